@@ -1,0 +1,1 @@
+"""The choices made from the data: noise model, weight and prior. Private."""

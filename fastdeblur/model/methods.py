@@ -1,0 +1,104 @@
+"""Settings of the solvers. Each is in photons, and is derived from the data when left as None."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import ClassVar, Literal
+
+
+@dataclass(frozen=True)
+class Method:
+    name: ClassVar[str]
+    solves: ClassVar[bool] = False  # Whether it needs the circulant solve.
+
+    def __post_init__(self) -> None:
+        choices = {"omega": ("projected", "feasible"), "rule": ("barzilai-borwein", "safeguarded")}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name in choices:
+                if value not in choices[field.name]:
+                    raise ValueError(f"{field.name} must be one of {choices[field.name]}, not {value!r}")
+            elif value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{field.name} must be a positive number or None, not {value!r}")
+
+
+@dataclass(frozen=True)
+class Default(Method):
+    name = "auto"
+
+
+@dataclass(frozen=True)
+class RichardsonLucy(Method):
+    name = "richardson-lucy"
+
+
+@dataclass(frozen=True)
+class IADMND(Method):
+    """Chen's inexact alternating direction method, with a constant curvature.
+
+    Parameters
+    ----------
+    alpha
+        Penalty on ``d = grad u``. Default: ``20 weight / max(f)``.
+    delta
+        Stands in for the curvature ``f / (Ku)^2``. Default: from the mean and variance of f.
+    omega
+        ``"projected"`` takes the whole step and clips it to the bounds. ``"feasible"`` is
+        Algorithm 1's rule, which shortens the step and stalls once a pixel reaches a bound.
+    """
+
+    name = "iadmnd"
+    solves = True
+    alpha: float | None = None
+    delta: float | None = None
+    omega: Literal["projected", "feasible"] = "projected"
+
+
+@dataclass(frozen=True)
+class IADMNDA(IADMND):
+    """`IADMND` with a curvature that adapts, starting from `delta`.
+
+    Parameters
+    ----------
+    rule
+        ``"barzilai-borwein"`` takes the curvature along the last step. ``"safeguarded"`` also keeps
+        it above the estimate from mean and variance, and lets it rise by at most that much a step.
+    """
+
+    name = "iadmnda"
+    rule: Literal["barzilai-borwein", "safeguarded"] = "barzilai-borwein"
+
+
+@dataclass(frozen=True)
+class PLAD(Method):
+    """The proximal linearised alternating direction method.
+
+    Parameters
+    ----------
+    alpha
+        Penalty on ``d = grad u``. Default: ``20 weight / max(f)``.
+    step
+        Length of the gradient step. Default: from the mean and variance of f, and `alpha`.
+    """
+
+    name = "plad"
+    alpha: float | None = None
+    step: float | None = None
+
+
+@dataclass(frozen=True)
+class PIDAL(Method):
+    """Figueiredo and Bioucas-Dias's augmented Lagrangian method.
+
+    Parameters
+    ----------
+    alpha
+        Penalty on all three splits. Default: ``60 weight / max(f)``.
+    """
+
+    name = "pidal"
+    solves = True
+    alpha: float | None = None
+
+
+METHODS = {kind.name: kind for kind in (Default, IADMND, IADMNDA, PLAD, PIDAL, RichardsonLucy)}

@@ -1,0 +1,81 @@
+"""One frame as the solvers see it: photon counts on a grid."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, as_volume
+from ..operators.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Photons:
+    """A frame in the model's terms. Pixels that are left out have a count of -1."""
+
+    counts: Array
+    background: Array | float
+    lower: float
+    upper: float
+
+
+class Problem:
+    """The data term and the bounds of the model, on a workspace's grid."""
+
+    def __init__(self, work: Workspace, photons: Photons, spacing: tuple[float, ...] | None) -> None:
+        grid, counts = work.grid, as_volume(photons.counts)
+        self.work, self.blur, self.real, self.window = work, work.blur, work.dtype.type, grid.window
+        self.ends = np.array([(side.start, side.stop) for side in grid.window], np.int64)
+        self.lower, self.upper = photons.lower, photons.upper
+        self.counts = work.counts
+        self.counts[grid.window] = counts
+        self.observed = self.counts[grid.window]
+        unseen = int(np.count_nonzero(counts < 0)) if counts.min() < 0 else 0
+        self.seen = counts.size - unseen
+        self.mean = max((float(counts.sum()) + unseen) / max(self.seen, 1), 0)
+        self.coverage = work.coverage_of((self.counts >= 0).astype(work.dtype)) if unseen else work.coverage
+        if isinstance(photons.background, np.ndarray):
+            self.least_background = float(photons.background.min())
+            self.background = np.full(grid.shape, self.least_background, work.dtype)
+            self.background[grid.window] = as_volume(photons.background)
+        else:
+            self.least_background = photons.background
+            self.background = work.constant(photons.background)
+        # Less light than this is none; it keeps f / Ku finite.
+        self.floor = self.real(1e-5 * min(self.mean, 10) + 1e-12)
+        scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
+        scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
+        self.h = np.array([*scales, grid.periodic], work.dtype)
+        self.laplacian_norm = 4 * sum(scale**2 for scale in scales)
+
+    def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
+        """``out = K'(f / (Ku + b))``. `out` may be `u`."""
+        background = self.background if background is None else background
+        self.blur.back_project(u, (self.counts, background, self.floor, self.ends), scratch, out)
+
+    def smoothed(self, scratch: Array, out: Array) -> None:
+        """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
+        np.maximum(self.counts, 0, out=scratch)
+        self.blur.adjoint(scratch, out)
+        if self.coverage.size > 1 and (not self.work.grid.periodic or self.seen < out.size):
+            out += self.real(1e-4 * self.mean)
+            out /= np.add(self.coverage, self.real(1e-4), out=scratch)
+            self.extend(out)
+
+    def extend(self, u: Array) -> None:
+        """Fill the margin with the nearest pixel of the window."""
+        for axis, side in enumerate(self.window):
+            if side.stop - side.start < u.shape[axis]:
+                view = u.swapaxes(0, axis)
+                view[: side.start], view[side.stop :] = view[side.start], view[side.stop - 1]
+
+    @cached_property
+    def curvature(self) -> float:
+        """The paper's estimate of ``f / (Ku)^2``: ``(1 + var(f) / mean(f)^2) / mean(f)``."""
+        f = self.observed.ravel() if self.seen == self.observed.size else self.observed[self.observed >= 0]
+        return float(np.einsum("i,i", f, f)) / f.size / self.mean**3 if self.mean else 1.0
+
+    def penalty(self, weight: float) -> float:
+        """The paper's rule of thumb for alpha, with the brightest count standing in for I_max."""
+        return 20 * max(weight, 1e-5) / (float(self.observed.max()) or math.inf) or 1.0

@@ -1,0 +1,102 @@
+"""What a run gives back, and what it shows a callback on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..arrays import Array
+
+# From best to worst: a job reports the worst of its solves.
+REASONS = ("converged", "max_iter", "callback", "stalled", "diverged")
+
+
+class DeblurWarning(UserWarning):
+    """The run went on, but its input or its outcome needs a look."""
+
+
+class Step(NamedTuple):
+    """One iteration: its number, the measure that is compared with `tol`, and the time so far."""
+
+    iteration: int
+    change: float
+    seconds: float
+
+
+class Timing(NamedTuple):
+    """Seconds spent on automatic choices, on iterations (summed over frames), and in all."""
+
+    choosing: float
+    iterating: float
+    total: float
+
+
+class Fit(NamedTuple):
+    """How well the result, blurred again, explains the data.
+
+    Attributes
+    ----------
+    chi_square
+        Variance of the residuals over that of the noise model. Near 1, or a little under, is right.
+    correlation
+        Correlation of neighbouring residuals. Near 0 is right; more means structure was left.
+    flux
+        Light in the blurred result over light in the data, both above offset and background.
+    """
+
+    chi_square: float
+    correlation: float
+    flux: float
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after each iteration. It may return True to end the run."""
+
+    iteration: int
+    change: float
+    seconds: float
+    _image: Callable[[], Array] = field(repr=False)
+
+    @property
+    def image(self) -> Array:
+        """A copy of the current frame, in the image's units. Read it during the callback."""
+        return self._image()
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `deblur`.
+
+    `weight`, `prior`, `gain`, `offset` and `read_noise` are the values used, stated or estimated.
+    With a `channel_axis` each is a tuple with one value a channel, as `deblur` accepts them.
+
+    Attributes
+    ----------
+    image
+        In the input's shape and units, less a stated offset and background.
+    iterations
+        The length of `history`.
+    converged
+        Whether every frame met the stopping rule.
+    reason
+        ``"converged"``, ``"max_iter"``, ``"callback"``, ``"stalled"`` or ``"diverged"``.
+    history
+        A `Step` for each iteration of the longest solve.
+    notes
+        The warnings of this run, as text.
+    """
+
+    image: Array = field(repr=False)
+    weight: float | tuple[float, ...]
+    prior: str | tuple[str, ...]
+    gain: float | tuple[float, ...]
+    offset: float | tuple[float, ...]
+    read_noise: float | tuple[float, ...]
+    method: str
+    iterations: int
+    converged: bool
+    reason: str
+    history: tuple[Step, ...] = field(repr=False)
+    timing: Timing
+    fit: Fit
+    notes: tuple[str, ...]

@@ -1,0 +1,1 @@
+"""The grid, and the linear operators on it. Private."""

@@ -1,0 +1,120 @@
+"""Circulant operators on one grid: convolution, its adjoint, and the solvers' linear solve."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape, aligned
+from ..kernels.fourier import BACK_PROJECT, CONJUGATE, DIVIDE, GAIN, MULTIPLY, SHORTEST_ROW, STORE, Data, fourier_filter
+from ..kernels.poisson import ratio
+from . import plans
+
+
+class Fourier(ABC):
+    """Owns scratch space, so it serves one thread at a time. A response is opaque complex data."""
+
+    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+        self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
+
+    def response(self, stencil: Array) -> Array:
+        """The transfer function of a 3D stencil whose origin is at n // 2; it wraps if too large."""
+        grid = np.zeros(self.shape, self.dtype)
+        index = np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(stencil.shape, self.shape, strict=True)))
+        if all(m <= n for m, n in zip(stencil.shape, self.shape, strict=True)):
+            grid[index] = stencil
+        else:
+            np.add.at(grid, index, stencil)
+        return self._spectrum(grid)
+
+    def convolve(self, u: Array, response: Array, out: Array, adjoint: bool = False) -> None:
+        self._filter(u, response, CONJUGATE if adjoint else MULTIPLY, (1 / self.size, 0, 0), out)
+
+    def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
+        """``out = K'(f / (Ku + b))``."""
+        self.convolve(u, response, out)
+        ratio(*data[:3], out)
+        self.convolve(out, response, out, adjoint=True)
+
+    def system(self, psf: Array, h: Array) -> Array:
+        """The eigenvalues of K'K and of grad'grad, as the real and imaginary parts of a response."""
+        laplacian = np.zeros((3, 3, 3))
+        for axis in range(3):
+            np.moveaxis(laplacian, axis, 0)[:, 1, 1] += float(h[axis]) ** 2 * np.array([-1, 2, -1])
+        both = self.response(psf)
+        both.real = both.real**2 + both.imag**2
+        both.imag = np.maximum(self.response(laplacian).real, 0)
+        return both
+
+    def solve(self, r: Array, system: Array, delta: float, alpha: float, ridge: float = 0) -> None:
+        """``r = (delta K'K + alpha grad'grad + ridge)^-1 r``, in place."""
+        self._filter(r, system, DIVIDE, (delta * self.size, alpha * self.size, ridge * self.size + 1e-30), r)
+
+    @abstractmethod
+    def _spectrum(self, grid: Array) -> Array: ...
+
+    @abstractmethod
+    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None: ...
+
+
+class Blocked(Fourier):
+    """Line plans, run by a threaded kernel."""
+
+    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+        super().__init__(shape, dtype)
+        self._plans = plans.line_plans(shape, dtype)
+        # Slabs too are an odd number of cache lines apart, which keeps them off each other's cache sets.
+        slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
+        self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
+
+    def _spectrum(self, grid: Array) -> Array:
+        response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
+        self._run(grid, response, STORE, (1 / GAIN, 0, 0), grid)
+        return response.view(np.result_type(self.dtype, np.complex64))
+
+    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None:
+        scale = GAIN if mode == DIVIDE else 1 / GAIN
+        self._run(u, response.view(self.dtype), mode, tuple(scale * factor for factor in factors), out)
+
+    def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
+        self._run(u, response.view(self.dtype), BACK_PROJECT, (1 / GAIN / self.size, 0, 0), out, data)
+
+    def _run(
+        self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array, data: Data | None = None
+    ) -> None:
+        data = data or (u, u, self.dtype.type(0), np.empty((3, 2), np.int64))  # Unread, but of the same type.
+        action = (mode, *map(self.dtype.type, factors))
+        fourier_filter(u, response, action, data, self._plans.addresses, self._scratch, out)
+
+
+class Plain(Fourier):
+    """Whole-array plans on one thread, for tiny rows or a pyFFTW whose plans a kernel cannot reach."""
+
+    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+        super().__init__(shape, dtype)
+        half = (*shape[:2], shape[2] // 2 + 1)
+        self._real = aligned(self.size, dtype).reshape(shape)
+        self._half = aligned(math.prod(half), np.result_type(dtype, np.complex64)).reshape(half)
+        self._forward = plans.plan(self._real, self._half, (0, 1, 2), "FORWARD")
+        self._back = plans.plan(self._half, self._real, (0, 1, 2), "BACKWARD")
+
+    def _spectrum(self, grid: Array) -> Array:
+        self._real[...] = grid
+        self._forward.execute()
+        return self._half.copy()
+
+    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None:
+        a, b, c = factors
+        self._real[...] = u
+        self._forward.execute()
+        if mode == DIVIDE:
+            self._half /= a * response.real + b * response.imag + c
+        else:
+            self._half *= a * (response.conj() if mode == CONJUGATE else response)
+        self._back.execute()
+        out[...] = self._real
+
+
+def fourier(shape: Shape, dtype: np.dtype[Any]) -> Fourier:
+    return (Blocked if shape[2] >= SHORTEST_ROW and plans.exe_getter() else Plain)(shape, dtype)

@@ -1,0 +1,48 @@
+"""The grid that a frame is solved on."""
+
+from dataclasses import dataclass
+
+from ..arrays import Shape, Window
+
+
+def fast_length(least: int, multiple: int = 1) -> int:
+    """The length from `least` up on which an iteration costs least.
+
+    FFTW's estimated plans run about twice as fast on a few lengths as on other smooth ones, which
+    is worth a sixth more pixels.
+    """
+    costs = {}
+    for odd in (1, 3, 5, 7, 9, 15, 21, 25, 27, 35, 45, 75, 135):
+        n = max(odd << max(0, (-(-least // odd) - 1).bit_length()), odd * multiple)
+        quick = odd in (1, 5) or (odd in (3, 9, 15, 25) and n <= 400 and n % 16 == 0 and n != 288)
+        costs[n] = n * (1 if quick else 7 / 6)
+    return min(costs, key=costs.__getitem__)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A (z, y, x) grid, and the window in it that the camera saw."""
+
+    shape: Shape
+    window: Window
+    periodic: bool
+
+    @classmethod
+    def around(cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool) -> "Grid":
+        """With open borders, add every pixel whose light reaches the frame, and round up for speed."""
+        frame, psf = (1, 1, *frame)[-3:], (1, 1, *psf)[-3:]
+        shape, window = [], []
+        for axis, (n, m) in enumerate(zip(frame, psf, strict=True)):
+            size, start = n, 0
+            if not periodic and n > 1:
+                multiple = 8 if axis == 2 else 1  # Rows of whole vectors.
+                size = fast_length(n + m - 1, multiple) if spectral else -((1 - n - m) // multiple) * multiple
+                start = (m - 1) // 2 + (size - (n + m - 1)) // 2
+            shape.append(size)
+            window.append(slice(start, start + n))
+        return cls(tuple(shape), tuple(window), periodic)
+
+    @property
+    def components(self) -> int:
+        """How many components a gradient has."""
+        return 3 if self.shape[0] > 1 else 2

@@ -1,0 +1,84 @@
+"""pyFFTW plans, cached per size and dtype, and the addresses through which kernels run them."""
+
+import ctypes
+import os
+import re
+import threading
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape, aligned
+
+# Estimated plans are made in a millisecond, give the same bits in every process and need no wisdom
+# file. On contiguous complex transforms, measured ones are hardly faster.
+FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
+
+_planner = threading.Lock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit a plan half made.
+    os.register_at_fork(
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+    )
+
+
+class _Exe(ctypes.Structure):
+    """pyFFTW's ``fftw_exe``."""
+
+    _fields_ = [(name, ctypes.c_size_t) for name in ("execute", "plan", "input", "output")]
+
+
+@cache
+def exe_getter() -> Any:
+    """``FFTW.get_fftw_exe`` from pyFFTW's C interface, or None if this pyFFTW does not declare it."""
+    import pyfftw
+
+    try:
+        header = Path(pyfftw.__file__).with_name("pyfftw.pxd").read_text().split("cdef class FFTW:")[1]
+        slot = re.findall(r"^ +cp?def [\w ]*?(\w+)\(self", header, re.MULTILINE).index("get_fftw_exe")
+        unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+        table = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
+    except (OSError, IndexError, ValueError, AttributeError):
+        return None
+    return ctypes.PYFUNCTYPE(_Exe, ctypes.py_object)(ctypes.cast(table, ctypes.POINTER(ctypes.c_void_p))[slot])
+
+
+def plan(source: Array, out: Array, axes: Shape, direction: str) -> Any:
+    import pyfftw
+
+    with _planner:
+        return pyfftw.FFTW(source, out, axes=axes, direction=f"FFTW_{direction}", flags=FLAGS, threads=1)
+
+
+@dataclass(frozen=True)
+class Plans:
+    """Plans along x, y and z. Kernels run them on their own buffers, so threads can share them."""
+
+    owners: tuple[Any, ...]
+    addresses: Array
+
+
+def plane_pitch(ny: int) -> int:
+    """Complex numbers from one plane of a slab to the next: an odd number of cache lines, beyond ny."""
+    return (ny // 8 + 1 | 1) * 8
+
+
+@lru_cache(maxsize=16)
+def line_plans(shape: Shape, dtype: np.dtype[Any]) -> Plans:
+    """The plans for `kernels.fourier`, on buffers laid out as its own are."""
+    nz, ny, nx = shape
+
+    def buffer(rows: int, columns: int) -> Array:
+        return aligned(rows * columns, np.result_type(dtype, np.complex64)).reshape(rows, columns)
+
+    def planes() -> Array:
+        return buffer(nz, plane_pitch(ny))[:, :ny]
+
+    pairs = [(buffer(1, nx), buffer(1, nx), 1), (planes(), planes(), 1), (planes(), buffer(ny, nz).T, 0)]
+    owners = tuple(
+        p for a, b, axis in pairs for p in (plan(a, b, (axis,), "FORWARD"), plan(b, a, (axis,), "BACKWARD"))
+    )
+    exes = [exe_getter()(owner) for owner in owners]
+    return Plans(owners, np.array([(exe.execute, exe.plan) for exe in exes], np.uintp))

@@ -1,0 +1,74 @@
+"""Everything that frames of one shape and PSF can share: grid, plans, operators and buffers."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape, aligned, as_volume
+from .blur import DirectBlur, FourierBlur, direct_terms
+from .fourier import Fourier, fourier
+from .grid import Grid
+
+_STAGGER = 272  # Elements between buffers, so that their rows fall on different cache sets.
+
+
+class Workspace:
+    """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
+
+    def __init__(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> None:
+        """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid."""
+        self.psf, self.dtype = as_volume(psf), dtype
+        self._terms = direct_terms(self.psf)
+        self.spectral = self._terms is None
+        self.grid = Grid.around(frame, psf.shape, periodic, solves or self.spectral)
+        self._pool: Array = np.empty(0, dtype)
+
+    @cached_property
+    def fourier(self) -> Fourier:
+        return fourier(self.grid.shape, self.dtype)
+
+    @cached_property
+    def blur(self) -> DirectBlur | FourierBlur:
+        if self._terms is None:
+            return FourierBlur(self.psf, self.fourier)
+        return DirectBlur(self._terms, self.grid.shape, self.dtype)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The buffer for a frame's counts, whose margin is marked as unobserved."""
+        counts = self.empty()
+        counts[...] = -1
+        return counts
+
+    @cached_property
+    def coverage(self) -> Array:
+        """The share of each pixel's light that lands in the window."""
+        if self.grid.periodic:
+            return self.constant(1)
+        seen = np.zeros(self.grid.shape, self.dtype)
+        seen[self.grid.window] = 1
+        return self.coverage_of(seen)
+
+    def coverage_of(self, seen: Array) -> Array:
+        coverage = self.empty()
+        self.blur.adjoint(seen, coverage)
+        return coverage
+
+    def constant(self, value: float) -> Array:
+        """A map that is `value` everywhere, as the single row that kernels accept."""
+        return np.full((1, 1, self.grid.shape[2]), value, self.dtype)
+
+    def empty(self) -> Array:
+        return aligned(math.prod(self.grid.shape), self.dtype).reshape(self.grid.shape)
+
+    def buffers(self, images: int, components: int = 0) -> list[Array]:
+        """Uninitialised images, then one field. The next call hands out the same memory again."""
+        shape, size = self.grid.shape, math.prod(self.grid.shape)
+        pitch = size + -size % 16 + _STAGGER
+        if self._pool.size < (images + components) * pitch:
+            self._pool = np.empty(0, self.dtype)  # Let go of the old pool first.
+            self._pool = aligned((images + components) * pitch, self.dtype)
+        field = self._pool[images * pitch :][: components * size].reshape(components, *shape)
+        return [*(self._pool[i * pitch : i * pitch + size].reshape(shape) for i in range(images)), field]

@@ -1,0 +1,111 @@
+"""The default solver: accelerated expectation maximisation, with the prior's dual carried along."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import em
+from ..model.priors import Prior
+from ..model.problem import Problem
+from .loop import Solver
+from .stopping import Remaining
+from .wavefront import wavefront
+
+IMAGES = 5
+_OVERSHOOT = 0.5  # omega
+_KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
+
+
+class AcceleratedEM(Solver):
+    """Minimises the model under any prior, at any brightness.
+
+    With ``t = u`` for TV, A the gradient and y the extrapolated point, an iteration is::
+
+        tau    = y / max(K'1, K'(f / Ky))                   each pixel's own step
+        target = y - tau K'(1 - f / Ky)                     Richardson-Lucy's step
+        p      = project(p + sigma A(clip(target - tau A'p) - lag t))     once or more
+        t'     = clip(target - tau A'p)
+        y'     = t' + beta (t' - t) + omega (t' - y)
+
+    Other priors take the same step in a root t of the intensity. Momentum amplifies the error of an
+    inexact proximal step until the iteration oscillates. Showing the dual ``t' - lag t``, with lag
+    a little under beta, damps that and moves no fixed point, so few dual steps are enough.
+    """
+
+    max_iter = 10000
+
+    def __init__(self, problem: Problem, weight: float, prior: Prior, start: Array | None = None) -> None:
+        work, real = problem.work, problem.real
+        *state, self._p = work.buffers(IMAGES, prior.components(work.grid.components))
+        self._t, self._ahead, self._target, self._tau, self.scratch = self._state = tuple(state)
+        self._problem, self._prior, self._weight = problem, prior, weight * prior.scale
+        # Counting the even part of the background as light lengthens the steps on a bright sky.
+        self._lift = lift = problem.least_background
+        self._background = problem.background - real(lift) if lift else problem.background
+        lower, upper, least = (
+            real((u + prior.shift) ** prior.exponent)
+            for u in (problem.lower + lift, problem.upper + lift, float(problem.floor) + 1e-4 * prior.shift)
+        )
+        self._bounds, self._floor = (lower, upper), (real(_KEEP**prior.exponent), least)
+        self._form = (prior.curved, prior.roots, real(prior.shift)) if prior.roots else None
+        self._norm = problem.laplacian_norm ** (2 if prior.curved else 1)
+        self._sums = np.empty(work.grid.shape[:2])
+        self._iteration = 0
+        size, level = self._begin(start)
+        # The weight that TV would need to pull as hard. It sets the problem's stiffness.
+        self._pull = self._weight * prior.exponent * (level + prior.shift) ** (prior.exponent - 1)
+        self.remaining = Remaining(size, self._pull, float(np.finfo(work.dtype).eps))
+
+    def _begin(self, start: Array | None) -> tuple[float, float]:
+        """Set the first estimate. Returns its norm, and the brightness of its typical photon."""
+        problem, u = self._problem, self._target
+        problem.smoothed(self.scratch, u)
+        if start is not None:  # A pixel that starts at zero would take long to light up.
+            u *= 0.1
+            np.maximum(np.add(start, self._lift, out=self.scratch), u, out=u)
+        np.clip(u, *(max(bound + self._lift, float(problem.floor)) for bound in (problem.lower, problem.upper)), out=u)
+        np.add(u, self._prior.shift, out=self._t)
+        for _ in range(self._prior.roots):
+            np.sqrt(self._t, out=self._t)
+        self._ahead[...] = self._t
+        self._p.fill(0)
+        seen = u[problem.window]
+        squares = float(np.einsum("ijk,ijk->ij", seen, seen).sum(dtype=float))
+        return math.sqrt(squares), squares / (seen.size * problem.mean) if problem.mean else 1.0
+
+    def _dual_steps(self) -> int:
+        """A stronger prior carries information further, and so needs more steps."""
+        if self._pull <= 0.012:
+            return 1 if self._iteration <= 20 else 2
+        return min(2 * math.ceil(4 * math.sqrt(self._pull)), 32)
+
+    def step(self) -> float:
+        problem, state, p, form = self._problem, self._state, self._p, self._form
+        real, h = problem.real, problem.h
+        k = self._iteration = self._iteration + 1
+        momentum = (real((k - 1) / (k + 2)), real(_OVERSHOOT), *self._floor)
+        lag, steps = real(max(0, 1 - 7.5 / (k + 1))), self._dual_steps()
+        # sigma tau |A|^2 may near 2 only if steps come in pairs, whose overshoots cancel.
+        inertia = real(self._norm / (2 if steps == 1 else 3.84))
+        give = real(self._prior.corner * (1 - lag) / self._weight if self._weight else 0)
+
+        problem.back_projection(self._target, self._tau, self._target, self._background)
+        for index, span in wavefront(self._t.shape, 2 * steps + 1):
+            if index == 2 * steps:
+                em.advance(state, p, h, form, self._bounds, momentum, problem.ends, self._sums, span)
+            elif index % 2:
+                em.ascend(state, p, h, form, inertia, give, real(self._weight), span)
+            else:
+                em.predict(state, problem.coverage, p, h, form, self._bounds, lag, index == 0, span)
+
+        distance = self.remaining.after(math.sqrt(self._sums.sum()))
+        self.tol = self.remaining.enough
+        return distance
+
+    def image(self) -> Array:
+        u, t = self._tau, self._t
+        for _ in range(self._prior.roots):
+            t = np.square(t, out=u)
+        np.subtract(t, self._prior.shift + self._lift, out=u)
+        return np.clip(u, self._problem.lower, self._problem.upper, out=u)

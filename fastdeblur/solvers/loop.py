@@ -1,0 +1,63 @@
+"""The loop that runs every solver. It owns stopping, history, callbacks and failure."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..arrays import Array
+from ..model.result import Step
+
+
+class Solver(ABC):
+    """`tol` and `max_iter` are the defaults; a solver may revise `tol` as it learns about the data."""
+
+    tol: float
+    max_iter: int
+    stalled = False
+    scratch: Array  # An image that is free once the run has ended.
+
+    @abstractmethod
+    def step(self) -> float:
+        """Take one iteration, and return the measure that is compared with `tol`."""
+
+    @abstractmethod
+    def image(self) -> Array:
+        """The current estimate on the whole grid, valid until the next step."""
+
+    def audit(self, reason: str, tol: float) -> str:
+        """The last word on why the run ended, for solvers whose measure can mislead."""
+        return reason
+
+
+@dataclass(frozen=True)
+class Run:
+    reason: str
+    history: tuple[Step, ...]
+
+
+def iterate(
+    solver: Solver,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    watch: Callable[[Step], bool] | None = None,
+) -> Run:
+    """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
+    history, reason, started = [], "max_iter", time.perf_counter()
+    for iteration in range(1, (max_iter or solver.max_iter) + 1):
+        change = float(solver.step())
+        history.append(Step(iteration, change, time.perf_counter() - started))
+        limit = solver.tol if tol is None else tol
+        if not math.isfinite(change):
+            return Run("diverged", tuple(history))
+        if watch is not None and watch(history[-1]):
+            reason = "callback"
+        elif solver.stalled:
+            reason = "stalled"
+        elif limit > 0 and change <= limit:
+            reason = "converged"
+        else:
+            continue
+        break
+    return Run(solver.audit(reason, solver.tol if tol is None else tol), tuple(history))

@@ -1,0 +1,56 @@
+"""Direct periodic convolution, for PSFs that are small or separable.
+
+The PSF is a sum of terms. Each term mixes some source rows (``shifts`` in z and y, and their
+``weights``) and then filters the mixture along x (``taps``). A separable PSF is one term.
+"""
+
+import numpy as np
+from numba import prange
+
+from .jit import Array, band, inlined, kernel, piece
+from .simd import weighted_sum
+
+_sum_64, _sum_8, _sum_1 = map(weighted_sum, (64, 8, 1))
+
+
+@inlined
+def _mix(source: Array, starts: Array, weights: Array, add: bool, out: Array) -> None:
+    n = out.size
+    for j in range(0, n - n % 64, 64):
+        _sum_64(source, starts, weights, add, j, out)
+    for j in range(n - n % 64, n - n % 8, 8):
+        _sum_8(source, starts, weights, add, j, out)
+    for j in range(n - n % 8, n):
+        _sum_1(source, starts, weights, add, j, out)
+
+
+@piece
+def _convolve_row(
+    u: Array, row: int, shifts: Array, weights: Array, taps: Array, left: int, starts: Array, mixed: Array, out: Array
+) -> None:
+    nz, ny, nx = u.shape
+    z, y = divmod(row, ny)
+    rows, columns = starts[: weights.shape[1]], starts[weights.shape[1] :]
+    for k in range(columns.size):
+        columns[k] = k
+    for term in range(taps.shape[0]):
+        for k in range(rows.size):
+            zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
+            rows[k] = ((zk - nz if zk >= nz else zk) * ny + (yk - ny if yk >= ny else yk)) * nx
+        _mix(u, rows, weights[term], False, mixed[left : left + nx])
+        for j in range(left - 1, -1, -1):
+            mixed[j] = mixed[j + nx]
+        for j in range(left + nx, mixed.size):
+            mixed[j] = mixed[j - nx]
+        _mix(mixed, columns, taps[term], term > 0, out[z, y])
+
+
+@kernel
+def convolve(u: Array, shifts: Array, weights: Array, taps: Array, left: int, out: Array, parts: int) -> None:
+    """Shifts are not negative, and tap ``k`` reads ``x + k - left``. `out` must not be `u`."""
+    nz, ny, nx = u.shape
+    for part in prange(parts):
+        starts = np.empty(weights.shape[1] + taps.shape[1], np.int64)
+        mixed = np.empty(nx + taps.shape[1] - 1, u.dtype)
+        for row in range(*band(part, parts, nz * ny)):
+            _convolve_row(u, row, shifts, weights, taps, left, starts, mixed, out)

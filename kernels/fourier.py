@@ -1,0 +1,178 @@
+"""A Fourier filter that runs one-thread FFTW plans from inside ``prange``, so only one pool is live.
+
+FFTW's estimated plans are at their best on contiguous complex data, so that is all they are given.
+Two real rows share one transform. Telling them apart also transposes them, into a half spectrum of
+shape (x frequency, z, y). Each (z, y) slab then goes forward, through the filter and back while it
+is in cache. Complex numbers are pairs of reals.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from .jit import ONE, Array, Real, band, inlined, kernel, piece
+from .poisson import place, ratio_row
+from .rows import fill
+from .simd import butterfly, call, prefetch
+
+Data = tuple[Array, Array, Real, Array]  # Counts, background, floor, and the window's ends.
+
+X_FORWARD, X_BACK, Y_FORWARD, Y_BACK, Z_FORWARD, Z_BACK = range(6)
+MULTIPLY, CONJUGATE, DIVIDE, STORE, BACK_PROJECT = range(5)
+GAIN = 2  # What a forward and a backward pass multiply by, beyond the grid's size.
+_PAIRS = 8  # Pairs of rows transposed together, to move whole cache lines.
+_ROWS = 2 * _PAIRS
+
+SHORTEST_ROW = 6  # The butterflies take four frequencies at once.
+
+
+def _butterflies() -> tuple[Any, Any]:
+    """With c the transform of a + ib:  2A(k) = c(k) + conj c(-k)  and  2iB(k) = c(k) - conj c(-k).
+
+    One side of a butterfly is c at four k, then at the four -k in storage order. The other side is
+    A and B at each k in turn.
+    """
+    separate, plus, minus = [], [], []
+    for k in range(4):
+        re, im, mirror_re, mirror_im = 2 * k, 2 * k + 1, 14 - 2 * k, 15 - 2 * k
+        separate += [(re, 1, mirror_re), (im, -1, mirror_im), (im, 1, mirror_im), (mirror_re, -1, re)]
+        a_re, a_im, b_re, b_im = range(4 * k, 4 * k + 4)
+        plus += [(a_re, -1, b_im), (a_im, 1, b_re)]
+        minus[:0] = [(a_re, 1, b_im), (b_re, -1, a_im)]
+    return butterfly(2, separate, 4), butterfly(4, plus + minus, 2)
+
+
+_separate, _join = _butterflies()
+
+
+@inlined
+def _transform(plans: Array, which: int, source: Array, out: Array) -> None:
+    call(plans[which, 0], plans[which, 1], source.ctypes.data, out.ctypes.data)
+
+
+@inlined
+def _fetch_ahead(spectrum: Array, at: int) -> None:
+    """The processor does not foresee a walk across slabs."""
+    for slab in range(8, 12):
+        for line in range(0, 4 * _PAIRS, 16):
+            prefetch(spectrum, at + slab * spectrum.shape[1] + line)
+
+
+@piece
+def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start: int) -> None:
+    """Transform `rows` into each slab of `spectrum`, from position `start`."""
+    count, n = rows.shape
+    packed, pairs, pitch = work[_PAIRS], (count + 1) // 2, work.shape[1]
+    for pair in range(pairs):
+        a, b = rows[2 * pair], rows[min(2 * pair + 1, count - 1)]
+        for j in range(n):
+            packed[2 * j], packed[2 * j + 1] = a[j], b[j]
+        _transform(plans, X_FORWARD, packed, work[pair])
+        work[pair, 2 * n], work[pair, 2 * n + 1] = work[pair, 0], work[pair, 1]
+    for group in range(0, n // 2 + 1, 4):
+        k = min(group, n // 2 - 3)
+        at = k * spectrum.shape[1] + start
+        _fetch_ahead(spectrum, at)
+        for pair in range(pairs):
+            _separate(work, pair * pitch + 2 * k, 2 * (n - 2 * k - 3), spectrum, at + 4 * pair, spectrum.shape[1])
+
+
+@piece
+def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Array) -> None:
+    count, n = rows.shape
+    packed, pairs, pitch = work[_PAIRS], (count + 1) // 2, work.shape[1]
+    if count % 2:  # The last row's partner is zero.
+        for k in range(n // 2 + 1):
+            spectrum[k, start + 2 * count] = spectrum[k, start + 2 * count + 1] = 0
+    for group in range(0, n // 2 + 1, 4):
+        k = min(group, n // 2 - 3)
+        at = k * spectrum.shape[1] + start
+        _fetch_ahead(spectrum, at)
+        for pair in range(pairs):
+            _join(spectrum, at + 4 * pair, spectrum.shape[1], work, pair * pitch + 2 * k, 2 * (n - 2 * k - 3))
+    for pair in range(pairs):
+        _transform(plans, X_BACK, work[pair], packed)
+        a, b = rows[2 * pair], rows[2 * pair + 1] if 2 * pair + 1 < count else work[pair]
+        for j in range(n):
+            a[j], b[j] = packed[2 * j], packed[2 * j + 1]
+
+
+@piece
+def _filter_slab(
+    slab: Array, response: Array, mode: int, a: Real, b: Real, c: Real, plans: Array, deep: bool, planes: Array
+) -> None:
+    """Multiply by ``a response`` or its conjugate, divide by ``a real + b imag + c``, or store."""
+    _transform(plans, Y_FORWARD, slab, planes)
+    if deep:
+        _transform(plans, Z_FORWARD, planes, slab)
+    v = slab[: response.size] if deep else planes[: response.size]
+    if mode == STORE:
+        for k in range(v.size):
+            response[k] = a * v[k]
+        return
+    if mode == DIVIDE:
+        for k in range(v.size // 2):
+            scale = ONE / (a * response[2 * k] + b * response[2 * k + 1] + c)
+            v[2 * k], v[2 * k + 1] = v[2 * k] * scale, v[2 * k + 1] * scale
+    else:
+        signed = -a if mode == CONJUGATE else a
+        for k in range(v.size // 2):
+            re, im, x, y = a * response[2 * k], signed * response[2 * k + 1], v[2 * k], v[2 * k + 1]
+            v[2 * k], v[2 * k + 1] = x * re - y * im, x * im + y * re
+    if deep:
+        _transform(plans, Z_BACK, slab, planes)
+    _transform(plans, Y_BACK, planes, slab)
+
+
+@inlined
+def _rows_ratio(spectrum: Array, start: int, plans: Array, work: Array, data: Data, z: int, y: int, v: Array) -> None:
+    """Take rows back into `v`, form ``f / (v + b)`` and take them forward again."""
+    f, b, floor, window = data
+    if window[0, 0] <= z < window[0, 1] and window[1, 0] < y + len(v) and y < window[1, 1]:
+        _rows_back(spectrum, start, plans, work, v)
+        for i in range(len(v)):
+            ratio_row(f[z, y + i], b[place(b, z, y + i)], floor, v[i])
+        _rows_forward(v, plans, work, spectrum, start)
+    else:
+        for k in range(len(spectrum)):
+            fill(spectrum[k, start : start + 2 * len(v)], v.dtype.type(0))
+
+
+@kernel
+def fourier_filter(
+    u: Array,
+    response: Array,
+    action: tuple[int, Real, Real, Real],
+    data: Data,
+    plans: Array,
+    spectrum: Array,
+    out: Array,
+    parts: int,
+) -> None:
+    """Filter `u` into `out`, which may be `u`. `action` holds `_filter_slab`'s mode, a, b and c.
+
+    The mode `BACK_PROJECT` gives ``K'(f / (Ku + b))`` without ever storing the image in between.
+    `spectrum` is scratch: a row for each slab, made of nz planes of whole cache lines, each with
+    room for ny + 1 numbers.
+    """
+    mode, a, b, c = action
+    counts, background, floor, window = data
+    nz, ny, nx = u.shape
+    groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
+    stages = 5 if mode == BACK_PROJECT else 3
+    for stage in range(2 if mode == STORE else stages):
+        slab_mode = CONJUGATE if stage == 3 else mode
+        for part in prange(parts):
+            work = np.empty((_PAIRS + 1, (nx // 16 + 1) * 32 + 16), u.dtype)
+            planes, v = np.empty(nz * plane, u.dtype), np.empty((_ROWS, nx), u.dtype)
+            for item in range(*band(part, parts, len(spectrum) if stage % 2 else nz * groups)):
+                z, y = item // groups, item % groups * _ROWS
+                if stage % 2:
+                    _filter_slab(spectrum[item], response[item], slab_mode, a, b, c, plans, nz > 1, planes)
+                elif stage == 0:
+                    _rows_forward(u[z, y : y + _ROWS], plans, work, spectrum, z * plane + 2 * y)
+                elif stage == stages - 1:
+                    _rows_back(spectrum, z * plane + 2 * y, plans, work, out[z, y : y + _ROWS])
+                else:
+                    _rows_ratio(spectrum, z * plane + 2 * y, plans, work, (counts, background, floor, window), z, y, v[: ny - y])

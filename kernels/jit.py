@@ -1,0 +1,76 @@
+"""The compiler's flags, and the two kinds of compiled function.
+
+A *piece* works on rows and allocates nothing. A *kernel* splits the rows of a volume into ``parts``
+bands with ``prange`` and runs pieces on each. Volumes are C-contiguous ``(z, y, x)`` arrays, with
+``z = 1`` for images; fields have a leading axis of components. Scalars come in the arrays' dtype.
+"""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from . import cache, threads
+
+Array = NDArray[Any]
+Real = Any  # A float32 or float64 scalar.
+
+# Python floats would widen float32 loops; these widen only beside float64.
+ZERO, HALF, ONE, TWO = np.float32([0, 0.5, 1, 2])
+TINY = np.float32(1e-30)
+
+# Fast maths without the "no NaN" promise, so that divergence stays visible.
+_FLAGS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def piece(function: Callable[..., Any]) -> Any:
+    """Compile a function for kernels to call, without reference counts or a Python entry."""
+    return njit(function, _nrt=False, no_cpython_wrapper=True, **_FLAGS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `piece`, but pasted into its callers: LLVM redoes a piece for each level that calls it."""
+    return njit(function, inline="always", **_FLAGS)
+
+
+class kernel:
+    """Compile ``function(..., parts)`` on first use, threaded or serial as the caller's team needs.
+
+    The serial build exists because even one thread of Numba's pool is fatal in a forked child.
+    """
+
+    def __init__(self, function: Any) -> None:
+        twin = FunctionType(function.__code__, function.__globals__)
+        twin.__qualname__ = f"{function.__qualname__}_serial"
+        self.threaded = njit(function, parallel=True, **_FLAGS)
+        self.serial = njit(twin, **_FLAGS)
+        cache.enable(self.threaded)
+        cache.enable(self.serial)
+
+    def __call__(self, *arguments: Any) -> Any:
+        parts = threads.parts()
+        return (self.threaded if parts > 1 else self.serial)(*arguments, parts)
+
+
+@piece
+def band(part: int, parts: int, count: int) -> tuple[Any, Any]:
+    """The start and stop of one part's share of `count` items."""
+    index = np.int64(part)
+    return index * count // parts, (index + 1) * count // parts
+
+
+@piece
+def total(row_sums: Array) -> float:
+    """Add per-row sums in one thread, so that the result does not depend on the thread count."""
+    result = 0.0
+    for i in range(row_sums.size):
+        result += row_sums[i]
+    return result

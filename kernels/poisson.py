@@ -1,0 +1,110 @@
+"""The Poisson data term. ``v`` is the blurred estimate, ``f`` the counts and ``b`` the background.
+
+A pixel that is left out of the fit has a negative count. A map that is the same everywhere may be
+given as a single row, of shape (1, 1, x).
+"""
+
+import numpy as np
+from numba import prange
+
+from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, kernel, piece, total, inlined
+
+
+@inlined
+def place(values: Array, z: int, y: int) -> tuple[int, int]:
+    """Where row (z, y) is in a map that may be a single row."""
+    return min(z, values.shape[0] - 1), min(y, values.shape[1] - 1)
+
+
+@piece
+def ratio_row(f: Array, b: Array, floor: Real, v: Array) -> None:
+    for j in range(v.size):
+        v[j] = max(f[j], ZERO) / max(v[j] + b[j], floor)
+
+
+@kernel
+def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
+    """``v = f / (v + b)``, in place."""
+    nz, ny, _ = f.shape
+    for part in prange(parts):
+        for row in range(*band(part, parts, nz * ny)):
+            z, y = row // ny, row % ny
+            ratio_row(f[z, y], b[place(b, z, y)], floor, v[z, y])
+
+
+@piece
+def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[Real, Real]:
+    top = bottom = v.dtype.type(0)
+    for j in range(v.size):
+        new, old = max(v[j] + b[j], floor), max(last[j], floor)
+        moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
+        scale = max(f[j], ZERO) / (new * old)
+        top += scale * moved
+        bottom += moved
+        last[j], v[j] = new, scale * old
+    return top, bottom
+
+
+@kernel
+def ratio_and_curvature(f: Array, b: Array, floor: Real, v: Array, last: Array, parts: int) -> float:
+    """As `ratio`; also return the Barzilai-Borwein curvature since `last`, and set ``last = v + b``."""
+    nz, ny, _ = f.shape
+    sums = np.empty((2, nz * ny))
+    for part in prange(parts):
+        for row in range(*band(part, parts, nz * ny)):
+            z, y = row // ny, row % ny
+            sums[0, row], sums[1, row] = _secant_row(f[z, y], b[place(b, z, y)], floor, v[z, y], last[z, y])
+    return total(sums[0]) / total(sums[1])
+
+
+@piece
+def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
+    """The v that minimises ``v + b - f log(v + b) + (v - a)^2 / (2 step)``."""
+    t = a + b - step
+    root = np.sqrt(t * t + TWO * TWO * step * max(f, ZERO))
+    mean = HALF * (t + root) if t > ZERO else TWO * step * f / (root - t + TINY)
+    return mean - b if f >= ZERO else a
+
+
+@piece
+def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real]:
+    squares = expected = counts = light = v.dtype.type(0)
+    for j in range(v.size):
+        seen = ONE if f[j] >= ZERO else ZERO
+        mean = max(v[j] + b[j], ZERO)
+        scale = seen / np.sqrt(mean + ONE)
+        counts += seen * (f[j] - b[j])
+        light += seen * v[j]
+        v[j] = (f[j] - mean) * scale
+        squares += v[j] * v[j]
+        expected += mean * scale * scale
+    return squares, expected, counts, light
+
+
+@piece
+def _dot(a: Array, b: Array) -> Real:
+    result = a.dtype.type(0)
+    for j in range(b.size):
+        result += a[j] * b[j]
+    return result
+
+
+@kernel
+def residual(f: Array, b: Array, v: Array, parts: int) -> Array:
+    """Turn `v` into residuals in noise units, and return five sums over the observed pixels.
+
+    They are: the squared residuals, what those should add up to, the counts above the background,
+    the blurred estimate, and the products of neighbouring residuals along x.
+    """
+    nz, ny, _ = f.shape
+    sums, totals = np.empty((5, nz * ny)), np.empty(5)
+    for part in prange(parts):
+        for row in range(*band(part, parts, nz * ny)):
+            z, y = row // ny, row % ny
+            sums[0, row], sums[1, row], sums[2, row], sums[3, row] = _residual_row(
+                f[z, y], b[place(b, z, y)], v[z, y]
+            )
+            sums[4, row] = _dot(v[z, y], v[z, y, 1:])
+    for i in range(5):
+        totals[i] = total(sums[i])
+    return totals

@@ -1,0 +1,106 @@
+"""How many threads a kernel may use, and when using any is safe.
+
+Numba's pool is the only one that runs. One caller at a time holds it; the others run the serial
+build of each kernel. That keeps concurrent callers from oversubscribing the cores, and from
+aborting Numba's ``workqueue`` layer, which forbids concurrent use.
+"""
+
+import math
+import multiprocessing
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numba
+
+# Long enough to bridge the Python between two kernels, short enough to yield to another process.
+_SPINS = "2000"
+
+
+class _Caller(threading.local):
+    parts = 0
+
+
+_caller = _Caller()
+_pool = threading.Lock()
+
+
+def _layer() -> str | None:
+    with suppress(ValueError):
+        return str(numba.threading_layer())
+    return None
+
+
+def _after_fork() -> None:
+    global _pool, _inherited_pool
+    _pool, _inherited_pool = threading.Lock(), _layer() is not None
+
+
+# GNU OpenMP kills a forked child that touches its parent's pool.
+_inherited_pool = multiprocessing.parent_process() is not None and _layer() is not None
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@cache
+def _quota(root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The container's CPU quota in cores, from cgroup v2 or v1."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
+            if quota > 0:
+                return quota / period
+    return math.inf
+
+
+def available() -> int:
+    """Cores that this thread may use, by affinity, container quota and the host's own settings."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = numba.get_num_threads() if _layer() else numba.config.NUMBA_NUM_THREADS
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit() and "NUMBA_NUM_THREADS" not in os.environ:
+        limit = min(limit, int(asked))
+    return max(1, int(min(cores, limit, _quota() + 0.5)))
+
+
+def _start_pool() -> None:
+    """Start Numba's threads with a short spin, which GNU OpenMP reads once, as it loads."""
+    if _layer() or {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys():
+        return
+    os.environ["GOMP_SPINCOUNT"] = _SPINS
+    try:
+        numba.get_num_threads()
+    finally:
+        del os.environ["GOMP_SPINCOUNT"]
+
+
+def parts() -> int:
+    """The number of bands that a kernel called now is split into."""
+    return _caller.parts or 1
+
+
+@contextmanager
+def team(threads: int | None = None) -> Iterator[None]:
+    """Run the kernels called inside on up to `threads` threads. An outer team takes precedence."""
+    if _caller.parts:
+        yield
+        return
+    count = min(threads or available(), numba.config.NUMBA_NUM_THREADS)
+    pool, before = _pool, 0
+    held = count > 1 and not _inherited_pool and pool.acquire(blocking=False)
+    try:
+        if held:
+            _start_pool()
+            before = numba.get_num_threads()
+            numba.set_num_threads(count)
+        _caller.parts = count if held else 1
+        yield
+    finally:
+        _caller.parts = 0
+        if before:
+            numba.set_num_threads(before)
+        if held:
+            pool.release()
