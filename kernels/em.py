@@ -1,19 +1,19 @@
 """The fused passes of the default solver, and Richardson-Lucy's.
 
-A ``form`` is a prior's ``(curved, roots, shift)``. The solver's variable is
-``t = (u + shift) ** (1 / 2**roots)``, and its dual field ``p`` belongs to the gradient of t or, if
-``curved``, to the Hessian. TV's form is None, which lets Numba compile none of that.
+With ``curved=None`` the solver's variable t is the intensity, and its dual field ``p`` belongs to the
+gradient: that is TV, and Numba then compiles none of the rest. Otherwise t is the intensity's square
+root, and ``curved`` says whether ``p`` belongs to its Hessian or to its gradient.
 """
 
 import numpy as np
 from numba import prange
 
 from .hessian import ascend_hessian_row, hessian_divergence_row
-from .jit import ONE, ZERO, Array, Real, band, kernel, piece
+from .jit import HALF, ONE, ZERO, Array, Real, band, kernel, piece
 from .poisson import place
 from .rows import after, ascend_gradient_row, before, copy, divergence_row
 
-Form = tuple[bool, int, Real] | None
+Curved = bool | None
 Span = tuple[int, int]  # The first row of a pass and how many follow, wrapping round the grid.
 
 # Pixels that the data hardly see take the step of one seen this much.
@@ -21,35 +21,29 @@ LEAST_COVERAGE = np.float32(0.125)
 
 
 @piece
-def _power(t: Real, form: Form) -> Real:
-    if form is None:
-        return t
-    return t * t * (t * t if form[1] > 1 else ONE)
+def _intensity(t: Real, curved: Curved) -> Real:
+    return t if curved is None else t * t
 
 
 @piece
-def _pull_row(p: Array, form: Form, z: int, y: int, h: Array, work: Array) -> None:
+def _pull_row(p: Array, curved: Curved, z: int, y: int, h: Array, work: Array) -> None:
     """The prior's force, ``div p``, into ``work[0]``."""
-    if form is not None and form[0]:
+    if curved is not None and curved:
         hessian_divergence_row(p, z, y, h, work[0], work[1])
     else:
         divergence_row(p, z, y, h, work[0])
 
 
 @piece
-def _em_row(ahead: Array, coverage: Array, form: Form, target: Array, tau: Array) -> None:
-    if form is None:
-        for j in range(tau.size):
-            tau[j] = ahead[j] / max(max(coverage[j], target[j]), LEAST_COVERAGE)
-            target[j] = ahead[j] + tau[j] * (target[j] - coverage[j])
-        return
-    exponent, shift = tau.dtype.type(1 / (1 << form[1])), form[2]
+def _em_row(ahead: Array, coverage: Array, curved: Curved, target: Array, tau: Array) -> None:
     for j in range(tau.size):
-        lifted = _power(ahead[j], form)
-        slope = exponent * ahead[j] / lifted
-        step = slope * max(lifted - shift, ZERO) / max(max(coverage[j], target[j]), LEAST_COVERAGE)
-        tau[j] = slope * step
-        target[j] = ahead[j] + step * (target[j] - coverage[j])
+        reach = ONE / max(coverage[j], target[j], LEAST_COVERAGE)
+        if curved is None:
+            tau[j] = ahead[j] * reach
+        else:  # The same step, for the square root.
+            reach *= HALF
+            tau[j] = HALF * reach
+        target[j] = ahead[j] + ahead[j] * reach * (target[j] - coverage[j])
 
 
 @piece
@@ -66,7 +60,7 @@ def predict(
     coverage: Array,
     p: Array,
     h: Array,
-    form: Form,
+    curved: Curved,
     bounds: tuple[Real, Real],
     lag: Real,
     first: bool,
@@ -87,19 +81,19 @@ def predict(
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
             if first:
-                _em_row(ahead[z, y], coverage[place(coverage, z, y)], form, target[z, y], tau[z, y])
-            _pull_row(p, form, z, y, h, work)
+                _em_row(ahead[z, y], coverage[place(coverage, z, y)], curved, target[z, y], tau[z, y])
+            _pull_row(p, curved, z, y, h, work)
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], lag, lower, upper, trial[z, y])
 
 
 @piece
-def _inertia_row(tau: Array, form: Form, z: int, y: int, size: Real, out: Array) -> None:
+def _inertia_row(tau: Array, curved: Curved, z: int, y: int, size: Real, out: Array) -> None:
     """One over each pixel's dual step, from the longest primal steps on its stencil."""
     nz, ny, nx = tau.shape
     here, below, behind = tau[z, y], tau[z, after(y, ny)], tau[after(z, nz), y]
     copy(here[1:], out[: nx - 1])
     out[nx - 1] = here[0]
-    if form is not None and form[0]:
+    if curved is not None and curved:
         above, in_front, rest = tau[z, before(y, ny)], tau[before(z, nz), y], out[1:]
         for j in range(nx - 1):
             rest[j] = max(rest[j], here[j])
@@ -110,7 +104,7 @@ def _inertia_row(tau: Array, form: Form, z: int, y: int, size: Real, out: Array)
 
 
 @kernel
-def ascend(state: tuple[Array, ...], p: Array, h: Array, form: Form, size: Real, give: Real, weight: Real, span: Span, parts: int) -> None:
+def ascend(state: tuple[Array, ...], p: Array, h: Array, curved: Curved, size: Real, give: Real, weight: Real, span: Span, parts: int) -> None:
     """A projected step of `p` up the trial's differences; `give` rounds the prior's corner (Huber)."""
     tau, trial = state[3], state[4]
     components, nz, ny, nx = p.shape
@@ -119,18 +113,18 @@ def ascend(state: tuple[Array, ...], p: Array, h: Array, form: Form, size: Real,
         inertia, work = np.empty(nx, p.dtype), np.empty((components + 1, nx), p.dtype)
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
-            _inertia_row(tau, form, z, y, size, inertia)
-            if form is not None and form[0]:
+            _inertia_row(tau, curved, z, y, size, inertia)
+            if curved is not None and curved:
                 ascend_hessian_row(trial, z, y, h, inertia, give, weight, p, work)
             else:
                 ascend_gradient_row(trial, z, y, h, inertia, give, weight, p, work[0])
 
 
 @piece
-def _distance(new: Array, old: Array, form: Form) -> Real:
+def _distance(new: Array, old: Array, curved: Curved) -> Real:
     result = new.dtype.type(0)
     for j in range(new.size):
-        moved = _power(new[j], form) - _power(old[j], form)
+        moved = _intensity(new[j], curved) - _intensity(old[j], curved)
         result += moved * moved
     return result
 
@@ -145,10 +139,9 @@ def _extrapolate_row(new: Array, t: Array, ahead: Array, momentum: tuple[Real, .
 
 
 @piece
-def _intensity_row(t: Array, form: Form, out: Array) -> None:
-    shift = ZERO if form is None else form[2]
+def _intensity_row(t: Array, curved: Curved, out: Array) -> None:
     for j in range(out.size):
-        out[j] = _power(t[j], form) - shift
+        out[j] = _intensity(t[j], curved)
 
 
 @kernel
@@ -156,7 +149,7 @@ def advance(
     state: tuple[Array, ...],
     p: Array,
     h: Array,
-    form: Form,
+    curved: Curved,
     bounds: tuple[Real, Real],
     momentum: tuple[Real, Real, Real, Real],
     window: Array,
@@ -179,12 +172,12 @@ def advance(
         work = np.empty((2, nx), t.dtype)
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
-            _pull_row(p, form, z, y, h, work)
+            _pull_row(p, curved, z, y, h, work)
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], t.dtype.type(0), lower, upper, work[1])
             inside = window[0, 0] <= z < window[0, 1] and window[1, 0] <= y < window[1, 1]
-            sums[z, y] = _distance(work[1, left:right], t[z, y, left:right], form) if inside else 0
+            sums[z, y] = _distance(work[1, left:right], t[z, y, left:right], curved) if inside else 0
             _extrapolate_row(work[1], t[z, y], ahead[z, y], (beta, omega, keep, least))
-            _intensity_row(ahead[z, y], form, target[z, y])
+            _intensity_row(ahead[z, y], curved, target[z, y])
 
 
 @piece

@@ -3,40 +3,31 @@
 import math
 from dataclasses import dataclass
 
-# At this brightness, in photons, one weight smooths about as strongly under every prior.
-_REFERENCE = 100.0
-
 
 @dataclass(frozen=True)
 class Prior:
-    """The sum over pixels of the length of the gradient, or Hessian, of a root of the intensity.
+    """The sum over pixels of the length of the gradient, or of the Hessian if `curved`.
 
-    With ``t = (u + shift) ** (1 / 2**roots)``, lengths under `corner` count quadratically (Huber).
+    If `rooted` these are of the intensity's square root, in which photon noise is the same
+    everywhere. Lengths under `corner` count quadratically (Huber). The user's weight is multiplied
+    by `scale`, which makes one weight suit every prior at about 100 photons a pixel. `slack` loosens
+    the default tolerance, for a prior whose last iterations only narrow bright peaks.
     """
 
     name: str
+    rooted: bool = False
     curved: bool = False
-    roots: int = 0
-    shift: float = 0.0
     corner: float = 0.0
-    strength: float = 1.0
-
-    @property
-    def exponent(self) -> float:
-        return 0.5**self.roots
-
-    @property
-    def scale(self) -> float:
-        """What turns the user's weight into the weight on t."""
-        return self.strength * _REFERENCE ** (1 - self.exponent) / self.exponent
+    scale: float = 1.0
+    slack: float = 1.0
 
     def components(self, axes: int) -> int:
         return axes * (axes + 1) // 2 if self.curved else axes
 
 
 TV = Prior("tv")
-EDGES = Prior("edges", roots=2, shift=0.05, corner=0.02)
-SMOOTH = Prior("smooth", curved=True, roots=1, shift=0.05, corner=0.05, strength=0.5)
+EDGES = Prior("edges", rooted=True, corner=0.02, scale=24.0, slack=3.0)
+SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0)
 PRIORS = {prior.name: prior for prior in (TV, EDGES, SMOOTH)}
 
 Blend = tuple[tuple[float, Prior], ...]

@@ -79,7 +79,8 @@ class Result:
     converged
         Whether every frame met the stopping rule.
     reason
-        ``"converged"``, ``"max_iter"``, ``"callback"``, ``"stalled"`` or ``"diverged"``.
+        ``"converged"``, ``"max_iter"``, ``"callback"``, ``"stalled"`` or ``"diverged"``; for a
+        Dask array, on which nothing has run yet, ``"lazy"``.
     history
         A `Step` for each iteration of the longest solve.
     notes

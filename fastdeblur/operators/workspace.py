@@ -19,11 +19,15 @@ class Workspace:
 
     def __init__(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid."""
-        self.psf, self.dtype = as_volume(psf), dtype
+        self.given_psf, self.psf, self.dtype = psf, as_volume(psf), dtype
         self._terms = direct_terms(self.psf)
         self.spectral = self._terms is None
         self.grid = Grid.around(frame, psf.shape, periodic, solves or self.spectral)
         self._pool: Array = np.empty(0, dtype)
+
+    @property
+    def allocated(self) -> bool:
+        return self._pool.size > 0
 
     @cached_property
     def fourier(self) -> Fourier:

@@ -13,7 +13,6 @@ from .stopping import Remaining
 from .wavefront import wavefront
 
 IMAGES = 5
-_OVERSHOOT = 0.5  # omega
 _KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
 
 
@@ -28,9 +27,9 @@ class AcceleratedEM(Solver):
         t'     = clip(target - tau A'p)
         y'     = t' + beta (t' - t) + omega (t' - y)
 
-    Other priors take the same step in a root t of the intensity. Momentum amplifies the error of an
+    Other priors take the same step in the square root t of the intensity. Momentum amplifies the error of an
     inexact proximal step until the iteration oscillates. Showing the dual ``t' - lag t``, with lag
-    a little under beta, damps that and moves no fixed point, so few dual steps are enough.
+    near beta, damps that and moves no fixed point, so few dual steps are enough.
     """
 
     max_iter = 10000
@@ -43,19 +42,20 @@ class AcceleratedEM(Solver):
         # Counting the even part of the background as light lengthens the steps on a bright sky.
         self._lift = lift = problem.least_background
         self._background = problem.background - real(lift) if lift else problem.background
-        lower, upper, least = (
-            real((u + prior.shift) ** prior.exponent)
-            for u in (problem.lower + lift, problem.upper + lift, float(problem.floor) + 1e-4 * prior.shift)
-        )
-        self._bounds, self._floor = (lower, upper), (real(_KEEP**prior.exponent), least)
-        self._form = (prior.curved, prior.roots, real(prior.shift)) if prior.roots else None
+        power = 0.5 if prior.rooted else 1
+        self._bounds = (real((problem.lower + lift) ** power), real((problem.upper + lift) ** power))
+        self._floor = (real(_KEEP**power), real(problem.floor**power))
+        self._curved = prior.curved if prior.rooted else None
         self._norm = problem.laplacian_norm ** (2 if prior.curved else 1)
+        # The Hessian's dual is slower than the gradient's, and needs all the damping it can get.
+        self._delay = 3 if prior.curved else 7.5
+        self._omega = 0 if prior.curved and self._weight > 0.1 else 0.5
         self._sums = np.empty(work.grid.shape[:2])
         self._iteration = 0
         size, level = self._begin(start)
         # The weight that TV would need to pull as hard. It sets the problem's stiffness.
-        self._pull = self._weight * prior.exponent * (level + prior.shift) ** (prior.exponent - 1)
-        self.remaining = Remaining(size, self._pull, float(np.finfo(work.dtype).eps))
+        pull = self._weight * power * level ** (power - 1)
+        self._remaining = Remaining(size, pull, float(np.finfo(work.dtype).eps))
 
     def _begin(self, start: Array | None) -> tuple[float, float]:
         """Set the first estimate. Returns its norm, and the brightness of its typical photon."""
@@ -65,9 +65,7 @@ class AcceleratedEM(Solver):
             u *= 0.1
             np.maximum(np.add(start, self._lift, out=self.scratch), u, out=u)
         np.clip(u, *(max(bound + self._lift, float(problem.floor)) for bound in (problem.lower, problem.upper)), out=u)
-        np.add(u, self._prior.shift, out=self._t)
-        for _ in range(self._prior.roots):
-            np.sqrt(self._t, out=self._t)
+        (np.sqrt if self._prior.rooted else np.positive)(u, out=self._t)
         self._ahead[...] = self._t
         self._p.fill(0)
         seen = u[problem.window]
@@ -76,16 +74,18 @@ class AcceleratedEM(Solver):
 
     def _dual_steps(self) -> int:
         """A stronger prior carries information further, and so needs more steps."""
-        if self._pull <= 0.012:
-            return 1 if self._iteration <= 20 else 2
-        return min(2 * math.ceil(4 * math.sqrt(self._pull)), 32)
+        if self._prior.rooted:
+            strength = self._weight / (4 if self._prior.curved else 20)
+        elif (strength := self._weight) <= 0.012 and self._iteration <= 20:
+            return 1
+        return min(max(2 * math.ceil(4 * math.sqrt(strength)), 2), 32)
 
     def step(self) -> float:
-        problem, state, p, form = self._problem, self._state, self._p, self._form
+        problem, state, p, curved = self._problem, self._state, self._p, self._curved
         real, h = problem.real, problem.h
         k = self._iteration = self._iteration + 1
-        momentum = (real((k - 1) / (k + 2)), real(_OVERSHOOT), *self._floor)
-        lag, steps = real(max(0, 1 - 7.5 / (k + 1))), self._dual_steps()
+        momentum = (real((k - 1) / (k + 2)), real(self._omega), *self._floor)
+        lag, steps = real(max(0, 1 - self._delay / (k + 1))), self._dual_steps()
         # sigma tau |A|^2 may near 2 only if steps come in pairs, whose overshoots cancel.
         inertia = real(self._norm / (2 if steps == 1 else 3.84))
         give = real(self._prior.corner * (1 - lag) / self._weight if self._weight else 0)
@@ -93,19 +93,20 @@ class AcceleratedEM(Solver):
         problem.back_projection(self._target, self._tau, self._target, self._background)
         for index, span in wavefront(self._t.shape, 2 * steps + 1):
             if index == 2 * steps:
-                em.advance(state, p, h, form, self._bounds, momentum, problem.ends, self._sums, span)
+                em.advance(state, p, h, curved, self._bounds, momentum, problem.ends, self._sums, span)
             elif index % 2:
-                em.ascend(state, p, h, form, inertia, give, real(self._weight), span)
+                em.ascend(state, p, h, curved, inertia, give, real(self._weight), span)
             else:
-                em.predict(state, problem.coverage, p, h, form, self._bounds, lag, index == 0, span)
+                em.predict(state, problem.coverage, p, h, curved, self._bounds, lag, index == 0, span)
 
-        distance = self.remaining.after(math.sqrt(self._sums.sum()))
-        self.tol = self.remaining.enough
+        distance = self._remaining.after(math.sqrt(self._sums.sum()))
+        # Under the other priors the first steps bounce, and a short one proves nothing.
+        early = self._prior.rooted and k < 10
+        self.tol = 1e-9 if early else self._remaining.enough * self._prior.slack
         return distance
 
     def image(self) -> Array:
-        u, t = self._tau, self._t
-        for _ in range(self._prior.roots):
-            t = np.square(t, out=u)
-        np.subtract(t, self._prior.shift + self._lift, out=u)
+        u = (np.square if self._prior.rooted else np.positive)(self._t, out=self._tau)
+        if self._lift:
+            u -= self._lift
         return np.clip(u, self._problem.lower, self._problem.upper, out=u)

@@ -36,6 +36,10 @@ class Run:
     reason: str
     history: tuple[Step, ...]
 
+    @property
+    def seconds(self) -> float:
+        return self.history[-1].seconds
+
 
 def iterate(
     solver: Solver,

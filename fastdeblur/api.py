@@ -1,0 +1,212 @@
+"""`deblur` for one image, and `Deblurrer` for a stream of them."""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .arrays import Array
+from .auto.recipe import Recipe
+from .job import Job
+from .model.checks import is_lazy, numeric
+from .model.methods import Method
+from .model.options import Options
+from .model.result import DeblurWarning, Result, State
+from .restore import Watcher
+
+_PerChannel = float | Sequence[float]
+
+
+def deblur(
+    image: ArrayLike,
+    psf: ArrayLike | Sequence[ArrayLike],
+    *,
+    weight: _PerChannel | str = "auto",
+    prior: str | Sequence[str] | None = None,
+    method: str | Method = "auto",
+    boundary: str = "open",
+    bounds: tuple[float, float] = (0, np.inf),
+    background: ArrayLike | None = None,
+    gain: _PerChannel | str | None = None,
+    offset: _PerChannel | None = None,
+    read_noise: _PerChannel | None = None,
+    saturation: _PerChannel | None = None,
+    mask: ArrayLike | None = None,
+    spacing: Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    dtype: DTypeLike = np.float32,
+    threads: int | None = None,
+    callback: Callable[[State], bool | None] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Remove a known blur from an image with photon noise.
+
+    Minimises ``sum((Ku + b) - f log(Ku + b)) + weight * prior(u)`` within `bounds`, where
+    ``f = (image - offset) * gain``, K is convolution with `psf`, and b is the background.
+
+    Parameters
+    ----------
+    image
+        Real numbers of any type. NaN, infinite and masked pixels are left out of the fit. A Dask
+        array gives a result whose image is a lazy Dask array.
+    psf
+        1 to 3 axes, which line up with the image's last ones; other axes list separate frames. Its
+        origin is at index ``n // 2``, and it is scaled to sum 1. With `channel_axis`, it may be a
+        list of one PSF a channel.
+    weight
+        Larger is smoother. ``"auto"`` chooses it from the image.
+    prior
+        ``"tv"``, ``"edges"``, ``"smooth"``, a blend such as ``"0.7*smooth+0.3*edges"``, or
+        ``"auto"``. Unstated, it is ``"tv"`` with a numeric weight and ``"auto"`` without.
+    method
+        ``"auto"``, ``"richardson-lucy"``, or one of the paper's solvers: ``"iadmnda"``,
+        ``"iadmnd"``, ``"plad"``, ``"pidal"``, or their settings such as ``IADMNDA(alpha=0.01)``.
+    boundary
+        ``"open"`` for a view of a larger scene, ``"periodic"`` for one that wraps round.
+    bounds
+        Lower and upper limits of the result, in image units.
+    background
+        Light that was not blurred, in image units: a number or a map. It is taken off the result.
+    gain, offset, read_noise
+        Photons per image unit; the value of no light, in image units; and photons rms. Unstated,
+        they are 1, 0 and 0 for TV with a numeric weight (unless ``gain="auto"``), and otherwise
+        estimated. A stated offset is taken off the result; an estimated one stays in it.
+    saturation
+        Pixels at or above this value are left out.
+    mask
+        True where pixels are to be left out.
+    spacing
+        The pixel's size along each blurred axis, in any one unit.
+    channel_axis
+        The axis of channels. Each gets its own choices; `weight`, `prior`, `gain`, `offset`,
+        `read_noise` and `saturation` then also accept one value a channel.
+    tol
+        For the default method, the estimated distance to the minimiser over the image's norm; for
+        the others, the relative change in one iteration. 0 runs exactly `max_iter` iterations.
+    max_iter
+        By default 10000; 200 for the paper's solvers; 30 for Richardson-Lucy.
+    dtype
+        float32 or float64, for the work and the result.
+    threads
+        By default, the cores that this process may use.
+    callback
+        Called after each iteration with an object that has ``iteration``, ``change``, ``seconds``
+        and ``image``. Return True to end the run.
+    progress
+        Show a counter of iterations on standard error.
+
+    Returns
+    -------
+    Result
+        Its ``image`` has the input's shape and units, and is never rescaled or clipped.
+
+    Warns
+    -----
+    DeblurWarning
+        When the run did not converge, or the PSF, the data or the residuals look wrong.
+    """
+    given = dict(locals())
+    started = time.perf_counter()
+    del given["image"], given["psf"]
+    if is_lazy(image):
+        from .tiling.lazy import deblur_lazily
+
+        return _announced(deblur_lazily(image, psf, Options.checked(**given)))
+    pixels, hidden = _unmasked(image)
+    return _announced(Deblurrer(pixels.shape, psf, **given)._restore(pixels, hidden, None, started))
+
+
+class Deblurrer:
+    """Deblurs a stream of images of one shape, with plans, buffers and choices made once.
+
+    The automatic choices are made on the first image that is not blank. It can be called from
+    several threads, and it pickles with its choices.
+
+    Parameters
+    ----------
+    shape
+        The shape of every image.
+    psf, **options
+        As for `deblur`.
+    warm_start
+        Start the default method from the last result, which saves iterations on similar frames.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], psf: ArrayLike | Sequence[ArrayLike], *, warm_start: bool = False, **options: Any
+    ) -> None:
+        if np.ndim(shape) != 1 or not len(shape) or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
+            raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
+        self._job = Job(tuple(map(int, shape)), psf, Options.checked(**options))
+        self._recipes: list[Recipe] | None = None
+        self._last: dict[Any, Any] | None = {} if warm_start else None
+        self._deciding = threading.Lock()
+
+    def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
+        """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
+        started = time.perf_counter()
+        return _announced(self._restore(*_unmasked(image), out, started))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._job, self._recipes, self._last is not None
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._job, self._recipes, warm = state
+        self._last, self._deciding = {} if warm else None, threading.Lock()
+
+    def _restore(self, pixels: Array, hidden: Array | None, out: Array | None, started: float) -> Result:
+        job, shape, dtype = self._job, self._job.layout.shape, self._job.options.dtype
+        if pixels.shape != shape:
+            raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
+        if out is not None and not (
+            isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
+        ):
+            raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
+        job.require_memory(with_output=out is None)
+        source, before = job.source(pixels, hidden), time.perf_counter()
+        with self._deciding:
+            recipes = self._recipes or job.decide(source)
+            if not any(recipe.provisional for recipe in recipes):
+                self._recipes = recipes
+        choosing = time.perf_counter() - before
+        out = np.empty(shape, dtype) if out is None else out
+        with _watcher(job.options) as watcher:
+            outcomes = job.run(source, recipes, out, watcher, self._last)
+        if not any(outcome.seen for channel in outcomes for outcome in channel):
+            raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
+        return job.result(out, recipes, outcomes, started, choosing)
+
+
+def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:
+    mask = getattr(image, "mask", None)  # Asking numpy.ma would import it.
+    return numeric("image", image), mask if isinstance(mask, np.ndarray) else None
+
+
+@contextmanager
+def _watcher(options: Options) -> Iterator[Watcher | None]:
+    if not options.progress:
+        yield options.callback
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="deblurring", unit=" iterations", leave=False) as bar:
+
+        def watch(state: State) -> bool | None:
+            bar.update()
+            return options.callback(state) if options.callback else None
+
+        yield watch
+
+
+def _announced(result: Result) -> Result:
+    for note in result.notes:
+        warnings.warn(note, DeblurWarning, stacklevel=3)
+    return result

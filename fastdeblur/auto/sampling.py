@@ -1,0 +1,65 @@
+"""The few small parts of an image on which the automatic choices are made."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Shape, Window
+from ..model.frame import Frame
+
+_CANDIDATES = 36
+
+
+def sample(source: Frame, indices: Sequence[tuple], shape: Shape, saturation: float | None) -> list[Frame]:
+    """Up to four crops of the frames at `indices`, or a small image whole. The rest is never read.
+
+    Crops are drawn in proportion to their contrast, since that is where the error of a result lies.
+    """
+    crop = _crop_shape(shape)
+    starts = [np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)]
+    places = list(itertools.product(*starts))
+    total = len(indices) * len(places)
+    # Steps of the golden ratio spread out evenly without falling in line with rows of crops.
+    picks = range(total) if total <= _CANDIDATES else (np.arange(_CANDIDATES) * 0.6180339887 + 0.5) % 1 * total
+    crops = []
+    for pick in sorted({int(pick) for pick in picks}):
+        window = tuple(slice(s, s + m) for s, m in zip(places[pick % len(places)], crop, strict=True))
+        crops.append(source[_within(indices[pick // len(places)], window)].loaded())
+    count = min(max((1 << 17) // math.prod(crop), 1), 4)
+    if len(crops) <= count:
+        return crops
+    contrast = np.array([_variance(floats(one, saturation)) for one in crops])
+    order = np.argsort(contrast, kind="stable")
+    share = np.cumsum(contrast[order] + 1e-300)
+    chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])
+    return [crops[i] for i in np.unique(order[chosen])]
+
+
+def floats(frame: Frame, saturation: float | None) -> Array:
+    """A copy of the pixels, with NaN where they are left out."""
+    values, left_out = frame.pixels.astype(float), frame.left_out(saturation)
+    if left_out is not None:
+        values[left_out] = np.nan
+    return values
+
+
+def _variance(values: Array) -> float:
+    values = values[np.isfinite(values)]
+    return float(values.var()) * values.size if values.size else 0.0
+
+
+def _crop_shape(shape: Shape) -> Shape:
+    if math.prod(shape) <= (3 << 15 if len(shape) < 3 else 3 << 17):
+        return shape
+    if len(shape) == 3:
+        depth = min(shape[0], 32)
+        side = math.isqrt((3 << 17) // depth) // 16 * 16
+        return depth, min(shape[1], side), min(shape[2], side)
+    return tuple(min(n, max(176, 176**2 // (math.prod(shape) // n))) for n in shape)
+
+
+def _within(index: tuple, window: Window) -> tuple:
+    sides = iter(window)
+    return tuple(next(sides) if isinstance(item, slice) else item for item in index)

@@ -1,0 +1,181 @@
+"""A whole array: its channels and frames, their recipes, and the one result that sums them up."""
+
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Shape
+from .auto import diagnosis
+from .auto.recipe import Recipe, decide, stated_blend
+from .kernels import threads
+from .model import memory
+from .model.frame import Frame
+from .model.layout import Index, Layout
+from .model.options import Options
+from .model.priors import blend_name
+from .model.result import REASONS, Result, State, Timing
+from .operators.workspace import Workspace
+from .restore import Outcome, Watcher, restore
+
+# Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
+# time in Python, which runs on one thread anyway.
+_ACROSS_FRAMES = range(150**2, 600**2)
+
+
+class Job:
+    def __init__(self, shape: Shape, psf: Any, options: Options) -> None:
+        self.layout = layout = Layout(shape, psf, options.channel_axis)
+        self.options = options
+        shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
+        self.channels = [shared.for_channel(channel, layout.channels) for channel in range(layout.channels)]
+        self._mask = None if options.mask is None else layout.spread("mask", options.mask)
+        background = options.background
+        self._background = background if isinstance(background, float) else layout.spread("background", background)
+        self._idle: list[Workspace] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Job, (self.layout.shape, self.layout.given_psf, self.options)
+
+    def source(self, image: Any, hidden: Array | None = None) -> Frame:
+        """The image with its mask and background. `hidden` is a masked array's own mask."""
+        mask = hidden if self._mask is None else self._mask if hidden is None else self._mask | hidden
+        return Frame(image, mask, self._background)
+
+    def workspace(self, channel: int, frame: Shape | None = None) -> Workspace:
+        """A new workspace for a channel's frames, or for a tile of one, whose borders are open."""
+        options = self.options
+        periodic = options.boundary == "periodic" and frame in (None, self.layout.frame)
+        psf = self.layout.psfs[channel]
+        return Workspace(frame or self.layout.frame, psf, periodic, options.dtype, options.method.solves)
+
+    def frame_bytes(self, channel: int, frame: Shape | None = None) -> int:
+        """The memory that solving one frame, or one tile, takes beyond its input and output."""
+        return self._bytes(channel, self.workspace(channel, frame))
+
+    def _bytes(self, channel: int, work: Workspace) -> int:
+        blend = stated_blend(self.channels[channel])
+        curved = blend is None or any(prior.curved for _, prior in blend)
+        rooted = blend is None or any(prior.rooted for _, prior in blend)
+        extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * np.ndim(self._background) / len(self.layout.shape)
+        return memory.solve_bytes(work, curved, self.options.method.name, extras)
+
+    def require_memory(self, with_output: bool) -> None:
+        output = math.prod(self.layout.shape) * self.options.dtype.itemsize * with_output
+        with self._borrowed(0) as work:
+            memory.require(output + (0 if work.allocated else self._bytes(0, work)))
+
+    def decide(self, source: Frame) -> list[Recipe]:
+        layout = self.layout
+        with threads.team(self.options.threads):
+            return [
+                decide(source, list(layout.indices(channel)), layout.frame, layout.psfs[channel], options)
+                for channel, options in enumerate(self.channels)
+            ]
+
+    @contextmanager
+    def _borrowed(self, channel: int) -> Iterator[Workspace]:
+        """An idle workspace if it has this channel's PSF, so that concurrent solves never share one."""
+        try:
+            work = self._idle.pop()
+        except IndexError:
+            work = self.workspace(channel)
+        if work.given_psf is not self.layout.psfs[channel]:
+            work = self.workspace(channel)
+        yield work
+        self._idle.append(work)
+
+    def run(
+        self, source: Frame, recipes: list[Recipe], out: Array, watcher: Watcher | None, last: dict[Any, Any] | None
+    ) -> list[list[Outcome]]:
+        """Restore every frame into `out`. `last` carries warm starts from one call to the next."""
+        frames = [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
+        halted = False
+
+        def watch(state: State) -> bool:
+            nonlocal halted
+            halted = halted or bool(watcher and watcher(state))
+            return halted
+
+        def solve(number: int, channel: int, index: Index, team: int | None) -> Outcome:
+            with self._borrowed(channel) as work, threads.team(team):
+                starts = None if last is None else last.setdefault(number, {})
+                options = self.channels[channel]
+                return restore(work, source[index], recipes[channel], options, out[index], watcher and watch, starts)
+
+        count = self.options.threads or threads.available()
+        if 1 < count <= len(frames) // 2 and not watcher and math.prod(self.layout.frame) in _ACROSS_FRAMES:
+            pool = ThreadPoolExecutor(count)
+            try:
+                outcomes = list(pool.map(lambda n: solve(n, *frames[n], 1), range(len(frames))))
+            finally:
+                pool.shutdown(cancel_futures=True)
+        else:
+            outcomes = [solve(n, *frame, count) for n, frame in enumerate(frames)]
+        each = len(frames) // self.layout.channels
+        return [outcomes[start : start + each] for start in range(0, len(frames), each)]
+
+    def result(
+        self, image: Any, recipes: list[Recipe], outcomes: list[list[Outcome]], started: float, choosing: float
+    ) -> Result:
+        """Without outcomes, the result of work that is still to be computed."""
+        runs = [run for channel in outcomes for outcome in channel for run in outcome.runs]
+        reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
+        history = max((run.history for run in runs), key=len, default=())
+        notes = [*self.layout.notes, *(note for recipe in recipes for note in recipe.notes)]
+        notes += _failure(reason, self.options, len(history))
+        sums = [sum((outcome.sums for outcome in channel), np.zeros(5)) for channel in outcomes]
+        for recipe, options, channel, total in zip(recipes, self.channels, outcomes, sums, strict=False):
+            notes += _data_notes(channel)
+            if reason == "converged" and not recipe.notes:
+                notes += diagnosis.complaints(total, recipe.camera.known, options.weight != "auto")
+
+        def each(values: list[Any]) -> Any:
+            return values[0] if self.layout.channel_axis is None else tuple(values)
+
+        lucy = self.options.method.name == "richardson-lucy"
+        return Result(
+            image=image,
+            weight=each([recipe.weight for recipe in recipes]),
+            prior=each(["none" if lucy else blend_name(recipe.blend) for recipe in recipes]),
+            gain=each([recipe.camera.gain for recipe in recipes]),
+            offset=each([recipe.camera.offset for recipe in recipes]),
+            read_noise=each([math.sqrt(max(recipe.camera.shift, 0)) for recipe in recipes]),
+            method=self.options.method.name,
+            iterations=len(history),
+            converged=reason == "converged",
+            reason=reason,
+            history=history,
+            fit=diagnosis.fit_of(sum(sums, np.zeros(5))),
+            notes=tuple(dict.fromkeys(notes)),
+            timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
+        )
+
+
+def _failure(reason: str, options: Options, iterations: int) -> list[str]:
+    name = options.method.name
+    advice = "" if name == "auto" else "; the default, method='auto', handles dark and high-contrast data"
+    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
+        return [f"not converged after {iterations} iterations: raise max_iter or tol{advice}"]
+    if reason == "stalled":
+        return [f"{name} stalled: its steps became small far from the minimiser{advice}"]
+    if reason == "diverged":
+        return [f"method {name!r} diverged, so the input was returned without deblurring{advice}"]
+    return []
+
+
+def _data_notes(outcomes: list[Outcome]) -> list[str]:
+    notes = []
+    if not all(outcome.seen for outcome in outcomes):
+        notes.append("part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank")
+    if max((outcome.clipped for outcome in outcomes), default=0) > 0.01:
+        notes.append(
+            "negative values, after the offset, were set to zero, which brightens faint regions; "
+            "give read_noise, or leave weight automatic so that the noise is estimated"
+        )
+    return notes

@@ -1,0 +1,88 @@
+"""Checks on the arrays that users pass in."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def numeric(name: str, value: Any) -> Array:
+    """`value` as an array of real numbers, without a copy where it already is one."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of real numbers") from None
+    check_kind(name, array)
+    return array
+
+
+def check_kind(name: str, array: Any) -> None:
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers (integer or float), not of {array.dtype}")
+    if array.ndim == 0 or 0 in array.shape:
+        raise ValueError(f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}")
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether this is a Dask array, found out without importing Dask."""
+    return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
+
+
+def checked_psf(value: Any) -> tuple[Array, list[str]]:
+    """The PSF with sum 1 and without its empty rim, and notes on whatever looks wrong with it."""
+    psf, notes = numeric("psf", value).astype(float), []
+    if not np.isfinite(psf).all():
+        raise ValueError("psf contains NaN or infinite values: replace them, or measure it again")
+    if psf.min() < 0:
+        negative = -psf[psf < 0].sum()
+        psf = np.maximum(psf, 0)
+        if negative >= psf.sum():
+            raise ValueError("psf is mostly negative: it must be an image of a point of light")
+        if negative > 1e-9 * psf.sum():
+            notes.append(f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero")
+    if not psf.max() > 0:
+        raise ValueError("psf is all zero: it must be an image of a point of light")
+    psf /= psf.sum()
+    if max(psf.shape) >= 7:
+        notes += _placement(psf) + _pedestal(psf)
+    return _trimmed(psf), notes
+
+
+def _placement(psf: Array) -> list[str]:
+    centre, peak = tuple(n // 2 for n in psf.shape), psf.max()
+    if psf[centre] >= peak / 2:
+        return []
+    if psf.flat[0] == peak:
+        return [
+            "the PSF peaks in its corner, so the result will be shifted; "
+            "if it is in FFT order, centre it with numpy.fft.fftshift"
+        ]
+    core = np.argwhere(psf >= peak / 2).mean(0)
+    if np.abs(core - centre).max() <= 2:
+        return []
+    return [
+        f"the PSF is off centre: its peak is at {tuple(round(i) for i in core)} and its origin at {centre}, "
+        "so the result will be shifted; centre it with fastdeblur.psf.clean or --clean-psf"
+    ]
+
+
+def _pedestal(psf: Array) -> list[str]:
+    ranks = [psf.size // 10, psf.size // 2]
+    low, median = np.partition(psf, ranks, axis=None)[ranks]
+    if low * psf.size < 0.1 or low < 0.6 * median or median > 0.3 * psf.max():
+        return []
+    return [
+        f"the PSF sits on a pedestal that holds {min(median * psf.size, 1):.0%} of its light, which will "
+        "dim faint structure; subtract it with fastdeblur.psf.clean or --clean-psf"
+    ]
+
+
+def _trimmed(psf: Array) -> Array:
+    """Drop equal rims, which keeps the origin, while they hold less light than float32 could show."""
+    for axis in range(psf.ndim):
+        profile = psf.sum(tuple(a for a in range(psf.ndim) if a != axis))
+        outside = np.cumsum(profile + profile[::-1])[: (len(profile) - 1) // 2]
+        if rim := int(np.searchsorted(outside, 1e-10)):
+            psf = psf.take(range(rim, len(profile) - rim), axis)
+    return psf / psf.sum()

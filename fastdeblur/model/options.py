@@ -1,0 +1,174 @@
+"""The settings of a job, checked once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .checks import check_kind, is_lazy, numeric
+from .methods import METHODS, Method
+from .priors import parse_blend
+from .result import State
+
+PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
+
+_RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "weight": (lambda x: x >= 0, "'auto' or a number from 0 up"),
+    "gain": (lambda x: x > 0, "'auto' or a positive number of photons per image unit"),
+    "offset": (lambda x: True, "a number in image units"),
+    "read_noise": (lambda x: x >= 0, "a number of photons from 0 up"),
+    "saturation": (lambda x: True, "a number in image units"),
+    "tol": (lambda x: x >= 0, "a number from 0 up"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords of `deblur`, which documents them."""
+
+    weight: Any = "auto"
+    prior: Any = None
+    method: Any = "auto"
+    boundary: str = "open"
+    bounds: tuple[float, float] = (0, math.inf)
+    background: Any = None
+    gain: Any = None
+    offset: Any = None
+    read_noise: Any = None
+    saturation: Any = None
+    mask: Any = None
+    spacing: Any = None
+    channel_axis: int | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    dtype: Any = np.float32
+    threads: int | None = None
+    callback: Callable[[State], bool | None] | None = None
+    progress: bool = False
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        if unknown := given.keys() - cls.__dataclass_fields__.keys():
+            raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(cls.__dataclass_fields__)}")
+        raw = cls(**given)
+        if raw.boundary not in ("open", "periodic"):
+            raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
+        for name in ("max_iter", "threads"):
+            if (value := getattr(raw, name)) is not None and not (isinstance(value, Integral) and int(value) > 0):
+                raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
+        if raw.callback is not None and not callable(raw.callback):
+            raise TypeError(f"callback must be a function of one argument, not {raw.callback!r}")
+        method = _method(raw.method)
+        return replace(
+            raw,
+            method=method,
+            bounds=_bounds(raw.bounds),
+            background=_background(raw.background),
+            mask=_mask(raw.mask),
+            spacing=_spacing(raw.spacing),
+            tol=_number("tol", raw.tol),
+            dtype=_dtype(raw.dtype),
+            **{name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL},
+        )
+
+    def for_channel(self, channel: int, channels: int) -> "Options":
+        chosen = {}
+        for name in PER_CHANNEL:
+            if isinstance(values := getattr(self, name), tuple):
+                if len(values) != channels:
+                    raise ValueError(
+                        f"{name} has {len(values)} values for {channels} channel(s): "
+                        "give one value, or set channel_axis and give one for each channel"
+                    )
+                chosen[name] = values[channel]
+        return replace(self, **chosen) if chosen else self
+
+
+def _number(name: str, value: Any) -> Any:
+    accepts, wanted = _RANGES[name]
+    if value is None or (isinstance(value, str) and value == "auto" and "'auto'" in wanted):
+        return "auto" if name == "weight" else value
+    if name == "saturation" and value == math.inf:
+        return None
+    if not (isinstance(value, Real) and math.isfinite(value) and accepts(float(value))):
+        raise ValueError(f"{name} must be {wanted}, not {value!r}")
+    return float(value)
+
+
+def _per_channel(name: str, value: Any, method: Method) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        if np.ndim(value) == 0:
+            return _per_channel(name, np.asarray(value).item(), method)
+        return tuple(_per_channel(name, item, method) for item in value)
+    if name != "prior":
+        return _number(name, value)
+    if value not in (None, "auto", "tv"):
+        parse_blend(value)
+        if method.name != "auto":
+            raise ValueError(f"prior {value!r} needs method='auto': {method.name} does not support it")
+    return value
+
+
+def _method(value: Any) -> Method:
+    if isinstance(value, Method):
+        return value
+    if isinstance(value, str) and value.lower() in METHODS:
+        return METHODS[value.lower()]()
+    raise ValueError(
+        f"method must be one of {', '.join(map(repr, METHODS))}, or settings such as IADMNDA(); not {value!r}"
+    )
+
+
+def _bounds(value: Any) -> tuple[float, float]:
+    try:
+        lower, upper = value
+        lower, upper = float(lower or 0), math.inf if upper is None else float(upper)
+        if 0 <= lower < upper:
+            return lower, upper
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"bounds must be (lower, upper) with 0 <= lower < upper, not {value!r}")
+
+
+def _background(value: Any) -> Any:
+    if value is None:
+        return 0.0
+    if is_lazy(value):
+        check_kind("background", value)
+        return value
+    array = numeric("background", [value] if np.ndim(value) == 0 else value)
+    if not (np.isfinite(array).all() and array.min() >= 0):
+        raise ValueError("background must be a number or a map, finite and not negative; for a bias use offset")
+    return float(array.item()) if array.size == 1 else array
+
+
+def _mask(value: Any) -> Any:
+    if value is None:
+        return None
+    if is_lazy(value):
+        return value != 0
+    return numeric("mask", value).astype(bool, copy=False)
+
+
+def _spacing(value: Any) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    try:
+        spacing = tuple(map(float, value))
+        if all(0 < step < math.inf for step in spacing):
+            return spacing
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"spacing must be a positive number for each axis, such as (0.3, 0.1, 0.1), not {value!r}")
+
+
+def _dtype(value: Any) -> np.dtype[Any]:
+    try:
+        if (dtype := np.dtype(np.float32 if value is None else value)) in (np.float32, np.float64):
+            return dtype
+    except TypeError:
+        pass
+    raise ValueError(f"dtype must be float32 or float64, not {value!r}")
