@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .api import Deblurrer, deblur
     from .model.methods import IADMND, IADMNDA, PIDAL, PLAD
     from .model.result import DeblurWarning, Result
+    from .pipeline.run import deblur_file
     from .simulation import simulate, snr
 
 __version__ = "0.1.0"
@@ -20,6 +21,7 @@ __all__ = [
     "Deblurrer",
     "Result",
     "deblur",
+    "deblur_file",
     "files",
     "kernels",
     "psf",
@@ -32,6 +34,7 @@ _HOMES = {
     ".api": ("deblur", "Deblurrer"),
     ".model.methods": ("IADMND", "IADMNDA", "PIDAL", "PLAD"),
     ".model.result": ("DeblurWarning", "Result"),
+    ".pipeline.run": ("deblur_file",),
     ".simulation": ("simulate", "snr"),
 }
 

@@ -2,9 +2,7 @@
 
 import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -14,11 +12,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from .arrays import Array
 from .auto.recipe import Recipe
 from .job import Job
+from .model import memory
 from .model.checks import is_lazy, numeric
 from .model.methods import Method
 from .model.options import Options
-from .model.result import DeblurWarning, Result, State
-from .restore import Watcher
+from .model.result import Result, State, announced
 
 _PerChannel = float | Sequence[float]
 
@@ -119,9 +117,9 @@ def deblur(
     if is_lazy(image):
         from .tiling.lazy import deblur_lazily
 
-        return _announced(deblur_lazily(image, psf, Options.checked(**given)))
+        return announced(deblur_lazily(image, psf, Options.checked(**given)))
     pixels, hidden = _unmasked(image)
-    return _announced(Deblurrer(pixels.shape, psf, **given)._restore(pixels, hidden, None, started))
+    return announced(Deblurrer(pixels.shape, psf, **given)._restore(pixels, hidden, None, started))
 
 
 class Deblurrer:
@@ -141,9 +139,18 @@ class Deblurrer:
     """
 
     def __init__(
-        self, shape: Sequence[int], psf: ArrayLike | Sequence[ArrayLike], *, warm_start: bool = False, **options: Any
+        self,
+        shape: Sequence[int],
+        psf: ArrayLike | Sequence[ArrayLike],
+        *,
+        warm_start: bool = False,
+        **options: Any,
     ) -> None:
-        if np.ndim(shape) != 1 or not len(shape) or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
+        if (
+            np.ndim(shape) != 1
+            or not len(shape)
+            or not all(isinstance(n, Integral) and int(n) > 0 for n in shape)
+        ):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
         self._job = Job(tuple(map(int, shape)), psf, Options.checked(**options))
         self._recipes: list[Recipe] | None = None
@@ -153,7 +160,7 @@ class Deblurrer:
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
         started = time.perf_counter()
-        return _announced(self._restore(*_unmasked(image), out, started))
+        return announced(self._restore(*_unmasked(image), out, started))
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self._job, self._recipes, self._last is not None
@@ -170,7 +177,7 @@ class Deblurrer:
             isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
         ):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        job.require_memory(with_output=out is None)
+        memory.require(job.needed_bytes(with_output=out is None))
         source, before = job.source(pixels, hidden), time.perf_counter()
         with self._deciding:
             recipes = self._recipes or job.decide(source)
@@ -178,35 +185,9 @@ class Deblurrer:
                 self._recipes = recipes
         choosing = time.perf_counter() - before
         out = np.empty(shape, dtype) if out is None else out
-        with _watcher(job.options) as watcher:
-            outcomes = job.run(source, recipes, out, watcher, self._last)
-        if not any(outcome.seen for channel in outcomes for outcome in channel):
-            raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
-        return job.result(out, recipes, outcomes, started, choosing)
+        return job.result(out, recipes, job.run(source, recipes, out, self._last), started, choosing)
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:
     mask = getattr(image, "mask", None)  # Asking numpy.ma would import it.
     return numeric("image", image), mask if isinstance(mask, np.ndarray) else None
-
-
-@contextmanager
-def _watcher(options: Options) -> Iterator[Watcher | None]:
-    if not options.progress:
-        yield options.callback
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="deblurring", unit=" iterations", leave=False) as bar:
-
-        def watch(state: State) -> bool | None:
-            bar.update()
-            return options.callback(state) if options.callback else None
-
-        yield watch
-
-
-def _announced(result: Result) -> Result:
-    for note in result.notes:
-        warnings.warn(note, DeblurWarning, stacklevel=3)
-    return result

@@ -29,18 +29,25 @@ _ACROSS_FRAMES = range(150**2, 600**2)
 
 
 class Job:
-    def __init__(self, shape: Shape, psf: Any, options: Options) -> None:
-        self.layout = layout = Layout(shape, psf, options.channel_axis)
-        self.options = options
+    def __init__(self, shape: Shape, psf: Any, options: Options, blurred: Shape | None = None) -> None:
+        self.layout = layout = Layout(shape, psf, options.channel_axis, blurred)
+        self.options, self._given = options, (shape, psf, options, blurred)
         shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
         self.channels = [shared.for_channel(channel, layout.channels) for channel in range(layout.channels)]
         self._mask = None if options.mask is None else layout.spread("mask", options.mask)
         background = options.background
-        self._background = background if isinstance(background, float) else layout.spread("background", background)
+        self._background = (
+            background if isinstance(background, float) else layout.spread("background", background)
+        )
         self._idle: list[Workspace] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Job, (self.layout.shape, self.layout.given_psf, self.options)
+        return Job, self._given
+
+    def without_maps(self) -> "Job":
+        """A copy that is light enough to send with every tile."""
+        shape, psf, options, blurred = self._given
+        return Job(shape, psf, replace(options, mask=None, background=0.0, callback=None), blurred)
 
     def source(self, image: Any, hidden: Array | None = None) -> Frame:
         """The image with its mask and background. `hidden` is a masked array's own mask."""
@@ -62,13 +69,17 @@ class Job:
         blend = stated_blend(self.channels[channel])
         curved = blend is None or any(prior.curved for _, prior in blend)
         rooted = blend is None or any(prior.rooted for _, prior in blend)
-        extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * np.ndim(self._background) / len(self.layout.shape)
+        extras = (
+            2.5 * rooted
+            + 2 * (self._mask is not None)
+            + 3 * np.ndim(self._background) / len(self.layout.shape)
+        )
         return memory.solve_bytes(work, curved, self.options.method.name, extras)
 
-    def require_memory(self, with_output: bool) -> None:
+    def needed_bytes(self, with_output: bool) -> int:
         output = math.prod(self.layout.shape) * self.options.dtype.itemsize * with_output
         with self._borrowed(0) as work:
-            memory.require(output + (0 if work.allocated else self._bytes(0, work)))
+            return int(output) + (0 if work.allocated else self._bytes(0, work))
 
     def decide(self, source: Frame) -> list[Recipe]:
         layout = self.layout
@@ -91,9 +102,22 @@ class Job:
         self._idle.append(work)
 
     def run(
-        self, source: Frame, recipes: list[Recipe], out: Array, watcher: Watcher | None, last: dict[Any, Any] | None
+        self, source: Frame, recipes: list[Recipe], out: Array, last: dict[Any, Any] | None = None
     ) -> list[list[Outcome]]:
         """Restore every frame into `out`. `last` carries warm starts from one call to the next."""
+        with _watcher(self.options) as watcher:
+            outcomes = self._run(source, recipes, out, watcher, last)
+        each = len(outcomes) // self.layout.channels
+        return [outcomes[start : start + each] for start in range(0, len(outcomes), each)]
+
+    def _run(
+        self,
+        source: Frame,
+        recipes: list[Recipe],
+        out: Array,
+        watcher: Watcher | None,
+        last: dict[Any, Any] | None,
+    ) -> list[Outcome]:
         frames = [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
         halted = False
 
@@ -106,32 +130,38 @@ class Job:
             with self._borrowed(channel) as work, threads.team(team):
                 starts = None if last is None else last.setdefault(number, {})
                 options = self.channels[channel]
-                return restore(work, source[index], recipes[channel], options, out[index], watcher and watch, starts)
+                return restore(
+                    work, source[index], recipes[channel], options, out[index], watcher and watch, starts
+                )
 
         count = self.options.threads or threads.available()
         if 1 < count <= len(frames) // 2 and not watcher and math.prod(self.layout.frame) in _ACROSS_FRAMES:
             pool = ThreadPoolExecutor(count)
             try:
-                outcomes = list(pool.map(lambda n: solve(n, *frames[n], 1), range(len(frames))))
+                return list(pool.map(lambda n: solve(n, *frames[n], 1), range(len(frames))))
             finally:
                 pool.shutdown(cancel_futures=True)
-        else:
-            outcomes = [solve(n, *frame, count) for n, frame in enumerate(frames)]
-        each = len(frames) // self.layout.channels
-        return [outcomes[start : start + each] for start in range(0, len(frames), each)]
+        return [solve(n, *frame, count) for n, frame in enumerate(frames)]
 
     def result(
-        self, image: Any, recipes: list[Recipe], outcomes: list[list[Outcome]], started: float, choosing: float
+        self,
+        image: Any,
+        recipes: list[Recipe],
+        outcomes: list[list[Outcome]],
+        started: float,
+        choosing: float,
     ) -> Result:
         """Without outcomes, the result of work that is still to be computed."""
+        if outcomes and not any(outcome.seen for channel in outcomes for outcome in channel):
+            raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
         runs = [run for channel in outcomes for outcome in channel for run in outcome.runs]
         reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
         history = max((run.history for run in runs), key=len, default=())
         notes = [*self.layout.notes, *(note for recipe in recipes for note in recipe.notes)]
-        notes += _failure(reason, self.options, len(history))
+        notes += failure_notes(reason, self.options, len(history))
         sums = [sum((outcome.sums for outcome in channel), np.zeros(5)) for channel in outcomes]
         for recipe, options, channel, total in zip(recipes, self.channels, outcomes, sums, strict=False):
-            notes += _data_notes(channel)
+            notes += _data_notes(channel, recipe.camera.shift > 0)
             if reason == "converged" and not recipe.notes:
                 notes += diagnosis.complaints(total, recipe.camera.known, options.weight != "auto")
 
@@ -157,7 +187,23 @@ class Job:
         )
 
 
-def _failure(reason: str, options: Options, iterations: int) -> list[str]:
+@contextmanager
+def _watcher(options: Options) -> Iterator[Watcher | None]:
+    if not options.progress:
+        yield options.callback
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="deblurring", unit=" iterations", leave=False) as bar:
+
+        def watch(state: State) -> bool | None:
+            bar.update()
+            return options.callback(state) if options.callback else None
+
+        yield watch
+
+
+def failure_notes(reason: str, options: Options, iterations: int) -> list[str]:
     name = options.method.name
     advice = "" if name == "auto" else "; the default, method='auto', handles dark and high-contrast data"
     if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
@@ -169,11 +215,13 @@ def _failure(reason: str, options: Options, iterations: int) -> list[str]:
     return []
 
 
-def _data_notes(outcomes: list[Outcome]) -> list[str]:
+def _data_notes(outcomes: list[Outcome], shifted: bool) -> list[str]:
     notes = []
     if not all(outcome.seen for outcome in outcomes):
-        notes.append("part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank")
-    if max((outcome.clipped for outcome in outcomes), default=0) > 0.01:
+        notes.append(
+            "part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank"
+        )
+    if max((outcome.clipped for outcome in outcomes), default=0) > (0.1 if shifted else 0.01):
         notes.append(
             "negative values, after the offset, were set to zero, which brightens faint regions; "
             "give read_noise, or leave weight automatic so that the noise is estimated"

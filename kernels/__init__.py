@@ -17,7 +17,9 @@ from .threads import team
 __all__ = ["chambolle", "divergence", "gradient", "shrink"]
 
 
-def gradient(u: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None) -> Array:
+def gradient(
+    u: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None
+) -> Array:
     """Fill the field `out` with the differences of the image `u`, times ``min(spacing) / spacing[a]``."""
     image, field = _volumes([u], [out])
     with team(threads):
@@ -25,7 +27,9 @@ def gradient(u: Array, out: Array, *, spacing: Sequence[float] | None = None, th
     return out
 
 
-def divergence(p: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None) -> Array:
+def divergence(
+    p: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None
+) -> Array:
     """Fill the image `out` with the divergence of the field `p`: minus the adjoint of `gradient`."""
     image, field = _volumes([out], [p])
     with team(threads):
@@ -70,8 +74,12 @@ def _volumes(images: list[Array], fields: list[Array]) -> list[Array]:
     wanted = [shape] * len(images) + [(len(shape), *shape)] * len(fields)
     arrays = images + fields
     if len(shape) not in (2, 3) or 0 in shape or [a.shape for a in arrays] != wanted:
-        raise ValueError(f"expected 2D or 3D images and (ndim, *shape) fields, not {[a.shape for a in arrays]}")
-    if dtype not in (np.float32, np.float64) or any(a.dtype != dtype or not a.flags.c_contiguous for a in arrays):
+        raise ValueError(
+            f"expected 2D or 3D images and (ndim, *shape) fields, not {[a.shape for a in arrays]}"
+        )
+    if dtype not in (np.float32, np.float64) or any(
+        a.dtype != dtype or not a.flags.c_contiguous for a in arrays
+    ):
         raise ValueError("arrays must be C-contiguous, and all float32 or all float64")
     volume = (1, *shape)[-3:]
     return [a.reshape(volume) for a in images] + [a.reshape(-1, *volume) for a in fields]

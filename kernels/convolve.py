@@ -26,7 +26,15 @@ def _mix(source: Array, starts: Array, weights: Array, add: bool, out: Array) ->
 
 @piece
 def _convolve_row(
-    u: Array, row: int, shifts: Array, weights: Array, taps: Array, left: int, starts: Array, mixed: Array, out: Array
+    u: Array,
+    row: int,
+    shifts: Array,
+    weights: Array,
+    taps: Array,
+    left: int,
+    starts: Array,
+    mixed: Array,
+    out: Array,
 ) -> None:
     nz, ny, nx = u.shape
     z, y = divmod(row, ny)

@@ -104,7 +104,17 @@ def _inertia_row(tau: Array, curved: Curved, z: int, y: int, size: Real, out: Ar
 
 
 @kernel
-def ascend(state: tuple[Array, ...], p: Array, h: Array, curved: Curved, size: Real, give: Real, weight: Real, span: Span, parts: int) -> None:
+def ascend(
+    state: tuple[Array, ...],
+    p: Array,
+    h: Array,
+    curved: Curved,
+    size: Real,
+    give: Real,
+    weight: Real,
+    span: Span,
+    parts: int,
+) -> None:
     """A projected step of `p` up the trial's differences; `give` rounds the prior's corner (Huber)."""
     tau, trial = state[3], state[4]
     components, nz, ny, nx = p.shape

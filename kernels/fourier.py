@@ -75,7 +75,9 @@ def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start
         at = k * spectrum.shape[1] + start
         _fetch_ahead(spectrum, at)
         for pair in range(pairs):
-            _separate(work, pair * pitch + 2 * k, 2 * (n - 2 * k - 3), spectrum, at + 4 * pair, spectrum.shape[1])
+            _separate(
+                work, pair * pitch + 2 * k, 2 * (n - 2 * k - 3), spectrum, at + 4 * pair, spectrum.shape[1]
+            )
 
 
 @piece
@@ -100,7 +102,15 @@ def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Arr
 
 @piece
 def _filter_slab(
-    slab: Array, response: Array, mode: int, a: Real, b: Real, c: Real, plans: Array, deep: bool, planes: Array
+    slab: Array,
+    response: Array,
+    mode: int,
+    a: Real,
+    b: Real,
+    c: Real,
+    plans: Array,
+    deep: bool,
+    planes: Array,
 ) -> None:
     """Multiply by ``a response`` or its conjugate, divide by ``a real + b imag + c``, or store."""
     _transform(plans, Y_FORWARD, slab, planes)
@@ -126,7 +136,9 @@ def _filter_slab(
 
 
 @inlined
-def _rows_ratio(spectrum: Array, start: int, plans: Array, work: Array, data: Data, z: int, y: int, v: Array) -> None:
+def _rows_ratio(
+    spectrum: Array, start: int, plans: Array, work: Array, data: Data, z: int, y: int, v: Array
+) -> None:
     """Take rows back into `v`, form ``f / (v + b)`` and take them forward again."""
     f, b, floor, window = data
     if window[0, 0] <= z < window[0, 1] and window[1, 0] < y + len(v) and y < window[1, 1]:
@@ -175,4 +187,13 @@ def fourier_filter(
                 elif stage == stages - 1:
                     _rows_back(spectrum, z * plane + 2 * y, plans, work, out[z, y : y + _ROWS])
                 else:
-                    _rows_ratio(spectrum, z * plane + 2 * y, plans, work, (counts, background, floor, window), z, y, v[: ny - y])
+                    _rows_ratio(
+                        spectrum,
+                        z * plane + 2 * y,
+                        plans,
+                        work,
+                        (counts, background, floor, window),
+                        z,
+                        y,
+                        v[: ny - y],
+                    )

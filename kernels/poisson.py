@@ -7,7 +7,7 @@ given as a single row, of shape (1, 1, x).
 import numpy as np
 from numba import prange
 
-from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, kernel, piece, total, inlined
+from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, total
 
 
 @inlined

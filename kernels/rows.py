@@ -6,7 +6,7 @@ edge or 0 if they stop there. Loops run over shifted views, which is what lets t
 
 import numpy as np
 
-from .jit import TINY, ZERO, Array, Real, piece, inlined
+from .jit import TINY, ZERO, Array, Real, inlined, piece
 
 
 @piece

@@ -39,7 +39,9 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + [cgutils.int32_t] * 3)
-        address = builder.bitcast(_pointer(context, builder, array, values[0], values[1], 1), cgutils.voidptr_t)
+        address = builder.bitcast(
+            _pointer(context, builder, array, values[0], values[1], 1), cgutils.voidptr_t
+        )
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # Read, keep, data.
 
@@ -55,7 +57,9 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
     first, signs, second = (list(column) for column in zip(*lanes, strict=True))
 
     @intrinsic
-    def apply(typing: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any) -> Any:
+    def apply(
+        typing: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
+    ) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
             def part(kind: Any, array: Any, at: Any, gap: Any, index: int, count: int) -> Any:
                 position = builder.add(at, builder.mul(gap, gap.type(index)))
@@ -63,9 +67,14 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
 
             v = [builder.load(part(source, *values[:3], i, reads), align=4) for i in range(reads)]
             while len(v) > 2:
-                v = [_shuffle(builder, a, b, list(range(2 * a.type.count))) for a, b in zip(v[::2], v[1::2], strict=True)]
+                v = [
+                    _shuffle(builder, a, b, list(range(2 * a.type.count)))
+                    for a, b in zip(v[::2], v[1::2], strict=True)
+                ]
             left, right = _shuffle(builder, v[0], v[1], first), _shuffle(builder, v[0], v[1], second)
-            signed = builder.fmul(right, ir.Constant(right.type, [float(s) for s in signs]), flags=["contract"])
+            signed = builder.fmul(
+                right, ir.Constant(right.type, [float(s) for s in signs]), flags=["contract"]
+            )
             result, width = builder.fadd(left, signed, flags=["contract"]), len(lanes) // writes
             for i in range(writes):
                 chunk = _shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
@@ -95,7 +104,9 @@ def weighted_sum(lanes: int) -> Any:
                 at = builder.add(builder.load(builder.gep(offsets.data, [loop.index])), values[4])
                 row = builder.load(_pointer(context, builder, source, values[0], at, lanes), align=4)
                 weight = builder.load(_pointer(context, builder, weights, values[2], loop.index, 1), align=4)
-                product = builder.fmul(row, _shuffle(builder, weight, weight, [0] * lanes), flags=["contract"])
+                product = builder.fmul(
+                    row, _shuffle(builder, weight, weight, [0] * lanes), flags=["contract"]
+                )
                 builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
             builder.store(builder.load(sums), target, align=4)
 

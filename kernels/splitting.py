@@ -25,7 +25,9 @@ def data_split(f: Array, b: Array, step: Real, d: Array, v: Array, parts: int) -
 
 
 @piece
-def _image_row(u: Array, z_tv: Array, lower: Real, upper: Real, a_tv: Array, d_box: Array, rhs: Array) -> None:
+def _image_row(
+    u: Array, z_tv: Array, lower: Real, upper: Real, a_tv: Array, d_box: Array, rhs: Array
+) -> None:
     for j in range(u.size):
         a_box = u[j] - d_box[j]
         z_box = min(max(a_box, lower), upper)

@@ -32,7 +32,9 @@ def _local_sums(values: Array, block: int) -> Array:
     for axis in (2, 1, 0):
         values = np.add.reduceat(values, np.arange(0, values.shape[axis], block), axis).astype(float)
         index = np.arange(values.shape[axis])
-        values = 2 * values + values.take(index - 1, axis, mode="clip") + values.take(index + 1, axis, mode="clip")
+        values = (
+            2 * values + values.take(index - 1, axis, mode="clip") + values.take(index + 1, axis, mode="clip")
+        )
     return np.maximum(values, 0)
 
 

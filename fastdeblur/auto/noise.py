@@ -66,7 +66,9 @@ def estimate(samples: list[Array], psf: Array, stated: Stated) -> tuple[Camera, 
     lit = np.count_nonzero(mean > low + 0.02 * (np.nanmax(mean, initial=low) - low))
     if np.count_nonzero(noisy) <= lit / 2 or not noisy.any():
         if stated.gain is None and mean.size >= 4:
-            notes = ["the image shows no noise, so it was treated as a very clean exposure; pass weight to choose"]
+            notes = [
+                "the image shows no noise, so it was treated as a very clean exposure; pass weight to choose"
+            ]
         zero = min(low, stated.offset or 0)
         gain = stated.gain or (_CLEAN_PEAK / (high - zero) if mean.size >= 4 or not _step(values) else 1.0)
         return _camera(gain, zero, stated, low, low < 0, known=stated.gain is not None), notes
@@ -175,7 +177,8 @@ def _line(blocks: Blocks, stated: Stated, low: float, high: float, step: float) 
     if stated.gain:
         zeros = np.r_[zeros, darkest - stated.gain * blocks.variance[0] * np.geomspace(0.5, 2, 30)]
     errors, gains = blocks.misfit(zeros, stated.gain)
-    best = int(errors.argmin())
+    close = np.flatnonzero(errors <= errors.min() + 0.002)
+    best = close[zeros[close].argmax()]
     slack = 0.03 + 0.5 / math.sqrt(blocks.count.sum())
     base = stated.offset or 0.0
     simple = [(stated.gain or 1 / step, zero) for zero in (base, low) if step] + [(stated.gain, base)]

@@ -35,16 +35,22 @@ def decide(source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, op
     """Complete one channel's options from its frames, which have `shape` and lie at `indices`."""
     weight, blend, notes = None if options.weight == "auto" else options.weight, stated_blend(options), []
     if options.method.name == "richardson-lucy":
-        notes = ["Richardson-Lucy has no prior, so weight was not used; set max_iter instead"] if weight else []
+        notes = (
+            ["Richardson-Lucy has no prior, so weight was not used; set max_iter instead"] if weight else []
+        )
         weight = 0.0
     gain = None if options.gain == "auto" else options.gain
     if weight is not None and blend == ((1.0, TV),) and options.gain != "auto":
-        camera = Camera(gain or 1.0, options.offset or 0.0, (options.read_noise or 0.0) ** 2, known=gain is not None)
+        camera = Camera(
+            gain or 1.0, options.offset or 0.0, (options.read_noise or 0.0) ** 2, known=gain is not None
+        )
         return Recipe(camera, weight, blend, tuple(notes))
 
     frames = sampling.sample(source, indices, shape, options.saturation)
     values = [sampling.floats(frame, options.saturation) for frame in frames]
-    stated = noise.Stated(gain, options.offset, options.read_noise, min(float(np.min(f.background)) for f in frames))
+    stated = noise.Stated(
+        gain, options.offset, options.read_noise, min(float(np.min(f.background)) for f in frames)
+    )
     camera, noise_notes = noise.estimate(values, psf, stated)
     crops = [
         camera.photons(frame, options.saturation, options.bounds, np.empty(frame.pixels.shape, np.float32))[0]

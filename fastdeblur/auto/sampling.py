@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window
+from ..arrays import Array, Shape, within
 from ..model.frame import Frame
 
 _CANDIDATES = 36
@@ -18,15 +18,19 @@ def sample(source: Frame, indices: Sequence[tuple], shape: Shape, saturation: fl
     Crops are drawn in proportion to their contrast, since that is where the error of a result lies.
     """
     crop = _crop_shape(shape)
-    starts = [np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)]
+    starts = [
+        np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)
+    ]
     places = list(itertools.product(*starts))
     total = len(indices) * len(places)
     # Steps of the golden ratio spread out evenly without falling in line with rows of crops.
-    picks = range(total) if total <= _CANDIDATES else (np.arange(_CANDIDATES) * 0.6180339887 + 0.5) % 1 * total
+    picks = (
+        range(total) if total <= _CANDIDATES else (np.arange(_CANDIDATES) * 0.6180339887 + 0.5) % 1 * total
+    )
     crops = []
     for pick in sorted({int(pick) for pick in picks}):
         window = tuple(slice(s, s + m) for s, m in zip(places[pick % len(places)], crop, strict=True))
-        crops.append(source[_within(indices[pick // len(places)], window)].loaded())
+        crops.append(source[within(indices[pick // len(places)], window)].loaded())
     count = min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:
         return crops
@@ -58,8 +62,3 @@ def _crop_shape(shape: Shape) -> Shape:
         side = math.isqrt((3 << 17) // depth) // 16 * 16
         return depth, min(shape[1], side), min(shape[2], side)
     return tuple(min(n, max(176, 176**2 // (math.prod(shape) // n))) for n in shape)
-
-
-def _within(index: tuple, window: Window) -> tuple:
-    sides = iter(window)
-    return tuple(next(sides) if isinstance(item, slice) else item for item in index)

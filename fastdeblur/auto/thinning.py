@@ -37,7 +37,7 @@ def typical_weight(crops: list[Photons], blend: Blend) -> float:
     """The weight that suits most scenes of this brightness."""
     level, contrast = _brightness(crops)
     if blend[0][1] == TV:
-        return 0.25 * contrast**-0.3 / math.sqrt(level)
+        return 0.33 * contrast**-0.3 / math.sqrt(level)
     return 0.065 * contrast**_EXPONENT
 
 
@@ -63,7 +63,9 @@ class _HeldOut:
         """Each prior's prediction of the other part, less that part, for a whole exposure."""
         problem, errors = Problem(self._work, self._kept, self._spacing), []
         for _, prior in blend:
-            solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT if prior.rooted else -0.8), prior)
+            # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
+            # cannot see the spikes that too small a weight leaves.
+            solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.rooted), prior)
             iterate(solver, max_iter=300)
             u = solver.image()
             problem.blur.forward(u, solver.scratch)
@@ -75,7 +77,11 @@ class _HeldOut:
 
 
 def choose(
-    work: Workspace, crops: list[Photons], spacing: tuple[float, ...] | None, weight: float | None, blend: Blend | None
+    work: Workspace,
+    crops: list[Photons],
+    spacing: tuple[float, ...] | None,
+    weight: float | None,
+    blend: Blend | None,
 ) -> tuple[float, Blend]:
     """Fill in whichever of `weight` and `blend` is None."""
     priors = blend or USUAL_BLEND
@@ -86,7 +92,9 @@ def choose(
 
     def scores(trial: int) -> Array:
         """Squared error for each mix, scaled to be about a log-likelihood."""
-        errors = np.concatenate([part.errors(guess * 2 ** (trial * _STRIDE), priors) for part in parts], axis=1)
+        errors = np.concatenate(
+            [part.errors(guess * 2 ** (trial * _STRIDE), priors) for part in parts], axis=1
+        )
         products = np.einsum("in,jn->ij", errors, errors, dtype=float)
         # The score is noisy, and nearly blind to detail that the blur hides: lean on what is usual.
         return np.einsum("mi,ij,mj->m", mixes, products, mixes) / unit + 2 * (trial * _STRIDE) ** 2

@@ -1,0 +1,33 @@
+"""The command line. Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted."""
+
+import sys
+
+import click
+import cloup
+
+from .. import __version__
+from .demo import demo
+from .psf import psf
+from .run import run
+
+
+@cloup.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="fastdeblur")
+def commands() -> None:
+    """Remove a known blur from images with photon noise."""
+
+
+for command in (run, psf, demo):
+    commands.add_command(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        status = commands.main(arguments, "fastdeblur", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("interrupted", err=True)
+        status = 130
+    sys.exit(status or 0)

@@ -21,7 +21,9 @@ def check_kind(name: str, array: Any) -> None:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers (integer or float), not of {array.dtype}")
     if array.ndim == 0 or 0 in array.shape:
-        raise ValueError(f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}"
+        )
 
 
 def is_lazy(array: Any) -> bool:
@@ -40,7 +42,9 @@ def checked_psf(value: Any) -> tuple[Array, list[str]]:
         if negative >= psf.sum():
             raise ValueError("psf is mostly negative: it must be an image of a point of light")
         if negative > 1e-9 * psf.sum():
-            notes.append(f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero")
+            notes.append(
+                f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero"
+            )
     if not psf.max() > 0:
         raise ValueError("psf is all zero: it must be an image of a point of light")
     psf /= psf.sum()

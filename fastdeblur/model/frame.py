@@ -56,7 +56,11 @@ class Camera:
         self, frame: Frame, saturation: float | None, bounds: tuple[float, float], out: Array
     ) -> tuple[Photons, float]:
         """Convert into `out`. Also returns the negative light that was clipped, over the positive."""
-        zero, pixels, left_out = self.offset - self.shift / self.gain, frame.pixels, frame.left_out(saturation)
+        zero, pixels, left_out = (
+            self.offset - self.shift / self.gain,
+            frame.pixels,
+            frame.left_out(saturation),
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             if zero or self.gain != 1:
                 # Subtract at the input's precision: the offset may dwarf the signal.

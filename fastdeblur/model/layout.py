@@ -13,20 +13,27 @@ Index = tuple[Any, ...]
 
 
 class Layout:
-    """The PSF's axes line up with the image's last ones, leaving aside `channel_axis`.
+    """The PSF's axes line up with the image's last ones, leaving aside `channel_axis`, unless
+    a file has said which axes are `blurred`.
 
     Axes of length 1 change nothing: they are dropped, and the PSF is summed along them.
     """
 
-    def __init__(self, shape: Shape, psf: Any, channel_axis: int | None) -> None:
+    def __init__(
+        self, shape: Shape, psf: Any, channel_axis: int | None, blurred: Shape | None = None
+    ) -> None:
         self.shape, ndim = shape, len(shape)
-        if channel_axis is not None and not (isinstance(channel_axis, Integral) and -ndim <= channel_axis < ndim):
-            raise ValueError(f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, not {channel_axis!r}")
+        if channel_axis is not None and not (
+            isinstance(channel_axis, Integral) and -ndim <= channel_axis < ndim
+        ):
+            raise ValueError(
+                f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, not {channel_axis!r}"
+            )
         self.channel_axis = None if channel_axis is None else channel_axis % ndim
         self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
         self._others = axes = [axis for axis in range(ndim) if axis != self.channel_axis]
 
-        self.given_psf, listed = psf, self._one_a_channel(psf)
+        listed = self._one_a_channel(psf)
         checked = [checked_psf(one) for one in listed]
         self.notes = [note for _, notes in checked for note in notes]
         given = [self._without_spare_axes(numeric("psf", one).shape, len(axes)) for one in listed]
@@ -34,15 +41,27 @@ class Layout:
             raise ValueError("the channels' PSFs must all have the same number of axes")
         rank = len(given[0])
         spare = [axis for axis in axes if shape[axis] == 1][: len(axes) - rank]
-        self._under_psf = [axis for axis in axes if axis not in spare][-rank:]
+        self._under_psf = list(blurred or [axis for axis in axes if axis not in spare])[-rank:]
         self.axes = tuple(axis for axis in self._under_psf if shape[axis] > 1)
         self.frame = tuple(shape[axis] for axis in self.axes)
         if not self.axes:
-            raise ValueError(f"an image of shape {shape} has one pixel under the PSF: there is nothing to deblur")
+            raise ValueError(
+                f"an image of shape {shape} has one pixel under the PSF: there is nothing to deblur"
+            )
         flat = tuple(i for i, axis in enumerate(self._under_psf) if shape[axis] == 1)
-        psfs = [one.reshape([one.shape[a] for a in kept]).sum(flat) for (one, _), kept in zip(checked, given, strict=True)]
+        psfs = [
+            one.reshape([one.shape[a] for a in kept]).sum(flat)
+            for (one, _), kept in zip(checked, given, strict=True)
+        ]
         self.psfs = psfs * (self.channels // len(psfs))
-        if channel_axis is None and ndim == 3 and rank == 2 and shape[2] in (3, 4) and shape[0] > 4:
+        if (
+            channel_axis is None
+            and not blurred
+            and ndim == 3
+            and rank == 2
+            and shape[2] in (3, 4)
+            and shape[0] > 4
+        ):
             self.notes.append(f"an image of shape {shape} looks like colour: if so, pass channel_axis=-1")
 
     def _one_a_channel(self, psf: Any) -> list[Any]:
@@ -57,7 +76,9 @@ class Layout:
         else:
             return [array]
         if len(psfs) not in (1, self.channels):
-            raise ValueError(f"psf holds {len(psfs)} PSFs for {self.channels} channels: give one, or one a channel")
+            raise ValueError(
+                f"psf holds {len(psfs)} PSFs for {self.channels} channels: give one, or one a channel"
+            )
         return psfs
 
     def _without_spare_axes(self, shape: Shape, most: int) -> list[int]:
@@ -87,7 +108,9 @@ class Layout:
         for axes in (self._others, self._under_psf, self.axes, range(len(self.shape))):
             if len(spacing) == len(axes):
                 return tuple(spacing[axes.index(axis)] for axis in self.axes)
-        raise ValueError(f"spacing must have one number for each of the {len(self._under_psf)} blurred axes, not {spacing}")
+        raise ValueError(
+            f"spacing must have one number for each of the {len(self._under_psf)} blurred axes, not {spacing}"
+        )
 
     def spread(self, name: str, values: Array) -> Array:
         """A mask or a map as a view of the image's shape. It may leave out the channel axis."""
@@ -96,4 +119,6 @@ class Layout:
         try:
             return np.broadcast_to(values, self.shape)
         except ValueError:
-            raise ValueError(f"{name} of shape {values.shape} does not fit an image of shape {self.shape}") from None
+            raise ValueError(
+                f"{name} of shape {values.shape} does not fit an image of shape {self.shape}"
+            ) from None

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ..operators.workspace import Workspace
 
-
 # Images that each solver holds at its peak, beside the counts, the coverage and its dual field.
 _IMAGES = {"auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
 
@@ -31,7 +30,9 @@ def available_bytes() -> int:
     free = int(psutil.virtual_memory().available)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss)
+            free = min(
+                free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss
+            )
     return free
 
 

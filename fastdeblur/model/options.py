@@ -52,12 +52,16 @@ class Options:
     @classmethod
     def checked(cls, **given: Any) -> "Options":
         if unknown := given.keys() - cls.__dataclass_fields__.keys():
-            raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(cls.__dataclass_fields__)}")
+            raise TypeError(
+                f"unknown option {unknown.pop()!r}: the options are {', '.join(cls.__dataclass_fields__)}"
+            )
         raw = cls(**given)
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name in ("max_iter", "threads"):
-            if (value := getattr(raw, name)) is not None and not (isinstance(value, Integral) and int(value) > 0):
+            if (value := getattr(raw, name)) is not None and not (
+                isinstance(value, Integral) and int(value) > 0
+            ):
                 raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
         if raw.callback is not None and not callable(raw.callback):
             raise TypeError(f"callback must be a function of one argument, not {raw.callback!r}")
@@ -141,7 +145,9 @@ def _background(value: Any) -> Any:
         return value
     array = numeric("background", [value] if np.ndim(value) == 0 else value)
     if not (np.isfinite(array).all() and array.min() >= 0):
-        raise ValueError("background must be a number or a map, finite and not negative; for a bias use offset")
+        raise ValueError(
+            "background must be a number or a map, finite and not negative; for a bias use offset"
+        )
     return float(array.item()) if array.size == 1 else array
 
 
@@ -162,7 +168,9 @@ def _spacing(value: Any) -> tuple[float, ...] | None:
             return spacing
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"spacing must be a positive number for each axis, such as (0.3, 0.1, 0.1), not {value!r}")
+    raise ValueError(
+        f"spacing must be a positive number for each axis, such as (0.3, 0.1, 0.1), not {value!r}"
+    )
 
 
 def _dtype(value: Any) -> np.dtype[Any]:

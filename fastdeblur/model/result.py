@@ -1,5 +1,6 @@
 """What a run gives back, and what it shows a callback on the way."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -101,3 +102,10 @@ class Result:
     timing: Timing
     fit: Fit
     notes: tuple[str, ...]
+
+
+def announced(result: Result) -> Result:
+    """Raise the result's notes as warnings, at the line that called the public function."""
+    for note in result.notes:
+        warnings.warn(note, DeblurWarning, stacklevel=3)
+    return result

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned
-from ..kernels.fourier import BACK_PROJECT, CONJUGATE, DIVIDE, GAIN, MULTIPLY, SHORTEST_ROW, STORE, Data, fourier_filter
+from ..kernels.fourier import (
+    BACK_PROJECT,
+    CONJUGATE,
+    DIVIDE,
+    GAIN,
+    MULTIPLY,
+    SHORTEST_ROW,
+    STORE,
+    Data,
+    fourier_filter,
+)
 from ..kernels.poisson import ratio
 from . import plans
 
@@ -55,7 +65,9 @@ class Fourier(ABC):
     def _spectrum(self, grid: Array) -> Array: ...
 
     @abstractmethod
-    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None: ...
+    def _filter(
+        self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array
+    ) -> None: ...
 
 
 class Blocked(Fourier):
@@ -81,7 +93,13 @@ class Blocked(Fourier):
         self._run(u, response.view(self.dtype), BACK_PROJECT, (1 / GAIN / self.size, 0, 0), out, data)
 
     def _run(
-        self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array, data: Data | None = None
+        self,
+        u: Array,
+        response: Array,
+        mode: int,
+        factors: tuple[float, ...],
+        out: Array,
+        data: Data | None = None,
     ) -> None:
         data = data or (u, u, self.dtype.type(0), np.empty((3, 2), np.int64))  # Unread, but of the same type.
         action = (mode, *map(self.dtype.type, factors))

@@ -42,7 +42,9 @@ def exe_getter() -> Any:
         table = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
     except (OSError, IndexError, ValueError, AttributeError):
         return None
-    return ctypes.PYFUNCTYPE(_Exe, ctypes.py_object)(ctypes.cast(table, ctypes.POINTER(ctypes.c_void_p))[slot])
+    return ctypes.PYFUNCTYPE(_Exe, ctypes.py_object)(
+        ctypes.cast(table, ctypes.POINTER(ctypes.c_void_p))[slot]
+    )
 
 
 def plan(source: Array, out: Array, axes: Shape, direction: str) -> Any:

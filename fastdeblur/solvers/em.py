@@ -64,7 +64,11 @@ class AcceleratedEM(Solver):
         if start is not None:  # A pixel that starts at zero would take long to light up.
             u *= 0.1
             np.maximum(np.add(start, self._lift, out=self.scratch), u, out=u)
-        np.clip(u, *(max(bound + self._lift, float(problem.floor)) for bound in (problem.lower, problem.upper)), out=u)
+        np.clip(
+            u,
+            *(max(bound + self._lift, float(problem.floor)) for bound in (problem.lower, problem.upper)),
+            out=u,
+        )
         (np.sqrt if self._prior.rooted else np.positive)(u, out=self._t)
         self._ahead[...] = self._t
         self._p.fill(0)

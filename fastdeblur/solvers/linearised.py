@@ -78,7 +78,9 @@ class Iadmnda(Iadmnd):
     def back_project(self) -> None:
         problem, v = self.problem, self.scratch
         problem.blur.forward(self.u, v)
-        delta = poisson.ratio_and_curvature(problem.counts, problem.background, problem.floor, v, self.spare[1])
+        delta = poisson.ratio_and_curvature(
+            problem.counts, problem.background, problem.floor, v, self.spare[1]
+        )
         problem.blur.adjoint(v, self.g)
         if self.started and delta > 0:
             if self.safeguarded:

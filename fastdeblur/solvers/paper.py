@@ -50,7 +50,9 @@ class PaperSolver(Solver):
             g -= u
             moved, seen = g[problem.window], u[problem.window]
             size = np.einsum("ijk,ijk", problem.observed, problem.observed)
-            self.left = left = np.sqrt(np.einsum("ijk,ijk", moved, moved) / max(size, problem.lower**2 * seen.size, 1e-30))
+            left = np.sqrt(
+                np.einsum("ijk,ijk", moved, moved) / max(size, problem.lower**2 * seen.size, 1e-30)
+            )
         if not left < 0.5:
             return "diverged"
-        return "stalled" if reason == "converged" and left > 10 * max(tol, 1e-5) else reason
+        return "stalled" if reason == "converged" and left > max(50 * tol, 5e-3) else reason

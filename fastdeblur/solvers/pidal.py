@@ -31,7 +31,9 @@ class Pidal(PaperSolver):
         splitting.data_split(problem.counts, problem.background, real(1 / self.alpha), d_data, z)
         problem.blur.adjoint(z, rhs)
         a_tv = np.subtract(u, d_tv, out=d_tv)
-        variation.chambolle(a_tv, real(max(self.weight, 1e-12) / self.alpha), _CHAMBOLLE_STEPS, problem.h, self.dual, z)
+        variation.chambolle(
+            a_tv, real(max(self.weight, 1e-12) / self.alpha), _CHAMBOLLE_STEPS, problem.h, self.dual, z
+        )
         splitting.image_splits(u, z, *self.bounds, a_tv, d_box, rhs)
         problem.work.fourier.solve(rhs, self.system, 1, 0, ridge=2)
         np.subtract(u, rhs, out=rhs)

@@ -1,0 +1,1 @@
+"""Images too large for memory, solved in overlapping tiles with Dask. Private."""

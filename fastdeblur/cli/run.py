@@ -1,0 +1,263 @@
+"""``fastdeblur run``."""
+
+import json
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+import cloup
+from cloup import option, option_group
+
+from ..model.methods import METHODS
+from .messages import FAILURES, explain, narrated, say
+from .values import Numbers, number_or_file
+
+_SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule")
+_FILE_SETTINGS = ("axes", "hdu", "clean_psf", "memory", "scheduler", "overwrite")
+_EXAMPLES = """\b
+Examples:
+  fastdeblur run cells.tif --psf gaussian:1.5 -o sharp.tif --report
+  fastdeblur run stack.ome.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
+  fastdeblur run frames/ --psf stars -o sharp/
+  fastdeblur run mosaic.tif --psf beads:beads.tif -o sharp.zarr --memory 2GB
+
+\b
+Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
+"""
+
+
+@cloup.command(epilog=_EXAMPLES, no_args_is_help=True)
+@cloup.argument("images", nargs=-1, required=True, type=click.Path(path_type=Path))
+@option_group(
+    "Input and output",
+    option(
+        "--psf",
+        required=True,
+        multiple=True,
+        metavar="PSF",
+        help="A file, or a model: see 'fastdeblur psf -h'. Repeat it for each channel.",
+    ),
+    option(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="A file, whose ending picks the format; or a folder.",
+    ),
+    option("--clean-psf", is_flag=True, help="Take the pedestal off a PSF file, centre it and crop it."),
+    option(
+        "--axes", metavar="LETTERS", help="What the axes are, such as TZYX, if the file is silent or wrong."
+    ),
+    option("--channel-axis", type=int, help="The number of the axis that holds channels."),
+    option("--hdu", help="Which FITS image: a number, NAME or NAME,VERSION."),
+    option("--spacing", type=Numbers(), metavar="[Z,]Y,X", help="Pixel size in micrometres."),
+    option(
+        "--report",
+        is_flag=False,
+        flag_value="",
+        metavar="[PNG]",
+        help="Draw the run, by default as OUT.report.png.",
+    ),
+    option("--overwrite", is_flag=True, help="Replace outputs that exist."),
+)
+@option_group(
+    "Model",
+    "Chosen from the image unless given. Commas separate one value for each channel.",
+    option("--weight", type=Numbers("auto"), help="Larger is smoother. Alone, it selects the prior tv."),
+    option("--prior", help="auto, tv, edges, smooth, or a blend such as 0.7*smooth+0.3*edges."),
+    option("--boundary", type=click.Choice(["open", "periodic"]), help="Default: open."),
+    option("--bounds", type=Numbers(), metavar="LOW,HIGH", help="Limits of the result. Default: 0,inf."),
+    option(
+        "--background",
+        callback=number_or_file,
+        metavar="NUMBER|FILE",
+        help="Unblurred light, taken off the result.",
+    ),
+    option(
+        "--mask",
+        type=click.Path(exists=True),
+        help="An image that is not zero where pixels are to be left out.",
+    ),
+)
+@option_group(
+    "Camera",
+    "Taken from the file's metadata, or estimated, unless given.",
+    option("--gain", type=Numbers("auto"), help="Photons per image unit; 'auto' sets the metadata aside."),
+    option("--offset", type=Numbers(), help="The value of no light, taken off the result."),
+    option("--read-noise", type=Numbers(), help="In photons rms."),
+    option("--saturation", type=Numbers(), help="Leave out pixels at or above this value."),
+)
+@option_group(
+    "Solver",
+    option(
+        "--method",
+        type=click.Choice(list(METHODS), case_sensitive=False),
+        default="auto",
+        metavar="NAME",
+        help=f"{', '.join(METHODS)}.",
+    ),
+    option("--tol", type=float, help="When to stop; 0 runs exactly --max-iter iterations."),
+    option("--max-iter", type=int, help="The most iterations."),
+    option(
+        "--dtype", type=click.Choice(["float32", "float64"]), help="Precision of the work. Default: float32."
+    ),
+    option("--alpha", type=float, help="Penalty of the paper's solvers."),
+    option("--delta", type=float, help="Curvature of iadmnd and iadmnda."),
+    option("--step", type=float, help="Step of plad."),
+    option("--omega", metavar="RULE", help="Step rule of iadmnd and iadmnda: projected or feasible."),
+    option("--rule", help="Curvature rule of iadmnda: barzilai-borwein or safeguarded."),
+)
+@option_group(
+    "Resources",
+    option("--threads", type=int, help="Default: the cores available."),
+    option(
+        "--memory", metavar="SIZE", help="A budget such as 2GB. A larger job runs in tiles, and can resume."
+    ),
+    option("--scheduler", metavar="ADDRESS", help="Solve the tiles on this Dask cluster."),
+)
+@option_group(
+    "Messages",
+    option("--progress/--no-progress", default=None, help="Default: on a terminal."),
+    option("--json", "as_json", is_flag=True, help="Print a line of JSON for each file."),
+    option("-q", "--quiet", is_flag=True, help="Print only errors."),
+)
+def run(
+    images: tuple[Path, ...],
+    psf: tuple[str, ...],
+    output: str,
+    report: str | None,
+    as_json: bool,
+    quiet: bool,
+    **given: Any,
+) -> int:
+    """Deblur IMAGES: TIFF, OME-TIFF, FITS, PNG, JPEG, NPY or OME-Zarr files, or folders of them."""
+    if given["progress"] is None:
+        given["progress"] = sys.stderr.isatty() and not quiet
+    try:
+        settings = _settings({name: value for name, value in given.items() if value is not None}, psf)
+        pairs = _pairs(images, output, [*psf, settings.get("mask"), settings.get("background")])
+        if report and (len(pairs) > 1 or not report.lower().endswith(".png")):
+            raise ValueError(
+                "--report takes a .png name, and only for a single image; put it last to use the default name"
+            )
+    except FAILURES as error:
+        raise click.UsageError(str(error)) from error
+    failed = 0
+    for number, (source, target) in enumerate(pairs, 1):
+        if not quiet:
+            say(f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}")
+        picture = None if report is None else report or f"{target}.report.png"
+        line = _one(
+            source, target, list(psf) if len(psf) > 1 else psf[0], {**settings, "report": picture}, quiet
+        )
+        failed += not line["ok"]
+        if as_json:
+            click.echo(json.dumps(line))
+    if failed and len(pairs) > 1:
+        say(f"{failed} of {len(pairs)} files failed")
+    return 1 if failed else 0
+
+
+def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
+    from ..files.record import plain
+    from ..pipeline.run import deblur_file, summary
+
+    line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
+    with narrated(quiet) as said:
+        try:
+            result = deblur_file(source, psf, target, **settings)
+        except Exception as error:  # Whatever went wrong, the next file gets its turn.
+            say(f"error: {source}: {explain(error)}")
+            return {**line, "output": None, "error": explain(error)}
+    line |= {
+        **summary(result),
+        "ok": result.reason != "stalled",
+        "seconds": result.timing.total,
+        "messages": said,
+    }
+    if not line["ok"]:
+        say(f"error: {source}: the solver stalled, and {target} holds what it had reached: use --method auto")
+    elif not quiet:
+        used = ", ".join(
+            f"{name} {_shown(getattr(result, name))}" for name in ("prior", "weight", "gain", "offset")
+        )
+        say(f"  {used}")
+        say(
+            f"  wrote {target}: {result.reason} after {result.iterations} iterations, {result.timing.total:.2f} s"
+        )
+    return dict(plain(line))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_shown, value))
+    return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
+    """The keywords of `deblur_file`, with every mistake that no file is needed to see refused now."""
+    from ..model.memory import parse_size
+    from ..model.options import Options
+    from ..pipeline import psfs
+
+    kind = METHODS[given["method"]]
+    own = {name: given.pop(name) for name in _SOLVER_SETTINGS if name in given}
+    if stray := own.keys() - {field.name for field in fields(kind)}:
+        raise ValueError(f"--{stray.pop()} is not a setting of --method {kind.name}")
+    given["method"] = kind(**own)
+    if "," in given.get("prior", ""):
+        given["prior"] = tuple(given["prior"].split(","))
+    if isinstance(given.get("spacing"), float):
+        given["spacing"] = (given["spacing"],) * 2
+    if "memory" in given:
+        parse_size(given["memory"])
+    files = [name for name in ("mask", "background") if isinstance(given.get(name), str)]
+    Options.checked(**{name: value for name, value in given.items() if name not in (*_FILE_SETTINGS, *files)})
+    for spec in psf:
+        psfs.parse(spec)
+    return given
+
+
+def _pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tuple[Path, Path]]:
+    """Each input with its output. A folder stands for its images, less those that serve as PSF or map."""
+    from ..files.formats import format_of, is_writable
+
+    skipped = {
+        Path(part).resolve()
+        for other in others
+        if isinstance(other, str)
+        for part in (other, other.partition(":")[2])
+    }
+    sources, target = [], Path(output)
+    folders = [
+        path for path in images if path.is_dir() and not format_of(path) and not (path / "zarr.json").exists()
+    ]
+    for path in images:
+        listed = (
+            [p for p in sorted(path.iterdir()) if p.name[0] != "." and p.resolve() not in skipped]
+            if path in folders
+            else []
+        )
+        found = [
+            p for p in listed if format_of(p) not in (None, "text") and not p.name.endswith(".report.png")
+        ]
+        if path in folders and not found:
+            raise ValueError(f"{path} holds no image in a format that fastdeblur reads")
+        sources += found or [path]
+    if is_writable(target) and not (target.is_dir() and format_of(target) != "omezarr"):
+        if len(sources) > 1:
+            raise ValueError(f"{len(sources)} images need a folder for -o, not the file {output}")
+        return [(sources[0], target)]
+    if len(sources) == 1 and not folders and not target.is_dir() and not output.endswith(("/", "\\")):
+        raise ValueError(
+            f"end -o {output} in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg, or in / for a folder"
+        )
+    names = [
+        p.name if is_writable(p) else p.stem if is_writable(Path(p.stem)) else f"{p.name}.tif"
+        for p in sources
+    ]
+    if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
+        raise ValueError(f"two inputs would both be written as {twice}: run them into separate folders")
+    return [(source, target / name) for source, name in zip(sources, names, strict=True)]

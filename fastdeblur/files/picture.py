@@ -1,0 +1,106 @@
+"""PNG and JPEG.
+
+JPEG, 8-bit colour PNG and PNG that declares sRGB or a gamma near 2.2 are photographs, whose values
+are not in proportion to the light. Other PNG holds plain intensities. Alpha passes through.
+"""
+
+import struct
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Pillow
+from PIL import ImageOps
+
+from ..arrays import Array
+from ..model.result import DeblurWarning
+from . import record
+from .image import Image
+
+
+def read(path: Path) -> Image:
+    with Pillow.open(path) as file:
+        file.load()
+        jpeg, info = file.format in ("JPEG", "MPO"), dict(file.info)
+        upright = ImageOps.exif_transpose(file)
+    if upright.mode not in ("L", "LA", "RGB", "RGBA", "I;16", "I"):
+        grey = np.ptp(np.asarray(upright.convert("RGB")), axis=2).max() == 0
+        upright = upright.convert(("L" if grey else "RGB") + "A" * upright.has_transparency_data)
+        info.pop("icc_profile", None)
+    data = np.asarray(upright)
+    with path.open("rb") as raw:
+        deep = not jpeg and raw.read(25)[24] == 16
+    if deep and data.ndim == 3:  # Pillow drops the low byte of 16-bit colour.
+        import imagecodecs
+
+        data = imagecodecs.png_decode(path.read_bytes())
+    alpha = None
+    if data.ndim == 3 and data.shape[2] in (2, 4):
+        data, alpha = data[..., 0] if data.shape[2] == 2 else data[..., :3], data[..., -1]
+    extras = {
+        "encoded": jpeg
+        or "srgb" in info
+        or 0.4 < info.get("gamma", 1) < 0.5
+        or (data.ndim == 3 and not deep),
+        "alpha": alpha,
+        "tags": {
+            "exif": upright.getexif(),
+            **{key: info[key] for key in ("icc_profile", "dpi") if key in info},
+        },
+        "depth": np.uint16 if deep else np.uint8,
+    }
+    found = record.decode(info.get("fastdeblur") or info.get("comment"))
+    return Image(data, "YXS"[: data.ndim], record=found, extras=extras)
+
+
+def to_light(values: Array, top: int) -> Array:
+    """Undo the sRGB curve, keeping the range 0 to `top`."""
+    v = values / np.float32(top)
+    return top * np.where(v <= 0.04045, v / 12.92, ((v + 0.055) / 1.055) ** 2.4)
+
+
+def from_light(light: Array, top: int) -> Array:
+    v = np.maximum(light, 0) / np.float32(top)
+    return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
+
+
+def depth_for(image: Image, name: str) -> np.dtype:
+    """The integer type in which this image can be a picture without being rescaled."""
+    depth = np.dtype(image.extras.get("depth", image.data.dtype))
+    flat = image.axes == "YX" or (image.axes == "YXS" and image.data.shape[2] == 3)
+    if not flat or depth not in ((np.uint8, np.uint16) if name.endswith(".png") else (np.uint8,)):
+        raise ValueError(
+            f"a picture cannot hold {depth} values with axes {image.axes} unchanged: "
+            "write .tif or .fits, and add --report for a picture"
+        )
+    return depth
+
+
+def write(path: Path, image: Image, name: str) -> None:
+    depth, extras, text = depth_for(image, name), image.extras, record.encode(image.record)
+    values, top = np.rint(np.asarray(image.data, np.float32)), np.iinfo(depth).max
+    if (over := np.count_nonzero(values > top)) and not extras.get("encoded"):
+        warnings.warn(
+            f"{over} values over {top} were clipped in {name}; write .tif to keep them", DeblurWarning, 2
+        )
+    pixels = np.clip(values, 0, top).astype(depth)
+    if not name.endswith(".png"):
+        comment = text if len(text) < 65000 else ""
+        Pillow.fromarray(pixels).save(
+            path, "JPEG", quality=95, subsampling=0, comment=comment, **extras.get("tags", {})
+        )
+        return
+    if extras.get("alpha") is not None:
+        pixels = np.dstack([pixels, extras["alpha"]])
+    if depth == np.uint16 and pixels.ndim == 3:
+        import imagecodecs
+
+        path.write_bytes(imagecodecs.png_encode(pixels))
+    else:
+        Pillow.fromarray(pixels).save(path, "PNG", **extras.get("tags", {}))
+    chunks = [b"tEXtfastdeblur\0" + text.encode()] * bool(text)
+    chunks += [b"gAMA" + struct.pack(">I", 45455)] * bool(extras.get("encoded"))
+    added = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    encoded = path.read_bytes()
+    path.write_bytes(encoded[:33] + added + encoded[33:])  # Straight after the header chunk.

@@ -1,0 +1,114 @@
+"""Arrays without metadata: NPY, and tables of numbers as text."""
+
+import codecs
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from . import record
+from .image import Image, OnDisk, strips, unlabelled_axes
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+
+
+def sidecar(path: Path) -> Path:
+    """Where an NPY file's record is kept, since the format has no room for one."""
+    return path.with_name(path.name + ".json")
+
+
+def _load(path: Path, index: Any) -> Array:
+    return np.array(np.load(path, mmap_mode="r")[index])
+
+
+def read_npy(path: Path) -> Image:
+    mapped, found = np.load(path, mmap_mode="r"), None
+    with suppress(OSError):
+        found = record.decode(sidecar(path).read_bytes())
+    return Image(OnDisk(_load, path, mapped.shape, mapped.dtype), unlabelled_axes(mapped.ndim), record=found)
+
+
+def write_npy(path: Path, image: Image, name: str) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f4", "fortran_order": False, "shape": image.data.shape}
+        )
+        file.writelines(strips(image.data, "<f4", max(image.data.ndim - 2, 0)))
+
+
+def _decoded(raw: bytes) -> str:
+    for mark, encoding in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    return raw.decode("utf-8-sig", "replace")  # Only titles can hold other characters.
+
+
+def _cells(lines: list[str]) -> list[list[str]]:
+    """Split on the one separator that the table uses. A comma beside any other one is a decimal mark."""
+    sample = "\n".join([line for line in lines if not re.search(r"[a-cf-z]", line, re.IGNORECASE)] or lines)
+    separator = next((mark for mark in (";", "|") if mark in sample), None)
+    if separator is None and re.search(r'"\s*,|,\s*"', sample):
+        return [
+            [cell.strip().strip('"').strip() for cell in re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', line)]
+            for line in lines
+        ]
+    if separator is None and re.search(r"[\d\"]\s*\t", sample):
+        separator = "\t"
+    if separator is None and "," in sample and not re.search(r"\d +[-+]?\d", sample):
+        separator = ","
+    return [[cell.strip().strip("\"'").strip() for cell in line.split(separator)] for line in lines]
+
+
+def read_text(path: Path) -> Image:
+    """A table with any common separator, encoding or decimal mark, and with or without titles and labels."""
+    text = _decoded(path.read_bytes()).translate(
+        {0x2212: "-", 0xA0: " ", 0xFFFD: " ", 0xFEFF: None, 0x1A: None}
+    )
+    if matrix := re.fullmatch(
+        r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", text, re.DOTALL
+    ):  # MATLAB's or Python's.
+        text = re.sub(r"[;\[]|\],?", "\n", matrix[1])
+    numbered = [
+        (n, line)
+        for n, line in enumerate(text.splitlines(), 1)
+        if not re.match(r'[\s"]*(#|%|//|sep=|$)', line)
+    ]
+    rows = [
+        (n, row)
+        for (n, _), row in zip(numbered, _cells([line for _, line in numbered]), strict=True)
+        if any(row)
+    ]
+    first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), len(rows))
+    heading, rows = rows[first - 1][1] if first else [], rows[first:]
+    if rows and not rows[0][1][0] and all(row[0] for _, row in rows[1:]) and len(rows) > 1:
+        heading, rows = rows[0][1], rows[1:]
+    if not rows:
+        raise LookupError(f"{path} holds no table of numbers: write one row of the PSF to a line")
+    width = max(len(row) for _, row in rows)
+    columns = [c for c in range(width) if any(c < len(row) and row[c] for _, row in rows)]
+    if len(heading) > 1 and not heading[0] and columns[0] == 0:  # Row labels, under an empty corner.
+        columns.pop(0)
+    values = [[_value(path, n, row[c] if c < len(row) else "") for c in columns] for n, row in rows]
+    return Image(np.array(values), "YX")
+
+
+def _is_data(row: list[str]) -> bool:
+    """Whether most cells are numbers, as they are not in a title or a row of names."""
+    filled = [cell for cell in row if cell]
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _value(path: Path, line: int, cell: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        problem = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
+        raise LookupError(f"{path}, line {line}: {problem}; the table must be a full rectangle of numbers")
+    return float(cell.lower().replace(",", ".").replace("d", "e"))

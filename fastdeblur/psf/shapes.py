@@ -1,0 +1,97 @@
+"""PSFs from a formula. Lengths are in pixels, and `size` is the side of the array."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..model import memory
+
+
+def require_positive(**values: float | Sequence[float]) -> None:
+    for name, value in values.items():
+        if not all(0 < item < math.inf for item in np.atleast_1d(value)):
+            raise ValueError(f"{name} must be positive and finite, not {value!r}")
+
+
+def offsets(reach: Sequence[float], size: int | Sequence[int] | None) -> list[Array]:
+    """Each axis's distances from the origin: out to `reach`, unless `size` is given."""
+    sides = [2 * int(r + 0.5) + 1 for r in reach] if size is None else np.ravel(size).tolist()
+    sides = sides * len(reach) if len(sides) == 1 else sides
+    if len(sides) != len(reach) or not all(n >= 1 and n % 1 == 0 for n in sides):
+        raise ValueError(f"size must be a positive whole number, or {len(reach)} of them, not {size!r}")
+    if (needed := 100 * math.prod(sides)) > 1 << 28 and needed > memory.available_bytes():
+        raise ValueError(
+            f"a PSF of shape {tuple(sides)} does not fit in memory: check its units, or give size"
+        )
+    return [np.arange(int(n)) - int(n) // 2 for n in sides]
+
+
+def pixel_means(profile: Callable[[Array], Array], y: Array, x: Array, samples: int = 5) -> Array:
+    """A function of the radius, averaged over each pixel."""
+    within = (np.arange(samples) + 0.5) / samples - 0.5
+    total = sum(profile(np.hypot(y[:, None] + dy, x + dx)) for dy in within for dx in within)
+    return np.asarray(total) / samples**2
+
+
+def gaussian(sigma: float | Sequence[float], size: int | Sequence[int] | None = None) -> Array:
+    """Sampled at the pixels' centres, out to 4 sigma. One sigma gives 2D; or give one for each axis.
+
+    ``gaussian(1)`` is the paper's 9 x 9 blur.
+    """
+    require_positive(sigma=sigma)
+    sigmas = np.array([sigma, sigma] if np.ndim(sigma) == 0 else sigma, float)
+    axes = np.ix_(*offsets(list(4 * sigmas), size))
+    psf = np.exp(-sum((x / s) ** 2 for x, s in zip(axes, sigmas, strict=True)) / 2)
+    return psf / psf.sum()
+
+
+def moffat(fwhm: float, beta: float = 2.5, size: int | Sequence[int] | None = None) -> Array:
+    """A star under seeing, ``(1 + (r / a)^2)^-beta``, sampled at the pixels' centres out to 5 FWHM."""
+    require_positive(fwhm=fwhm, beta=beta)
+    y, x = offsets([5 * fwhm] * 2, size)
+    psf = (1 + (y[:, None] ** 2 + x**2) * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** -beta
+    return psf / psf.sum()
+
+
+def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
+    """Diffraction at a round aperture, with its first dark ring at `radius`, out to 6 times that."""
+    from scipy.special import j1
+
+    require_positive(radius=radius)
+
+    def profile(r: Array) -> Array:
+        v = np.maximum(3.8317059702 * r / radius, 1e-9)
+        return np.square(2 * j1(v) / v)
+
+    psf = pixel_means(profile, *offsets([6 * radius] * 2, size))
+    return psf / psf.sum()
+
+
+def disc(radius: float, size: int | Sequence[int] | None = None) -> Array:
+    """Defocus."""
+    require_positive(radius=radius)
+    y, x = offsets([radius] * 2, size)
+    psf = pixel_means(lambda r: r <= radius, y, x, samples=9)
+    return psf / psf.sum()
+
+
+def box(size: int) -> Array:
+    """A uniform square. ``box(7)`` is the paper's stronger blur."""
+    y, x = offsets([0, 0], size)
+    return np.full((len(y), len(x)), 1 / (len(y) * len(x)))
+
+
+def motion(length: float, angle: float = 0.0) -> Array:
+    """A straight streak, `angle` degrees anticlockwise from the x axis with row 0 at the top."""
+    require_positive(length=length)
+    if not math.isfinite(angle):
+        raise ValueError(f"angle must be a number of degrees, not {angle!r}")
+    dy, dx = -math.sin(math.radians(angle)), math.cos(math.radians(angle))
+    y, x = offsets([length / 2 * abs(dy), length / 2 * abs(dx)], None)
+    count = 64 * math.ceil(length)
+    along = ((np.arange(count) + 0.5) / count - 0.5) * length
+    edges = [np.r_[axis - 0.5, axis[-1] + 0.5] for axis in (y, x)]
+    psf = np.histogram2d(along * dy, along * dx, edges)[0]
+    return psf / psf.sum()

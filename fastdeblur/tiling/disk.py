@@ -1,0 +1,180 @@
+"""A tiled run from file to file. Each task reads its own tile and stores its own core."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import zarr
+from tqdm import tqdm
+
+from ..arrays import Window, within
+from ..auto.recipe import Recipe
+from ..files import atomic, formats, omezarr
+from ..files.image import Image, OnDisk
+from ..job import Job
+from ..model.frame import Frame
+from ..model.layout import Index
+from ..model.result import Result
+from .checkpoint import Checkpoint
+from .plan import plan, solve_tile
+
+log = logging.getLogger("fastdeblur")
+
+
+@dataclass(frozen=True)
+class _Tile:
+    number: int
+    channel: int
+    index: Index
+    core: Window
+    seen: Window
+
+    def cut(self, array: Any, frame: tuple[int, ...], axis: int = 0, window: Window = ()) -> Any:
+        """What this tile sees of `array`, wrapped round where it runs past the ends."""
+        if array is None or isinstance(array, float):
+            return array
+        if axis == len(frame):
+            return array[within(self.index, window)]
+        side, n = self.seen[axis], frame[axis]
+        laps = range(side.start // n * n, side.stop, n)
+        parts = [
+            self.cut(array, frame, axis + 1, (*window, slice(max(side.start - s, 0), min(side.stop - s, n))))
+            for s in laps
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """What every task shares. `order` lists the image's axes as the store holds them."""
+
+    job: Job
+    pixels: Any
+    recipes: list[Recipe]
+    checkpoint: Checkpoint
+    order: list[int]
+    team: int | None
+
+    def solve(self, tile: _Tile, mask: Any, background: Any) -> None:
+        frame = Frame(tile.cut(self.pixels, self.job.layout.frame), mask, background)
+        out, outcome = solve_tile(self.job, tile.channel, self.recipes[tile.channel], frame, self.team)
+        core = out[
+            tuple(
+                slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
+            )
+        ]
+        place, axes = within(tile.index, tile.core), self.job.layout.axes
+        stored = core.transpose([axes.index(axis) for axis in self.order if axis in axes])
+        zarr.open_array(self.checkpoint.store / "0", mode="r+")[tuple(place[axis] for axis in self.order)] = (
+            stored
+        )
+        self.checkpoint.mark(tile.number, outcome)
+
+
+def run_tiles(
+    job: Job, image: Image, output: Path, identity: dict[str, Any], budget: int, scheduler: str | None
+) -> Result:
+    """Fill the checkpoint's store, or what is still missing of it. The result's image is that store."""
+    started, layout, source = time.perf_counter(), job.layout, job.source(image.data)
+    checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
+    names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
+    if checkpoint.folder.exists():
+        tiling, recipes = checkpoint.resume(identity)
+    else:
+        tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
+        atomic.check_target(output, True, (4 if as_zarr else 8) * math.prod(layout.shape))
+        recipes, sides = job.decide(source), dict(zip(layout.axes, tiling.chunks, strict=True))
+        with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
+            fresh, shape = Checkpoint(draft), tuple(layout.shape[axis] for axis in order)
+            fresh.begin(identity, tiling, recipes)
+            omezarr.create(
+                fresh.store, shape, tuple(sides.get(axis, 1) for axis in order), names, compress=as_zarr
+            )
+    choosing, periodic = time.perf_counter() - started, job.options.boundary == "periodic"
+
+    places = (
+        (c, index, core)
+        for c in range(layout.channels)
+        for index in layout.indices(c)
+        for core in tiling.cores()
+    )
+    tiles = [
+        _Tile(n, c, index, core, tiling.with_halo(core, periodic))
+        for n, (c, index, core) in enumerate(places)
+    ]
+    left = [tile for tile in tiles if checkpoint.outcome(tile.number) is None]
+    resumed = f"; resuming with {len(left)} left" if len(left) < len(tiles) else ""
+    log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
+    # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
+    team = job.options.threads or (1 if scheduler else None)
+    worker = dask.delayed(
+        _Worker(job.without_maps(), image.data, recipes, checkpoint, order, team), traverse=False
+    )
+    tasks = [
+        worker.solve(
+            dask.delayed(tile, traverse=False), *(tile.cut(part, layout.frame) for part in source.parts[1:])
+        )
+        for tile in left
+    ]
+    for _ in tqdm(
+        _computed(tasks, scheduler),
+        total=len(tasks),
+        unit=" tiles",
+        leave=False,
+        disable=not job.options.progress,
+    ):
+        pass
+
+    outcomes: list[list[Any]] = [[] for _ in recipes]
+    for tile in tiles:
+        if (outcome := checkpoint.outcome(tile.number)) is None:
+            raise OSError(
+                f"a finished tile is not in {checkpoint.folder}: workers must share this file system"
+            )
+        outcomes[tile.channel].append(outcome)
+    if not any(outcome.seen for channel in outcomes for outcome in channel):
+        atomic.remove(checkpoint.folder)
+    stored = omezarr.on_disk(checkpoint.store)
+    lazy = OnDisk(partial(_unpermuted, stored, order), checkpoint.store, layout.shape, stored.dtype)
+    return job.result(lazy, recipes, outcomes, started, choosing)
+
+
+def _unpermuted(stored: OnDisk, order: list[int], path: Path, index: Any) -> Any:
+    """Index the store by the image's own axes."""
+    index = (*(() if index is ... else index), *[slice(None)] * len(order))
+    kept = [axis for axis in order if isinstance(index[axis], slice)]
+    return stored[tuple(index[axis] for axis in order)].transpose(np.argsort(kept))
+
+
+def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        yield from (task.compute(scheduler="synchronous") for task in tasks)
+        return
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"cannot reach a Dask scheduler at {scheduler}: check the address and that it is running"
+        ) from error
+    with client:
+        yield from (future.result() for future in as_completed(client.compute(tasks)))
+
+
+def publish(output: Path, image: Image, overwrite: bool) -> None:
+    """Turn a full checkpoint into the output. `image` holds its metadata and, for other formats, its pixels."""
+    checkpoint = Checkpoint.beside(output)
+    if formats.format_of(output) == "omezarr":
+        omezarr.finish(checkpoint.store, image)
+        atomic.publish(checkpoint.store, output, overwrite)
+    else:
+        formats.write(output, image, overwrite=overwrite)
+    atomic.remove(checkpoint.folder)
