@@ -20,7 +20,7 @@ _KEPT = 0.7  # The share of photons that is restored.
 _EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
 _STRIDE = 1.25  # Octaves between trial weights.
 _MOST_TRIALS = 7
-_SHARES = np.array([0, *np.arange(0.1, 0.91, 0.05), 1])
+_SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
 USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
 
 
@@ -66,7 +66,7 @@ class _HeldOut:
             # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
             # cannot see the spikes that too small a weight leaves.
             solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.rooted), prior)
-            iterate(solver, max_iter=300)
+            iterate(solver, max_iter=100)
             u = solver.image()
             problem.blur.forward(u, solver.scratch)
             u, v = (a[problem.window].reshape(self._seen.shape)[self._seen] for a in (u, solver.scratch))

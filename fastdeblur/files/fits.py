@@ -104,6 +104,8 @@ def _number(header: Any, *keys: str) -> float:
 def _axes(header: Any, ndim: int) -> str:
     if len(stated := str(header.get("FDAXES", ""))) == ndim:
         return stated
+    if ndim <= 2:  # A detector's image, even if it shows a spectrum.
+        return unlabelled_axes(ndim)
     kinds = [str(header.get(f"CTYPE{n}", "")).upper() for n in range(ndim, 0, -1)]
     found = [next((axis for axis, names in _AXES.items() if re.match(names, kind)), "") for kind in kinds]
     spatial = iter(unlabelled_axes(found.count("")))

@@ -11,7 +11,7 @@ class Prior:
     If `rooted` these are of the intensity's square root, in which photon noise is the same
     everywhere. Lengths under `corner` count quadratically (Huber). The user's weight is multiplied
     by `scale`, which makes one weight suit every prior at about 100 photons a pixel. `slack` loosens
-    the default tolerance, for a prior whose last iterations only narrow bright peaks.
+    the default tolerance, for priors whose last iterations no longer improve the image.
     """
 
     name: str
@@ -27,7 +27,7 @@ class Prior:
 
 TV = Prior("tv")
 EDGES = Prior("edges", rooted=True, corner=0.02, scale=24.0, slack=3.0)
-SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0)
+SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0, slack=2.0)
 PRIORS = {prior.name: prior for prior in (TV, EDGES, SMOOTH)}
 
 Blend = tuple[tuple[float, Prior], ...]

@@ -23,7 +23,7 @@ def widefield(
     size: int | Sequence[int] | None = None,
 ) -> Array:
     """For a numerical aperture, an emission wavelength and the immersion medium's refractive index."""
-    axes = _axes(na, wavelength, index, spacing, size, depths=8, widths=14)
+    axes = _axes(na, wavelength, index, spacing, size, depths=14, widths=14)
     return _binned(_intensity(na, wavelength, index, axes), len(spacing))
 
 

@@ -9,7 +9,7 @@ from ..kernels import em
 from ..model.priors import Prior
 from ..model.problem import Problem
 from .loop import Solver
-from .stopping import Remaining
+from .stopping import Remaining, Swing
 from .wavefront import wavefront
 
 IMAGES = 5
@@ -51,7 +51,8 @@ class AcceleratedEM(Solver):
         self._delay = 3 if prior.curved else 7.5
         self._omega = 0 if prior.curved and self._weight > 0.1 else 0.5
         self._sums = np.empty(work.grid.shape[:2])
-        self._iteration = 0
+        self._swing = Swing(self._t[problem.window], self._sums[problem.window[:2]], prior.rooted)
+        self._iteration = self._age = self._extra_steps = 0
         size, level = self._begin(start)
         # The weight that TV would need to pull as hard. It sets the problem's stiffness.
         pull = self._weight * power * level ** (power - 1)
@@ -82,12 +83,13 @@ class AcceleratedEM(Solver):
             strength = self._weight / (4 if self._prior.curved else 20)
         elif (strength := self._weight) <= 0.012 and self._iteration <= 20:
             return 1
-        return min(max(2 * math.ceil(4 * math.sqrt(strength)), 2), 32)
+        return min(max(2 * math.ceil(4 * math.sqrt(strength)), 2) + self._extra_steps, 32)
 
     def step(self) -> float:
         problem, state, p, curved = self._problem, self._state, self._p, self._curved
         real, h = problem.real, problem.h
-        k = self._iteration = self._iteration + 1
+        self._iteration += 1
+        k = self._age = self._age + 1
         momentum = (real((k - 1) / (k + 2)), real(self._omega), *self._floor)
         lag, steps = real(max(0, 1 - self._delay / (k + 1))), self._dual_steps()
         # sigma tau |A|^2 may near 2 only if steps come in pairs, whose overshoots cancel.
@@ -103,9 +105,15 @@ class AcceleratedEM(Solver):
             else:
                 em.predict(state, problem.coverage, p, h, curved, self._bounds, lag, index == 0, span)
 
+        return self._judge()
+
+    def _judge(self) -> float:
+        """Calm the iteration if it swings, and estimate the distance left."""
+        if self._swing.after(self._iteration):
+            self._omega, self._age, self._extra_steps = 0, self._age // 2, min(self._extra_steps + 2, 8)
         distance = self._remaining.after(math.sqrt(self._sums.sum()))
         # Under the other priors the first steps bounce, and a short one proves nothing.
-        early = self._prior.rooted and k < 10
+        early = self._prior.rooted and self._iteration < 10
         self.tol = 1e-9 if early else self._remaining.enough * self._prior.slack
         return distance
 

@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from ..arrays import Array
+
 
 class Remaining:
     """Estimates the distance left, relative to the image's norm.
@@ -33,3 +37,22 @@ class Remaining:
     def enough(self) -> float:
         """The default tolerance. The way travelled is a few times the minimiser's own error."""
         return 0.04 * (self.travelled + 0.01)
+
+
+class Swing:
+    """Tells, from every eighth row, when the steps go to and fro rather than somewhere."""
+
+    def __init__(self, t: Array, row_steps: Array, rooted: bool) -> None:
+        """Both arrays are live views: of the solver's variable, and of each row's squared step."""
+        self._t, self._row_steps, self._rooted = t[:, ::8], row_steps[:, ::8], rooted
+        self._before: Array | None = None
+        self._path = 0.0
+
+    def after(self, iteration: int) -> bool:
+        """Whether the ten steps that end here covered less than half their length."""
+        self._path += math.sqrt(self._row_steps.sum()) if iteration > 20 else 0
+        if iteration < 20 or iteration % 10:
+            return False
+        before, path = self._before, self._path
+        self._before, self._path = self._t**2 if self._rooted else self._t.copy(), 0.0
+        return before is not None and math.sqrt(np.square(self._before - before).sum()) < path / 2
