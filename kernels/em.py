@@ -9,7 +9,7 @@ import numpy as np
 from numba import prange
 
 from .hessian import ascend_hessian_row, hessian_divergence_row
-from .jit import HALF, ONE, ZERO, Array, Real, band, kernel, piece
+from .jit import HALF, ONE, ZERO, Array, Real, band, kernel, piece, summing
 from .poisson import place
 from .rows import after, ascend_gradient_row, before, copy, divergence_row
 
@@ -130,7 +130,7 @@ def ascend(
                 ascend_gradient_row(trial, z, y, h, inertia, give, weight, p, work[0])
 
 
-@piece
+@summing
 def _distance(new: Array, old: Array, curved: Curved) -> Real:
     result = new.dtype.type(0)
     for j in range(new.size):

@@ -22,18 +22,19 @@ Real = Any  # A float32 or float64 scalar.
 ZERO, HALF, ONE, TWO = np.float32([0, 0.5, 1, 2])
 TINY = np.float32(1e-30)
 
-# Fast maths without the "no NaN" promise, so that divergence stays visible.
-_FLAGS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+# Of fast maths, only fused multiply-adds: NaN must stay visible, and the serial and threaded builds
+# must round alike.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-def piece(function: Callable[..., Any]) -> Any:
+def piece(function: Callable[..., Any], **flags: Any) -> Any:
     """Compile a function for kernels to call, without reference counts or a Python entry."""
-    return njit(function, _nrt=False, no_cpython_wrapper=True, **_FLAGS)
+    return njit(function, _nrt=False, no_cpython_wrapper=True, **_FLAGS | flags)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """As `piece`, for a loop that adds up: it vectorises only if it may reorder the sum."""
+    return piece(function, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -6,7 +6,7 @@ The multiplier is kept as ``b = -p``, as in the paper's primal-dual form.
 import numpy as np
 from numba import prange
 
-from .jit import ONE, TWO, ZERO, Array, Real, band, kernel, piece, total
+from .jit import ONE, TWO, ZERO, Array, Real, band, kernel, piece, summing, total
 from .poisson import place
 from .rows import ascend_gradient_row, divergence_row, fill
 
@@ -30,7 +30,7 @@ def lagrangian_gradient(coverage: Array, b: Array, h: Array, last_div: Array, g:
             _gradient_row(coverage[place(coverage, z, y)], div, last_div[z, y], g[z, y])
 
 
-@piece
+@summing
 def _step_row(r: Array, omega: Real, lower: Real, upper: Real, u: Array) -> tuple[Real, Real]:
     moved = size = u.dtype.type(0)
     for j in range(u.size):

@@ -7,7 +7,7 @@ given as a single row, of shape (1, 1, x).
 import numpy as np
 from numba import prange
 
-from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, total
+from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, summing, total
 
 
 @inlined
@@ -32,7 +32,7 @@ def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
             ratio_row(f[z, y], b[place(b, z, y)], floor, v[z, y])
 
 
-@piece
+@summing
 def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[Real, Real]:
     top = bottom = v.dtype.type(0)
     for j in range(v.size):
@@ -66,7 +66,7 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
     return mean - b if f >= ZERO else a
 
 
-@piece
+@summing
 def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real]:
     squares = expected = counts = light = v.dtype.type(0)
     for j in range(v.size):
@@ -81,7 +81,7 @@ def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real]
     return squares, expected, counts, light
 
 
-@piece
+@summing
 def _dot(a: Array, b: Array) -> Real:
     result = a.dtype.type(0)
     for j in range(b.size):

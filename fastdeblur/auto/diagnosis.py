@@ -32,12 +32,13 @@ def complaints(sums: Array, noise_known: bool, weight_stated: bool) -> list[str]
     chance = 5 / math.sqrt(pixels)
     if fit.correlation > 0.1 + chance and (fit.chi_square > 1.1 or not noise_known):
         return [
-            f"the residuals show structure (correlation {fit.correlation:.2f}): the PSF may be too wide or the "
-            f"wrong shape{', or the weight too large' if weight_stated else ''}; check its pixel size and width"
+            f"the residuals show structure (correlation {fit.correlation:.2f}): the PSF may be too wide or "
+            f"the wrong shape{', or the weight too large' * weight_stated}; check its pixel size and width"
         ]
     if noise_known and abs(math.log(max(fit.chi_square, 1e-9))) > 0.4 + chance:
+        cause = "hot or saturated pixels to mask" if fit.chi_square > 1 else "no noise, or be filtered"
         return [
             f"the residuals have {fit.chi_square:.2g} times the variance that the noise model predicts: "
-            "check gain, offset and read_noise, and mask hot or saturated pixels"
+            f"check gain, offset and read_noise; or the image may have {cause}"
         ]
     return []

@@ -52,7 +52,9 @@ def estimate(samples: list[Array], psf: Array, stated: Stated) -> tuple[Camera, 
         level = float(values[0]) if values.size else 0.0
         return _camera(stated.gain or 1.0, min(level, 0), stated, level, level < 0, known=False), []
     low, high = float(values.min()), float(values.max())
-    if np.count_nonzero(values == high) > 4:  # Clipped highlights have no noise.
+    if np.count_nonzero(values == high) > 4 + 2 * np.count_nonzero(
+        values == values[values < high].max()
+    ):  # Clipped highlights have no noise.
         planes = [np.where(stack == high, np.nan, stack) for stack in planes]
     mean, fine = _power(planes, 1)
     notes, white = [], True
@@ -71,7 +73,9 @@ def estimate(samples: list[Array], psf: Array, stated: Stated) -> tuple[Camera, 
             ]
         zero = min(low, stated.offset or 0)
         gain = stated.gain or (_CLEAN_PEAK / (high - zero) if mean.size >= 4 or not _step(values) else 1.0)
-        return _camera(gain, zero, stated, low, low < 0, known=stated.gain is not None), notes
+        return _camera(
+            gain, zero, stated, low, values.mean() < (low - high) / 20, known=stated.gain is not None
+        ), notes
     blocks = _grouped(mean[noisy], fine[noisy])
     gain, zero = _line(blocks, stated, low, high, _step(values) if white else 0.0)
     if stated.gain is None and not white:  # What such noise does at low frequencies is unknown.

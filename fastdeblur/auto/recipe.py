@@ -9,8 +9,8 @@ from ..arrays import Array, Shape
 from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..model.priors import SMOOTH, TV, Blend, parse_blend
-from ..operators.workspace import Workspace
 from ..model.problem import Photons, Problem
+from ..operators.workspace import Workspace
 from ..solvers.em import AcceleratedEM
 from . import noise, sampling, thinning
 from .diagnosis import fit_of, residual_sums
@@ -52,13 +52,18 @@ def decide(source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, op
     frames = sampling.sample(source, indices, shape, options.saturation)
     values = [sampling.floats(frame, options.saturation) for frame in frames]
     background = min(float(np.min(frame.background)) for frame in frames)
-    camera, noise_notes = noise.estimate(values, psf, noise.Stated(gain, options.offset, options.read_noise, background))
+    camera, noise_notes = noise.estimate(
+        values, psf, noise.Stated(gain, options.offset, options.read_noise, background)
+    )
     crop_shape = values[0].shape
     periodic = options.boundary == "periodic" and crop_shape == shape
     work = Workspace(crop_shape, psf, periodic, np.dtype(np.float32), solves=False)
 
     def in_photons(camera: Camera) -> list[Photons]:
-        return [camera.photons(f, options.saturation, options.bounds, np.empty(crop_shape, np.float32))[0] for f in frames]
+        return [
+            camera.photons(f, options.saturation, options.bounds, np.empty(crop_shape, np.float32))[0]
+            for f in frames
+        ]
 
     crops = in_photons(camera)
     blank = all(np.ptp(crop.counts) == 0 for crop in crops)

@@ -83,7 +83,11 @@ def read(path: Path, hdu: int | str | None) -> Image:
         _axes(header, len(shape)),
         spacing,
         unit,
-        tuple(str(header[key]) for key in header if re.fullmatch(r"FDCH\d+", key)),
+        tuple(
+            str(header[key]).encode().decode("unicode_escape")
+            for key in header
+            if re.fullmatch(r"FDCH\d+", key)
+        ),
         _instrument(header),
         record.decode(header.get("FDRECORD")),
         extras,

@@ -89,7 +89,7 @@ def motion(length: float, angle: float = 0.0) -> Array:
     if not math.isfinite(angle):
         raise ValueError(f"angle must be a number of degrees, not {angle!r}")
     dy, dx = -math.sin(math.radians(angle)), math.cos(math.radians(angle))
-    y, x = offsets([length / 2 * abs(dy), length / 2 * abs(dx)], None)
+    y, x = offsets([0.4999 * length * abs(d) for d in (dy, dx)], None)
     count = 64 * math.ceil(length)
     along = ((np.arange(count) + 0.5) / count - 0.5) * length
     edges = [np.r_[axis - 0.5, axis[-1] + 0.5] for axis in (y, x)]

@@ -13,6 +13,7 @@ from .stopping import Remaining, Swing
 from .wavefront import wavefront
 
 IMAGES = 5
+_STILL = 0.01  # A step that is this share of the photon noise changes nothing that matters.
 _KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
 
 
@@ -56,6 +57,7 @@ class AcceleratedEM(Solver):
         size, level = self._begin(start)
         # The weight that TV would need to pull as hard. It sets the problem's stiffness.
         pull = self._weight * power * level ** (power - 1)
+        self._noise = size / math.sqrt(level)
         self._remaining = Remaining(size, pull, float(np.finfo(work.dtype).eps))
 
     def _begin(self, start: Array | None) -> tuple[float, float]:
@@ -111,10 +113,16 @@ class AcceleratedEM(Solver):
         """Calm the iteration if it swings, and estimate the distance left."""
         if self._swing.after(self._iteration):
             self._omega, self._age, self._extra_steps = 0, self._age // 2, min(self._extra_steps + 2, 8)
-        distance = self._remaining.after(math.sqrt(self._sums.sum()))
-        # Under the other priors the first steps bounce, and a short one proves nothing.
-        early = self._prior.rooted and self._iteration < 10
-        self.tol = 1e-9 if early else self._remaining.enough * self._prior.slack
+        moved = math.sqrt(self._sums.sum())
+        distance = self._remaining.after(moved)
+        self.tol = self._remaining.enough * self._prior.slack
+        if self._prior.rooted:
+            # These priors are not convex. Their first steps bounce, so a short one proves nothing;
+            # their last ones can drift for ever, by amounts that the data cannot tell apart.
+            if self._iteration < 10:
+                self.tol = 1e-9
+            elif self._iteration >= 40 and moved < _STILL * self._noise:
+                self.tol = math.inf
         return distance
 
     def image(self) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Array
+from ..kernels import threads
 from ..model.result import Step
 
 
@@ -50,6 +51,7 @@ def iterate(
     """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
     history, reason, started = [], "max_iter", time.perf_counter()
     for iteration in range(1, (max_iter or solver.max_iter) + 1):
+        threads.keep_pace(first=iteration == 1)
         change = float(solver.step())
         history.append(Step(iteration, change, time.perf_counter() - started))
         limit = solver.tol if tol is None else tol

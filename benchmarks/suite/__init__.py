@@ -1,0 +1,1 @@
+"""The asv suite. Every `track_` value is better when lower."""

@@ -1,0 +1,177 @@
+import inspect
+import json
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image as Pillow
+
+import fastdeblur as fd
+from fastdeblur.files import Image, read, write
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_help_has_every_option_of_deblur(cli):
+    text = cli("run", "--help")[1]
+    for name in inspect.signature(fd.deblur).parameters.keys() - {"image", "callback"}:
+        assert f"--{name.replace('_', '-')}" in text
+    assert fd.__version__ in cli("--version")[1]
+
+
+def test_demo(cli):
+    for name in ("fastdeblur-demo.png", "fastdeblur-demo-2.png"):
+        status, text, _ = cli("demo")
+        before, after = map(float, re.findall(r"([\d.]+) dB", text))
+        assert status == 0 and after > before + 3 and Pillow.open(name).width > 700
+
+
+def test_run_is_deblur(cli, tif, pair, blur):
+    np.save("mask.npy", mask := pair[1] > 150)
+    options = ("--weight", 0.02, "--mask", "mask.npy", "--background", 2, "--boundary", "periodic")
+    assert cli("run", tif, "--psf", "gaussian:1.5", "-o", "out.tif", "--quiet", *options) == (0, "", "")
+    expected = fd.deblur(pair[1], blur, weight=0.02, mask=mask, background=2, boundary="periodic")
+    assert_array_equal(read("out.tif").data, expected.image)
+
+
+def test_a_bad_file_does_not_stop_a_batch(cli, tif):
+    Path("bad\x1b.tif").write_text("not an image")
+    shutil.copy(tif, "last.tif")
+    np.save("psf.npy", fd.psf.gaussian(1.5))
+    status, text, messages = cli("run", ".", "--psf", "psf.npy", "-o", "out", "--json", "--progress")
+    lines = [json.loads(line) for line in text.splitlines()]
+    assert status == 1 and [line["ok"] for line in lines] == [False, True, True]
+    assert lines[1]["converged"] and "iterations" in messages and "\x1b.tif" not in messages
+    assert sorted(path.name for path in Path("out").iterdir()) == ["in.tif", "last.tif"]
+
+
+@pytest.mark.parametrize(
+    ("mistake", "status"),
+    [
+        *(
+            (f"--psf {spec}", 2)
+            for spec in ("nothing", "gaussian", "gaussian:x", "gaussian:-1", "moffat:z=1", "beads:no.tif")
+        ),
+        *(
+            (f"--psf {spec}", 1)
+            for spec in ("widefield", "gaussian:1,1,1", "stars:size=200", "box:3 --psf box:5")
+        ),
+        *(
+            (option, 2)
+            for option in ("--weight -1", "--weight big", "--prior none", "--bounds 3", "--memory lots")
+        ),
+        *(
+            (option, 2)
+            for option in (
+                "--step 3",
+                "--threads 0",
+                "--mask no.tif",
+                "-o out.bmp",
+                "--report in.tif",
+                "--spacing 0",
+            )
+        ),
+        *((option, 1) for option in ("--axes ZYX", "--channel-axis 5", "--gain 1,2", "-o in.tif/out.tif")),
+        ("--method plad --step 1e6", 1),
+    ],
+)
+def test_mistakes_end_in_a_message(cli, tif, mistake, status):
+    found, _, messages = cli(
+        "run", tif, "-o", "out.tif", *["--psf", "gaussian:1"] * ("--psf" not in mistake), *mistake.split()
+    )
+    assert found == status and "rror: " in messages
+    assert list(Path().iterdir()) == [Path("in.tif")]
+
+
+def test_psf_command(cli):
+    assert cli("psf", "widefield:1.2,520,1.33", "--spacing", "0.3,0.1,0.1", "-o", "a.tif")[0] == 0
+    assert_allclose(read("a.tif").data, fd.psf.widefield(1.2, 520, 1.33, (0.3, 0.1, 0.1)), 1e-5)
+    assert read("a.tif").spacing == pytest.approx({"Z": 0.3, "Y": 0.1, "X": 0.1})
+    np.savetxt("raw.txt", np.roll(fd.psf.gaussian(2, 41), 5, 0) + 0.01)
+    assert cli("psf", "raw.txt", "--clean-psf", "-o", "b.fits")[0] == 0
+    assert read("b.fits").data.max() == pytest.approx(fd.psf.gaussian(2).max(), rel=0.01)
+    assert [cli("psf", spec, "-o", "a.tif")[0] for spec in ("airy", "airy:2", "stars")] == [2, 1, 1]
+
+
+@pytest.mark.parametrize("shape", [(40,), (40, 50), (6, 30, 40)])
+def test_report(cli, rng, shape):
+    np.save("$a^$.npy", rng.poisson(30, shape))
+    np.save("psf.npy", fd.psf.gaussian([1] * len(shape)))
+    assert cli("run", "$a^$.npy", "--psf", "psf.npy", "-o", "b.npy", "--report")[0] == 0
+    assert Pillow.open("b.npy.report.png").size == (1500, 1200 if len(shape) == 3 else 860)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c(tmp_path, tif):
+    options = "--psf gaussian:1 --weight 0.01 --tol 0 --max-iter 100000000 --progress -o out.tif"
+    command = [sys.executable, "-m", "fastdeblur", "run", tif, *options.split()]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as child:
+        said = b""
+        while not re.search(rb"[1-9]\d* iterations", said) and child.poll() is None:
+            said += child.stderr.read1()
+        child.send_signal(signal.SIGINT)
+        assert b"Traceback" not in child.communicate(timeout=60)[1]
+    assert child.returncode == 130 and list(tmp_path.iterdir()) == [tif]
+
+
+def test_import_loads_nothing_heavy():
+    code = "import sys, fastdeblur.cli; print({'numba', 'pyfftw', 'scipy', 'dask', 'astropy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/microscopy.md", "docs/astronomy.md", "docs/pipelines.md", "docs/kernels.md"]
+)
+def test_examples_in_the_docs_run(cli, pair, blur, rng, page):
+    """Runs a page's Python blocks, and the commands in its `console` blocks, on small stand-ins."""
+    points = np.full((16, 64, 64), 5.0)
+    points[8, 16::32, 16::32] = 1e5
+    calibration = {"spacing": {"Z": 0.5, "Y": 0.2, "X": 0.2}, "channels": ("DAPI",)}
+    write(
+        "beads.tif",
+        Image(fd.simulate(points, fd.psf.gaussian((1, 1.5, 1.5)))[1], "ZYX", calibration["spacing"]),
+    )
+    write("stack.ome.tif", Image(rng.poisson(30, (4, 24, 24)), "ZYX", **calibration))
+    write("cells.tif", Image(pair[1], "YX"))
+    Path("frames").mkdir()
+    for name in ("frames/1.fits", "frames/2.fits", "galaxy.fits", "counts.fits"):
+        fits.writeto(name, fd.simulate(points[8], blur)[1])
+    fits.writeto("psf.fits", blur)
+    fits.writeto("diffuse.fits", np.full((64, 64), 4.0))
+    names, blocks = {}, re.findall(r"```(python|console)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert blocks
+    for kind, block in blocks:
+        if kind == "python":
+            exec(block, names)
+        for command in re.findall(r"^\$ fastdeblur (.*)", block.replace("\\\n", ""), re.MULTILINE):
+            status, _, messages = cli(*shlex.split(command))
+            assert status == 0, messages
+
+
+def test_a_wheel_built_from_the_sdist_holds_the_kernels_inside_the_package(tmp_path):
+    source = shutil.copytree(
+        ROOT,
+        tmp_path / "source",
+        symlinks=True,
+        ignore=shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "build"),
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "-n", "-o", tmp_path, source], check=True, capture_output=True
+    )
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert not any(member.issym() for member in sdist)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        shipped = {name for name in wheel.namelist() if name.endswith(".py")}
+    own = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fastdeblur").glob("*/*.py")}
+    assert "fastdeblur/kernels/em.py" in shipped and own <= shipped
+    assert all(name.startswith("fastdeblur/") for name in shipped)

@@ -1,0 +1,56 @@
+"""Runs the project's everyday jobs, after setting up a virtual environment for them.
+
+    python tools/project.py demo [ARGUMENTS]     deblur a picture
+    python tools/project.py test [ARGUMENTS]     pytest
+    python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
+    python tools/project.py paper | quality | peers [ARGUMENTS]     the experiments in tools/
+
+The environment is .venv, or the folder that FASTDEBLUR_VENV names.
+"""
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+EXTRAS = {"demo": "", "test": "[test]", "bench": "[bench]", "paper": "", "quality": "", "peers": "[peers]"}
+
+
+def environment(extra: str) -> Path:
+    """The Python of an environment that has the project, and this extra, installed."""
+    home = Path(os.environ.get("FASTDEBLUR_VENV", ROOT / ".venv")).absolute()
+    python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    stamp, wanted = home / f"installed{extra}", str(ROOT) + (ROOT / "pyproject.toml").read_text()
+    if not python.exists():
+        venv.create(home, with_pip=True)
+    if not stamp.exists() or stamp.read_text() != wanted:
+        print(f"installing into {home}", file=sys.stderr)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "-e", f"{ROOT}{extra}"], check=True)
+        stamp.write_text(wanted)
+    return python
+
+
+def main(job: str = "", *arguments: str) -> int:
+    if job not in EXTRAS:
+        sys.exit(__doc__)
+    if tuple(sys.version_info) < (3, 11):
+        sys.exit("fastdeblur needs Python 3.11 or later")
+    python = environment(EXTRAS[job])
+    if job == "demo":
+        return subprocess.call([python, "-m", "fastdeblur", "demo", *arguments])
+    if job == "test":
+        return subprocess.call([python, "-m", "pytest", *arguments], cwd=ROOT)
+    if job != "bench":
+        return subprocess.call([python, ROOT / "tools" / f"{job}.py", *arguments])
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
+    run = ["run", "--python=same", "--set-commit-hash", commit, "--show-stderr", *arguments]
+    for step in (["machine", "--yes"], run, ["publish"]):
+        if status := subprocess.call([python, "-m", "asv", *step], cwd=ROOT / "benchmarks"):
+            return status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

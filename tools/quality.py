@@ -1,0 +1,138 @@
+"""Measures the automatic choices against the best Richardson-Lucy, and writes docs/priors.md."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from common import DOCS, Array, load, psnr, publish, table
+from matplotlib.figure import Figure
+
+import fastdeblur as fd
+from fastdeblur.cli.demo import scene as cells
+
+PEAKS = (10, 100, 2000)
+PRIORS = ("tv", "edges", "smooth", "auto")
+
+
+def dark(scene: Array) -> Array:
+    """Without its pedestal, as photon data are."""
+    return np.maximum(scene - np.percentile(scene, 5), 0)
+
+
+def tuning_scenes() -> Iterator[tuple[str, Array, Array]]:
+    psf = fd.psf.gaussian(2)
+    yield "cameraman", load("classic/cameraman256.png"), psf
+    yield "satellite", dark(load("real/truth_satellite.tif")), psf
+    yield "nuclei", dark(load("real/truth_nuclei.tif")[:256, :256]), psf
+    yield "actin", dark(load("real/truth_actin.tif")[200:456, 400:656]), psf
+    yield "stars", dark(load("real/truth_m13_stars.fits")[22:278, 22:278]), psf
+    yield "galaxy", dark(np.minimum(load("real/truth_m51_galaxy.fits"), 1500)[128:384, 128:384]), psf
+
+
+def held_out_scenes() -> Iterator[tuple[str, Array, Array]]:
+    """Scenes and PSFs on which no constant of the automatic choices was tuned."""
+    airy, confocal = fd.psf.airy(5), fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
+    yield "telescope, Airy", dark(load("real/truth_hst_telescope.jpg")[128:384, 128:384]), airy
+    yield "resolution chart, Airy", load("real/truth_resolution_chart.tif")[128:384, 128:384], airy
+    yield "cultured cells, Airy", dark(load("real/bbbc022_cells.tif")[1, 60:316, 200:456]), airy
+    yield "MRI slice, Airy", load("real/truth_mri_stack.tif")[13], airy
+    yield "ball, 3D confocal", load("real/truth_ball_3d.tif"), confocal
+    yield "bars, 3D confocal", load("real/bars_truth.tif"), confocal
+
+
+def best_lucy(truth: Array, counts: Array, psf: Array) -> float:
+    scores: list[float] = []
+    options = {"method": "richardson-lucy", "boundary": "periodic", "max_iter": 200}
+    fd.deblur(counts, psf, **options, callback=lambda state: scores.append(psnr(truth, state.image)))
+    return max(scores)
+
+
+def gains(scenes: Iterator[tuple[str, Array, Array]]) -> str:
+    rows, every, flux = [], [], []
+    for name, scene, psf in scenes:
+        rows.append([name])
+        for peak in PEAKS:
+            truth, counts = fd.simulate(scene, psf, peak=peak)
+            image = fd.deblur(counts, psf, boundary="periodic").image
+            every.append(psnr(truth, image) - best_lucy(truth, counts, psf))
+            flux.append(abs(image.sum() / counts.sum() - 1))
+            rows[-1].append(f"{every[-1]:+.2f}")
+    summary = (
+        f"Mean {np.mean(every):+.2f} dB, worst {min(every):+.2f} dB. Total flux is within {max(flux):.1%}."
+    )
+    return f"{table(['scene', *(f'peak {peak}' for peak in PEAKS)], rows)}\n\n{summary}"
+
+
+def tv_weight() -> str:
+    losses = []
+    for _, scene, psf in tuning_scenes():
+        for peak in PEAKS:
+            truth, counts = fd.simulate(scene, psf, peak=peak)
+            chosen = fd.deblur(counts, psf, prior="tv", boundary="periodic")
+            tries = (
+                fd.deblur(counts, psf, weight=chosen.weight * 2**n, boundary="periodic")
+                for n in np.arange(-5, 3, 0.25)
+            )
+            losses.append(max(psnr(truth, one.image) for one in tries) - psnr(truth, chosen.image))
+    return f"It is on average {np.mean(losses):.2f} dB short of the best weight, and at worst {max(losses):.2f} dB."
+
+
+def stars() -> Array:
+    """Sixteen isolated stars of 300 to 300,000 photons, on a sky of 10."""
+    scene = np.full((4, 48, 4, 48), 10.0)
+    scene[:, 20:29, :, 20:29] += np.geomspace(300, 3e5, 16).reshape(4, 1, 4, 1) * fd.psf.gaussian(1)[:, None]
+    return scene.reshape(192, 192)
+
+
+def photometry() -> str:
+    scene, psf, rows = stars(), fd.psf.gaussian(2), []
+    counts = fd.simulate(scene, psf)[1]
+    for prior in PRIORS:
+        image = fd.deblur(counts, psf, prior=prior).image
+        ours, theirs = (
+            (u - 10).reshape(4, 48, 4, 48)[:, 16:33, :, 16:33].sum((1, 3)).ravel() for u in (image, counts)
+        )
+        errors = [np.abs(ours / theirs - 1)[part].max() for part in (np.s_[:4], np.s_[4:8], np.s_[8:])]
+        peaks = (image.max() - 10) / (scene.max() - 10)
+        rows.append(
+            [
+                f"`{prior}`",
+                f"{image.sum() / counts.sum() - 1:+.1%}",
+                *(f"{e:.1%}" for e in errors),
+                f"{peaks:.2f}",
+            ]
+        )
+    return table(
+        ["prior", "total flux", "300 to 1,200 photons", "1,900 to 7,500", "12,000 and up", "brightest peak"],
+        rows,
+    )
+
+
+def picture() -> None:
+    y, x = np.mgrid[-96:96, -96:96]
+    r = np.hypot(x, 1.4 * y) + 2
+    galaxy = np.exp(-r / 35) * (1 + 0.7 * np.cos(2 * np.arctan2(1.4 * y, x) - 5 * np.log(r)))
+    figure, psf = Figure(figsize=(12, 6.6), layout="constrained"), fd.psf.gaussian(2)
+    scenes = (100 * cells(400)[100:292, 100:292], 60 * galaxy, stars())
+    for panels, scene in zip(figure.subplots(3, 6), scenes, strict=True):
+        truth, counts = fd.simulate(scene, psf)
+        shown = {"truth": truth, "data": counts} | {
+            name: fd.deblur(counts, psf, prior=name).image for name in PRIORS
+        }
+        for panel, (name, image) in zip(panels, shown.items(), strict=True):
+            panel.imshow(np.sqrt(image), cmap="gray", vmin=0, vmax=11)
+            panel.set(
+                title=name if name == "truth" else f"{name}, {psnr(truth, image):.1f} dB",
+                xticks=[],
+                yticks=[],
+            )
+    figure.savefig(DOCS / "images/priors.png", dpi=80)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fd.DeblurWarning)
+    publish("priors.md", "tuning", gains(tuning_scenes()))
+    publish("priors.md", "held_out", gains(held_out_scenes()))
+    publish("priors.md", "tv_weight", tv_weight())
+    publish("priors.md", "photometry", photometry())
+    picture()
