@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from .arrays import Array
 from .auto.recipe import Recipe
 from .job import Job
-from .model import memory
 from .model.checks import is_lazy, numeric
+from .model.frame import Frame
 from .model.methods import Method
 from .model.options import Options
 from .model.result import Result, State, announced
@@ -119,7 +119,8 @@ def deblur(
 
         return announced(deblur_lazily(image, psf, Options.checked(**given)))
     pixels, hidden = _unmasked(image)
-    return announced(Deblurrer(pixels.shape, psf, **given)._restore(pixels, hidden, None, started))
+    job = Job(pixels.shape, psf, Options.checked(**given))
+    return announced(job.restore(pixels, hidden, started=started))
 
 
 class Deblurrer:
@@ -138,6 +139,9 @@ class Deblurrer:
         Start the default method from the last result, which saves iterations on similar frames.
     """
 
+    _job: Job
+    _recipes: list[Recipe] | None
+
     def __init__(
         self,
         shape: Sequence[int],
@@ -152,40 +156,35 @@ class Deblurrer:
             or not all(isinstance(n, Integral) and int(n) > 0 for n in shape)
         ):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
-        self._job = Job(tuple(map(int, shape)), psf, Options.checked(**options))
-        self._recipes: list[Recipe] | None = None
-        self._last: dict[Any, Any] | None = {} if warm_start else None
-        self._deciding = threading.Lock()
+        self.__setstate__((Job(tuple(map(int, shape)), psf, Options.checked(**options)), None, warm_start))
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
-        started = time.perf_counter()
-        return announced(self._restore(*_unmasked(image), out, started))
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._job, self._recipes, self._last is not None
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._job, self._recipes, warm = state
-        self._last, self._deciding = {} if warm else None, threading.Lock()
-
-    def _restore(self, pixels: Array, hidden: Array | None, out: Array | None, started: float) -> Result:
-        job, shape, dtype = self._job, self._job.layout.shape, self._job.options.dtype
+        started, (pixels, hidden) = time.perf_counter(), _unmasked(image)
+        shape, dtype = self._job.layout.shape, self._job.options.dtype
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
         if out is not None and not (
             isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
         ):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        memory.require(job.needed_bytes(with_output=out is None))
-        source, before = job.source(pixels, hidden), time.perf_counter()
+        return announced(self._job.restore(pixels, hidden, started, self._decide, out, self._last))
+
+    def _decide(self, source: Frame) -> list[Recipe]:
         with self._deciding:
-            recipes = self._recipes or job.decide(source)
+            recipes = self._recipes or self._job.decide(source)
             if not any(recipe.provisional for recipe in recipes):
                 self._recipes = recipes
-        choosing = time.perf_counter() - before
-        out = np.empty(shape, dtype) if out is None else out
-        return job.result(out, recipes, job.run(source, recipes, out, self._last), started, choosing)
+            return recipes
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._job, self._recipes, self._last is not None
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._job, self._recipes, warm = state
+        self._last: dict[Any, Any] | None = {} if warm else None
+        self._deciding = threading.Lock()
+        self._job.keep_buffers()
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,12 +20,15 @@ from .model.layout import Index, Layout
 from .model.options import Options
 from .model.priors import blend_name
 from .model.result import REASONS, Result, State, Timing
-from .operators.workspace import Workspace
+from .operators.workspace import Shelf, Workspace
 from .restore import Outcome, Watcher, restore
 
 # Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
 # time in Python, which runs on one thread anyway.
 _ACROSS_FRAMES = range(150**2, 600**2)
+
+# Small workspaces outlive their job, since making one costs as much as several iterations.
+_RECENT = Shelf(32e6)
 
 
 class Job:
@@ -39,7 +42,7 @@ class Job:
         self._background = (
             background if isinstance(background, float) else layout.spread("background", background)
         )
-        self._idle: list[Workspace] = []
+        self._shelf = _RECENT
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Job, self._given
@@ -54,32 +57,25 @@ class Job:
         mask = hidden if self._mask is None else self._mask if hidden is None else self._mask | hidden
         return Frame(image, mask, self._background)
 
-    def workspace(self, channel: int, frame: Shape | None = None) -> Workspace:
-        """A new workspace for a channel's frames, or for a tile of one, whose borders are open."""
-        options = self.options
-        periodic = options.boundary == "periodic" and frame in (None, self.layout.frame)
-        psf = self.layout.psfs[channel]
-        return Workspace(frame or self.layout.frame, psf, periodic, options.dtype, options.method.solves)
-
     def frame_bytes(self, channel: int, frame: Shape | None = None) -> int:
         """The memory that solving one frame, or one tile, takes beyond its input and output."""
-        return self._bytes(channel, self.workspace(channel, frame))
-
-    def _bytes(self, channel: int, work: Workspace) -> int:
         blend = stated_blend(self.channels[channel])
         curved = blend is None or any(prior.curved for _, prior in blend)
         rooted = blend is None or any(prior.rooted for _, prior in blend)
-        extras = (
-            2.5 * rooted
-            + 2 * (self._mask is not None)
-            + 3 * np.ndim(self._background) / len(self.layout.shape)
-        )
-        return memory.solve_bytes(work, curved, self.options.method.name, extras)
+        extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * (not isinstance(self._background, float))
+        with self.workspace(channel, frame) as work:
+            return memory.solve_bytes(work, curved, self.options.method.name, extras)
 
     def needed_bytes(self, with_output: bool) -> int:
+        """What a run has still to allocate."""
         output = math.prod(self.layout.shape) * self.options.dtype.itemsize * with_output
-        with self._borrowed(0) as work:
-            return int(output) + (0 if work.allocated else self._bytes(0, work))
+        with self.workspace(0) as work:
+            allocated = work.in_use
+        return int(output) + (0 if allocated else self.frame_bytes(0))
+
+    def keep_buffers(self) -> None:
+        """Hold on to workspaces for as long as this job lives: a large one, or several small ones."""
+        self._shelf = Shelf(max(2.2 * self.frame_bytes(0), 500e6))
 
     def decide(self, source: Frame) -> list[Recipe]:
         layout = self.layout
@@ -90,25 +86,38 @@ class Job:
             ]
 
     @contextmanager
-    def _borrowed(self, channel: int) -> Iterator[Workspace]:
-        """An idle workspace if it has this channel's PSF, so that concurrent solves never share one."""
-        try:
-            work = self._idle.pop()
-        except IndexError:
-            work = self.workspace(channel)
-        if work.given_psf is not self.layout.psfs[channel]:
-            work = self.workspace(channel)
+    def workspace(self, channel: int, frame: Shape | None = None) -> Iterator[Workspace]:
+        """Sole use of a workspace for a channel's frames, or for a tile of one, whose borders are open."""
+        options, layout = self.options, self.layout
+        periodic = options.boundary == "periodic" and frame in (None, layout.frame)
+        shelf = self._shelf if frame is None else _RECENT
+        work = shelf.take(
+            frame or layout.frame, layout.psfs[channel], periodic, options.dtype, options.method.solves
+        )
         yield work
-        self._idle.append(work)
+        if work.in_use:
+            shelf.put(work)
 
-    def run(
-        self, source: Frame, recipes: list[Recipe], out: Array, last: dict[Any, Any] | None = None
-    ) -> list[list[Outcome]]:
-        """Restore every frame into `out`. `last` carries warm starts from one call to the next."""
+    def restore(
+        self,
+        pixels: Array,
+        hidden: Array | None,
+        started: float,
+        decide: Callable[[Frame], list[Recipe]] | None = None,
+        out: Array | None = None,
+        last: dict[Any, Any] | None = None,
+    ) -> Result:
+        """Restore every frame. `last` carries warm starts from one call to the next."""
+        memory.require(self.needed_bytes(with_output=out is None))
+        source, before = self.source(pixels, hidden), time.perf_counter()
+        recipes = (decide or self.decide)(source)
+        choosing = time.perf_counter() - before
+        out = np.empty(self.layout.shape, self.options.dtype) if out is None else out
         with _watcher(self.options) as watcher:
             outcomes = self._run(source, recipes, out, watcher, last)
         each = len(outcomes) // self.layout.channels
-        return [outcomes[start : start + each] for start in range(0, len(outcomes), each)]
+        by_channel = [outcomes[start : start + each] for start in range(0, len(outcomes), each)]
+        return self.result(out, recipes, by_channel, started, choosing)
 
     def _run(
         self,
@@ -120,6 +129,8 @@ class Job:
     ) -> list[Outcome]:
         frames = [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
         halted = False
+        if len(frames) > 1 and self._shelf is _RECENT and self.frame_bytes(0) > 8e6:
+            self.keep_buffers()
 
         def watch(state: State) -> bool:
             nonlocal halted
@@ -127,7 +138,7 @@ class Job:
             return halted
 
         def solve(number: int, channel: int, index: Index, team: int | None) -> Outcome:
-            with self._borrowed(channel) as work, threads.team(team):
+            with self.workspace(channel) as work, threads.team(team):
                 starts = None if last is None else last.setdefault(number, {})
                 options = self.channels[channel]
                 return restore(

@@ -18,6 +18,9 @@ def _mix(source: Array, starts: Array, weights: Array, add: bool, out: Array) ->
     n = out.size
     for j in range(0, n - n % 64, 64):
         _sum_64(source, starts, weights, add, j, out)
+    if n > 64 and n % 64 > 8 and not add:  # Doing a few pixels twice is quicker than short sums.
+        _sum_64(source, starts, weights, add, n - 64, out)
+        return
     for j in range(n - n % 64, n - n % 8, 8):
         _sum_8(source, starts, weights, add, j, out)
     for j in range(n - n % 8, n):
@@ -39,8 +42,6 @@ def _convolve_row(
     nz, ny, nx = u.shape
     z, y = divmod(row, ny)
     rows, columns = starts[: weights.shape[1]], starts[weights.shape[1] :]
-    for k in range(columns.size):
-        columns[k] = k
     for term in range(taps.shape[0]):
         for k in range(rows.size):
             zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
@@ -59,6 +60,8 @@ def convolve(u: Array, shifts: Array, weights: Array, taps: Array, left: int, ou
     nz, ny, nx = u.shape
     for part in prange(parts):
         starts = np.empty(weights.shape[1] + taps.shape[1], np.int64)
-        mixed = np.empty(nx + taps.shape[1] - 1, u.dtype)
+        for k in range(taps.shape[1]):
+            starts[weights.shape[1] + k] = k
+        mixed = np.empty(-left % 8 + nx + taps.shape[1] - 1, u.dtype)[-left % 8 :]  # Aligned at `left`.
         for row in range(*band(part, parts, nz * ny)):
             _convolve_row(u, row, shifts, weights, taps, left, starts, mixed, out)

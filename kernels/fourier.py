@@ -33,7 +33,7 @@ def _butterflies() -> tuple[Any, Any]:
     One side of a butterfly is c at four k, then at the four -k in storage order. The other side is
     A and B at each k in turn.
     """
-    separate, plus, minus = [], [], []
+    separate, plus, minus = [], [], list[tuple[int, int, int]]()
     for k in range(4):
         re, im, mirror_re, mirror_im = 2 * k, 2 * k + 1, 14 - 2 * k, 15 - 2 * k
         separate += [(re, 1, mirror_re), (im, -1, mirror_im), (im, 1, mirror_im), (mirror_re, -1, re)]

@@ -19,7 +19,7 @@ Array = NDArray[Any]
 Real = Any  # A float32 or float64 scalar.
 
 # Python floats would widen float32 loops; these widen only beside float64.
-ZERO, HALF, ONE, TWO = np.float32([0, 0.5, 1, 2])
+ZERO, HALF, ONE, TWO = np.float32(0), np.float32(0.5), np.float32(1), np.float32(2)
 TINY = np.float32(1e-30)
 
 # Of fast maths, only fused multiply-adds: NaN must stay visible, and the serial and threaded builds

@@ -61,11 +61,12 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
         typing: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
     ) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            def part(kind: Any, array: Any, at: Any, gap: Any, index: int, count: int) -> Any:
+            def part(kind: Any, where: Any, index: int, count: int) -> Any:
+                array, at, gap = where
                 position = builder.add(at, builder.mul(gap, gap.type(index)))
                 return _pointer(context, builder, kind, array, position, len(lanes) // count)
 
-            v = [builder.load(part(source, *values[:3], i, reads), align=4) for i in range(reads)]
+            v = [builder.load(part(source, values[:3], i, reads), align=4) for i in range(reads)]
             while len(v) > 2:
                 v = [
                     _shuffle(builder, a, b, list(range(2 * a.type.count)))
@@ -78,7 +79,7 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
             result, width = builder.fadd(left, signed, flags=["contract"]), len(lanes) // writes
             for i in range(writes):
                 chunk = _shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
-                builder.store(chunk, part(out, *values[3:], i, writes), align=4)
+                builder.store(chunk, part(out, values[3:], i, writes), align=4)
 
         return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
 

@@ -1,4 +1,7 @@
-"""The fused passes of PIDAL. In each split, ``a`` goes into the proximal map, ``z`` comes out, ``d = z - a``."""
+"""The fused passes of PIDAL.
+
+In each split, ``a`` goes into the proximal map, ``z`` comes out, ``d = z - a``.
+"""
 
 from numba import prange
 

@@ -9,7 +9,6 @@ import math
 import multiprocessing
 import os
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -17,9 +16,10 @@ from pathlib import Path
 
 import numba
 
+from .pace import Pace
+
 # Long enough to bridge the Python between two kernels, short enough to yield to another process.
 _SPINS = "2000"
-_TIMED = os.name != "nt"  # Windows counts a process's time too coarsely to pace by.
 
 
 class _Caller(threading.local):
@@ -27,34 +27,7 @@ class _Caller(threading.local):
     active = 0
 
 
-class _Pace:
-    """Notices when the pool's threads get no more than one core between them, and rests the pool.
-
-    Threads that wait for each other on shared cores are several times slower than one thread.
-    """
-
-    def __init__(self) -> None:
-        self.rest_until, self.strikes = 0.0, 0
-        self.restart()
-
-    def restart(self) -> None:
-        self.wall, self.cpu = time.perf_counter(), time.process_time()
-
-    def crowded(self) -> bool:
-        now = time.perf_counter()
-        if now < self.rest_until or self.wall < self.rest_until:
-            self.restart()
-        elif now - self.wall > 0.01:
-            starved = time.process_time() - self.cpu < 1.15 * (now - self.wall)
-            self.strikes = self.strikes + 1 if starved else 0
-            if self.strikes >= 3:
-                self.rest_until = now + min(0.02 * 2 ** (self.strikes - 3), 0.5)
-                self.strikes = min(self.strikes, 8)
-            self.restart()
-        return now < self.rest_until
-
-
-_pace = _Pace()
+_pace = Pace()
 _caller = _Caller()
 _pool = threading.Lock()
 
@@ -115,7 +88,7 @@ def parts() -> int:
 
 def keep_pace(first: bool) -> None:
     """Call between iterations, to run on one thread while other processes have the cores."""
-    if _caller.parts > 1 and _TIMED:
+    if _caller.parts > 1:
         if first:
             _pace.restart()
         if (active := 1 if _pace.crowded() else _caller.parts) != _caller.active:

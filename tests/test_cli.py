@@ -125,7 +125,10 @@ def test_ctrl_c(tmp_path, tif):
 
 
 def test_import_loads_nothing_heavy():
-    code = "import sys, fastdeblur.cli; print({'numba', 'pyfftw', 'scipy', 'dask', 'astropy'} & set(sys.modules))"
+    code = (
+        "import sys, fastdeblur.cli; print({'numba', 'pyfftw', 'scipy', 'dask', 'astropy'} "
+        "& set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

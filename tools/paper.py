@@ -79,7 +79,10 @@ def comparison() -> str:
             rows[-1].append(f"{cell(snr, result)} ({theirs['snr_db']} / {theirs['iterations']})")
             gaps.append(abs(snr - float(theirs["snr_db"])))
             near.append(abs(result.iterations / int(theirs["iterations"]) - 1) <= 0.15)
-    summary = f"The worst SNR gap is {max(gaps):.2f} dB, and {np.mean(near):.0%} of the iteration counts are within 15%."
+    summary = (
+        f"The worst SNR gap is {max(gaps):.2f} dB, and {np.mean(near):.0%} "
+        "of the iteration counts are within 15%."
+    )
     return f"{summary}\n\n{table(['image', 'blur', 'peak', *map(str.upper, METHODS)], rows)}"
 
 

@@ -144,7 +144,8 @@ def against_the_twin(boat: Array) -> str:
     fast, ours = timed(lambda: fd.deblur(f, psf, weight=0.02, **options), 15)
     gap = np.linalg.norm(ours.image - theirs) / np.linalg.norm(theirs)
     return (
-        f"A whole IADMNDA solve of the paper's 512 x 512 Boat takes {1000 * fast:.0f} ms, against {1000 * slow:.0f} ms "
+        "A whole IADMNDA solve of the paper's 512 x 512 Boat takes "
+        f"{1000 * fast:.0f} ms, against {1000 * slow:.0f} ms "
         f"for plain NumPy: {slow / fast:.0f} times faster, with results {gap:.0e} apart."
     )
 

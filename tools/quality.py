@@ -74,7 +74,10 @@ def tv_weight() -> str:
                 for n in np.arange(-5, 3, 0.25)
             )
             losses.append(max(psnr(truth, one.image) for one in tries) - psnr(truth, chosen.image))
-    return f"It is on average {np.mean(losses):.2f} dB short of the best weight, and at worst {max(losses):.2f} dB."
+    return (
+        f"It is on average {np.mean(losses):.2f} dB short of the "
+        f"best weight, and at worst {max(losses):.2f} dB."
+    )
 
 
 def stars() -> Array:

@@ -185,7 +185,8 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
         )
         say(f"  {used}")
         say(
-            f"  wrote {target}: {result.reason} after {result.iterations} iterations, {result.timing.total:.2f} s"
+            f"  wrote {target}: {result.reason} after {result.iterations} "
+            f"iterations, {result.timing.total:.2f} s"
         )
     return dict(plain(line))
 

@@ -22,7 +22,8 @@ def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
         raise PermissionError(f"cannot write in {folder}: choose another folder for the output")
     if size > (free := shutil.disk_usage(folder).free):
         raise OSError(
-            f"{path} needs {describe(size)} of disk and {describe(free)} is free: make room or write elsewhere"
+            f"{path} needs {describe(size)} of disk and {describe(free)} "
+            "is free: make room or write elsewhere"
         )
 
 

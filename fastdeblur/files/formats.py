@@ -57,7 +57,8 @@ def open_image(path: Path, hdu: int | str | None = None) -> Image:
     )
     if kind is None:
         raise ValueError(
-            f"cannot tell the format of {path}: use TIFF, FITS, PNG, JPEG, NPY, OME-Zarr, .txt or .csv; convert others to OME-TIFF with Bio-Formats"
+            f"cannot tell the format of {path}: use TIFF, FITS, PNG, JPEG, NPY, OME-Zarr, "
+            ".txt or .csv; convert others to OME-TIFF with Bio-Formats"
         )
     try:
         if kind in ("npy", "text"):

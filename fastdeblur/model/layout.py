@@ -99,7 +99,7 @@ class Layout:
         """An index into the image for each frame of one channel."""
         listed = [axis for axis in self._others if axis not in self.axes]
         for position in np.ndindex(*(self.shape[axis] for axis in listed)):
-            at = {self.channel_axis: channel, **dict(zip(listed, position, strict=True))}
+            at = dict(zip([self.channel_axis, *listed], [channel, *position], strict=True))
             yield tuple(at.get(axis, slice(None)) for axis in range(len(self.shape)))
 
     def frame_spacing(self, spacing: tuple[float, ...] | None) -> tuple[float, ...] | None:

@@ -27,7 +27,7 @@ def direct_terms(psf: Array) -> Terms | None:
     lit = np.flatnonzero(weights)
     if len(lit) * (nx + 4) > _BREAK_EVEN:
         return None
-    return [(np.eye(1, nz * ny, row).reshape(nz, ny), psf.reshape(-1, nx)[row]) for row in lit]
+    return [(np.eye(1, nz * ny, int(row)).reshape(nz, ny), psf.reshape(-1, nx)[row]) for row in lit]
 
 
 class DirectBlur:

@@ -79,6 +79,8 @@ class Blocked(Fourier):
         # Slabs too are an odd number of cache lines apart, which keeps them off each other's cache sets.
         slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
         self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
+        unread = np.empty((1, 1, 1), dtype)  # Of the type of real data, so that one build serves both.
+        self._no_data = (unread, unread, dtype.type(0), np.empty((3, 2), np.int64))
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
@@ -86,8 +88,8 @@ class Blocked(Fourier):
         return response.view(np.result_type(self.dtype, np.complex64))
 
     def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None:
-        scale = GAIN if mode == DIVIDE else 1 / GAIN
-        self._run(u, response.view(self.dtype), mode, tuple(scale * factor for factor in factors), out)
+        scale, (a, b, c) = GAIN if mode == DIVIDE else 1 / GAIN, factors
+        self._run(u, response.view(self.dtype), mode, (scale * a, scale * b, scale * c), out)
 
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
         self._run(u, response.view(self.dtype), BACK_PROJECT, (1 / GAIN / self.size, 0, 0), out, data)
@@ -101,9 +103,9 @@ class Blocked(Fourier):
         out: Array,
         data: Data | None = None,
     ) -> None:
-        data = data or (u, u, self.dtype.type(0), np.empty((3, 2), np.int64))  # Unread, but of the same type.
-        action = (mode, *map(self.dtype.type, factors))
-        fourier_filter(u, response, action, data, self._plans.addresses, self._scratch, out)
+        real, (a, b, c) = self.dtype.type, factors
+        action = (mode, real(a), real(b), real(c))
+        fourier_filter(u, response, action, data or self._no_data, self._plans.addresses, self._scratch, out)
 
 
 class Plain(Fourier):

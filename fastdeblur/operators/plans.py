@@ -1,11 +1,15 @@
 """pyFFTW plans, cached per size and dtype, and the addresses through which kernels run them."""
 
 import ctypes
+import importlib.util
 import os
 import re
+import sys
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +35,23 @@ class _Exe(ctypes.Structure):
 
 
 @cache
+def _extension() -> Any:
+    """pyFFTW's compiled module alone. Its package also imports SciPy's FFTs and Dask, for a second."""
+    name, package = "pyfftw.pyfftw", importlib.util.find_spec("pyfftw")
+    with _planner, suppress(ImportError, AttributeError):
+        if name not in sys.modules and package is not None:
+            spec: Any = PathFinder.find_spec(name, package.submodule_search_locations)
+            spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+            if "pyfftw" not in sys.modules:
+                sys.modules.pop(name, None)  # A later import then binds it to its package as usual.
+            return module
+    return importlib.import_module(name)
+
+
+@cache
 def exe_getter() -> Any:
     """``FFTW.get_fftw_exe`` from pyFFTW's C interface, or None if this pyFFTW does not declare it."""
-    import pyfftw
-
+    pyfftw = _extension()
     try:
         header = Path(pyfftw.__file__).with_name("pyfftw.pxd").read_text().split("cdef class FFTW:")[1]
         slot = re.findall(r"^ +cp?def [\w ]*?(\w+)\(self", header, re.MULTILINE).index("get_fftw_exe")
@@ -48,8 +65,7 @@ def exe_getter() -> Any:
 
 
 def plan(source: Array, out: Array, axes: Shape, direction: str) -> Any:
-    import pyfftw
-
+    pyfftw = _extension()
     with _planner:
         return pyfftw.FFTW(source, out, axes=axes, direction=f"FFTW_{direction}", flags=FLAGS, threads=1)
 

@@ -1,6 +1,7 @@
 """Everything that frames of one shape and PSF can share: grid, plans, operators and buffers."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -19,15 +20,20 @@ class Workspace:
 
     def __init__(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid."""
-        self.given_psf, self.psf, self.dtype = psf, as_volume(psf), dtype
+        self.psf, self.dtype, self.key = as_volume(psf), dtype, _key(frame, psf, periodic, dtype, solves)
         self._terms = direct_terms(self.psf)
         self.spectral = self._terms is None
         self.grid = Grid.around(frame, psf.shape, periodic, solves or self.spectral)
         self._pool: Array = np.empty(0, dtype)
 
     @property
-    def allocated(self) -> bool:
+    def in_use(self) -> bool:
         return self._pool.size > 0
+
+    @property
+    def footprint(self) -> int:
+        """Roughly the bytes that it holds."""
+        return 2 * self._pool.nbytes + 2 * self.psf.nbytes
 
     @cached_property
     def fourier(self) -> Fourier:
@@ -76,3 +82,30 @@ class Workspace:
             self._pool = aligned((images + components) * pitch, self.dtype)
         field = self._pool[images * pitch :][: components * size].reshape(components, *shape)
         return [*(self._pool[i * pitch : i * pitch + size].reshape(shape) for i in range(images)), field]
+
+
+class Shelf:
+    """Idle workspaces, up to a number of bytes. The one used longest ago goes first."""
+
+    def __init__(self, capacity: float) -> None:
+        self._capacity, self._idle = capacity, list[Workspace]()
+
+    def take(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> Workspace:
+        """An idle workspace like this, or else a new one. No other caller gets it until it is put back."""
+        key = _key(frame, psf, periodic, dtype, solves)
+        for work in self._idle[::-1]:
+            if work.key == key:
+                with suppress(ValueError):  # Another thread was quicker.
+                    self._idle.remove(work)
+                    return work
+        return Workspace(frame, psf, periodic, dtype, solves)
+
+    def put(self, work: Workspace) -> None:
+        self._idle.append(work)
+        with suppress(IndexError):
+            while len(self._idle) > 16 or sum(one.footprint for one in self._idle[:]) > self._capacity:
+                self._idle.pop(0)
+
+
+def _key(frame: Shape, psf: Array, *rest: Any) -> tuple[Any, ...]:
+    return frame, *rest, psf.shape, psf.tobytes()

@@ -62,7 +62,8 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
         )
     elif any(letter == "Q" and n > 1 for letter, n in zip(axes, image.data.shape, strict=True)):
         log.warning(
-            "the file does not say what its stack is, so it goes plane by plane (for depth: --axes ZYX and a 3D PSF)"
+            "the file does not say what its stack is, so it goes plane "
+            "by plane (for depth: --axes ZYX and a 3D PSF)"
         )
     elif rank < 3 and "Z" in axes:
         log.info("the PSF is 2D, so the z-stack goes plane by plane")
@@ -70,7 +71,8 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     if rank > 3 or any(letter not in axes for letter in wanted):
         others = " and ".join(_NAMES[letter] for letter in axes if letter in _NAMES)
         raise ValueError(
-            f"the PSF has {rank} axes but the image's are {axes}{f', of which {others} must not be blurred' if others else ''}: "
+            f"the PSF has {rank} axes but the image's are "
+            f"{axes}{f', of which {others} must not be blurred' if others else ''}: "
             "give a PSF with fewer, or say with --axes which one is Z"
         )
     if sorted(wanted, key=axes.index) != list(wanted):

@@ -21,7 +21,10 @@ log = logging.getLogger("fastdeblur")
 _SHAPES = ("gaussian", "moffat", "airy", "disc", "box", "motion")
 _OPTICS = ("widefield", "confocal")
 _MEASURED = ("beads", "stars")
-EXAMPLES = "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, widefield:na=1.4,wavelength=520,index=1.515, beads:FILE or stars"
+EXAMPLES = (
+    "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "
+    "widefield:na=1.4,wavelength=520,index=1.515, beads:FILE or stars"
+)
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,8 @@ def _from_picture(spec: Spec, image: Image | None, spacing: dict[str, float], cl
         return psfs
     if not (np.abs(np.log(new / old)) < np.log(30)).all():
         raise ValueError(
-            f"the PSF's pixels ({old.tolist()}) and the image's ({new.tolist()} {source.unit}) are too unlike to "
+            f"the PSF's pixels ({old.tolist()}) and the image's "
+            f"({new.tolist()} {source.unit}) are too unlike to "
             "resample: correct the calibration of one of them, or give the image's with --spacing"
         )
     log.warning(

@@ -125,10 +125,7 @@ def deblur_file(
     budget = _tile_budget(job, light, memory, scheduler, target)
     if budget is None:
         light = replace(light, data=np.asarray(light.data))
-        frames, before = job.source(light.data), time.perf_counter()
-        recipes, out = job.decide(frames), np.empty(light.data.shape, job.options.dtype)
-        choosing = time.perf_counter() - before
-        result = job.result(out, recipes, job.run(frames, recipes, out), started, choosing)
+        result = job.restore(light.data, None, started)
     else:
         try:
             from ..tiling import disk

@@ -19,7 +19,7 @@ def clean(psf: ArrayLike, size: int | Sequence[int] | None = None) -> Array:
     if values.flat[0] == values.max() > 2 * values[tuple(n // 2 for n in values.shape)]:
         values = np.fft.fftshift(values)
     inner = np.zeros(values.shape, bool)
-    inner[(..., *[slice(1, -1)] * min(values.ndim, 2))] = True
+    inner[(slice(None),) * (values.ndim - 2) + (slice(1, -1),) * min(values.ndim, 2)] = True
     values -= np.median(values[~inner])
     if not values.max() > 0:
         raise ValueError("psf has no peak above its border: it must be an image of a point of light")

@@ -65,7 +65,8 @@ def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
         v = np.maximum(3.8317059702 * r / radius, 1e-9)
         return np.square(2 * j1(v) / v)
 
-    psf = pixel_means(profile, *offsets([6 * radius] * 2, size))
+    y, x = offsets([6 * radius] * 2, size)
+    psf = pixel_means(profile, y, x)
     return psf / psf.sum()
 
 

@@ -46,7 +46,8 @@ class Plad(Linearised):
 
 
 class Iadmnd(Linearised):
-    """``u = clip(u - omega (delta K'K + alpha grad'grad)^-1 (K'(1 - f / Ku) + alpha div(d - grad u) + div p))``."""
+    """``u = clip(u - omega (delta K'K + alpha grad'grad)^-1 (K'(1 "
+    "- f / Ku) + alpha div(d - grad u) + div p))``."""
 
     def __init__(self, problem: Problem, weight: float, method: IADMND, images: int = 1) -> None:
         super().__init__(problem, weight, method.alpha, images)

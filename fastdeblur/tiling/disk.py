@@ -170,7 +170,8 @@ def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
 
 
 def publish(output: Path, image: Image, overwrite: bool) -> None:
-    """Turn a full checkpoint into the output. `image` holds its metadata and, for other formats, its pixels."""
+    """Turn a full checkpoint into the output. `image` holds its "
+    "metadata and, for other formats, its pixels."""
     checkpoint = Checkpoint.beside(output)
     if formats.format_of(output) == "omezarr":
         omezarr.finish(checkpoint.store, image)

@@ -70,7 +70,7 @@ def _solver(job: Job, recipes: list[Recipe], present: list[bool], background: fl
             )
         )
         if np.ma.isMaskedArray(tile.pixels):
-            tile = replace(tile, pixels=tile.pixels.astype(float).filled(np.nan))
+            tile = replace(tile, pixels=np.ma.filled(tile.pixels.astype(float), np.nan))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
         # Dask gives each core a task of its own.
         out, outcome = solve_tile(job, channel, recipes[channel], tile[index], job.options.threads or 1)

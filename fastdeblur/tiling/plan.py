@@ -104,8 +104,8 @@ def solve_tile(
     job: Job, channel: int, recipe: Recipe, tile: Frame, team: int | None
 ) -> tuple[Array, Outcome]:
     out = np.empty(tile.pixels.shape, job.options.dtype)
-    with threads.team(team):
-        outcome = restore(job.workspace(channel, out.shape), tile, recipe, job.channels[channel], out)
+    with job.workspace(channel, out.shape) as work, threads.team(team):
+        outcome = restore(work, tile, recipe, job.channels[channel], out)
     if any(run.reason == "diverged" for run in outcome.runs):
         raise ValueError(
             f"method {job.options.method.name!r} diverged on a tile: use the default, method='auto'"
