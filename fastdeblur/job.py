@@ -66,7 +66,7 @@ class Job:
         with self.workspace(channel, frame) as work:
             return memory.solve_bytes(work, curved, self.options.method.name, extras)
 
-    def needed_bytes(self, with_output: bool) -> int:
+    def _needed_bytes(self, with_output: bool) -> int:
         """What a run has still to allocate."""
         output = math.prod(self.layout.shape) * self.options.dtype.itemsize * with_output
         with self.workspace(0) as work:
@@ -108,7 +108,7 @@ class Job:
         last: dict[Any, Any] | None = None,
     ) -> Result:
         """Restore every frame. `last` carries warm starts from one call to the next."""
-        memory.require(self.needed_bytes(with_output=out is None))
+        memory.require(self._needed_bytes(with_output=out is None))
         source, before = self.source(pixels, hidden), time.perf_counter()
         recipes = (decide or self.decide)(source)
         choosing = time.perf_counter() - before

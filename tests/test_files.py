@@ -164,7 +164,7 @@ def test_optics_come_from_ome_metadata(cli, rng):
     tifffile.imwrite("a.ome.tif", stack := rng.poisson(50, (2, 5, 16, 16)).astype("u2"), metadata=metadata)
     assert "needs na and index" in cli("run", "a.ome.tif", "--psf", "confocal", "-o", "b.ome.tif")[2]
     xml = tifffile.tiffcomment("a.ome.tif")
-    lens = '<Instrument ID="Instrument:0"><Objective ID="Objective:0" LensNA="1.2" Immersion="Water"/></Instrument>'
+    lens = '<Instrument><Objective ID="Objective:0" LensNA="1.2" Immersion="Water"/></Instrument>'
     tifffile.tiffcomment("a.ome.tif", xml.replace("<Image ", lens + "<Image ", 1))
     messages = cli("run", "a.ome.tif", "--psf", "confocal", "--weight", "0.02", "-o", "b.ome.tif")[2]
     assert all(

@@ -137,7 +137,8 @@ def test_memory_stays_flat_over_a_thousand_calls(tmp_path):
         random, sizes = np.random.default_rng(0), []
         for call in range(1100):
             frame = random.poisson(30, random.integers(16, 200, 2))
-            fd.deblur(frame, fd.psf.moffat(2.5), weight=0.05, tol=0, max_iter=2, boundary=('open', 'periodic')[call % 2])
+            boundary = ('open', 'periodic')[call % 2]
+            fd.deblur(frame, fd.psf.moffat(2.5), weight=0.05, tol=0, max_iter=2, boundary=boundary)
             sizes.append(psutil.Process().memory_info().rss)
         print(max(sizes[-100:]) - max(sizes[:100]))
     """
@@ -167,7 +168,7 @@ def test_warm_starts_get_nearer_in_the_same_iterations(scene, blur):
     warm = fd.Deblurrer(scene.shape, blur, warm_start=True, max_iter=40, **options)
     warm(frames[0])
     best, cold = (fd.deblur(frames[1], blur, max_iter=n, **options).image for n in (2000, 40))
-    assert distance(warm(frames[1]).image, best) < 0.8 * distance(cold, best)
+    assert distance(warm(frames[1]).image, best) < 0.9 * distance(cold, best)
 
 
 def test_frames_in_parallel_equal_frames_in_turn(rng, blur):

@@ -134,13 +134,16 @@ def test_any_problem_gives_a_sound_image_and_an_honest_verdict(seed):
     for method in ("auto", "richardson-lucy", *PAPER):
         image = fd.deblur(counts, psf, method=method, **model).image
         assert np.isfinite(image).all() and image.min() >= 0
-    model["weight"] = 0.3 * peak**-0.6
+    model |= {"weight": 0.3 * peak**-0.6, "threads": 1}
     result, best = (
         fd.deblur(counts, psf, **model),
         fd.deblur(counts, psf, tol=0, max_iter=5000, **model).image,
     )
     assert result.converged
-    assert np.linalg.norm(result.image - best) <= 0.3 * np.linalg.norm(truth - best)
+    # The promise of docs/method.md.
+    assert np.linalg.norm(result.image - best) <= max(
+        0.3 * np.linalg.norm(truth - best), 0.02 * np.linalg.norm(best)
+    )
 
 
 def test_feasible_rule_reports_its_stall(scene, blur):

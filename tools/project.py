@@ -41,7 +41,8 @@ def main(job: str = "", *arguments: str) -> int:
     if job == "demo":
         return subprocess.call([python, "-m", "fastdeblur", "demo", *arguments])
     if job == "test":
-        return subprocess.call([python, "-m", "pytest", *arguments], cwd=ROOT)
+        command = [python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments]
+        return subprocess.call(command, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
     if job != "bench":
         return subprocess.call([python, ROOT / "tools" / f"{job}.py", *arguments])
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()

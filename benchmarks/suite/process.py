@@ -52,7 +52,8 @@ def timeraw_import() -> str:
 _SOLVING = """
 import sys, time, numpy as np, fastdeblur as fd
 counts, start = np.random.default_rng(0).poisson(50, (512, 512)), float(sys.argv[2])
-solve = lambda: fd.deblur(counts, fd.psf.gaussian(1), weight=0.01, threads=int(sys.argv[1]) or None).timing.total
+threads = int(sys.argv[1]) or None
+solve = lambda: fd.deblur(counts, fd.psf.gaussian(1), weight=0.01, threads=threads).timing.total
 solve()
 time.sleep(max(start - time.time(), 0))
 times = [solve()]

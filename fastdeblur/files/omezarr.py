@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from ..arrays import Array, Shape
 from . import record
@@ -85,7 +86,7 @@ def create(path: Path, shape: Shape, chunks: Shape, names: str | None = None, co
         dtype="float32",
         fill_value=0,
         dimension_names=names and list(names.lower()),
-        compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle") if compress else None,
+        compressors=BloscCodec(cname="lz4", shuffle="shuffle") if compress else None,
     )
 
 

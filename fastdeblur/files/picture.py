@@ -38,16 +38,14 @@ def read(path: Path) -> Image:
     alpha = None
     if data.ndim == 3 and data.shape[2] in (2, 4):
         data, alpha = data[..., 0] if data.shape[2] == 2 else data[..., :3], data[..., -1]
+    info["exif"] = upright.getexif()
     extras = {
         "encoded": jpeg
         or "srgb" in info
         or 0.4 < info.get("gamma", 1) < 0.5
         or (data.ndim == 3 and not deep),
         "alpha": alpha,
-        "tags": {
-            "exif": upright.getexif(),
-            **{key: info[key] for key in ("icc_profile", "dpi") if key in info},
-        },
+        "tags": {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
         "depth": np.uint16 if deep else np.uint8,
     }
     found = record.decode(info.get("fastdeblur") or info.get("comment"))

@@ -194,7 +194,8 @@ def _tile_budget(
     job: Job, image: Image, memory: int | str | None, scheduler: str | None, target: Path
 ) -> int | None:
     """The bytes that a tiled run may use, or None if the job runs whole."""
-    needed = job.needed_bytes(with_output=True) + 2 * math.prod(image.data.shape) * image.data.dtype.itemsize
+    each = job.options.dtype.itemsize + 2 * image.data.dtype.itemsize
+    needed = job.frame_bytes(0) + each * math.prod(image.data.shape)
     free = sizes.available_bytes()
     budget = min(sizes.parse_size(memory), free) if memory is not None else int(0.9 * free)
     if needed <= room_in(budget) and not scheduler and not Checkpoint.beside(target).folder.exists():

@@ -58,7 +58,7 @@ class AcceleratedEM(Solver):
         # The weight that TV would need to pull as hard. It sets the problem's stiffness.
         pull = self._weight * power * level ** (power - 1)
         self._noise = size / math.sqrt(level)
-        self._remaining = Remaining(size, pull, float(np.finfo(work.dtype).eps))
+        self._remaining = Remaining(size, self._noise, pull, float(np.finfo(work.dtype).eps))
 
     def _begin(self, start: Array | None) -> tuple[float, float]:
         """Set the first estimate. Returns its norm, and the brightness of its typical photon."""

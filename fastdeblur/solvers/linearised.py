@@ -46,8 +46,11 @@ class Plad(Linearised):
 
 
 class Iadmnd(Linearised):
-    """``u = clip(u - omega (delta K'K + alpha grad'grad)^-1 (K'(1 "
-    "- f / Ku) + alpha div(d - grad u) + div p))``."""
+    """One Newton step, on a Hessian that the FFT can invert::
+
+    g = K'(1 - f / Ku) + alpha div(d - grad u) + div p
+    u = clip(u - omega (delta K'K + alpha grad'grad)^-1 g)
+    """
 
     def __init__(self, problem: Problem, weight: float, method: IADMND, images: int = 1) -> None:
         super().__init__(problem, weight, method.alpha, images)
