@@ -18,11 +18,17 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     scratch *= problem.counts >= 0
     model = _local_sums(scratch, block)
     counts = _local_sums(np.maximum(problem.counts, 0, out=scratch), block)
+    total = scratch.sum(dtype=float)
     factor = np.clip((counts + problem.floor) / (model + problem.floor), 0.5, 2).astype(u.dtype)
     for axis, n in enumerate(u.shape):
         factor = _stretched(factor, axis, n, block, scratch if axis == 2 else None)
     u += problem.least_background
     u *= factor
+    # The ratio's smoothing leaves a little over, most of all in small volumes.
+    uneven = problem.background - problem.least_background
+    light = np.multiply(u, problem.coverage, out=scratch).sum(dtype=float)
+    light += np.broadcast_to(uneven, u.shape).sum(where=problem.counts >= 0) if uneven.any() else 0
+    u *= float(total / light) if light else 1
     u -= problem.least_background
     np.clip(u, problem.lower, problem.upper, out=u)
 

@@ -24,6 +24,7 @@ class Workspace:
         self._terms = direct_terms(self.psf)
         self.spectral = self._terms is None
         self.grid = Grid.around(frame, psf.shape, periodic, solves or self.spectral)
+        self._system: tuple[bytes, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 
     @property
@@ -60,6 +61,12 @@ class Workspace:
         seen = np.zeros(self.grid.shape, self.dtype)
         seen[self.grid.window] = 1
         return self.coverage_of(seen)
+
+    def system(self, h: Array) -> Array:
+        """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
+        if self._system is None or self._system[0] != h.tobytes():
+            self._system = h.tobytes(), self.fourier.system(self.psf, h)
+        return self._system[1]
 
     def coverage_of(self, seen: Array) -> Array:
         coverage = self.empty()

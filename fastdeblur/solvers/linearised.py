@@ -57,7 +57,7 @@ class Iadmnd(Linearised):
         # The estimate is the mean curvature; a constant delta must also hold the darker pixels.
         self.delta = method.delta or 8 * problem.curvature
         self.feasible, self.omega = method.omega == "feasible", 1.0
-        self.system = problem.work.fourier.system(problem.work.psf, problem.h)
+        self.system = problem.work.system(problem.h)
 
     def back_project(self) -> None:
         self.problem.back_projection(self.u, self.scratch, self.g)

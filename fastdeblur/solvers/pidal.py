@@ -21,7 +21,7 @@ class Pidal(PaperSolver):
     def __init__(self, problem: Problem, weight: float, method: PIDAL) -> None:
         super().__init__(problem, weight, images=3)
         self.alpha = method.alpha or 3 * problem.penalty(weight)
-        self.system = problem.work.fourier.system(problem.work.psf, problem.h)
+        self.system = problem.work.system(problem.h)
 
     def step(self) -> float:
         problem, real, u, rhs, z = self.problem, self.problem.real, self.u, self.g, self.scratch
