@@ -233,11 +233,17 @@ def test_text_psfs(tmp_path, text):
     assert_array_equal(read(tmp_path / "psf.csv").data, [[0.5, 1, 0], [2, 8.25, 0.1]])
 
 
-@pytest.mark.parametrize("text", ["1,2,3\n4,5\n", "1,2,3\n4,x,6\n"])
+@pytest.mark.parametrize("text", ["1,2,3\n4,5\n", "1,2,3\n4,x,6\n", "\n,5,3\n4,5,6", "1,2\n#DIV/0!,3"])
 def test_a_bad_table_is_refused_by_line(tmp_path, text):
     (tmp_path / "psf.csv").write_text(text)
     with pytest.raises(ValueError, match="line 2"):
         read(tmp_path / "psf.csv")
+
+
+def test_thousands_separators_are_not_taken_for_decimals(tmp_path):
+    (tmp_path / "psf.txt").write_text("89\t399\n399\t1,789")
+    with pytest.raises(ValueError, match="thousands"):
+        read(tmp_path / "psf.txt")
 
 
 def assert_fails_in_one_line(cli, name, message, *more):

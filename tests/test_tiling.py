@@ -68,6 +68,7 @@ def test_volumes_channels_and_maps_in_tiles(rng, tmp_path):
     truth, counts = fd.simulate(np.kron(rng.random((8, 8, 8)), np.ones((8, 8, 8))) ** 3, psf, peak=200)
     stack, mask = np.stack([counts, counts[::-1]], 1) + 3, rng.random(counts.shape) < 0.05
     options = {"weight": 0.02, "mask": mask, "background": np.full(counts.shape, 3.0), "channel_axis": 1}
+    options |= {"tol": 0, "max_iter": 40}  # The same iterations everywhere, so only the halo is judged.
     whole = fd.deblur(stack, psf, **options).image
     write(tmp_path / "in.tif", Image(stack, "ZCYX"))
     fd.deblur_file(
@@ -75,9 +76,9 @@ def test_volumes_channels_and_maps_in_tiles(rng, tmp_path):
     )
     lazy = fd.deblur(da.from_array(stack, 32), psf, **options).image
     for tiled in (read(tmp_path / "out.zarr").data.swapaxes(0, 1), lazy.compute()):
-        assert (
-            abs(psnr(truth, tiled[:, 0]) - psnr(truth, whole[:, 0])) < 0.1 and distance(tiled, whole) < 0.01
-        )
+        assert abs(psnr(truth, tiled[:, 0]) - psnr(truth, whole[:, 0])) < 0.1
+        # The outermost pixels depend on how far the grid was rounded up; the seams are all inside.
+        assert distance(tiled[4:-4, :, 4:-4, 4:-4], whole[4:-4, :, 4:-4, 4:-4]) < 0.003
 
 
 def test_nothing_is_computed_until_asked(blur):

@@ -5,6 +5,7 @@ would pass the time cap. deconwolf takes part if `dw` is on the PATH.
 """
 
 import logging
+import os
 import shutil
 import subprocess
 import tempfile
@@ -51,12 +52,22 @@ def redlionfish(f: Array, psf: Array, n: int) -> Array:
     return np.asarray(doRLDeconvolutionFromNpArrays(f, psf, niter=n, method="cpu"))
 
 
-def deconwolf(f: Array, psf: Array, n: int, bq: int) -> Array:
+def deconwolf(f: Array, psf: Array, n: int) -> Array:
     with tempfile.TemporaryDirectory() as folder:
         names = [str(Path(folder, name)) for name in ("image.tif", "psf.tif", "out.tif")]
         for name, array in zip(names, (f, psf), strict=False):
             tifffile.imwrite(name, array, photometric="minisblack")
-        command = ["dw", "--float", "--iter", str(n), "--bq", str(bq), "--out", names[2], *names[:2]]
+        command = [
+            "dw",
+            "--float",
+            "--threads",
+            str(os.cpu_count()),
+            "--iter",
+            str(n),
+            "--out",
+            names[2],
+            *names[:2],
+        ]
         subprocess.run(command, check=True, capture_output=True)
         return tifffile.imread(names[2])
 
@@ -75,7 +86,7 @@ def peers(ndim: int) -> dict[str, dict[str, Peer]]:
         return found | {"NumPy IADMNDA": {"padded": twin}}
     found["RedLionfish"] = {"CPU": redlionfish}
     if shutil.which("dw"):
-        found["deconwolf"] = {f"--bq {bq}": partial(deconwolf, bq=bq) for bq in (2, 1)}
+        found["deconwolf"] = {"every core": deconwolf}
     else:
         print("dw is not on the PATH, so deconwolf is left out")
     return found

@@ -80,7 +80,7 @@ def read_text(path: Path) -> Image:
     numbered = [
         (n, line)
         for n, line in enumerate(text.splitlines(), 1)
-        if not re.match(r'[\s"]*(#|%|//|sep=|$)', line)
+        if not re.match(r'[\s"]*(#(?!DIV/0|N/A|NUM!|REF!|VALUE!|NAME)|%|//|sep=|$)', line)
     ]
     rows = [
         (n, row)
@@ -89,7 +89,7 @@ def read_text(path: Path) -> Image:
     ]
     first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), len(rows))
     heading, rows = rows[first - 1][1] if first else [], rows[first:]
-    if rows and not rows[0][1][0] and all(row[0] for _, row in rows[1:]) and len(rows) > 1:
+    if len(rows) > 1 and not rows[0][1][0] and _counts_up(rows[0][1][1:]):
         heading, rows = rows[0][1], rows[1:]
     if not rows:
         raise LookupError(f"{path} holds no table of numbers: write one row of the PSF to a line")
@@ -97,8 +97,23 @@ def read_text(path: Path) -> Image:
     columns = [c for c in range(width) if any(c < len(row) and row[c] for _, row in rows)]
     if len(heading) > 1 and not heading[0] and columns[0] == 0:  # Row labels, under an empty corner.
         columns.pop(0)
+    _refuse_thousands(path, [cell for _, row in rows for cell in row])
     values = [[_value(path, n, row[c] if c < len(row) else "") for c in columns] for n, row in rows]
     return Image(np.array(values), "YX")
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
+
+
+def _refuse_thousands(path: Path, cells: list[str]) -> None:
+    """Among whole numbers, 1,789 could be either side of them."""
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    grouped = marked and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)
+    if grouped and any(cell.isdigit() and int(cell) >= 10 for cell in cells):
+        raise LookupError(
+            f"{path}: {marked[0]!r} may hold a thousands separator; save the table without them"
+        )
 
 
 def _is_data(row: list[str]) -> bool:

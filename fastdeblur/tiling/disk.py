@@ -166,7 +166,7 @@ def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
             f"cannot reach a Dask scheduler at {scheduler}: check the address and that it is running"
         ) from error
     with client:
-        yield from (future.result() for future in as_completed(client.compute(tasks)))
+        yield from (future.result() for future in as_completed(client.compute(tasks), loop=client.loop))
 
 
 def publish(output: Path, image: Image, overwrite: bool) -> None:
