@@ -39,6 +39,8 @@ class Solution:
         """Everything that the call allocates, its result included, in arrays of the working grid."""
         periodic = "boundary" in SETTINGS[settings]
         grid = Workspace(self.counts.shape, self.psf, periodic, np.dtype("f4"), solves=periodic).grid
+        for side in range(8, 25):  # Push out the buffers that the last call left for reuse.
+            fd.deblur(np.ones((side, 8)), np.ones((1, 1)), weight=1)
         tracemalloc.start()
         self.time_to_solution(settings, size)
         peak = tracemalloc.get_traced_memory()[1]
