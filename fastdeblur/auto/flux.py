@@ -9,8 +9,8 @@ from ..model.problem import Problem
 def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     """Scale `u`, in place, by the smoothed local ratio of counts to model.
 
-    One factor for the whole image would hand the faint parts' loss to bright stars, and would differ
-    from tile to tile.
+    One factor alone would hand the faint parts' loss to bright stars, and would differ from tile to
+    tile. Only what the local ratio leaves over is spread evenly.
     """
     block = 8 if u.shape[0] > 1 else 16
     problem.blur.forward(u, scratch)

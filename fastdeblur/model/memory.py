@@ -18,7 +18,7 @@ def solve_bytes(work: Workspace, curved: bool, method: str, extras: float) -> in
     """
     axes = work.grid.components
     field = axes * (axes + 1) // 2 if curved else axes
-    spectra = 2.2 * (work.spectral or method in ("iadmnd", "iadmnda", "pidal"))
+    spectra = 2.2 * work.spectral
     arrays = 2.5 + _IMAGES[method] + field + spectra + extras
     return int(arrays * math.prod(work.grid.shape) * work.dtype.itemsize)
 

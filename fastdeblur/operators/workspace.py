@@ -22,8 +22,8 @@ class Workspace:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid."""
         self.psf, self.dtype, self.key = as_volume(psf), dtype, _key(frame, psf, periodic, dtype, solves)
         self._terms = direct_terms(self.psf)
-        self.spectral = self._terms is None
-        self.grid = Grid.around(frame, psf.shape, periodic, solves or self.spectral)
+        self.spectral = solves or self._terms is None
+        self.grid = Grid.around(frame, psf.shape, periodic, self.spectral)
         self._system: tuple[bytes, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 
