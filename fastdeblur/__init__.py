@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .pipeline.run import deblur_file
     from .simulation import simulate, snr
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "IADMND",
     "IADMNDA",

@@ -44,6 +44,7 @@ def deblur(
     threads: int | None = None,
     callback: Callable[[State], bool | None] | None = None,
     progress: bool = False,
+    find_flaws: bool = True,
 ) -> Result:
     """Remove a known blur from an image with photon noise.
 
@@ -60,10 +61,12 @@ def deblur(
         origin is at index ``n // 2``, and it is scaled to sum 1. With `channel_axis`, it may be a
         list of one PSF a channel.
     weight
-        Larger is smoother. ``"auto"`` chooses it from the image.
+        Larger is smoother. ``"auto"`` is 0.01 for the adaptive prior, and for the others is chosen
+        from the image.
     prior
-        ``"tv"``, ``"edges"``, ``"smooth"``, a blend such as ``"0.7*smooth+0.3*edges"``, or
-        ``"auto"``. Unstated, it is ``"tv"`` with a numeric weight and ``"auto"`` without.
+        ``"adaptive"``, ``"tv"``, ``"edges"``, ``"smooth"``, or a blend such as
+        ``"0.7*smooth+0.3*edges"``. Unstated, it is ``"tv"`` with a numeric weight and ``"adaptive"``
+        without. ``"auto"`` is the same, but with a numeric weight it chooses a blend.
     method
         ``"auto"``, ``"richardson-lucy"``, or one of the paper's solvers: ``"iadmnda"``,
         ``"iadmnd"``, ``"plad"``, ``"pidal"``, or their settings such as ``IADMNDA(alpha=0.01)``.
@@ -78,7 +81,7 @@ def deblur(
         they are 1, 0 and 0 for TV with a numeric weight (unless ``gain="auto"``), and otherwise
         estimated. A stated offset is taken off the result; an estimated one stays in it.
     saturation
-        Pixels at or above this value are left out.
+        Pixels at or above this value are left out. The adaptive prior keeps them as lower limits.
     mask
         True where pixels are to be left out.
     spacing
@@ -100,6 +103,9 @@ def deblur(
         and ``image``. Return True to end the run.
     progress
         Show a counter of iterations on standard error.
+    find_flaws
+        Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
+        the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.
 
     Returns
     -------

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Shape
-from .auto import diagnosis
 from .auto.recipe import Recipe, decide, stated_blend
 from .kernels import threads
 from .model import memory
 from .model.frame import Frame
 from .model.layout import Index, Layout
 from .model.options import Options
-from .model.priors import blend_name
-from .model.result import REASONS, Result, State, Timing
+from .model.priors import ADAPTIVE
+from .model.result import Result, State
 from .operators.workspace import Shelf, Workspace
 from .restore import Outcome, Watcher, restore
+from .summary import summarised
 
 # Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
 # time in Python, which runs on one thread anyway.
@@ -63,8 +63,9 @@ class Job:
         curved = blend is None or any(prior.curved for _, prior in blend)
         rooted = blend is None or any(prior.rooted for _, prior in blend)
         extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * (not isinstance(self._background, float))
+        solver = ADAPTIVE.name if blend == ((1.0, ADAPTIVE),) else self.options.method.name
         with self.workspace(channel, frame) as work:
-            return memory.solve_bytes(work, curved, self.options.method.name, extras)
+            return memory.solve_bytes(work, curved, solver, extras)
 
     def _needed_bytes(self, with_output: bool) -> int:
         """What a run has still to allocate."""
@@ -117,7 +118,7 @@ class Job:
             outcomes = self._run(source, recipes, out, watcher, last)
         each = len(outcomes) // self.layout.channels
         by_channel = [outcomes[start : start + each] for start in range(0, len(outcomes), each)]
-        return self.result(out, recipes, by_channel, started, choosing)
+        return replace(self.result(out, recipes, by_channel, started, choosing), flaws=self._flaws(outcomes))
 
     def _run(
         self,
@@ -127,7 +128,7 @@ class Job:
         watcher: Watcher | None,
         last: dict[Any, Any] | None,
     ) -> list[Outcome]:
-        frames = [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
+        frames = self._frames()
         halted = False
         if len(frames) > 1 and self._shelf is _RECENT and self.frame_bytes(0) > 8e6:
             self.keep_buffers()
@@ -154,6 +155,17 @@ class Job:
                 pool.shutdown(cancel_futures=True)
         return [solve(n, *frame, count) for n, frame in enumerate(frames)]
 
+    def _flaws(self, outcomes: list[Outcome]) -> Array:
+        """One mask from those of the frames. Where there are no flaws, it takes no memory."""
+        mask = np.zeros(self.layout.shape, bool)
+        for (_, index), outcome in zip(self._frames(), outcomes, strict=True):
+            if outcome.flaws is not None:
+                mask[index] = outcome.flaws
+        return mask
+
+    def _frames(self) -> list[tuple[int, Index]]:
+        return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
+
     def result(
         self,
         image: Any,
@@ -162,40 +174,7 @@ class Job:
         started: float,
         choosing: float,
     ) -> Result:
-        """Without outcomes, the result of work that is still to be computed."""
-        if outcomes and not any(outcome.seen for channel in outcomes for outcome in channel):
-            raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
-        runs = [run for channel in outcomes for outcome in channel for run in outcome.runs]
-        reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
-        history = max((run.history for run in runs), key=len, default=())
-        notes = [*self.layout.notes, *(note for recipe in recipes for note in recipe.notes)]
-        notes += failure_notes(reason, self.options, len(history))
-        sums = [sum((outcome.sums for outcome in channel), np.zeros(5)) for channel in outcomes]
-        for recipe, options, channel, total in zip(recipes, self.channels, outcomes, sums, strict=False):
-            notes += _data_notes(channel, recipe.camera.shift > 0)
-            if reason == "converged" and not recipe.notes:
-                notes += diagnosis.complaints(total, recipe.camera.known, options.weight != "auto")
-
-        def each(values: list[Any]) -> Any:
-            return values[0] if self.layout.channel_axis is None else tuple(values)
-
-        lucy = self.options.method.name == "richardson-lucy"
-        return Result(
-            image=image,
-            weight=each([recipe.weight for recipe in recipes]),
-            prior=each(["none" if lucy else blend_name(recipe.blend) for recipe in recipes]),
-            gain=each([recipe.camera.gain for recipe in recipes]),
-            offset=each([recipe.camera.offset for recipe in recipes]),
-            read_noise=each([math.sqrt(max(recipe.camera.shift, 0)) for recipe in recipes]),
-            method=self.options.method.name,
-            iterations=len(history),
-            converged=reason == "converged",
-            reason=reason,
-            history=history,
-            fit=diagnosis.fit_of(sum(sums, np.zeros(5))),
-            notes=tuple(dict.fromkeys(notes)),
-            timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
-        )
+        return summarised(self.layout, self.channels, image, recipes, outcomes, started, choosing)
 
 
 @contextmanager
@@ -212,29 +191,3 @@ def _watcher(options: Options) -> Iterator[Watcher | None]:
             return options.callback(state) if options.callback else None
 
         yield watch
-
-
-def failure_notes(reason: str, options: Options, iterations: int) -> list[str]:
-    name = options.method.name
-    advice = "" if name == "auto" else "; the default, method='auto', handles dark and high-contrast data"
-    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
-        return [f"not converged after {iterations} iterations: raise max_iter or tol{advice}"]
-    if reason == "stalled":
-        return [f"{name} stalled: its steps became small far from the minimiser{advice}"]
-    if reason == "diverged":
-        return [f"method {name!r} diverged, so the input was returned without deblurring{advice}"]
-    return []
-
-
-def _data_notes(outcomes: list[Outcome], shifted: bool) -> list[str]:
-    notes = []
-    if not all(outcome.seen for outcome in outcomes):
-        notes.append(
-            "part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank"
-        )
-    if max((outcome.clipped for outcome in outcomes), default=0) > (0.1 if shifted else 0.01):
-        notes.append(
-            "negative values, after the offset, were set to zero, which brightens faint regions; "
-            "give read_noise, or leave weight automatic so that the noise is estimated"
-        )
-    return notes

@@ -1,7 +1,8 @@
 """The Poisson data term. ``v`` is the blurred estimate, ``f`` the counts and ``b`` the background.
 
-A pixel that is left out of the fit has a negative count. A map that is the same everywhere may be
-given as a single row, of shape (1, 1, x).
+A pixel that is left out of the fit has a count of -1. One that was clipped at c has ``-1 - c``: it is
+left out too, but while the estimate falls short of c it adds the shortfall to `ratio`. A map that is
+the same everywhere may be given as a single row, of shape (1, 1, x).
 """
 
 import numpy as np
@@ -19,7 +20,8 @@ def place(values: Array, z: int, y: int) -> tuple[int, int]:
 @piece
 def ratio_row(f: Array, b: Array, floor: Real, v: Array) -> None:
     for j in range(v.size):
-        v[j] = max(f[j], ZERO) / max(v[j] + b[j], floor)
+        mean = max(v[j] + b[j], floor)
+        v[j] = max(f[j], -ONE - f[j] - mean, ZERO) / mean
 
 
 @kernel

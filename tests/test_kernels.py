@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import naive
 import numpy as np
@@ -7,7 +8,8 @@ from numba import njit
 from numpy.testing import assert_allclose
 
 from fastdeblur import kernels
-from fastdeblur.kernels import convolve, em, hessian, newton, poisson, rows, splitting, threads
+from fastdeblur.kernels import adaptive, convolve, em, hessian, newton, poisson, rows, splitting, threads
+from fastdeblur.operators.blocks import Blocks
 
 SHAPES = [(7, 9), (8, 70), (1, 5), (3, 4, 5)]
 
@@ -116,6 +118,8 @@ def test_hot_loops_vectorise():
         em._em_row: (row, row, None, row, row),
         em._trial_row: (row, row, row, row, one, one, one, row),
         em._extrapolate_row: (row, row, row, (one,) * 4),
+        adaptive._add_links: ((row,) * 3,) * 3 + (one, row, row),
+        adaptive._step_row: (row,) * 6,
         convolve._convolve_row: (
             volume,
             0,
@@ -149,3 +153,64 @@ def test_container_quota(tmp_path, files, cores):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert threads._quota(tmp_path) == cores
+
+
+def laplacian(u, h, wrap):
+    return sum(k * k * naive.backward(naive.forward(u, axis, wrap), axis) for axis, k in enumerate(h))
+
+
+@pytest.mark.parametrize("wrap", [True, False])
+@pytest.mark.parametrize("shape", [(1, 6, 37), (4, 5, 6), (1, 1, 9)])
+def test_a_step_of_the_adaptive_prior(rng, shape, wrap):
+    h = np.array([0.5, 1, 0.8]) * (np.array(shape) > 1)
+    ahead, t, slope, bend, ratio, coverage = rng.uniform(1, 2, (6, *shape))
+    links = [np.moveaxis(naive.forward(ahead, a, wrap) ** 2 * k * k, a, 0) for a, k in enumerate(h)]
+    squares = sum(np.moveaxis(link + np.roll(link, 1, 0), 0, a) / 2 for a, link in enumerate(links))
+    first, bent = np.empty((2, *shape))
+    adaptive.derive(ahead, bend, np.r_[h, wrap], True, first, bent)
+    assert_allclose([first, bent], [squares, laplacian(ahead, h, wrap) ** 2], atol=1e-12)
+    adaptive.derive(ahead, bend, np.r_[h, wrap], False, first, bent)
+    assert_allclose([first, bent], [ahead**2, bend * laplacian(ahead, h, wrap)], atol=1e-12)
+
+    def prior_gradient(u):
+        flows = [
+            (slope + np.roll(slope, -1, a)) / 2 * naive.forward(u, a, wrap) * k * k for a, k in enumerate(h)
+        ]
+        return laplacian(bend * laplacian(u, h, wrap), h, wrap) - sum(map(naive.backward, flows, range(3)))
+
+    gradient = 2 * ahead * (coverage - ratio) + prior_gradient(ahead)
+    new, further, sums, floor = t.copy(), ratio.copy(), np.empty(shape[:2]), np.zeros((1, 1, shape[2]))
+    maps, window = (coverage, coverage, floor), np.c_[[0, 0, 0], shape]
+    adaptive.descend(
+        new, ahead, further, maps, (slope, bend, bent), np.r_[h, wrap], (0.3, 0.1, np.inf), window, sums
+    )
+    curvature = gradient / (ahead - new)
+    hessian_of_prior = naive.matrix(prior_gradient, shape)
+    least = 4 * np.maximum(coverage, ratio) + np.abs(hessian_of_prior).sum(1).reshape(shape)
+    assert (curvature > least - 1e-6).all() and np.median(curvature / least) < (
+        1.001 if wrap and shape[0] == 1 else 2
+    )
+    assert_allclose(further, np.maximum(new + 0.3 * (new - t) + 0.1 * (new - ahead), new / 2))
+    assert_allclose(sums, ((new - t) ** 2).sum(2))
+    adaptive.weigh(slope, 3.0, weights := bend.copy())
+    assert_allclose(weights, 3 * (bend + slope) ** -0.75)
+
+
+@pytest.mark.parametrize(("shape", "sides"), [((1, 13, 18), (4, 4, 4)), ((7, 8, 9), (2, 3, 4))])
+def test_blocks(rng, shape, sides):
+    u, grid = rng.random(shape), Blocks(shape, sides)
+    sums, expanded = u, (coarse := rng.random(grid.shape))
+    for axis, (n, side) in enumerate(zip(shape, grid.sides, strict=True)):
+        sums = np.add.reduceat(sums, np.arange(0, n, side), axis)
+        centres = (np.arange(grid.shape[axis]) + 0.5) * side - 0.5
+        expanded = np.apply_along_axis(partial(np.interp, np.arange(n), centres), axis, expanded)
+    assert_allclose(grid.sums(u), sums)
+    assert_allclose(grid.means(np.ones(shape)), 1)
+    grid.expand(coarse, u)
+    assert_allclose(u, expanded)
+
+
+def test_a_clipped_pixel_pulls_only_upwards():
+    f, v = np.array([[[-11.0, -11, -1, 6]]]), np.array([[[5.0, 20, 5, 3]]])
+    poisson.ratio(f, np.zeros((1, 1, 4)), 1e-9, v)
+    assert_allclose(v.ravel(), [10 / 5 - 1, 0, 0, 2])

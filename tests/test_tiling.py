@@ -148,6 +148,15 @@ def test_a_killed_run_resumes(cli, big, name):
     assert_array_equal(read(name).data, fd.deblur_file(big, "gaussian:1.5", "calm.tif", **SLOW).image)
 
 
+def test_a_run_begun_by_an_older_release_is_declined_and_kept(cli, big):
+    Path("out.tif.partial").mkdir()
+    (begun := Path("out.tif.partial/run.json")).write_text(
+        '{"format": "fastdeblur-checkpoint", "version": 1}'
+    )
+    status, _, messages = cli("run", big, "--psf", "gaussian:1.5", "-o", "out.tif")
+    assert status == 1 and "another release" in messages and begun.exists()
+
+
 def test_a_cluster_that_loses_a_worker(big, tmp_path, mosaic, blur):
     calm = fd.deblur_file(big, blur, tmp_path / "calm.tif", threads=1, **SLOW).image
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)

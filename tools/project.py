@@ -3,7 +3,7 @@
     python tools/project.py demo [ARGUMENTS]     deblur a picture
     python tools/project.py test [ARGUMENTS]     pytest
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
-    python tools/project.py paper | quality | peers [ARGUMENTS]     the experiments in tools/
+    python tools/project.py paper | quality | fit | peers [ARGUMENTS]     the experiments in tools/
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -15,7 +15,15 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = {"demo": "", "test": "[test]", "bench": "[bench]", "paper": "", "quality": "", "peers": "[peers]"}
+EXTRAS = {
+    "demo": "",
+    "test": "[test]",
+    "bench": "[bench]",
+    "paper": "",
+    "quality": "",
+    "fit": "",
+    "peers": "[peers]",
+}
 
 
 def environment(extra: str) -> Path:

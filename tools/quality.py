@@ -40,9 +40,9 @@ def held_out_scenes() -> Iterator[tuple[str, Array, Array]]:
     yield "bars, 3D confocal", load("real/bars_truth.tif"), confocal
 
 
-def best_lucy(truth: Array, counts: Array, psf: Array) -> float:
+def best_lucy(truth: Array, counts: Array, psf: Array, threads: int | None = None) -> float:
     scores: list[float] = []
-    options = {"method": "richardson-lucy", "boundary": "periodic", "max_iter": 200}
+    options = {"method": "richardson-lucy", "boundary": "periodic", "max_iter": 200, "threads": threads}
     fd.deblur(counts, psf, **options, callback=lambda state: scores.append(psnr(truth, state.image)))
     return max(scores)
 

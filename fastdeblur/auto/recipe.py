@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..flaws.inspection import inspect
+from ..model.findings import Finding
 from ..model.frame import Camera, Frame
 from ..model.options import Options
-from ..model.priors import SMOOTH, TV, Blend, parse_blend
-from ..model.problem import Photons, Problem
-from ..operators.workspace import Workspace
-from ..solvers.em import AcceleratedEM
+from ..model.priors import ADAPTIVE, TV, Blend, parse_blend
+from ..operators.core import Core
 from . import noise, sampling, thinning
-from .diagnosis import fit_of, residual_sums
+
+ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
 
 
 @dataclass(frozen=True)
@@ -23,77 +24,81 @@ class Recipe:
     camera: Camera
     weight: float
     blend: Blend
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    estimated: bool = False  # Whether the camera was measured on the image.
+    seeks_flaws: bool = False
     provisional: bool = False
+
+    @property
+    def adaptive(self) -> bool:
+        return self.blend[0][1] == ADAPTIVE
+
+    @property
+    def rooted(self) -> bool:
+        return any(prior.rooted for _, prior in self.blend)
 
 
 def stated_blend(options: Options) -> Blend | None:
-    """The prior that the options fix, if they do."""
+    """The prior that the options fix. Only ``prior="auto"`` with a numeric weight leaves it open."""
     if options.method.name != "auto" or (options.prior is None and options.weight != "auto"):
         return ((1.0, TV),)
-    return None if options.prior in (None, "auto") else parse_blend(options.prior)
+    if options.prior in (None, "auto"):
+        return ((1.0, ADAPTIVE),) if options.weight == "auto" else None
+    return parse_blend(options.prior)
 
 
 def decide(source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, options: Options) -> Recipe:
     """Complete one channel's options from its frames, which have `shape` and lie at `indices`."""
-    weight, blend, notes = None if options.weight == "auto" else options.weight, stated_blend(options), []
+    weight, blend, findings = None if options.weight == "auto" else options.weight, stated_blend(options), []
     if options.method.name == "richardson-lucy":
-        notes = (
-            ["Richardson-Lucy has no prior, so weight was not used; set max_iter instead"] if weight else []
-        )
+        if weight:
+            evidence = "Richardson-Lucy has no prior, so weight was not used"
+            findings.append(Finding("weight-unused", evidence, "set max_iter instead"))
         weight = 0.0
-    gain = None if options.gain == "auto" else options.gain
     if weight is not None and blend == ((1.0, TV),) and options.gain != "auto":
-        camera = Camera(
-            gain or 1.0, options.offset or 0.0, (options.read_noise or 0.0) ** 2, known=gain is not None
-        )
-        return Recipe(camera, weight, blend, tuple(notes))
+        shift = (options.read_noise or 0.0) ** 2
+        camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
+        return Recipe(camera, weight, blend, tuple(findings))
 
-    frames = sampling.sample(source, indices, shape, options.saturation)
-    values = [sampling.floats(frame, options.saturation) for frame in frames]
-    background = min(float(np.min(frame.background)) for frame in frames)
-    camera, noise_notes = noise.estimate(
-        values, psf, noise.Stated(gain, options.offset, options.read_noise, background)
+    crops, measured = _measure(sampling.sample(source, indices, shape), psf, options)
+    camera, doubts = measured.camera, measured.findings
+    if blend == ((1.0, ADAPTIVE),):
+        weight = ADAPTIVE_WEIGHT if weight is None else weight
+    else:
+        periodic = options.boundary == "periodic" and crops[0].pixels.shape == shape
+        trial = thinning.Trial(crops, psf, periodic, options)
+        if options.gain in (None, "auto") and not measured.blank:
+            camera, misfit = trial.cautious(camera)
+            doubts = doubts or misfit
+        weight, blend = trial.choose(camera, weight, blend, search=camera.known and not measured.blank)
+    assert weight is not None and blend is not None
+    seeks_flaws = options.find_flaws and measured.noisy
+    return Recipe(camera, weight, blend, (*findings, *doubts), True, seeks_flaws, measured.blank)
+
+
+def _measure(frames: list[Frame], psf: Array, options: Options) -> tuple[list[Frame], noise.Measured]:
+    """The crops with all that is not data in their masks, and their noise.
+
+    Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds.
+    """
+    stated = noise.Stated(
+        None if options.gain == "auto" else options.gain,
+        options.offset,
+        options.read_noise,
+        min(float(np.min(frame.background)) for frame in frames),
+        options.from_file,
     )
-    crop_shape = values[0].shape
-    periodic = options.boundary == "periodic" and crop_shape == shape
-    work = Workspace(crop_shape, psf, periodic, np.dtype(np.float32), solves=False)
+    core = Core.of(psf)
 
-    def in_photons(camera: Camera) -> list[Photons]:
-        return [
-            camera.photons(f, options.saturation, options.bounds, np.empty(crop_shape, np.float32))[0]
-            for f in frames
-        ]
+    def cleaned(camera: Camera | None) -> tuple[list[Frame], int]:
+        inspected = [inspect(frame, options, core, camera, options.find_flaws) for frame in frames]
+        crops = [replace(one.frame, mask=one.frame.left_out(one.saturation)) for one in inspected]
+        return crops, sum(int(np.count_nonzero(crop.mask)) for crop in crops)
 
-    crops = in_photons(camera)
-    blank = all(np.ptp(crop.counts) == 0 for crop in crops)
-    for _ in range(0 if gain or blank else 4):
-        # Misfit that the noise cannot explain would be amplified as detail, so count it as noise.
-        if (excess := _misfit(work, crops[-1], options.spacing)) < 1.5:
-            break
-        camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess, known=False)
-        crops = in_photons(camera)
-        noise_notes = noise_notes or [
-            "the residuals are larger than the noise: the PSF may be too wide, or the image processed, "
-            "noise-free or marred by hot pixels; a cautious weight was used"
-        ]
-    if weight is None or blend is None:
-        if camera.known and not blank:
-            weight, blend = thinning.choose(work, crops, options.spacing, weight, blend)
-        else:
-            blend = blend or thinning.USUAL_BLEND
-            weight = float(f"{thinning.typical_weight(crops, blend):.3g}") if weight is None else weight
-    return Recipe(camera, weight, blend, (*notes, *noise_notes), blank)
-
-
-def _misfit(work: Workspace, crop: Photons, spacing: tuple[float, ...] | None) -> float:
-    """The chi-square of a quick, lightly smoothed restoration."""
-    problem = Problem(work, crop, spacing)
-    solver = AcceleratedEM(problem, thinning.typical_weight([crop], thinning.USUAL_BLEND) / 4, SMOOTH)
-    for iteration in range(1, 201):
-        solver.step()
-        if iteration % 10 == 0:
-            misfit = fit_of(residual_sums(problem, solver.image(), solver.scratch)).chi_square
-            if misfit < 1.5:
-                break
-    return misfit
+    crops, left_out = cleaned(None)
+    measured = noise.estimate([sampling.floats(crop) for crop in crops], psf, stated)
+    if options.find_flaws and measured.noisy:
+        crops, with_spikes = cleaned(measured.camera)
+        if with_spikes != left_out:
+            measured = noise.estimate([sampling.floats(crop) for crop in crops], psf, stated)
+    return crops, measured

@@ -12,7 +12,7 @@ from ..model.frame import Frame
 _CANDIDATES = 36
 
 
-def sample(source: Frame, indices: Sequence[tuple], shape: Shape, saturation: float | None) -> list[Frame]:
+def sample(source: Frame, indices: Sequence[tuple], shape: Shape) -> list[Frame]:
     """Up to four crops of the frames at `indices`, or a small image whole. The rest is never read.
 
     Crops are drawn in proportion to their contrast, since that is where the error of a result lies.
@@ -34,16 +34,16 @@ def sample(source: Frame, indices: Sequence[tuple], shape: Shape, saturation: fl
     count = min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:
         return crops
-    contrast = np.array([_variance(floats(one, saturation)) for one in crops])
+    contrast = np.array([_variance(floats(one)) for one in crops])
     order = np.argsort(contrast, kind="stable")
     share = np.cumsum(contrast[order] + 1e-300)
     chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])
     return [crops[i] for i in np.unique(order[chosen])]
 
 
-def floats(frame: Frame, saturation: float | None) -> Array:
+def floats(frame: Frame) -> Array:
     """A copy of the pixels, with NaN where they are left out."""
-    values, left_out = frame.pixels.astype(float), frame.left_out(saturation)
+    values, left_out = frame.pixels.astype(float), frame.left_out(None)
     if left_out is not None:
         values[left_out] = np.nan
     return values

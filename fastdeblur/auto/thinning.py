@@ -10,16 +10,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..model.findings import Finding
+from ..model.frame import Camera, Frame
+from ..model.options import Options
 from ..model.priors import EDGES, SMOOTH, TV, Blend
 from ..model.problem import Photons, Problem
 from ..operators.workspace import Workspace
 from ..solvers.em import AcceleratedEM
 from ..solvers.loop import iterate
+from .diagnosis import fit_of, residual_sums
 
 _KEPT = 0.7  # The share of photons that is restored.
 _EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
 _STRIDE = 1.25  # Octaves between trial weights.
 _MOST_TRIALS = 7
+_MISFIT = 1.5  # A chi-square above this is more than noise.
 _SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
 USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
 
@@ -76,14 +81,62 @@ class _HeldOut:
         return np.array(errors)
 
 
-def choose(
+class Trial:
+    """Trial solves of a few crops, for the priors whose weight must be chosen."""
+
+    def __init__(self, frames: list[Frame], psf: Array, periodic: bool, options: Options) -> None:
+        self._frames, self._options = frames, options
+        self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32), solves=False)
+
+    def _crops(self, camera: Camera) -> list[Photons]:
+        return [
+            camera.photons(frame, None, self._options.bounds, np.empty(frame.pixels.shape, np.float32))[0]
+            for frame in self._frames
+        ]
+
+    def cautious(self, camera: Camera) -> tuple[Camera, tuple[Finding, ...]]:
+        """Misfit that the noise cannot explain would be amplified as detail, so count it as noise."""
+        findings: tuple[Finding, ...] = ()
+        for _ in range(4):
+            if (excess := self._misfit(self._crops(camera)[-1])) < _MISFIT:
+                break
+            camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess, known=False)
+            evidence = (
+                "the residuals are larger than the noise: the PSF may be too wide, or the image processed"
+            )
+            findings = (Finding("large-residuals", evidence, "a cautious weight was used"),)
+        return camera, findings
+
+    def _misfit(self, crop: Photons) -> float:
+        """The chi-square of a quick, lightly smoothed restoration."""
+        problem = Problem(self._work, crop, self._options.spacing)
+        solver = AcceleratedEM(problem, typical_weight([crop], USUAL_BLEND) / 4, SMOOTH)
+
+        def chi_square() -> float:
+            return fit_of(residual_sums(problem, solver.image(), solver.scratch)).chi_square
+
+        iterate(solver, 0, 200, lambda step: step.iteration % 10 == 0 and chi_square() < _MISFIT)
+        return chi_square()
+
+    def choose(
+        self, camera: Camera, weight: float | None, blend: Blend | None, search: bool
+    ) -> tuple[float, Blend]:
+        """Fill in whichever of `weight` and `blend` is None: by a `search`, or with what is usual."""
+        if weight is not None and blend is not None:
+            return weight, blend
+        if search:
+            return _search(self._work, self._crops(camera), self._options.spacing, weight, blend)
+        blend = blend or USUAL_BLEND
+        return float(f"{typical_weight(self._crops(camera), blend):.3g}") if weight is None else weight, blend
+
+
+def _search(
     work: Workspace,
     crops: list[Photons],
     spacing: tuple[float, ...] | None,
     weight: float | None,
     blend: Blend | None,
 ) -> tuple[float, Blend]:
-    """Fill in whichever of `weight` and `blend` is None."""
     priors = blend or USUAL_BLEND
     guess = typical_weight(crops, priors) if weight is None else weight
     parts = [_HeldOut(work, crop, spacing, seed) for seed, crop in enumerate(crops)]

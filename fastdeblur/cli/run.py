@@ -60,13 +60,22 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         metavar="[PNG]",
         help="Draw the run, by default as OUT.report.png.",
     ),
+    option(
+        "--save-flaws",
+        is_flag=False,
+        flag_value="",
+        metavar="[FILE]",
+        help="Save a mask of the flaws found, by default as OUT.flaws.tif.",
+    ),
     option("--overwrite", is_flag=True, help="Replace outputs that exist."),
 )
 @option_group(
     "Model",
     "Chosen from the image unless given. Commas separate one value for each channel.",
     option("--weight", type=Numbers("auto"), help="Larger is smoother. Alone, it selects the prior tv."),
-    option("--prior", help="auto, tv, edges, smooth, or a blend such as 0.7*smooth+0.3*edges."),
+    option(
+        "--prior", help="adaptive (the default), tv, edges, smooth, or a blend such as 0.7*smooth+0.3*edges."
+    ),
     option("--boundary", type=click.Choice(["open", "periodic"]), help="Default: open."),
     option("--bounds", type=Numbers(), metavar="LOW,HIGH", help="Limits of the result. Default: 0,inf."),
     option(
@@ -79,6 +88,11 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         "--mask",
         type=click.Path(exists=True),
         help="An image that is not zero where pixels are to be left out.",
+    ),
+    option(
+        "--find-flaws/--no-find-flaws",
+        default=None,
+        help="Find hot pixels, cosmic rays, clipping, blank borders and flicker. Default: on.",
     ),
 )
 @option_group(
@@ -128,6 +142,7 @@ def run(
     psf: tuple[str, ...],
     output: str,
     report: str | None,
+    save_flaws: str | None,
     as_json: bool,
     quiet: bool,
     **given: Any,
@@ -142,6 +157,10 @@ def run(
             raise ValueError(
                 "--report takes a .png name, and only for a single image; put it last to use the default name"
             )
+        if save_flaws and len(pairs) > 1:
+            raise ValueError(
+                "--save-flaws takes a name only for a single image; put it last to use the default name"
+            )
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
     failed = 0
@@ -149,9 +168,9 @@ def run(
         if not quiet:
             say(f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}")
         picture = None if report is None else report or f"{target}.report.png"
-        line = _one(
-            source, target, list(psf) if len(psf) > 1 else psf[0], {**settings, "report": picture}, quiet
-        )
+        flaws = None if save_flaws is None else save_flaws or f"{target}.flaws.tif"
+        extras = {"report": picture, "save_flaws": flaws}
+        line = _one(source, target, list(psf) if len(psf) > 1 else psf[0], settings | extras, quiet)
         failed += not line["ok"]
         if as_json:
             click.echo(json.dumps(line))
@@ -242,7 +261,9 @@ def _pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tup
             else []
         )
         found = [
-            p for p in listed if format_of(p) not in (None, "text") and not p.name.endswith(".report.png")
+            p
+            for p in listed
+            if format_of(p) not in (None, "text") and not p.name.endswith((".report.png", ".flaws.tif"))
         ]
         if path in folders and not found:
             raise ValueError(f"{path} holds no image in a format that fastdeblur reads")

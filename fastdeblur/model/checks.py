@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from .findings import Finding
 
 
 def numeric(name: str, value: Any) -> Array:
@@ -31,7 +32,7 @@ def is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def checked_psf(value: Any) -> tuple[Array, list[str]]:
+def checked_psf(value: Any) -> tuple[Array, list[Finding]]:
     """The PSF with sum 1 and without its empty rim, and notes on whatever looks wrong with it."""
     psf, notes = numeric("psf", value).astype(float), []
     if not np.isfinite(psf).all():
@@ -42,9 +43,8 @@ def checked_psf(value: Any) -> tuple[Array, list[str]]:
         if negative >= psf.sum():
             raise ValueError("psf is mostly negative: it must be an image of a point of light")
         if negative > 1e-9 * psf.sum():
-            notes.append(
-                f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero"
-            )
+            evidence = f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero"
+            notes.append(Finding("psf-negative", evidence))
     if not psf.max() > 0:
         raise ValueError("psf is all zero: it must be an image of a point of light")
     psf /= psf.sum()
@@ -53,33 +53,35 @@ def checked_psf(value: Any) -> tuple[Array, list[str]]:
     return _trimmed(psf), notes
 
 
-def _placement(psf: Array) -> list[str]:
+def _placement(psf: Array) -> list[Finding]:
     centre, peak = tuple(n // 2 for n in psf.shape), psf.max()
     if psf[centre] >= peak / 2:
         return []
     if psf.flat[0] == peak:
+        evidence = "the PSF peaks in its corner, so the result will be shifted"
         return [
-            "the PSF peaks in its corner, so the result will be shifted; "
-            "if it is in FFT order, centre it with numpy.fft.fftshift"
+            Finding("psf-in-corner", evidence, "if it is in FFT order, centre it with numpy.fft.fftshift")
         ]
     core = np.argwhere(psf >= peak / 2).mean(0)
     if np.abs(core - centre).max() <= 2:
         return []
-    return [
+    evidence = (
         f"the PSF is off centre: its peak is at {tuple(round(i) for i in core)} and its origin at {centre}, "
-        "so the result will be shifted; centre it with fastdeblur.psf.clean or --clean-psf"
-    ]
+        "so the result will be shifted"
+    )
+    return [Finding("psf-off-centre", evidence, "centre it with fastdeblur.psf.clean or --clean-psf")]
 
 
-def _pedestal(psf: Array) -> list[str]:
+def _pedestal(psf: Array) -> list[Finding]:
     ranks = [psf.size // 10, psf.size // 2]
     low, median = np.partition(psf, ranks, axis=None)[ranks]
     if low * psf.size < 0.1 or low < 0.6 * median or median > 0.3 * psf.max():
         return []
-    return [
+    evidence = (
         f"the PSF sits on a pedestal that holds {min(median * psf.size, 1):.0%} of its light, which will "
-        "dim faint structure; subtract it with fastdeblur.psf.clean or --clean-psf"
-    ]
+        "dim faint structure"
+    )
+    return [Finding("psf-pedestal", evidence, "subtract it with fastdeblur.psf.clean or --clean-psf")]
 
 
 def _trimmed(psf: Array) -> Array:

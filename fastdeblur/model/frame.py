@@ -52,22 +52,30 @@ class Camera:
     kept: float = 0.0
     known: bool = False
 
+    @property
+    def zero(self) -> float:
+        """The pixel value of a count of zero."""
+        return self.offset - self.shift / self.gain
+
+    def counts(self, pixels: Array, out: Array) -> Array:
+        """Convert into `out`, negative values and all."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.zero or self.gain != 1:
+                # Subtract at the input's precision: the offset may dwarf the signal.
+                np.subtract(
+                    pixels, self.zero, out=out, dtype=np.result_type(pixels, out), casting="same_kind"
+                )
+                out *= self.gain
+            else:
+                out[...] = pixels
+        return out
+
     def photons(
         self, frame: Frame, saturation: float | None, bounds: tuple[float, float], out: Array
     ) -> tuple[Photons, float]:
         """Convert into `out`. Also returns the negative light that was clipped, over the positive."""
-        zero, pixels, left_out = (
-            self.offset - self.shift / self.gain,
-            frame.pixels,
-            frame.left_out(saturation),
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            if zero or self.gain != 1:
-                # Subtract at the input's precision: the offset may dwarf the signal.
-                np.subtract(pixels, zero, out=out, dtype=np.result_type(pixels, out), casting="same_kind")
-                out *= self.gain
-            else:
-                out[...] = pixels
+        left_out = frame.left_out(saturation)
+        self.counts(frame.pixels, out)
         if left_out is not None:
             out[left_out] = 0
         clipped = 0.0

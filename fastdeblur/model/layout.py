@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from .checks import checked_psf, numeric
+from .findings import Finding
 
 Index = tuple[Any, ...]
 
@@ -62,7 +63,8 @@ class Layout:
             and shape[2] in (3, 4)
             and shape[0] > 4
         ):
-            self.notes.append(f"an image of shape {shape} looks like colour: if so, pass channel_axis=-1")
+            evidence = f"an image of shape {shape} looks like colour"
+            self.notes.append(Finding("looks-like-colour", evidence, "if so, pass channel_axis=-1"))
 
     def _one_a_channel(self, psf: Any) -> list[Any]:
         if self.channel_axis is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..operators.workspace import Workspace
 
 # Images that each solver holds at its peak, beside the counts, the coverage and its dual field.
-_IMAGES = {"auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
+_IMAGES = {"adaptive": 7, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
 
 
 def solve_bytes(work: Workspace, curved: bool, method: str, extras: float) -> int:

@@ -48,14 +48,19 @@ class Options:
     threads: int | None = None
     callback: Callable[[State], bool | None] | None = None
     progress: bool = False
+    find_flaws: bool = True
+    from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
-        if unknown := given.keys() - cls.__dataclass_fields__.keys():
-            raise TypeError(
-                f"unknown option {unknown.pop()!r}: the options are {', '.join(cls.__dataclass_fields__)}"
-            )
+        names = [name for name in cls.__dataclass_fields__ if name != "from_file"]
+        if unknown := given.keys() - names:
+            raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(names)}")
         raw = cls(**given)
+        if not isinstance(raw.find_flaws, bool | np.bool_):
+            raise ValueError(
+                f"find_flaws must be True or False, not {raw.find_flaws!r}; to name pixels, use mask"
+            )
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name in ("max_iter", "threads"):

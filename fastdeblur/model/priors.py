@@ -28,6 +28,7 @@ class Prior:
 TV = Prior("tv")
 EDGES = Prior("edges", rooted=True, corner=0.02, scale=24.0, slack=3.0)
 SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0, slack=2.0)
+ADAPTIVE = Prior("adaptive", rooted=True, scale=100.0)  # It has a solver of its own, and joins no blend.
 PRIORS = {prior.name: prior for prior in (TV, EDGES, SMOOTH)}
 
 Blend = tuple[tuple[float, Prior], ...]
@@ -35,6 +36,8 @@ Blend = tuple[tuple[float, Prior], ...]
 
 def parse_blend(text: str) -> Blend:
     """Read ``"smooth"`` or ``"0.3*edges+0.7*smooth"``."""
+    if text == ADAPTIVE.name:
+        return ((1.0, ADAPTIVE),)
     try:
         terms = [term.strip().rpartition("*") for term in text.split("+")]
         blend = tuple((float(share or 1), PRIORS[name.strip()]) for share, _, name in terms)
@@ -43,8 +46,8 @@ def parse_blend(text: str) -> Blend:
     except (AttributeError, KeyError, ValueError):
         pass
     raise ValueError(
-        f"prior must be 'auto', {', '.join(map(repr, PRIORS))}, or a blend whose shares add up to 1, "
-        f"such as '0.3*edges+0.7*smooth'; not {text!r}"
+        f"prior must be 'auto', 'adaptive', {', '.join(map(repr, PRIORS))}, or a blend of the last three "
+        f"whose shares add up to 1, such as '0.3*edges+0.7*smooth'; not {text!r}"
     )
 
 

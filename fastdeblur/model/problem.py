@@ -27,7 +27,7 @@ class Problem:
         grid, counts = work.grid, as_volume(photons.counts)
         self.work, self.blur, self.real, self.window = work, work.blur, work.dtype.type, grid.window
         self.ends = np.array([(side.start, side.stop) for side in grid.window], np.int64)
-        self.lower, self.upper = photons.lower, photons.upper
+        self.lower, self.upper, self.periodic = photons.lower, photons.upper, grid.periodic
         self.counts = work.counts
         self.counts[grid.window] = counts
         self.observed = self.counts[grid.window]
@@ -48,6 +48,10 @@ class Problem:
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
         self.h = np.array([*scales, grid.periodic], work.dtype)
         self.laplacian_norm = 4 * sum(scale**2 for scale in scales)
+
+    def at_least(self, where: Array, counts: Array) -> None:
+        """Say that these pixels of the frame, which were left out, had this many counts or more."""
+        self.observed[as_volume(where)] = -1 - np.maximum(counts, 0)
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..arrays import Array
 
@@ -86,6 +86,9 @@ class Result:
         A `Step` for each iteration of the longest solve.
     notes
         The warnings of this run, as text.
+    flaws
+        True where the run found a pixel that is not data, and left it out. It has the image's shape,
+        and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
     """
 
     image: Array = field(repr=False)
@@ -102,6 +105,7 @@ class Result:
     timing: Timing
     fit: Fit
     notes: tuple[str, ...]
+    flaws: Any = field(default=None, repr=False)
 
 
 def announced(result: Result) -> Result:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, aligned, as_volume
 from .blur import DirectBlur, FourierBlur, direct_terms
+from .core import Core
 from .fourier import Fourier, fourier
 from .grid import Grid
 
@@ -35,6 +36,10 @@ class Workspace:
     def footprint(self) -> int:
         """Roughly the bytes that it holds."""
         return 2 * self._pool.nbytes + 2 * self.psf.nbytes
+
+    @cached_property
+    def core(self) -> Core:
+        return Core.of(self.psf)
 
     @cached_property
     def fourier(self) -> Fourier:

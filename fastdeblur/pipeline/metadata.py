@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Shape
 from ..files import formats
 from ..files.image import Image
+from ..model.options import Options
 
 log = logging.getLogger("fastdeblur")
 
@@ -84,8 +85,9 @@ def channel_axis_of(image: Image) -> int | None:
     return next((image.axes.index(letter) for letter in "CS" if letter in image.axes), None)
 
 
-def completed(options: dict[str, Any], image: Image, blurred: Shape) -> dict[str, Any]:
+def completed(options: dict[str, Any], image: Image, blurred: Shape) -> Options:
     """`deblur`'s keywords, with what the user left out taken from the file, and maps read from theirs."""
+    taken = set()
     options = {**options, "channel_axis": channel_axis_of(image), "spacing": None}
     letters = [image.axes[axis] for axis in blurred]
     if all(letter in image.spacing for letter in letters):
@@ -99,11 +101,12 @@ def completed(options: dict[str, Any], image: Image, blurred: Shape) -> dict[str
     for name in ("gain", "read_noise", "saturation"):
         if options.get(name) is None and name in image.instrument and options.get("gain") != "auto":
             options[name] = image.instrument[name]
+            taken.add(name)
             log.info("took %s %g from the file", name.replace("_", " "), options[name])
     for name in ("mask", "background"):
         if isinstance(options.get(name), str | Path):
             options[name] = _map(Path(options[name]))
-    return options
+    return replace(Options.checked(**options), from_file=frozenset(taken))
 
 
 def _map(path: Path) -> Any:

@@ -19,7 +19,6 @@ from ..files.image import Image
 from ..job import Job
 from ..model import memory as sizes
 from ..model.methods import METHODS, Method
-from ..model.options import Options
 from ..model.result import Result, announced
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.plan import room_in
@@ -54,6 +53,7 @@ def deblur_file(
     scheduler: str | None = None,
     report: StrPath | None = None,
     overwrite: bool = False,
+    save_flaws: StrPath | None = None,
     **options: Any,
 ) -> Result:
     """Do what ``fastdeblur run`` does for one file.
@@ -80,6 +80,8 @@ def deblur_file(
         The address of a Dask cluster that shares this file system, to solve the tiles on.
     report
         Where to write a PNG picture of the run.
+    save_flaws
+        Where to write an image that is 1 at the flaws that were found, and can serve as a `mask`.
     **options
         As for `deblur`. `mask` and `background` may be files; `spacing` is in micrometres.
     """
@@ -93,7 +95,9 @@ def deblur_file(
         for key, value in settings.items()
         if value is not None and key not in _NO_EFFECT
     }
-    targets = [target, *([Path(report)] if report else [])]
+    if report and Path(report).suffix.lower() != ".png":
+        raise ValueError(f"the report needs a .png name of its own, not {report}")
+    targets = [Path(path) for path in (target, report, save_flaws) if path]
     protect(
         [source, *(psf if isinstance(psf, list | tuple) else [psf]), *options.values()], targets, overwrite
     )
@@ -112,13 +116,15 @@ def deblur_file(
     kernels = [kernel[0] if kernel.ndim == 3 and len(kernel) == 1 else kernel for kernel in kernels]
     opened, blurred = metadata.blurred_axes(opened, kernels[0].ndim)
     formats.check_writable(target, replace(opened, record=record.new()), overwrite)
+    if save_flaws:
+        formats.check_writable(Path(save_flaws), _as_map(opened, opened.data), overwrite)
     if "header" in opened.extras and opened.spacing and formats.format_of(target) != "fits":
         log.warning("only a FITS output keeps the WCS")
-    light, options = _as_light(opened, metadata.completed(options, opened, blurred))
+    light, options = _as_light(opened, options)
     job = Job(
         light.data.shape,
         kernels if channel_axis is not None else kernels[0],
-        Options.checked(**options),
+        metadata.completed(options, opened, blurred),
         blurred,
     )
 
@@ -136,6 +142,7 @@ def deblur_file(
             "input": _stamp(source),
             "psf": [_digest(k) for k in kernels],
             "version": __version__,
+            "save_flaws": bool(save_flaws),
         }
         identity |= {
             key: _stamp(Path(v)) for key in ("mask", "background") if isinstance(v := settings.get(key), str)
@@ -154,6 +161,11 @@ def deblur_file(
         from .report import draw
 
         figure = draw(source.name, job, light.data, result)
+    if save_flaws:
+        formats.write(save_flaws, _as_map(opened, result.flaws), overwrite=overwrite)
+        result = (
+            result if budget is None else replace(result, flaws=formats.open_image(Path(save_flaws)).data)
+        )
     if budget is None:
         formats.write(target, finished, overwrite=overwrite)
     else:
@@ -184,10 +196,16 @@ def protect(inputs: list[Any], targets: list[Path], overwrite: bool) -> None:
                 f"{target} is an input of this run, and is never replaced: choose another output"
             )
         atomic.check_target(target, overwrite)
-    if len(targets) > 1 and (
-        targets[1].suffix.lower() != ".png" or targets[0].resolve() == targets[1].resolve()
-    ):
-        raise ValueError(f"the report needs a .png name of its own, not {targets[1]}")
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError("the output, the report and the flaws each need a name of its own")
+
+
+def _as_map(image: Image, data: Any) -> Image:
+    """An image that lies on `image`'s pixels, but is not light."""
+    header: dict[str, Any] = {
+        key: image.extras[key] for key in ("header", "tables", "source") if key in image.extras
+    }
+    return Image(data, image.axes, image.spacing, image.unit, image.channels, extras=header)
 
 
 def _tile_budget(

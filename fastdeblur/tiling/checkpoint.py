@@ -2,6 +2,7 @@
 
 OUTPUT.partial/run.json      the settings, the tiling and the automatic choices
 OUTPUT.partial/store/        a Zarr array that fills up tile by tile
+OUTPUT.partial/flaws/        another for the flaws found, if they are to be saved
 OUTPUT.partial/done/N.json   written after tile N is stored
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from ..auto.recipe import Recipe
 from ..files import atomic
+from ..model.findings import Finding
 from ..model.frame import Camera
 from ..model.priors import blend_name, parse_blend
 from ..model.result import Step
@@ -21,7 +23,7 @@ from ..restore import Outcome
 from ..solvers.loop import Run
 from .plan import Tiling
 
-FORMAT, VERSION = "fastdeblur-checkpoint", 1
+FORMAT, VERSION = "fastdeblur-checkpoint", 2
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,13 @@ class Checkpoint:
     def store(self) -> Path:
         return self.folder / "store"
 
+    @property
+    def flaws(self) -> Path:
+        return self.folder / "flaws"
+
     def begin(self, identity: dict[str, Any], tiling: Tiling, recipes: list[Recipe]) -> None:
         (self.folder / "done").mkdir(parents=True)
-        choices = [
-            {"camera": asdict(r.camera), "weight": r.weight, "prior": blend_name(r.blend), "notes": r.notes}
-            for r in recipes
-        ]
+        choices = [asdict(recipe) | {"blend": blend_name(recipe.blend)} for recipe in recipes]
         run = {
             "format": FORMAT,
             "version": VERSION,
@@ -55,12 +58,18 @@ class Checkpoint:
         """What was decided when the run began, if it is the same run."""
         try:
             run = json.loads((self.folder / "run.json").read_text())
-            if (run["format"], run["version"]) != (FORMAT, VERSION):
+            if run["format"] != FORMAT:
                 raise ValueError
+            version = run["version"]
         except (OSError, ValueError, KeyError, TypeError):
             raise ValueError(
                 f"{self.folder} is not a run that this version can resume: move or delete it"
             ) from None
+        if version != VERSION:
+            raise ValueError(
+                f"{self.folder} was begun by another release (format {version}, not {VERSION}), "
+                "whose tiles would not match these: finish it with that release, or move or delete it"
+            )
         if changed := sorted(
             key for key in {*identity, *run["identity"]} if identity.get(key) != run["identity"].get(key)
         ):
@@ -69,7 +78,14 @@ class Checkpoint:
                 "repeat its settings to resume it, or delete it to start afresh"
             )
         recipes = [
-            Recipe(Camera(**c["camera"]), c["weight"], parse_blend(c["prior"]), tuple(c["notes"]))
+            Recipe(
+                **c
+                | {
+                    "camera": Camera(**c["camera"]),
+                    "blend": parse_blend(c["blend"]),
+                    "findings": _findings(c),
+                }
+            )
             for c in run["choices"]
         ]
         return Tiling(*map(tuple, run["tiling"])), recipes
@@ -79,18 +95,21 @@ class Checkpoint:
 
     def mark(self, number: int, outcome: Outcome) -> None:
         runs = [(run.reason, run.history) for run in outcome.runs]
+        entry = vars(outcome) | {"runs": runs, "sums": outcome.sums.tolist(), "flaws": None}
         with atomic.drafted(self._marker(number), overwrite=True) as draft:
-            draft.write_text(json.dumps([runs, outcome.sums.tolist(), outcome.clipped, outcome.seen]))
+            draft.write_text(json.dumps(entry))
 
     def outcome(self, number: int) -> Outcome | None:
         """None if the tile is still to do."""
         try:
-            runs, sums, clipped, seen = json.loads(self._marker(number).read_text())
+            entry = json.loads(self._marker(number).read_text())
         except (OSError, ValueError):
             return None
+        runs = [Run(reason, tuple(Step(*step) for step in steps)) for reason, steps in entry["runs"]]
         return Outcome(
-            [Run(reason, tuple(Step(*s) for s in steps)) for reason, steps in runs],
-            np.array(sums),
-            clipped,
-            seen,
+            **entry | {"runs": runs, "sums": np.array(entry["sums"]), "findings": _findings(entry)}
         )
+
+
+def _findings(entry: dict[str, Any]) -> tuple[Finding, ...]:
+    return tuple(Finding(*finding) for finding in entry["findings"])

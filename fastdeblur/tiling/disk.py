@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ import numpy as np
 import zarr
 from tqdm import tqdm
 
-from ..arrays import Window, within
+from ..arrays import Array, Window, within
 from ..auto.recipe import Recipe
 from ..files import atomic, formats, omezarr
 from ..files.image import Image, OnDisk
+from ..flaws.survey import tally
 from ..job import Job
 from ..model.frame import Frame
 from ..model.layout import Index
@@ -65,17 +66,19 @@ class _Worker:
     def solve(self, tile: _Tile, mask: Any, background: Any) -> None:
         frame = Frame(tile.cut(self.pixels, self.job.layout.frame), mask, background)
         out, outcome = solve_tile(self.job, tile.channel, self.recipes[tile.channel], frame, self.team)
-        core = out[
-            tuple(
-                slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
-            )
-        ]
+        core = tuple(
+            slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
+        )
+        self._store(self.checkpoint.store, tile, out[core])
+        flaws = None if outcome.flaws is None else outcome.flaws[core]
+        if flaws is not None and self.checkpoint.flaws.exists():
+            self._store(self.checkpoint.flaws, tile, flaws > 0)
+        self.checkpoint.mark(tile.number, replace(outcome, flaw_counts=tally(flaws)))
+
+    def _store(self, store: Path, tile: _Tile, core: Array) -> None:
         place, axes = within(tile.index, tile.core), self.job.layout.axes
         stored = core.transpose([axes.index(axis) for axis in self.order if axis in axes])
-        zarr.open_array(self.checkpoint.store / "0", mode="r+")[tuple(place[axis] for axis in self.order)] = (
-            stored
-        )
-        self.checkpoint.mark(tile.number, outcome)
+        zarr.open_array(store / "0", mode="r+")[tuple(place[axis] for axis in self.order)] = stored
 
 
 def run_tiles(
@@ -94,9 +97,10 @@ def run_tiles(
         with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
             fresh, shape = Checkpoint(draft), tuple(layout.shape[axis] for axis in order)
             fresh.begin(identity, tiling, recipes)
-            omezarr.create(
-                fresh.store, shape, tuple(sides.get(axis, 1) for axis in order), names, compress=as_zarr
-            )
+            chunks = tuple(sides.get(axis, 1) for axis in order)
+            omezarr.create(fresh.store, shape, chunks, names, compress=as_zarr)
+            if identity.get("save_flaws"):
+                omezarr.create(fresh.flaws, shape, chunks, names, compress=True)
     choosing, periodic = time.perf_counter() - started, job.options.boundary == "periodic"
 
     places = (
@@ -141,9 +145,13 @@ def run_tiles(
         outcomes[tile.channel].append(outcome)
     if not any(outcome.seen for channel in outcomes for outcome in channel):
         atomic.remove(checkpoint.folder)
-    stored = omezarr.on_disk(checkpoint.store)
-    lazy = OnDisk(partial(_unpermuted, stored, order), checkpoint.store, layout.shape, stored.dtype)
-    return job.result(lazy, recipes, outcomes, started, choosing)
+
+    def opened(store: Path) -> OnDisk:
+        stored = omezarr.on_disk(store)
+        return OnDisk(partial(_unpermuted, stored, order), store, layout.shape, stored.dtype)
+
+    result = job.result(opened(checkpoint.store), recipes, outcomes, started, choosing)
+    return replace(result, flaws=opened(checkpoint.flaws)) if checkpoint.flaws.exists() else result
 
 
 def _unpermuted(stored: OnDisk, order: list[int], path: Path, index: Any) -> Any:
@@ -170,8 +178,7 @@ def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
 
 
 def publish(output: Path, image: Image, overwrite: bool) -> None:
-    """Turn a full checkpoint into the output. `image` holds its "
-    "metadata and, for other formats, its pixels."""
+    """Turn a full checkpoint into the output. `image` holds the metadata, and the pixels unless Zarr."""
     checkpoint = Checkpoint.beside(output)
     if formats.format_of(output) == "omezarr":
         omezarr.finish(checkpoint.store, image)

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -11,11 +11,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..auto.recipe import Recipe
-from ..job import Job, failure_notes
+from ..flaws.inspection import flaw_findings, inspect
+from ..job import Job
 from ..model.checks import check_kind
 from ..model.frame import Frame
 from ..model.options import Options
 from ..model.result import DeblurWarning, Result
+from ..operators.core import Core
+from ..summary import failures
 from .plan import halo_of, plan, solve_tile
 
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
@@ -45,38 +48,54 @@ def deblur_lazily(image: Any, psf: Any, options: Options) -> Result:
         for axis, h, n in zip(layout.axes, tiling.halo, tiling.frame, strict=True)
     }
     present = [part is not None and not isinstance(part, float) for part in source.parts]
-    out = da.map_overlap(
-        _solver(job.without_maps(), recipes, present, 0.0 if present[2] else source.background),
-        *(
-            da.asarray(part).rechunk(chunks)
-            for part, there in zip(source.parts, present, strict=True)
-            if there
-        ),
-        depth=depth,
-        boundary="periodic" if periodic else "none",
-        meta=np.empty((0,) * image.ndim, options.dtype),
-    )
-    return job.result(out, recipes, [], started, choosing)
+    parts = [
+        da.asarray(part).rechunk(chunks) for part, there in zip(source.parts, present, strict=True) if there
+    ]
+    tiles = _Tiles(job.without_maps(), recipes, present, 0.0 if present[2] else source.background)
+
+    def mapped(function: Callable[..., Array], dtype: Any) -> Any:
+        meta = np.empty((0,) * image.ndim, dtype)
+        return da.map_overlap(
+            function, *parts, depth=depth, boundary="periodic" if periodic else "none", meta=meta
+        )
+
+    result = job.result(mapped(tiles.restored, options.dtype), recipes, [], started, choosing)
+    return replace(result, flaws=mapped(tiles.flaws, bool))
 
 
-def _solver(job: Job, recipes: list[Recipe], present: list[bool], background: float) -> Callable[..., Array]:
-    def deblur_tile(*blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
-        layout, given = job.layout, iter(blocks)
-        channel = 0 if layout.channel_axis is None else block_id[layout.channel_axis]
+@dataclass(frozen=True)
+class _Tiles:
+    """What Dask does with each tile. `present` says which of pixels, mask and background come as blocks."""
+
+    job: Job
+    recipes: list[Recipe]
+    present: list[bool]
+    background: float
+
+    def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
+        layout, given = self.job.layout, iter(blocks)
+        absent = (0, None, self.background)
         tile = Frame(
-            *(
-                next(given) if there else absent
-                for there, absent in zip(present, (0, None, background), strict=True)
-            )
+            *(next(given) if there else other for there, other in zip(self.present, absent, strict=True))
         )
         if np.ma.isMaskedArray(tile.pixels):
             tile = replace(tile, pixels=np.ma.filled(tile.pixels.astype(float), np.nan))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
+        return 0 if layout.channel_axis is None else block_id[layout.channel_axis], tile[index]
+
+    def restored(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
+        job, (channel, tile) = self.job, self._frame(blocks, block_id)
         # Dask gives each core a task of its own.
-        out, outcome = solve_tile(job, channel, recipes[channel], tile[index], job.options.threads or 1)
+        out, outcome = solve_tile(job, channel, self.recipes[channel], tile, job.options.threads or 1)
+        findings = [*outcome.findings, *flaw_findings(outcome.flaw_counts)]
         for run in outcome.runs:
-            for note in failure_notes(run.reason, job.options, len(run.history)):
-                warnings.warn(f"in a tile: {note}", DeblurWarning, stacklevel=1)
+            findings += failures(run.reason, job.options, len(run.history))
+        for finding in findings:
+            warnings.warn(f"in a tile: {finding}", DeblurWarning, stacklevel=1)
         return out.reshape(blocks[0].shape)
 
-    return deblur_tile
+    def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
+        channel, tile = self._frame(blocks, block_id)
+        recipe, core = self.recipes[channel], Core.of(self.job.layout.psfs[channel])
+        kinds = inspect(tile, self.job.channels[channel], core, recipe.camera, recipe.seeks_flaws).kinds
+        return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

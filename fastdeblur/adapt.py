@@ -1,0 +1,104 @@
+"""One frame under the adaptive prior: its points are fitted, and the rest is solved for."""
+
+import math
+
+import numpy as np
+
+from .arrays import Array
+from .auto.floor import floor_under
+from .auto.flux import restore_flux
+from .model.problem import Problem
+from .operators.blocks import Blocks, filled_ratio
+from .points.search import search
+from .points.sources import NO_POINTS, points_among
+from .solvers.adaptive import AdaptiveDescent
+
+_DOME = 4.0  # The height at which a clipped region starts, over the level it was clipped at.
+
+
+class Scene:
+    """A frame as points on an extended scene. Making one moves the points into `problem`'s background."""
+
+    def __init__(self, problem: Problem, strength: float, last: Array | None = None) -> None:
+        """`last` is the extended scene of the frame before, to start from."""
+        self._problem, self._points = problem, NO_POINTS
+        start, light, scratch, spare, *_ = problem.work.buffers(7)
+        problem.smoothed(scratch, start)
+        trust = None
+        if len(problem.work.core.axes) > 1 and problem.upper == math.inf:
+            self._points = points_among(search(problem, start, scratch), problem, light, scratch)
+        if len(self._points.flux):
+            trust = _set_aside(problem, light, self._points.error, spare)
+        if trust is not None or problem.background.size == start.size or problem.seen < problem.observed.size:
+            _local_mean(problem, trust, start, (light, scratch, spare))
+        else:
+            start -= problem.real(problem.least_background)
+        floor = floor_under(problem, start, scratch)
+        if problem.seen < problem.observed.size:
+            _raise_clipped(problem, start, (light, scratch))
+        if last is not None:
+            np.maximum(
+                last, 0.1 * start, out=start
+            )  # A pixel that starts at zero would take long to light up.
+        self.solver = AdaptiveDescent(problem, strength, start, floor)
+
+    @property
+    def light_of_points(self) -> float:
+        return float(self._points.flux.sum())
+
+    def extended(self) -> Array:
+        """The finished scene without its points."""
+        u = self.solver.image()
+        restore_flux(self._problem, u, self.solver.scratch)
+        return u
+
+    def with_points(self, u: Array) -> Array:
+        """In place."""
+        self._points.draw(u, self._problem.periodic)
+        return u
+
+
+def _set_aside(problem: Problem, light: Array, error: float, out: Array) -> Array:
+    """Make `light` background, and return how far each pixel is then trusted, from 0 to 1.
+
+    The PSF's error counts as noise under a bright point. Like read noise, its variance is added to
+    both the counts and the background.
+    """
+    np.maximum(light, 0, out=light)
+    variance = np.square(light * problem.real(error), out=out)
+    np.add(problem.counts, variance, out=problem.counts, where=problem.counts >= 0)
+    np.subtract(problem.counts, variance, out=problem.counts, where=problem.counts < -1)
+    light += variance
+    problem.background = problem.background + light
+    level = problem.real(max(problem.mean, 1))
+    return np.divide(level, light + level, out=out)
+
+
+def _raise_clipped(problem: Problem, start: Array, scratch: tuple[Array, Array]) -> None:
+    """Start each clipped region as a dome. Only its rim is seen, so from flat it would grow a crater."""
+    levels, dome = scratch
+    np.subtract(-1 - problem.counts, problem.background, out=levels)
+    if np.maximum(levels, 0, out=levels).any():
+        problem.blur.adjoint(levels, dome)
+        np.maximum(start, _DOME * dome, out=start)
+
+
+def _local_mean(
+    problem: Problem, trust: Array | None, out: Array, scratch: tuple[Array, Array, Array]
+) -> None:
+    """The trusted counts near each pixel, less the background. Wider surroundings fill the gaps."""
+    values, spread, weights = scratch
+    np.multiply(problem.counts >= 0, 1 if trust is None else trust, out=weights)
+    np.subtract(problem.counts, problem.background, out=values)
+    values *= weights
+    blocks = Blocks(out.shape, np.maximum(problem.work.core.pixels(1), 1))
+    wider = filled_ratio(*(blocks.sums(a) / (0.05 * blocks.sides.prod()) for a in (values, weights)))
+    problem.blur.adjoint(values, out)
+    problem.blur.adjoint(weights, spread)
+    lacking = np.clip(0.05 - spread, 0, 0.05, out=weights)
+    blocks.expand(wider, values)
+    out += np.multiply(values, lacking, out=values)
+    out /= np.add(spread, lacking, out=spread)
+    problem.extend(out)
+    # Light that starts at nothing cannot grow.
+    np.maximum(out, problem.real(0.02 * min(problem.mean, 1)), out=out)

@@ -1,0 +1,1 @@
+"""Pixels that are not data, found from the image alone. Private."""

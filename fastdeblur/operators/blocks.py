@@ -1,0 +1,58 @@
+"""A coarse grid of blocks over a volume, for maps that change slowly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..kernels import blocks
+
+
+class Blocks:
+    def __init__(self, shape: Shape, sides: Sequence[int] | Array) -> None:
+        self.fine, self.sides = shape, np.minimum(sides, shape).astype(np.int64)
+        self.shape = tuple(-(-n // int(side)) for n, side in zip(shape, self.sides, strict=True))
+        lengths = (np.bincount(np.arange(n) // side) for n, side in zip(shape, self.sides, strict=True))
+        self._pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in lengths))
+
+    def sums(self, u: Array) -> Array:
+        out = np.empty(self.shape, u.dtype)
+        blocks.block_sums(u, self.sides, out)
+        return out
+
+    def means(self, u: Array) -> Array:
+        return self.sums(u) / self._pixels
+
+    def expand(self, coarse: Array, out: Array) -> None:
+        """Fill `out` by linear interpolation between the blocks' centres."""
+        below, fraction = np.divmod(np.maximum((np.arange(self.fine[2]) + 0.5) / self.sides[2] - 0.5, 0), 1)
+        coarse, below = coarse.astype(out.dtype, copy=False), below.astype(int)
+        rows = coarse.take(below, 2, mode="clip")
+        rows += (coarse.take(below + 1, 2, mode="clip") - rows) * fraction.astype(out.dtype)
+        blocks.interpolate(rows, self.sides, out)
+
+
+def soften(coarse: Array, times: int = 1) -> Array:
+    """Mix each value with its neighbours, 1:2:1 along each axis."""
+    for axis in [axis for axis, n in enumerate(coarse.shape) if n > 1] * times:
+        view = coarse.swapaxes(0, axis)
+        mixed = 2 * view
+        mixed[1:] += view[:-1]
+        mixed[:-1] += view[1:]
+        mixed[0] += view[0]
+        mixed[-1] += view[-1]
+        mixed *= 0.25
+        coarse = mixed.swapaxes(0, axis)
+    return coarse
+
+
+def filled_ratio(sums: Array, weights: Array) -> Array:
+    """``sums / weights``, going over to that of ever larger surroundings where the weight is under 1."""
+    if weights.min() >= 1 or weights.size == 1:
+        return sums / np.maximum(weights, 1e-30)
+    wider = [soften(a)[::2, ::2, ::2] * 2 for a in (sums, weights)]
+    around = filled_ratio(*wider)
+    for axis, n in enumerate(sums.shape):
+        around = around.take(np.arange(n) // 2, axis)
+    lacking = np.maximum(1 - weights, 0)
+    return (sums + lacking * soften(around)) / (weights + lacking)

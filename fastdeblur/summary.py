@@ -1,0 +1,112 @@
+"""The one result, with its notes, that sums up a job's channels and frames."""
+
+import math
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from .auto import diagnosis
+from .auto.recipe import Recipe
+from .flaws.inspection import flaw_findings
+from .model.findings import Finding
+from .model.layout import Layout
+from .model.options import Options
+from .model.priors import blend_name
+from .model.result import REASONS, Result, Timing
+from .restore import Outcome
+
+
+def summarised(
+    layout: Layout,
+    channels: list[Options],
+    image: Any,
+    recipes: list[Recipe],
+    outcomes: list[list[Outcome]],
+    started: float,
+    choosing: float,
+) -> Result:
+    """`outcomes` has a list for each channel. Without any, the result of work still to be computed."""
+    every = [outcome for channel in outcomes for outcome in channel]
+    if every and not any(outcome.seen for outcome in every):
+        raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
+    runs = [run for outcome in every for run in outcome.runs]
+    reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
+    history = max((run.history for run in runs), key=len, default=())
+
+    findings = [*layout.notes, *(finding for recipe in recipes for finding in recipe.findings)]
+    findings += [finding for outcome in every for finding in outcome.findings]
+    findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in every), Counter()))
+    findings += failures(reason, channels[0], len(history))
+    for recipe, options, channel in zip(recipes, channels, outcomes, strict=False):
+        findings += _about_data(channel, recipe, options)
+        if reason == "converged" and not recipe.findings:
+            findings += diagnosis.complaints(_sums(channel), recipe.camera.known, options, recipe.seeks_flaws)
+
+    def each(values: list[Any]) -> Any:
+        return values[0] if layout.channel_axis is None else tuple(values)
+
+    method = channels[0].method.name
+    return Result(
+        image=image,
+        weight=each([recipe.weight for recipe in recipes]),
+        prior=each(
+            ["none" if method == "richardson-lucy" else blend_name(recipe.blend) for recipe in recipes]
+        ),
+        gain=each([recipe.camera.gain for recipe in recipes]),
+        offset=each([recipe.camera.offset for recipe in recipes]),
+        read_noise=each([math.sqrt(max(recipe.camera.shift, 0)) for recipe in recipes]),
+        method=method,
+        iterations=len(history),
+        converged=reason == "converged",
+        reason=reason,
+        history=history,
+        fit=diagnosis.fit_of(_sums(every)),
+        notes=tuple(dict.fromkeys(map(str, findings))),
+        timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
+    )
+
+
+def _sums(outcomes: list[Outcome]) -> Any:
+    return sum((outcome.sums for outcome in outcomes), np.zeros(5))
+
+
+def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
+    name = options.method.name
+    default = [] if name == "auto" else ["the default, method='auto', handles dark and high-contrast data"]
+    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
+        remedy = "; ".join(["raise max_iter or tol", *default])
+        return [Finding("not-converged", f"not converged after {iterations} iterations", remedy)]
+    if reason == "stalled":
+        return [
+            Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", *default)
+        ]
+    if reason == "diverged":
+        evidence = f"method {name!r} diverged, so the input was returned without deblurring"
+        return [Finding("diverged", evidence, *default)]
+    return []
+
+
+def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> list[Finding]:
+    findings = []
+    if not all(outcome.seen for outcome in outcomes):
+        evidence = (
+            "part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank"
+        )
+        findings.append(Finding("blank-part", evidence))
+    if max((outcome.clipped for outcome in outcomes), default=0) > (
+        0.1 if recipe.camera.shift > 0 or recipe.estimated else 0.01
+    ):
+        if options.offset is None and recipe.estimated:
+            evidence = (
+                f"pixels darker than the estimated offset, {recipe.camera.offset:.4g}, were raised to it"
+            )
+            findings.append(Finding("below-offset", evidence, "give a lower offset, or mask that part"))
+        else:
+            evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
+            remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
+            findings.append(
+                Finding("negative", evidence, "check offset and read_noise" if recipe.estimated else remedy)
+            )
+    return findings

@@ -1,0 +1,60 @@
+"""To a coarse grid of blocks, and back. Blocks start at index 0, and the last of an axis may be short."""
+
+import numpy as np
+from numba import prange
+
+from .jit import ONE, Array, Real, band, inlined, kernel, piece
+from .rows import fill
+
+
+@piece
+def _add_scaled(source: Array, scale: Real, out: Array) -> None:
+    for j in range(out.size):
+        out[j] += scale * source[j]
+
+
+@piece
+def _sum_runs(row: Array, run: int, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = 0
+        for j in range(i * run, min(i * run + run, row.size)):
+            out[i] += row[j]
+
+
+@kernel
+def block_sums(u: Array, block: Array, out: Array, parts: int) -> None:
+    """`block` holds the side of a block along z, y and x."""
+    nz, ny, nx = u.shape
+    mz, my, _ = out.shape
+    for part in prange(parts):
+        line = np.empty(nx, u.dtype)
+        for row in range(*band(part, parts, mz * my)):
+            k, i = row // my, row % my
+            fill(line, u.dtype.type(0))
+            for z in range(k * block[0], min((k + 1) * block[0], nz)):
+                for y in range(i * block[1], min((i + 1) * block[1], ny)):
+                    _add_scaled(u[z, y], u.dtype.type(1), line)
+            _sum_runs(line, block[2], out[k, i])
+
+
+@inlined
+def _between(i: int, block: int, count: int) -> tuple[int, int, float]:
+    """The two blocks whose centres lie either side of pixel `i`, and the share of the second."""
+    place = max((i + 0.5) / block - 0.5, 0.0)
+    return min(int(place), count - 1), min(int(place) + 1, count - 1), place - int(place)
+
+
+@kernel
+def interpolate(rows: Array, block: Array, out: Array, parts: int) -> None:
+    """Linear interpolation along z and y, from the blocks' centres. `rows` are already whole along x."""
+    nz, ny, _ = out.shape
+    for part in prange(parts):
+        for row in range(*band(part, parts, nz * ny)):
+            z, y = row // ny, row % ny
+            z0, z1, deep = _between(z, block[0], rows.shape[0])
+            y0, y1, down = _between(y, block[1], rows.shape[1])
+            fill(out[z, y], out.dtype.type(0))
+            for corner in range(4 if deep else 2):
+                share = (deep if corner > 1 else ONE - deep) * (down if corner % 2 else ONE - down)
+                source = rows[z1 if corner > 1 else z0, y1 if corner % 2 else y0]
+                _add_scaled(source, out.dtype.type(share), out[z, y])
