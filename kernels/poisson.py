@@ -9,6 +9,7 @@ import numpy as np
 from numba import prange
 
 from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, summing, total
+from .simd import add_in_any_order
 
 
 @inlined
@@ -34,15 +35,15 @@ def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
             ratio_row(f[z, y], b[place(b, z, y)], floor, v[z, y])
 
 
-@summing
-def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[Real, Real]:
-    top = bottom = v.dtype.type(0)
+@piece
+def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[float, float]:
+    """Not `summing`, whose rounding differs between a fresh build and a stored one: this feeds the image."""
+    top = bottom = 0.0
     for j in range(v.size):
         new, old = max(v[j] + b[j], floor), max(last[j], floor)
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
         scale = max(f[j], ZERO) / (new * old)
-        top += scale * moved
-        bottom += moved
+        top, bottom = add_in_any_order(top, scale * moved), add_in_any_order(bottom, moved)
         last[j], v[j] = new, scale * old
     return top, bottom
 

@@ -75,7 +75,9 @@ def _dark_count(lines: Array) -> int:
     """The number of leading lines up to the last sharp rise."""
     if len(lines) < 6 or lines[0].size < 32:
         return 0
-    picks: tuple[Any, ...] = np.unravel_index(np.linspace(0, lines[0].size - 1, 32).astype(int), lines.shape[1:])
+    picks: tuple[Any, ...] = np.unravel_index(
+        np.linspace(0, lines[0].size - 1, 32).astype(int), lines.shape[1:]
+    )
     with np.errstate(invalid="ignore"):
         steps = np.nan_to_num(np.diff(lines[:, *picks].astype(float), axis=0), posinf=0, neginf=0)
     steps.sort(1)
