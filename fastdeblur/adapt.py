@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import Array
 from .auto.floor import floor_under
-from .auto.flux import restore_flux
+from .haze import Haze
 from .model.problem import Problem
 from .operators.blocks import Blocks, filled_ratio
 from .points.search import search
@@ -19,38 +19,35 @@ _DOME = 4.0  # The height at which a clipped region starts, over the level it wa
 class Scene:
     """A frame as points on an extended scene. Making one moves the points into `problem`'s background."""
 
-    def __init__(self, problem: Problem, strength: float, last: Array | None = None) -> None:
+    def __init__(self, problem: Problem, strength: float, haze: Haze | None, last: Array | None) -> None:
         """`last` is the extended scene of the frame before, to start from."""
         self._problem, self._points = problem, NO_POINTS
         start, light, scratch, spare, *_ = problem.work.buffers(7)
         problem.smoothed(scratch, start)
-        trust = None
         if len(problem.work.core.axes) > 1 and problem.upper == math.inf:
             self._points = points_among(search(problem, start, scratch), problem, light, scratch)
-        if len(self._points.flux):
-            trust = _set_aside(problem, light, self._points.error, spare)
-        if trust is not None or problem.background.size == start.size or problem.seen < problem.observed.size:
+        trust = _set_aside(problem, light, self._points.error, spare) if len(self._points.flux) else None
+        if haze is not None:
+            _hazy_start(problem, haze, trust, start, (light, scratch, spare))
+            self.solver = AdaptiveDescent(
+                problem, strength, start, glow=haze.wings_on(problem, problem.work.empty())
+            )
+            return
+        holed = problem.seen < problem.observed.size
+        if holed or problem.background.size == start.size:
             _local_mean(problem, trust, start, (light, scratch, spare))
         else:
             start -= problem.real(problem.least_background)
         floor = floor_under(problem, start, scratch)
-        if problem.seen < problem.observed.size:
+        if holed:
             _raise_clipped(problem, start, (light, scratch))
-        if last is not None:
-            np.maximum(
-                last, 0.1 * start, out=start
-            )  # A pixel that starts at zero would take long to light up.
+        if last is not None:  # A pixel that starts at zero would take long to light up.
+            np.maximum(last, 0.1 * start, out=start)
         self.solver = AdaptiveDescent(problem, strength, start, floor)
 
     @property
     def light_of_points(self) -> float:
         return float(self._points.flux.sum())
-
-    def extended(self) -> Array:
-        """The finished scene without its points."""
-        u = self.solver.image()
-        restore_flux(self._problem, u, self.solver.scratch)
-        return u
 
     def with_points(self, u: Array) -> Array:
         """In place."""
@@ -72,6 +69,17 @@ def _set_aside(problem: Problem, light: Array, error: float, out: Array) -> Arra
     problem.background = problem.background + light
     level = problem.real(max(problem.mean, 1))
     return np.divide(level, light + level, out=out)
+
+
+def _hazy_start(
+    problem: Problem, haze: Haze, trust: Array | None, out: Array, scratch: tuple[Array, Array, Array]
+) -> None:
+    """The coarse scene. It holds the points too, so near them the data less the points set a limit."""
+    if trust is None:
+        haze.scene_on(problem, out)
+    else:
+        _local_mean(problem, trust, out, scratch)
+        np.minimum(haze.scene_on(problem, scratch[0]), 2 * out, out=out)
 
 
 def _raise_clipped(problem: Problem, start: Array, scratch: tuple[Array, Array]) -> None:

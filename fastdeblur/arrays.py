@@ -23,7 +23,7 @@ def as_volume(array: Array) -> Array:
     return array[(None,) * (3 - array.ndim)]
 
 
-def within(index: tuple[Any, ...], window: Window) -> tuple[Any, ...]:
+def within(index: tuple[Any, ...], window: tuple[Any, ...]) -> tuple[Any, ...]:
     """The index of a window in the frame that `index` picks from a larger array."""
     sides = iter(window)
     return tuple(next(sides) if isinstance(item, slice) else item for item in index)

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
+from . import progress
 from .arrays import Array, Shape
 from .auto.recipe import Recipe, decide, stated_blend
 from .kernels import threads
@@ -17,10 +19,11 @@ from .model import memory
 from .model.frame import Frame
 from .model.layout import Index, Layout
 from .model.options import Options
-from .model.priors import ADAPTIVE
+from .model.priors import ADAPTIVE, TV
 from .model.result import Result, State
+from .operators.split import Split
 from .operators.workspace import Shelf, Workspace
-from .restore import Outcome, Watcher, restore
+from .restore import Channel, Outcome, restore
 from .summary import summarised
 
 # Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
@@ -43,6 +46,31 @@ class Job:
             background if isinstance(background, float) else layout.spread("background", background)
         )
         self._shelf = _RECENT
+        self.splits = [self._split(channel) for channel in range(layout.channels)]
+
+    def _split(self, channel: int) -> Split | None:
+        """The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated."""
+        options = self.channels[channel]
+        exact = options.tol is not None and options.weight != "auto" and stated_blend(options) == ((1.0, TV),)
+        if exact or options.method.name != "auto" or options.boundary == "periodic":
+            return None
+        return Split.of(self.layout.psfs[channel], self.layout.frame)
+
+    def channel(self, number: int, recipes: list[Recipe]) -> Channel:
+        return Channel(self.channels[number], recipes[number], self.splits[number])
+
+    @property
+    def choosing_share(self) -> float:
+        """Roughly the share of a call's time that its automatic choices take."""
+        options, blend = self.channels[0], stated_blend(self.channels[0])
+        searched = blend is None or (options.weight == "auto" and blend != ((1.0, ADAPTIVE),))
+        pixels = (3e6 if searched and self.splits[0] is None else 3e4) * self.layout.channels
+        return pixels / (pixels + math.prod(self.layout.shape))
+
+    def psf(self, channel: int) -> Array:
+        """What the solve at full size applies."""
+        split = self.splits[channel]
+        return self.layout.psfs[channel] if split is None else split.core
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Job, self._given
@@ -63,6 +91,7 @@ class Job:
         curved = blend is None or any(prior.curved for _, prior in blend)
         rooted = blend is None or any(prior.rooted for _, prior in blend)
         extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * (not isinstance(self._background, float))
+        extras += 2 * (self.splits[channel] is not None)
         solver = ADAPTIVE.name if blend == ((1.0, ADAPTIVE),) else self.options.method.name
         with self.workspace(channel, frame) as work:
             return memory.solve_bytes(work, curved, solver, extras)
@@ -82,7 +111,14 @@ class Job:
         layout = self.layout
         with threads.team(self.options.threads):
             return [
-                decide(source, list(layout.indices(channel)), layout.frame, layout.psfs[channel], options)
+                decide(
+                    source,
+                    list(layout.indices(channel)),
+                    layout.frame,
+                    self.psf(channel),
+                    options,
+                    self.splits[channel],
+                )
                 for channel, options in enumerate(self.channels)
             ]
 
@@ -93,7 +129,7 @@ class Job:
         periodic = options.boundary == "periodic" and frame in (None, layout.frame)
         shelf = self._shelf if frame is None else _RECENT
         work = shelf.take(
-            frame or layout.frame, layout.psfs[channel], periodic, options.dtype, options.method.solves
+            frame or layout.frame, self.psf(channel), periodic, options.dtype, options.method.solves
         )
         yield work
         if work.in_use:
@@ -111,11 +147,12 @@ class Job:
         """Restore every frame. `last` carries warm starts from one call to the next."""
         memory.require(self._needed_bytes(with_output=out is None))
         source, before = self.source(pixels, hidden), time.perf_counter()
-        recipes = (decide or self.decide)(source)
-        choosing = time.perf_counter() - before
-        out = np.empty(self.layout.shape, self.options.dtype) if out is None else out
-        with _watcher(self.options) as watcher:
-            outcomes = self._run(source, recipes, out, watcher, last)
+        with progress.shown(self.options.progress):
+            with progress.stage(self.choosing_share):
+                recipes = (decide or self.decide)(source)
+            choosing = time.perf_counter() - before
+            out = np.empty(self.layout.shape, self.options.dtype) if out is None else out
+            outcomes = self._run(source, recipes, out, last)
         each = len(outcomes) // self.layout.channels
         by_channel = [outcomes[start : start + each] for start in range(0, len(outcomes), each)]
         return replace(self.result(out, recipes, by_channel, started, choosing), flaws=self._flaws(outcomes))
@@ -125,45 +162,51 @@ class Job:
         source: Frame,
         recipes: list[Recipe],
         out: Array,
-        watcher: Watcher | None,
         last: dict[Any, Any] | None,
     ) -> list[Outcome]:
-        frames = self._frames()
-        halted = False
+        frames, callback, halted = self.frames(), self.options.callback, False
         if len(frames) > 1 and self._shelf is _RECENT and self.frame_bytes(0) > 8e6:
             self.keep_buffers()
 
         def watch(state: State) -> bool:
             nonlocal halted
-            halted = halted or bool(watcher and watcher(state))
+            halted = halted or bool(callback and callback(state))
             return halted
 
-        def solve(number: int, channel: int, index: Index, team: int | None) -> Outcome:
-            with self.workspace(channel) as work, threads.team(team):
-                starts = None if last is None else last.setdefault(number, {})
-                options = self.channels[channel]
+        def solve(number: int, team: int | None) -> Outcome:
+            channel, index = frames[number]
+            starts = None if last is None else last.setdefault(number, {})
+            with self.workspace(channel) as work, threads.team(team), progress.stage(share):
                 return restore(
-                    work, source[index], recipes[channel], options, out[index], watcher and watch, starts
+                    work,
+                    source[index],
+                    self.channel(channel, recipes),
+                    out[index],
+                    callback and watch,
+                    starts,
                 )
 
-        count = self.options.threads or threads.available()
-        if 1 < count <= len(frames) // 2 and not watcher and math.prod(self.layout.frame) in _ACROSS_FRAMES:
-            pool = ThreadPoolExecutor(count)
+        count, share = self.options.threads or threads.available(), (1 - self.choosing_share) / len(frames)
+        if 1 < count <= len(frames) // 2 and not callback and math.prod(self.layout.frame) in _ACROSS_FRAMES:
+            pool, outcomes = ThreadPoolExecutor(count), []
             try:
-                return list(pool.map(lambda n: solve(n, *frames[n], 1), range(len(frames))))
+                for outcome in pool.map(solve, range(len(frames)), repeat(1)):
+                    outcomes.append(outcome)
+                    progress.reach(len(outcomes) / len(frames))
+                return outcomes
             finally:
                 pool.shutdown(cancel_futures=True)
-        return [solve(n, *frame, count) for n, frame in enumerate(frames)]
+        return [solve(number, count) for number in range(len(frames))]
 
     def _flaws(self, outcomes: list[Outcome]) -> Array:
         """One mask from those of the frames. Where there are no flaws, it takes no memory."""
         mask = np.zeros(self.layout.shape, bool)
-        for (_, index), outcome in zip(self._frames(), outcomes, strict=True):
+        for (_, index), outcome in zip(self.frames(), outcomes, strict=True):
             if outcome.flaws is not None:
                 mask[index] = outcome.flaws
         return mask
 
-    def _frames(self) -> list[tuple[int, Index]]:
+    def frames(self) -> list[tuple[int, Index]]:
         return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
 
     def result(
@@ -175,19 +218,3 @@ class Job:
         choosing: float,
     ) -> Result:
         return summarised(self.layout, self.channels, image, recipes, outcomes, started, choosing)
-
-
-@contextmanager
-def _watcher(options: Options) -> Iterator[Watcher | None]:
-    if not options.progress:
-        yield options.callback
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="deblurring", unit=" iterations", leave=False) as bar:
-
-        def watch(state: State) -> bool | None:
-            bar.update()
-            return options.callback(state) if options.callback else None
-
-        yield watch

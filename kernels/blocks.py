@@ -45,16 +45,16 @@ def _between(i: int, block: int, count: int) -> tuple[int, int, float]:
 
 
 @kernel
-def interpolate(rows: Array, block: Array, out: Array, parts: int) -> None:
+def interpolate(rows: Array, block: Array, corner: Array, out: Array, parts: int) -> None:
     """Linear interpolation along z and y, from the blocks' centres. `rows` are already whole along x."""
     nz, ny, _ = out.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            z0, z1, deep = _between(z, block[0], rows.shape[0])
-            y0, y1, down = _between(y, block[1], rows.shape[1])
+            z0, z1, deep = _between(z + corner[0], block[0], rows.shape[0])
+            y0, y1, down = _between(y + corner[1], block[1], rows.shape[1])
             fill(out[z, y], out.dtype.type(0))
-            for corner in range(4 if deep else 2):
-                share = (deep if corner > 1 else ONE - deep) * (down if corner % 2 else ONE - down)
-                source = rows[z1 if corner > 1 else z0, y1 if corner % 2 else y0]
+            for k in range(4 if deep else 2):
+                share = (deep if k > 1 else ONE - deep) * (down if k % 2 else ONE - down)
+                source = rows[z1 if k > 1 else z0, y1 if k % 2 else y0]
                 _add_scaled(source, out.dtype.type(share), out[z, y])

@@ -12,6 +12,7 @@ from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..model.priors import ADAPTIVE, TV, Blend, parse_blend
 from ..operators.core import Core
+from ..operators.split import Split
 from . import noise, sampling, thinning
 
 ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
@@ -47,8 +48,13 @@ def stated_blend(options: Options) -> Blend | None:
     return parse_blend(options.prior)
 
 
-def decide(source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, options: Options) -> Recipe:
-    """Complete one channel's options from its frames, which have `shape` and lie at `indices`."""
+def decide(
+    source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, options: Options, split: Split | None
+) -> Recipe:
+    """Complete one channel's options from its frames, which have `shape` and lie at `indices`.
+
+    With a `split`, `psf` is its core.
+    """
     weight, blend, findings = None if options.weight == "auto" else options.weight, stated_blend(options), []
     if options.method.name == "richardson-lucy":
         if weight:
@@ -67,10 +73,13 @@ def decide(source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, op
     else:
         periodic = options.boundary == "periodic" and crops[0].pixels.shape == shape
         trial = thinning.Trial(crops, psf, periodic, options)
-        if options.gain in (None, "auto") and not measured.blank:
+        tried = not measured.blank and split is None  # No crop can be solved without the haze of the rest.
+        if options.gain in (None, "auto") and tried:
             camera, misfit = trial.cautious(camera)
             doubts = doubts or misfit
-        weight, blend = trial.choose(camera, weight, blend, search=camera.known and not measured.blank)
+        weight, blend = trial.choose(camera, weight, blend, search=camera.known and tried)
+        if split is not None and options.weight == "auto":
+            weight = float(f"{weight * split.share ** blend[0][1].power:.3g}")
     assert weight is not None and blend is not None
     seeks_flaws = options.find_flaws and measured.noisy
     return Recipe(camera, weight, blend, (*findings, *doubts), True, seeks_flaws, measured.blank)

@@ -11,16 +11,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
 from ..model.findings import Finding
-from ..operators.core import Core
 
 _REGIONS = 4  # Along y and along x.
 _WIDEFIELD = 0.1  # A PSF that passes nothing faster than this, in cycles a plane, shows no layers.
 _LEAST = 0.004  # Flicker under this rms is left alone.
 
 
-def level(counts: Array, background: float, core: Core) -> list[Finding]:
-    """Even out the exposure of a stack's planes, in place, and say so if it was uneven."""
-    if (uneven := _exposures(counts, background, core)) is None:
+def level(counts: Array, background: float, profile: Array) -> list[Finding]:
+    """Even out the exposure of a stack's planes, in place, and say so if it was uneven.
+
+    `profile` is the light of the PSF in three planes about its focus.
+    """
+    if (uneven := _exposures(counts, background, profile)) is None:
         return []
     for plane, exposure in zip(counts, uneven.tolist(), strict=True):
         np.copyto(plane, np.maximum((plane - background) / exposure + background, 0), where=plane >= 0)
@@ -30,12 +32,12 @@ def level(counts: Array, background: float, core: Core) -> list[Finding]:
     return [Finding("flicker", evidence, "find_flaws=False (--no-find-flaws) leaves them")]
 
 
-def _exposures(counts: Array, background: float, core: Core) -> Array | None:
+def _exposures(counts: Array, background: float, profile: Array) -> Array | None:
     """Each plane's exposure over the usual, or None if they are even or cannot be told from the scene.
 
     `counts` is a stack in photons, with negative values where pixels are left out.
     """
-    planes, highest = len(counts), _highest_frequency(core)
+    planes, highest = len(counts), _highest_frequency(profile)
     slow = math.ceil(2 * planes * highest) + 1
     if planes < 8 or slow > 0.8 * planes or min(counts.shape[1:]) < _REGIONS:
         return None
@@ -56,12 +58,9 @@ def _exposures(counts: Array, background: float, core: Core) -> Array | None:
     return np.exp(shared * shared**2 / (shared**2 + error**2 + 1e-30))
 
 
-def _highest_frequency(core: Core) -> float:
+def _highest_frequency(profile: Array) -> float:
     """In cycles a plane: where a Gaussian with the curvature of the PSF's axial profile has fallen to 2%."""
-    profile, middle = core.psf.sum((1, 2)), len(core.psf) // 2 + core.shift[0]
-    if not 0 < middle < len(profile) - 1:
-        return 0.5
-    curvature = abs(2 - (profile[middle - 1] + profile[middle + 1]) / profile[middle])
+    curvature = abs(2 - (profile[0] + profile[2]) / profile[1]) if profile[1] else 2
     return max(0.445 * math.sqrt(curvature), 0.07)
 
 

@@ -91,9 +91,9 @@ class Camera:
         upper = max((bounds[1] - self.kept) * self.gain, lower)
         return Photons(out, background if background.ndim else float(background), lower, upper), clipped
 
-    def restore_units(self, u: Array) -> None:
-        """In place."""
-        if self.gain != 1:
-            u /= self.gain
+    def restore_units(self, u: Array, share: float) -> None:
+        """In place. `u` holds this `share` of the photons."""
+        if self.gain * share != 1:
+            u /= self.gain * share
         if self.kept:
             u += self.kept

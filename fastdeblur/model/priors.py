@@ -21,6 +21,11 @@ class Prior:
     scale: float = 1.0
     slack: float = 1.0
 
+    @property
+    def power(self) -> float:
+        """The power of the intensity that the prior acts on."""
+        return 0.5 if self.rooted else 1.0
+
     def components(self, axes: int) -> int:
         return axes * (axes + 1) // 2 if self.curved else axes
 

@@ -10,10 +10,10 @@ from ..kernels import blocks
 
 class Blocks:
     def __init__(self, shape: Shape, sides: Sequence[int] | Array) -> None:
-        self.fine, self.sides = shape, np.minimum(sides, shape).astype(np.int64)
+        self.sides = np.minimum(sides, shape).astype(np.int64)
         self.shape = tuple(-(-n // int(side)) for n, side in zip(shape, self.sides, strict=True))
         lengths = (np.bincount(np.arange(n) // side) for n, side in zip(shape, self.sides, strict=True))
-        self._pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in lengths))
+        self.pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in lengths))
 
     def sums(self, u: Array) -> Array:
         out = np.empty(self.shape, u.dtype)
@@ -21,15 +21,22 @@ class Blocks:
         return out
 
     def means(self, u: Array) -> Array:
-        return self.sums(u) / self._pixels
+        return self.sums(u) / self.pixels
 
     def expand(self, coarse: Array, out: Array) -> None:
-        """Fill `out` by linear interpolation between the blocks' centres."""
-        below, fraction = np.divmod(np.maximum((np.arange(self.fine[2]) + 0.5) / self.sides[2] - 0.5, 0), 1)
-        coarse, below = coarse.astype(out.dtype, copy=False), below.astype(int)
-        rows = coarse.take(below, 2, mode="clip")
-        rows += (coarse.take(below + 1, 2, mode="clip") - rows) * fraction.astype(out.dtype)
-        blocks.interpolate(rows, self.sides, out)
+        expand(coarse, self.sides, out, np.zeros(3, np.int64))
+
+
+def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
+    """Fill `out` by linear interpolation between the centres of blocks with these `sides`.
+
+    `corner` is where `out` begins, in its own pixels from where the blocks do.
+    """
+    places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
+    coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
+    rows = coarse.take(below, 2, mode="clip")
+    rows += (coarse.take(below + 1, 2, mode="clip") - rows) * (places - below).astype(out.dtype)
+    blocks.interpolate(rows, sides.astype(np.int64), corner.astype(np.int64), out)
 
 
 def soften(coarse: Array, times: int = 1) -> Array:

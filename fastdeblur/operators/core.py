@@ -46,6 +46,12 @@ class Core:
         area = focus.sum() ** 2 / (np.square(focus).sum() + 1e-300)
         return max(area ** (1 / max(int(np.count_nonzero(self.fwhm[1:])), 1)) / math.sqrt(4 * math.pi), 0.5)
 
+    @property
+    def depth_profile(self) -> Array:
+        """The light of the focal plane and of the one on each side."""
+        focus = len(self.psf) // 2 + self.shift[0]
+        return np.pad(self.psf.sum((1, 2)), 1)[focus : focus + 3]
+
     def lateral(self, lengths: Array) -> float:
         """The geometric mean of these lengths along y and x, or the one that there is."""
         lengths = lengths[1:][self.fwhm[1:] > 0]

@@ -28,16 +28,21 @@ class Grid:
     periodic: bool
 
     @classmethod
-    def around(cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool) -> "Grid":
-        """With open borders, add every pixel whose light reaches the frame, and round up for speed."""
+    def around(cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool, thin: bool = False) -> "Grid":
+        """With open borders, add every pixel whose light reaches the frame, and round up for speed.
+
+        A `thin` margin is half as wide. Light from inside the frame still lands exactly, but a margin
+        pixel's farthest wings wrap round to the other side, where they stand in for another's.
+        """
         frame, psf = (1, 1, *frame)[-3:], (1, 1, *psf)[-3:]
         shape, window = [], []
         for axis, (n, m) in enumerate(zip(frame, psf, strict=True)):
             size, start = n, 0
             if not periodic and n > 1:
                 multiple = 8 if axis == 2 else 1  # Rows of whole vectors.
-                size = fast_length(n + m - 1, multiple) if spectral else -((1 - n - m) // multiple) * multiple
-                start = (m - 1) // 2 + (size - (n + m - 1)) // 2
+                least = max(n + m // 2 + 2, m) if thin else n + m - 1
+                size = fast_length(least, multiple) if spectral else -(-least // multiple) * multiple
+                start = (size - n) // 2 if thin else (m - 1) // 2 + (size - least) // 2
             shape.append(size)
             window.append(slice(start, start + n))
         return cls(tuple(shape), tuple(window), periodic)

@@ -19,12 +19,17 @@ _STAGGER = 272  # Elements between buffers, so that their rows fall on different
 class Workspace:
     """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
 
-    def __init__(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> None:
-        """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid."""
+    def __init__(
+        self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool, thin: bool = False
+    ) -> None:
+        """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid.
+
+        `thin` is as for `Grid.around`.
+        """
         self.psf, self.dtype, self.key = as_volume(psf), dtype, _key(frame, psf, periodic, dtype, solves)
-        self._terms = direct_terms(self.psf)
+        self._terms = None if thin else direct_terms(self.psf)
         self.spectral = solves or self._terms is None
-        self.grid = Grid.around(frame, psf.shape, periodic, self.spectral)
+        self.grid = Grid.around(frame, psf.shape, periodic, self.spectral, thin)
         self._system: tuple[bytes, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 

@@ -15,6 +15,7 @@ from ..arrays import Array
 from ..files import formats
 from ..files.image import Image
 from ..model.checks import numeric
+from ..psf.optics import whole_size
 
 log = logging.getLogger("fastdeblur")
 
@@ -122,7 +123,12 @@ def _from_optics(spec: Spec, image: Image | None, spacing: dict[str, float], cha
         raise ValueError(
             f"the {spec.name} PSF needs the pixel size along {axes}: give --spacing in micrometres"
         )
-    psf: Array = getattr(models, spec.name)(**{"spacing": [spacing[axis] for axis in axes], **values})
+    values = {"spacing": [spacing[axis] for axis in axes], **values}
+    if spec.name == "widefield" and "size" not in values and image is not None and axes == "ZYX":
+        letters = image.axes if "Z" in image.axes else "Z".join(image.axes.rsplit("Q", 1))
+        sides = [image.data.shape[letters.index(axis)] for axis in axes]
+        values["size"] = whole_size(values["na"], values["index"], values["spacing"], sides)
+    psf: Array = getattr(models, spec.name)(**values)
     return psf
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .. import __version__, progress
 from ..arrays import Array
 from ..files import atomic, formats, record
 from ..files.formats import StrPath
@@ -147,7 +147,8 @@ def deblur_file(
         identity |= {
             key: _stamp(Path(v)) for key in ("mask", "background") if isinstance(v := settings.get(key), str)
         }
-        result = disk.run_tiles(job, light, target, record.plain(identity), budget, scheduler)
+        with progress.shown(job.options.progress):
+            result = disk.run_tiles(job, light, target, record.plain(identity), budget, scheduler)
     if result.reason == "diverged":
         raise ValueError(
             f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"

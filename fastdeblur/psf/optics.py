@@ -13,6 +13,8 @@ from ..arrays import Array
 from .shapes import offsets, require_positive
 
 _SAMPLES = 3  # Across a pixel.
+_BEYOND = 3  # Planes past the stack's depth.
+_WIDEST = 128  # Pixels from the axis. Light that goes farther is too even to tell from an offset.
 
 
 def widefield(
@@ -24,7 +26,17 @@ def widefield(
 ) -> Array:
     """For a numerical aperture, an emission wavelength and the immersion medium's refractive index."""
     axes = _axes(na, wavelength, index, spacing, size, depths=14, widths=14)
-    return _binned(_intensity(na, wavelength, index, axes), len(spacing))
+    psf = _in_pixels(*_profiles(na, wavelength, index, axes), axes)
+    return (psf if len(spacing) == 3 else psf[0]) / psf.sum()
+
+
+def whole_size(na: float, index: float, spacing: Sequence[float], stack: Sequence[int]) -> list[int]:
+    """The size at which a widefield PSF carries light from any plane of a stack to any other."""
+    require_positive(na=na, index=index, spacing=spacing)
+    depth = stack[0] + _BEYOND
+    cone = depth * spacing[0] * math.tan(math.asin(min(na / index, 0.95)))
+    across = [min(cone / step + 16, n + 16, _WIDEST) for step, n in zip(spacing[1:], stack[1:], strict=True)]
+    return [2 * int(reach) + 1 for reach in (depth, *across)]
 
 
 def confocal(
@@ -83,20 +95,55 @@ def _axes(
     return [pixels[0] * spacing[0] if len(spacing) == 3 else np.zeros(1), y, x]
 
 
-def _intensity(na: float, wavelength: float, index: float, axes: list[Array]) -> Array:
-    from scipy.special import jv
+def _profiles(na: float, wavelength: float, index: float, axes: list[Array]) -> tuple[Array, Array]:
+    """Radii, and the intensity at each of them in each plane."""
+    from scipy.special import j0, j1
 
     z, y, x = axes
     k, half_angle = 2000 * math.pi * index / wavelength, math.asin(na / index)
-    radii = np.hypot(y[:, None], x)
-    r = np.linspace(0, radii.max() + 1e-9, min(int(4 * k * radii.max()) + 32, 8192))
-    count = min(int(k * half_angle * (r[-1] + np.abs(z).max())) + 32, 2048)
+    farthest = math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9
+    # The radii crowd towards the axis, where the light is.
+    r = farthest * np.linspace(0, 1, min(int(2 * k * farthest) + 128, 8192)) ** 1.5
+    count = min(int(0.6 * k * half_angle * (farthest + np.abs(z).max())) + 64, 2048)
     theta = (np.arange(count) + 0.5) / count * half_angle
     sin, cos = np.sin(theta), np.cos(theta)
-    phase = np.exp(1j * k * z[:, None] * cos) * np.sqrt(cos) * sin
-    terms = enumerate((1 + cos, math.sqrt(2) * sin, 1 - cos))
-    profiles = sum(np.abs((phase * g) @ jv(order, k * sin[:, None] * r)) ** 2 for order, g in terms)
-    return np.array([np.interp(radii, r, profile) for profile in np.asarray(profiles)])
+    v = np.maximum(k * sin[:, None] * r, 1e-6).astype(np.float32)
+    zeroth, first = j0(v), j1(v)
+    bessels = (zeroth, first, 2 * first / v - zeroth)
+    depths, planes = np.unique(np.abs(z), return_inverse=True)  # Without aberration, both sides are alike.
+    phase = np.exp(1j * k * depths[:, None] * cos) * np.sqrt(cos) * sin
+    profiles = np.zeros((len(depths), len(r)))
+    for g, bessel in zip((1 + cos, math.sqrt(2) * sin, 1 - cos), bessels, strict=True):
+        for part in ((phase * g).real, (phase * g).imag):
+            profiles += np.square(part.astype(np.float32) @ bessel)
+    return r, profiles[planes]
+
+
+def _intensity(na: float, wavelength: float, index: float, axes: list[Array]) -> Array:
+    r, profiles = _profiles(na, wavelength, index, axes)
+    radii = np.hypot(axes[1][:, None], axes[2])
+    return np.array([np.interp(radii, r, profile) for profile in profiles])
+
+
+def _in_pixels(r: Array, profiles: Array, axes: list[Array]) -> Array:
+    """Radial profiles summed over each pixel's samples. One sparse matrix does it for every plane."""
+    from scipy.sparse import csr_array
+
+    (y, rows), (x, columns) = (
+        np.unique(np.sort(np.abs(axis).reshape(-1, _SAMPLES)).round(12), axis=0, return_inverse=True)
+        for axis in axes[1:]
+    )
+    places = np.interp(np.hypot(y[:, None, :, None], x[:, None, :]), r, np.arange(len(r))).reshape(
+        -1, _SAMPLES**2
+    )
+    below = np.minimum(places.astype(int), len(r) - 2)
+    shares, each = np.c_[below + 1 - places, places - below], 2 * _SAMPLES**2
+    matrix = csr_array(
+        (shares.ravel(), np.c_[below, below + 1].ravel(), np.arange(len(places) + 1) * each),
+        (len(places), len(r)),
+    )
+    quadrant = (matrix @ profiles.T).T.reshape(len(profiles), len(y), len(x))
+    return quadrant.take(rows.ravel(), 1).take(columns.ravel(), 2)
 
 
 def _binned(fine: Array, ndim: int) -> Array:

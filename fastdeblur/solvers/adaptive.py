@@ -28,19 +28,38 @@ class AdaptiveDescent(Solver):
 
     tol = 0.005
     max_iter = 10000
+    least_iterations = 10
 
-    def __init__(self, problem: Problem, strength: float, start: Array, floor: Array | None = None) -> None:
-        """`start` and `floor` are in photons on the grid. The solver takes `floor` over."""
+    def __init__(
+        self,
+        problem: Problem,
+        strength: float,
+        start: Array,
+        floor: Array | None = None,
+        glow: Array | None = None,
+    ) -> None:
+        """The arrays are in photons on the grid, and the solver takes them over.
+
+        `glow` is a smooth part of the background. Like the even part, it counts as light that is
+        always there, so that the noise of t is even. It takes the place of a `floor`.
+        """
         work, real = problem.work, problem.real
         self._t, self._ahead, self._ratio, self._bent, self.scratch, slope, bend, _ = work.buffers(7)
         self._problem, self._weights = problem, Weights(problem, strength, slope, bend)
-        # The even part of the background counts as light, so that t's noise is even on a sky too.
-        self._lift = lift = problem.least_background
-        self._background = problem.background - real(lift) if lift else problem.background
-        least, most = max(problem.lower + lift, float(problem.floor)), problem.upper + lift
-        self._floor, self._most = work.constant(0) if floor is None else floor, real(math.sqrt(most))
+        self._lift, self._glows = problem.least_background, glow is not None
+        self._background = (
+            problem.background - real(self._lift) if self._lift or self._glows else problem.background
+        )
+        self._floor = work.constant(0) if floor is None else floor
+        most = problem.upper + self._lift
+        if glow is not None:
+            problem.blur.forward(glow, self.scratch)
+            self._background -= self.scratch
+            start += glow
+            self._floor, most = np.add(glow, real(problem.lower), out=glow), math.inf
+        least, self._most = max(problem.lower + self._lift, float(problem.floor)), real(math.sqrt(most))
         for light, root in ((self._floor, self._floor), (start, self._t)):
-            np.add(light, real(lift), out=root)
+            np.add(light, real(self._lift), out=root)
             np.sqrt(np.clip(root, least, most, out=root), out=root)
         self._ahead[...] = self._t
         self._sums = np.empty(work.grid.shape[:2])
@@ -73,12 +92,16 @@ class AdaptiveDescent(Solver):
     def _still_to_go(self, moved: float) -> float:
         """The last step's length, over the way travelled and the noise. No early step counts as short."""
         self._travelled += moved
-        return moved / (self._travelled + 0.3 * math.sqrt(self._problem.observed.size)) + 0.01 * (
-            self._iteration < 10
+        noise = math.sqrt(self._problem.observed.size) / 2
+        return moved / (self._travelled + 0.6 * noise) + (
+            2 * self.tol if self._iteration < self.least_iterations else 0
         )
 
     def image(self) -> Array:
         u = np.square(self._t, out=self._bent)
-        if self._lift:
+        if self._glows:
+            u -= np.square(self._floor, out=self.scratch)
+            u += self._problem.lower
+        elif self._lift:
             u -= self._lift
         return np.clip(u, self._problem.lower, self._problem.upper, out=u)

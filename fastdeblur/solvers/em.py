@@ -43,7 +43,7 @@ class AcceleratedEM(Solver):
         # Counting the even part of the background as light lengthens the steps on a bright sky.
         self._lift = lift = problem.least_background
         self._background = problem.background - real(lift) if lift else problem.background
-        power = 0.5 if prior.rooted else 1
+        power = prior.power
         self._bounds = (real((problem.lower + lift) ** power), real((problem.upper + lift) ** power))
         self._floor = (real(_KEEP**power), real(problem.floor**power))
         self._curved = prior.curved if prior.rooted else None

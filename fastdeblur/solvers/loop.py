@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .. import progress
 from ..arrays import Array
 from ..kernels import threads
 from ..model.result import Step
@@ -55,6 +56,7 @@ def iterate(
         change = float(solver.step())
         history.append(Step(iteration, change, time.perf_counter() - started))
         limit = solver.tol if tol is None else tol
+        progress.reach(_share_done(iteration, change, limit, max_iter or solver.max_iter))
         if not math.isfinite(change):
             return Run("diverged", tuple(history))
         if watch is not None and watch(history[-1]):
@@ -67,3 +69,12 @@ def iterate(
             continue
         break
     return Run(solver.audit(reason, solver.tol if tol is None else tol), tuple(history))
+
+
+def _share_done(iteration: int, change: float, limit: float, most: int) -> float:
+    """A guess, from the measure falling as the square of the iterations. Most runs take about 30."""
+    if not limit > 0:
+        return iteration / most
+    usual = 30 / iteration
+    more = math.sqrt(max(change / limit, 1)) if change < math.inf else usual
+    return max(1 / (usual if iteration < 12 else more), iteration / most)

@@ -38,10 +38,11 @@ class Constants:
     bend_corner: float  # d
     least_bend: float
     narrowness: float  # Both maps go with the PSF's width to minus this power.
+    ease: float  # The start is too smooth, so the first maps are divided by 1 plus this, which soon fades.
 
 
-FLAT = Constants(0.145, 0.01, 0.25, 0.16, 0.00045, 0.066, 0.054, 0.002, 1.4)
-DEEP = Constants(0.06, 0.07, 0.25, 0.1, 0.000002, 0.047, 0.08, 0.0005, 0.3)
+FLAT = Constants(0.145, 0.01, 0.25, 0.16, 0.00045, 0.066, 0.054, 0.002, 1.4, 0)
+DEEP = Constants(0.075, 0.13, 0.25, 0.1, 0, 0.05, 0.08, 0.001, 0.3, 20)
 
 
 class Weights:
@@ -50,6 +51,7 @@ class Weights:
         self.slope, self.bend, self._h, self._real = slope, bend, problem.h, problem.real
         self._constants = DEEP if len(slope) > 1 else FLAT
         self._strength = strength * (problem.work.core.noise_width / 2) ** -self._constants.narrowness
+        self._ease = self._constants.ease
         scales = problem.h[:3].astype(float)
         self._blocks = Blocks(slope.shape, np.maximum(np.round(_BLOCK * scales), 1))
         z, y, x = (np.array([s * s / 4, 1 - s * s / 2, s * s / 4]) for s in scales)
@@ -58,17 +60,19 @@ class Weights:
     def follow(self, t: Array, scratch: tuple[Array, Array, Array]) -> None:
         c, blocks = self._constants, self._blocks
         gradients, laplacians, near = scratch
+        strength = self._strength / (1 + self._ease)
+        self._ease *= 0.2
         adaptive.derive(t, self.bend, self._h, True, gradients, laplacians)
 
         roughness = soften(blocks.means(laplacians)) + c.bend_corner**2
         level = blocks.means(t) + 1
         bend = c.bright_bend * level**1.1 * roughness**-1.3 + c.faint_bend * level**-1.2 * roughness**-0.3
-        blocks.expand(self._strength * (soften(bend) + c.least_bend), self.bend)
+        blocks.expand(strength * (soften(bend) + c.least_bend), self.bend)
 
         calm = laplacians
         blocks.expand(
             c.share * np.minimum(soften(blocks.means(gradients)), c.steep**2) + c.slope_corner**2, calm
         )
         self._neighbours.forward(gradients, near)
-        adaptive.weigh(calm, self._real(self._strength * c.slope), near)
+        adaptive.weigh(calm, self._real(strength * c.slope), near)
         self._neighbours.forward(near, self.slope)

@@ -3,6 +3,7 @@
 OUTPUT.partial/run.json      the settings, the tiling and the automatic choices
 OUTPUT.partial/store/        a Zarr array that fills up tile by tile
 OUTPUT.partial/flaws/        another for the flaws found, if they are to be saved
+OUTPUT.partial/haze/NAME/    the haze of one region of one frame, if the PSF is split
 OUTPUT.partial/done/N.json   written after tile N is stored
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from ..auto.recipe import Recipe
 from ..files import atomic
+from ..haze import Haze
 from ..model.findings import Finding
 from ..model.frame import Camera
 from ..model.priors import blend_name, parse_blend
@@ -89,6 +91,23 @@ class Checkpoint:
             for c in run["choices"]
         ]
         return Tiling(*map(tuple, run["tiling"])), recipes
+
+    def has_haze(self, name: str) -> bool:
+        return (self.folder / "haze" / name).exists()
+
+    def keep_haze(self, name: str, haze: Haze) -> None:
+        (self.folder / "haze").mkdir(exist_ok=True)
+        with atomic.drafted(self.folder / "haze" / name, overwrite=True) as draft:
+            draft.mkdir()
+            np.save(draft / "maps.npy", [haze.wings, haze.scene])
+            (draft / "place.json").write_text(json.dumps([haze.share, haze.sides, haze.origin]))
+
+    def haze(self, name: str) -> Haze:
+        """Its maps stay on disk until they are cut."""
+        folder = self.folder / "haze" / name
+        share, sides, origin = json.loads((folder / "place.json").read_text())
+        wings, scene = np.load(folder / "maps.npy", mmap_mode="r")
+        return Haze(wings, scene, share, tuple(sides), tuple(origin))
 
     def _marker(self, number: int) -> Path:
         return self.folder / "done" / f"{number}.json"

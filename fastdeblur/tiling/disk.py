@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,8 +11,8 @@ from typing import Any
 import dask
 import numpy as np
 import zarr
-from tqdm import tqdm
 
+from .. import progress
 from ..arrays import Array, Window, within
 from ..auto.recipe import Recipe
 from ..files import atomic, formats, omezarr
@@ -23,8 +22,10 @@ from ..job import Job
 from ..model.frame import Frame
 from ..model.layout import Index
 from ..model.result import Result
+from ..restore import HAZE_SHARE
 from .checkpoint import Checkpoint
-from .plan import plan, solve_tile
+from .plan import Tiling, plan, solve_tile
+from .regions import Regions, name_of
 
 log = logging.getLogger("fastdeblur")
 
@@ -36,6 +37,7 @@ class _Tile:
     index: Index
     core: Window
     seen: Window
+    haze: str | None = None  # The name of its region in the checkpoint.
 
     def cut(self, array: Any, frame: tuple[int, ...], axis: int = 0, window: Window = ()) -> Any:
         """What this tile sees of `array`, wrapped round where it runs past the ends."""
@@ -63,9 +65,12 @@ class _Worker:
     order: list[int]
     team: int | None
 
-    def solve(self, tile: _Tile, mask: Any, background: Any) -> None:
-        frame = Frame(tile.cut(self.pixels, self.job.layout.frame), mask, background)
-        out, outcome = solve_tile(self.job, tile.channel, self.recipes[tile.channel], frame, self.team)
+    def read(self, tile: _Tile, mask: Any, background: Any) -> Frame:
+        return Frame(tile.cut(self.pixels, self.job.layout.frame), mask, background)
+
+    def solve(self, tile: _Tile, frame: Frame) -> None:
+        haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
+        out, outcome = solve_tile(self.job, tile.channel, self.recipes, frame, haze, self.team)
         core = tuple(
             slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
         )
@@ -101,40 +106,18 @@ def run_tiles(
             omezarr.create(fresh.store, shape, chunks, names, compress=as_zarr)
             if identity.get("save_flaws"):
                 omezarr.create(fresh.flaws, shape, chunks, names, compress=True)
-    choosing, periodic = time.perf_counter() - started, job.options.boundary == "periodic"
-
-    places = (
-        (c, index, core)
-        for c in range(layout.channels)
-        for index in layout.indices(c)
-        for core in tiling.cores()
-    )
-    tiles = [
-        _Tile(n, c, index, core, tiling.with_halo(core, periodic))
-        for n, (c, index, core) in enumerate(places)
-    ]
-    left = [tile for tile in tiles if checkpoint.outcome(tile.number) is None]
-    resumed = f"; resuming with {len(left)} left" if len(left) < len(tiles) else ""
-    log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
+    choosing = time.perf_counter() - started
     # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
     team = job.options.threads or (1 if scheduler else None)
-    worker = dask.delayed(
-        _Worker(job.without_maps(), image.data, recipes, checkpoint, order, team), traverse=False
-    )
-    tasks = [
-        worker.solve(
-            dask.delayed(tile, traverse=False), *(tile.cut(part, layout.frame) for part in source.parts[1:])
-        )
-        for tile in left
-    ]
-    for _ in tqdm(
-        _computed(tasks, scheduler),
-        total=len(tasks),
-        unit=" tiles",
-        leave=False,
-        disable=not job.options.progress,
-    ):
-        pass
+    worker = _Worker(job.without_maps(), image.data, recipes, checkpoint, order, team)
+    tiles, hazes, solves = _tasks(worker, source, tiling, budget)
+    resumed = f"; resuming with {len(solves)} left" if len(solves) < len(tiles) else ""
+    log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
+    if hazes:
+        with progress.stage(HAZE_SHARE):
+            _compute(hazes, scheduler)
+    with progress.stage():
+        _compute(solves, scheduler)
 
     outcomes: list[list[Any]] = [[] for _ in recipes]
     for tile in tiles:
@@ -154,6 +137,40 @@ def run_tiles(
     return replace(result, flaws=opened(checkpoint.flaws)) if checkpoint.flaws.exists() else result
 
 
+def _tasks(
+    worker: _Worker, source: Frame, tiling: Tiling, budget: int
+) -> tuple[list[_Tile], list[Any], list[Any]]:
+    """Every tile; and Dask tasks for the hazes, and then the tiles, that the checkpoint lacks."""
+    job, checkpoint, shared = worker.job, worker.checkpoint, dask.delayed(worker, traverse=False)
+    layout, tiles, hazes, solves = job.layout, list[_Tile](), {}, []
+
+    def read(tile: _Tile, window: Window) -> Any:
+        part = replace(tile, seen=window)
+        maps = (part.cut(one, layout.frame) for one in source.parts[1:])
+        return shared.read(dask.delayed(part, traverse=False), *maps)
+
+    for frame, (channel, index) in enumerate(job.frames()):
+        split = job.splits[channel]
+        regions = split and Regions.within(budget, tiling, split)
+        for core in tiling.cores():
+            tile = _Tile(
+                len(tiles), channel, index, core, tiling.with_halo(core, job.options.boundary == "periodic")
+            )
+            tiles.append(tile)
+            if checkpoint.outcome(tile.number) is not None:
+                continue
+            if regions:
+                region = regions.around(core)
+                tile = replace(tile, haze=(name := f"{frame}-{name_of(region)}"))
+                if name not in hazes and not checkpoint.has_haze(name):
+                    haze = regions.haze(
+                        region, job.channel(channel, worker.recipes), partial(read, tile), worker.team
+                    )
+                    hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
+            solves.append(shared.solve(dask.delayed(tile, traverse=False), read(tile, tile.seen)))
+    return tiles, list(hazes.values()), solves
+
+
 def _unpermuted(stored: OnDisk, order: list[int], path: Path, index: Any) -> Any:
     """Index the store by the image's own axes."""
     index = (*(() if index is ... else index), *[slice(None)] * len(order))
@@ -161,9 +178,11 @@ def _unpermuted(stored: OnDisk, order: list[int], path: Path, index: Any) -> Any
     return stored[tuple(index[axis] for axis in order)].transpose(np.argsort(kept))
 
 
-def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
+def _compute(tasks: list[Any], scheduler: str | None) -> None:
     if scheduler is None:
-        yield from (task.compute(scheduler="synchronous") for task in tasks)
+        for task in tasks:
+            with progress.stage(1 / len(tasks)):
+                task.compute(scheduler="synchronous")
         return
     from distributed import Client, as_completed
 
@@ -174,7 +193,9 @@ def _computed(tasks: list[Any], scheduler: str | None) -> Iterator[None]:
             f"cannot reach a Dask scheduler at {scheduler}: check the address and that it is running"
         ) from error
     with client:
-        yield from (future.result() for future in as_completed(client.compute(tasks), loop=client.loop))
+        for done, future in enumerate(as_completed(client.compute(tasks), loop=client.loop), 1):
+            future.result()
+            progress.reach(done / len(tasks))
 
 
 def publish(output: Path, image: Image, overwrite: bool) -> None:

@@ -2,24 +2,27 @@
 
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Window, within
 from ..auto.recipe import Recipe
 from ..flaws.inspection import flaw_findings, inspect
 from ..job import Job
 from ..model.checks import check_kind
 from ..model.frame import Frame
+from ..model.layout import Index
 from ..model.options import Options
 from ..model.result import DeblurWarning, Result
 from ..operators.core import Core
 from ..summary import failures
-from .plan import halo_of, plan, solve_tile
+from .plan import Tiling, halo_of, plan, solve_tile
+from .regions import Regions, name_of
 
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
@@ -53,14 +56,62 @@ def deblur_lazily(image: Any, psf: Any, options: Options) -> Result:
     ]
     tiles = _Tiles(job.without_maps(), recipes, present, 0.0 if present[2] else source.background)
 
-    def mapped(function: Callable[..., Array], dtype: Any) -> Any:
-        meta = np.empty((0,) * image.ndim, dtype)
-        return da.map_overlap(
-            function, *parts, depth=depth, boundary="periodic" if periodic else "none", meta=meta
-        )
+    boundary = "periodic" if periodic else "none"
+    flaws = da.map_overlap(
+        tiles.flaws, *parts, depth=depth, boundary=boundary, meta=np.empty((0,) * image.ndim, bool)
+    )
+    # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
+    blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
+    hazes = _hazes(job, recipes, source, tiling, blocks[0], depth) if any(job.splits) else None
+    meta = np.empty((0,) * image.ndim, options.dtype)
+    restored = da.map_blocks(tiles.restored, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
+    out = da.overlap.trim_internal(restored, depth, boundary)
+    return replace(job.result(out, recipes, [], started, choosing), flaws=flaws)
 
-    result = job.result(mapped(tiles.restored, options.dtype), recipes, [], started, choosing)
-    return replace(result, flaws=mapped(tiles.flaws, bool))
+
+def _hazes(
+    job: Job, recipes: list[Recipe], source: Frame, tiling: Tiling, blocks: Any, depth: dict[int, int]
+) -> Any:
+    """A Dask array with one element for each of these overlapping blocks: its `Haze`, or None."""
+    layout, regional, graph = job.layout, {}, np.empty(blocks.numblocks, object)
+    windows = [_windows(blocks.chunks[axis], depth[axis]) for axis in layout.axes]
+
+    def read(index: Index, window: Window) -> Any:
+        return dask.delayed(_unmasked)(*source[within(index, window)].parts)
+
+    for frame, (channel, index) in enumerate(job.frames()):
+        split = job.splits[channel]
+        regions = split and Regions.within(_BUDGET, tiling, split)
+        for place in np.ndindex(*map(len, windows)):
+            core, seen = zip(*(along[i] for along, i in zip(windows, place, strict=True)), strict=True)
+            haze = None
+            if regions:
+                region = regions.around(core)
+                if (key := (frame, name_of(region))) not in regional:
+                    team = job.options.threads or 1
+                    regional[key] = regions.haze(
+                        region, job.channel(channel, recipes), partial(read, index), team
+                    )
+                haze = regional[key].around(seen)
+            boxed = dask.delayed(np.full)((1,) * blocks.ndim, haze, object)
+            graph[within(index, place)] = da.from_delayed(boxed, (1,) * blocks.ndim, object)
+    return da.block(graph.tolist())
+
+
+def _windows(lengths: tuple[int, ...], depth: int) -> list[tuple[slice, slice]]:
+    """Along one axis with open ends: each overlapping block's own part, and all that it holds."""
+    windows, start = [], 0
+    for number, length in enumerate(lengths):
+        before, after = depth * (number > 0), depth * (number < len(lengths) - 1)
+        windows.append((slice(start + before, start + length - after), slice(start, start + length)))
+        start += length - 2 * depth
+    return windows
+
+
+def _unmasked(pixels: Any, mask: Any, background: Any) -> Frame:
+    if np.ma.isMaskedArray(pixels):
+        pixels = np.ma.filled(pixels.astype(float), np.nan)
+    return Frame(pixels, mask, background)
 
 
 @dataclass(frozen=True)
@@ -75,18 +126,17 @@ class _Tiles:
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
         layout, given = self.job.layout, iter(blocks)
         absent = (0, None, self.background)
-        tile = Frame(
+        tile = _unmasked(
             *(next(given) if there else other for there, other in zip(self.present, absent, strict=True))
         )
-        if np.ma.isMaskedArray(tile.pixels):
-            tile = replace(tile, pixels=np.ma.filled(tile.pixels.astype(float), np.nan))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
         return 0 if layout.channel_axis is None else block_id[layout.channel_axis], tile[index]
 
-    def restored(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
+    def restored(self, hazes: Array | None, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         job, (channel, tile) = self.job, self._frame(blocks, block_id)
+        haze = None if hazes is None else hazes.item()
         # Dask gives each core a task of its own.
-        out, outcome = solve_tile(job, channel, self.recipes[channel], tile, job.options.threads or 1)
+        out, outcome = solve_tile(job, channel, self.recipes, tile, haze, job.options.threads or 1)
         findings = [*outcome.findings, *flaw_findings(outcome.flaw_counts)]
         for run in outcome.runs:
             findings += failures(run.reason, job.options, len(run.history))
@@ -96,6 +146,6 @@ class _Tiles:
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         channel, tile = self._frame(blocks, block_id)
-        recipe, core = self.recipes[channel], Core.of(self.job.layout.psfs[channel])
+        recipe, core = self.recipes[channel], Core.of(self.job.psf(channel))
         kinds = inspect(tile, self.job.channels[channel], core, recipe.camera, recipe.seeks_flaws).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, Window
 from ..auto.recipe import Recipe
+from ..haze import Haze
 from ..job import Job
 from ..kernels import threads
 from ..model.frame import Frame
@@ -23,12 +24,12 @@ def halo_of(job: Job) -> Shape:
     """The data beyond its core that a tile needs along each axis.
 
     That is the reach of 99% of the PSF's light, that of 90% again for what those pixels were solved
-    from, and a fixed part for the prior.
+    from, and a fixed part for the prior. Of a PSF that is split, only the core counts.
     """
     halo = []
     for axis in range(ndim := len(job.layout.frame)):
         reach = 0
-        for psf in job.layout.psfs:
+        for psf in map(job.psf, range(job.layout.channels)):
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
@@ -101,11 +102,11 @@ def _whole_chunks(side: int, most: int) -> int:
 
 
 def solve_tile(
-    job: Job, channel: int, recipe: Recipe, tile: Frame, team: int | None
+    job: Job, channel: int, recipes: list[Recipe], tile: Frame, haze: Haze | None, team: int | None
 ) -> tuple[Array, Outcome]:
     out = np.empty(tile.pixels.shape, job.options.dtype)
     with job.workspace(channel, out.shape) as work, threads.team(team):
-        outcome = restore(work, tile, recipe, job.channels[channel], out)
+        outcome = restore(work, tile, job.channel(channel, recipes), out, haze=haze, tiled=True)
     if any(run.reason == "diverged" for run in outcome.runs):
         raise ValueError(
             f"method {job.options.method.name!r} diverged on a tile: use the default, method='auto'"

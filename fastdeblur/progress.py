@@ -1,0 +1,62 @@
+"""How much of a call is done, from its first choice to its last tile.
+
+Work is cut into nested stages, each with a share of the one around it. Whatever runs says how far
+along its own stage it is, and need not know where that lies in the whole.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass
+class _Stage:
+    show: Callable[[float], None]
+    start: float
+    end: float
+    used: float = 0.0  # The share that finished stages inside this one had.
+
+    def at(self, share: float) -> float:
+        return self.start + (self.end - self.start) * min(share, 1)
+
+
+_current: ContextVar[_Stage | None] = ContextVar("stage", default=None)
+
+
+@contextmanager
+def shown(wanted: bool) -> Iterator[None]:
+    """A bar on standard error, with the time left, for the work inside. An outer bar takes precedence."""
+    if not wanted or _current.get():
+        yield
+        return
+    from tqdm import tqdm
+
+    layout = "deblurring {percentage:3.0f}% |{bar}| {elapsed} so far, {remaining} left"
+    with tqdm(total=1.0, bar_format=layout, leave=False, smoothing=0, miniters=0) as bar:
+        token = _current.set(_Stage(lambda done: bar.update(max(done - bar.n, 0)), 0, 0.999))
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+@contextmanager
+def stage(share: float = 1.0) -> Iterator[None]:
+    """The next `share` of the current stage; by default, all that is left of it."""
+    if (outer := _current.get()) is None:
+        yield
+        return
+    token = _current.set(_Stage(outer.show, outer.at(outer.used), outer.at(outer.used + share)))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+    outer.used += share
+    outer.show(outer.at(outer.used))
+
+
+def reach(share: float) -> None:
+    """Say that this share of what was left of the current stage is done."""
+    if (current := _current.get()) is not None:
+        current.show(current.at(current.used + (1 - current.used) * share))
