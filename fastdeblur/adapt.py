@@ -11,7 +11,7 @@ from .model.problem import Problem
 from .operators.blocks import Blocks, filled_ratio
 from .points.search import search
 from .points.sources import NO_POINTS, points_among
-from .solvers.adaptive import AdaptiveDescent
+from .solvers.adaptive import HAZY, AdaptiveDescent, buffers
 
 _DOME = 4.0  # The height at which a clipped region starts, over the level it was clipped at.
 
@@ -22,16 +22,18 @@ class Scene:
     def __init__(self, problem: Problem, strength: float, haze: Haze | None, last: Array | None) -> None:
         """`last` is the extended scene of the frame before, to start from."""
         self._problem, self._points = problem, NO_POINTS
-        start, light, scratch, spare, *_ = problem.work.buffers(7)
+        self._bounds = problem.lower, problem.upper
+        self._glow: Array | None = None
+        start, light, scratch, spare, *_ = buffers(problem.work)
         problem.smoothed(scratch, start)
         if len(problem.work.core.axes) > 1 and problem.upper == math.inf:
             self._points = points_among(search(problem, start, scratch), problem, light, scratch)
         trust = _set_aside(problem, light, self._points.error, spare) if len(self._points.flux) else None
         if haze is not None:
             _hazy_start(problem, haze, trust, start, (light, scratch, spare))
-            self.solver = AdaptiveDescent(
-                problem, strength, start, glow=haze.wings_on(problem, problem.work.empty())
-            )
+            self._glow = _as_light(problem, haze, start, scratch)
+            self.solver = AdaptiveDescent(problem, strength, start, self._glow)
+            self.solver.tol, self.solver.least_iterations = HAZY
             return
         holed = problem.seen < problem.observed.size
         if holed or problem.background.size == start.size:
@@ -49,10 +51,30 @@ class Scene:
     def light_of_points(self) -> float:
         return float(self._points.flux.sum())
 
-    def with_points(self, u: Array) -> Array:
-        """In place."""
+    def finished(self, u: Array) -> Array:
+        """Turn the solver's image into the scene, in place."""
+        lower, upper = self._bounds
+        if self._glow is not None:  # The solver has left its square root there.
+            u -= np.square(self._glow, out=self.solver.scratch)
+            u += lower
+            np.clip(u, lower, upper, out=u)
         self._points.draw(u, self._problem.periodic)
         return u
+
+
+def _as_light(problem: Problem, haze: Haze, start: Array, scratch: Array) -> Array:
+    """Restate the problem with its smooth background as light that is always there, and return that floor.
+
+    The noise of the square root is then even, as the prior and the steps assume.
+    """
+    glow = haze.wings_on(problem, problem.work.empty())
+    glow += problem.real(problem.least_background)
+    problem.blur.forward(glow, scratch)
+    problem.background -= scratch
+    start += glow
+    glow += problem.real(problem.lower)
+    problem.least_background, problem.lower, problem.upper = 0.0, 0.0, math.inf
+    return glow
 
 
 def _set_aside(problem: Problem, light: Array, error: float, out: Array) -> Array:
@@ -66,7 +88,10 @@ def _set_aside(problem: Problem, light: Array, error: float, out: Array) -> Arra
     np.add(problem.counts, variance, out=problem.counts, where=problem.counts >= 0)
     np.subtract(problem.counts, variance, out=problem.counts, where=problem.counts < -1)
     light += variance
-    problem.background = problem.background + light
+    if problem.background.size == light.size:
+        problem.background += light
+    else:
+        problem.background = problem.background + light
     level = problem.real(max(problem.mean, 1))
     return np.divide(level, light + level, out=out)
 

@@ -91,7 +91,8 @@ def deblur(
         `read_noise` and `saturation` then also accept one value a channel.
     tol
         For the default method, the estimated distance to the minimiser over the image's norm; for
-        the others, the relative change in one iteration. 0 runs exactly `max_iter` iterations.
+        its adaptive prior, the last step over the way travelled; for the other methods, the relative
+        change in one iteration. 0 runs exactly `max_iter` iterations.
     max_iter
         By default 10000; 200 for the paper's solvers; 30 for Richardson-Lucy.
     dtype
@@ -102,7 +103,7 @@ def deblur(
         Called after each iteration with an object that has ``iteration``, ``change``, ``seconds``
         and ``image``. Return True to end the run.
     progress
-        Show a counter of iterations on standard error.
+        Show a bar, with the time left, on standard error.
     find_flaws
         Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
         the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -37,16 +38,16 @@ _RECENT = Shelf(32e6)
 class Job:
     def __init__(self, shape: Shape, psf: Any, options: Options, blurred: Shape | None = None) -> None:
         self.layout = layout = Layout(shape, psf, options.channel_axis, blurred)
-        self.options, self._given = options, (shape, psf, options, blurred)
+        self.options = options
         shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
         self.channels = [shared.for_channel(channel, layout.channels) for channel in range(layout.channels)]
-        self._mask = None if options.mask is None else layout.spread("mask", options.mask)
-        background = options.background
-        self._background = (
-            background if isinstance(background, float) else layout.spread("background", background)
-        )
+        self._spread_maps()
         self._shelf = _RECENT
         self.splits = [self._split(channel) for channel in range(layout.channels)]
+        # A whole widefield PSF is larger than most stacks, and is not needed again.
+        layout.psfs = [
+            split.core if split else psf for split, psf in zip(self.splits, layout.psfs, strict=True)
+        ]
 
     def _split(self, channel: int) -> Split | None:
         """The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated."""
@@ -67,18 +68,28 @@ class Job:
         pixels = (3e6 if searched and self.splits[0] is None else 3e4) * self.layout.channels
         return pixels / (pixels + math.prod(self.layout.shape))
 
-    def psf(self, channel: int) -> Array:
-        """What the solve at full size applies."""
-        split = self.splits[channel]
-        return self.layout.psfs[channel] if split is None else split.core
+    def __getstate__(self) -> dict[str, Any]:
+        """Maps go as they were given, and are spread over the image again on arrival."""
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_shelf", "_mask", "_background")
+        }
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Job, self._given
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _shelf=_RECENT)
+        self._spread_maps()
+
+    def _spread_maps(self) -> None:
+        mask, background, spread = self.options.mask, self.options.background, self.layout.spread
+        self._mask = None if mask is None else spread("mask", mask)
+        self._background = background if isinstance(background, float) else spread("background", background)
 
     def without_maps(self) -> "Job":
         """A copy that is light enough to send with every tile."""
-        shape, psf, options, blurred = self._given
-        return Job(shape, psf, replace(options, mask=None, background=0.0, callback=None), blurred)
+        light = copy(self)
+        light.options = replace(self.options, mask=None, background=0.0, callback=None)
+        light.channels = [replace(options, callback=None) for options in self.channels]
+        light._spread_maps()
+        return light
 
     def source(self, image: Any, hidden: Array | None = None) -> Frame:
         """The image with its mask and background. `hidden` is a masked array's own mask."""
@@ -91,7 +102,7 @@ class Job:
         curved = blend is None or any(prior.curved for _, prior in blend)
         rooted = blend is None or any(prior.rooted for _, prior in blend)
         extras = 2.5 * rooted + 2 * (self._mask is not None) + 3 * (not isinstance(self._background, float))
-        extras += 2 * (self.splits[channel] is not None)
+        extras += self.splits[channel] is not None
         solver = ADAPTIVE.name if blend == ((1.0, ADAPTIVE),) else self.options.method.name
         with self.workspace(channel, frame) as work:
             return memory.solve_bytes(work, curved, solver, extras)
@@ -115,7 +126,7 @@ class Job:
                     source,
                     list(layout.indices(channel)),
                     layout.frame,
-                    self.psf(channel),
+                    layout.psfs[channel],
                     options,
                     self.splits[channel],
                 )
@@ -129,7 +140,7 @@ class Job:
         periodic = options.boundary == "periodic" and frame in (None, layout.frame)
         shelf = self._shelf if frame is None else _RECENT
         work = shelf.take(
-            frame or layout.frame, self.psf(channel), periodic, options.dtype, options.method.solves
+            frame or layout.frame, layout.psfs[channel], periodic, options.dtype, options.method.solves
         )
         yield work
         if work.in_use:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 @dataclass
 class _Stage:
-    show: Callable[[float], None]
+    show: Callable[[float, int], None]
     start: float
     end: float
     used: float = 0.0  # The share that finished stages inside this one had.
@@ -25,16 +25,24 @@ _current: ContextVar[_Stage | None] = ContextVar("stage", default=None)
 
 
 @contextmanager
-def shown(wanted: bool) -> Iterator[None]:
+def shown(wanted: bool, doing: str = "deblurring") -> Iterator[None]:
     """A bar on standard error, with the time left, for the work inside. An outer bar takes precedence."""
     if not wanted or _current.get():
         yield
         return
     from tqdm import tqdm
 
-    layout = "deblurring {percentage:3.0f}% |{bar}| {elapsed} so far, {remaining} left"
-    with tqdm(total=1.0, bar_format=layout, leave=False, smoothing=0, miniters=0) as bar:
-        token = _current.set(_Stage(lambda done: bar.update(max(done - bar.n, 0)), 0, 0.999))
+    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed} so far, {remaining} left{postfix}"
+    with tqdm(desc=doing, total=1.0, bar_format=layout, leave=False, smoothing=0, miniters=0) as bar:
+        count = 0
+
+        def show(done: float, iterations: int) -> None:
+            nonlocal count
+            count += iterations
+            bar.set_postfix_str(f"{count} iterations" if count else "", refresh=False)
+            bar.update(max(done - bar.n, 0))
+
+        token = _current.set(_Stage(show, 0, 0.999))
         try:
             yield
         finally:
@@ -53,10 +61,10 @@ def stage(share: float = 1.0) -> Iterator[None]:
     finally:
         _current.reset(token)
     outer.used += share
-    outer.show(outer.at(outer.used))
+    outer.show(outer.at(outer.used), 0)
 
 
-def reach(share: float) -> None:
-    """Say that this share of what was left of the current stage is done."""
+def reach(share: float, iterations: int = 0) -> None:
+    """Say that this share of what was left of the current stage is done, after so many more iterations."""
     if (current := _current.get()) is not None:
-        current.show(current.at(current.used + (1 - current.used) * share))
+        current.show(current.at(current.used + (1 - current.used) * share), iterations)

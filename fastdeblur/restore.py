@@ -55,7 +55,6 @@ def restore(
     watcher: Watcher | None = None,
     last: Starts | None = None,
     haze: Haze | None = None,
-    tiled: bool = False,
 ) -> Outcome:
     """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
     options, recipe, split = channel
@@ -88,7 +87,7 @@ def restore(
     border = seen.borders()
     border_values = None if border is None else frame.pixels[border]
     with progress.stage():
-        u, runs, sums = Task(problem, recipe, options, haze, watcher and watch, last, tiled).solve()
+        u, runs, sums = Task(problem, recipe, options, haze, watcher and watch, last).solve()
     pixels(u, out)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)

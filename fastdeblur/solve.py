@@ -25,9 +25,6 @@ from .solvers.loop import Run, Solver, iterate
 from .solvers.pidal import Pidal
 from .solvers.richardson_lucy import Lucy
 
-# Nearly every tile has converged by then, so all stop together and none shows as a patch.
-_TILE_ITERATIONS = 40
-
 Starts = dict[str, Array]  # Each prior's solution for the frame before.
 
 
@@ -47,7 +44,6 @@ class Task:
     haze: Haze | None = None
     watch: Callable[[Callable[[], Array], Step], bool] | None = None
     last: Starts | None = None
-    tiled: bool = False
 
     def solve(self) -> Solution:
         if self.haze is not None:
@@ -65,20 +61,19 @@ class Task:
             problem, self.recipe.weight * ADAPTIVE.scale, self.haze, (self.last or {}).get(ADAPTIVE.name)
         )
         solver = scene.solver
-        if self.tiled and self.options.tol is None:
-            solver.least_iterations = _TILE_ITERATIONS
-        run = self._run(solver, lambda: scene.with_points(solver.image()))
+        run = self._run(solver, lambda: scene.finished(solver.image()))
         if run.reason == "diverged":
             u = _data(problem, solver.image())
-            return Solution(u, [run], residual_sums(problem, u, solver.scratch))
+            sums = residual_sums(problem, u, solver.scratch)
+            return Solution(scene.finished(u), [run], sums)
         u = solver.image()
         if self.haze is None:
             restore_flux(problem, u, solver.scratch)
-        if self.last is not None:
-            self.last[ADAPTIVE.name] = u.copy()
+            if self.last is not None:
+                self.last[ADAPTIVE.name] = u.copy()
         sums = residual_sums(problem, u, solver.scratch, scene.light_of_points)
-        soften_misfits(problem, u, solver.scratch)
-        return Solution(scene.with_points(u), [run], sums)
+        soften_misfits(problem, u, solver.scratch, solver.spare)
+        return Solution(scene.finished(u), [run], sums)
 
     def _blended(self) -> Solution:
         """The mean of the solutions under each of the recipe's priors, by their shares."""

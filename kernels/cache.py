@@ -72,6 +72,13 @@ class _Cache(FunctionCache):
             super().save_overload(signature, build)
 
 
+def folder() -> Path | None:
+    """Where builds are kept, if anywhere is writable."""
+    with suppress(RuntimeError):
+        return Path(_Cache(folder).cache_path)
+    return None
+
+
 def enable(dispatcher: Any) -> None:
     """Keep this function's builds on disk if anywhere is writable, and log each compilation."""
     with suppress(RuntimeError):

@@ -12,12 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tqdm
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Pillow
 
 import fastdeblur as fd
+from fastdeblur.compiling import last_kernels
 from fastdeblur.files import Image, read, write
+from fastdeblur.kernels import adaptive, em, poisson
 
 ROOT = Path(__file__).parents[1]
 
@@ -122,6 +125,44 @@ def test_ctrl_c(tmp_path, tif):
         child.send_signal(signal.SIGINT)
         assert b"Traceback" not in child.communicate(timeout=60)[1]
     assert child.returncode == 130 and list(tmp_path.iterdir()) == [tif]
+
+
+def test_progress_covers_choices_frames_and_tiles(pair, blur, tif, tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        tqdm.tqdm, "update", lambda bar, more: shown.append(vars(bar).__setitem__("n", bar.n + more) or bar.n)
+    )
+    for call in (
+        lambda: fd.deblur([pair[1]] * 3, blur, progress=True),
+        lambda: fd.deblur(pair[1], blur, prior="smooth", progress=True),
+        lambda: fd.deblur_file(tif, blur, tmp_path / "out.tif", memory="3MB", progress=True),
+    ):
+        shown.clear()
+        call()
+        assert shown[0] < 0.5 and shown[-1] > 0.99 and 0 <= min(np.diff(shown)) <= max(np.diff(shown)) < 0.5
+
+
+def test_no_run_compiles_after_the_command(cli, tif):
+    status, _, messages = cli("compile")
+    assert status == 0 and "compiled code is in" in messages
+    command = [sys.executable, "-m", "fastdeblur", "run", tif, "-o", "out.tif", "--overwrite"]
+    for flags in (
+        "moffat:3",
+        "gaussian:1 --prior edges --dtype float64",
+        "airy:2 --method pidal --threads 1",
+    ):
+        done = subprocess.run([*command, "--psf", *flags.split()], capture_output=True, text=True)
+        assert "wrote" in done.stderr and "compiling" not in done.stderr
+
+
+def test_the_helper_builds_the_forms_that_a_run_uses(pair, blur):
+    late = (adaptive.descend, adaptive.weigh, adaptive.derive, em.advance, em.ascend, poisson.residual)
+    for options in ({}, {"weight": 0.01}):
+        fd.deblur(pair[1], blur, **options)
+    builds = [len(kernel.threaded.signatures + kernel.serial.signatures) for kernel in late]
+    for prior in ("adaptive", "tv"):
+        last_kernels(prior)
+    assert builds == [len(kernel.threaded.signatures + kernel.serial.signatures) for kernel in late]
 
 
 def test_import_loads_nothing_heavy():

@@ -43,6 +43,21 @@ def problem(size: str, sigma: float = 2.0, peak: float = 200) -> tuple[Array, Ar
     return truth.astype("f4"), counts.astype("f4"), psf
 
 
+OPTICS, VOXEL = (1.4, 520, 1.515), (0.3, 0.1, 0.1)
+WIDEFIELD = "widefield:na={},wavelength={},index={}".format(*OPTICS)
+
+
+@cache
+def hazy_stack(size: str) -> Array:
+    """16-bit counts of a layer of cells with all their haze, which repeats every 256 pixels."""
+    depth, rows, columns = shape_of(size)
+    z = np.linspace(-1, 1, depth)[:, None, None]
+    cells = scene(256) * np.exp(-(((z - 0.3 * np.sin(np.arange(256) * np.pi / 128)) / 0.2) ** 2))
+    psf = fd.psf.widefield(*OPTICS, VOXEL, (2 * depth - 1, 255, 255))
+    light = fd.simulate(np.pad(cells, ((0, depth), (0, 0), (0, 0))), psf, peak=3e4)[1][:depth]
+    return np.tile(light.astype("u2"), (1, -(-rows // 256), -(-columns // 256)))[:, :rows, :columns]
+
+
 def seconds(*runs: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The best time of each, taken in turns so that a noisy machine treats them alike."""
     best = [np.inf] * len(runs)

@@ -12,7 +12,7 @@ from ..operators.blocks import Blocks, soften
 
 _REACHES = (2, 4)  # What "nearby" is, in blocks. Each gives a floor, and the highest holds.
 _DEPTH = 2.0
-_SIGMAS = 2.0  # How far noise alone puts the darkest block below the rest.
+_SIGMAS = 1.0  # So much of a dip may be noise.
 _LEAST_CORE = 0.6  # A PSF with less of its light near its middle throws haze, which must be free to go.
 
 

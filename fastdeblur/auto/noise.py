@@ -234,7 +234,7 @@ def _grouped(mean: Array, variance: Array) -> Blocks:
 
 def _step(values: Array) -> float:
     """The step between the levels that the values take, or 0 if they are not evenly spaced."""
-    levels = np.unique(values[:: max(values.size >> 16, 1)])
+    levels = np.unique(values[:: max(values.size >> 14, 1) | 1])
     if len(levels) < 2:
         levels = np.unique(values)
     span = float(levels[-1] - levels[0])

@@ -6,6 +6,7 @@ import click
 import cloup
 
 from .. import __version__
+from .compile import compile_all
 from .demo import demo
 from .psf import psf
 from .run import run
@@ -17,7 +18,7 @@ def commands() -> None:
     """Remove a known blur from images with photon noise."""
 
 
-for command in (run, psf, demo):
+for command in (run, psf, demo, compile_all):
     commands.add_command(command)
 
 

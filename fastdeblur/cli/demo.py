@@ -8,6 +8,7 @@ import cloup
 import numpy as np
 
 from ..arrays import Array
+from .compile import helped
 from .messages import failing_cleanly
 
 
@@ -45,7 +46,7 @@ def demo(output: Path | None, overwrite: bool) -> None:
     output = output or next(name for name in names if overwrite or not name.exists())
     if output.suffix.lower() != ".png":
         raise click.UsageError(f"the demo draws a PNG: end {output} in .png")
-    with failing_cleanly():
+    with failing_cleanly(), helped("adaptive"):
         atomic.check_target(output, overwrite)
         blur = psf.gaussian(2)
         truth, blurred = simulate(scene(), blur, peak=400, boundary="open")

@@ -11,6 +11,7 @@ import cloup
 from cloup import option, option_group
 
 from ..model.methods import METHODS
+from .compile import helped
 from .messages import FAILURES, explain, narrated, say
 from .values import Numbers, number_or_file
 
@@ -184,7 +185,8 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
     from ..pipeline.run import deblur_file, summary
 
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
-    with narrated(quiet) as said:
+    by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
+    with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
         try:
             result = deblur_file(source, psf, target, **settings)
         except Exception as error:  # Whatever went wrong, the next file gets its turn.

@@ -4,8 +4,6 @@ Both end more abruptly than anything that came through a lens. That tells them f
 surround, whose zeros are true counts.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Array
@@ -75,13 +73,16 @@ def _dark_count(lines: Array) -> int:
     """The number of leading lines up to the last sharp rise."""
     if len(lines) < 6 or lines[0].size < 32:
         return 0
-    picks: tuple[Any, ...] = np.unravel_index(
-        np.linspace(0, lines[0].size - 1, 32).astype(int), lines.shape[1:]
-    )
+    lines = lines[:, :: max(lines.shape[1] // 4, 1)] if lines.ndim == 3 else lines[:, None]
+    lines = lines[..., :: max(lines[0].size // 32, 1)].reshape(len(lines), -1).astype(float)
     with np.errstate(invalid="ignore"):
-        steps = np.nan_to_num(np.diff(lines[:, *picks].astype(float), axis=0), posinf=0, neginf=0)
+        steps = lines[1:] - lines[:-1]
+    steps[~np.isfinite(steps)] = 0
     steps.sort(1)
-    least, typical, noise = steps[:, 3], steps[:, 16], np.median(np.abs(steps))
+    least, typical = steps[:, steps.shape[1] // 10], steps[:, steps.shape[1] // 2]
+    if least.max() <= 0:
+        return 0
+    noise = np.median(np.abs(steps))
     rises = least > 1.5 * noise
     last = np.flatnonzero(
         rises[:-2] & (typical[:-2] > 3 * np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:])))

@@ -73,8 +73,9 @@ def _placement(psf: Array) -> list[Finding]:
 
 
 def _pedestal(psf: Array) -> list[Finding]:
-    ranks = [psf.size // 10, psf.size // 2]
-    low, median = np.partition(psf, ranks, axis=None)[ranks]
+    some = psf.reshape(-1)[:: psf.size // 100_000 | 1]
+    ranks = [some.size // 10, some.size // 2]
+    low, median = np.partition(some, ranks)[ranks]
     if low * psf.size < 0.1 or low < 0.6 * median or median > 0.3 * psf.max():
         return []
     evidence = (
@@ -91,4 +92,5 @@ def _trimmed(psf: Array) -> Array:
         outside = np.cumsum(profile + profile[::-1])[: (len(profile) - 1) // 2]
         if rim := int(np.searchsorted(outside, 1e-10)):
             psf = psf.take(range(rim, len(profile) - rim), axis)
-    return psf / psf.sum()
+    psf /= psf.sum()
+    return psf

@@ -51,9 +51,9 @@ class Layout:
             )
         flat = tuple(i for i, axis in enumerate(self._under_psf) if shape[axis] == 1)
         psfs = [
-            one.reshape([one.shape[a] for a in kept]).sum(flat)
-            for (one, _), kept in zip(checked, given, strict=True)
+            one.reshape([one.shape[a] for a in kept]) for (one, _), kept in zip(checked, given, strict=True)
         ]
+        psfs = [one.sum(flat) if flat else one for one in psfs]
         self.psfs = psfs * (self.channels // len(psfs))
         if (
             channel_axis is None

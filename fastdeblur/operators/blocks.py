@@ -34,8 +34,9 @@ def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
     """
     places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
     coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
-    rows = coarse.take(below, 2, mode="clip")
-    rows += (coarse.take(below + 1, 2, mode="clip") - rows) * (places - below).astype(out.dtype)
+    rows = np.diff(coarse, append=coarse[..., -1:]).take(below, 2, mode="clip")
+    rows *= (places - below).astype(out.dtype)
+    rows += coarse.take(below, 2, mode="clip")
     blocks.interpolate(rows, sides.astype(np.int64), corner.astype(np.int64), out)
 
 

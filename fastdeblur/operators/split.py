@@ -64,6 +64,8 @@ class Split:
 
 def _cut(volume: Array, radii: Array) -> Array:
     """Out to `radii` from the origin, with zeros where the volume has ended."""
+    if (2 * radii + 1 == volume.shape).all():
+        return volume
     return Core(volume, np.zeros(3, int), np.zeros(3)).cut(radii)
 
 

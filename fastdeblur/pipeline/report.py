@@ -37,6 +37,9 @@ def draw(title: str, job: Job, pixels: Any, result: Result) -> bytes:
     model = fftconvolve(
         np.pad(after, [((m - 1) // 2, m // 2) for m in psf.shape], "edge"), psf.astype(np.float32), "valid"
     )
+    if split := job.splits[0]:  # The haze is not kept, so take it from what the core leaves unexplained.
+        left = np.nan_to_num(before - (model := split.share * model))
+        model += gaussian_filter(left, np.subtract(split.sides, 1))
     photons = (model + frame.background - (offset if options.offset is None else 0)) * gain + read_noise**2
     residuals = (before - model) * gain / np.sqrt(np.maximum(photons, 0.1))
 

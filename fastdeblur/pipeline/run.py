@@ -128,6 +128,7 @@ def deblur_file(
         blurred,
     )
 
+    del kernels  # The job keeps what it needs of a wide PSF.
     budget = _tile_budget(job, light, memory, scheduler, target)
     if budget is None:
         light = replace(light, data=np.asarray(light.data))
@@ -140,7 +141,7 @@ def deblur_file(
         identity = {
             **settings,
             "input": _stamp(source),
-            "psf": [_digest(k) for k in kernels],
+            "psf": [_digest(k) for k in (*job.layout.psfs, *(split.whole for split in job.splits if split))],
             "version": __version__,
             "save_flaws": bool(save_flaws),
         }

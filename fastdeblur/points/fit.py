@@ -19,6 +19,9 @@ PSF_ERROR = 0.04  # No PSF is trusted to better than this share of its value in 
 _WIDTH_ERROR = 0.12  # nor its variance to better than this share.
 _REACH = 1.3  # Of a stamp, in widths of the PSF.
 _LOBES = 3  # Of the Lanczos kernel that moves the PSF.
+# Once so many peaks in a row have a median width over this, or a median flux under this many
+# sigmas, so have the rest.
+_TRIAL, _PLAINLY_WIDE, _PLAINLY_FAINT = 64, 0.35, 3.7
 _LEAST_SIGMAS = 3.0  # A fainter peak is forgotten.
 
 
@@ -66,18 +69,27 @@ class Fitter:
         self._near = np.square(slopes).sum(1) <= 1
         self._variances = np.array([core.sigma[a] * core.sigma[b] for a, b in self._pairs])
 
-    def first(self, peaks: Peaks, light: Array, scratch: Array) -> Fits:
-        """Fit each peak on its own pixel, beside its neighbours as first seen. The images are scratch."""
+    def first(self, peaks: Peaks, light: Array, scratch: Array) -> tuple[Fits, int]:
+        """Fit each peak on its own pixel, until they come out too wide or faint. The images are scratch.
+
+        Also returns how many peaks were passed over for their width, here and by the search.
+        """
         count = len(peaks.flux)
         terms = np.c_[peaks.flux, np.zeros((count, self._seconds.stop - 1))]
         fits = Fits(peaks.places, np.zeros((count, 3)), terms, peaks.floor, *np.zeros((5, count)))
-        return self._swept(fits, light, scratch)
+        self.render(fits, scratch, light)
+        for rows in self._stamp.batches(np.arange(count), _TRIAL):
+            fits[rows] = self._improved(fits[rows], light)
+            latest = slice(max(rows[-1] + 1 - _TRIAL, 0), rows[-1] + 1)
+            if np.median(fits.width[latest]) > _PLAINLY_WIDE:
+                return fits[fits.sigmas > _LEAST_SIGMAS], peaks.wider + count - latest.stop
+            if np.median(fits.sigmas[latest]) < _PLAINLY_FAINT:
+                break
+        return fits[fits.sigmas > _LEAST_SIGMAS], peaks.wider
 
     def again(self, fits: Fits, light: Array, scratch: Array) -> Fits:
         """Fit each peak at its better position, beside its neighbours' last fits."""
-        return self._swept(self._moved(fits), light, scratch)
-
-    def _swept(self, fits: Fits, light: Array, scratch: Array) -> Fits:
+        fits = self._moved(fits)
         self.render(fits, scratch, light)
         for rows in self._stamp.batches(np.arange(len(fits))):
             fits[rows] = self._improved(fits[rows], light)

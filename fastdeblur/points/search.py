@@ -15,6 +15,8 @@ _LEAST_SHARPNESS = 0.78  # Its flux as judged from near, over that from far.
 
 
 class Peaks(NamedTuple):
+    """The likeliest points come first."""
+
     places: Array  # (n, 3) indices on the grid.
     flux: Array
     floor: Array  # The counts around it.
@@ -25,7 +27,6 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     """`smoothed` holds the counts correlated with the PSF, in which a point is at its clearest."""
     core = problem.work.core
     far, near = core.pixels(0.9), core.pixels(0.4)
-    shape = np.array(smoothed.shape)
     psf = core.cut(core.pixels(2, 1))
     lags = [far * np.eye(3, dtype=int)[axis] for axis in core.axes]
     _bulge_filter(far, smoothed).forward(smoothed, scratch)
@@ -33,7 +34,7 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     places = _significant(scratch, smoothed, _LEAST_SIGMAS**2 * unit_variance, problem)
 
     def at(image: Array, step: Array | int = 0) -> Array:
-        return image[tuple(((places + step) % shape).T)]
+        return image.take(np.ravel_multi_index(tuple((places + step).T), image.shape, "wrap"))
 
     for step in itertools.product(*[(0, -1, 1) if width else (0,) for width in core.fwhm]):
         # Of two equal neighbours, only the first is a peak.
@@ -59,9 +60,11 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     sharp = (from_near > (_LEAST_SHARPNESS - 1 / sigmas) * from_afar) | (at(problem.counts, core.shift) < -1)
     rounded = fluxes.min(0) > _LEAST_ROUNDNESS * flux
     floor, keep = at(smoothed) - flux * np.square(psf).sum(), rounded & sharp
-    return Peaks(
-        places[keep], flux[keep].astype(float), floor[keep].astype(float), int((rounded & ~sharp).sum())
-    )
+    sharpness = np.minimum(from_near / np.maximum(from_afar, 1e-6), 1)
+    roundness = np.minimum(fluxes.min(0) / np.maximum(flux, 1e-6), 0.9)
+    order = np.argsort(2 / sigmas - sharpness * roundness, kind="stable")
+    order, wider = order[keep[order]], int((rounded & ~sharp).sum())
+    return Peaks(places[order], flux[order].astype(float), floor[order].astype(float), wider)
 
 
 def _bulge(image: Array, lag: Array) -> Array:

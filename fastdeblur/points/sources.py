@@ -61,16 +61,16 @@ def points_among(peaks: Peaks, problem: Problem, light: Array, scratch: Array) -
     if not len(peaks.flux):
         return NO_POINTS
     fitter, core = Fitter(problem), problem.work.core
-    fits, wider = fitter.first(peaks, light, scratch), peaks.wider
+    fits, wider = fitter.first(peaks, light, scratch)
     for _ in range(_REFITS):
-        chance = _belief(fits, wider)[:, _WIDTHS <= _WIDEST].sum(1)
-        hopeful = chance > _HOPELESS
+        chance = _chance(_belief(fits, wider))
         if not (chance * _ramp(fits.sigmas, _SIGMAS) > _CHANCE[0] / 2).any():
             return NO_POINTS
+        hopeful = chance > _HOPELESS
         wider += int((~hopeful).sum())
         fits = fitter.again(fits[hopeful], light, scratch)
     belief = _belief(fits, wider)
-    share = _ramp(fits.sigmas, _SIGMAS) * _ramp(belief[:, _WIDTHS <= _WIDEST].sum(1), _CHANCE)
+    share = _ramp(fits.sigmas, _SIGMAS) * _ramp(_chance(belief), _CHANCE)
     width = np.sqrt(belief @ np.maximum(_WIDTHS, 0) ** 2)
     fits.terms *= share[:, None]
     fits, width = fits[share > 0], width[share > 0]
@@ -91,6 +91,10 @@ def _drawn_sigma(core: Core, width: Array) -> Array:
 
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
+
+
+def _chance(belief: Array) -> Array:
+    return belief[:, _WIDTHS <= _WIDEST].sum(1)
 
 
 def _belief(fits: Fits, wider: int) -> Array:

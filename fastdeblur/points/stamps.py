@@ -18,8 +18,8 @@ class Stamp:
     def box(cls, reach: Array, periodic: bool) -> "Stamp":
         return cls(np.indices(2 * reach + 1).reshape(3, -1).T - reach, periodic)
 
-    def batches(self, rows: Array) -> list[Array]:
-        size = max(_BATCH // len(self.offsets), 1)
+    def batches(self, rows: Array, most: int = _BATCH) -> list[Array]:
+        size = min(max(_BATCH // len(self.offsets), 1), most)
         return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def indices(self, places: Array, shape: Shape) -> tuple[Array, Array]:

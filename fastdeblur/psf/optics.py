@@ -4,6 +4,7 @@ The light is unpolarised, and the sample has the index of the immersion medium: 
 aberration. Wavelengths are in nanometres and `spacing` is in micrometres, as (z, y, x) or (y, x).
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -27,7 +28,8 @@ def widefield(
     """For a numerical aperture, an emission wavelength and the immersion medium's refractive index."""
     axes = _axes(na, wavelength, index, spacing, size, depths=14, widths=14)
     psf = _in_pixels(*_profiles(na, wavelength, index, axes), axes)
-    return (psf if len(spacing) == 3 else psf[0]) / psf.sum()
+    psf /= psf.sum()
+    return psf if len(spacing) == 3 else psf[0]
 
 
 def whole_size(na: float, index: float, spacing: Sequence[float], stack: Sequence[int]) -> list[int]:
@@ -126,24 +128,20 @@ def _intensity(na: float, wavelength: float, index: float, axes: list[Array]) ->
 
 
 def _in_pixels(r: Array, profiles: Array, axes: list[Array]) -> Array:
-    """Radial profiles summed over each pixel's samples. One sparse matrix does it for every plane."""
-    from scipy.sparse import csr_array
-
+    """Radial profiles summed over each pixel's samples. Pixels that mirror each other are done once."""
     (y, rows), (x, columns) = (
         np.unique(np.sort(np.abs(axis).reshape(-1, _SAMPLES)).round(12), axis=0, return_inverse=True)
         for axis in axes[1:]
     )
-    places = np.interp(np.hypot(y[:, None, :, None], x[:, None, :]), r, np.arange(len(r))).reshape(
-        -1, _SAMPLES**2
+    by_radius, total = (
+        np.ascontiguousarray(profiles.T, np.float32),
+        np.zeros((len(y), len(x), len(profiles)), np.float32),
     )
-    below = np.minimum(places.astype(int), len(r) - 2)
-    shares, each = np.c_[below + 1 - places, places - below], 2 * _SAMPLES**2
-    matrix = csr_array(
-        (shares.ravel(), np.c_[below, below + 1].ravel(), np.arange(len(places) + 1) * each),
-        (len(places), len(r)),
-    )
-    quadrant = (matrix @ profiles.T).T.reshape(len(profiles), len(y), len(x))
-    return quadrant.take(rows.ravel(), 1).take(columns.ravel(), 2)
+    for down, across in itertools.product(y.T, x.T):
+        below, share = np.divmod(np.interp(np.hypot(down[:, None], across), r, np.arange(len(r))), 1)
+        lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
+        total += lower + (upper - lower) * share[..., None].astype(np.float32)
+    return np.moveaxis(total, 2, 0).astype(float, order="C").take(rows.ravel(), 1).take(columns.ravel(), 2)
 
 
 def _binned(fine: Array, ndim: int) -> Array:

@@ -7,11 +7,21 @@ import numpy as np
 from ..arrays import Array
 from ..kernels import adaptive
 from ..model.problem import Problem
+from ..operators.workspace import Workspace
 from .loop import Solver
 from .weights import Weights
 
 _REFRESH = 5  # Iterations for which the weights are held.
 _OVERSHOOT = 0.5
+
+# The tolerance, and the iterations by which nearly every picture has stopped improving. No run ends
+# sooner, so that tiles end together and none shows as a patch.
+_FLAT, _DEEP, HAZY = (0.005, 30), (0.01, 21), (0.007, 50)
+
+
+def buffers(work: Workspace) -> list[Array]:
+    """The solver's images, which are free for other work until it is made. An FFT never touches the last."""
+    return work.buffers(7)[:7]
 
 
 class AdaptiveDescent(Solver):
@@ -26,40 +36,22 @@ class AdaptiveDescent(Solver):
     `slope` and `bend` are the prior's weights, which `Weights` refreshes from t.
     """
 
-    tol = 0.005
     max_iter = 10000
-    least_iterations = 10
 
-    def __init__(
-        self,
-        problem: Problem,
-        strength: float,
-        start: Array,
-        floor: Array | None = None,
-        glow: Array | None = None,
-    ) -> None:
-        """The arrays are in photons on the grid, and the solver takes them over.
-
-        `glow` is a smooth part of the background. Like the even part, it counts as light that is
-        always there, so that the noise of t is even. It takes the place of a `floor`.
-        """
+    def __init__(self, problem: Problem, strength: float, start: Array, floor: Array | None = None) -> None:
+        """`start` and `floor` are in photons on the grid. `floor` is turned into the least t, in place."""
         work, real = problem.work, problem.real
-        self._t, self._ahead, self._ratio, self._bent, self.scratch, slope, bend, _ = work.buffers(7)
+        self._t, self._ahead, self._ratio, self._bent, slope, bend, self._blurred = buffers(work)
         self._problem, self._weights = problem, Weights(problem, strength, slope, bend)
-        self._lift, self._glows = problem.least_background, glow is not None
-        self._background = (
-            problem.background - real(self._lift) if self._lift or self._glows else problem.background
-        )
-        self._floor = work.constant(0) if floor is None else floor
-        most = problem.upper + self._lift
-        if glow is not None:
-            problem.blur.forward(glow, self.scratch)
-            self._background -= self.scratch
-            start += glow
-            self._floor, most = np.add(glow, real(problem.lower), out=glow), math.inf
-        least, self._most = max(problem.lower + self._lift, float(problem.floor)), real(math.sqrt(most))
+        self.scratch = self._ratio
+        self.tol, self.least_iterations = _DEEP if len(start) > 1 else _FLAT
+        # The even part of the background counts as light, so that t's noise is even on a sky too.
+        self._lift = lift = problem.least_background
+        self._background = problem.background - real(lift) if lift else problem.background
+        least, most = max(problem.lower + lift, float(problem.floor)), problem.upper + lift
+        self._floor, self._most = work.constant(0) if floor is None else floor, real(math.sqrt(most))
         for light, root in ((self._floor, self._floor), (start, self._t)):
-            np.add(light, real(self._lift), out=root)
+            np.add(light, real(lift), out=root)
             np.sqrt(np.clip(root, least, most, out=root), out=root)
         self._ahead[...] = self._t
         self._sums = np.empty(work.grid.shape[:2])
@@ -70,7 +62,7 @@ class AdaptiveDescent(Solver):
         self._refresh()
         k = self._iteration = self._iteration + 1
         adaptive.derive(self._ahead, weights.bend, problem.h, False, self._ratio, self._bent)
-        problem.back_projection(self._ratio, self.scratch, self._ratio, self._background)
+        problem.back_projection(self._ratio, self._blurred, self._ratio, self._background)
         adaptive.descend(
             self._t,
             self._ahead,
@@ -83,25 +75,26 @@ class AdaptiveDescent(Solver):
             self._sums,
         )
         self._ahead, self._ratio = self._ratio, self._ahead
+        self.scratch = self._ratio
         return self._still_to_go(math.sqrt(self._sums.sum()))
 
     def _refresh(self) -> None:
         if self._iteration % _REFRESH == 0:
-            self._weights.follow(self._t, (self._ratio, self._bent, self.scratch))
+            self._weights.follow(self._t, (self._ratio, self._bent))
 
     def _still_to_go(self, moved: float) -> float:
-        """The last step's length, over the way travelled and the noise. No early step counts as short."""
+        """The last step's length, over the way travelled and the noise."""
         self._travelled += moved
         noise = math.sqrt(self._problem.observed.size) / 2
-        return moved / (self._travelled + 0.6 * noise) + (
-            2 * self.tol if self._iteration < self.least_iterations else 0
-        )
+        return moved / (self._travelled + 0.6 * noise)
+
+    @property
+    def spare(self) -> Array:
+        """A second image that is free once the run has ended."""
+        return self._weights.slope
 
     def image(self) -> Array:
         u = np.square(self._t, out=self._bent)
-        if self._glows:
-            u -= np.square(self._floor, out=self.scratch)
-            u += self._problem.lower
-        elif self._lift:
+        if self._lift:
             u -= self._lift
         return np.clip(u, self._problem.lower, self._problem.upper, out=u)

@@ -17,6 +17,7 @@ class Solver(ABC):
 
     tol: float
     max_iter: int
+    least_iterations = 0  # Unless a tolerance is given.
     stalled = False
     scratch: Array  # An image that is free once the run has ended.
 
@@ -51,19 +52,20 @@ def iterate(
 ) -> Run:
     """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
     history, reason, started = [], "max_iter", time.perf_counter()
-    for iteration in range(1, (max_iter or solver.max_iter) + 1):
+    least, most = solver.least_iterations if tol is None else 0, max_iter or solver.max_iter
+    for iteration in range(1, most + 1):
         threads.keep_pace(first=iteration == 1)
         change = float(solver.step())
         history.append(Step(iteration, change, time.perf_counter() - started))
         limit = solver.tol if tol is None else tol
-        progress.reach(_share_done(iteration, change, limit, max_iter or solver.max_iter))
+        progress.reach(iteration / min(_expected(iteration, change, limit, least), most), iterations=1)
         if not math.isfinite(change):
             return Run("diverged", tuple(history))
         if watch is not None and watch(history[-1]):
             reason = "callback"
         elif solver.stalled:
             reason = "stalled"
-        elif limit > 0 and change <= limit:
+        elif limit > 0 and change <= limit and iteration >= least:
             reason = "converged"
         else:
             continue
@@ -71,10 +73,10 @@ def iterate(
     return Run(solver.audit(reason, solver.tol if tol is None else tol), tuple(history))
 
 
-def _share_done(iteration: int, change: float, limit: float, most: int) -> float:
-    """A guess, from the measure falling as the square of the iterations. Most runs take about 30."""
+def _expected(iteration: int, change: float, limit: float, least: int) -> float:
+    """A guess at the run's length, from the measure falling as the square of the iterations."""
     if not limit > 0:
-        return iteration / most
-    usual = 30 / iteration
-    more = math.sqrt(max(change / limit, 1)) if change < math.inf else usual
-    return max(1 / (usual if iteration < 12 else more), iteration / most)
+        return math.inf
+    if iteration < max(12, 0.7 * least) or not change < math.inf:
+        return least or max(30, iteration)
+    return max(iteration * math.sqrt(max(change / limit, 1)), least)

@@ -41,8 +41,8 @@ class Constants:
     ease: float  # The start is too smooth, so the first maps are divided by 1 plus this, which soon fades.
 
 
-FLAT = Constants(0.145, 0.01, 0.25, 0.16, 0.00045, 0.066, 0.054, 0.002, 1.4, 0)
-DEEP = Constants(0.075, 0.13, 0.25, 0.1, 0, 0.05, 0.08, 0.001, 0.3, 20)
+FLAT = Constants(0.145, 0.01, 0.25, 0.16, 0.00045, 0.066, 0.054, 0.002, 1.4, 10)
+DEEP = Constants(0.075, 0.13, 0.25, 0.1, 0, 0.05, 0.08, 0.001, 0.3, 30)
 
 
 class Weights:
@@ -57,22 +57,22 @@ class Weights:
         z, y, x = (np.array([s * s / 4, 1 - s * s / 2, s * s / 4]) for s in scales)
         self._neighbours = DirectBlur([(np.outer(z, y), x)], slope.shape, slope.dtype)
 
-    def follow(self, t: Array, scratch: tuple[Array, Array, Array]) -> None:
-        c, blocks = self._constants, self._blocks
-        gradients, laplacians, near = scratch
+    def follow(self, t: Array, scratch: tuple[Array, Array]) -> None:
+        c, blocks, (gradients, laplacians) = self._constants, self._blocks, scratch
         strength = self._strength / (1 + self._ease)
-        self._ease *= 0.2
+        self._ease *= 0.1
         adaptive.derive(t, self.bend, self._h, True, gradients, laplacians)
+        roughness, level = soften(blocks.means(laplacians)) + c.bend_corner**2, blocks.means(t) + 1
 
-        roughness = soften(blocks.means(laplacians)) + c.bend_corner**2
-        level = blocks.means(t) + 1
-        bend = c.bright_bend * level**1.1 * roughness**-1.3 + c.faint_bend * level**-1.2 * roughness**-0.3
-        blocks.expand(strength * (soften(bend) + c.least_bend), self.bend)
-
-        calm = laplacians
+        calm, near = laplacians, self.bend
         blocks.expand(
             c.share * np.minimum(soften(blocks.means(gradients)), c.steep**2) + c.slope_corner**2, calm
         )
         self._neighbours.forward(gradients, near)
         adaptive.weigh(calm, self._real(strength * c.slope), near)
         self._neighbours.forward(near, self.slope)
+
+        bend = c.faint_bend * level**-1.2 * roughness**-0.3
+        if c.bright_bend:
+            bend += c.bright_bend * level**1.1 * roughness**-1.3
+        blocks.expand(strength * (soften(bend) + c.least_bend), self.bend)

@@ -146,6 +146,6 @@ class _Tiles:
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         channel, tile = self._frame(blocks, block_id)
-        recipe, core = self.recipes[channel], Core.of(self.job.psf(channel))
+        recipe, core = self.recipes[channel], Core.of(self.job.layout.psfs[channel])
         kinds = inspect(tile, self.job.channels[channel], core, recipe.camera, recipe.seeks_flaws).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

@@ -29,7 +29,7 @@ def halo_of(job: Job) -> Shape:
     halo = []
     for axis in range(ndim := len(job.layout.frame)):
         reach = 0
-        for psf in map(job.psf, range(job.layout.channels)):
+        for psf in job.layout.psfs:
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
@@ -106,7 +106,7 @@ def solve_tile(
 ) -> tuple[Array, Outcome]:
     out = np.empty(tile.pixels.shape, job.options.dtype)
     with job.workspace(channel, out.shape) as work, threads.team(team):
-        outcome = restore(work, tile, job.channel(channel, recipes), out, haze=haze, tiled=True)
+        outcome = restore(work, tile, job.channel(channel, recipes), out, haze=haze)
     if any(run.reason == "diverged" for run in outcome.runs):
         raise ValueError(
             f"method {job.options.method.name!r} diverged on a tile: use the default, method='auto'"

@@ -1,0 +1,64 @@
+"""``fastdeblur compile``, and the helper that shortens a first run."""
+
+import logging
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import cloup
+
+from .messages import failing_cleanly, say
+
+
+@cloup.command("compile")
+def compile_all() -> None:
+    """Compile every kernel now, so that no later run has to.
+
+    The code is for this kind of processor. It goes beside the package, or in NUMBA_CACHE_DIR.
+    """
+    from .. import progress
+    from ..compiling import every_build
+    from ..kernels import cache
+
+    with failing_cleanly():
+        if (folder := cache.folder()) is None:
+            raise OSError("there is nowhere to keep compiled code: set NUMBA_CACHE_DIR to a writable folder")
+        jobs = list(every_build())
+        with progress.shown(sys.stderr.isatty(), "compiling"):
+            for job in jobs:
+                with progress.stage(1 / len(jobs)):
+                    job()
+        say(f"compiled code is in {folder}")
+
+
+class _Helper(logging.Handler):
+    """Starts a second process as soon as this one begins to compile."""
+
+    def __init__(self, prior: str) -> None:
+        super().__init__()
+        self.prior, self.started = prior, list[subprocess.Popen[bytes]]()
+
+    def emit(self, entry: logging.LogRecord) -> None:
+        from ..kernels import cache, threads
+
+        if not self.started and threads.parts() > 1 and cache.folder():
+            command = [sys.executable, "-P", "-m", "fastdeblur.compiling", self.prior]
+            with suppress(OSError):
+                self.started.append(
+                    subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                )
+
+
+@contextmanager
+def helped(prior: str) -> Iterator[None]:
+    """If the block has to compile, let an idle core build the kernels that it will want last."""
+    logger, helper = logging.getLogger("fastdeblur.compile"), _Helper(prior)
+    logger.addHandler(helper)
+    try:
+        yield
+    finally:
+        logger.removeHandler(helper)
+        for process in helper.started:
+            process.kill()
+            process.wait()

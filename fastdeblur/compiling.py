@@ -1,0 +1,61 @@
+"""Compiling kernels before they are needed. Run as a module, it is the helper of a first run."""
+
+import itertools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import kernels
+from .api import deblur
+from .kernels import adaptive, em, poisson, threads
+from .model.methods import IADMND, METHODS
+from .psf import gaussian, moffat
+
+
+def every_build() -> Iterator[Callable[[], Any]]:
+    """Small jobs that between them call every kernel in every form, for one thread and for several."""
+    image = np.random.default_rng(0).poisson(30, (24, 24))
+    settings: list[dict[str, Any]] = [{"psf": moffat(2)}, {}, {"prior": "smooth", "weight": 0.01}]
+    settings += [{"method": method, "weight": 0.01} for method in (*METHODS, IADMND(omega="feasible"))]
+    for dtype, count in itertools.product(("f4", "f8"), (2, 1)):
+        for options in settings:
+            yield partial(
+                _quietly,
+                image,
+                **{"psf": gaussian(1), "dtype": dtype, "threads": count, "max_iter": 1} | options,
+            )
+        yield partial(_building_blocks, image.astype(dtype), count)
+
+
+def _quietly(image: Any, **options: Any) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        deblur(image, **options)
+
+
+def _building_blocks(u: Any, count: int) -> None:
+    field = kernels.gradient(u, np.empty((2, *u.shape), u.dtype), threads=count)
+    kernels.divergence(kernels.shrink(field, 1, field, threads=count), u, threads=count)
+
+
+def last_kernels(prior: str) -> None:
+    """Build the kernels that a float32 run reaches last, the last first, so that the two meet halfway."""
+    u, h, one = np.ones((1, 1, 8), np.float32), np.ones(4, np.float32), np.float32(1)
+    window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
+    with threads.team():
+        if prior == "tv":
+            em.advance((u,) * 5, field, h, None, (one,) * 2, (one,) * 4, window, sums, (0, 1))
+            poisson.residual(u, u, u)
+            em.ascend((u,) * 5, field, h, None, one, one, one, (0, 1))
+        else:
+            adaptive.descend(u, u, u, (u,) * 3, (u,) * 3, h, (one,) * 3, window, sums)
+            poisson.residual(u, u, u)
+            adaptive.weigh(u, one, u)
+            adaptive.derive(u, u, h, True, u, u)
+
+
+if __name__ == "__main__":
+    last_kernels(sys.argv[1])
