@@ -51,13 +51,16 @@ class Scene:
     def light_of_points(self) -> float:
         return float(self._points.flux.sum())
 
-    def finished(self, u: Array) -> Array:
-        """Turn the solver's image into the scene, in place."""
-        lower, upper = self._bounds
+    def extended(self, u: Array, scratch: Array) -> Array:
+        """Turn the solver's image into the extended scene, in place."""
         if self._glow is not None:  # The solver has left its square root there.
-            u -= np.square(self._glow, out=self.solver.scratch)
-            u += lower
-            np.clip(u, lower, upper, out=u)
+            u -= np.square(self._glow, out=scratch)
+            u += self._bounds[0]
+            np.clip(u, *self._bounds, out=u)
+        return u
+
+    def with_points(self, u: Array) -> Array:
+        """In place."""
         self._points.draw(u, self._problem.periodic)
         return u
 

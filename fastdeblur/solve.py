@@ -61,19 +61,19 @@ class Task:
             problem, self.recipe.weight * ADAPTIVE.scale, self.haze, (self.last or {}).get(ADAPTIVE.name)
         )
         solver = scene.solver
-        run = self._run(solver, lambda: scene.finished(solver.image()))
-        if run.reason == "diverged":
-            u = _data(problem, solver.image())
-            sums = residual_sums(problem, u, solver.scratch)
-            return Solution(scene.finished(u), [run], sums)
-        u = solver.image()
-        if self.haze is None:
+        run = self._run(solver, lambda: scene.with_points(scene.extended(solver.image(), solver.scratch)))
+        u, sound = solver.image(), run.reason != "diverged"
+        if not sound:
+            _data(problem, u)
+        elif self.haze is None:
             restore_flux(problem, u, solver.scratch)
             if self.last is not None:
                 self.last[ADAPTIVE.name] = u.copy()
         sums = residual_sums(problem, u, solver.scratch, scene.light_of_points)
-        soften_misfits(problem, u, solver.scratch, solver.spare)
-        return Solution(scene.finished(u), [run], sums)
+        scene.extended(u, solver.spare)
+        if sound:
+            soften_misfits(problem, u, solver.scratch, solver.spare)
+        return Solution(scene.with_points(u), [run], sums)
 
     def _blended(self) -> Solution:
         """The mean of the solutions under each of the recipe's priors, by their shares."""

@@ -129,9 +129,12 @@ def test_ctrl_c(tmp_path, tif):
 
 def test_progress_covers_choices_frames_and_tiles(pair, blur, tif, tmp_path, monkeypatch):
     shown = []
-    monkeypatch.setattr(
-        tqdm.tqdm, "update", lambda bar, more: shown.append(vars(bar).__setitem__("n", bar.n + more) or bar.n)
-    )
+
+    def update(bar, more):
+        bar.n += more
+        shown.append(bar.n)
+
+    monkeypatch.setattr(tqdm.tqdm, "update", update)
     for call in (
         lambda: fd.deblur([pair[1]] * 3, blur, progress=True),
         lambda: fd.deblur(pair[1], blur, prior="smooth", progress=True),
@@ -149,7 +152,7 @@ def test_no_run_compiles_after_the_command(cli, tif):
     for flags in (
         "moffat:3",
         "gaussian:1 --prior edges --dtype float64",
-        "airy:2 --method pidal --threads 1",
+        "box:9 --method pidal --threads 1",
     ):
         done = subprocess.run([*command, "--psf", *flags.split()], capture_output=True, text=True)
         assert "wrote" in done.stderr and "compiling" not in done.stderr

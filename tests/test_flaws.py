@@ -90,6 +90,13 @@ def test_true_zeros_are_data(blur, peak, scale):
     assert not fd.deblur(scale * fd.simulate(scene, blur, peak=peak)[1], blur).flaws.any()
 
 
+def test_zeros_between_separate_objects_are_data(rng):
+    scene = np.zeros((3, 50, 3, 50))
+    scene[:, 25, :, 25] = 5e4
+    psf = fd.psf.gaussian(2, 25) + 2e-4  # Its square ends as abruptly as padding does.
+    assert not fd.deblur(fd.simulate(scene.reshape(150, 150), psf)[1], psf).flaws.any()
+
+
 @pytest.mark.parametrize("fwhm", [1.1, 1.6, 2.2])
 def test_undersampled_stars_are_data(rng, fwhm):
     image = rng.poisson(sky.stars(np.geomspace(200, 1e6, 16), fwhm=fwhm) + 100)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import fastdeblur as fd
-from fastdeblur import restore
+from fastdeblur import solve
 from fastdeblur.model.priors import PRIORS
 from fastdeblur.solvers import wavefront
 
@@ -82,7 +82,7 @@ def test_default_on_dark_bounded_volumes(rng, peak, weight):
 
 @pytest.mark.parametrize("name", ["edges", "smooth"])
 def test_other_priors_against_lbfgs(small, name, monkeypatch):
-    monkeypatch.setattr(restore, "restore_flux", lambda *_: None)
+    monkeypatch.setattr(solve, "restore_flux", lambda *_: None)
     prior, blur = PRIORS[name], naive.matrix(lambda u: naive.convolve(u, SKEW), small.shape)
     stencil = naive.matrix(naive.hessian if prior.curved else naive.gradient, small.shape)
     f, weight = small.ravel(), 0.02 * prior.scale

@@ -115,32 +115,15 @@ def curve(
 
 
 def race(name: str, truth: Array, f: Array, psf: Array, panel: Any, **options: Any) -> list[list[str]]:
-    def ours(n: int) -> Array:
-        return fd.deblur(f, psf, weight=0.01, tol=0, max_iter=n, **options).image
-
-    mine, rows = curve(truth, ours, "weight 0.01", (*range(1, 13), 14, 17, 20, 24, 28, 34, 40), 3), []
-    panel.semilogx(*np.array([point[:2] for point in mine]).T, "k.-", label="fastdeblur, weight given")
-    for label, settings in (("weight 0.01", {"weight": 0.01}), ("no settings", {})):
-        seconds, result = timed(partial(fd.deblur, f, psf, **settings, **options), 2)
-        rows.append(
-            [
-                name,
-                "fastdeblur",
-                f"{label}, own stop",
-                f"{psnr(truth, result.image):.2f}",
-                f"{seconds:.2f}",
-                "",
-            ]
-        )
-    panel.semilogx(seconds, psnr(truth, result.image), "k*", markersize=12, label="fastdeblur, no settings")
+    fd.deblur(f, psf, **options)
+    ours, result = timed(partial(fd.deblur, f, psf, **options), 3)
+    rows = [[name, "fastdeblur", "none", f"{psnr(truth, result.image):.2f}", f"{ours:.2f}", "1"]]
+    panel.semilogx(ours, psnr(truth, result.image), "k*", markersize=12, label="fastdeblur, no settings")
     for peer, variants in peers(f.ndim).items():
         curves = [curve(truth, partial(run, f, psf), label, ITERATIONS, 1) for label, run in variants.items()]
         points = max(curves, key=lambda points: max(point[1] for point in points))
         seconds, best, label = max(points, key=lambda point: point[1])
-        sooner = next(
-            (f"{seconds / point[0]:.1f} times sooner" for point in mine if point[1] >= best), "never"
-        )
-        rows.append([name, peer, label, f"{best:.2f}", f"{seconds:.2f}", sooner])
+        rows.append([name, peer, label, f"{best:.2f}", f"{seconds:.2f}", f"{seconds / ours:.1f}"])
         panel.semilogx(*np.array([point[:2] for point in points]).T, ".-", label=peer)
     panel.set(title=name, xlabel="seconds", ylabel="PSNR, dB", ylim=(psnr(truth, f) - 0.5, None))
     panel.legend(fontsize=8)
@@ -181,7 +164,7 @@ def main() -> None:
     publish(
         "speed.md",
         "peers",
-        table(["case", "program", "best settings", "PSNR, dB", "seconds", "we reach that PSNR"], rows),
+        table(["case", "program", "best settings", "PSNR, dB", "seconds", "time over ours"], rows),
     )
     figure.savefig(DOCS / "images/peers.png", dpi=90)
 

@@ -3,7 +3,7 @@
     python tools/project.py demo [ARGUMENTS]     deblur a picture
     python tools/project.py test [ARGUMENTS]     pytest
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
-    python tools/project.py paper | quality | fit | peers [ARGUMENTS]     the experiments in tools/
+    python tools/project.py paper | quality | fit | peers | widefield [ARGUMENTS]     experiments in tools/
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -22,6 +22,7 @@ EXTRAS = {
     "paper": "",
     "quality": "",
     "fit": "",
+    "widefield": "",
     "peers": "[peers]",
 }
 

@@ -11,7 +11,7 @@ import fastdeblur as fd
 from fastdeblur.cli.demo import scene as cells
 
 PEAKS = (10, 100, 2000)
-PRIORS = ("tv", "edges", "smooth", "auto")
+PRIORS = ("tv", "edges", "smooth", "adaptive")
 
 
 def dark(scene: Array) -> Array:
@@ -30,7 +30,7 @@ def tuning_scenes() -> Iterator[tuple[str, Array, Array]]:
 
 
 def held_out_scenes() -> Iterator[tuple[str, Array, Array]]:
-    """Scenes and PSFs on which no constant of the automatic choices was tuned."""
+    """Other scenes and PSFs than those that tools/fit.py uses."""
     airy, confocal = fd.psf.airy(5), fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
     yield "telescope, Airy", dark(load("real/truth_hst_telescope.jpg")[128:384, 128:384]), airy
     yield "resolution chart, Airy", load("real/truth_resolution_chart.tif")[128:384, 128:384], airy

@@ -44,7 +44,6 @@ def problem(size: str, sigma: float = 2.0, peak: float = 200) -> tuple[Array, Ar
 
 
 OPTICS, VOXEL = (1.4, 520, 1.515), (0.3, 0.1, 0.1)
-WIDEFIELD = "widefield:na={},wavelength={},index={}".format(*OPTICS)
 
 
 @cache

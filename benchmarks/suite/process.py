@@ -30,7 +30,7 @@ class InFolder:
 
 
 class Start(InFolder):
-    """`fastdeblur run` on a 512 x 512 TIFF with a weight given. "cold" has to compile."""
+    """`fastdeblur run` on a 512 x 512 TIFF with no settings. "cold" has to compile."""
 
     param_names = ["cache", "psf"]
     params = [cases("warm", "cold"), cases("gaussian:2", "moffat:4")]
@@ -38,7 +38,7 @@ class Start(InFolder):
 
     def track_command(self, cache: str, psf: str) -> float:
         tifffile.imwrite(self.folder / "in.tif", problem("512")[1].astype("u2"))
-        command = ("-m", "fastdeblur", "run", self.folder / "in.tif", "--psf", psf, "--weight", 0.01, "-q")
+        command = ("-m", "fastdeblur", "run", self.folder / "in.tif", "--psf", psf, "-q")
         command += ("-o", self.folder / "out.tif", "--overwrite")
         if cache == "cold":
             return seconds(lambda: python(*command, NUMBA_CACHE_DIR=str(self.folder / "cache")), repeats=1)[0]

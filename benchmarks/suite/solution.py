@@ -2,20 +2,31 @@
 
 import math
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import fastdeblur as fd
 from fastdeblur.operators.workspace import Workspace
+from fastdeblur.psf.optics import whole_size
 
-from .common import cases, problem, seconds
+from .common import OPTICS, VOXEL, cases, hazy_stack, problem, seconds, shape_of
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "weight given": {"weight": 0.01},
     "automatic": {},
     "iadmnda": {"weight": 0.01, "method": "iadmnda", "bounds": (1, np.inf), "boundary": "periodic"},
 }
+
+
+def no_settings(size: str) -> Callable[[], Any]:
+    if len(shape := shape_of(size)) == 2:
+        return partial(fd.deblur, *problem(size)[1:])
+    stack, (na, _, index) = hazy_stack(size), OPTICS
+    sides = whole_size(na, index, VOXEL, shape)
+    return lambda: fd.deblur(stack, fd.psf.widefield(*OPTICS, VOXEL, sides), spacing=VOXEL)
 
 
 class Solution:
@@ -48,21 +59,41 @@ class Solution:
         return peak / (4 * math.prod(grid.shape))
 
 
-class AutomaticCost:
-    """A run with no settings over a run with the weight that TV would choose."""
+class NoSettings:
+    """The call that users make: on frames, and on widefield stacks under their whole PSF."""
 
     param_names = ["size"]
-    params = [cases("512", "4096", "64x512x512")]
-    unit = "ratio"
-    timeout = 1200
+    params = [cases("512", "2048", "17x48x48", "40x256x256")]
+    timeout = 600
 
-    def track_ratio(self, size: str) -> float:
-        _, counts, psf = problem(size)
-        weight = fd.deblur(counts, psf, prior="tv", max_iter=1, tol=0).weight
-        fd.deblur(counts[..., :64, :64], psf)
-        runs = (lambda: fd.deblur(counts, psf)), (lambda: fd.deblur(counts, psf, weight=weight))
-        automatic, given = seconds(*runs, repeats=5 if size == "512" else 1)
-        return automatic / given
+    def setup(self, size: str) -> None:
+        self.call = no_settings(size)
+        self.call()
+
+    def time_call(self, size: str) -> None:
+        self.call()
+
+
+class NoSettingsGrowth:
+    """How that call's cost goes with the image."""
+
+    unit = "ratio"
+    timeout = 600
+
+    def track_time_a_voxel_at_ten_times_the_voxels(self, sizes: str) -> float:
+        small, large = sizes.split(" to ")
+        no_settings(small)()
+        times = seconds(no_settings(small), no_settings(large), repeats=2)
+        return times[1] / times[0] * math.prod(shape_of(small)) / math.prod(shape_of(large))
+
+    track_time_a_voxel_at_ten_times_the_voxels.param_names = ["sizes"]
+    track_time_a_voxel_at_ten_times_the_voxels.params = [cases("512 to 1620", "40x160x160 to 40x506x506")]
+
+    def track_time_at_30000_photons_over_100(self) -> float:
+        calls = [partial(fd.deblur, *problem("512", peak=peak)[1:]) for peak in (100, 30000)]
+        calls[0]()
+        dim, bright = seconds(*calls)
+        return bright / dim
 
 
 class Overhead:

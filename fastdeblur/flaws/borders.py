@@ -21,7 +21,7 @@ def padding(pixels: Array) -> Array | None:
                 continue
             zero = pixels == 0 if zero is None else zero
             lengths = np.moveaxis(zero, axis, -1)[..., ::way].argmin(-1)
-            if _ends_abruptly(lines, lengths):
+            if _ends_abruptly(lines, lengths) and _is_solid(np.moveaxis(zero, axis, -1)):
                 found = np.zeros(pixels.shape, bool) if found is None else found
                 np.moveaxis(found, axis, -1)[..., ::way] |= np.arange(n) < lengths[..., None]
                 found |= zero.all(axis, keepdims=True)
@@ -48,6 +48,13 @@ def _ends_abruptly(lines: Array, lengths: Array) -> bool:
     near, far = np.abs(inside[:, 1]), np.abs(inside[:, 3:]).mean(1)
     level = np.mean(near > 0.5 * far) > 0.6
     return bool(zeros < 0.25 and lengths.sum() > 5 * by_chance + 12 and noisy and level)
+
+
+def _is_solid(zero: Array) -> bool:
+    """Whether few zeros lie between the ends of the lines. Objects apart on a black field leave many."""
+    zero = zero[~zero.all(-1)]
+    ends = zero.argmin(-1).sum() + zero[..., ::-1].argmin(-1).sum()
+    return bool(np.count_nonzero(zero) - ends < 0.25 * (zero.size - ends))
 
 
 def _ends_in_part_pixels(lines: Array, lengths: Array) -> bool:
