@@ -36,9 +36,9 @@ def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
 
 
 @piece
-def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[Real, Real]:
+def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[float, float]:
     """Not `summing`, whose rounding differs between a fresh build and a stored one: this feeds the image."""
-    top = bottom = v.dtype.type(0)
+    top = bottom = 0.0
     for j in range(v.size):
         new, old = max(v[j] + b[j], floor), max(last[j], floor)
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO

@@ -50,12 +50,12 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def add_in_any_order(typing: Any, total: Any, term: Any) -> Any:
-    """``total + term``. A loop of these vectorises, and its other arithmetic stays as written."""
+    """``total + term`` in float64. A loop of these vectorises, and its other arithmetic stays as written."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.fadd(*values, flags=["reassoc", "nsz"])
 
-    return term(term, term), build
+    return types.float64(types.float64, types.float64), build
 
 
 def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any:
