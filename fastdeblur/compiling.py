@@ -11,7 +11,7 @@ import numpy as np
 
 from . import kernels
 from .api import deblur
-from .kernels import adaptive, em, poisson, threads
+from .kernels import adaptive, em, poisson, ridges, threads
 from .model.methods import IADMND, METHODS
 from .psf import gaussian, moffat
 
@@ -53,6 +53,7 @@ def last_kernels(prior: str) -> None:
         else:
             adaptive.descend(u, u, u, (u,) * 3, (u,) * 3, h, (one,) * 3, window, sums)
             poisson.residual(u, u, u)
+            ridges.along(u[0], u[0], u[0], u[0], 1.0, u[0])
             adaptive.weigh(u, one, u)
             adaptive.derive(u, u, h, True, u, u)
 

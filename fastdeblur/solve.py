@@ -12,6 +12,7 @@ from .arrays import Array
 from .auto.caution import soften_misfits
 from .auto.diagnosis import residual_sums
 from .auto.flux import restore_flux
+from .auto.lines import even_out_lines
 from .auto.recipe import Recipe
 from .haze import Haze
 from .model.methods import IADMND, IADMNDA, PIDAL, PLAD, Method, RichardsonLucy
@@ -66,13 +67,14 @@ class Task:
         if not sound:
             _data(problem, u)
         elif self.haze is None:
+            even_out_lines(problem, u, solver.spent)
             restore_flux(problem, u, solver.scratch)
             if self.last is not None:
                 self.last[ADAPTIVE.name] = u.copy()
         sums = residual_sums(problem, u, solver.scratch, scene.light_of_points)
-        scene.extended(u, solver.spare)
+        scene.extended(u, solver.spent[0])
         if sound:
-            soften_misfits(problem, u, solver.scratch, solver.spare)
+            soften_misfits(problem, u, solver.scratch, solver.spent[0])
         return Solution(scene.with_points(u), [run], sums)
 
     def _blended(self) -> Solution:

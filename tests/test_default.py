@@ -61,7 +61,7 @@ def test_a_filament_stays_a_line(blur):
     line = np.exp(-0.5 * ((sky.ROWS - 0.4 * sky.COLUMNS - 40) / 0.8) ** 2)
     truth, counts = fd.simulate(10 + 100 * line, blur)
     along = ((fd.deblur(counts, blur).image - 10) * line).sum(0)[10:-10] / (100 * line * line).sum(0)[10:-10]
-    assert along.mean() > 0.7 and along.std() < 0.15 * along.mean()
+    assert along.mean() > 0.7 and along.std() < 0.12 * along.mean()
     assert ((counts - 10) * line).sum() < 0.6 * ((truth - 10) * line).sum()
 
 

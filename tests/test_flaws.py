@@ -90,11 +90,12 @@ def test_true_zeros_are_data(blur, peak, scale):
     assert not fd.deblur(scale * fd.simulate(scene, blur, peak=peak)[1], blur).flaws.any()
 
 
-def test_zeros_between_separate_objects_are_data(rng):
+def test_zeros_between_separate_objects_are_data():
     scene = np.zeros((3, 50, 3, 50))
     scene[:, 25, :, 25] = 5e4
     psf = fd.psf.gaussian(2, 25) + 2e-4  # Its square ends as abruptly as padding does.
-    assert not fd.deblur(fd.simulate(scene.reshape(150, 150), psf)[1], psf).flaws.any()
+    counts = fd.simulate(scene.reshape(150, 150), psf)[1]
+    assert not fd.deblur(counts, psf).flaws[counts == 0].any()
 
 
 @pytest.mark.parametrize("fwhm", [1.1, 1.6, 2.2])

@@ -6,9 +6,21 @@ import numpy as np
 import pytest
 from numba import njit
 from numpy.testing import assert_allclose
+from scipy.ndimage import map_coordinates
 
 from fastdeblur import kernels
-from fastdeblur.kernels import adaptive, convolve, em, hessian, newton, poisson, rows, splitting, threads
+from fastdeblur.kernels import (
+    adaptive,
+    convolve,
+    em,
+    hessian,
+    newton,
+    poisson,
+    ridges,
+    rows,
+    splitting,
+    threads,
+)
 from fastdeblur.operators.blocks import Blocks
 
 SHAPES = [(7, 9), (8, 70), (1, 5), (3, 4, 5)]
@@ -214,3 +226,16 @@ def test_a_clipped_pixel_pulls_only_upwards():
     f, v = np.array([[[-11.0, -11, -1, 6]]]), np.array([[[5.0, 20, 5, 3]]])
     poisson.ratio(f, np.zeros((1, 1, 4)), 1e-9, v)
     assert_allclose(v.ravel(), [10 / 5 - 1, 0, 0, 2])
+
+
+def test_smoothing_along_lines(rng):
+    t, (gy, gx) = rng.random((9, 12)), rng.normal(size=(2, 9, 12))
+    length = np.hypot(gy, gx)
+    tensor = gy * gy + length**2 / 4, gy * gx, gx * gx + length**2 / 4
+    way = 1.5 * np.array([gx, -gy]) / length
+    samples = [
+        map_coordinates(t, np.indices(t.shape) + k * way, order=1, mode="nearest") for k in range(-2, 3)
+    ]
+    change = np.average(samples, 0, [ridges.FAR, ridges.NEAR, 1, ridges.NEAR, ridges.FAR]) - t
+    ridges.along(t, *tensor, 1.5, out := np.empty_like(t))
+    assert_allclose(out, t + change / 1.5**2 / (1 + (change / ridges.MOST) ** 2))

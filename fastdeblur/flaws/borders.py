@@ -90,9 +90,9 @@ def _dark_count(lines: Array) -> int:
     if least.max() <= 0:
         return 0
     noise = np.median(np.abs(steps))
-    rises = least > 1.5 * noise
+    rises = least > noise
     last = np.flatnonzero(
-        rises[:-2] & (typical[:-2] > 3 * np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:])))
+        rises[:-2] & (typical[:-2] > 2.5 * np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:])))
     )
     # The tail of a blurred edge falls off as fast, but has far greater steps before it.
     sharp = [

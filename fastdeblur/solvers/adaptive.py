@@ -89,9 +89,9 @@ class AdaptiveDescent(Solver):
         return moved / (self._travelled + 0.6 * noise)
 
     @property
-    def spare(self) -> Array:
-        """A second image that is free once the run has ended."""
-        return self._weights.slope
+    def spent(self) -> list[Array]:
+        """The images that are free once the last `image` has been taken. The last is `scratch`."""
+        return [self._weights.slope, self._weights.bend, self._t, self._ahead, self._ratio]
 
     def image(self) -> Array:
         u = np.square(self._t, out=self._bent)
