@@ -1,7 +1,6 @@
 """`deblur` for one image, and `Deblurrer` for a stream of them."""
 
 import threading
-import time
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
@@ -9,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from . import progress as bar
+from . import stages
 from .arrays import Array
-from .auto.recipe import Recipe
 from .job import Job
 from .model.checks import is_lazy, numeric
 from .model.frame import Frame
@@ -23,7 +23,7 @@ _PerChannel = float | Sequence[float]
 
 def deblur(
     image: ArrayLike,
-    psf: ArrayLike | Sequence[ArrayLike],
+    psf: Any = "auto",
     *,
     weight: _PerChannel | str = "auto",
     prior: str | Sequence[str] | None = None,
@@ -45,8 +45,9 @@ def deblur(
     callback: Callable[[State], bool | None] | None = None,
     progress: bool = False,
     find_flaws: bool = True,
+    refine: bool | str = "auto",
 ) -> Result:
-    """Remove a known blur from an image with photon noise.
+    """Remove the blur from an image with photon noise.
 
     Minimises ``sum((Ku + b) - f log(Ku + b)) + weight * prior(u)`` within `bounds`, where
     ``f = (image - offset) * gain``, K is convolution with `psf`, and b is the background.
@@ -59,7 +60,8 @@ def deblur(
     psf
         1 to 3 axes, which line up with the image's last ones; other axes list separate frames. Its
         origin is at index ``n // 2``, and it is scaled to sum 1. With `channel_axis`, it may be a
-        list of one PSF a channel.
+        list of one PSF a channel. It may also be a file, or a spec such as ``"gaussian:1.5"``,
+        ``"stars"`` or ``"widefield:na=1.4,wavelength=520,index=1.515"``. ``"auto"`` takes it from the image.
     weight
         Larger is smoother. ``"auto"`` is 0.01 for the adaptive prior, and for the others is chosen
         from the image.
@@ -85,7 +87,8 @@ def deblur(
     mask
         True where pixels are to be left out.
     spacing
-        The pixel's size along each blurred axis, in any one unit.
+        The pixel's size along each blurred axis, in any one unit; in micrometres for a PSF that is
+        computed from optics or read from a file.
     channel_axis
         The axis of channels. Each gets its own choices; `weight`, `prior`, `gain`, `offset`,
         `read_noise` and `saturation` then also accept one value a channel.
@@ -107,6 +110,10 @@ def deblur(
     find_flaws
         Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
         the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.
+    refine
+        ``"auto"``, under the adaptive prior, narrows a PSF that the image shows to be too wide, and fits
+        aberration that was left unstated. True fits width, roundness and aberration freely. False uses
+        the PSF exactly as given.
 
     Returns
     -------
@@ -119,15 +126,18 @@ def deblur(
         When the run did not converge, or the PSF, the data or the residuals look wrong.
     """
     given = dict(locals())
-    started = time.perf_counter()
     del given["image"], given["psf"]
+    clock, options = stages.Clock(), Options.checked(**given)
     if is_lazy(image):
         from .tiling.lazy import deblur_lazily
 
-        return announced(deblur_lazily(image, psf, Options.checked(**given)))
+        return announced(deblur_lazily(image, psf, options, clock))
     pixels, hidden = _unmasked(image)
-    job = Job(pixels.shape, psf, Options.checked(**given))
-    return announced(job.restore(pixels, hidden, started=started))
+    job = stages.plan_array(pixels.shape, psf, options)
+    source = job.source(pixels, hidden)
+    with bar.shown(progress):
+        result = stages.solve(stages.calibrate(job, source, clock), source, clock)
+    return announced(result)
 
 
 class Deblurrer:
@@ -147,12 +157,12 @@ class Deblurrer:
     """
 
     _job: Job
-    _recipes: list[Recipe] | None
+    _settled: bool  # Whether the job has been calibrated.
 
     def __init__(
         self,
         shape: Sequence[int],
-        psf: ArrayLike | Sequence[ArrayLike],
+        psf: Any = "auto",
         *,
         warm_start: bool = False,
         **options: Any,
@@ -163,11 +173,12 @@ class Deblurrer:
             or not all(isinstance(n, Integral) and int(n) > 0 for n in shape)
         ):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
-        self.__setstate__((Job(tuple(map(int, shape)), psf, Options.checked(**options)), None, warm_start))
+        job = stages.plan_array(tuple(map(int, shape)), psf, Options.checked(**options))
+        self.__setstate__({"job": job, "settled": False, "warm_start": warm_start})
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
-        started, (pixels, hidden) = time.perf_counter(), _unmasked(image)
+        clock, (pixels, hidden) = stages.Clock(), _unmasked(image)
         shape, dtype = self._job.layout.shape, self._job.options.dtype
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
@@ -175,23 +186,31 @@ class Deblurrer:
             isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
         ):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        return announced(self._job.restore(pixels, hidden, started, self._decide, out, self._last))
+        source = self._job.source(pixels, hidden)
+        with bar.shown(self._job.options.progress):
+            result = stages.solve(self._calibrated(source, clock), source, clock, out, self._last)
+        return announced(result)
 
-    def _decide(self, source: Frame) -> list[Recipe]:
+    def _calibrated(self, source: Frame, clock: stages.Clock) -> Job:
         with self._deciding:
-            recipes = self._recipes or self._job.decide(source)
-            if not any(recipe.provisional for recipe in recipes):
-                self._recipes = recipes
-            return recipes
+            job = self._job if self._settled else stages.calibrate(self._job, source, clock)
+            job.keep_buffers()
+            if not any(channel.recipe.provisional for channel in job.channels):
+                self._job, self._settled = job, True
+            return job
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._job, self._recipes, self._last is not None
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": 2,
+            "job": self._job,
+            "settled": self._settled,
+            "warm_start": self._last is not None,
+        }
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._job, self._recipes, warm = state
-        self._last: dict[Any, Any] | None = {} if warm else None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._job, self._settled = state["job"], state["settled"]
+        self._last: dict[Any, Any] | None = {} if state["warm_start"] else None
         self._deciding = threading.Lock()
-        self._job.keep_buffers()
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:

@@ -18,7 +18,8 @@ from .model.priors import TV
 from .model.problem import Photons, Problem
 from .operators.blocks import Blocks, expand
 from .operators.grid import Grid
-from .operators.split import Split, binned_psf
+from .operators.psf import Psf
+from .operators.split import Split
 from .operators.workspace import Workspace
 from .solvers.adaptive import AdaptiveDescent
 from .solvers.em import AcceleratedEM
@@ -94,7 +95,7 @@ def binned(photons: Photons, sides: tuple[int, ...]) -> Array:
 def coarse_bytes(frame: Shape, split: Split) -> int:
     """The peak memory of `solve_haze`, in float32."""
     coarse = tuple(-(-int(n) // side) for n, side in zip((1, *frame)[-3:], split.sides, strict=True))
-    return 4 * 14 * math.prod(Grid.around(coarse, split.whole.shape, False, True, thin=True).shape)
+    return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, thin=True).shape)
 
 
 def solve_haze(coarse: Array, split: Split, recipe: Recipe, options: Options) -> Haze:
@@ -108,13 +109,13 @@ def solve_haze(coarse: Array, split: Split, recipe: Recipe, options: Options) ->
         np.where(coarse < 0, coarse, coarse / unit), split.whole, spacing * split.sides, weight, 0
     )
     scene, wings = scene * (unit / math.prod(split.sides)), problem.work.empty()
-    problem.work.fourier.convolve(scene, problem.work.fourier.response(split.wings), wings)
+    problem.work.blur_by(split.wings).forward(scene, wings)
     origin = tuple((problem.ends[:, 0] * split.sides).tolist())
     return Haze(np.maximum(wings, 0), scene * (split.share / split.reach), split.share, split.sides, origin)
 
 
 def _solved(
-    coarse: Array, psf: Array, spacing: Array, weight: float | None, level: int
+    coarse: Array, psf: Psf, spacing: Array, weight: float | None, level: int
 ) -> tuple[Problem, Array]:
     """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
     counts, background = coarse
@@ -124,7 +125,7 @@ def _solved(
     if max(sides) > 1:
         with progress.stage(0.3):
             below, scene = _solved(
-                binned(photons, sides), binned_psf(psf, sides), spacing * sides, weight, level + 1
+                binned(photons, sides), psf.binned(sides), spacing * sides, weight, level + 1
             )
 
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)

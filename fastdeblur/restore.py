@@ -2,20 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from . import progress
 from .arrays import Array
-from .auto.recipe import Recipe
 from .flaws import flicker
 from .flaws.inspection import Inspection, inspect
 from .flaws.survey import tally
 from .haze import Haze, binned, solve_haze
+from .job import Channel
 from .model.findings import Finding
 from .model.frame import Camera, Frame
-from .model.options import Options
 from .model.problem import Photons, Problem
 from .model.result import State, Step
 from .operators.core import Core
@@ -26,14 +24,6 @@ from .solvers.loop import Run
 
 Watcher = Callable[[State], bool | None]
 HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
-
-
-class Channel(NamedTuple):
-    """What all the frames and tiles of one channel share."""
-
-    options: Options
-    recipe: Recipe
-    split: Split | None
 
 
 @dataclass(frozen=True)
@@ -57,7 +47,7 @@ def restore(
     haze: Haze | None = None,
 ) -> Outcome:
     """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
-    options, recipe, split = channel
+    options, recipe, split = channel.options, channel.recipe, channel.split
     camera, counts = recipe.camera, work.counts[work.grid.window].reshape(out.shape)
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
     photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
@@ -98,7 +88,7 @@ def restore(
 
 def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Array:
     """A tile's part of what `solve_haze` needs."""
-    options, recipe, core = channel.options, channel.recipe, Core.of(split.core)
+    options, recipe, core = channel.options, channel.recipe, split.core.core
     seen = inspect(frame, options, core, recipe.camera, recipe.seeks_flaws)
     counts = np.empty(frame.pixels.shape, options.dtype)
     return binned(_exposed(seen, channel, recipe.camera, core, counts)[0], split.sides)

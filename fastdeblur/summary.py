@@ -3,46 +3,47 @@
 import math
 import time
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .arrays import Array
 from .auto import diagnosis
 from .auto.recipe import Recipe
 from .flaws.inspection import flaw_findings
+from .job import Job
 from .model.findings import Finding
 from .model.layout import Layout
 from .model.options import Options
 from .model.priors import blend_name
 from .model.result import REASONS, Result, Timing
+from .operators.psf import Psf
+from .psf import Varying
 from .restore import Outcome
 
 
-def summarised(
-    layout: Layout,
-    channels: list[Options],
-    image: Any,
-    recipes: list[Recipe],
-    outcomes: list[list[Outcome]],
-    started: float,
-    choosing: float,
-) -> Result:
-    """`outcomes` has a list for each channel. Without any, the result of work still to be computed."""
-    every = [outcome for channel in outcomes for outcome in channel]
+def summarised(job: Job, image: Any, every: list[Outcome], started: float, choosing: float) -> Result:
+    """`every` has as many outcomes for each channel. Without any, the result of work still to be computed."""
+    layout, channels = job.layout, [channel.options for channel in job.channels]
+    recipes, each_channel = [channel.recipe for channel in job.channels], len(every) // layout.channels
+    outcomes = [every[number * each_channel :][:each_channel] for number in range(layout.channels)]
     if every and not any(outcome.seen for outcome in every):
         raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
     runs = [run for outcome in every for run in outcome.runs]
     reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
     history = max((run.history for run in runs), key=len, default=())
 
-    findings = [*layout.notes, *(finding for recipe in recipes for finding in recipe.findings)]
+    findings = list(layout.findings)
+    for channel in job.channels:
+        findings += [*channel.used.findings, *channel.recipe.findings]
     findings += [finding for outcome in every for finding in outcome.findings]
     findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in every), Counter()))
     findings += failures(reason, channels[0], len(history))
-    for recipe, options, channel in zip(recipes, channels, outcomes, strict=False):
-        findings += _about_data(channel, recipe, options)
+    for recipe, options, its in zip(recipes, channels, outcomes, strict=True):
+        findings += _about_data(its, recipe, options)
         if reason == "converged" and not recipe.findings:
-            findings += diagnosis.complaints(_sums(channel), recipe.camera.known, options, recipe.seeks_flaws)
+            findings += diagnosis.complaints(_sums(its), recipe.camera.known, options, recipe.seeks_flaws)
 
     def each(values: list[Any]) -> Any:
         return values[0] if layout.channel_axis is None else tuple(values)
@@ -65,7 +66,30 @@ def summarised(
         fit=diagnosis.fit_of(_sums(every)),
         notes=tuple(dict.fromkeys(map(str, findings))),
         timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
+        _psf=partial(_public_psf, [channel.used for channel in job.channels], layout),
+        _routine=frozenset(str(finding) for finding in findings if finding.routine),
     )
+
+
+def _public_psf(psfs: list[Psf], layout: Layout) -> Any:
+    """As `deblur` takes it."""
+    public: list[Any] = []
+    for psf in psfs:
+        if psf.optics is not None:
+            psf = psf.optics.psf()
+        elif layout.flat:
+            psf = Psf(np.expand_dims(psf.values, layout.flat))
+        public.append(np.array(psf.values, float) if psf.field is None else Varying(psf))
+    return public[0] if layout.channel_axis is None else tuple(public)
+
+
+def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
+    """One mask from those of the frames. Where there are no flaws, it takes no memory."""
+    mask = np.zeros(job.layout.shape, bool)
+    for (_, index), outcome in zip(job.frames(), outcomes, strict=True):
+        if outcome.flaws is not None:
+            mask[index] = outcome.flaws
+    return mask
 
 
 def _sums(outcomes: list[Outcome]) -> Any:
@@ -74,17 +98,15 @@ def _sums(outcomes: list[Outcome]) -> Any:
 
 def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
     name = options.method.name
-    default = [] if name == "auto" else ["the default, method='auto', handles dark and high-contrast data"]
+    default = "" if name == "auto" else "the default, method='auto', handles dark and high-contrast data"
     if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
-        remedy = "; ".join(["raise max_iter or tol", *default])
+        remedy = "; ".join(filter(None, ["raise max_iter or tol", default]))
         return [Finding("not-converged", f"not converged after {iterations} iterations", remedy)]
     if reason == "stalled":
-        return [
-            Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", *default)
-        ]
+        return [Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", default)]
     if reason == "diverged":
         evidence = f"method {name!r} diverged, so the input was returned without deblurring"
-        return [Finding("diverged", evidence, *default)]
+        return [Finding("diverged", evidence, default)]
     return []
 
 

@@ -106,3 +106,25 @@ def distance(a, b):
 
 def psnr(truth, u):
     return 10 * np.log10(truth.max() ** 2 / np.mean((truth - u) ** 2))
+
+
+def pupil_psf(shape, spacing, na, wavelength, index, sample, depth, z):
+    """The intensity of an unpolarised focus in planes `z`, from Fourier transforms of the pupil's field."""
+    side, fine = 768, spacing / 3
+    ky, kx = np.meshgrid(*[np.fft.fftfreq(side, fine) * wavelength / 1000] * 2, indexing="ij")
+    lit = np.hypot(ky, kx) < min(na, sample)
+    height, phi = np.hypot(ky, kx)[lit], np.arctan2(ky, kx)[lit]
+    outer, inner = np.sqrt(index**2 - height**2), np.sqrt(sample**2 - height**2)
+    s, p = 2 * outer / (outer + inner), 2 * outer * index * sample / (sample**2 * outer + index**2 * inner)
+    c, n, tilt = np.cos(phi), np.sin(phi), inner / sample
+    parts = [p * tilt * c * c + s * n * n, (p * tilt - s) * c * n, p * c * height / sample]
+    planes = []
+    for one in z:
+        wave = np.exp(2000j * np.pi / wavelength * (depth * (inner - outer) + one * outer)) / np.sqrt(outer)
+        field = np.zeros((3, side, side), complex)
+        field[:, lit] = np.multiply(parts, wave)
+        light = np.fft.fftshift((np.abs(np.fft.ifft2(field)) ** 2).sum(0))
+        start = side // 2 - 3 * shape // 2
+        light = (light + light.T)[start:, start:][: 3 * shape, : 3 * shape]
+        planes.append(light.reshape(shape, 3, shape, 3).sum((1, 3)))
+    return np.array(planes) / np.sum(planes)

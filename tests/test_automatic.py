@@ -64,7 +64,7 @@ def test_absent_and_correlated_noise_are_named(field, blur):
 def test_a_wrong_psf_or_gain_is_named(field, blur):
     assert fd.deblur(field[1], blur).fit == pytest.approx((1, 0, 1), abs=0.15)
     with pytest.warns(fd.DeblurWarning, match="PSF may be too wide"):
-        fd.deblur(field[1], fd.psf.gaussian(4))
+        fd.deblur(field[1], fd.psf.gaussian(4), refine=False)
     with pytest.warns(fd.DeblurWarning, match="check gain"):
         fd.deblur(field[1], blur, gain=4, offset=0, read_noise=0)
 

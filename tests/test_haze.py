@@ -10,9 +10,10 @@ from scipy.signal import fftconvolve
 
 import fastdeblur as fd
 from fastdeblur.files import Image, write
-from fastdeblur.job import Job
 from fastdeblur.model.options import Options
+from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.split import Split
+from fastdeblur.stages import plan_array
 from fastdeblur.tiling import plan, regions
 
 VOXEL, OPTICS = (0.3, 0.1, 0.1), (1.2, 520, 1.33)
@@ -38,18 +39,18 @@ def whole(stack):
 
 def test_core_and_wings_add_up_to_the_psf(stack):
     truth, _, psf = stack
-    split = Split.of(psf, truth.shape)
+    split = Split.of(Psf(psf), truth.shape)
     coarse = truth.reshape(24, 36, 4, 36, 4).mean((2, 4))
-    wings = split.reach * fftconvolve(coarse, split.wings, "same")
-    core = split.share * fftconvolve(truth, split.core, "same")
+    wings = split.reach * fftconvolve(coarse, split.wings.values, "same")
+    core = split.share * fftconvolve(truth, split.core.values, "same")
     both = wings + core.reshape(24, 36, 4, 36, 4).mean((2, 4))
-    assert split.core.size < 0.02 * psf.size
+    assert split.core.values.size < 0.02 * psf.size
     assert distance(both, fftconvolve(truth, psf, "same").reshape(24, 36, 4, 36, 4).mean((2, 4))) < 0.01
 
 
 def test_a_psf_without_a_narrow_core_or_smooth_wings_stays_whole():
     for psf in (fd.psf.gaussian(12), fd.psf.disc(30), fd.psf.motion(90, 30), fd.psf.gaussian((2, 2, 2))):
-        assert Split.of(psf, (64,) * psf.ndim) is None
+        assert Split.of(Psf(psf), (64,) * psf.ndim) is None
 
 
 def test_haze_goes_back_where_it_came_from(stack, whole):
@@ -83,7 +84,7 @@ def test_tv_with_a_weight_ends_near_the_minimiser_of_the_whole_model(stack):
 def test_a_small_image_under_wide_wings(scene):
     psf = fd.psf.moffat(3, 1.5, 301)
     truth, counts = fd.simulate(np.pad(scene, 150, "wrap"), psf, peak=500, boundary="open")
-    assert Split.of(psf, counts.shape).core.shape < (60, 60)
+    assert Split.of(Psf(psf), counts.shape).core.values.shape < (60, 60)
     for options in ({}, {"weight": 0.004}, {"prior": "smooth"}):
         u = fd.deblur(counts, psf, **options).image
         assert psnr(truth, u) > psnr(truth, counts) + 2
@@ -116,7 +117,7 @@ def test_haze_crosses_tiles(stack, whole, tmp_path, monkeypatch, several_regions
     on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="190MB")
     lazy = fd.deblur(da.from_array(counts[None], (1, 24, 65, 65)), psf, spacing=VOXEL).image
     assert max(lazy.numblocks) > 1 and not isinstance(on_disk.image, np.ndarray)
-    assert max(plan.halo_of(Job(counts.shape, psf, Options.checked()))) < 30
+    assert max(plan.halo_of(plan_array(counts.shape, psf, Options.checked()))) < 30
     for tiled in (np.asarray(on_disk.image), lazy.compute()[0]):
         assert abs(psnr(truth, tiled) - psnr(truth, whole.image)) < 0.1
         assert_allclose(tiled.sum((1, 2)), whole.image.sum((1, 2)), atol=0.01 * whole.image.sum((1, 2)).max())

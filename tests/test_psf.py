@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from naive import distance
+from naive import distance, pupil_psf
 from numpy.testing import assert_allclose
 from scipy.ndimage import center_of_mass
 
 import fastdeblur as fd
 from fastdeblur import psf
 from fastdeblur.model.checks import checked_psf
+from fastdeblur.psf.diffraction import Beam, brightest_plane
 
 
 def fwhm(profile):
@@ -24,6 +25,8 @@ MODELS = [
     psf.motion(9, 30),
     psf.widefield(1.4, 520, 1.515, (0.2, 0.065, 0.065)),
     psf.confocal(1.2, 520, 1.333, (0.1, 0.1)),
+    psf.lightsheet(1.1, 520, 1.333, (0.3, 0.1, 0.1), thickness=2),
+    psf.twophoton(1.0, 920, 1.333, (0.4, 0.15, 0.15)),
 ]
 
 
@@ -60,6 +63,28 @@ def test_widefield_agrees_with_psfmodels(data):
     assert distance(psf.widefield(1.2, 520, 1.33, (0.3, 0.1, 0.1), theirs.shape), theirs / theirs.sum()) < 0.1
 
 
+@pytest.mark.parametrize(("na", "index", "sample", "depth"), [(1.3, 1.515, 1.4, 10), (1.1, 1.33, 1.45, -20)])
+def test_aberration_agrees_with_a_model_of_the_pupil(na, index, sample, depth):
+    ours = psf.widefield(na, 520, index, (0.3, 0.1, 0.1), (9, 21, 21), sample=sample, depth=depth)
+    z = brightest_plane(Beam(na, 520, index, sample, depth)) + 0.3 * np.arange(-4, 5)
+    theirs = pupil_psf(21, 0.1, na, 520, index, sample, depth, z)
+    assert distance(ours, theirs) < 0.02 and distance(ours[::-1], theirs) > 0.2
+    assert theirs[:, 10, 10].argmax() == 4
+    laser = pupil_psf(21, 0.1, na, 520, index, sample, depth, z) ** 2
+    options = {"excitation": 520, "pinhole": 0.01, "sample": sample, "depth": depth}
+    assert (
+        distance(psf.confocal(na, 520, index, (0.3, 0.1, 0.1), (9, 21, 21), **options), laser / laser.sum())
+        < 0.08
+    )
+
+
+def test_a_sheet_and_two_photons_cut_off_the_haze():
+    optics, size = (0.8, 900, 1.33, (0.4, 0.1, 0.1)), (41, 101, 101)
+    wide = psf.widefield(*optics, size)
+    assert distance(psf.twophoton(*optics, size), wide**2 / (wide**2).sum()) < 0.03
+    assert fwhm(psf.lightsheet(*optics, size, thickness=3).sum((1, 2))) * 0.4 == pytest.approx(3, rel=0.03)
+
+
 def test_clean_takes_off_pedestal_and_shift(rng):
     true = psf.gaussian(2, 41)
     raw = rng.poisson(1e6 * np.roll(true, (6, -4), (0, 1)) + 100)
@@ -93,6 +118,7 @@ def test_measure_passes_over_hot_pixels_clumps_and_saturation(sigmas):
         (lambda: psf.box(2.5), "whole number"),
         (lambda: psf.widefield(1.4, 520, 1.0, (0.1, 0.1)), "immersion"),
         (lambda: psf.widefield(1.4, 0.52, 1.5, (0.1, 0.1)), "nanometres"),
+        (lambda: psf.widefield(1.4, 520, 1.5, (0.1, 0.1), sample=133), "refractive index"),
         (lambda: psf.measure(np.ones((40, 40))), "no bright"),
     ],
 )

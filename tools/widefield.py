@@ -19,25 +19,20 @@ from common import data_file, publish, table
 
 OURS = "--psf widefield:na=1.45,wavelength=461,index=1.512 --spacing 0.3,0.13,0.13 --overwrite -q -o ours.tif"
 THEIR_PSF = "dw_bw --resxy 130 --resz 300 --lambda 461 --NA 1.45 --ni 1.512 psf.tif"
-FEW = 3  # deconwolf's iterations on the large stack.
+FEW = (1, 4)  # deconwolf's iterations in its two runs on the large stack.
 
 
 class Run(NamedTuple):
     seconds: float
     megabytes: float
-    iterations: list[float]  # When each was reported.
+    iterations: int
 
 
 def measured(folder: str, *command: str) -> Run:
-    start, iterations = time.perf_counter(), []
-    timed = ["time", "-f", "%M", "-o", "peak.txt", *command]
-    with subprocess.Popen(timed, cwd=folder, stdout=subprocess.PIPE, text=True) as child:
-        for line in child.stdout or ():
-            if re.search(r"Iteration +\d+/", line):
-                iterations.append(time.perf_counter() - start)
-    if child.returncode:
-        sys.exit(f"{command[0]} failed")
-    return Run(time.perf_counter() - start, int(Path(folder, "peak.txt").read_text()) * 1024e-6, iterations)
+    start, timed = time.perf_counter(), ["time", "-f", "%M", "-o", "peak.txt", *command]
+    said = subprocess.check_output(timed, cwd=folder, text=True)
+    seconds, kilobytes = time.perf_counter() - start, int(Path(folder, "peak.txt").read_text())
+    return Run(seconds, kilobytes * 1024e-6, len(re.findall(r"Iteration +\d+/", said)))
 
 
 def row(name: str, ours: Run, theirs: Run) -> list[str]:
@@ -64,20 +59,17 @@ def main() -> None:
         theirs = [measured(folder, "dw", "--overwrite", "small.tif", "psf.tif") for _ in range(2)][1]
         rows = [row("a nucleus, 40 x 201 x 101", mine, theirs)]
         mine = measured(folder, *ours, "large.tif", *OURS.split())
-        few = measured(folder, "dw", "--noplan", "--iter", str(FEW), "large.tif", "psf.tif")
-    more = np.diff(few.iterations).min() * (len(theirs.iterations) - FEW)
-    rows.append(
-        row("the same, mirrored out to 64 x 1024 x 1024", mine, few._replace(seconds=few.seconds + more))
-    )
+        large_run = ("dw", "--overwrite", "--noplan", "large.tif", "psf.tif", "--iter")
+        short, longer = (measured(folder, *large_run, str(count)) for count in FEW)
+    each = (longer.seconds - short.seconds) / (FEW[1] - FEW[0])
+    scaled = longer._replace(seconds=longer.seconds + each * (theirs.iterations - FEW[1]))
+    rows.append(row("the same, mirrored out to 64 x 1024 x 1024", mine, scaled))
     note = (
-        f"On the large stack deconwolf ran {FEW} iterations without FFT planning, and its time is scaled to\n"
+        f"On the large stack deconwolf ran {FEW[0]} and then {FEW[1]} iterations, without FFT planning.\n"
+        f"Its time is scaled from those to the {theirs.iterations} that it chose for the small one."
     )
-    note += f"the {len(theirs.iterations)} that it chose for the small one."
-    publish(
-        "speed.md",
-        "widefield",
-        f"{table(['stack', 'fastdeblur', 'deconwolf', 'time over ours'], rows)}\n\n{note}",
-    )
+    figures = table(["stack", "fastdeblur", "deconwolf", "time over ours"], rows)
+    publish("speed.md", "widefield", f"{figures}\n\n{note}")
 
 
 if __name__ == "__main__":

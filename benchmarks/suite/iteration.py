@@ -5,6 +5,7 @@ import pyfftw
 
 import fastdeblur as fd
 from fastdeblur.kernels import poisson, threads
+from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
 
 from .common import cases, iteration_seconds, problem, seconds, shape_of
@@ -87,7 +88,7 @@ class Kernels:
     def setup(self, kernel: str, size: str, count: int) -> None:
         shape = shape_of(size)
         psf = fd.psf.moffat(4) if kernel == "fourier" else fd.psf.gaussian([1] * len(shape))
-        work = Workspace(shape, psf, True, np.dtype("f4"), solves=False)
+        work = Workspace(shape, Psf(psf), True, np.dtype("f4"), solves=False)
         u, out, p = work.buffers(2, len(shape))
         u[...], out[...], p[...] = np.random.default_rng(0).uniform(1, 9, u.shape), 1, 0.1
         image, result, field = u.reshape(shape), out.reshape(shape), p.reshape(-1, *shape)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import fastdeblur as fd
+from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
 from fastdeblur.psf.optics import whole_size
 
@@ -49,7 +50,7 @@ class Solution:
     def track_peak_memory_in_grids(self, settings: str, size: str) -> float:
         """Everything that the call allocates, its result included, in arrays of the working grid."""
         periodic = "boundary" in SETTINGS[settings]
-        grid = Workspace(self.counts.shape, self.psf, periodic, np.dtype("f4"), solves=periodic).grid
+        grid = Workspace(self.counts.shape, Psf(self.psf), periodic, np.dtype("f4"), solves=periodic).grid
         for side in range(8, 25):  # Push out the buffers that the last call left for reuse.
             fd.deblur(np.ones((side, 8)), np.ones((1, 1)), weight=1)
         tracemalloc.start()

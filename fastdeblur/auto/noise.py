@@ -220,6 +220,19 @@ def _coarse_excess(planes: list[Array], psf: Array, fine: Array) -> tuple[float,
     return min(max(quiet, excess), 4 * excess) if excess > 1.8 else excess, quiet
 
 
+def is_white(samples: list[Array]) -> bool:
+    """Whether the spectrum is level at its highest frequencies, which needs no PSF to tell."""
+    ratios = []
+    for stack in _planes(samples):
+        if min(stack.shape[1:]) > 12:
+            corner = _block_means(np.square(_high_pass(stack, 1)[:, 1:, 1:]))
+            along = np.diff(stack[:, 2:-2], 4, 2), np.diff(stack[:, :, 2:-2], 4, 1)
+            ratios.append([_block_means(np.square(edge)) / 70 / (corner + 1e-30) for edge in along])
+    table = np.concatenate([np.empty((2, 0)), *ratios], axis=1)
+    table = table[:, np.isfinite(table).all(0)]
+    return bool(table.size and np.median(table, axis=1).max() < 1.3 + 2 / math.sqrt(table.shape[1]))
+
+
 def _grouped(mean: Array, variance: Array) -> Blocks:
     """Groups of like brightness. They are small at the bright end, where a star field has few blocks."""
     order, n = np.argsort(mean), len(mean)

@@ -1,17 +1,17 @@
 """Everything that is decided once for a channel, and then serves all its frames and tiles."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Shape
 from ..flaws.inspection import inspect
 from ..model.findings import Finding
 from ..model.frame import Camera, Frame
 from ..model.options import Options
-from ..model.priors import ADAPTIVE, TV, Blend, parse_blend
-from ..operators.core import Core
+from ..model.priors import ADAPTIVE, TV, Blend
+from ..operators.psf import Psf
 from ..operators.split import Split
 from . import noise, sampling, thinning
 
@@ -39,40 +39,72 @@ class Recipe:
         return any(prior.rooted for _, prior in self.blend)
 
 
-def stated_blend(options: Options) -> Blend | None:
-    """The prior that the options fix. Only ``prior="auto"`` with a numeric weight leaves it open."""
-    if options.method.name != "auto" or (options.prior is None and options.weight != "auto"):
-        return ((1.0, TV),)
-    if options.prior in (None, "auto"):
-        return ((1.0, ADAPTIVE),) if options.weight == "auto" else None
-    return parse_blend(options.prior)
+class Inspected(NamedTuple):
+    """Crops of an image with all that is not data in their masks, and their noise."""
+
+    crops: list[Frame]
+    noise: noise.Measured
+
+    def on(self, frames: list[Frame], psf: Psf, options: Options) -> "Inspected":
+        """Other crops of the same image."""
+        return Inspected(_cleaned(frames, psf, options, self.noise.camera), self.noise)
 
 
-def decide(
-    source: Frame, indices: Sequence[tuple], shape: Shape, psf: Array, options: Options, split: Split | None
-) -> Recipe:
-    """Complete one channel's options from its frames, which have `shape` and lie at `indices`.
+def inspected(frames: list[Frame], psf: Psf, options: Options) -> Inspected:
+    """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
+    stated = noise.Stated(
+        None if options.gain == "auto" else options.gain,
+        options.offset,
+        options.read_noise,
+        min(float(np.min(frame.background)) for frame in frames),
+        options.from_file,
+    )
 
-    With a `split`, `psf` is its core.
-    """
-    weight, blend, findings = None if options.weight == "auto" else options.weight, stated_blend(options), []
-    if options.method.name == "richardson-lucy":
-        if weight:
-            evidence = "Richardson-Lucy has no prior, so weight was not used"
-            findings.append(Finding("weight-unused", evidence, "set max_iter instead"))
-        weight = 0.0
-    if weight is not None and blend == ((1.0, TV),) and options.gain != "auto":
-        shift = (options.read_noise or 0.0) ** 2
-        camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
-        return Recipe(camera, weight, blend, tuple(findings))
+    def measured(crops: list[Frame]) -> Inspected:
+        return Inspected(crops, noise.estimate([sampling.floats(crop) for crop in crops], psf.values, stated))
 
-    crops, measured = _measure(sampling.sample(source, indices, shape), psf, options)
+    def left_out(crops: list[Frame]) -> int:
+        return sum(int(np.count_nonzero(crop.mask)) for crop in crops)
+
+    first = measured(_cleaned(frames, psf, options, None))
+    if not (options.find_flaws and first.noise.noisy):
+        return first
+    second = first.on(frames, psf, options)
+    return second if left_out(second.crops) == left_out(first.crops) else measured(second.crops)
+
+
+def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | None) -> list[Frame]:
+    found = [inspect(frame, options, psf.core, camera, options.find_flaws) for frame in frames]
+    return [replace(one.frame, mask=one.frame.left_out(one.saturation)) for one in found]
+
+
+def _stated_weight(options: Options) -> tuple[float | None, tuple[Finding, ...]]:
+    weight = None if options.weight == "auto" else options.weight
+    if options.method.name != "richardson-lucy":
+        return weight, ()
+    evidence = "Richardson-Lucy has no prior, so weight was not used"
+    return 0.0, (Finding("weight-unused", evidence, "set max_iter instead"),) if weight else ()
+
+
+def as_stated(options: Options) -> Recipe | None:
+    """The recipe of the paper's model, for which nothing is estimated; None if the image has a say."""
+    weight, findings = _stated_weight(options)
+    if weight is None or options.blend != ((1.0, TV),) or options.gain == "auto":
+        return None
+    shift = (options.read_noise or 0.0) ** 2
+    camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
+    return Recipe(camera, weight, ((1.0, TV),), findings)
+
+
+def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:
+    """Complete one channel's options from crops of its frames. With a `split`, `psf` is its core."""
+    (weight, findings), blend, measured = _stated_weight(options), options.blend, seen.noise
     camera, doubts = measured.camera, measured.findings
     if blend == ((1.0, ADAPTIVE),):
         weight = ADAPTIVE_WEIGHT if weight is None else weight
     else:
-        periodic = options.boundary == "periodic" and crops[0].pixels.shape == shape
-        trial = thinning.Trial(crops, psf, periodic, options)
+        periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame
+        trial = thinning.Trial(seen.crops, Psf(psf.values), periodic, options)
         tried = not measured.blank and split is None  # No crop can be solved without the haze of the rest.
         if options.gain in (None, "auto") and tried:
             camera, misfit = trial.cautious(camera)
@@ -83,31 +115,3 @@ def decide(
     assert weight is not None and blend is not None
     seeks_flaws = options.find_flaws and measured.noisy
     return Recipe(camera, weight, blend, (*findings, *doubts), True, seeks_flaws, measured.blank)
-
-
-def _measure(frames: list[Frame], psf: Array, options: Options) -> tuple[list[Frame], noise.Measured]:
-    """The crops with all that is not data in their masks, and their noise.
-
-    Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds.
-    """
-    stated = noise.Stated(
-        None if options.gain == "auto" else options.gain,
-        options.offset,
-        options.read_noise,
-        min(float(np.min(frame.background)) for frame in frames),
-        options.from_file,
-    )
-    core = Core.of(psf)
-
-    def cleaned(camera: Camera | None) -> tuple[list[Frame], int]:
-        inspected = [inspect(frame, options, core, camera, options.find_flaws) for frame in frames]
-        crops = [replace(one.frame, mask=one.frame.left_out(one.saturation)) for one in inspected]
-        return crops, sum(int(np.count_nonzero(crop.mask)) for crop in crops)
-
-    crops, left_out = cleaned(None)
-    measured = noise.estimate([sampling.floats(crop) for crop in crops], psf, stated)
-    if options.find_flaws and measured.noisy:
-        crops, with_spikes = cleaned(measured.camera)
-        if with_spikes != left_out:
-            measured = noise.estimate([sampling.floats(crop) for crop in crops], psf, stated)
-    return crops, measured

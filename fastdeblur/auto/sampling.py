@@ -12,15 +12,18 @@ from ..model.frame import Frame
 _CANDIDATES = 36
 
 
-def sample(source: Frame, indices: Sequence[tuple], shape: Shape) -> list[Frame]:
+def sample(source: Frame, indices: Sequence[tuple], shape: Shape, deep: Shape | None = None) -> list[Frame]:
     """Up to four crops of the frames at `indices`, or a small image whole. The rest is never read.
 
     Crops are drawn in proportion to their contrast, since that is where the error of a result lies.
+    With a shape for a `deep` crop, there is one of that, from the middle planes of a stack.
     """
-    crop = _crop_shape(shape)
+    crop = deep or _crop_shape(shape)
     starts = [
         np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)
     ]
+    if deep:
+        starts[0] = np.array([(shape[0] - deep[0]) // 2])
     places = list(itertools.product(*starts))
     total = len(indices) * len(places)
     # Steps of the golden ratio spread out evenly without falling in line with rows of crops.
@@ -31,7 +34,7 @@ def sample(source: Frame, indices: Sequence[tuple], shape: Shape) -> list[Frame]
     for pick in sorted({int(pick) for pick in picks}):
         window = tuple(slice(s, s + m) for s, m in zip(places[pick % len(places)], crop, strict=True))
         crops.append(source[within(indices[pick // len(places)], window)].loaded())
-    count = min(max((1 << 17) // math.prod(crop), 1), 4)
+    count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:
         return crops
     contrast = np.array([_variance(floats(one)) for one in crops])

@@ -15,6 +15,7 @@ from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..model.priors import EDGES, SMOOTH, TV, Blend
 from ..model.problem import Photons, Problem
+from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..solvers.em import AcceleratedEM
 from ..solvers.loop import iterate
@@ -84,7 +85,7 @@ class _HeldOut:
 class Trial:
     """Trial solves of a few crops, for the priors whose weight must be chosen."""
 
-    def __init__(self, frames: list[Frame], psf: Array, periodic: bool, options: Options) -> None:
+    def __init__(self, frames: list[Frame], psf: Psf, periodic: bool, options: Options) -> None:
         self._frames, self._options = frames, options
         self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32), solves=False)
 

@@ -15,9 +15,13 @@ A PSF is a file (any image format, or a table in .txt or .csv), or one of these:
   disc:RADIUS     box:SIDE        motion:LENGTH[,ANGLE]
   widefield:na=1.4,wavelength=520,index=1.515                        wavelengths in nm
   confocal:na=1.4,wavelength=520,index=1.515[,excitation=488][,pinhole=1]
+  lightsheet:na=1.1,wavelength=520,index=1.33,thickness=2            thickness in micrometres
+  twophoton:na=1.0,excitation=920,index=1.33
   beads:FILE  stars:FILE                                             measured from that image
-Add ,size=31 or ,size=15x31x31 to set the array's size. In 'fastdeblur run', optics that are left
-out come from the image's metadata, and 'stars' or 'beads' alone measures the image itself.
+Add ,size=31 or ,size=15x31x31 to set the array's size. To a microscope, add ,sample=1.33,depth=10 for
+the sample's index and the micrometres from the coverslip to the stack's middle. In 'fastdeblur run',
+optics that are left out come from the image's metadata, 'stars' or 'beads' alone measures the image
+itself, and 'auto' uses the optics, else stars or beads, else a fitted shape.
 
 \b
 Examples:
@@ -25,6 +29,14 @@ Examples:
   fastdeblur psf beads:beads.tif -o psf.tif
   fastdeblur psf raw_bead.tif --clean-psf -o psf.tif
 """
+
+
+def _same_size(psfs: list[Any]) -> list[Any]:
+    import numpy as np
+
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    before = [shape // 2 - np.array(psf.shape) // 2 for psf in psfs]
+    return [np.pad(psf, np.c_[rim, shape - psf.shape - rim]) for psf, rim in zip(psfs, before, strict=True)]
 
 
 @cloup.command(epilog=_SPECS, no_args_is_help=True)
@@ -46,19 +58,23 @@ def psf(spec: str, output: Path, spacing: Any, clean_psf: bool, overwrite: bool)
     """Compute, measure or clean a PSF, and save it."""
     import numpy as np
 
+    from ..calibration import sources, specs
     from ..files import Image, formats, record, write
-    from ..model.checks import checked_psf
-    from ..pipeline import metadata, psfs, run
+    from ..pipeline import metadata, run
 
     try:
-        source = psfs.parse(spec).path
+        parsed = specs.parse(spec)
         sizes = metadata.relabelled(Image(np.empty((1, 1, 1)), "ZYX"), None, None, spacing).spacing
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
     with failing_cleanly():
+        if (source := parsed.path) is None and parsed.name in (*specs.MEASURED, "auto"):
+            raise ValueError("say which image to measure: stars:FILE or beads:FILE")
         run.protect([source], [output], overwrite)
-        made = psfs.build(spec, None, sizes, 1, clean_psf)
-        made = [checked_psf(one)[0] if source else one for one in made]
+        psfs = sources.psfs_for(spec, Image(np.empty((1, 1, 1)), "QYX", sizes), clean_psf)
+        for finding in (finding for one in psfs for finding in one.findings):
+            say(f"  {finding}")
+        made = _same_size([one.values for one in psfs])
         data, axes = (made[0], "") if len(made) == 1 else (np.array(made), "C")
         axes += "ZYX"[-made[0].ndim :]
         known = formats.open_image(source) if source else Image(data, axes)

@@ -19,8 +19,9 @@ _SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule")
 _FILE_SETTINGS = ("axes", "hdu", "clean_psf", "memory", "scheduler", "overwrite")
 _EXAMPLES = """\b
 Examples:
+  fastdeblur run stack.ome.tif -o sharp.ome.tif
   fastdeblur run cells.tif --psf gaussian:1.5 -o sharp.tif --report
-  fastdeblur run stack.ome.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
+  fastdeblur run stack.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
   fastdeblur run frames/ --psf stars -o sharp/
   fastdeblur run mosaic.tif --psf beads:beads.tif -o sharp.zarr --memory 2GB
 
@@ -35,10 +36,10 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
     "Input and output",
     option(
         "--psf",
-        required=True,
+        default=["auto"],
         multiple=True,
         metavar="PSF",
-        help="A file, or a model: see 'fastdeblur psf -h'. Repeat it for each channel.",
+        help="A file, or a model: see 'fastdeblur psf -h'. Repeat it for each channel. Default: auto.",
     ),
     option(
         "-o",
@@ -48,6 +49,11 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         help="A file, whose ending picks the format; or a folder.",
     ),
     option("--clean-psf", is_flag=True, help="Take the pedestal off a PSF file, centre it and crop it."),
+    option(
+        "--refine/--no-refine",
+        default=None,
+        help="Fit the PSF's shape to the image freely, or use it exactly as given. Default: only mend it.",
+    ),
     option(
         "--axes", metavar="LETTERS", help="What the axes are, such as TZYX, if the file is silent or wrong."
     ),
@@ -220,9 +226,9 @@ def _shown(value: Any) -> str:
 
 def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
     """The keywords of `deblur_file`, with every mistake that no file is needed to see refused now."""
+    from ..calibration import specs
     from ..model.memory import parse_size
     from ..model.options import Options
-    from ..pipeline import psfs
 
     kind = METHODS[given["method"]]
     own = {name: given.pop(name) for name in _SOLVER_SETTINGS if name in given}
@@ -238,7 +244,7 @@ def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
     files = [name for name in ("mask", "background") if isinstance(given.get(name), str)]
     Options.checked(**{name: value for name, value in given.items() if name not in (*_FILE_SETTINGS, *files)})
     for spec in psf:
-        psfs.parse(spec)
+        specs.parse(spec)
     return given
 
 

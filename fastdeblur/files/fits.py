@@ -74,6 +74,7 @@ def read(path: Path, hdu: int | str | None) -> Image:
     extras = {
         "header": header,
         "tables": tables,
+        "oversampling": _number(header, "OVERSAMP") or 1,
         "source": f"{number} {names[number]}",
         "notes": [note] * (len(images) > 1 or number > 0),
     }

@@ -7,40 +7,35 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
-from .checks import checked_psf, numeric
 from .findings import Finding
 
 Index = tuple[Any, ...]
 
 
+def checked_channel_axis(axis: Any, shape: Shape) -> int | None:
+    ndim = len(shape)
+    if axis is not None and not (isinstance(axis, Integral) and -ndim <= int(axis) < ndim):
+        raise ValueError(
+            f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, not {axis!r}"
+        )
+    return None if axis is None else int(axis) % ndim
+
+
 class Layout:
-    """The PSF's axes line up with the image's last ones, leaving aside `channel_axis`, unless
+    """The PSF's `rank` axes line up with the image's last ones, leaving aside `channel_axis`, unless
     a file has said which axes are `blurred`.
 
-    Axes of length 1 change nothing: they are dropped, and the PSF is summed along them.
+    Axes of length 1 change nothing: they are dropped, and the PSF is summed along those that are `flat`.
     """
 
     def __init__(
-        self, shape: Shape, psf: Any, channel_axis: int | None, blurred: Shape | None = None
+        self, shape: Shape, rank: int, channel_axis: int | None, blurred: Shape | None = None
     ) -> None:
-        self.shape, ndim = shape, len(shape)
-        if channel_axis is not None and not (
-            isinstance(channel_axis, Integral) and -ndim <= channel_axis < ndim
-        ):
-            raise ValueError(
-                f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, not {channel_axis!r}"
-            )
-        self.channel_axis = None if channel_axis is None else channel_axis % ndim
-        self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
-        self._others = axes = [axis for axis in range(ndim) if axis != self.channel_axis]
-
-        listed = self._one_a_channel(psf)
-        checked = [checked_psf(one) for one in listed]
-        self.notes = [note for _, notes in checked for note in notes]
-        given = [self._without_spare_axes(numeric("psf", one).shape, len(axes)) for one in listed]
-        if len({len(kept) for kept in given}) > 1:
-            raise ValueError("the channels' PSFs must all have the same number of axes")
-        rank = len(given[0])
+        self.shape, self.channel_axis = shape, channel_axis
+        self.channels = 1 if channel_axis is None else shape[channel_axis]
+        self._others = axes = [axis for axis in range(len(shape)) if axis != channel_axis]
+        if rank > len(axes):
+            raise ValueError(f"a PSF with {rank} axes has too many for an image of shape {shape}")
         spare = [axis for axis in axes if shape[axis] == 1][: len(axes) - rank]
         self._under_psf = list(blurred or [axis for axis in axes if axis not in spare])[-rank:]
         self.axes = tuple(axis for axis in self._under_psf if shape[axis] > 1)
@@ -49,53 +44,12 @@ class Layout:
             raise ValueError(
                 f"an image of shape {shape} has one pixel under the PSF: there is nothing to deblur"
             )
-        flat = tuple(i for i, axis in enumerate(self._under_psf) if shape[axis] == 1)
-        psfs = [
-            one.reshape([one.shape[a] for a in kept]) for (one, _), kept in zip(checked, given, strict=True)
-        ]
-        psfs = [one.sum(flat) if flat else one for one in psfs]
-        self.psfs = psfs * (self.channels // len(psfs))
-        if (
-            channel_axis is None
-            and not blurred
-            and ndim == 3
-            and rank == 2
-            and shape[2] in (3, 4)
-            and shape[0] > 4
-        ):
+        self.flat = tuple(i for i, axis in enumerate(self._under_psf) if shape[axis] == 1)
+        self.findings = []
+        unlabelled = channel_axis is None and not blurred
+        if unlabelled and rank == 2 and len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4:
             evidence = f"an image of shape {shape} looks like colour"
-            self.notes.append(Finding("looks-like-colour", evidence, "if so, pass channel_axis=-1"))
-
-    def _one_a_channel(self, psf: Any) -> list[Any]:
-        if self.channel_axis is None:
-            return [psf]
-        rank = len(self._others)
-        if isinstance(psf, list | tuple) and psf and np.ndim(psf[0]) >= min(rank, 2):
-            psfs = list(psf)
-        elif (array := numeric("psf", psf)).ndim > rank:
-            along = self.channel_axis if array.shape[self.channel_axis] == self.channels else 0
-            psfs = list(np.moveaxis(array, along, 0))
-        else:
-            return [array]
-        if len(psfs) not in (1, self.channels):
-            raise ValueError(
-                f"psf holds {len(psfs)} PSFs for {self.channels} channels: give one, or one a channel"
-            )
-        return psfs
-
-    def _without_spare_axes(self, shape: Shape, most: int) -> list[int]:
-        """The axes of a PSF to keep: a single plane is a 2D PSF, wherever it came from."""
-        kept = list(range(len(shape)))
-        while len(kept) > 2 and shape[kept[0]] == 1:
-            kept.pop(0)
-        for axis in [axis for axis in kept if shape[axis] == 1][: max(len(kept) - min(most, 3), 0)]:
-            kept.remove(axis)
-        if len(kept) > min(most, 3):
-            raise ValueError(
-                f"psf of shape {shape} has too many axes for an image of shape {self.shape}: "
-                f"it can have up to {min(most, 3)}; for a single plane, pass the PSF's focal plane"
-            )
-        return kept
+            self.findings.append(Finding("looks-like-colour", evidence, "if so, pass channel_axis=-1"))
 
     def indices(self, channel: int) -> Iterator[Index]:
         """An index into the image for each frame of one channel."""

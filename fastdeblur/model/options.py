@@ -10,7 +10,7 @@ import numpy as np
 
 from .checks import check_kind, is_lazy, numeric
 from .methods import METHODS, Method
-from .priors import parse_blend
+from .priors import ADAPTIVE, TV, Blend, parse_blend
 from .result import State
 
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
@@ -49,6 +49,7 @@ class Options:
     callback: Callable[[State], bool | None] | None = None
     progress: bool = False
     find_flaws: bool = True
+    refine: bool | str = "auto"
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
@@ -61,6 +62,10 @@ class Options:
             raise ValueError(
                 f"find_flaws must be True or False, not {raw.find_flaws!r}; to name pixels, use mask"
             )
+        if not (
+            isinstance(raw.refine, bool | np.bool_) or (isinstance(raw.refine, str) and raw.refine == "auto")
+        ):
+            raise ValueError(f"refine must be 'auto', True or False, not {raw.refine!r}")
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name in ("max_iter", "threads"):
@@ -74,6 +79,7 @@ class Options:
         return replace(
             raw,
             method=method,
+            refine=raw.refine if isinstance(raw.refine, str) else bool(raw.refine),
             bounds=_bounds(raw.bounds),
             background=_background(raw.background),
             mask=_mask(raw.mask),
@@ -82,6 +88,32 @@ class Options:
             dtype=_dtype(raw.dtype),
             **{name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL},
         )
+
+    @property
+    def blend(self) -> Blend | None:
+        """The prior of one channel. Only ``prior="auto"`` with a numeric weight leaves it open."""
+        if self.method.name != "auto" or (self.prior is None and self.weight != "auto"):
+            return ((1.0, TV),)
+        if self.prior in (None, "auto"):
+            return ((1.0, ADAPTIVE),) if self.weight == "auto" else None
+        return parse_blend(self.prior)
+
+    @property
+    def refines(self) -> bool:
+        """Whether the PSF is checked against the image: unasked, only under the default prior."""
+        if self.refine != "auto":
+            return bool(self.refine)
+        first = {
+            name: value[0]
+            for name in PER_CHANNEL
+            if isinstance(value := getattr(self, name), tuple) and value
+        }
+        return replace(self, **first).blend == ((1.0, ADAPTIVE),)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the PSF may be made to change across the frame."""
+        return self.refines and not self.method.solves and self.boundary == "open"
 
     def for_channel(self, channel: int, channels: int) -> "Options":
         chosen = {}

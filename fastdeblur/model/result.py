@@ -1,8 +1,10 @@
 """What a run gives back, and what it shows a callback on the way."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..arrays import Array
@@ -85,7 +87,7 @@ class Result:
     history
         A `Step` for each iteration of the longest solve.
     notes
-        The warnings of this run, as text.
+        What the run has to say: its warnings, and how it came by a PSF that it was asked to find.
     flaws
         True where the run found a pixel that is not data, and left it out. It has the image's shape,
         and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
@@ -106,10 +108,23 @@ class Result:
     fit: Fit
     notes: tuple[str, ...]
     flaws: Any = field(default=None, repr=False)
+    _psf: Callable[[], Any] | None = field(default=None, repr=False)
+    _routine: frozenset[str] = field(default=frozenset(), repr=False)
+
+    @cached_property
+    def psf(self) -> Any:
+        """The PSF that was used: an array, or a `fastdeblur.psf.Varying`; with a `channel_axis`, a tuple.
+
+        Passing it back with ``refine=False`` repeats the run.
+        """
+        return None if self._psf is None else self._psf()
 
 
 def announced(result: Result) -> Result:
     """Raise the result's notes as warnings, at the line that called the public function."""
     for note in result.notes:
-        warnings.warn(note, DeblurWarning, stacklevel=3)
+        if note in result._routine:
+            logging.getLogger("fastdeblur").info("%s", note)
+        else:
+            warnings.warn(note, DeblurWarning, stacklevel=3)
     return result

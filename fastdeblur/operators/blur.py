@@ -72,6 +72,38 @@ class FourierBlur:
         self._fourier.back_project(u, self._response, data, out)
 
 
+class VaryingBlur:
+    """``K u = K0 u + sum(Kj (wj u))``: a blur for the middle, and one for each term with its weights."""
+
+    def __init__(
+        self, middle: "Blur", terms: list[tuple["Blur", Array]], scratch: tuple[Array, Array, Array]
+    ) -> None:
+        self._middle, self._terms, self._scratch = middle, terms, scratch
+
+    def forward(self, u: Array, out: Array) -> None:
+        total, weighted, blurred = self._scratch
+        self._middle.forward(u, total)
+        for number, (blur, weights) in enumerate(self._terms, 1):
+            blur.forward(np.multiply(u, weights, out=weighted), blurred)
+            np.add(total, blurred, out=out if number == len(self._terms) else total)
+
+    def adjoint(self, v: Array, out: Array) -> None:
+        total, _, blurred = self._scratch
+        self._middle.adjoint(v, total)
+        for number, (blur, weights) in enumerate(self._terms, 1):
+            blur.adjoint(v, blurred)
+            blurred *= weights
+            np.add(total, blurred, out=out if number == len(self._terms) else total)
+
+    def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
+        self.forward(u, scratch)
+        ratio(*data[:3], scratch)
+        self.adjoint(scratch, out)
+
+
+Blur = DirectBlur | FourierBlur | VaryingBlur
+
+
 def gaussian_blur(u: Array, sigma: Array, scratch: Array, out: Array) -> None:
     """A periodic blur with this sigma along z, y and x, which may be 0."""
     z, y, x = (np.exp(-0.5 * (np.arange(-int(3 * s), int(3 * s) + 1) / (s or 1)) ** 2) for s in sigma)

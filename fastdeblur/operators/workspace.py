@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned, as_volume
-from .blur import DirectBlur, FourierBlur, direct_terms
-from .core import Core
+from .blur import Blur, DirectBlur, FourierBlur, VaryingBlur, direct_terms
 from .fourier import Fourier, fourier
 from .grid import Grid
+from .psf import Psf
 
 _STAGGER = 272  # Elements between buffers, so that their rows fall on different cache sets.
 
@@ -20,16 +20,17 @@ class Workspace:
     """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
 
     def __init__(
-        self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool, thin: bool = False
+        self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype[Any], solves: bool, thin: bool = False
     ) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid.
 
         `thin` is as for `Grid.around`.
         """
-        self.psf, self.dtype, self.key = as_volume(psf), dtype, _key(frame, psf, periodic, dtype, solves)
-        self._terms = None if thin else direct_terms(self.psf)
+        self.psf, self.core, self.dtype = psf, psf.core, dtype
+        self.key = frame, periodic, dtype, solves, psf.key
+        self._terms = None if thin or psf.field else direct_terms(as_volume(psf.values))
         self.spectral = solves or self._terms is None
-        self.grid = Grid.around(frame, psf.shape, periodic, self.spectral, thin)
+        self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, thin)
         self._system: tuple[bytes, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 
@@ -40,21 +41,29 @@ class Workspace:
     @property
     def footprint(self) -> int:
         """Roughly the bytes that it holds."""
-        return 2 * self._pool.nbytes + 2 * self.psf.nbytes
-
-    @cached_property
-    def core(self) -> Core:
-        return Core.of(self.psf)
+        return 2 * self._pool.nbytes + 2 * self.psf.values.nbytes
 
     @cached_property
     def fourier(self) -> Fourier:
         return fourier(self.grid.shape, self.dtype)
 
     @cached_property
-    def blur(self) -> DirectBlur | FourierBlur:
+    def blur(self) -> Blur:
         if self._terms is None:
-            return FourierBlur(self.psf, self.fourier)
+            return self.blur_by(self.psf)
         return DirectBlur(self._terms, self.grid.shape, self.dtype)
+
+    def blur_by(self, psf: Psf) -> Blur:
+        """Convolution on this grid, by FFT."""
+        middle = FourierBlur(as_volume(psf.values), self.fourier)
+        if psf.field is None:
+            return middle
+        pixels = [
+            np.arange(n) - side.start for n, side in zip(self.grid.shape, self.grid.window, strict=True)
+        ]
+        blurs: list[Blur] = [FourierBlur(term, self.fourier) for term in psf.field.terms]
+        terms = zip(blurs, psf.field.weights_on(pixels).astype(self.dtype), strict=True)
+        return VaryingBlur(middle, list(terms), (self.empty(), self.empty(), self.empty()))
 
     @cached_property
     def counts(self) -> Array:
@@ -75,7 +84,7 @@ class Workspace:
     def system(self, h: Array) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
         if self._system is None or self._system[0] != h.tobytes():
-            self._system = h.tobytes(), self.fourier.system(self.psf, h)
+            self._system = h.tobytes(), self.fourier.system(as_volume(self.psf.values), h)
         return self._system[1]
 
     def coverage_of(self, seen: Array) -> Array:
@@ -107,9 +116,9 @@ class Shelf:
     def __init__(self, capacity: float) -> None:
         self._capacity, self._idle = capacity, list[Workspace]()
 
-    def take(self, frame: Shape, psf: Array, periodic: bool, dtype: np.dtype[Any], solves: bool) -> Workspace:
+    def take(self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype[Any], solves: bool) -> Workspace:
         """An idle workspace like this, or else a new one. No other caller gets it until it is put back."""
-        key = _key(frame, psf, periodic, dtype, solves)
+        key = frame, periodic, dtype, solves, psf.key
         for work in self._idle[::-1]:
             if work.key == key:
                 with suppress(ValueError):  # Another thread was quicker.
@@ -122,7 +131,3 @@ class Shelf:
         with suppress(IndexError):
             while len(self._idle) > 16 or sum(one.footprint for one in self._idle[:]) > self._capacity:
                 self._idle.pop(0)
-
-
-def _key(frame: Shape, psf: Array, *rest: Any) -> tuple[Any, ...]:
-    return frame, *rest, psf.shape, psf.tobytes()

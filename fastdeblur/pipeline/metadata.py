@@ -53,6 +53,16 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     )
 
 
+def with_bands(image: Image, count: int) -> Image:
+    """With a PSF for each of `count` bands, the axis of a cube that has as many holds channels."""
+    sides = dict(zip(image.axes, image.data.shape, strict=True))
+    letter = next((letter for letter in "EQ" if sides.get(letter) == count), None)
+    if count == 1 or letter is None or channel_axis_of(image) is not None:
+        return image
+    log.info("there is a PSF for each of the %d bands, so each is restored alone", count)
+    return replace(image, axes="C".join(image.axes.rsplit(letter, 1)))
+
+
 def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     """Where the axes that a PSF of `rank` axes blurs are. An unlabelled stack becomes Z if it must."""
     axes = image.axes

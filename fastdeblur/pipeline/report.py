@@ -18,7 +18,7 @@ from ..model.result import Result
 
 def draw(title: str, job: Job, pixels: Any, result: Result) -> bytes:
     """A PNG of the first frame of the first channel; of a large frame, the middle."""
-    layout, options = job.layout, job.channels[0]
+    layout, options = job.layout, job.channels[0].options
     most = (2048, 2048) if len(layout.frame) < 3 else (48, 384, 384)
     window = tuple(
         slice(max(n - m, 0) // 2, min((n + m) // 2, n)) for n, m in zip(layout.frame, most, strict=False)
@@ -30,14 +30,16 @@ def draw(title: str, job: Job, pixels: Any, result: Result) -> bytes:
     )
     # Both pictures show the same thing: the image less what the result has had taken off.
     before = frame.pixels.astype(np.float32) - (options.offset or 0) - frame.background
-    after, psf = as_volume(np.asarray(result.image[index], np.float32)), as_volume(layout.psfs[0])
+    after, psf = as_volume(np.asarray(result.image[index], np.float32)), as_volume(job.channels[0].psf.values)
     if (left_out := frame.left_out(options.saturation)) is not None:
         before[left_out] = np.nan
     before = as_volume(before)
     model = fftconvolve(
         np.pad(after, [((m - 1) // 2, m // 2) for m in psf.shape], "edge"), psf.astype(np.float32), "valid"
     )
-    if split := job.splits[0]:  # The haze is not kept, so take it from what the core leaves unexplained.
+    if split := job.channels[
+        0
+    ].split:  # The haze is not kept, so take it from what the core leaves unexplained.
         left = np.nan_to_num(before - (model := split.share * model))
         model += gaussian_filter(left, np.subtract(split.sides, 1))
     photons = (model + frame.background - (offset if options.offset is None else 0)) * gain + read_noise**2

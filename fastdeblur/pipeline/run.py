@@ -4,25 +4,27 @@ import hashlib
 import logging
 import math
 import os
-import time
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__, progress
+from .. import __version__, progress, stages
 from ..arrays import Array
+from ..calibration.sources import psfs_for
 from ..files import atomic, formats, record
 from ..files.formats import StrPath
 from ..files.image import Image
 from ..job import Job
 from ..model import memory as sizes
+from ..model.layout import Layout
 from ..model.methods import METHODS, Method
+from ..model.options import Options
 from ..model.result import Result, announced
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.plan import room_in
-from . import metadata, psfs
+from . import metadata
 
 log = logging.getLogger("fastdeblur")
 
@@ -64,7 +66,8 @@ def deblur_file(
     Parameters
     ----------
     psf
-        An array, a file, a spec such as ``"gaussian:1.5"``, or a list with one of those a channel.
+        An array, a file, a spec such as ``"gaussian:1.5"``, ``"auto"``, or a list with one of those
+        a channel.
     output
         Its ending picks the format. It carries a record of the run.
     axes
@@ -85,7 +88,7 @@ def deblur_file(
     **options
         As for `deblur`. `mask` and `background` may be files; `spacing` is in micrometres.
     """
-    started, source, target = time.perf_counter(), Path(image), Path(output)
+    clock, source, target = stages.Clock(), Path(image), Path(output)
     if isinstance(options.get("method"), dict):  # As a record holds it.
         method = dict(options["method"])
         options["method"] = METHODS[method.pop("name")](**method)
@@ -106,56 +109,58 @@ def deblur_file(
     for note in opened.extras.get("notes", ()):
         log.warning("%s", note)
     opened = metadata.relabelled(opened, axes, options.get("channel_axis"), options.get("spacing"))
-    channel_axis = metadata.channel_axis_of(opened)
-    channels = 1 if channel_axis is None else opened.data.shape[channel_axis]
-    kernels = psfs.build(psf, opened, opened.spacing, channels, clean_psf)
-    if len(kernels) not in (1, channels):
-        raise ValueError(
-            f"there are {len(kernels)} PSFs for {channels} channel(s): give one, or one a channel"
-        )
-    kernels = [kernel[0] if kernel.ndim == 3 and len(kernel) == 1 else kernel for kernel in kernels]
-    opened, blurred = metadata.blurred_axes(opened, kernels[0].ndim)
+    stated = {key: value for key, value in options.items() if key not in ("mask", "background")}
+    psfs = psfs_for(psf, opened, clean_psf, Options.checked(**stated | {"spacing": None}).varies)
+    opened = metadata.with_bands(opened, len(psfs))
+    opened, blurred = metadata.blurred_axes(opened, psfs[0].values.ndim)
     formats.check_writable(target, replace(opened, record=record.new()), overwrite)
     if save_flaws:
         formats.check_writable(Path(save_flaws), _as_map(opened, opened.data), overwrite)
     if "header" in opened.extras and opened.spacing and formats.format_of(target) != "fits":
         log.warning("only a FITS output keeps the WCS")
     light, options = _as_light(opened, options)
-    job = Job(
-        light.data.shape,
-        kernels if channel_axis is not None else kernels[0],
-        metadata.completed(options, opened, blurred),
-        blurred,
-    )
-
-    del kernels  # The job keeps what it needs of a wide PSF.
-    budget = _tile_budget(job, light, memory, scheduler, target)
-    if budget is None:
-        light = replace(light, data=np.asarray(light.data))
-        result = job.restore(light.data, None, started)
-    else:
-        try:
-            from ..tiling import disk
-        except ImportError as error:
-            raise formats.needs_extra(error) from error
-        identity = {
-            **settings,
-            "input": _stamp(source),
-            "psf": [_digest(k) for k in (*job.layout.psfs, *(split.whole for split in job.splits if split))],
-            "version": __version__,
-            "save_flaws": bool(save_flaws),
-        }
-        identity |= {
-            key: _stamp(Path(v)) for key in ("mask", "background") if isinstance(v := settings.get(key), str)
-        }
-        with progress.shown(job.options.progress):
-            result = disk.run_tiles(job, light, target, record.plain(identity), budget, scheduler)
+    layout = Layout(light.data.shape, len(blurred), metadata.channel_axis_of(opened), blurred)
+    job = Job(layout, psfs, metadata.completed(options, opened, blurred))
+    given = [_digest(one.values) for one in psfs if not one.pending]
+    with progress.shown(job.options.progress):
+        if _tile_budget(job, light, memory, scheduler, target, quietly=True) is None:
+            light = replace(light, data=np.asarray(light.data))
+        job = stages.calibrate(job, job.source(light.data), clock)
+        budget = _tile_budget(job, light, memory, scheduler, target)
+        if budget is None:
+            light = replace(light, data=np.asarray(light.data))
+            result = stages.solve(job, job.source(light.data), clock)
+        else:
+            try:
+                from ..tiling import disk
+            except ImportError as error:
+                raise formats.needs_extra(error) from error
+            identity = {
+                **settings,
+                "input": _stamp(source),
+                "psf": [_described(psf), given, _psfs_used(job)],
+                "version": __version__,
+                "save_flaws": bool(save_flaws),
+            }
+            identity |= {
+                key: _stamp(Path(v))
+                for key in ("mask", "background")
+                if isinstance(v := settings.get(key), str)
+            }
+            with progress.stage():
+                result = disk.run_tiles(job, light, target, record.plain(identity), budget, scheduler, clock)
     if result.reason == "diverged":
         raise ValueError(
             f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"
         )
 
-    made = record.new(input=str(source), psf=_described(psf), settings=settings, result=summary(result))
+    made = record.new(
+        input=str(source),
+        psf=_described(psf),
+        settings=settings,
+        result=summary(result),
+        psf_used=_psfs_used(job),
+    )
     finished = replace(opened, data=result.image, record=made)
     if opened.extras.get("encoded"):
         finished = _as_photograph(finished, target, tiled=budget is not None)
@@ -182,6 +187,17 @@ def deblur_file(
 
 def summary(result: Result) -> dict[str, Any]:
     return {**{name: getattr(result, name) for name in _OUTCOME}, "fit": result.fit._asdict()}
+
+
+def _psfs_used(job: Job) -> list[dict[str, Any]]:
+    """For each channel: where its PSF came from, what was measured or changed, and its width."""
+    described = []
+    for psf in (channel.used for channel in job.channels):
+        entry = {"source": psf.source, "fwhm": psf.core.fwhm[-psf.values.ndim :].round(2), **psf.facts}
+        if psf.optics is not None:
+            entry["spec"] = str(psf.optics)
+        described.append(entry | {"varies": psf.field is not None})
+    return described
 
 
 def protect(inputs: list[Any], targets: list[Path], overwrite: bool) -> None:
@@ -211,16 +227,21 @@ def _as_map(image: Image, data: Any) -> Image:
 
 
 def _tile_budget(
-    job: Job, image: Image, memory: int | str | None, scheduler: str | None, target: Path
+    job: Job,
+    image: Image,
+    memory: int | str | None,
+    scheduler: str | None,
+    target: Path,
+    quietly: bool = False,
 ) -> int | None:
     """The bytes that a tiled run may use, or None if the job runs whole."""
     each = job.options.dtype.itemsize + 2 * image.data.dtype.itemsize
-    needed = job.frame_bytes(0) + each * math.prod(image.data.shape)
+    needed = job.frame_bytes() + each * math.prod(image.data.shape)
     free = sizes.available_bytes()
     budget = min(sizes.parse_size(memory), free) if memory is not None else int(0.9 * free)
     if needed <= room_in(budget) and not scheduler and not Checkpoint.beside(target).folder.exists():
         return None
-    if memory is None and not scheduler:
+    if memory is None and not scheduler and not quietly:
         log.warning(
             "the whole job needs %s of memory and %s is free, so it runs in tiles",
             *map(sizes.describe, (needed, free)),

@@ -6,7 +6,7 @@ the peak is, and take up what a slightly wrong PSF would leave behind.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Fits:
     terms: Array  # The flux, then the factors of the first differences, then those of the second.
     floor: Array
     sigmas: Array  # The flux over its standard error.
-    width: Array  # The peak's extra variance, over the PSF's own.
+    shape: Array  # The peak's extra covariance over the PSF's: along each axis, then for each pair.
+    width: Array  # The mean of that along the axes.
     width_error: Array
     stretch: Array  # How far that differs between directions, beyond what noise explains.
     misfit: Array  # What neither the fit nor noise explains, over the peak's own norm.
@@ -63,7 +64,10 @@ class Fitter:
         self._seconds = slice(self._firsts.stop, self._firsts.stop + len(self._pairs))
         reach = np.minimum(core.pixels(_REACH, 1), np.array(problem.counts.shape) // 2)
         self._stamp = Stamp.box(reach, problem.periodic)
-        self._psf = core.cut(reach + (_LOBES + 1) * self._rim)
+        self._field, cut = problem.work.psf.field, reach + (_LOBES + 1) * self._rim
+        self._psf = core.cut(cut)
+        if self._field is not None:
+            self._terms = np.array([replace(core, psf=term).cut(cut) for term in self._field.terms])
         slopes = self._stamp.offsets[:, core.axes] / np.maximum(reach[core.axes], 1)
         self._floors = np.vstack([np.ones(len(slopes)), slopes.T]).astype(np.float32)
         self._near = np.square(slopes).sum(1) <= 1
@@ -76,7 +80,10 @@ class Fitter:
         """
         count = len(peaks.flux)
         terms = np.c_[peaks.flux, np.zeros((count, self._seconds.stop - 1))]
-        fits = Fits(peaks.places, np.zeros((count, 3)), terms, peaks.floor, *np.zeros((5, count)))
+        sigmas, shape = np.zeros(count), np.zeros((count, len(self._pairs)))
+        fits = Fits(
+            peaks.places, np.zeros((count, 3)), terms, peaks.floor, sigmas, shape, *np.zeros((4, count))
+        )
         self.render(fits, scratch, light)
         for rows in self._stamp.batches(np.arange(count), _TRIAL):
             fits[rows] = self._improved(fits[rows], light)
@@ -107,7 +114,9 @@ class Fitter:
         stamp, impulse = Stamp.box(reach, self._problem.periodic), np.zeros(4 * reach + 1)
         impulse[tuple(2 * reach)] = 1
         for rows in stamp.batches(np.arange(len(fits))):
-            light = fits.terms[rows, None].astype(np.float32) @ self._basis(impulse, fits.fractions[rows])
+            light = fits.terms[rows, None].astype(np.float32) @ self._basis(
+                impulse[None], fits.fractions[rows]
+            )
             stamp.add(scratch, fits.places[rows], light[:, 0])
         self._problem.blur.forward(scratch, out)
 
@@ -122,14 +131,21 @@ class Fitter:
         flat = np.ravel_multi_index(tuple(fits.places[order].T), self._problem.counts.shape)
         return fits[order[np.unique(flat, return_index=True)[1]]]
 
-    def _basis(self, image: Array, fractions: Array) -> Array:
-        """For each peak: `image` moved by its fractions, and the differences of that, less a rim."""
-        if len(fractions) > 1 and not fractions.any():
-            one = self._basis(image, fractions[:1])
+    def _psfs(self, places: Array) -> Array:
+        """The PSF at each of these places; or just one, if it is the same everywhere."""
+        if self._field is None:
+            return self._psf[None]
+        weights = self._field.weights_at(places - self._problem.ends[:, 0])
+        return self._psf + np.tensordot(weights, self._terms, 1)
+
+    def _basis(self, images: Array, fractions: Array) -> Array:
+        """Each peak's image, or the only one, moved by its fractions, with its differences; less a rim."""
+        if len(images) < len(fractions) and not fractions.any():
+            one = self._basis(images, fractions[:1])
             return np.broadcast_to(one, (len(fractions), *one.shape[1:]))
-        moved = image[None].astype(np.float32)
+        moved = images.astype(np.float32)
         for axis in self._axes:
-            shift = _shift_matrices(fractions[:, axis], image.shape[axis])[:, None]
+            shift = _shift_matrices(fractions[:, axis], images.shape[axis + 1])[:, None]
             moved = (moved.swapaxes(axis + 1, 3) @ shift).swapaxes(axis + 1, 3)
 
         def at(step: Array) -> Array:
@@ -152,7 +168,7 @@ class Fitter:
         index, inside = self._stamp.indices(fits.places + self._core.shift, light.shape)
         counts, lit = problem.counts.take(index), light.take(index)
         background = problem.background.take(index, mode="clip")  # It may be a single row.
-        basis = self._basis(self._psf, fits.fractions)
+        basis = self._basis(self._psfs(fits.places), fits.fractions)
         data = counts - background - lit + (fits.terms[:, None].astype(np.float32) @ basis)[:, 0]
         seen = inside & (counts >= 0)
         noise = np.maximum(fits.floor[:, None], 0.3).astype(np.float32) + np.maximum(lit, 0)
@@ -192,9 +208,8 @@ class Fitter:
         return fits
 
     def _judge_shape(self, fits: Fits, shape: Array, covariance: Array) -> None:
-        """`shape` is each peak's extra covariance over the PSF's: along each axis, then for each pair."""
         n = len(self._axes)
-        fits.width = shape[:, :n].mean(1)
+        fits.shape, fits.width = shape.copy(), shape[:, :n].mean(1)
         fits.width_error = np.sqrt(np.abs(covariance[:, :n, :n].mean((1, 2))))
         shape[:, :n] -= fits.width[:, None]
         noise = np.einsum("nii->n", covariance) - n * fits.width_error**2

@@ -3,20 +3,25 @@
 Each is a float64 array with sum 1 and its origin at index ``n // 2``.
 """
 
-from .measured import clean, measure, resample
-from .optics import confocal, widefield
+from .measured import measure
+from .optics import confocal, lightsheet, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
+from .tidy import clean, resample
+from .varying import Varying
 
 __all__ = [
+    "Varying",
     "airy",
     "box",
     "clean",
     "confocal",
     "disc",
     "gaussian",
+    "lightsheet",
     "measure",
     "moffat",
     "motion",
     "resample",
+    "twophoton",
     "widefield",
 ]

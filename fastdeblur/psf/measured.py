@@ -1,133 +1,206 @@
 """PSFs from pictures of beads or stars."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..model.checks import checked_psf, numeric
-from .shapes import offsets, require_positive
+from ..arrays import Array, Shape, as_volume
+from ..flaws.clipping import ceiling
+from ..model.checks import numeric
+from ..operators.core import FWHM_PER_SIGMA
+from ..operators.psf import Field, Psf, centred
+from ..operators.split import taper
+from . import peaks as finder
+from .locus import VAGUE, Locus, locus_of
+from .peaks import Peak
+from .shapes import offsets
+from .stretch import stretched
+from .wings import Mean, with_wings
+
+_MOST = {2: 120, 3: 24}  # Points that are averaged.
+_PRECISION = 0.03  # The width must be known to this share, from all the points together.
+_CROWD = 6  # Fewer points must outnumber the other peaks.
+_FEWEST_TO_VARY = 10
+_TIGHT = 0.035  # The scatter in shape of true points, beyond their noise.
 
 
-def clean(psf: ArrayLike, size: int | Sequence[int] | None = None) -> Array:
-    """Remove the pedestal, centre the peak on the origin, and crop to `size` or to where the light ends."""
-    from scipy import ndimage
-
-    values = numeric("psf", psf).astype(float)
-    checked_psf(values)
-    if values.flat[0] == values.max() > 2 * values[tuple(n // 2 for n in values.shape)]:
-        values = np.fft.fftshift(values)
-    inner = np.zeros(values.shape, bool)
-    inner[(slice(None),) * (values.ndim - 2) + (slice(1, -1),) * min(values.ndim, 2)] = True
-    values -= np.median(values[~inner])
-    if not values.max() > 0:
-        raise ValueError("psf has no peak above its border: it must be an image of a point of light")
-    smooth = ndimage.gaussian_filter(values, 1)
-    peak = np.unravel_index(smooth.argmax(), values.shape)
-    # Keep what is joined to the peak and above the noise: clipped noise would be a pedestal again.
-    noise = 1.4826 * np.median(np.abs(smooth[~inner]))
-    labels = ndimage.label(smooth > max(3 * noise, 1e-5 * smooth.max()))[0]
-    lit = ndimage.binary_dilation(labels == labels[peak], iterations=2)
-    centre = _centre(smooth, peak)
-    reach = np.abs(np.argwhere(lit) - centre).max(0)
-    cleaned = np.maximum(_around(values * lit, centre, offsets(list(reach), size)), 0)
-    return cleaned / cleaned.sum()
+class TooFewPoints(ValueError):
+    pass
 
 
-def resample(psf: ArrayLike, spacing: float | Sequence[float], new_spacing: float | Sequence[float]) -> Array:
-    """Move a PSF from pixels of `spacing` to pixels of `new_spacing`, keeping its light and origin."""
-    from scipy.interpolate import PchipInterpolator
+class Piece(NamedTuple):
+    """Part of a frame, with NaN where it is not data, and the index of its first pixel."""
 
-    require_positive(spacing=spacing, new_spacing=new_spacing)
-    values = checked_psf(psf)[0]
-    ratios = np.broadcast_to(np.divide(new_spacing, spacing), values.ndim)
-    reach = [n // 2 / ratio + 0.49 for n, ratio in zip(values.shape, ratios, strict=True)]
-    for axis, centres in enumerate(offsets(reach, None)):
-        edges = np.arange(values.shape[axis] + 1) - values.shape[axis] // 2 - 0.5
-        new_edges = np.clip(np.r_[centres - 0.5, centres[-1] + 0.5] * ratios[axis], edges[0], edges[-1])
-        light = np.cumsum(np.insert(values, 0, 0, axis), axis)
-        values = np.maximum(np.diff(PchipInterpolator(edges, light, axis)(new_edges), axis=axis), 0)
-    return values / values.sum()
+    values: Array
+    corner: tuple[int, ...]
+
+
+class _Point(NamedTuple):
+    peak: Peak
+    piece: Piece
+    neighbours: Array  # Where all the piece's peaks are.
 
 
 def measure(
     image: ArrayLike, size: int | Sequence[int] | None = None, *, saturation: float | None = None
 ) -> Array:
-    """Average the bright, isolated points of a 2D or 3D image of beads or stars.
+    """Average the points of a 2D or 3D image of beads or stars.
 
-    Points that are saturated, cut by the border, or unlike the others (hot pixels, clumps, galaxies)
-    are passed over. By default the PSF spans about five times their width at half maximum.
+    Saturated points, hot pixels, cosmic rays, clumps and galaxies are passed over. Where the light
+    sinks into the noise, a fitted model carries it on: a Moffat profile, or the cone of a widefield
+    microscope. By default the PSF ends where that light does, or where the stack does.
     """
-    from scipy import ndimage
-
-    raw = numeric("image", image).astype(np.float32)
-    if raw.ndim not in (2, 3) or not np.isfinite(raw).any():
-        raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {raw.shape}")
-    values = np.nan_to_num(raw - np.nanmedian(raw), nan=0, posinf=0, neginf=0)
-    smooth = ndimage.gaussian_filter(values, 1)
-    threshold = max(10 * 1.4826 * np.median(np.abs(smooth)), 0.01 * smooth.max())
-    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > threshold))
-    peaks = peaks[np.argsort(-smooth[tuple(peaks.T)])][:2000]
-    heights = smooth[tuple(peaks.T)]
-    if saturation is None and np.count_nonzero(raw == np.nanmax(raw)) > 3:
-        saturation = float(np.nanmax(raw))
-    # A hot pixel loses most of its height to the smoothing; a resolved point does not.
-    resolved = heights > 1.5 * 0.4**raw.ndim * values[tuple(peaks.T)]
-    resolved &= raw[tuple(peaks.T)] < (np.inf if saturation is None else saturation)
-    stamps = []
-    if resolved.any():
-        bright = resolved & (heights >= 0.1 * heights[resolved][0])
-        width = np.median([_widths(values, peak) for peak in peaks[bright][:30]], axis=0)
-        axes = offsets(list(np.minimum(2.5 * width, 0.4 * np.array(raw.shape))), size)
-        reach = np.array([len(axis) // 2 for axis in axes])
-        for peak, height in zip(peaks[bright][:200], heights[bright], strict=False):
-            apart = np.abs(peaks - peak)
-            rivals = (apart <= reach).all(1) & (apart > width).any(1) & (heights > 0.2 * height)
-            same = (apart <= width).all(1) & (heights > height)
-            room = np.minimum(peak, np.array(raw.shape) - 1 - peak)
-            if not (rivals | same).any() and (room >= 0.6 * reach).all():
-                stamps.append(_around(values, _centre(smooth, tuple(peak)), axes))
-    if not stamps:
-        raise ValueError(
-            "found no bright, isolated, unsaturated bead or star to measure a PSF from: "
-            "give a smaller size, or crop one point and use it as the PSF with --clean-psf"
-        )
-    units = np.array([stamp / np.linalg.norm(stamp) for stamp in stamps])
-    unlike = np.linalg.norm((units - np.median(units, axis=0)).reshape(len(units), -1), axis=1)
-    return clean(np.sum(np.array(stamps)[unlike <= 1.5 * np.median(unlike)], axis=0), size)
+    values = numeric("image", image)
+    if values.ndim not in (2, 3) or not np.isfinite(values).any():
+        raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
+    whole = Piece(usable(values, saturation), (0,) * values.ndim)
+    return Survey.of([whole], values.shape, fewest=1).psf(size).values.astype(float)
 
 
-def _widths(values: Array, peak: Array) -> list[int]:
-    """The width at half maximum along each axis."""
-    widths = []
-    for axis, at in enumerate(peak):
-        line = values[(*peak[:axis], slice(None), *peak[axis + 1 :])]
-        dark = np.r_[-1, np.flatnonzero(line < line[at] / 2), len(line)]
-        widths.append(max(int(dark[dark > at][0] - dark[dark < at][-1]) - 1, 2))
-    return widths
+def usable(pixels: Array, saturation: float | None) -> Array:
+    """A float32 copy, with NaN where pixels are clipped or not finite."""
+    values = np.where(np.isfinite(pixels), pixels, np.nan).astype(np.float32)
+    top = ceiling(values, np.isnan(values))
+    values[values >= min(level for level in (top, saturation, np.inf) if level is not None)] = np.nan
+    return values
 
 
-def _centre(smooth: Array, peak: tuple) -> Array:
-    """The centroid of the light above half the peak and joined to it."""
-    from scipy import ndimage
+@dataclass(frozen=True)
+class Survey:
+    """The points of a frame, the surest first, and the shape that they agree on."""
 
-    corner = np.maximum(np.array(peak) - 32, 0)
-    near = (
-        smooth[tuple(slice(start, at + 33) for start, at in zip(corner, peak, strict=True))]
-        - smooth[peak] / 2
+    frame: Shape
+    points: list[_Point]
+    locus: Locus
+    others: int  # Peaks that were fitted, and are not points.
+
+    @classmethod
+    def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
+        found = []
+        for piece in pieces:
+            if np.isfinite(piece.values).any() and min(piece.values.shape) >= 5:
+                places, sigmas = finder.find(piece.values)
+                found += [_Point(peak, piece, places) for peak in finder.fitted(piece.values, places, sigmas)]
+        found.sort(key=lambda point: point.peak.error)
+        locus = locus_of([point.peak for point in found], np.array([_place(point, frame) for point in found]))
+        points = [] if locus is None else [found[number] for number in locus.members]
+        others = sum(point.peak.error < VAGUE for point in found) - len(points)
+        precise = sum(point.peak.error**-2 for point in points) > _PRECISION**-2
+        # Among many peaks, a few agree by chance.
+        if locus is None or not precise or len(points) < max(fewest, min(others + 1, _CROWD)):
+            raise TooFewPoints(
+                f"found {f'only {len(points)}' if points else 'no'} bright, isolated, unsaturated beads or "
+                "stars that agree in shape, too few to measure a PSF from: give a model such as "
+                "moffat:FWHM or the optics, or crop one point and use it as the PSF with --clean-psf"
+            )
+        return cls(frame, points, locus, others)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether they might be the smallest of many small things, and so wider than the PSF."""
+        return self.locus.scatter > _TIGHT or self.others > len(self.points)
+
+    def psf(self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False) -> Psf:
+        """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
+        used = self.points[: _MOST[len(self.frame)]]
+        values = with_wings(self._mean(used), self.frame, stack)
+        if size is not None:
+            sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
+            values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
+            values = values[tuple(map(slice, sides))]
+        psf = Psf(values / values.sum())
+        facts = {"points": len(used), "fwhm": psf.core.fwhm[-values.ndim :].round(2).tolist()}
+        if vary and self.locus.drift and len(self.points) >= _FEWEST_TO_VARY:
+            return replace(psf, field=self._field(psf), facts=facts | {"drift": round(self.locus.drift, 2)})
+        return replace(psf, facts=facts)
+
+    def _mean(self, points: list[_Point]) -> Mean:
+        """Each point is centred, and brought to the shape of those in the middle of the field."""
+        scale = self.locus.scale_at(np.zeros(2))
+        fwhm = FWHM_PER_SIGMA * np.linalg.norm(scale, axis=0)
+        reach = np.maximum(3.2 * fwhm, 8) if len(fwhm) == 2 else np.clip(fwhm * (3, 6, 6), 4, 48)
+        halves = np.minimum(np.ceil(reach), np.array(self.frame) - 1).astype(int)
+        grid = np.mgrid[tuple(slice(-half, half + 1) for half in halves)]
+        stamps, noises = [], []
+        for point in points:
+            warp = self.locus.scale_at(_place(point, self.frame)) @ np.linalg.inv(scale)
+            stamp, noise = _stamp(point, np.tensordot(warp, grid, 1), fwhm)
+            stamps.append(stamp)
+            noises.append(noise)
+        return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
+
+    def _field(self, psf: Psf) -> Field:
+        """Only the part near the core changes."""
+        volume = as_volume(psf.values)
+        halves = np.array(volume.shape) // 2
+        radii = np.minimum(psf.core.pixels(8), halves)
+        core = centred(volume, radii) * taper(radii, halves)
+        middle = np.linalg.inv(self.locus.scale_at(np.zeros(2)))
+
+        def psf_at(place: Array) -> Array:
+            warp = np.eye(3)
+            warp[-len(middle) :, -len(middle) :] = self.locus.scale_at(place[1:]) @ middle
+            there = centred(stretched(core, warp), radii)
+            return np.asarray(there * core.sum() / there.sum())
+
+        return Field.through(psf_at, core, (1, 4, 4), self.frame)
+
+
+def _place(point: _Point, frame: Shape) -> Array:
+    return np.asarray((2 * (point.peak.centre + point.piece.corner + 0.5) / frame - 1)[-2:])
+
+
+def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
+    """A point's light at these offsets over its height, with NaN near other peaks; and the noise of that."""
+    from scipy.ndimage import map_coordinates
+
+    centre, image = point.peak.centre, point.piece.values
+    reach = np.abs(offsets).reshape(len(centre), -1).max(1) + 4
+    corner = np.maximum(centre - reach, 0).astype(int)
+    near = image[tuple(slice(start, int(end) + 1) for start, end in zip(corner, centre + reach, strict=True))]
+    spread = (slice(None), *[None] * len(centre))
+    pixels = offsets + (centre - corner)[spread]
+    stamp = map_coordinates(np.nan_to_num(near, nan=float(np.nanmedian(near))), pixels, mode="nearest")
+    stamp[map_coordinates(np.isnan(near).astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
+    widths = offsets / fwhm[spread]
+    others = (point.neighbours - centre) / fwhm
+    # In a stack, the rings above and below a bead are its own.
+    others = others[(np.linalg.norm(others[:, -2:], axis=1) > (1.2 if len(centre) == 2 else 2.5))]
+    for other in others[(np.abs(others) * fwhm < reach + fwhm).all(1)]:
+        apart = np.square(widths - other[spread]).sum(0)
+        stamp[(apart < 1.6**2) & (apart < np.square(widths).sum(0))] = np.nan
+    far = np.linalg.norm(widths[-2:], axis=0)
+    rim = np.isfinite(stamp) & (np.abs(widths[0]) <= (0.5 if len(centre) == 3 else np.inf))
+    rim &= far >= 0.7 * far.max(where=rim, initial=0) / np.sqrt(2)
+    outside = stamp[rim]
+    low, middle, high = np.quantile(outside, [0.1, 0.5, 0.9])
+    noise = (high - low) / 2.56
+    floor = outside[np.abs(outside - middle) <= 4 * noise].mean()
+    return (stamp - floor) / point.peak.height, max(noise / point.peak.height, 1e-5)
+
+
+def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:
+    """The weighted mean, less what only a few stamps show; and its variance."""
+    known, noises = np.isfinite(stamps), noises.reshape(-1, *[1] * (stamps.ndim - 1))
+    stamps = np.nan_to_num(stamps).astype(float)
+    if len(stamps) >= 3:
+        ranked = np.sort(np.where(known, stamps, np.inf), axis=0)
+        usual = np.take_along_axis(ranked, (np.maximum(known.sum(0, keepdims=True), 1) - 1) // 2, 0)
+        usual = np.where(known.any(0), usual, 0)
+        known &= np.abs(stamps - usual) < 4 * np.maximum(noises, np.median(noises) / 2) + 0.25 * np.abs(usual)
+    else:
+        usual = stamps.mean(0)
+    # No point is trusted to better than a few percent, however bright.
+    weights = known / (noises**2 + (0.03 * usual) ** 2 + 1e-4**2)
+    total = weights.sum(0) + 1e-30
+    variance = (np.square(weights * noises).sum(0) + 1e-30) / total / total
+    mean, count = (weights * stamps).sum(0) / total, known.sum(0)
+    spread = (
+        (weights * (stamps - mean) ** 2).sum(0)
+        / total
+        / np.maximum(total**2 / ((weights**2).sum(0) + 1e-60) - 1, 1)
     )
-    labels = ndimage.label(near > 0)[0]
-    return corner + ndimage.center_of_mass(near * (labels == labels[tuple(peak - corner)]))
-
-
-def _around(values: Array, centre: Array, axes: list[Array]) -> Array:
-    """Cubic samples on a grid about `centre`, with zeros beyond the image."""
-    from scipy import ndimage
-
-    corner = [max(int(c + axis[0]) - 4, 0) for c, axis in zip(centre, axes, strict=True)]
-    near = values[
-        tuple(slice(start, start + len(axis) + 10) for start, axis in zip(corner, axes, strict=True))
-    ]
-    grid = np.meshgrid(*(axis + c for axis, c in zip(axes, centre - corner, strict=True)), indexing="ij")
-    return ndimage.map_coordinates(near, grid, float, mode="grid-constant")
+    return mean, np.where(2 * count >= min(len(stamps), 6), np.maximum(variance, spread), np.inf)

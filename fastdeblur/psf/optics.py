@@ -1,19 +1,20 @@
-"""PSFs of an ideal microscope, from Richards and Wolf's (1959) vectorial integrals.
+"""PSFs of microscopes, each centred on its brightest plane.
 
-The light is unpolarised, and the sample has the index of the immersion medium: there is no
-aberration. Wavelengths are in nanometres and `spacing` is in micrometres, as (z, y, x) or (y, x).
+Wavelengths are in nanometres and `spacing` is in micrometres, as (z, y, x) or (y, x).
 """
 
-import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
+from .diffraction import SAMPLES, Beam, brightest_plane
 from .shapes import offsets, require_positive
 
-_SAMPLES = 3  # Across a pixel.
+Size = int | Sequence[int] | None
+
 _BEYOND = 3  # Planes past the stack's depth.
 _WIDEST = 128  # Pixels from the axis. Light that goes farther is too even to tell from an offset.
 
@@ -23,13 +24,41 @@ def widefield(
     wavelength: float,
     index: float,
     spacing: Sequence[float],
-    size: int | Sequence[int] | None = None,
+    size: Size = None,
+    *,
+    sample: float | None = None,
+    depth: float = 0.0,
 ) -> Array:
-    """For a numerical aperture, an emission wavelength and the immersion medium's refractive index."""
-    axes = _axes(na, wavelength, index, spacing, size, depths=14, widths=14)
-    psf = _in_pixels(*_profiles(na, wavelength, index, axes), axes)
-    psf /= psf.sum()
-    return psf if len(spacing) == 3 else psf[0]
+    """For a numerical aperture, an emission wavelength and the immersion medium's refractive index.
+
+    Parameters
+    ----------
+    sample
+        The sample's refractive index; by default the immersion's, which gives no aberration.
+    depth
+        Micrometres from the coverslip to the point. The first plane is the deepest; for a stack that
+        runs the other way, make it negative.
+    """
+    return _unit(
+        widefield_light(na, wavelength, index, spacing, size, sample=sample, depth=depth).astype(float)
+    )
+
+
+def widefield_light(
+    na: float,
+    wavelength: float,
+    index: float,
+    spacing: Sequence[float],
+    size: Size = None,
+    *,
+    sample: float | None = None,
+    depth: float = 0.0,
+) -> Array:
+    """`widefield` in float32 and of any sum, since one that spans a stack may be larger than the stack."""
+    beam = _beam(na, wavelength, index, sample, depth)
+    z, y, x = _axes(beam, spacing, size, depths=14, widths=14)
+    light = beam.in_pixels(z + brightest_plane(beam), y, x)
+    return light if len(spacing) == 3 else light[0]
 
 
 def whole_size(na: float, index: float, spacing: Sequence[float], stack: Sequence[int]) -> list[int]:
@@ -46,105 +75,106 @@ def confocal(
     wavelength: float,
     index: float,
     spacing: Sequence[float],
-    size: int | Sequence[int] | None = None,
+    size: Size = None,
     *,
     excitation: float | None = None,
     pinhole: float = 1.0,
+    sample: float | None = None,
+    depth: float = 0.0,
 ) -> Array:
     """As `widefield`. `excitation` is by default 0.94 `wavelength`; `pinhole` is a diameter in Airy units."""
     from scipy.signal import fftconvolve
 
     excitation = 0.94 * wavelength if excitation is None else excitation
     require_positive(excitation=excitation, pinhole=pinhole)
-    z, y, x = axes = _axes(na, wavelength, index, spacing, size, depths=4, widths=3)
+    emitted = _beam(na, wavelength, index, sample, depth)
+    laser = replace(emitted, wavelength=excitation)
+    z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=3)
+    z = z + brightest_plane(emitted, laser)
     radii = np.hypot(y[:, None], x)
     hole = radii <= max(pinhole * 0.61e-3 * wavelength / na, radii.min())
     # An even grid's origin is past its middle, so crop the full convolution about the origin.
     cy, cx = np.unravel_index(radii.argmin(), radii.shape)
-    seen = fftconvolve(_intensity(na, wavelength, index, axes), hole[None].astype(float), axes=(1, 2))
+    seen = fftconvolve(emitted.at_samples(z, y, x), hole[None].astype(float), axes=(1, 2))
     seen = np.maximum(seen[: len(z), cy : cy + len(y), cx : cx + len(x)], 0)
-    return _binned(_intensity(na, excitation, index, axes) * seen, len(spacing))
+    return _binned(laser.at_samples(z, y, x) * seen, len(spacing))
 
 
-def _axes(
+def lightsheet(
     na: float,
     wavelength: float,
     index: float,
     spacing: Sequence[float],
-    size: int | Sequence[int] | None,
-    depths: float,
-    widths: float,
-) -> list[Array]:
-    """Sample positions along z, y and x, by default out to so many units of axial and lateral blur."""
-    require_positive(na=na, index=index, spacing=spacing)
+    size: Size = None,
+    *,
+    thickness: float,
+    sample: float | None = None,
+    depth: float = 0.0,
+) -> Array:
+    """As `widefield`, lit by a Gaussian sheet whose `thickness` at half maximum is in micrometres."""
+    require_positive(thickness=thickness)
+    beam = _beam(na, wavelength, index, sample, depth)
+    lateral, reach = wavelength / 1000 / na, 1.6 * thickness
+    cone = reach * math.tan(math.asin(min(na / index, 0.95)))
+    z, y, x = _axes(beam, spacing, size, reach * na / (lateral * index), min(4 + cone / lateral, 14))
+    sheet = 0.5 ** ((2 * z / thickness) ** 2)
+    psf = _unit(beam.in_pixels(z + brightest_plane(beam), y, x) * sheet[:, None, None])
+    return psf if len(spacing) == 3 else psf[0]
+
+
+def twophoton(
+    na: float,
+    excitation: float,
+    index: float,
+    spacing: Sequence[float],
+    size: Size = None,
+    *,
+    sample: float | None = None,
+    depth: float = 0.0,
+) -> Array:
+    """The square of the laser's focus, with no pinhole. `excitation` is the laser's wavelength."""
+    laser = _beam(na, excitation, index, sample, depth)
+    z, y, x = _axes(laser, spacing, size, depths=4 + laser.aberration, widths=3)
+    return _binned(laser.at_samples(z + brightest_plane(laser), y, x) ** 2, len(spacing))
+
+
+def _beam(na: float, wavelength: float, index: float, sample: float | None, depth: float) -> Beam:
+    require_positive(na=na, index=index)
     if na >= index:
         raise ValueError(
             f"na ({na}) must be below the immersion index ({index}): air 1, water 1.33, oil 1.515"
         )
     if not 100 <= wavelength <= 20000:
         raise ValueError(f"wavelength must be in nanometres, such as 520, not {wavelength!r}")
+    if sample is not None and not 1 <= sample <= 2:
+        raise ValueError(f"sample must be a refractive index, such as 1.33 for water, not {sample!r}")
+    if not abs(depth) <= 2000:
+        raise ValueError(f"depth must be in micrometres from the coverslip, such as 10, not {depth!r}")
+    return Beam(na, wavelength, index, index if sample is None else sample, depth)
+
+
+def _axes(beam: Beam, spacing: Sequence[float], size: Size, depths: float, widths: float) -> list[Array]:
+    """Sample positions along z, y and x, by default out to so many units of axial and lateral blur."""
+    require_positive(spacing=spacing)
     if len(spacing) not in (2, 3):
         raise ValueError(f"spacing must be (z, y, x) or (y, x) in micrometres, not {spacing!r}")
-    lateral = wavelength / 1000 / na
-    reach = [depths * lateral * index / na, *[(widths if len(spacing) == 3 else 4) * lateral * 0.8] * 2]
-    pixels = offsets(
-        [max(r / step, 2) for r, step in zip(reach[-len(spacing) :], spacing, strict=True)], size
-    )
-    within = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
+    lateral = beam.wavelength / 1000 / beam.na
+    across = (widths if len(spacing) == 3 else 4) * lateral * 0.8
+    reach = [depths * lateral * beam.index / beam.na, across, across][-len(spacing) :]
+    pixels = offsets([max(r / step, 2) for r, step in zip(reach, spacing, strict=True)], size)
+    within = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     y, x = (
         (axis[:, None] + within).ravel() * step for axis, step in zip(pixels[-2:], spacing[-2:], strict=True)
     )
     return [pixels[0] * spacing[0] if len(spacing) == 3 else np.zeros(1), y, x]
 
 
-def _profiles(na: float, wavelength: float, index: float, axes: list[Array]) -> tuple[Array, Array]:
-    """Radii, and the intensity at each of them in each plane."""
-    from scipy.special import j0, j1
-
-    z, y, x = axes
-    k, half_angle = 2000 * math.pi * index / wavelength, math.asin(na / index)
-    farthest = math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9
-    # The radii crowd towards the axis, where the light is.
-    r = farthest * np.linspace(0, 1, min(int(2 * k * farthest) + 128, 8192)) ** 1.5
-    count = min(int(0.6 * k * half_angle * (farthest + np.abs(z).max())) + 64, 2048)
-    theta = (np.arange(count) + 0.5) / count * half_angle
-    sin, cos = np.sin(theta), np.cos(theta)
-    v = np.maximum(k * sin[:, None] * r, 1e-6).astype(np.float32)
-    zeroth, first = j0(v), j1(v)
-    bessels = (zeroth, first, 2 * first / v - zeroth)
-    depths, planes = np.unique(np.abs(z), return_inverse=True)  # Without aberration, both sides are alike.
-    phase = np.exp(1j * k * depths[:, None] * cos) * np.sqrt(cos) * sin
-    profiles = np.zeros((len(depths), len(r)))
-    for g, bessel in zip((1 + cos, math.sqrt(2) * sin, 1 - cos), bessels, strict=True):
-        for part in ((phase * g).real, (phase * g).imag):
-            profiles += np.square(part.astype(np.float32) @ bessel)
-    return r, profiles[planes]
-
-
-def _intensity(na: float, wavelength: float, index: float, axes: list[Array]) -> Array:
-    r, profiles = _profiles(na, wavelength, index, axes)
-    radii = np.hypot(axes[1][:, None], axes[2])
-    return np.array([np.interp(radii, r, profile) for profile in profiles])
-
-
-def _in_pixels(r: Array, profiles: Array, axes: list[Array]) -> Array:
-    """Radial profiles summed over each pixel's samples. Pixels that mirror each other are done once."""
-    (y, rows), (x, columns) = (
-        np.unique(np.sort(np.abs(axis).reshape(-1, _SAMPLES)).round(12), axis=0, return_inverse=True)
-        for axis in axes[1:]
-    )
-    by_radius, total = (
-        np.ascontiguousarray(profiles.T, np.float32),
-        np.zeros((len(y), len(x), len(profiles)), np.float32),
-    )
-    for down, across in itertools.product(y.T, x.T):
-        below, share = np.divmod(np.interp(np.hypot(down[:, None], across), r, np.arange(len(r))), 1)
-        lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
-        total += lower + (upper - lower) * share[..., None].astype(np.float32)
-    return np.moveaxis(total, 2, 0).astype(float, order="C").take(rows.ravel(), 1).take(columns.ravel(), 2)
-
-
 def _binned(fine: Array, ndim: int) -> Array:
     nz, ny, nx = fine.shape
-    psf = fine.reshape(nz, ny // _SAMPLES, _SAMPLES, nx // _SAMPLES, _SAMPLES).sum((2, 4))
-    return (psf if ndim == 3 else psf[0]) / psf.sum()
+    psf = _unit(fine.reshape(nz, ny // SAMPLES, SAMPLES, nx // SAMPLES, SAMPLES).sum((2, 4)))
+    return psf if ndim == 3 else psf[0]
+
+
+def _unit(light: Array) -> Array:
+    light /= light.sum()
+    return light

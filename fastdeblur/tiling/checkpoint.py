@@ -1,6 +1,6 @@
 """The folder in which a tiled run keeps its finished tiles, so that a killed run can go on.
 
-OUTPUT.partial/run.json      the settings, the tiling and the automatic choices
+OUTPUT.partial/run.json      the settings, the automatic choices and the tiling
 OUTPUT.partial/store/        a Zarr array that fills up tile by tile
 OUTPUT.partial/flaws/        another for the flaws found, if they are to be saved
 OUTPUT.partial/haze/NAME/    the haze of one region of one frame, if the PSF is split
@@ -8,18 +8,15 @@ OUTPUT.partial/done/N.json   written after tile N is stored
 """
 
 import json
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..auto.recipe import Recipe
 from ..files import atomic
 from ..haze import Haze
 from ..model.findings import Finding
-from ..model.frame import Camera
-from ..model.priors import blend_name, parse_blend
 from ..model.result import Step
 from ..restore import Outcome
 from ..solvers.loop import Run
@@ -44,20 +41,18 @@ class Checkpoint:
     def flaws(self) -> Path:
         return self.folder / "flaws"
 
-    def begin(self, identity: dict[str, Any], tiling: Tiling, recipes: list[Recipe]) -> None:
+    def begin(self, identity: dict[str, Any], tiling: Tiling) -> None:
         (self.folder / "done").mkdir(parents=True)
-        choices = [asdict(recipe) | {"blend": blend_name(recipe.blend)} for recipe in recipes]
         run = {
             "format": FORMAT,
             "version": VERSION,
             "identity": identity,
             "tiling": astuple(tiling),
-            "choices": choices,
         }
         (self.folder / "run.json").write_text(json.dumps(run, indent=1, default=lambda value: value.item()))
 
-    def resume(self, identity: dict[str, Any]) -> tuple[Tiling, list[Recipe]]:
-        """What was decided when the run began, if it is the same run."""
+    def resume(self, identity: dict[str, Any]) -> Tiling:
+        """The tiling that the run began with, if it is the same run."""
         try:
             run = json.loads((self.folder / "run.json").read_text())
             if run["format"] != FORMAT:
@@ -79,18 +74,7 @@ class Checkpoint:
                 f"{self.folder} holds an unfinished run with other settings ({', '.join(changed)}): "
                 "repeat its settings to resume it, or delete it to start afresh"
             )
-        recipes = [
-            Recipe(
-                **c
-                | {
-                    "camera": Camera(**c["camera"]),
-                    "blend": parse_blend(c["blend"]),
-                    "findings": _findings(c),
-                }
-            )
-            for c in run["choices"]
-        ]
-        return Tiling(*map(tuple, run["tiling"])), recipes
+        return Tiling(*map(tuple, run["tiling"]))
 
     def has_haze(self, name: str) -> bool:
         return (self.folder / "haze" / name).exists()

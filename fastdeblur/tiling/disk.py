@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,6 @@ import zarr
 
 from .. import progress
 from ..arrays import Array, Window, within
-from ..auto.recipe import Recipe
 from ..files import atomic, formats, omezarr
 from ..files.image import Image, OnDisk
 from ..flaws.survey import tally
@@ -23,6 +21,8 @@ from ..model.frame import Frame
 from ..model.layout import Index
 from ..model.result import Result
 from ..restore import HAZE_SHARE
+from ..stages import Clock
+from ..summary import summarised
 from .checkpoint import Checkpoint
 from .plan import Tiling, plan, solve_tile
 from .regions import Regions, name_of
@@ -60,7 +60,6 @@ class _Worker:
 
     job: Job
     pixels: Any
-    recipes: list[Recipe]
     checkpoint: Checkpoint
     order: list[int]
     team: int | None
@@ -70,7 +69,8 @@ class _Worker:
 
     def solve(self, tile: _Tile, frame: Frame) -> None:
         haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
-        out, outcome = solve_tile(self.job, tile.channel, self.recipes, frame, haze, self.team)
+        channel = self.job.channels[tile.channel].placed([side.start for side in tile.seen])
+        out, outcome = solve_tile(self.job, channel, frame, haze, self.team)
         core = tuple(
             slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
         )
@@ -87,29 +87,34 @@ class _Worker:
 
 
 def run_tiles(
-    job: Job, image: Image, output: Path, identity: dict[str, Any], budget: int, scheduler: str | None
+    job: Job,
+    image: Image,
+    output: Path,
+    identity: dict[str, Any],
+    budget: int,
+    scheduler: str | None,
+    clock: Clock,
 ) -> Result:
     """Fill the checkpoint's store, or what is still missing of it. The result's image is that store."""
-    started, layout, source = time.perf_counter(), job.layout, job.source(image.data)
+    layout, source = job.layout, job.source(image.data)
     checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
     names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
     if checkpoint.folder.exists():
-        tiling, recipes = checkpoint.resume(identity)
+        tiling = checkpoint.resume(identity)
     else:
         tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
         atomic.check_target(output, True, (4 if as_zarr else 8) * math.prod(layout.shape))
-        recipes, sides = job.decide(source), dict(zip(layout.axes, tiling.chunks, strict=True))
+        sides = dict(zip(layout.axes, tiling.chunks, strict=True))
         with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
             fresh, shape = Checkpoint(draft), tuple(layout.shape[axis] for axis in order)
-            fresh.begin(identity, tiling, recipes)
+            fresh.begin(identity, tiling)
             chunks = tuple(sides.get(axis, 1) for axis in order)
             omezarr.create(fresh.store, shape, chunks, names, compress=as_zarr)
             if identity.get("save_flaws"):
                 omezarr.create(fresh.flaws, shape, chunks, names, compress=True)
-    choosing = time.perf_counter() - started
     # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
     team = job.options.threads or (1 if scheduler else None)
-    worker = _Worker(job.without_maps(), image.data, recipes, checkpoint, order, team)
+    worker = _Worker(job.for_tiles(), image.data, checkpoint, order, team)
     tiles, hazes, solves = _tasks(worker, source, tiling, budget)
     resumed = f"; resuming with {len(solves)} left" if len(solves) < len(tiles) else ""
     log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
@@ -119,21 +124,21 @@ def run_tiles(
     with progress.stage():
         _compute(solves, scheduler)
 
-    outcomes: list[list[Any]] = [[] for _ in recipes]
+    outcomes = []
     for tile in tiles:
         if (outcome := checkpoint.outcome(tile.number)) is None:
             raise OSError(
                 f"a finished tile is not in {checkpoint.folder}: workers must share this file system"
             )
-        outcomes[tile.channel].append(outcome)
-    if not any(outcome.seen for channel in outcomes for outcome in channel):
+        outcomes.append(outcome)
+    if not any(outcome.seen for outcome in outcomes):
         atomic.remove(checkpoint.folder)
 
     def opened(store: Path) -> OnDisk:
         stored = omezarr.on_disk(store)
         return OnDisk(partial(_unpermuted, stored, order), store, layout.shape, stored.dtype)
 
-    result = job.result(opened(checkpoint.store), recipes, outcomes, started, choosing)
+    result = summarised(job, opened(checkpoint.store), outcomes, clock.started, clock.choosing)
     return replace(result, flaws=opened(checkpoint.flaws)) if checkpoint.flaws.exists() else result
 
 
@@ -150,7 +155,7 @@ def _tasks(
         return shared.read(dask.delayed(part, traverse=False), *maps)
 
     for frame, (channel, index) in enumerate(job.frames()):
-        split = job.splits[channel]
+        split = job.channels[channel].split
         regions = split and Regions.within(budget, tiling, split)
         for core in tiling.cores():
             tile = _Tile(
@@ -163,9 +168,7 @@ def _tasks(
                 region = regions.around(core)
                 tile = replace(tile, haze=(name := f"{frame}-{name_of(region)}"))
                 if name not in hazes and not checkpoint.has_haze(name):
-                    haze = regions.haze(
-                        region, job.channel(channel, worker.recipes), partial(read, tile), worker.team
-                    )
+                    haze = regions.haze(region, job.channels[channel], partial(read, tile), worker.team)
                     hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
             solves.append(shared.solve(dask.delayed(tile, traverse=False), read(tile, tile.seen)))
     return tiles, list(hazes.values()), solves

@@ -1,8 +1,7 @@
 """A Dask array in, a lazy Dask array out."""
 
-import time
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +9,8 @@ import dask
 import dask.array as da
 import numpy as np
 
+from .. import stages
 from ..arrays import Array, Window, within
-from ..auto.recipe import Recipe
 from ..flaws.inspection import flaw_findings, inspect
 from ..job import Job
 from ..model.checks import check_kind
@@ -19,26 +18,23 @@ from ..model.frame import Frame
 from ..model.layout import Index
 from ..model.options import Options
 from ..model.result import DeblurWarning, Result
-from ..operators.core import Core
-from ..summary import failures
+from ..summary import failures, summarised
 from .plan import Tiling, halo_of, plan, solve_tile
 from .regions import Regions, name_of
 
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
 
-def deblur_lazily(image: Any, psf: Any, options: Options) -> Result:
+def deblur_lazily(image: Any, psf: Any, options: Options, clock: stages.Clock) -> Result:
     """Only the few crops that the automatic choices need are computed now."""
-    started = time.perf_counter()
     check_kind("image", image)
     if np.isnan(image.shape).any():
         raise ValueError("image has chunks of unknown size: call its compute_chunk_sizes() first")
     if options.callback or options.progress:
         raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
-    job = Job(image.shape, psf, options)
+    job = stages.plan_array(image.shape, psf, options)
     layout, source = job.layout, job.source(image)
-    recipes = job.decide(source)
-    choosing = time.perf_counter() - started
+    job = stages.calibrate(job, source, clock)
 
     halo = halo_of(job)
     largest = tuple(max(*image.chunks[axis], 2 * h) for axis, h in zip(layout.axes, halo, strict=True))
@@ -54,7 +50,7 @@ def deblur_lazily(image: Any, psf: Any, options: Options) -> Result:
     parts = [
         da.asarray(part).rechunk(chunks) for part, there in zip(source.parts, present, strict=True) if there
     ]
-    tiles = _Tiles(job.without_maps(), recipes, present, 0.0 if present[2] else source.background)
+    tiles = _Tiles(job.for_tiles(), present, 0.0 if present[2] else source.background)
 
     boundary = "periodic" if periodic else "none"
     flaws = da.map_overlap(
@@ -62,25 +58,27 @@ def deblur_lazily(image: Any, psf: Any, options: Options) -> Result:
     )
     # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
     blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
-    hazes = _hazes(job, recipes, source, tiling, blocks[0], depth) if any(job.splits) else None
+    windows = [_windows(blocks[0].chunks[axis], depth[axis]) for axis in layout.axes]
+    hazy = any(channel.split for channel in job.channels)
+    hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
+    tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
     meta = np.empty((0,) * image.ndim, options.dtype)
     restored = da.map_blocks(tiles.restored, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
     out = da.overlap.trim_internal(restored, depth, boundary)
-    return replace(job.result(out, recipes, [], started, choosing), flaws=flaws)
+    return replace(summarised(job, out, [], clock.started, clock.choosing), flaws=flaws)
 
 
 def _hazes(
-    job: Job, recipes: list[Recipe], source: Frame, tiling: Tiling, blocks: Any, depth: dict[int, int]
+    job: Job, source: Frame, tiling: Tiling, blocks: Any, windows: list[list[tuple[slice, slice]]]
 ) -> Any:
     """A Dask array with one element for each of these overlapping blocks: its `Haze`, or None."""
-    layout, regional, graph = job.layout, {}, np.empty(blocks.numblocks, object)
-    windows = [_windows(blocks.chunks[axis], depth[axis]) for axis in layout.axes]
+    regional, graph = {}, np.empty(blocks.numblocks, object)
 
     def read(index: Index, window: Window) -> Any:
         return dask.delayed(_unmasked)(*source[within(index, window)].parts)
 
     for frame, (channel, index) in enumerate(job.frames()):
-        split = job.splits[channel]
+        split = job.channels[channel].split
         regions = split and Regions.within(_BUDGET, tiling, split)
         for place in np.ndindex(*map(len, windows)):
             core, seen = zip(*(along[i] for along, i in zip(windows, place, strict=True)), strict=True)
@@ -89,9 +87,7 @@ def _hazes(
                 region = regions.around(core)
                 if (key := (frame, name_of(region))) not in regional:
                     team = job.options.threads or 1
-                    regional[key] = regions.haze(
-                        region, job.channel(channel, recipes), partial(read, index), team
-                    )
+                    regional[key] = regions.haze(region, job.channels[channel], partial(read, index), team)
                 haze = regional[key].around(seen)
             boxed = dask.delayed(np.full)((1,) * blocks.ndim, haze, object)
             graph[within(index, place)] = da.from_delayed(boxed, (1,) * blocks.ndim, object)
@@ -119,9 +115,9 @@ class _Tiles:
     """What Dask does with each tile. `present` says which of pixels, mask and background come as blocks."""
 
     job: Job
-    recipes: list[Recipe]
     present: list[bool]
     background: float
+    starts: list[list[int]] = field(default_factory=list)  # Of the blocks, along each blurred axis.
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
         layout, given = self.job.layout, iter(blocks)
@@ -136,7 +132,10 @@ class _Tiles:
         job, (channel, tile) = self.job, self._frame(blocks, block_id)
         haze = None if hazes is None else hazes.item()
         # Dask gives each core a task of its own.
-        out, outcome = solve_tile(job, channel, self.recipes, tile, haze, job.options.threads or 1)
+        corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]
+        out, outcome = solve_tile(
+            job, job.channels[channel].placed(corner), tile, haze, job.options.threads or 1
+        )
         findings = [*outcome.findings, *flaw_findings(outcome.flaw_counts)]
         for run in outcome.runs:
             findings += failures(run.reason, job.options, len(run.history))
@@ -145,7 +144,8 @@ class _Tiles:
         return out.reshape(blocks[0].shape)
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
-        channel, tile = self._frame(blocks, block_id)
-        recipe, core = self.recipes[channel], Core.of(self.job.layout.psfs[channel])
-        kinds = inspect(tile, self.job.channels[channel], core, recipe.camera, recipe.seeks_flaws).kinds
+        number, tile = self._frame(blocks, block_id)
+        channel = self.job.channels[number]
+        recipe = channel.recipe
+        kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Shape, Window
-from ..auto.recipe import Recipe
 from ..haze import Haze
-from ..job import Job
+from ..job import Channel, Job
 from ..kernels import threads
 from ..model.frame import Frame
 from ..model.memory import describe
@@ -29,7 +28,7 @@ def halo_of(job: Job) -> Shape:
     halo = []
     for axis in range(ndim := len(job.layout.frame)):
         reach = 0
-        for psf in job.layout.psfs:
+        for psf in (channel.psf.values for channel in job.channels):
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
@@ -83,9 +82,7 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
             m if core == frame else m + 2 * h if periodic else min(m + h * min(count - 1, 2), n)
             for n, m, h, count in zip(frame, core, halo, counts, strict=True)
         )
-        needed = max(
-            job.frame_bytes(channel, seen) for channel in range(job.layout.channels)
-        ) + 16 * math.prod(seen)
+        needed = job.frame_bytes(seen) + 16 * math.prod(seen)
         if needed <= room_in(budget):
             return Tiling(frame, core, halo)
         axis = int(np.argmax(np.divide(core, halo)))
@@ -102,11 +99,12 @@ def _whole_chunks(side: int, most: int) -> int:
 
 
 def solve_tile(
-    job: Job, channel: int, recipes: list[Recipe], tile: Frame, haze: Haze | None, team: int | None
+    job: Job, channel: Channel, tile: Frame, haze: Haze | None, team: int | None
 ) -> tuple[Array, Outcome]:
+    """`channel` has been placed at the tile."""
     out = np.empty(tile.pixels.shape, job.options.dtype)
     with job.workspace(channel, out.shape) as work, threads.team(team):
-        outcome = restore(work, tile, job.channel(channel, recipes), out, haze=haze)
+        outcome = restore(work, tile, channel, out, haze=haze)
     if any(run.reason == "diverged" for run in outcome.runs):
         raise ValueError(
             f"method {job.options.method.name!r} diverged on a tile: use the default, method='auto'"

@@ -13,10 +13,11 @@ import numpy as np
 
 from ..arrays import Array, Shape, Window
 from ..haze import Haze, coarse_bytes, solve_haze
+from ..job import Channel
 from ..kernels import threads
 from ..model.frame import Frame
 from ..operators.split import Split
-from ..restore import Channel, coarse_counts
+from ..restore import coarse_counts
 from .plan import Tiling, room_in
 
 
@@ -45,7 +46,9 @@ class Regions:
 
     @property
     def _halo(self) -> Array:
-        return np.array(self.split.whole.shape[-len(self.core) :]) // 2 * self._sides + self.tiling.halo
+        return (
+            np.array(self.split.whole.values.shape[-len(self.core) :]) // 2 * self._sides + self.tiling.halo
+        )
 
     def around(self, tile: Window) -> Window:
         """What is read for the region that holds this tile's core. It starts on a whole coarse pixel."""
@@ -84,7 +87,7 @@ class _Solver:
         for axis, count in zip((-1, -2, -3), counts[::-1], strict=False):
             pieces = [np.concatenate(pieces[n : n + count], axis) for n in range(0, len(pieces), count)]
         with threads.team(self.team):
-            haze = solve_haze(pieces[0], self.split, self.channel.recipe, self.channel.options)
+            haze = solve_haze(pieces[0], self.split.placed(corner), self.channel.recipe, self.channel.options)
         return haze.moved([-start for start in corner])
 
 

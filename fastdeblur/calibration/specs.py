@@ -1,0 +1,94 @@
+"""Specs such as ``gaussian:1.5``, as text and as values."""
+
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import psf as models
+from ..arrays import Array
+
+Model = Callable[..., Array]
+# A shape's lengths are in pixels. A microscope takes `spacing`, and what it lacks comes from the file.
+SHAPES: dict[str, Model] = {
+    "gaussian": models.gaussian,
+    "moffat": models.moffat,
+    "airy": models.airy,
+    "disc": models.disc,
+    "box": models.box,
+    "motion": models.motion,
+}
+MICROSCOPES: dict[str, Model] = {
+    "widefield": models.widefield,
+    "confocal": models.confocal,
+    "lightsheet": models.lightsheet,
+    "twophoton": models.twophoton,
+}
+MEASURED = ("beads", "stars")
+_EXAMPLES = (
+    "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "
+    "widefield:na=1.4,wavelength=520,index=1.515, beads:FILE, stars or auto"
+)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """`name` is a model's, ``"beads"``, ``"stars"``, ``"auto"`` or ``"file"``."""
+
+    name: str
+    values: dict[str, Any]
+    path: Path | None = None
+
+    def __str__(self) -> str:
+        named = (f"{key}={_text(value)}" for key, value in self.values.items() if key != "spacing")
+        return f"{self.name}:{','.join(named)}"
+
+
+def parse(given: str | os.PathLike[str]) -> Spec:
+    text = os.fspath(given)
+    if os.path.exists(text) and not (text == "auto" and os.path.isdir(text)):
+        return Spec("file", {}, Path(text))
+    name, _, rest = text.partition(":")
+    name = name.strip().lower().replace("disk", "disc").replace("-", "")
+    if name == "auto" and not rest:
+        return Spec(name, {})
+    if name in MEASURED:
+        source, _, size = f",{rest}".partition(",size=")
+        source = source[1:]
+        if source and not os.path.exists(source):
+            raise ValueError(f"psf: {source} does not exist")
+        return Spec(name, {"size": _number(text, size)} if size else {}, Path(source) if source else None)
+    if name not in SHAPES | MICROSCOPES:
+        raise ValueError(f"psf {text!r} is neither a file nor a model; models are written as {_EXAMPLES}")
+    return _model(text, name, rest)
+
+
+def _model(text: str, name: str, rest: str) -> Spec:
+    items = [item.rpartition("=") for item in rest.split(",") if item.strip()]
+    listed = [_number(text, value) for key, _, value in items if not key]
+    named = {key.strip().lower(): _number(text, value) for key, _, value in items if key}
+    if name == "gaussian" and len(listed) > 1:
+        listed = [listed]
+    signature = inspect.signature((SHAPES | MICROSCOPES)[name])
+    try:
+        if name in MICROSCOPES:
+            return Spec(name, signature.bind_partial(*listed, **named).arguments)
+        SHAPES[name](*listed, **named)
+        return Spec(name, signature.bind(*listed, **named).arguments)
+    except TypeError:
+        raise ValueError(
+            f"psf {text!r}: {name} takes {', '.join(signature.parameters)}; for example {_EXAMPLES}"
+        ) from None
+
+
+def _number(spec: str, text: str) -> Any:
+    try:
+        return [float(part) for part in text.split("x")] if "x" in text else float(text)
+    except ValueError:
+        raise ValueError(f"psf {spec!r}: {text!r} is not a number") from None
+
+
+def _text(value: Any) -> str:
+    return "x".join(map(_text, value)) if isinstance(value, list | tuple) else f"{value:g}"

@@ -1,0 +1,164 @@
+"""The one PSF value, from a spec to a solver."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape, as_volume
+from ..model.findings import Finding
+from .core import Core
+
+_MOST_TERMS = 3  # Each costs a convolution.
+_LEAST_TERM = 0.006  # Of the PSF's norm, where the term's weight is largest.
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """How a PSF changes across a frame: at each place it gains ``sum(weight * term)``.
+
+    The weights are polynomials in z, y and x, which run from -1 to 1 across the whole frame. They are
+    taken where the light comes from, so the blur is smooth and keeps each point's flux.
+    """
+
+    terms: Array  # (term, z, y, x), centred as the PSF is and no larger.
+    coefficients: Array  # (term, power of z, power of y, power of x)
+    start: Array  # The coordinates of the first pixel's centre,
+    step: Array  # and their change from one pixel to the next.
+
+    @classmethod
+    def through(cls, psf_at: Callable[[Array], Array], middle: Array, nodes: Shape, frame: Shape) -> "Field":
+        """The field that passes through `psf_at` so many `nodes` along z, y and x."""
+        places = [np.sin(np.pi * (np.arange(n) - (n - 1) / 2) / n) for n in nodes]
+        changes = np.array(
+            [as_volume(psf_at(np.array(place)) - middle) for place in itertools.product(*places)]
+        )
+        flat = changes.reshape(len(changes), -1)
+        squares, weights = np.linalg.eigh(flat @ flat.T)
+        weights, squares = weights.T[::-1][:_MOST_TERMS], squares[::-1][:_MOST_TERMS]
+        matters = squares * np.square(weights).max(1) > _LEAST_TERM**2 * np.square(middle).sum()
+        weights = weights[: max(int(matters.sum()), 1)]
+        inverses = (np.linalg.inv(np.vander(along, increasing=True)) for along in places)
+        coefficients = np.einsum("tzyx,az,by,cx->tabc", weights.reshape(-1, *nodes), *inverses)
+        step = 2 / np.array((1, 1, *frame)[-3:])
+        return cls(np.tensordot(weights, changes, 1), coefficients, step / 2 - 1, step)
+
+    def _powers(self, axis: int, pixels: Array) -> Array:
+        coordinates = np.clip(self.start[axis] + self.step[axis] * pixels, -1, 1)
+        return np.vander(coordinates, self.coefficients.shape[axis + 1], increasing=True)
+
+    def weights_at(self, pixels: Array) -> Array:
+        """(pixel, term), for pixels of shape (n, 3)."""
+        powers = (self._powers(axis, pixels[:, axis]) for axis in range(3))
+        return np.einsum("tabc,na,nb,nc->nt", self.coefficients, *powers)
+
+    def weights_on(self, axes: Sequence[Array]) -> Array:
+        """(term, z, y, x), for the pixels along each axis. An axis with no change has length 1."""
+        lengths = self.coefficients.shape[1:]
+        powers = (self._powers(a, axes[a] if lengths[a] > 1 else axes[a][:1]) for a in range(3))
+        return np.einsum("tabc,za,yb,xc->tzyx", self.coefficients, *powers, optimize=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    """`values` have sum 1 and their origin at ``n // 2``. With a `field`, they hold at the frame's middle.
+
+    Attributes
+    ----------
+    spacing
+        The size of its pixels, which are the image's, along the last axes; if known.
+    source
+        What it came from, such as ``"array"``, ``"file"``, ``"stars"`` or a model's name.
+    facts
+        What was measured or changed, for the record.
+    optics
+        What computes it afresh, if anything does.
+    pending
+        Whether `values` only stand in, until the PSF is taken from the image itself.
+    """
+
+    values: Array
+    field: Field | None = None
+    spacing: tuple[float, ...] | None = None
+    source: str = "array"
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+    optics: Any = None
+    pending: bool = False
+
+    @cached_property
+    def core(self) -> Core:
+        return Core.of(self.values)
+
+    @property
+    def frame(self) -> Shape | None:
+        """The shape of the frame that it varies over, if it does."""
+        if self.field is None:
+            return None
+        return tuple(np.round(2 / self.field.step).astype(int).tolist()[-self.values.ndim :])
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for PSFs that blur alike."""
+        parts = [self.values, *(vars(self.field).values() if self.field else ())]
+        return tuple((part.shape, part.tobytes()) for part in parts)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> "Psf":
+        """The bare PSF, after a linear function of its volume."""
+        if self.field is None:
+            return Psf(linear(as_volume(self.values)))
+        terms = np.array([linear(term) for term in self.field.terms])
+        return Psf(linear(as_volume(self.values)), replace(self.field, terms=terms))
+
+    def placed(self, corner: Sequence[int]) -> "Psf":
+        """For a part of the frame that starts at this pixel."""
+        if self.field is None:
+            return self
+        start = self.field.start + self.field.step * (0, 0, *corner)[-3:]
+        return replace(self, field=replace(self.field, start=start))
+
+    def binned(self, sides: Sequence[int] | Array) -> "Psf":
+        """For coarse pixels with these sides along z, y and x."""
+        coarse = self.mapped(lambda volume: binned(volume, sides))
+        if coarse.field is None:
+            return coarse
+        start, step = coarse.field.start, coarse.field.step
+        placed = replace(coarse.field, start=start + step * np.subtract(sides, 1) / 2, step=step * sides)
+        return replace(coarse, field=placed)
+
+    def at(self, pixel: Sequence[float]) -> Array:
+        """The values at one pixel of the frame."""
+        if self.field is None:
+            return self.values
+        weights = self.field.weights_at(np.array([(0, 0, *pixel)[-3:]], float))[0]
+        change = centred(
+            np.tensordot(weights, self.field.terms, 1), np.array(as_volume(self.values).shape) // 2
+        )
+        return self.values + change.reshape(self.values.shape)
+
+
+def centred(volume: Array, radii: Array) -> Array:
+    """Out to `radii` from the origin, with zeros where the volume has ended."""
+    if (2 * radii + 1 == volume.shape).all():
+        return volume
+    return Core(volume, np.zeros(3, int), np.zeros(3)).cut(radii)
+
+
+def tents(n: int, side: int) -> Array:
+    """How much of a coarse pixel's light, moved by each of `n` offsets, lands so many coarse pixels away."""
+    far = -(-(n // 2) // side)
+    return np.maximum(1 - np.abs(np.arange(-far, far + 1)[:, None] - (np.arange(n) - n // 2) / side), 0)
+
+
+def mixed(volume: Array, matrices: Sequence[Array]) -> Array:
+    """A matrix applied along each axis."""
+    depth, down, across = (matrix.astype(volume.dtype) for matrix in matrices)
+    return np.tensordot(depth, down @ volume @ across.T, 1)
+
+
+def binned(volume: Array, sides: Sequence[int] | Array) -> Array:
+    return mixed(volume, [tents(n, side) for n, side in zip(volume.shape, sides, strict=True)])

@@ -1,0 +1,124 @@
+"""The focus of an objective, by the vectorial integrals of Richards and Wolf (1959).
+
+Where the sample's index is not the immersion's, rays are refracted at the coverslip as in Torok and
+others (1995). The light is unpolarised, and rays past the critical angle are dropped.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+SAMPLES = 3  # Across a pixel.
+
+
+@dataclass(frozen=True)
+class Beam:
+    """Light of one `wavelength`, in nanometres, to or from a point `depth` micrometres into a sample.
+
+    Positive z is towards the coverslip. A negative depth turns z round.
+    """
+
+    na: float
+    wavelength: float
+    index: float
+    sample: float
+    depth: float
+
+    @property
+    def _wavenumber(self) -> float:
+        return 2000 * math.pi * self.index / self.wavelength
+
+    @property
+    def _half_angle(self) -> float:
+        return math.asin(min(self.na, self.sample) / self.index)
+
+    def _rays(self, count: int) -> tuple[Array, Array, list[Array]]:
+        """Their angles in the immersion, their phases from the sample, and each integral's amplitudes."""
+        theta = (np.arange(count) + 0.5) / count * self._half_angle
+        sin, cos, ratio = np.sin(theta), np.cos(theta), self.sample / self.index
+        sin_inside = sin / ratio
+        cos_inside = np.sqrt(1 - sin_inside**2)
+        across, along = 2 * cos / (cos + ratio * cos_inside), 2 * cos / (ratio * cos + cos_inside)
+        parts = across + along * cos_inside, math.sqrt(2) * along * sin_inside, across - along * cos_inside
+        phases = self._wavenumber * self.depth * (ratio * cos_inside - cos)
+        return theta, phases, [part * np.sqrt(cos) * sin / count for part in parts]
+
+    def _focus_and_error(self) -> tuple[float, float]:
+        theta, phases, (amplitudes, *_) = self._rays(256)
+        defocus = self._wavenumber * np.cos(theta)
+        slope, level = np.polyfit(defocus, phases, 1, w=np.sqrt(amplitudes))
+        error = np.average((phases - slope * defocus - level) ** 2, weights=amplitudes)
+        return -float(slope), math.sqrt(error)
+
+    @property
+    def aberration(self) -> float:
+        """The wavefront's error at best focus, in radians rms."""
+        return self._focus_and_error()[1]
+
+    @property
+    def best_focus(self) -> float:
+        """The z at which that error is least."""
+        return self._focus_and_error()[0]
+
+    def search_range(self) -> Array:
+        """Values of z among which the brightest plane lies."""
+        middle, error = self._focus_and_error()
+        depth_of_focus = 2 * math.pi / (self._wavenumber * (1 - math.cos(self._half_angle)))
+        return middle + depth_of_focus * (1 + 2 * error) * np.linspace(-1, 1, 401)
+
+    def on_axis(self, z: Array) -> Array:
+        theta, phases, (amplitudes, *_) = self._rays(256 + int(8 * self.aberration))
+        return np.abs(np.exp(1j * (phases + self._wavenumber * z[:, None] * np.cos(theta))) @ amplitudes) ** 2
+
+    def profiles(self, z: Array, farthest: float) -> tuple[Array, Array]:
+        """Radii out to `farthest`, and the intensity at each of them in each plane."""
+        from scipy.special import j0, j1
+
+        k = self._wavenumber
+        # The radii crowd towards the axis, where the light is.
+        r = farthest * np.linspace(0, 1, min(int(2 * k * farthest) + 128, 8192)) ** 1.5
+        turns = k * self._half_angle * (farthest + np.ptp(z) / 2) + 30 * self.aberration
+        theta, phases, amplitudes = self._rays(min(int(0.6 * turns) + 64, 2048))
+        v = np.maximum(k * np.sin(theta)[:, None] * r, 1e-6).astype(np.float32)
+        zeroth, first = j0(v), j1(v)
+        bessels = (zeroth, first, 2 * first / v - zeroth)
+        waves = np.exp(1j * (phases + k * z[:, None] * np.cos(theta)))
+        profiles = np.zeros((len(z), len(r)), np.float32)
+        for amplitude, bessel in zip(amplitudes, bessels, strict=True):
+            for part in ((waves * amplitude).real, (waves * amplitude).imag):
+                profiles += np.square(part.astype(np.float32) @ bessel)
+        return r, profiles
+
+    def at_samples(self, z: Array, y: Array, x: Array) -> Array:
+        radii = np.hypot(y[:, None], x)
+        r, profiles = self.profiles(z, radii.max() + 1e-9)
+        return np.array([np.interp(radii, r, profile) for profile in profiles])
+
+    def in_pixels(self, z: Array, y: Array, x: Array) -> Array:
+        """The sum over each pixel's `SAMPLES`, in float32. Pixels that mirror each other are done once."""
+        r, profiles = self.profiles(z, math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9)
+        (y, rows), (x, columns) = (
+            np.unique(np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12), axis=0, return_inverse=True)
+            for axis in (y, x)
+        )
+        by_radius, total = np.ascontiguousarray(profiles.T), np.zeros((len(y), len(x), len(z)), np.float32)
+        for down, across in itertools.product(y.T, x.T):
+            below, share = np.divmod(np.interp(np.hypot(down[:, None], across), r, np.arange(len(r))), 1)
+            lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
+            upper -= lower
+            upper *= share[..., None].astype(np.float32)
+            total += lower
+            total += upper
+        return np.ascontiguousarray(np.moveaxis(total, 2, 0)).take(rows.ravel(), 1).take(columns.ravel(), 2)
+
+
+def brightest_plane(*beams: Beam) -> float:
+    """The z at which the product of these beams is brightest."""
+    if beams[0].depth == 0 or beams[0].sample == beams[0].index:
+        return 0.0
+    z = beams[0].search_range()
+    return float(z[np.prod([beam.on_axis(z) for beam in beams], axis=0).argmax()])

@@ -1,0 +1,95 @@
+"""Which peaks are points: the narrowest of those that agree on a shape.
+
+Cosmic rays and noise agree with nothing, and galaxies and clumps are wider. The shape may drift over
+the field. A shape is the matrix logarithm of a peak's scale, so differences are shares of its width.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .peaks import Peak
+
+_ALIKE = 0.04  # How far true points differ, beyond their noise.
+VAGUE = 0.12  # A peak whose width is less certain than this says nothing.
+_QUORUM = 0.35  # A narrower group wins if it has this share of the largest one's support.
+_COUNTS = (8, 24)  # The points needed for a shape that drifts linearly, and quadratically.
+_LEAST_DRIFT = 0.08  # From end to end. Less is not worth a slower blur.
+
+
+@dataclass(frozen=True)
+class Locus:
+    """`members` index the peaks. Places run from -1 to 1 across the frame, along y and x."""
+
+    members: Array
+    scatter: float  # Of their shapes about the drift, beyond noise.
+    drift: float
+    _coefficients: Array
+    _limits: Array
+
+    def scale_at(self, place: Array) -> Array:
+        """The square root of a point's covariance there."""
+        shape = np.tensordot(_powers(place[None], len(self._coefficients))[0], self._coefficients, 1)
+        values, vectors = np.linalg.eigh(np.clip(shape, *self._limits))
+        return np.asarray((vectors * np.exp(values)) @ vectors.T)
+
+
+def locus_of(peaks: list[Peak], places: Array) -> Locus | None:
+    errors = np.array([peak.error for peak in peaks])
+    if not (errors < VAGUE).any():
+        return None
+    values, vectors = np.linalg.eigh([peak.covariance for peak in peaks])
+    shapes = np.einsum("nij,nj,nkj->nik", vectors, np.log(values) / 2, vectors)
+    variances = np.where(errors < VAGUE, _ALIKE**2 + errors**2, np.inf)
+    expected = shapes[_seed(shapes, errors)]
+    for _ in range(10):
+        members = np.flatnonzero((_apart(shapes, expected) < 5 * variances) & (errors < VAGUE))
+        if not len(members):
+            return None
+        coefficients = _drift(shapes[members], places[members], variances[members])
+        expected = np.tensordot(_powers(places, len(coefficients)), coefficients, 1)
+    sizes = expected[members]
+    drift = float(np.ptp(sizes, axis=0).max())
+    scatter = np.median(_apart(shapes, expected)[members] - errors[members] ** 2)
+    if drift < _LEAST_DRIFT:
+        coefficients, drift = np.average(shapes[members], 0, 1 / variances[members])[None], 0.0
+    limits = np.array([sizes.min(0) - drift / 5, sizes.max(0) + drift / 5])
+    return Locus(members, float(np.sqrt(max(scatter, 0))), drift, coefficients, limits)
+
+
+def _apart(shapes: Array, others: Array) -> Array:
+    """The squared difference, as a mean over the principal axes."""
+    return np.asarray(np.square(shapes - others).sum((-2, -1)) / shapes.shape[-1])
+
+
+def _seed(shapes: Array, errors: Array) -> int:
+    trust = (errors < VAGUE) / (1 + (errors / _ALIKE) ** 2)
+    spread = 2 * _ALIKE**2 + errors[:, None] ** 2 + errors**2
+    support = (np.exp(-_apart(shapes[:, None], shapes) / (2 * spread)) @ trust) * (errors < VAGUE)
+    if support.max() < 1.2:  # None has a like.
+        return int(errors.argmin())
+    sizes = np.trace(shapes, axis1=1, axis2=2) / shapes.shape[-1] + errors
+    return int(np.where(support >= max(_QUORUM * support.max(), 1.2), sizes, np.inf).argmin())
+
+
+def _powers(places: Array, count: int) -> Array:
+    y, x = places.T
+    return np.array([np.ones(len(y)), y, x, y * y, x * x, y * x][:count]).T
+
+
+def _drift(shapes: Array, places: Array, variances: Array) -> Array:
+    """The coefficients of the lowest polynomial that a higher one does not clearly beat."""
+    flat, scale = shapes.reshape(len(shapes), -1), variances[:, None] ** -0.5
+    best, least = np.average(flat, 0, 1 / variances)[None], np.inf
+    for count, needed in zip((1, 3, 6), (0, *_COUNTS), strict=True):
+        if len(shapes) < max(needed, 2):
+            break
+        design = _powers(places, count) * scale
+        coefficients = np.linalg.solve(
+            design.T @ design + np.diag([0] + [10] * (count - 1)), design.T @ (flat * scale)
+        )
+        squares = np.square(flat * scale - design @ coefficients).sum()
+        if squares * (1 + 3 * (count - len(best)) / (len(shapes) - count)) < least:
+            best, least = coefficients, squares
+    return best.reshape(-1, *shapes.shape[1:])

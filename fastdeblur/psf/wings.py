@@ -1,0 +1,155 @@
+"""Models that carry a measured PSF on, where its light sinks into the noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..operators.psf import centred
+from ..operators.split import taper
+from .diffraction import SAMPLES, Beam, brightest_plane
+from .optics import whole_size
+
+_FAINTEST = 2e-5  # Of the peak: where a star's wings are cut.
+_FARTHEST = 14  # Sigmas of the core: where they are cut at the latest.
+_CONE = 0.2  # A widefield PSF has well over this share of its focal plane's light one FWHM away.
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of the points, with a peak of about 1, less a rough floor."""
+
+    values: Array
+    variance: Array  # Infinite where no point had data.
+    scale: Array  # The square root of the covariance of its core.
+
+    @property
+    def halves(self) -> Array:
+        return np.array(self.values.shape) // 2
+
+    @property
+    def trust(self) -> Array:
+        """One over the error that a model may have in each pixel."""
+        from scipy.ndimage import gaussian_filter
+
+        return np.asarray((self.variance + (0.1 * gaussian_filter(self.values, 0.7)) ** 2 + 1e-7) ** -0.5)
+
+
+def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
+    """The measured PSF where it is above the noise, and a fitted model elsewhere.
+
+    A widefield cone is drawn to span the `stack` that it is for, or else the image `recorded`.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    flat = (0,) * (3 - mean.values.ndim)
+
+    def cut(values: Array, halves: Array) -> Array:
+        return centred(values[(None,) * len(flat)], np.r_[flat, halves].astype(int))[flat]
+
+    def misfit(fit: tuple[Array, float]) -> float:
+        return float(np.square((mean.values - fit[1] - cut(fit[0], mean.halves)) * mean.trust).sum())
+
+    fits = [_moffat(mean), _cone(mean, recorded, stack)] if _may_have_cone(mean) else [_moffat(mean)]
+    model, floor = min(fits, key=misfit)
+    known = np.isfinite(mean.variance)
+    rest = np.where(known, mean.values - floor - cut(model, mean.halves), 0)
+    sigmas = gaussian_filter(rest**2 / mean.variance, 1.2)
+    rest *= np.clip(1 - 2.5 / np.maximum(sigmas, 1e-9), 0, 1)
+    radii = np.r_[flat, mean.halves].astype(int)
+    rest *= taper(radii, radii + 1)[flat]
+    model += cut(rest, np.array(model.shape) // 2)
+    return np.maximum(model, 0, out=model)
+
+
+def _radii(scale: Array, halves: Array) -> Array:
+    """Each pixel's distance from the middle, in sigmas."""
+    offsets = np.mgrid[tuple(slice(-half, half + 1) for half in halves)]
+    return np.asarray(np.linalg.norm(np.tensordot(np.linalg.inv(scale), offsets, 1), axis=0))
+
+
+def _profile(radii: Array, width: float, beta: float) -> Array:
+    return np.asarray((1 + (radii / width) ** 2 / (2 * beta)) ** -beta)
+
+
+def _moffat(mean: Mean) -> tuple[Array, float]:
+    """The Moffat profile that best fits the mean in rings, and the floor under it."""
+    radii, known = _radii(mean.scale, mean.halves), np.isfinite(mean.variance)
+    radii, rings = radii[known], (radii[known] * 3).astype(int)
+    weights = 1 / (mean.variance[known] + (0.05 * mean.values[known].clip(0)) ** 2 + 1e-12)
+    totals = np.bincount(rings, weights) + 1e-30
+    levels = np.bincount(rings, weights * mean.values[known]) / totals
+    trust = (1 / totals + (0.03 * levels) ** 2 + 1e-10) ** -0.5
+    fits = []
+    for beta in mean.values.ndim / 2 + np.geomspace(0.8, 200, 24):
+        for width in np.geomspace(0.6, 1.2, 24):
+            shape = np.bincount(rings, weights * _profile(radii, width, beta)) / totals
+            design = np.c_[shape, np.ones(len(shape))] * trust[:, None]
+            factors = np.linalg.solve(design.T @ design, design.T @ (levels * trust))
+            fits.append((np.square(design @ factors - levels * trust).sum(), width, beta, *factors))
+    _, width, beta, height, floor = min(fits)
+    farthest = min(width * math.sqrt(2 * beta * (_FAINTEST ** (-1 / beta) - 1)), _FARTHEST)
+    halves = np.ceil(farthest * np.linalg.norm(mean.scale, axis=0)).astype(int)
+    halves = np.minimum(halves, mean.halves) if len(halves) == 3 else np.maximum(halves, mean.halves)
+    return height * _profile(_radii(mean.scale, halves), width, beta), floor
+
+
+def _may_have_cone(mean: Mean) -> bool:
+    if mean.values.ndim < 3:
+        return False
+    planes, focus = np.where(np.isfinite(mean.variance), mean.values, 0).sum((1, 2)), mean.halves[0]
+    away = min(math.ceil(2.35 * mean.scale[0, 0]), focus)
+    return bool(planes[focus - away] + planes[focus + away] > 2 * _CONE * planes[focus])
+
+
+def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, float]:
+    """The widefield PSF that best fits the mean, and the floor under it. Only ratios of lengths matter."""
+    from scipy.optimize import least_squares
+
+    sigma, within = np.linalg.norm(mean.scale, axis=0), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
+    trust = mean.trust.ravel()
+
+    def optics(guess: Array) -> tuple[Beam, Array]:
+        """`guess` has the sine of the aperture, two logarithms of scale, the aberration and the defocus."""
+        sine = guess[0]
+        axial, lateral = 0.38 * 0.5 / 1.5 / (1 - math.sqrt(1 - sine**2)), 0.22 * 0.5 / (1.5 * sine)
+        spacing = np.array([axial, lateral, lateral]) * np.exp(guess[[1, 2, 2]]) / sigma
+        depth = guess[3] / Beam(1.5 * sine, 500, 1.5, 1.6, 1).aberration
+        return Beam(1.5 * sine, 500, 1.5, 1.6, depth), spacing
+
+    def drawn(guess: Array, halves: Array, focus: float) -> Array:
+        beam, spacing = optics(guess)
+        z, y, x = (np.arange(-half, half + 1) for half in halves)
+        y, x = ((along[:, None] + within).ravel() for along in (y, x))
+        return beam.in_pixels((z + guess[4]) * spacing[0] + focus, y * spacing[1], x * spacing[2])
+
+    def solved(guess: Array) -> tuple[Array, Array]:
+        model = drawn(guess, mean.halves, optics(guess)[0].best_focus).ravel()
+        design = np.c_[model / model.max(), np.ones(len(model))] * trust[:, None]
+        factors = np.linalg.solve(design.T @ design, design.T @ (mean.values.ravel() * trust))
+        return design @ factors - mean.values.ravel() * trust, factors / (model.max(), 1)
+
+    def start(sine: float, aberration: float) -> Array:
+        guess = np.array([sine, 0, 0, aberration, 0])
+        beam, spacing = optics(guess)
+        guess[4] = (brightest_plane(beam) - beam.best_focus) / spacing[0]
+        return guess
+
+    starts = [start(sine, aberration) for sine in (0.6, 0.88) for aberration in (-1.2, -0.5, 0, 0.5, 1.2)]
+    first = min(starts, key=lambda guess: np.square(solved(guess)[0]).sum())
+    low, high = np.array([0.2, -1, -0.6, -3, -20]), np.array([0.96, 1, 0.6, 3, 20])
+    # The steps that give the slopes are relative, so keep each value away from zero.
+    best = (
+        least_squares(
+            lambda moved: solved(moved - 30)[0],
+            first + 30,
+            bounds=(low + 30, high + 30),
+            diff_step=2e-4,
+            max_nfev=12,
+        ).x
+        - 30
+    )
+    (beam, spacing), (height, floor) = optics(best), solved(best)[1]
+    size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
+    return height * drawn(best, (np.array(size) - 1) // 2, beam.best_focus), floor

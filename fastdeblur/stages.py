@@ -1,0 +1,78 @@
+"""The road that arrays and files share: plan, calibrate, solve and assess."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from . import blas, progress
+from .arrays import Array, Shape
+from .calibration.sources import psfs_for
+from .calibration.stage import calibrated
+from .files.image import Image
+from .frames import restore_frames
+from .job import Job
+from .model.frame import Frame
+from .model.layout import Layout, checked_channel_axis
+from .model.options import Options
+from .model.priors import ADAPTIVE
+from .model.result import Result
+from .solve import Starts
+from .summary import flaw_mask, summarised
+
+
+@dataclass
+class Clock:
+    started: float = field(default_factory=time.perf_counter)
+    choosing: float = 0.0
+
+
+def plan_array(shape: Shape, psf: Any, options: Options) -> Job:
+    """An array is an image whose axes have no labels, so the PSF's line up with its last ones."""
+    channel_axis = checked_channel_axis(options.channel_axis, shape)
+    letters = list(("Q" * len(shape) + "YX")[-(len(shape) - (channel_axis is not None)) :])
+    sizes = list(options.spacing or ())
+    if channel_axis is not None:
+        letters = letters[: len(shape) - 1]
+        letters.insert(channel_axis, "C")
+        if len(sizes) == len(shape):
+            del sizes[channel_axis]
+    spacing = dict(zip("XYZ", sizes[::-1], strict=False))
+    image = Image(np.broadcast_to(np.float32(0), shape), "".join(letters), spacing)
+    with blas.on_one_thread():
+        psfs = psfs_for(psf, image, vary=options.varies)
+        return Job(Layout(shape, psfs[0].values.ndim, channel_axis), psfs, options)
+
+
+def calibrate(job: Job, source: Frame, clock: Clock) -> Job:
+    before = time.perf_counter()
+    with progress.stage(_choosing_share(job)), blas.on_one_thread():
+        job = calibrated(job, source)
+    clock.choosing += time.perf_counter() - before
+    return job
+
+
+def solve(
+    job: Job, source: Frame, clock: Clock, out: Array | None = None, last: dict[int, Starts] | None = None
+) -> Result:
+    """A calibrated job, in memory."""
+    job.require_memory(with_output=out is None)
+    out = np.empty(job.layout.shape, job.options.dtype) if out is None else out
+    with progress.stage(), blas.on_one_thread():
+        outcomes = restore_frames(job, source, out, last)
+    return replace(
+        summarised(job, out, outcomes, clock.started, clock.choosing), flaws=flaw_mask(job, outcomes)
+    )
+
+
+def _choosing_share(job: Job) -> float:
+    """Roughly the share of a call's time that calibration takes, from the pixels that cost as much."""
+    channel = job.channels[0]
+    options, pixels = channel.options, 1e5
+    if options.blend is None or (options.weight == "auto" and options.blend != ((1.0, ADAPTIVE),)):
+        pixels = 3e6
+    elif channel.psf.pending or options.refine is True:
+        pixels = 1e6
+    return min(1 / (1 + math.prod(job.layout.shape) / (pixels * len(job.channels))), 0.45)
