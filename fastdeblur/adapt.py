@@ -40,7 +40,7 @@ class Scene:
             _local_mean(problem, trust, start, (light, scratch, spare))
         else:
             start -= problem.real(problem.least_background)
-        floor = floor_under(problem, start, scratch)
+        floor = floor_under(problem, start, trust, scratch)
         if holed:
             _raise_clipped(problem, start, (light, scratch))
         if last is not None:  # A pixel that starts at zero would take long to light up.

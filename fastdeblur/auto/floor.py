@@ -16,14 +16,19 @@ _SIGMAS = 1.0  # So much of a dip may be noise.
 _LEAST_CORE = 0.6  # A PSF with less of its light near its middle throws haze, which must be free to go.
 
 
-def floor_under(problem: Problem, smoothed: Array, scratch: Array) -> Array | None:
-    """`smoothed` is the light of the extended scene, blurred a second time."""
+def floor_under(problem: Problem, smoothed: Array, trust: Array | None, scratch: Array) -> Array | None:
+    """`smoothed` is the light of the extended scene, blurred a second time.
+
+    Under a point, where `trust` is low, a dip is more likely an error of the point's fit.
+    """
     core = problem.work.core
     if core.cut(core.pixels(1.5)).sum() < _LEAST_CORE:
         return None
     blocks = Blocks(smoothed.shape, np.maximum(core.pixels(0.6), np.minimum(smoothed.shape, 2)))
     np.subtract(problem.counts, problem.background, out=scratch)
     np.copyto(scratch, smoothed, where=problem.counts < 0)
+    if trust is not None:
+        scratch += np.maximum(smoothed - scratch, 0) * (1 - trust)
     once, twice, floors = blocks.means(scratch), blocks.means(smoothed), []
     noise = _SIGMAS * np.sqrt(np.maximum(twice + problem.least_background, 1) / blocks.sides.prod())
     for reach in range(1, max(_REACHES) + 1):

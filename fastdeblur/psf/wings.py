@@ -13,7 +13,7 @@ from .optics import whole_size
 
 _FAINTEST = 2e-5  # Of the peak: where a star's wings are cut.
 _FARTHEST = 14  # Sigmas of the core: where they are cut at the latest.
-_CONE = 0.2  # A widefield PSF has well over this share of its focal plane's light one FWHM away.
+_CONE = 0.33  # A widefield PSF has well over this share of its focal plane's light one FWHM away.
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,10 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
     def misfit(fit: tuple[Array, float]) -> float:
         return float(np.square((mean.values - fit[1] - cut(fit[0], mean.halves)) * mean.trust).sum())
 
-    fits = [_moffat(mean), _cone(mean, recorded, stack)] if _may_have_cone(mean) else [_moffat(mean)]
-    model, floor = min(fits, key=misfit)
+    fit = _moffat(mean)
+    if _may_have_cone(mean) and misfit(cone := _cone(mean, recorded, stack)) < 0.9 * misfit(fit):
+        fit = cone
+    model, floor = fit
     known = np.isfinite(mean.variance)
     rest = np.where(known, mean.values - floor - cut(model, mean.halves), 0)
     sigmas = gaussian_filter(rest**2 / mean.variance, 1.2)
