@@ -24,11 +24,11 @@ class Scene:
         self._problem, self._points = problem, NO_POINTS
         self._bounds = problem.lower, problem.upper
         self._glow: Array | None = None
-        start, light, scratch, spare, *_ = buffers(problem.work)
+        start, light, scratch, spare, kept, *_ = buffers(problem.work)
         problem.smoothed(scratch, start)
         if len(problem.work.core.axes) > 1 and problem.upper == math.inf:
             self._points = points_among(search(problem, start, scratch), problem, light, scratch)
-        trust = _set_aside(problem, light, self._points.error, spare) if len(self._points.flux) else None
+        trust = _set_aside(problem, light, self._points.error, kept) if len(self._points.flux) else None
         if haze is not None:
             _hazy_start(problem, haze, trust, start, (light, scratch, spare))
             self._glow = _as_light(problem, haze, start, scratch)

@@ -27,7 +27,7 @@ class Channel:
     """What all the frames and tiles of one channel share.
 
     `used` is its PSF, and `psf` the part of that which is applied at full size. Calibration gives it
-    its `recipe`. A channel that `passes` is copied, not restored.
+    its `recipe`.
     """
 
     options: Options
@@ -35,7 +35,11 @@ class Channel:
     psf: Psf
     split: Split | None
     recipe: Recipe = None  # type: ignore[assignment]
-    passes: bool = False
+
+    @property
+    def passes(self) -> bool:
+        """Whether it is copied, not restored."""
+        return self.used.source == "none"
 
     @classmethod
     def planned(cls, options: Options, psf: Psf, frame: Shape) -> "Channel":

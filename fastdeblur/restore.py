@@ -48,6 +48,9 @@ def restore(
 ) -> Outcome:
     """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
     options, recipe, split = channel.options, channel.recipe, channel.split
+    if channel.passes:
+        out[...] = frame.pixels
+        return Outcome([], np.zeros(5), 0.0, out.size)
     camera, counts = recipe.camera, work.counts[work.grid.window].reshape(out.shape)
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
     photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)

@@ -78,7 +78,8 @@ def test_every_sample_keeps_its_axes_and_calibration(data, cli):
         assert after.spacing == pytest.approx(before.spacing, 1e-5) and np.isfinite(after.data).all()
         if path.suffix == ".tif":
             with tifffile.TiffFile(written) as file:
-                assert (file.series[0].axes, file.series[0].dtype) == (before.axes, np.float32)
+                stored = "CYX" if "S" in before.axes else before.axes
+                assert (file.series[0].axes, file.series[0].dtype) == (stored, np.float32)
         elif ".fits" in path.name:
             with warnings.catch_warnings(action="ignore"), fits.open(written) as file:
                 corner = [[1.0] * before.data.ndim]
@@ -287,7 +288,7 @@ def test_too_little_memory_or_disk(cli, tif, monkeypatch):
         yield bytes(100)
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("fastdeblur.files.tiff.strips", full)
+    monkeypatch.setattr("fastdeblur.files.tiffwrite.strips", full)
     assert_fails_in_one_line(cli, tif, "No space left")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..files.image import Image
+from ..files.image import Image, channel_count, of_channel, spacing_along
 from ..operators.psf import Field, Psf
 from ..psf.optics import whole_size, widefield_light
 from .specs import MICROSCOPES, Spec
@@ -79,12 +79,8 @@ def lacking(model: str, values: dict[str, Any]) -> list[str]:
 
 def known_figures(model: str, image: Image, channel: int) -> dict[str, float]:
     """What the file says that this model takes."""
-    found = {}
-    for name in inspect.signature(MICROSCOPES[model]).parameters:
-        value = image.instrument.get(name)
-        if value := value[channel % len(value)] if isinstance(value, list) else value:
-            found[name] = value
-    return found
+    names = inspect.signature(MICROSCOPES[model]).parameters
+    return {name: value for name in names if (value := of_channel(image, name, channel))}
 
 
 def example(model: str, missing: list[str]) -> str:
@@ -106,23 +102,26 @@ def stack_shape(image: Image) -> Shape:
     return tuple(image.data.shape[letters.index(axis)] for axis in "ZYX")
 
 
-def optics_for(spec: Spec, image: Image, channel: int) -> Optics:
+def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) -> Optics:
     """The spec's figures, and the file's where it gives none."""
     taken = {k: v for k, v in known_figures(spec.name, image, channel).items() if k not in spec.values}
     values: dict[str, Any] = taken | spec.values
     if missing := lacking(spec.name, values):
+        which = ""
+        if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:
+            which = f" for channel {channel} {' '.join(image.channels[channel : channel + 1])}".rstrip()
         raise ValueError(
-            f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give: "
+            f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}: "
             f"write {example(spec.name, lacking(spec.name, {}))} with your own figures"
         )
-    for name, value in taken.items():
+    for name, value in () if quietly else taken.items():
         log.info("took %s %g from the file", name, value)
     letters = blurred_letters(image)
     if "spacing" not in values:
-        if image.unit != "um" or any(axis not in image.spacing for axis in letters):
+        if image.unit != "um" or (sizes := spacing_along(image, letters)) is None:
             raise ValueError(
                 f"the {spec.name} PSF needs the pixel size along {letters}: give --spacing in micrometres"
             )
-        values["spacing"] = [image.spacing[axis] for axis in letters]
+        values["spacing"] = list(sizes)
     deep = letters == "ZYX" and len(values["spacing"]) == 3 and has_pixels(image)
     return Optics(spec.name, values, stack_shape(image) if deep else None)

@@ -7,28 +7,38 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Shape
-from ..files.image import Image
+from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
 from ..model.checks import checked_psf, numeric
 from ..operators.psf import Psf
 from ..psf import Varying, clean, gaussian
 from . import pictures, specs
-from .optics import blurred_letters, example, known_figures, lacking, optics_for
+from .optics import Optics, blurred_letters, example, known_figures, lacking, optics_for
 from .specs import Spec
 
 
-def psfs_for(given: Any, image: Image, tidied: bool = False, vary: bool = False) -> list[Psf]:
+def psfs_for(
+    given: Any, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
+) -> list[Psf]:
     """One PSF, or one a channel. Of `image`, only the shape and the metadata are used.
 
     `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
-    change over the field.
+    change over the field. Optics are taken for these `channels`; by default, for all.
     """
-    items, channels = _one_a_channel(given, image), _channels(image)
-    psfs = []
+    items, count = _one_a_channel(given, image), channel_count(image)
+    channels, psfs = list(range(count)) if channels is None else channels, []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
             psfs.append(item._psf)
         elif isinstance(item, str | os.PathLike):
-            wanted = [number] if len(items) > 1 else list(range(channels))
+            wanted = channels
+            if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
+                wanted = [
+                    channels[number]
+                    if len(items) == len(channels)
+                    else number
+                    if number in channels
+                    else channels[0]
+                ]
             psfs += _from_spec(specs.parse(item), image, wanted, tidied, vary)
         else:
             psfs.append(_from_array(clean(item) if tidied else item, image))
@@ -37,17 +47,8 @@ def psfs_for(given: Any, image: Image, tidied: bool = False, vary: bool = False)
     return psfs
 
 
-def _channel_axis(image: Image) -> int | None:
-    return next((image.axes.index(letter) for letter in "CS" if letter in image.axes), None)
-
-
-def _channels(image: Image) -> int:
-    axis = _channel_axis(image)
-    return 1 if axis is None else int(image.data.shape[axis])
-
-
 def _one_a_channel(given: Any, image: Image) -> list[Any]:
-    listed, axis = isinstance(given, list | tuple) and len(given) > 0, _channel_axis(image)
+    listed, axis = isinstance(given, list | tuple) and len(given) > 0, channel_axis_of(image)
     if isinstance(given, str | os.PathLike | Varying):
         return [given]
     if listed and any(isinstance(item, str | os.PathLike | Varying) for item in given):
@@ -58,14 +59,14 @@ def _one_a_channel(given: Any, image: Image) -> list[Any]:
     if listed and np.ndim(given[0]) >= min(others, 2):
         return list(given)
     if (array := numeric("psf", given)).ndim > others:
-        return list(np.moveaxis(array, axis if array.shape[axis] == _channels(image) else 0, 0))
+        return list(np.moveaxis(array, axis if array.shape[axis] == channel_count(image) else 0, 0))
     return [array]
 
 
 def _from_array(array: Any, image: Image, source: str = "array") -> Psf:
     values, findings = checked_psf(array)
     kept = _without_spare_axes(
-        np.shape(array), image.data.shape, image.data.ndim - (_channel_axis(image) is not None)
+        np.shape(array), image.data.shape, image.data.ndim - (channel_axis_of(image) is not None)
     )
     return Psf(values.reshape([values.shape[axis] for axis in kept]), source=source, findings=tuple(findings))
 
@@ -103,19 +104,32 @@ def _stand_in(source: str, rank: int, facts: dict[str, Any]) -> Psf:
     return Psf(gaussian([1] * rank), source=source, facts=facts, pending=True)
 
 
-def _automatic(image: Image, channel: int) -> Psf:
-    """From the file's optics if they are complete; otherwise the image itself must tell."""
-    letters, kind = blurred_letters(image), image.instrument.get("microscope")
-    kind = kind[channel % len(kind)] if isinstance(kind, list) else kind
-    model = kind or "widefield"
+def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
+    """The file's optics if they are complete; or else what they lack, if it has any."""
+    model = of_channel(image, "microscope", channel) or "widefield"
     figures = known_figures(model, image, channel) if model in specs.MICROSCOPES else {}
-    if not figures:
-        return _stand_in("auto", len(letters), {})
-    sized = image.unit == "um" and all(axis in image.spacing for axis in letters)
-    if not (missing := lacking(model, figures)) and sized:
-        psf = optics_for(Spec(model, {}), image, channel).psf(whole=False)
-        return replace(psf, source="auto", facts={"guessed": not kind}, pending=True)
-    flags = [example(model, missing)] * bool(missing) + ["--spacing"] * (not sized)
-    lack = " and ".join(missing + ["the pixel size"] * (not sized))
-    advice = f"the file lacks {lack}: to compute the PSF, give {' and '.join(flags)} with your own figures"
-    return _stand_in("auto", len(letters), {"advice": advice})
+    if not figures and not ("microscope" in image.instrument or image.extras.get("ome")):
+        return None, ""
+    model = model if model in specs.MICROSCOPES else "widefield"
+    if figures.get("na", 0) >= figures.get("index", np.inf):  # The lens was set up wrongly in the software.
+        del figures["index"]
+    missing = lacking(model, figures)
+    sized = image.unit == "um" and spacing_along(image, blurred_letters(image)) is not None
+    if sized and not missing:
+        return optics_for(Spec(model, {}), image, channel, quietly=True), ""
+    flags = [example(model, missing)] if missing else []
+    if not sized:
+        missing, flags = [*missing, "the pixel size"], [*flags, "--spacing"]
+    return (
+        None,
+        f"the file lacks {', '.join(missing)}: to compute the PSF, give "
+        f"{' and '.join(flags)} with your own figures",
+    )
+
+
+def _automatic(image: Image, channel: int) -> Psf:
+    optics, advice = automatic(image, channel)
+    if optics is None:
+        return _stand_in("auto", len(blurred_letters(image)), {"advice": advice} if advice else {})
+    facts = {"guessed": not of_channel(image, "microscope", channel)}
+    return replace(optics.psf(whole=False), source="auto", facts=facts, pending=True)

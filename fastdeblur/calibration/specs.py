@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import psf as models
 from ..arrays import Array
+from ..files import formats
 
 Model = Callable[..., Array]
 # A shape's lengths are in pixels. A microscope takes `spacing`, and what it lacks comes from the file.
@@ -48,7 +49,7 @@ class Spec:
 
 def parse(given: str | os.PathLike[str]) -> Spec:
     text = os.fspath(given)
-    if os.path.exists(text) and not (text == "auto" and os.path.isdir(text)):
+    if formats.exists(text) and not (text == "auto" and os.path.isdir(text)):
         return Spec("file", {}, Path(text))
     name, _, rest = text.partition(":")
     name = name.strip().lower().replace("disk", "disc").replace("-", "")
@@ -57,7 +58,7 @@ def parse(given: str | os.PathLike[str]) -> Spec:
     if name in MEASURED:
         source, _, size = f",{rest}".partition(",size=")
         source = source[1:]
-        if source and not os.path.exists(source):
+        if source and not formats.exists(source):
             raise ValueError(f"psf: {source} does not exist")
         return Spec(name, {"size": _number(text, size)} if size else {}, Path(source) if source else None)
     if name not in SHAPES | MICROSCOPES:

@@ -7,11 +7,12 @@ import numpy as np
 from .. import progress
 from ..arrays import Array, Window, within
 from ..auto import noise, sampling
-from ..auto.recipe import Inspected, as_stated, decide, inspected
+from ..auto.recipe import ADAPTIVE_WEIGHT, Inspected, Recipe, as_stated, decide, inspected
 from ..job import Channel, Job
 from ..kernels import threads
 from ..model.findings import Finding
-from ..model.frame import Frame
+from ..model.frame import Camera, Frame
+from ..model.priors import ADAPTIVE
 from ..model.problem import Photons
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Psf
@@ -48,7 +49,7 @@ class _Calibration:
     def channel(self) -> Channel:
         channel, options = self._given, self._options
         if channel.passes:
-            return channel
+            return replace(channel, recipe=Recipe(Camera(), ADAPTIVE_WEIGHT, ((1.0, ADAPTIVE),)))
         psf = self._settled(channel.used)
         if psf is not channel.used:
             channel = Channel.planned(options, psf, self._frame)
@@ -114,7 +115,7 @@ class _Calibration:
             if guessed and not cone.is_hazy(fitted.optics):
                 return self._computed(replace(replace(optics, model="confocal").psf(), source="auto"))
             psf = fitted if options.refines else psf
-        if options.refines and not psf.facts:
+        if options.refines and not psf.facts and not self._flat:
             psf = self._refined(psf)
         findings = psf.findings
         if automatic:

@@ -8,6 +8,7 @@ import cloup
 from .. import __version__
 from .compile import compile_all
 from .demo import demo
+from .info import info
 from .psf import psf
 from .run import run
 
@@ -15,10 +16,10 @@ from .run import run
 @cloup.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="fastdeblur")
 def commands() -> None:
-    """Remove a known blur from images with photon noise."""
+    """Remove the blur from images with photon noise."""
 
 
-for command in (run, psf, demo, compile_all):
+for command in (run, info, psf, demo, compile_all):
     commands.add_command(command)
 
 

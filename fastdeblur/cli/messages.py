@@ -13,9 +13,13 @@ from ..model.result import DeblurWarning
 FAILURES = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
-def say(text: str) -> None:
+def printable(text: str) -> str:
     """File names and headers can hold control characters, which must not reach a terminal."""
-    click.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text), err=True)
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str) -> None:
+    click.echo(printable(text), err=True)
 
 
 def explain(error: BaseException) -> str:

@@ -60,7 +60,7 @@ def psf(spec: str, output: Path, spacing: Any, clean_psf: bool, overwrite: bool)
 
     from ..calibration import sources, specs
     from ..files import Image, formats, record, write
-    from ..pipeline import metadata, run
+    from ..pipeline import metadata, request
 
     try:
         parsed = specs.parse(spec)
@@ -70,7 +70,7 @@ def psf(spec: str, output: Path, spacing: Any, clean_psf: bool, overwrite: bool)
     with failing_cleanly():
         if (source := parsed.path) is None and parsed.name in (*specs.MEASURED, "auto"):
             raise ValueError("say which image to measure: stars:FILE or beads:FILE")
-        run.protect([source], [output], overwrite)
+        request.protect([source], [output], overwrite)
         psfs = sources.psfs_for(spec, Image(np.empty((1, 1, 1)), "QYX", sizes), clean_psf)
         for finding in (finding for one in psfs for finding in one.findings):
             say(f"  {finding}")

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,21 @@ from cloup import option, option_group
 from ..model.methods import METHODS
 from .compile import helped
 from .messages import FAILURES, explain, narrated, say
-from .values import Numbers, number_or_file
+from .values import Numbers, file_or_part, number_or_file
 
 _SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule")
-_FILE_SETTINGS = ("axes", "hdu", "clean_psf", "memory", "scheduler", "overwrite")
+_FILE_SETTINGS = (
+    "axes",
+    "hdu",
+    "clean_psf",
+    "memory",
+    "scheduler",
+    "overwrite",
+    "images",
+    "channels",
+    "error_map",
+    "weight_map",
+)
 _EXAMPLES = """\b
 Examples:
   fastdeblur run stack.ome.tif -o sharp.ome.tif
@@ -58,7 +70,15 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         "--axes", metavar="LETTERS", help="What the axes are, such as TZYX, if the file is silent or wrong."
     ),
     option("--channel-axis", type=int, help="The number of the axis that holds channels."),
-    option("--hdu", help="Which FITS image: a number, NAME or NAME,VERSION."),
+    option(
+        "--image",
+        "picks",
+        multiple=True,
+        metavar="NAME",
+        help="Restore only this image of the file: a number from 0, or a name. Repeat it for more.",
+    ),
+    option("--hdu", help="The same for one FITS image: a number, NAME or NAME,VERSION."),
+    option("--channel", "channels", multiple=True, metavar="NAME", help="Likewise, only this channel."),
     option("--spacing", type=Numbers(), metavar="[Z,]Y,X", help="Pixel size in micrometres."),
     option(
         "--report",
@@ -93,9 +113,12 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
     ),
     option(
         "--mask",
-        type=click.Path(exists=True),
+        callback=file_or_part,
+        metavar="FILE",
         help="An image that is not zero where pixels are to be left out.",
     ),
+    option("--error-map", callback=file_or_part, metavar="FILE", help="Each pixel's standard error."),
+    option("--weight-map", callback=file_or_part, metavar="FILE", help="Or its inverse variance."),
     option(
         "--find-flaws/--no-find-flaws",
         default=None,
@@ -154,12 +177,17 @@ def run(
     quiet: bool,
     **given: Any,
 ) -> int:
-    """Deblur IMAGES: TIFF, OME-TIFF, FITS, PNG, JPEG, NPY or OME-Zarr files, or folders of them."""
+    """Deblur IMAGES: files of a microscope or a telescope, or folders of them. FILE[NAME] is one image."""
+    from . import batch
+
+    given["images"], given["channels"] = list(given.pop("picks")) or None, list(given["channels"]) or None
     if given["progress"] is None:
         given["progress"] = sys.stderr.isatty() and not quiet
     try:
         settings = _settings({name: value for name, value in given.items() if value is not None}, psf)
-        pairs = _pairs(images, output, [*psf, settings.get("mask"), settings.get("background")])
+        pairs = batch.pairs(
+            images, output, [*psf, *map(settings.get, ("mask", "background", "error_map", "weight_map"))]
+        )
         if report and (len(pairs) > 1 or not report.lower().endswith(".png")):
             raise ValueError(
                 "--report takes a .png name, and only for a single image; put it last to use the default name"
@@ -188,13 +216,17 @@ def run(
 
 def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
     from ..files.record import plain
-    from ..pipeline.run import deblur_file, summary
+    from ..model.result import announced
+    from ..pipeline.records import summary
+    from ..pipeline.run import merged, request_for, restore_file
 
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
     with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
         try:
-            result = deblur_file(source, psf, target, **settings)
+            started = time.perf_counter()
+            done = restore_file(request_for(source, psf, target, **settings))
+            result = announced(merged(done, started))
         except Exception as error:  # Whatever went wrong, the next file gets its turn.
             say(f"error: {source}: {explain(error)}")
             return {**line, "output": None, "error": explain(error)}
@@ -203,6 +235,9 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
         "ok": result.reason != "stalled",
         "seconds": result.timing.total,
         "messages": said,
+        "images": [
+            {"name": one.image.name, "output": str(one.output), **summary(one.result)} for one in done
+        ],
     }
     if not line["ok"]:
         say(f"error: {source}: the solver stalled, and {target} holds what it had reached: use --method auto")
@@ -211,8 +246,9 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
             f"{name} {_shown(getattr(result, name))}" for name in ("prior", "weight", "gain", "offset")
         )
         say(f"  {used}")
+        written = ", ".join(dict.fromkeys(str(one.output) for one in done))
         say(
-            f"  wrote {target}: {result.reason} after {result.iterations} "
+            f"  wrote {written}: {result.reason} after {result.iterations} "
             f"iterations, {result.timing.total:.2f} s"
         )
     return dict(plain(line))
@@ -246,48 +282,3 @@ def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
     for spec in psf:
         specs.parse(spec)
     return given
-
-
-def _pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tuple[Path, Path]]:
-    """Each input with its output. A folder stands for its images, less those that serve as PSF or map."""
-    from ..files.formats import format_of, is_writable
-
-    skipped = {
-        Path(part).resolve()
-        for other in others
-        if isinstance(other, str)
-        for part in (other, other.partition(":")[2])
-    }
-    sources, target = [], Path(output)
-    folders = [
-        path for path in images if path.is_dir() and not format_of(path) and not (path / "zarr.json").exists()
-    ]
-    for path in images:
-        listed = (
-            [p for p in sorted(path.iterdir()) if p.name[0] != "." and p.resolve() not in skipped]
-            if path in folders
-            else []
-        )
-        found = [
-            p
-            for p in listed
-            if format_of(p) not in (None, "text") and not p.name.endswith((".report.png", ".flaws.tif"))
-        ]
-        if path in folders and not found:
-            raise ValueError(f"{path} holds no image in a format that fastdeblur reads")
-        sources += found or [path]
-    if is_writable(target) and not (target.is_dir() and format_of(target) != "omezarr"):
-        if len(sources) > 1:
-            raise ValueError(f"{len(sources)} images need a folder for -o, not the file {output}")
-        return [(sources[0], target)]
-    if len(sources) == 1 and not folders and not target.is_dir() and not output.endswith(("/", "\\")):
-        raise ValueError(
-            f"end -o {output} in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg, or in / for a folder"
-        )
-    names = [
-        p.name if is_writable(p) else p.stem if is_writable(Path(p.stem)) else f"{p.name}.tif"
-        for p in sources
-    ]
-    if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
-        raise ValueError(f"two inputs would both be written as {twice}: run them into separate folders")
-    return [(source, target / name) for source, name in zip(sources, names, strict=True)]

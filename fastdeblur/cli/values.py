@@ -25,4 +25,13 @@ def number_or_file(ctx: click.Context, param: click.Parameter, value: str | None
     try:
         return None if value is None else float(value)
     except ValueError:
-        return str(click.Path(exists=True).convert(str(value), param, ctx))
+        return file_or_part(ctx, param, value)
+
+
+def file_or_part(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    """A file that exists, or ``FILE[NAME]`` for an image in one."""
+    from ..files.formats import split_name
+
+    if value is not None:
+        click.Path(exists=True).convert(str(split_name(value)[0]), param, ctx)
+    return value

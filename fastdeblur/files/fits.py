@@ -1,10 +1,10 @@
-"""FITS."""
+"""FITS: its images, and the planes that say how good their pixels are."""
 
 import gzip
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -14,176 +14,161 @@ import numpy as np
 from astropy.io import fits
 
 from ..arrays import Array
+from . import fitsheader as cards
 from . import record
-from .image import Image, OnDisk, strips, unlabelled_axes
+from .image import Extras, Image, noted
+from .lazy import Index, OnDisk, is_whole, strips
 
-_NOT_SCIENCE = ("ERR", "DQ", "VAR", "IVAR", "MASK", "WHT", "WEIGHT", "CTX", "UNCERT", "WCSDVARR", "D2IMARR")
-_AXES = {
-    "E": "FREQ|VELO|VRAD|VOPT|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|LAMB",
-    "T": "TIME|UTC|MJD|TT",
-    "C": "STOKES",
-    "Z": "Z$",
+_QUALITY = {
+    "flags": "DQ|MASK|FLAGS?|BPM|QUALITY",
+    "error": "ERR(OR)?|RMS|SIGMA|UNCERT|NOISE",
+    "variance": "VAR(IANCE)?|STAT",
+    "weight": "IVAR|INVVAR|WHT|WEIGHTS?",
 }
-_INSTRUMENT = {
-    "gain": ("EGAIN", "ATODGAIN", "GAIN", "CCDGAIN"),
-    "read_noise": ("RDNOISE", "READNSE", "READNOIS", "RON"),
-    "saturation": ("SATURATE", "SATLEVEL"),
-}
-_STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
+_TABLES = ("WCSDVARR", "D2IMARR")  # The WCS refers to them.
+_NOT_SCIENCE = "|".join(
+    [*_QUALITY.values(), *_TABLES, "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*"]
+)
+_UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}  # Of astropy's CCDData.
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Real headers are rarely to the standard.
-        warnings.filterwarnings("error", ".*truncated.*")
         with fits.open(path, memmap=False) as file:
             yield file
 
 
-def _load(number: int, path: Path, index: Any) -> Array:
+def _load(number: int, blank: float | None, path: Path, index: Index) -> Array:
     with _opened(path) as file:
-        return np.asarray(file[number].data if index is ... else file[number].section[index])
+        hdu = file[number]
+        values = np.asarray(hdu.data if is_whole(index, hdu.shape) else hdu.section[index])
+    return values if blank is None else np.where(values == blank, np.nan, values)
 
 
-def read(path: Path, hdu: int | str | None) -> Image:
-    with _opened(path) as file:
-        images = [n for n, one in enumerate(file) if one.is_image and len(one.shape) and all(one.shape)]
-        names = {n: f"{file[n].name},{file[n].ver}" for n in images}
-        science = [n for n in images if file[n].name not in _NOT_SCIENCE] or images
-        if hdu is not None:
-            science = [
-                n for n in images if str(hdu).upper().replace(" ", "") in (str(n), file[n].name, names[n])
-            ]
-        if not science:
-            listed = "; ".join(f"{n} ({name})" for n, name in names.items()) or "none"
-            raise LookupError(
-                f"{path} has no image{'' if hdu is None else f' {hdu!r}'}; --hdu can pick from: {listed}"
-            )
-        number = next((n for n in science if file[n].name == "SCI"), science[0])
-        header, shape = file[number].header.copy(), file[number].shape
-        dtype = np.asarray(file[number].section[tuple(slice(n - 1, n) for n in shape)]).dtype.newbyteorder(
-            "="
+def _pixels(path: Path, number: int, hdu: Any) -> OnDisk:
+    """Reading the last pixel shows that all are there, even if the padding after them is not."""
+    header, blank = hdu.header, None
+    if "BLANK" in header:
+        blank = cards.number(header, "BLANK") * (cards.number(header, "BSCALE") or 1) + cards.number(
+            header, "BZERO"
         )
-        if number and header.get("INHERIT", True):
-            header.extend(file[0].header, unique=True)
-        tables = [
-            one.copy() for one in file if one.name in ("WCSDVARR", "D2IMARR")
-        ]  # The WCS refers to them.
-    note = f"read HDU {number} ({names[number]}) of {len(images)} images; --hdu picks another"
-    extras = {
-        "header": header,
-        "tables": tables,
-        "oversampling": _number(header, "OVERSAMP") or 1,
-        "source": f"{number} {names[number]}",
-        "notes": [note] * (len(images) > 1 or number > 0),
-    }
-    spacing, unit = _spacing(header)
-    return Image(
-        OnDisk(partial(_load, number), path, shape, dtype),
-        _axes(header, len(shape)),
-        spacing,
-        unit,
-        tuple(
-            str(header[key]).encode().decode("unicode_escape")
-            for key in header
-            if re.fullmatch(r"FDCH\d+", key)
-        ),
-        _instrument(header),
-        record.decode(header.get("FDRECORD")),
-        extras,
-    )
+    last = np.asarray(hdu.section[tuple(slice(n - 1, n) for n in hdu.shape)])
+    if last.size != 1:
+        raise ValueError("its header promises more pixels than it holds")
+    if last.dtype.kind == "f":  # astropy has then made the undefined pixels NaN.
+        blank = None
+    dtype = last.dtype.newbyteorder("=") if blank is None else np.result_type(last.dtype, np.float32)
+    return OnDisk(partial(_load, number, blank), path, hdu.shape, dtype)
 
 
-def _number(header: Any, *keys: str) -> float:
-    """The first of these cards that holds a number, or 0."""
-    for key in keys:
-        try:
-            if math.isfinite(value := float(header[key])) and not isinstance(header[key], bool):
-                return value
-        except (KeyError, TypeError, ValueError, fits.VerifyError):
-            continue
-    return 0.0
-
-
-def _axes(header: Any, ndim: int) -> str:
-    if len(stated := str(header.get("FDAXES", ""))) == ndim:
-        return stated
-    if ndim <= 2:  # A detector's image, even if it shows a spectrum.
-        return unlabelled_axes(ndim)
-    kinds = [str(header.get(f"CTYPE{n}", "")).upper() for n in range(ndim, 0, -1)]
-    found = [next((axis for axis, names in _AXES.items() if re.match(names, kind)), "") for kind in kinds]
-    spatial = iter(unlabelled_axes(found.count("")))
-    return "".join(axis or next(spatial) for axis in found)
-
-
-def _spacing(header: Any) -> tuple[dict[str, float], str]:
-    if header.get("CUNIT1") == "um":
-        kinds = {str(header.get(f"CTYPE{n}")): _number(header, f"CDELT{n}") for n in range(1, 8)}
-        return {axis: kinds[axis] for axis in "ZYX" if kinds.get(axis)}, "um"
-    spacing = {}
-    celestial = re.match("RA--|DEC-|.LON|.LAT", str(header.get("CTYPE1", "")))
-    for n, axis in enumerate("XY", 1):
-        scaled = [_number(header, f"PC{i}_{n}") * (_number(header, f"CDELT{i}") or 1) for i in (1, 2)]
-        degrees = math.hypot(*(_number(header, f"CD{i}_{n}") for i in (1, 2))) or math.hypot(*scaled)
-        degrees = (degrees or abs(_number(header, f"CDELT{n}"))) if celestial else 0
-        if size := 3600 * degrees or _number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
-            spacing[axis] = size
-    return spacing, "arcsec"
-
-
-def _instrument(header: Any) -> dict[str, Any]:
-    """The camera's figures describe raw counts, so a calibrated image takes none of them."""
-    if str(header.get("BUNIT", "")).strip().lower() not in (
-        "",
-        "adu",
-        "dn",
-        "count",
-        "counts",
-        "data number",
-    ):
-        return {}
-    found = {name: value for name, keys in _INSTRUMENT.items() if (value := _number(header, *keys)) > 0}
-    if not 0.02 <= found.get("gain", 1) <= 40:  # A CMOS camera's setting, not electrons per unit.
-        del found["gain"]
+def images(path: Path) -> list[Image]:
+    with _opened(path) as file:
+        hdus = {n: hdu for n, hdu in enumerate(file) if hdu.is_image and len(hdu.shape) and all(hdu.shape)}
+        headers = {
+            n: cards.with_inherited(hdu.header, file[0].header) if n else hdu.header.copy()
+            for n, hdu in hdus.items()
+        }
+        pixels = {n: _pixels(path, n, hdu) for n, hdu in hdus.items()}
+        tables, science = [hdu.copy() for hdu in file if hdu.name in _TABLES], _science(hdus)
+        # A primary header with no image of its own describes the camera of all the others.
+        camera = {} if 0 in hdus else cards.instrument(file[0].header)
+        found = []
+        for number, hdu in hdus.items():
+            header, name = headers[number], f"{hdu.name},{hdu.ver}"
+            extras = Extras(
+                header=header,
+                tables=tables,
+                source=f"{number} {name}",
+                keys=(str(number), hdu.name, name),
+                aside=number not in science,
+                oversampling=cards.number(header, "OVERSAMP") or 1,
+                mosaic=cards.mosaic(header),
+            )
+            if number in science:
+                _add_quality(extras, hdus, pixels, number, science, file[0].header)
+            instrument = cards.instrument(header)
+            if hdu.header.get("INHERIT", True) and cards.is_raw(header):
+                instrument = camera | instrument
+            spacing, unit = cards.spacing(header)
+            axes, made = cards.axes(header, len(hdu.shape)), record.decode(header.get("FDRECORD"))
+            found.append(
+                Image(
+                    pixels[number],
+                    axes,
+                    spacing,
+                    unit,
+                    cards.channels(header),
+                    instrument,
+                    made,
+                    extras,
+                    name,
+                )
+            )
+        last = file.fileinfo(len(file) - 1)
+        if path.suffix.lower() != ".gz" and found and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
+            found = [
+                noted(image, "the file ends in an extension that is cut short, and was passed over")
+                for image in found
+            ]
     return found
 
 
-def _header(image: Image) -> Any:
-    shape = image.data.shape
-    sides = [(f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)]
-    header = fits.Header([("SIMPLE", True), ("BITPIX", -32), ("NAXIS", len(shape)), *sides, ("EXTEND", True)])
-    if "header" in image.extras:
-        old = image.extras["header"].copy(strip=True)
-        for card in old.cards:
-            try:
-                card.verify("silentfix")
-                if card.keyword not in _STALE and card.image.isascii():
-                    header.append(card, end=True)
-            except (fits.VerifyError, ValueError):
-                continue
-        header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
-    else:
-        header["FDAXES"] = (image.axes, "axes, slowest first")
-        for n, axis in enumerate(image.axes[::-1], 1):
-            if axis in image.spacing and image.unit == "um":
-                header.update({f"CTYPE{n}": axis, f"CUNIT{n}": "um", f"CDELT{n}": image.spacing[axis]})
-        for n, name in enumerate(image.channels, 1):
-            header[f"FDCH{n}"] = name.encode("unicode_escape").decode()
-    if image.record:
-        header["LONGSTRN"], header["FDRECORD"] = "OGIP 1.0", record.encode(image.record)
-    return header
+def _is_cut_short(path: Path, end: int) -> bool:
+    with path.open("rb") as raw:
+        raw.seek(end)
+        return raw.read(8) == b"XTENSION"
+
+
+def _science(hdus: dict[int, Any]) -> list[int]:
+    """Those named SCI; or else the first image, and the others of its name or shape."""
+    plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, hdu.name)] or list(hdus)[:1]
+    if named := [n for n in plain if hdus[n].name == "SCI"]:
+        return named
+    return [
+        n for n in plain if hdus[n].name == hdus[plain[0]].name != "" or hdus[n].shape == hdus[plain[0]].shape
+    ]
+
+
+def _add_quality(
+    extras: Extras,
+    hdus: dict[int, Any],
+    pixels: dict[int, OnDisk],
+    number: int,
+    science: list[int],
+    primary: Any,
+) -> None:
+    """The planes of the image's shape that have its version."""
+    image, quality = hdus[number], dict[str, OnDisk]()
+    alone = sum(hdus[n].ver == image.ver for n in science) == 1
+    following = range(number, min([n for n in science if n > number], default=max(hdus) + 1))
+    for n, hdu in hdus.items():
+        kind = next((kind for kind, names in _QUALITY.items() if re.fullmatch(names, hdu.name)), None)
+        belongs = hdu.ver == image.ver if alone else n in following
+        if kind and belongs and n != number and hdu.shape == image.shape:
+            quality.setdefault(_UNCERTAINTIES.get(hdu.header.get("UTYPE"), kind), pixels[n])
+            if kind == "flags":
+                extras["bad_bits"] = cards.bad_bits(hdu.header, primary)
+    extras["quality"] = quality
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    with (
-        warnings.catch_warnings(),
-        gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file,
-    ):
-        warnings.simplefilter("ignore")
-        file.write(_header(image).tostring().encode())
-        file.writelines(strip.tobytes() for strip in strips(image.data, ">f4", max(image.data.ndim - 2, 0)))
-        file.write(bytes(-4 * math.prod(image.data.shape) % 2880))
-        for table in image.extras.get("tables", ()):
+    write_all(path, [image], name)
+
+
+def write_all(path: Path, images: Iterable[Image], name: str) -> None:
+    """The first is the primary image, and the others are extensions."""
+    tables: list[Any] = []
+    with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
+        for number, image in enumerate(images):
+            with warnings.catch_warnings(action="ignore"):
+                file.write(cards.written(image, primary=number == 0).tostring().encode())
+            file.writelines(
+                strip.tobytes() for strip in strips(image.data, ">f4", max(image.data.ndim - 2, 0))
+            )
+            file.write(bytes(-4 * math.prod(image.data.shape) % 2880))
+            tables = image.extras.get("tables", [])
+        for table in tables:
             body = table.data.astype(table.data.dtype.newbyteorder(">")).tobytes()
             file.write(table.header.tostring().encode() + body + bytes(-len(body) % 2880))

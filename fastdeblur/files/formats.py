@@ -1,85 +1,159 @@
-"""Which reader or writer a file name calls for. Each format's library is imported when it is needed."""
+"""Which reader or writer a file name calls for. Each format's library is imported when it is needed.
+
+A format is a module here with ``images(path)``, which lists them lazily. To be written it has
+``write(path, image, name)``; it may have ``check(image, name)``, and ``write_all`` for several images.
+"""
 
 import math
 import os
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model import memory
 from ..model.checks import check_kind
-from . import atomic, record, table
-from .image import Image, damaged
+from . import atomic, npy, record
+from .image import Image, noted
+from .lazy import Damaged
+
+StrPath = str | os.PathLike[str]
+Pick = int | str
+
+
+class Format(NamedTuple):
+    written: tuple[str, ...]  # Endings that are read and written.
+    read_only: tuple[str, ...] = ()
+    extra: str = "scale"  # What installs its library.
+
 
 _FITS = (".fits", ".fit", ".fts")
-_ENDINGS = {
-    "tiff": (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"),
-    "fits": (*_FITS, *(f"{end}.gz" for end in _FITS), ".fz"),
-    "picture": (".png", ".jpg", ".jpeg"),
-    "omezarr": (".zarr",),
-    "npy": (".npy",),
-    "text": (".txt", ".csv", ".tsv", ".dat", ".asc"),
+FORMATS = {
+    "tiff": Format((".tif", ".tiff", ".btf", ".tf8"), (".lsm", ".stk")),
+    "fits": Format((*_FITS, *(f"{end}.gz" for end in _FITS)), (".fz",)),
+    "picture": Format((".png", ".jpg", ".jpeg")),
+    "omezarr": Format((".zarr",)),
+    "npy": Format((".npy",)),
+    "table": Format((), (".txt", ".csv", ".tsv", ".dat", ".asc")),
+    "makers.nikon": Format((), (".nd2",), "instruments"),
+    "makers.zeiss": Format((), (".czi",), "instruments"),
+    "makers.leica": Format((), (".lif",), "instruments"),
+    "makers.olympus": Format((), (".oib", ".oif"), "instruments"),
+    "makers.deltavision": Format((), (".dv", ".r3d"), "instruments"),
 }
-_READ_ONLY = (*_ENDINGS["text"], ".lsm", ".stk", ".fz")
-StrPath = str | os.PathLike[str]
 
 
 def format_of(path: Path) -> str | None:
-    return next((kind for kind, endings in _ENDINGS.items() if path.name.lower().endswith(endings)), None)
+    """By the name's ending; a part of a Zarr store has none."""
+    for kind, endings in FORMATS.items():
+        if path.name.lower().endswith(endings.written + endings.read_only):
+            return kind
+    return "omezarr" if any(os.path.exists(path / name) for name in ("zarr.json", ".zattrs")) else None
 
 
 def is_writable(path: Path) -> bool:
-    return format_of(path) is not None and not path.name.lower().endswith(_READ_ONLY)
+    return any(path.name.lower().endswith(endings.written) for endings in FORMATS.values())
 
 
-def needs_extra(error: ImportError) -> ImportError:
+def needs_extra(error: ImportError, extra: str = "scale") -> ImportError:
     return ImportError(
-        f"this needs {error.name}: install fastdeblur with its 'scale' extra, pip install '.[scale]'"
+        f"this needs {error.name}: install fastdeblur with its '{extra}' extra, pip install '.[{extra}]'"
     )
 
 
-def _module(kind: str) -> Any:
+def _module(kind: str | None) -> Any:
     try:
         return import_module(f".{kind}", __package__)
     except ImportError as error:
-        raise needs_extra(error) from error
+        raise needs_extra(error, FORMATS[str(kind)].extra) from error
 
 
-def open_image(path: Path, hdu: int | str | None = None) -> Image:
-    """As `read`, but large formats leave their pixels on disk until they are sliced."""
+def split_name(name: StrPath) -> tuple[Path, str | None]:
+    """``FILE[EXT]`` as the file and the image in it; unless a file has that very name."""
+    found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", os.fspath(name), re.DOTALL)
+    if found is None or os.path.exists(name):
+        return Path(name), None
+    return Path(found[1]), found[2]
+
+
+def exists(name: StrPath) -> bool:
+    return bool(os.fspath(name)) and os.path.exists(split_name(name)[0])
+
+
+def images_in(path: Path) -> list[Image]:
+    """Every image of a file. Large formats leave their pixels on disk until they are sliced."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    kind = format_of(path) or (
-        "omezarr" if (path / "zarr.json").exists() or (path / ".zattrs").exists() else None
-    )
-    if kind is None:
+    if (kind := format_of(path)) is None:
         raise ValueError(
-            f"cannot tell the format of {path}: use TIFF, FITS, PNG, JPEG, NPY, OME-Zarr, "
-            ".txt or .csv; convert others to OME-TIFF with Bio-Formats"
+            f"cannot tell the format of {path}: use TIFF, FITS, PNG, JPEG, NPY, "
+            "OME-Zarr, ND2, CZI, LIF, LSM, "
+            "OIB, DV, .txt or .csv; convert others to OME-TIFF with Bio-Formats"
         )
+    module = _module(kind)
     try:
-        if kind in ("npy", "text"):
-            image = (table.read_npy if kind == "npy" else table.read_text)(path.absolute())
-        else:
-            image = _module(kind).read(path.absolute(), *[hdu] * (kind == "fits"))
-    except (PermissionError, MemoryError, ImportError):
+        found: list[Image] = module.images(path.absolute())
+    except (PermissionError, MemoryError, ImportError, Damaged):
         raise
     except Exception as error:  # Each library raises types of its own.
         # A reader's LookupError is its own account of what it could not find.
-        raise ValueError(str(error)) if type(error) is LookupError else damaged(path, error) from error
-    check_kind(str(path), image.data)
-    return image
+        raise ValueError(str(error)) if type(error) is LookupError else Damaged(path, error) from error
+    if not found:
+        raise ValueError(f"{path} has no image")
+    return found
 
 
-def read(path: StrPath, *, hdu: int | str | None = None) -> Image:
-    """Read TIFF, OME-TIFF, FITS, PNG, JPEG, NPY, OME-Zarr or a table of numbers.
+def label(images: Sequence[Image], number: int) -> str:
+    """How to pick an image, and what it is called."""
+    key, name = images[number].extras.get("keys", (str(number),))[0], images[number].name
+    return f"{key} ({name})" if name else key
 
-    `hdu` picks a FITS image by number, name or ``"name,version"``; by default, the first science image.
+
+def picked(images: Sequence[Image], picks: Sequence[Pick], path: Path) -> list[int]:
+    """The numbers of the images that are picked; with no `picks`, of all that are to be restored."""
+
+    def plain(key: object) -> str:
+        return str(key).upper().replace(" ", "")
+
+    numbers = []
+    for pick in picks:
+        keys = (image.extras.get("keys", (number, image.name)) for number, image in enumerate(images))
+        matches = [number for number, its in enumerate(keys) if plain(pick) in map(plain, its)]
+        if not matches:
+            listed = "; ".join(label(images, number) for number in range(min(len(images), 30)))
+            raise ValueError(f"{path} has no image {pick!r}; --image or FILE[NAME] can pick from: {listed}")
+        numbers.append(matches[0])
+    numbers = list(dict.fromkeys(numbers)) or [
+        n for n, image in enumerate(images) if not image.extras.get("aside")
+    ]
+    for number in numbers:
+        check_kind(str(path), images[number].data)
+    return numbers
+
+
+def open_image(name: StrPath, pick: Pick | None = None) -> Image:
+    """As `read`, but large formats leave their pixels on disk until they are sliced."""
+    path, named = split_name(name)
+    images, picks = images_in(path), [one for one in (pick, named) if one is not None][:1]
+    number = picked(images, picks, path)[0]
+    if picks or len(images) == 1:
+        return images[number]
+    return noted(
+        images[number], f"read image {label(images, number)} of {len(images)}; FILE[NAME] picks another"
+    )
+
+
+def read(path: StrPath, *, hdu: Pick | None = None) -> Image:
+    """Read one image from a file of any format that fastdeblur knows.
+
+    Of several it is the first, or the first science image of a FITS file. ``"FILE[2]"`` or `hdu` picks
+    another, by its number, its name or, in FITS, ``"name,version"``.
     """
-    image = open_image(Path(path), hdu)
+    image = open_image(path, hdu)
     memory.require(math.prod(image.data.shape) * image.data.dtype.itemsize)
     return replace(image, data=np.asarray(image.data))
 
@@ -92,12 +166,10 @@ def check_writable(path: Path, image: Image, overwrite: bool) -> None:
         )
     if len(image.axes) != image.data.ndim:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
-    if format_of(path) == "picture":
-        _module("picture").depth_for(image, path.name.lower())
-    elif format_of(path) == "omezarr":
-        _module("omezarr").arrangement(image)
-    elif format_of(path) == "npy" and image.record:
-        atomic.check_target(table.sidecar(path), overwrite)
+    if check := getattr(_module(format_of(path)), "check", None):
+        check(image, path.name.lower())
+    if format_of(path) == "npy" and image.record:
+        atomic.check_target(npy.sidecar(path), overwrite)
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
 
 
@@ -109,9 +181,18 @@ def write(path: StrPath, image: Image, *, overwrite: bool = False) -> None:
     """
     path = Path(path)
     check_writable(path, image, overwrite)
-    kind = format_of(path)
     with atomic.drafted(path, overwrite) as draft:
-        (table.write_npy if kind == "npy" else _module(str(kind)).write)(draft, image, path.name.lower())
-        if kind == "npy" and image.record:
-            with atomic.drafted(table.sidecar(path), overwrite) as beside:
+        _module(format_of(path)).write(draft, image, path.name.lower())
+        if format_of(path) == "npy" and image.record:
+            with atomic.drafted(npy.sidecar(path), overwrite) as beside:
                 beside.write_text(record.encode(image.record))
+
+
+def holds_several(path: Path) -> bool:
+    return is_writable(path) and hasattr(_module(format_of(path)), "write_all")
+
+
+def write_all(path: Path, images: Iterable[Image], overwrite: bool) -> None:
+    """Several images into one file, whole or not at all. Each is let go before the next is asked for."""
+    with atomic.drafted(path, overwrite) as draft:
+        _module(format_of(path)).write_all(draft, images, path.name.lower())

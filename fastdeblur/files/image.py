@@ -1,21 +1,60 @@
 """An image with what its file said about it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
 
-import numpy as np
+from .lazy import taken
 
-from ..arrays import Array, Shape
-
+_MICRO = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre")
 MICROMETRES = {
-    **dict.fromkeys(
-        ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"), 1.0
-    ),
-    **{"nm": 1e-3, "nanometer": 1e-3, "mm": 1e3, "millimeter": 1e3, "cm": 1e4, "centimeter": 1e4},
-    **{"m": 1e6, "meter": 1e6, "\u00e5": 1e-4, "angstrom": 1e-4, "pm": 1e-6},
+    **dict.fromkeys(_MICRO, 1.0),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
+    **dict.fromkeys(("m", "meter", "metre"), 1e6),
+    **dict.fromkeys(("\u00e5", "\\u00c5", "angstrom"), 1e-4),
+    **dict.fromkeys(("pm", "picometer"), 1e-6),
+    **dict.fromkeys(("dm", "decimeter"), 1e5),
+    **dict.fromkeys(("in", "inch", "inches"), 25400.0),
 }
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "\\u00b5s", "usec", "microsecond"), 1e-6),
+    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
+BY_CHANNEL = ("wavelength", "excitation", "pinhole", "pinhole_size", "microscope")
+
+
+class Extras(TypedDict, total=False):
+    notes: list[str]  # What a run should say about the file.
+    keys: tuple[str, ...]  # The names that pick this image, if not its number and name.
+    aside: bool  # It is restored only if it is picked.
+    interval: float  # Seconds between time points.
+    colours: list[Any]  # For each channel: red, green and blue from 0 to 255, or None.
+    mosaic: str  # A colour filter array that the file names.
+    quality: dict[str, Any]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
+    bad_bits: int  # Those of the flags that mean a pixel is not data.
+    # TIFF
+    ome: bool
+    imagej: dict[str, Any]
+    resolution: Any
+    orientation: int | None
+    # FITS
+    header: Any
+    tables: list[Any]
+    source: str
+    oversampling: float
+    # OME-Zarr
+    zarr: Any
+    # PNG and JPEG
+    encoded: bool
+    alpha: Any
+    tags: dict[str, Any]
+    depth: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +67,7 @@ class Image:
         The pixels; a larger value is more light. Alpha is kept apart.
     axes
         A letter for each axis: X, Y, Z, T (time), C (channel), S (colour), E (spectrum), R (stage
-        position), or Q where the file does not say.
+        position), H (a detector's element, or another view), or Q where the file does not say.
     spacing
         The size of a pixel along X, Y and Z, where known, in `unit`.
     unit
@@ -36,12 +75,15 @@ class Image:
     channels
         The channels' names.
     instrument
-        Any of ``gain``, ``read_noise``, ``saturation``, ``na``, ``index``, and a list by channel of
-        ``wavelength`` or ``excitation`` in nanometres.
+        Any of ``gain``, ``read_noise``, ``saturation``, ``na`` and ``index``; and lists by channel, with
+        None for a gap, of ``wavelength`` and ``excitation`` in nanometres, ``pinhole`` in Airy units,
+        ``pinhole_size`` in micrometres, and ``microscope``: a PSF model's name, or ``"transmitted"``.
     record
         The settings of the run that wrote the file, if fastdeblur did.
     extras
         What one format's writer needs to carry over the rest. Its contents are private.
+    name
+        What the file calls it, among its other images.
     """
 
     data: Any = field(repr=False)
@@ -51,47 +93,74 @@ class Image:
     channels: tuple[str, ...] = ()
     instrument: dict[str, Any] = field(default_factory=dict)
     record: dict[str, Any] | None = field(default=None, repr=False)
-    extras: dict[str, Any] = field(default_factory=dict, repr=False)
+    extras: Extras = field(default_factory=Extras, repr=False)
+    name: str = ""
 
 
 def unlabelled_axes(ndim: int) -> str:
     return ("Q" * ndim + "YX")[-ndim:] if ndim else ""
 
 
-@dataclass(frozen=True)
-class OnDisk:
-    """Pixels that stay in their file until they are sliced. It pickles, so workers can read it too."""
-
-    load: Callable[[Path, Any], Array]
-    path: Path
-    shape: Shape
-    dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, index: Any) -> Array:
-        try:
-            part = np.asarray(self.load(self.path, index))
-        except (MemoryError, ImportError):
-            raise
-        except Exception as error:  # Decoders raise types of their own.
-            raise damaged(self.path, error) from error
-        return part.astype(self.dtype, copy=False)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self[...], dtype)
+def channel_axis_of(image: Image) -> int | None:
+    return next((image.axes.index(letter) for letter in "CS" if letter in image.axes), None)
 
 
-def damaged(path: Path, cause: object) -> ValueError:
-    reason = " ".join(str(cause).split())[:200]
-    return ValueError(f"cannot read {path}: it is truncated, damaged or not what its name says ({reason})")
+def channel_count(image: Image) -> int:
+    axis = channel_axis_of(image)
+    return 1 if axis is None else int(image.data.shape[axis])
 
 
-def strips(data: Any, dtype: Any, lead: int) -> Any:
-    """The array in storage order, a bounded piece at a time. `lead` is the number of axes before Y."""
-    rows = max((1 << 23) // int(np.prod(data.shape[lead + 1 :])), 1)
-    for plane in np.ndindex(*data.shape[:lead]):
-        for start in range(0, data.shape[lead], rows):
-            yield np.ascontiguousarray(data[(*plane, slice(start, start + rows))], dtype)
+def of_channel(image: Image, name: str, channel: int) -> Any:
+    """One of the instrument's figures, for one channel; None if it is not known."""
+    value = image.instrument.get(name)
+    return value[channel % len(value)] if isinstance(value, list) else value
+
+
+def spacing_along(image: Image, letters: str) -> tuple[float, ...] | None:
+    """None unless it is known along each of these axes. A single row is as wide as its pixels are long."""
+    sizes = dict(image.spacing)
+    if "X" in sizes and "Y" in image.axes and image.data.shape[image.axes.index("Y")] == 1:
+        sizes.setdefault("Y", sizes["X"])
+    return tuple(sizes[letter] for letter in letters) if all(letter in sizes for letter in letters) else None
+
+
+def known(instrument: dict[str, Any]) -> dict[str, Any]:
+    """Without the entries that say nothing. In a list by channel, a gap is None."""
+    found = {}
+    for name, value in instrument.items():
+        if isinstance(value, list):
+            value = [item or None for item in value] if any(value) else None
+        if value:
+            found[name] = value
+    return found
+
+
+def noted(image: Image, note: str) -> Image:
+    return replace(image, extras=image.extras | {"notes": [*image.extras.get("notes", ()), note]})
+
+
+def only_channels(image: Image, picks: list[int]) -> Image:
+    axis, count = channel_axis_of(image), channel_count(image)
+    if axis is None:
+        return image
+
+    def picked(values: Any) -> Any:
+        listed = isinstance(values, list | tuple) and len(values) == count
+        return type(values)(values[pick] for pick in picks) if listed else values
+
+    extras = image.extras.copy()
+    extras["colours"] = picked(extras.get("colours", []))
+    extras["imagej"] = {
+        key: picked(value) for key, value in extras.get("imagej", {}).items() if key != "Labels"
+    }
+    extras["quality"] = {key: taken(plane, axis, picks) for key, plane in extras.get("quality", {}).items()}
+    if "zarr" in extras:
+        extras["zarr"] = (*extras["zarr"][:3], None)
+    instrument = {name: picked(value) for name, value in image.instrument.items()}
+    data, axes = (
+        taken(image.data, axis, picks),
+        image.axes.replace("S", "C") if "C" not in image.axes else image.axes,
+    )
+    return replace(
+        image, data=data, axes=axes, channels=picked(image.channels), instrument=instrument, extras=extras
+    )

@@ -1,13 +1,49 @@
-"""What an OME-TIFF's XML says about its first image, and the same for writing one."""
+"""What an OME-TIFF's XML says about its images, and the same for writing it."""
 
 import re
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
-from .image import MICROMETRES, Image
+from .image import MICROMETRES, SECONDS, Extras, Image, known
 
-_IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
-_COLOURS = {"wavelength": "EmissionWavelength", "excitation": "ExcitationWavelength"}
+IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
+# OME's names, which Zeiss uses too. The first of each kind is the one written.
+MODES = {
+    "WideField": "widefield",
+    "TotalInternalReflection": "widefield",
+    "TIRF": "widefield",
+    "LaserScanningConfocalMicroscopy": "confocal",
+    "SpinningDiskConfocal": "confocal",
+    "SlitScanConfocal": "confocal",
+    "SweptFieldConfocal": "confocal",
+    "MultiPhotonMicroscopy": "twophoton",
+    "SecondHarmonicGenerationImaging": "twophoton",
+    "SPIM": "lightsheet",
+    "BrightField": "transmitted",
+}
+_TRANSMITTED = (
+    "Brightfield",
+    "Phase",
+    "DIC",
+    "HoffmanModulation",
+    "ObliqueIllumination",
+    "PolarizedLight",
+    "Darkfield",
+)
+_LENGTHS = {
+    "wavelength": ("EmissionWavelength", "nm"),
+    "excitation": ("ExcitationWavelength", "nm"),
+    "pinhole_size": ("PinholeSize", "um"),
+}
+_AIRY = "PinholeAiryUnits"  # OME has no place for it, so it is an annotation.
+_SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+
+
+def kind_of(mode: str | None, contrast: str | None, illumination: str | None) -> str | None:
+    if illumination == "Transmitted" or contrast in _TRANSMITTED:
+        return "transmitted"
+    return MODES.get(mode or "")
 
 
 def _length(element: Any, name: str, default_unit: str) -> float:
@@ -15,44 +51,136 @@ def _length(element: Any, name: str, default_unit: str) -> float:
     return float(element.get(name, 0)) * MICROMETRES.get(element.get(f"{name}Unit", default_unit).lower(), 0)
 
 
-def parse(xml: str) -> dict[str, Any]:
-    """Keywords for an `Image`."""
+def parse(xml: str, file_name: str) -> list[dict[str, Any]]:
+    """Keywords for an `Image`, for each image that has planes in this file."""
     root = ElementTree.fromstring(xml)
-    pixels = root.find("{*}Image/{*}Pixels")
-    if pixels is None:
-        return {}
-    channels, instrument = pixels.findall("{*}Channel"), dict[str, Any]()
-    for key, name in _COLOURS.items():
-        if channels and all(values := [round(1000 * _length(c, name, "nm"), 3) for c in channels]):
-            instrument[key] = values
-    settings, lenses = root.find("{*}Image/{*}ObjectiveSettings"), root.findall("{*}Instrument/{*}Objective")
-    used = {} if settings is None else settings.attrib
-    lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID")] or lenses
-    lens = lenses[0].attrib if len(lenses) == 1 else {}
-    instrument["na"] = float(lens.get("LensNA", 0))
-    instrument["index"] = float(used.get("RefractiveIndex", 0)) or _IMMERSIONS.get(lens.get("Immersion", ""))
+
+    def is_here(planes: Element) -> bool:
+        place = planes.find("{*}UUID")
+        return place is None or place.text == root.get("UUID") or place.get("FileName") == file_name
+
+    images = [image for image in root.findall("{*}Image") if image.find("{*}Pixels") is not None]
+    here = [image for image in images if any(map(is_here, image.findall("{*}Pixels/{*}TiffData")))]
+    return [_described(root, image) for image in here or images]
+
+
+def _described(root: Element, image: Element) -> dict[str, Any]:
+    pixels: Any = image.find("{*}Pixels")
+    channels, instrument = pixels.findall("{*}Channel"), _objective(root, image)
+    for key, (name, unit) in _LENGTHS.items():
+        instrument[key] = [round(_length(channel, name, unit) / MICROMETRES[unit], 3) for channel in channels]
+    instrument["microscope"] = [
+        kind_of(*map(channel.get, ("AcquisitionMode", "ContrastMethod", "IlluminationType")))
+        for channel in channels
+    ]
+    airy = {
+        note.get("ID"): note.findtext(f"{{*}}Value/{{*}}M[@K='{_AIRY}']")
+        for note in root.findall(".//{*}MapAnnotation")
+    }
+    instrument["pinhole"] = [
+        max((float(airy.get(link.get("ID")) or 0) for link in channel.findall("{*}AnnotationRef")), default=0)
+        for channel in channels
+    ]
     if pixels.get("Type") == "uint16" and 8 < (bits := int(pixels.get("SignificantBits", 16))) < 16:
         instrument["saturation"] = float(2**bits - 1)
     names = tuple(channel.get("Name", "") for channel in channels)
-    timing = {key: pixels.get(key) for key in ("TimeIncrement", "TimeIncrementUnit") if pixels.get(key)}
+    extras = Extras(colours=[_colour(channel.get("Color")) for channel in channels])
+    if interval := float(pixels.get("TimeIncrement", 0)) * SECONDS.get(
+        pixels.get("TimeIncrementUnit", "s"), 0
+    ):
+        extras["interval"] = interval
     return {
+        "name": image.get("Name", ""),
         "spacing": {
             axis: size for axis in "ZYX" if (size := _length(pixels, f"PhysicalSize{axis}", "um")) > 0
         },
         "channels": names if any(names) else (),
-        "instrument": {key: value for key, value in instrument.items() if value},
-        "extras": {"timing": timing},
+        "instrument": known(instrument),
+        "extras": extras,
     }
 
 
+def _objective(root: Element, image: Element) -> dict[str, Any]:
+    """The medium that was used comes before the one that the lens was made for."""
+    settings, lenses = image.find("{*}ObjectiveSettings"), root.findall("{*}Instrument/{*}Objective")
+    used = {} if settings is None else settings.attrib
+    lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID")] or lenses
+    lens = lenses[0].attrib if len(lenses) == 1 else {}
+    index = float(used.get("RefractiveIndex", 0)) or IMMERSIONS.get(used.get("Medium", ""))
+    return {"na": float(lens.get("LensNA", 0)), "index": index or IMMERSIONS.get(lens.get("Immersion", ""))}
+
+
+def _colour(packed: str | None) -> list[int] | None:
+    return None if packed is None else list((int(packed) % 2**32).to_bytes(4, "big")[:3])
+
+
 def describe(image: Image) -> dict[str, Any]:
-    """Metadata for tifffile's OME writer."""
+    """Metadata for tifffile's OME writer. `completed` adds what that does not write."""
     spacing = image.spacing if image.unit == "um" else {}
     metadata: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
-    count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
-    channel = {name: image.instrument.get(key, ()) for key, name in _COLOURS.items()}
-    channel["Name"] = [re.sub(r"[\x00-\x1f]", " ", name) for name in image.channels]  # XML cannot hold these.
-    metadata["Channel"] = {key: list(values) for key, values in channel.items() if len(values) == count}
-    if interval := image.extras.get("imagej", {}).get("finterval"):
-        metadata["TimeIncrement"] = interval
-    return metadata | image.extras.get("timing", {})
+    if image.name:
+        metadata["Name"] = _text(image.name)
+    if "interval" in image.extras:
+        metadata["TimeIncrement"] = image.extras["interval"]
+    return metadata
+
+
+def _text(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\ud800-\udfff]", " ", text)  # XML cannot hold these.
+
+
+def completed(xml: str, images: list[Image]) -> bytes:
+    """tifffile's XML, with each image's objective and channels."""
+    root = ElementTree.fromstring(xml)
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    root.set("xmlns", _SCHEMA)
+    notes = root.find("StructuredAnnotations")
+    notes = SubElement(root, "StructuredAnnotations") if notes is None else notes
+    instruments = 0
+    for number, (element, image) in enumerate(zip(root.findall("Image"), images, strict=True)):
+        if "na" in image.instrument or "index" in image.instrument:
+            root.insert(instruments, _instrument(element, image, number))
+            instruments += 1
+        channels = element.findall("Pixels/Channel")
+        for index, channel in enumerate(channels):
+            _fill_channel(channel, image, index, len(channels), notes)
+    if not len(notes):
+        root.remove(notes)
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root)
+
+
+def _instrument(element: Element, image: Image, number: int) -> Element:
+    instrument = Element("Instrument", ID=f"Instrument:{number}")
+    lens = SubElement(instrument, "Objective", ID=f"Objective:{number}")
+    settings = Element("ObjectiveSettings", ID=f"Objective:{number}")
+    if "na" in image.instrument:
+        lens.set("LensNA", str(image.instrument["na"]))
+    if index := image.instrument.get("index"):
+        settings.set("RefractiveIndex", str(index))
+        medium = min(IMMERSIONS, key=lambda name: abs(IMMERSIONS[name] - index))
+        lens.set("Immersion", medium if abs(IMMERSIONS[medium] - index) < 0.025 else "Other")
+    at = [child.tag for child in element].index("Pixels")
+    element[at:at] = [Element("InstrumentRef", ID=f"Instrument:{number}"), settings]
+    return instrument
+
+
+def _fill_channel(channel: Element, image: Image, index: int, count: int, notes: Element) -> None:
+    def its(values: Any) -> Any:
+        return values[index] if isinstance(values, list | tuple) and len(values) == count else None
+
+    if name := its(image.channels):
+        channel.set("Name", _text(name))
+    for key, (attribute, _) in _LENGTHS.items():
+        if value := its(image.instrument.get(key)):
+            channel.set(attribute, str(value))
+    if kind := its(image.instrument.get("microscope")):
+        channel.set("AcquisitionMode", next((mode for mode in MODES if MODES[mode] == kind), "Other"))
+    if colour := its(image.extras.get("colours")):
+        channel.set("Color", str(int.from_bytes(bytes([*colour, 255]), "big", signed=True)))
+    if pinhole := its(image.instrument.get("pinhole")):
+        key = f"Annotation:Pinhole:{len(notes)}"
+        SubElement(SubElement(SubElement(notes, "MapAnnotation", ID=key), "Value"), "M", K=_AIRY).text = str(
+            pinhole
+        )
+        channel.insert(0, Element("AnnotationRef", ID=key))

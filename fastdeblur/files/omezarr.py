@@ -1,6 +1,8 @@
 """OME-Zarr: any version in, and 0.5 with one resolution level out."""
 
 import itertools
+import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,8 @@ from zarr.codecs import BloscCodec
 
 from ..arrays import Array, Shape
 from . import record
-from .image import MICROMETRES, Image, OnDisk, unlabelled_axes
+from .image import MICROMETRES, SECONDS, Extras, Image, unlabelled_axes
+from .lazy import OnDisk
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
@@ -25,41 +28,68 @@ def on_disk(path: Path, level: str = "0") -> OnDisk:
     return OnDisk(partial(_load, level), path, array.shape, array.dtype)
 
 
-def read(path: Path) -> Image:
+def images(path: Path) -> list[Image]:
+    """One; or the series of a converted file, or the fields of a well or a plate."""
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
-        return Image(on_disk(path, ""), unlabelled_axes(node.ndim))
+        return [Image(on_disk(path, ""), unlabelled_axes(node.ndim))]
     attributes: Any = node.attrs.asdict()
     ome = attributes.get("ome", attributes)
-    if "bioformats2raw.layout" in ome and "multiscales" not in ome:
-        return read(path / "0")
-    if "multiscales" not in ome:
+    if "multiscales" in ome:
+        return [_image(path, ome, record.decode(attributes.get("fastdeblur")))]
+    parts = [
+        part["path"] for part in ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
+    ]
+    if not parts and "bioformats2raw.layout" in ome:
+        parts = list(itertools.takewhile(lambda name: (path / name).exists(), map(str, itertools.count())))
+    if not parts:
         raise LookupError(
-            f"{path} is not a finished OME-Zarr image; for a plate, give the path of one field in it"
+            f"{path} is not a finished OME-Zarr image, and lists no fields; give the path of one field in it"
         )
+    return [
+        replace(image, name=f"{part}/{image.name}".rstrip("/"))
+        for part in parts
+        for image in images(path / part)
+    ]
+
+
+def _letters(axes: list[dict[str, str]]) -> str:
+    """Axes go by their type. Names are free, so those of space go by order unless they are x, y and z."""
+    kinds = [axis.get("type") or _KINDS.get(axis["name"].upper()) for axis in axes]
+    names = [axis["name"].upper() for axis, kind in zip(axes, kinds, strict=True) if kind == "space"]
+    space = iter(names if set(names) <= set("ZYX") else "ZYX"[-len(names) :])
+    return "".join(
+        next(space) if kind == "space" else {"time": "T", "channel": "C"}.get(kind or "", "Q")
+        for kind in kinds
+    )
+
+
+def _image(path: Path, ome: Any, made: dict[str, Any] | None) -> Image:
     pyramid = ome["multiscales"][0]
     data = on_disk(path, pyramid["datasets"][0]["path"])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")]
-    letters = "".join(name if (name := axis["name"].upper()) in _KINDS else "Q" for axis in axes)
-    scale, shift = np.ones(data.ndim), np.zeros(data.ndim)
-    for step in pyramid["datasets"][0].get("coordinateTransformations", []) + pyramid.get(
-        "coordinateTransformations", []
-    ):
-        scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1) + step.get("translation", 0)
-    sizes = [
-        float(size) * MICROMETRES.get(axis.get("unit", ""), 0) for size, axis in zip(scale, axes, strict=True)
-    ]
+    letters, scale, shift = _letters(axes), np.ones(data.ndim), np.zeros(data.ndim)
+    for part in (pyramid["datasets"][0], pyramid):
+        for step in part.get("coordinateTransformations", []):
+            scale, shift = (
+                scale * step.get("scale", 1),
+                shift * step.get("scale", 1) + step.get("translation", 0),
+            )
+    units = MICROMETRES | SECONDS
+    sizes = {
+        a: float(size) * units.get(axis.get("unit", ""), 0)
+        for a, size, axis in zip(letters, scale, axes, strict=True)
+    }
     names = tuple(channel.get("label", "") for channel in ome.get("omero", {}).get("channels", ()))
-    return Image(
-        data,
-        letters,
-        {letter: size for letter, size in zip(letters, sizes, strict=True) if size and letter in "ZYX"},
-        channels=names if any(names) else (),
-        record=record.decode(attributes.get("fastdeblur")),
-        extras={"zarr": (axes, scale.tolist(), shift.tolist(), ome.get("omero"))}
-        if "datasets" in pyramid
-        else {},
-    )
+    extras = Extras(zarr=(axes, scale.tolist(), shift.tolist(), ome.get("omero")))
+    if sizes.get("T"):
+        extras["interval"] = sizes["T"]
+    spacing = {letter: size for letter, size in sizes.items() if size and letter in "ZYX"}
+    return Image(data, letters, spacing, channels=names if any(names) else (), record=made, extras=extras)
+
+
+def check(image: Image, name: str) -> None:
+    arrangement(image)
 
 
 def arrangement(image: Image) -> tuple[str, list[int]]:
@@ -99,14 +129,17 @@ def finish(path: Path, image: Image) -> None:
         for a in letters
     ]
     scale, shift, omero = [spacing.get(letter, 1.0) for letter in letters], [0.0], None
-    if (
-        "zarr" in image.extras
-        and "".join(axis["name"] for axis in image.extras["zarr"][0]) == letters.lower()
-    ):
+    if "T" in letters and "interval" in image.extras:
+        axes[0]["unit"], scale[0] = "second", image.extras["interval"]
+    if "zarr" in image.extras and _letters(image.extras["zarr"][0]) == letters:
         old, old_scale, shift, omero = image.extras["zarr"]
+        shift = list(shift)
         for n, letter in enumerate(letters):
-            if "unit" in old[n] or letter not in spacing:
-                axes[n], scale[n] = {**axes[n], **old[n]}, old_scale[n]
+            micrometres = MICROMETRES.get(old[n].get("unit", ""), 0)
+            if letter not in spacing or math.isclose(old_scale[n] * micrometres, spacing[letter]):
+                axes[n], scale[n] = {**axes[n], **old[n], "name": letter.lower()}, old_scale[n]
+            else:
+                shift[n] *= micrometres or spacing[letter] / old_scale[n]
     steps = [{"type": "scale", "scale": scale}] + [{"type": "translation", "translation": shift}] * any(shift)
     ome = {
         "version": "0.5",

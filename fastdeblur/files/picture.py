@@ -4,6 +4,7 @@ JPEG, 8-bit colour PNG and PNG that declares sRGB or a gamma near 2.2 are photog
 are not in proportion to the light. Other PNG holds plain intensities. Alpha passes through.
 """
 
+import re
 import struct
 import warnings
 import zlib
@@ -16,12 +17,13 @@ from PIL import ImageOps
 from ..arrays import Array
 from ..model.result import DeblurWarning
 from . import record
-from .image import Image
+from .image import Extras, Image
 
 
-def read(path: Path) -> Image:
+def images(path: Path) -> list[Image]:
     with Pillow.open(path) as file:
         file.load()
+        frames = 1 if file.format == "MPO" else getattr(file, "n_frames", 1)
         jpeg, info = file.format in ("JPEG", "MPO"), dict(file.info)
         upright = ImageOps.exif_transpose(file)
     if upright.mode not in ("L", "LA", "RGB", "RGBA", "I;16", "I"):
@@ -39,17 +41,18 @@ def read(path: Path) -> Image:
     if data.ndim == 3 and data.shape[2] in (2, 4):
         data, alpha = data[..., 0] if data.shape[2] == 2 else data[..., :3], data[..., -1]
     info["exif"] = upright.getexif()
-    extras = {
-        "encoded": jpeg
-        or "srgb" in info
-        or 0.4 < info.get("gamma", 1) < 0.5
-        or (data.ndim == 3 and not deep),
-        "alpha": alpha,
-        "tags": {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
-        "depth": np.uint16 if deep else np.uint8,
-    }
+    profile = info.get("icc_profile") or b""
+    declared = "srgb" in info or 0.4 < info.get("gamma", 1) < 0.5 or (data.ndim == 3 and bool(profile))
+    linear = re.search(b"(?i)linear|g10", profile.replace(b"\0", b"")) or info.get("gamma") == 1
+    extras = Extras(
+        encoded=(jpeg or declared or (data.ndim == 3 and not deep)) and not linear,
+        alpha=alpha,
+        tags={key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
+        depth=np.uint16 if deep else np.uint8,
+        notes=[f"only the first of its {frames} frames was read: save them as a TIFF stack"] * (frames > 1),
+    )
     found = record.decode(info.get("fastdeblur") or info.get("comment"))
-    return Image(data, "YXS"[: data.ndim], record=found, extras=extras)
+    return [Image(data, "YXS"[: data.ndim], record=found, extras=extras)]
 
 
 def to_light(values: Array, top: int) -> Array:
@@ -61,6 +64,12 @@ def to_light(values: Array, top: int) -> Array:
 def from_light(light: Array, top: int) -> Array:
     v = np.maximum(light, 0) / np.float32(top)
     return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
+
+
+def check(image: Image, name: str) -> None:
+    depth_for(image, name)
+    if not name.endswith(".png") and max(image.data.shape) > 65500:
+        raise ValueError(f"a JPEG cannot hold an image of shape {image.data.shape}: write .png or .tif")
 
 
 def depth_for(image: Image, name: str) -> np.dtype:
@@ -91,14 +100,24 @@ def write(path: Path, image: Image, name: str) -> None:
         return
     if extras.get("alpha") is not None:
         pixels = np.dstack([pixels, extras["alpha"]])
+    chunks = [b"tEXtfastdeblur\0" + text.encode()] * bool(text)
     if depth == np.uint16 and pixels.ndim == 3:
         import imagecodecs
 
         path.write_bytes(imagecodecs.png_encode(pixels))
+        tags = extras.get("tags", {})
+        if tags.get("icc_profile"):
+            chunks.append(b"iCCPICC Profile\0\0" + zlib.compress(tags["icc_profile"]))
+        if tags.get("exif"):
+            chunks.append(b"eXIf" + tags["exif"].tobytes().removeprefix(b"Exif\0\0"))
+        if "dpi" in tags:
+            chunks.append(b"pHYs" + struct.pack(">IIB", *(round(dots / 0.0254) for dots in tags["dpi"]), 1))
     else:
         Pillow.fromarray(pixels).save(path, "PNG", **extras.get("tags", {}))
-    chunks = [b"tEXtfastdeblur\0" + text.encode()] * bool(text)
     chunks += [b"gAMA" + struct.pack(">I", 45455)] * bool(extras.get("encoded"))
+    chunks += [b"gAMA" + struct.pack(">I", 100000)] * (
+        depth == np.uint8 and pixels.ndim == 3 and extras.get("encoded") is False
+    )
     added = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
     encoded = path.read_bytes()
     path.write_bytes(encoded[:33] + added + encoded[33:])  # Straight after the header chunk.

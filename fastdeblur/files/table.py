@@ -1,42 +1,14 @@
-"""Arrays without metadata: NPY, and tables of numbers as text."""
+"""Tables of numbers, as text."""
 
 import codecs
 import re
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from . import record
-from .image import Image, OnDisk, strips, unlabelled_axes
+from .image import Image
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
-
-
-def sidecar(path: Path) -> Path:
-    """Where an NPY file's record is kept, since the format has no room for one."""
-    return path.with_name(path.name + ".json")
-
-
-def _load(path: Path, index: Any) -> Array:
-    return np.array(np.load(path, mmap_mode="r")[index])
-
-
-def read_npy(path: Path) -> Image:
-    mapped, found = np.load(path, mmap_mode="r"), None
-    with suppress(OSError):
-        found = record.decode(sidecar(path).read_bytes())
-    return Image(OnDisk(_load, path, mapped.shape, mapped.dtype), unlabelled_axes(mapped.ndim), record=found)
-
-
-def write_npy(path: Path, image: Image, name: str) -> None:
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f4", "fortran_order": False, "shape": image.data.shape}
-        )
-        file.writelines(strips(image.data, "<f4", max(image.data.ndim - 2, 0)))
 
 
 def _decoded(raw: bytes) -> str:
@@ -68,7 +40,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
     return [[cell.strip().strip("\"'").strip() for cell in line.split(separator)] for line in lines]
 
 
-def read_text(path: Path) -> Image:
+def images(path: Path) -> list[Image]:
     """A table with any common separator, encoding or decimal mark, and with or without titles and labels."""
     text = _decoded(path.read_bytes()).translate(
         {0x2212: "-", 0xA0: " ", 0xFFFD: " ", 0xFEFF: None, 0x1A: None}
@@ -99,7 +71,7 @@ def read_text(path: Path) -> Image:
         columns.pop(0)
     _refuse_thousands(path, [cell for _, row in rows for cell in row])
     values = [[_value(path, n, row[c] if c < len(row) else "") for c in columns] for n, row in rows]
-    return Image(np.array(values), "YX")
+    return [Image(np.array(values), "YX")]
 
 
 def _counts_up(cells: list[str]) -> bool:

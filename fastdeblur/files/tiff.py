@@ -1,36 +1,44 @@
-"""TIFF, ImageJ hyperstacks and OME-TIFF."""
+"""Reading TIFF, ImageJ hyperstacks, OME-TIFF and LSM."""
 
 import logging
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from . import ome, record
-from .image import MICROMETRES, Image, OnDisk, strips
+from .image import MICROMETRES, SECONDS, Extras, Image, noted
+from .lazy import Index, OnDisk, arranged, gathered, is_whole
+from .makers import lsm
+from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, write, write_all
 
-_RECORD_TAG, _ORIENTATION_TAG = 65123, 274
+__all__ = ["images", "write", "write_all"]
 
 
 class _Complaints(logging.Filter):
     """tifffile logs a damaged file and returns what it could read, which is not good enough."""
 
+    found = ""
+
     def filter(self, entry: logging.LogRecord) -> bool:
-        if re.search("invalid page offset|corrupted|missing|failed to read", message := entry.getMessage()):
+        message = entry.getMessage()
+        # Planes that an OME-TIFF lacks are dealt with one by one, and display settings are not pixels.
+        harmless = re.search("OME series|MMStack series|display settings", message)
+        if not harmless and re.search("invalid page offset|corrupted|missing|failed to read", message):
             self.found = self.found or message
         return False
 
-    found = ""
-
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
+def _opened(path: Path) -> Iterator[Any]:
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
     logger.addFilter(complaints)
     try:
@@ -42,145 +50,227 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
         raise ValueError(complaints.found)
 
 
-def _true_colours(file: tifffile.TiffFile) -> Array | None:
-    """The palette, unless it is only a table for displaying intensities."""
-    page = file.series[0].keyframe
-    if (
-        page.photometric != tifffile.PHOTOMETRIC.PALETTE
-        or page.colormap is None
-        or file.is_imagej
-        or file.is_ome
-    ):
-        return None
-    colours = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T
-    return None if (np.diff(colours.astype(int), axis=0) >= 0).all() else colours.astype(np.uint8)
-
-
-def _load(path: Path, index: Any) -> Array:
+def images(path: Path) -> list[Image]:
     with _opened(path) as file:
-        series, colours = file.series[0], _true_colours(file)
-        if colours is not None:
-            return colours[series.asarray()][index]
-        if index is ...:
-            data = series.asarray()
-        elif series.dataoffset is not None:
-            kind = np.dtype(file.byteorder + series.dtype.char)
-            data = np.array(np.memmap(path, kind, "r", series.dataoffset, series.shape)[index])
-        else:
-            import zarr
+        numbers = [number for number, series in enumerate(file.series) if _is_own(file, series)]
+        for number in numbers:
+            _check_size(file, file.series[number])
+        described = ome.parse(file.ome_metadata, path.name) if file.is_ome and file.ome_metadata else []
+        if len(described) != len(numbers):  # As where positions have become an axis.
+            described = (described[:1] or [{}]) * len(numbers)
+        found = [
+            _image(file, path, number, dict(facts)) for number, facts in zip(numbers, described, strict=True)
+        ]
+        if pages := _loose_planes(file, numbers):
+            first = found[0]
+            data = replace(
+                first.data, load=partial(_load_planes, pages), shape=(len(pages), *first.data.shape)
+            )
+            return [replace(first, data=data, axes="Q" + first.axes)]
+        return found
 
-            data = np.asarray(zarr.open_array(series.aszarr(level=0), mode="r")[index])
-        if series.keyframe.photometric != tifffile.PHOTOMETRIC.MINISWHITE or data.dtype.kind not in "bu":
-            return data
-        return ~data if data.dtype == bool else (1 << series.keyframe.bitspersample) - 1 - data
+
+def _is_own(file: Any, series: Any) -> bool:
+    """False for a thumbnail, and for an image of a multi-file set that has no plane in this file."""
+    if len(file.series) == 1:
+        return True
+    if series.is_multifile or file.is_ome:
+        return any(page is not None and page.parent is file for page in series.pages)
+    return not series.keyframe.is_reduced and not (file.is_lsm and series is not file.series[0])
 
 
-def _check_size(file: tifffile.TiffFile) -> None:
-    series, size = file.series[0], file.filehandle.size
+def _loose_planes(file: Any, numbers: list[int]) -> list[int]:
+    """The pages of a stack that was saved plane by plane, each as an image of its own; else none."""
+    first = file.series[numbers[0]] if numbers else None
+    if (
+        first is None
+        or file.is_ome
+        or file.is_lsm
+        or first.shape != first.keyframe.shape
+        or len(file.pages) < 2
+    ):
+        return []
+    pages = [page.aspage() for page in file.pages]
+    planes = [page for page in pages if not page.is_reduced]
+    alike = all((page.shape, page.dtype) == (first.shape, first.dtype) for page in planes)
+    single = all(file.series[number].shape == first.shape for number in numbers)
+    return [page.index for page in planes] if alike and single and len(planes) > 1 else []
+
+
+def _check_size(file: Any, series: Any) -> None:
     page, last = series.keyframe, series.pages[-1] if series.dataoffset is None else None
     ends = [(series.dataoffset or -series.nbytes) + series.nbytes]
     if last is not None and last.parent is file:
         ends += map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
     stored = sum(page.databytecounts) * (8 if page.compression == 1 else 1e5)
-    if max(ends) > size or page.nbytes > stored or len(page.dataoffsets) < math.prod(page.chunked):
+    if (
+        max(ends) > file.filehandle.size
+        or page.nbytes > stored
+        or len(page.dataoffsets) < math.prod(page.chunked)
+    ):
         raise ValueError("its header promises more pixels than it holds")
 
 
-def read(path: Path) -> Image:
+def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
+    series, imagej = file.series[number], file.imagej_metadata or {}
+    page, shape, dtype = series.keyframe, series.shape, series.dtype
+    axes = re.sub("[^XYZTCSERH]", "Q", series.axes)
+    if _true_colours(file, page) is not None:
+        shape, dtype, axes = (*shape, 3), np.dtype(np.uint8), axes + "S"
+    if _density_line(file, dtype):
+        dtype = np.dtype(np.float32)
+    if file.is_lsm:
+        facts, axes = lsm.described(file.lsm_metadata), re.sub("[PM]", "R", series.axes).replace("S", "C")
+    extras = Extras(
+        ome=file.is_ome or file.is_lsm,
+        imagej={
+            key: imagej[key] for key in ("LUTs", "mode", "Labels", "finterval", "tunit") if key in imagej
+        },
+        resolution=(page.resolution, page.resolutionunit) if "XResolution" in page.tags else None,
+        orientation=page.tags.valueof(ORIENTATION_TAG),
+    )
+    if interval := imagej.get("finterval", 0) * SECONDS.get(str(imagej.get("tunit", "sec")).lower(), 0):
+        extras["interval"] = interval
+    extras.update(facts.pop("extras", {}))
+    shaped = file.shaped_metadata or [{}]
+    facts["spacing"] = facts.get("spacing") or _spacing(page, imagej or shaped[min(number, len(shaped) - 1)])
+    # ImageJ leaves out a step of exactly 1, but fastdeblur leaves out one that it does not know.
+    stepless = "spacing" not in imagej and "zunknown" not in imagej and RECORD_TAG not in page.tags
+    if imagej and stepless and "Z" in axes and not file.is_ome:
+        facts["spacing"] = _spacing(page, imagej | {"spacing": 1})
+    labels = imagej.get("Labels", ())
+    if "C" in axes and isinstance(labels, list) and len(set(labels)) == shape[axes.index("C")]:
+        facts.setdefault("channels", tuple(labels[: len(set(labels))]))
+    data = OnDisk(partial(_load, number), path, shape, dtype)
+    image = Image(data, axes, record=record.decode(page.tags.valueof(RECORD_TAG)), extras=extras, **facts)
+    return _as_it_was(_without_missing_planes(image, series), page.tags.valueof(AXES_TAG))
+
+
+def _as_it_was(image: Image, axes: str | None) -> Image:
+    """Colour that was stored as channels, for ImageJ's sake, is colour again."""
+    if not axes or sorted(axes.replace("S", "C")) != sorted(image.axes):
+        return image
+    order = [image.axes.index(letter) for letter in axes.replace("S", "C")]
+    return replace(image, data=arranged(image.data, order), axes=axes)
+
+
+def _without_missing_planes(image: Image, series: Any) -> Image:
+    """An acquisition that was stopped keeps what is whole."""
+    if series.dataoffset is not None or all(there := [page is not None for page in series.pages]):
+        return image
+    lead = image.data.ndim - series.keyframe.ndim
+    have, shape = np.reshape(there, image.data.shape[:lead]), list(image.data.shape)
+    for axis in range(lead):
+        whole = have.reshape(int(np.prod(have.shape[: axis + 1])), -1).all(1)
+        shape[axis] = max(int(np.argmin(np.r_[whole, False])), 1)
+        have = have[tuple(map(slice, shape[:lead]))]
+        if have.all():
+            kept = f"the first {shape[axis]} of {image.data.shape[axis]} along {image.axes[axis]}"
+            note = f"the file lacks {there.count(False)} of its {len(there)} planes, so only {kept} were read"
+            if sum(there) - have.size > np.prod(image.data.shape[axis + 1 : lead]):
+                break  # More is there than a last, unfinished step.
+            return noted(replace(image, data=replace(image.data, shape=tuple(shape))), note)
+    gaps = replace(
+        image.data,
+        load=partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead])),
+        dtype=np.dtype(np.float32),
+    )
+    return noted(
+        replace(image, data=gaps),
+        f"the file lacks {there.count(False)} of its {len(there)} planes, which were read as NaN",
+    )
+
+
+def _load_with_gaps(data: OnDisk, there: Array, _: Path, index: Index) -> Array:
+    values = data[index].astype(np.float32)
+    values[~there[index[: there.ndim]]] = np.nan
+    return values
+
+
+def _true_colours(file: Any, page: Any) -> Array | None:
+    """The palette, unless it is only a table for displaying intensities."""
+    if page.photometric != tifffile.PHOTOMETRIC.PALETTE or page.colormap is None:
+        return None
+    if file.is_imagej or file.is_ome or file.is_lsm:
+        return None
+    colours = page.colormap.T >> 8 if page.colormap.max() > 255 else page.colormap.T
+    return None if (np.diff(colours.astype(int), axis=0) >= 0).all() else colours.astype(np.uint8)
+
+
+def _density_line(file: Any, dtype: np.dtype[Any]) -> tuple[float, float] | None:
+    """The intercept and slope by which ImageJ turns stored values into those that it shows."""
+    imagej = file.imagej_metadata or {}
+    if dtype.kind == "u" and imagej.get("cf") == 0 and "c0" in imagej and "c1" in imagej:
+        return float(imagej["c0"]), float(imagej["c1"])
+    return None
+
+
+def _as_light(file: Any, page: Any, stored: Array) -> Array:
+    if line := _density_line(file, stored.dtype):
+        return line[0] + line[1] * stored.astype(np.float32)
+    # In ImageJ's files, white for zero is only a way of showing the values.
+    if page.photometric != tifffile.PHOTOMETRIC.MINISWHITE or stored.dtype.kind not in "bu" or file.is_imagej:
+        return stored
+    return ~stored if stored.dtype == bool else (1 << page.bitspersample) - 1 - stored
+
+
+def _load(number: int, path: Path, index: Index) -> Array:
     with _opened(path) as file:
-        _check_size(file)
-        series, page = file.series[0], file.series[0].keyframe
-        shape, dtype, axes = series.shape, series.dtype, re.sub("[^XYZTCSER]", "Q", series.axes)
-        if _true_colours(file) is not None:
-            shape, dtype, axes = (*shape, 3), np.dtype(np.uint8), axes + "S"
-        facts = ome.parse(file.ome_metadata) if file.is_ome and file.ome_metadata else {}
-        imagej = file.imagej_metadata or {}
-        shaped = (file.shaped_metadata or [{}])[0]
-        extras = {
-            "ome": file.is_ome,
-            "imagej": {
-                key: imagej[key] for key in ("LUTs", "mode", "Labels", "finterval", "tunit") if key in imagej
-            },
-            "resolution": (page.resolution, page.resolutionunit) if "XResolution" in page.tags else None,
-            "orientation": page.tags.valueof(_ORIENTATION_TAG),
-            "extrasamples": page.extrasamples,
-            "notes": [f"read the first of the file's {len(file.series)} images"] * (len(file.series) > 1),
-            **facts.pop("extras", {}),
-        }
-        facts["spacing"] = facts.get("spacing") or _spacing(page, imagej or shaped)
-        labels = imagej.get("Labels", ())
-        if "C" in axes and isinstance(labels, list) and len(set(labels)) == shape[axes.index("C")]:
-            facts.setdefault("channels", tuple(labels[: len(set(labels))]))
-        found = record.decode(page.tags.valueof(_RECORD_TAG))
-    return Image(OnDisk(_load, path, shape, dtype), axes, record=found, extras=extras, **facts)
+        series = file.series[number]
+        if (colours := _true_colours(file, series.keyframe)) is not None:
+            return colours[series.asarray()][index]
+        lead = series.ndim - series.keyframe.ndim
+        if is_whole(index, series.shape):
+            data = series.asarray()
+        elif series.dataoffset is not None:
+            kind = np.dtype(file.byteorder + series.dtype.char)
+            data = np.array(
+                np.memmap(series.keyframe.parent.filehandle.path, kind, "r", series.dataoffset, series.shape)[
+                    index
+                ]
+            )
+        elif is_whole(index[lead:], series.keyframe.shape) and math.prod(series.shape[:lead]) == len(series):
+            data = gathered(index, lead, partial(_plane_of, series, series.shape[:lead]))
+        else:
+            import zarr
+
+            data = np.asarray(zarr.open_array(series.aszarr(level=0), mode="r")[index])
+        return _as_light(file, series.keyframe, data)
+
+
+def _plane_of(series: Any, lead: Shape, place: Shape, _: Index) -> Array:
+    number = int(np.ravel_multi_index(place, lead)) if lead else 0
+    if series.pages[number] is None:
+        return np.zeros(series.keyframe.shape, series.dtype)
+    return np.asarray(series.asarray(key=number)).reshape(series.keyframe.shape)
+
+
+def _load_planes(pages: list[int], path: Path, index: Index) -> Array:
+    with _opened(path) as file:
+
+        def plane(place: Shape, within: Index) -> Array:
+            page = file.pages[pages[place[0]]].aspage()
+            colours = _true_colours(file, page)
+            return (_as_light(file, page, page.asarray()) if colours is None else colours[page.asarray()])[
+                within
+            ]
+
+        return gathered(index, 1, plane)
 
 
 def _spacing(page: Any, described: dict[str, Any]) -> dict[str, float]:
-    unit = MICROMETRES.get(str(described.get("unit")).lower())
-    spacing: dict[str, float] = {}
+    def unit_of(key: str) -> float | None:
+        return MICROMETRES.get(str(described.get(key)).lower())
+
+    unit, spacing = unit_of("unit"), dict[str, float]()
     with suppress(ZeroDivisionError, TypeError, ValueError):
         x, y = page.resolution
         if (
             unit is None and page.resolutionunit == tifffile.RESUNIT.CENTIMETER and x > 200
         ):  # Finer than print.
             unit = 1e4
-        if unit is not None and x > 0 and y > 0:
-            spacing = {"Y": unit / y, "X": unit / x}
+        if unit is not None and x > 0 and y > 0 and min(unit / x, unit / y) < 1e4:
+            spacing = {"Y": (unit_of("yunit") or unit) / y, "X": unit / x}
             if depth := abs(float(described.get("spacing", 0))):
-                spacing["Z"] = depth * MICROMETRES.get(str(described.get("zunit")).lower(), unit)
+                spacing["Z"] = depth * (unit_of("zunit") or unit)
     return spacing
-
-
-def write(path: Path, image: Image, name: str) -> None:
-    """As OME if asked or needed, else as a hyperstack where ImageJ has the axes, else as plain TIFF."""
-    data, axes, extras, text = image.data, image.axes, image.extras, record.encode(image.record)
-    spacing = image.spacing if image.unit == "um" else {}
-    hyperstack = bool(re.fullmatch("T?Z?C?YX", axes))
-    named = image.channels and "Labels" not in extras.get("imagej", {})
-    as_ome = (
-        ".ome." in name or extras.get("ome") or named or (not hyperstack and re.fullmatch("[TZC]+YX", axes))
-    )
-    as_ome = bool(as_ome and re.fullmatch("[TZCRE]*YXS?", axes))
-    options: dict[str, Any] = {"photometric": "minisblack", "metadata": {"axes": axes}}
-    if "S" in axes:
-        samples = data.shape[axes.index("S")]
-        options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-        options["photometric"] = "rgb" if samples in (3, 4) else "minisblack"
-    if "X" in spacing:
-        per_micrometre = 1 / spacing["X"], 1 / spacing.get("Y", spacing["X"])
-        if hyperstack and not as_ome:
-            options["resolution"] = per_micrometre
-        else:
-            options.update(resolution=tuple(1e4 * r for r in per_micrometre), resolutionunit="CENTIMETER")
-    elif extras.get("resolution"):
-        options["resolution"], options["resolutionunit"] = extras["resolution"]
-    if as_ome:
-        options["metadata"].update(ome.describe(image))
-    elif hyperstack:
-        options["metadata"].update(extras.get("imagej", {}), **{"Info": text} if text else {})
-        options["metadata"].update(
-            {"unit": "um"} if spacing else {}, **{"spacing": spacing["Z"]} if "Z" in spacing else {}
-        )
-    elif "Z" in spacing:
-        options["metadata"]["spacing"] = spacing["Z"]
-    tags: list[Any] = [(_RECORD_TAG, "s", 0, text, True)] if text else []
-    if extras.get("orientation"):
-        tags.append((_ORIENTATION_TAG, "H", 1, int(extras["orientation"]), True))
-    imagej = hyperstack and not as_ome
-    large = math.prod(data.shape) > 1e9
-    # Lay the file out first and then fill it, so that the pixels need never be in memory at once.
-    with tifffile.TiffWriter(
-        path, bigtiff=large and not imagej, imagej=imagej, ome=as_ome, byteorder="<"
-    ) as file:
-        place = file.write(
-            shape=data.shape,
-            dtype="<f4",
-            extratags=tags,
-            truncate=large and imagej,
-            returnoffset=True,
-            **options,
-        )
-    assert place is not None
-    with path.open("rb+") as raw:
-        raw.seek(place[0])
-        raw.writelines(strips(data, "<f4", max(axes.find("Y"), 0)))

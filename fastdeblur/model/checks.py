@@ -29,7 +29,7 @@ def check_kind(name: str, array: Any) -> None:
 
 def is_lazy(array: Any) -> bool:
     """Whether this is a Dask array, found out without importing Dask."""
-    return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
+    return hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
 
 
 def checked_psf(value: Any) -> tuple[Array, list[Finding]]:

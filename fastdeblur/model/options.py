@@ -90,6 +90,11 @@ class Options:
         )
 
     @property
+    def of_first_channel(self) -> "Options":
+        listed = {name: getattr(self, name) for name in PER_CHANNEL}
+        return replace(self, **{name: v[0] for name, v in listed.items() if isinstance(v, tuple) and v})
+
+    @property
     def blend(self) -> Blend | None:
         """The prior of one channel. Only ``prior="auto"`` with a numeric weight leaves it open."""
         if self.method.name != "auto" or (self.prior is None and self.weight != "auto"):
@@ -103,12 +108,7 @@ class Options:
         """Whether the PSF is checked against the image: unasked, only under the default prior."""
         if self.refine != "auto":
             return bool(self.refine)
-        first = {
-            name: value[0]
-            for name in PER_CHANNEL
-            if isinstance(value := getattr(self, name), tuple) and value
-        }
-        return replace(self, **first).blend == ((1.0, ADAPTIVE),)
+        return self.of_first_channel.blend == ((1.0, ADAPTIVE),)
 
     @property
     def varies(self) -> bool:

@@ -2,20 +2,22 @@
 
 import logging
 import math
+import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Shape
-from ..files import formats
-from ..files.image import Image
+from ..files.image import Image, channel_axis_of, channel_count, of_channel, only_channels, spacing_along
 from ..model.options import Options
+from ..operators.psf import Psf
 
 log = logging.getLogger("fastdeblur")
 
-_NAMES = {"T": "time", "E": "a spectrum", "R": "stage position", "C": "channels", "S": "colour"}
+_NAMES = {"T": "time", "E": "a spectrum", "R": "stage position", "C": "channels", "S": "colour", "H": "views"}
+_TRANSMITTED = r"bright.?field|\b(BF|DIC|TL|TD\d?|T.?PMT|ChD|mono|phase|PhC?|trans(mi\w+)?)\b"
+_MOST_BANDS = 16
 
 
 def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing: Any) -> Image:
@@ -23,7 +25,7 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     letters, shape = image.axes if axes is None else axes.upper(), image.data.shape
     repeated = any(letters.count(letter) > 1 for letter in "XYZC")
     if axes is not None and (
-        len(letters) != len(shape) or set(letters) - set("XYZTCSERQ") or repeated or "X" not in letters
+        len(letters) != len(shape) or set(letters) - set("XYZTCSERHQ") or repeated or "X" not in letters
     ):
         raise ValueError(
             f"--axes needs one letter of TCZYXSE for each axis of shape {shape}, such as ZYX; not {axes!r}"
@@ -53,14 +55,47 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     )
 
 
-def with_bands(image: Image, count: int) -> Image:
-    """With a PSF for each of `count` bands, the axis of a cube that has as many holds channels."""
-    sides = dict(zip(image.axes, image.data.shape, strict=True))
-    letter = next((letter for letter in "EQ" if sides.get(letter) == count), None)
-    if count == 1 or letter is None or channel_axis_of(image) is not None:
+def channel_label(image: Image, number: int) -> str:
+    name = image.channels[number] if number < len(image.channels) else ""
+    return f"{number} ({name})" if name else str(number)
+
+
+def with_channels(image: Image, picks: list[int | str]) -> Image:
+    """Only the channels that are picked by number or name; all, with no `picks`."""
+    count, numbers = channel_count(image), []
+    for pick in picks:
+        keys = [(str(n), *(name.upper() for name in image.channels[n : n + 1])) for n in range(count)]
+        matches = [number for number, its in enumerate(keys) if str(pick).upper() in its]
+        if not matches:
+            listed = "; ".join(channel_label(image, number) for number in range(count))
+            raise ValueError(f"the image has no channel {pick!r}; --channel can pick from: {listed}")
+        numbers.append(matches[0])
+    return only_channels(image, list(dict.fromkeys(numbers))) if picks else image
+
+
+def transmitted(image: Image) -> list[int]:
+    """The channels of transmitted light, unless all are. Makers often mark one only by its name."""
+    found = []
+    for number in range(channel_count(image)):
+        name = image.channels[number] if number < len(image.channels) else ""
+        named = re.search(_TRANSMITTED, name, re.IGNORECASE) and not of_channel(image, "wavelength", number)
+        if named or of_channel(image, "microscope", number) == "transmitted":
+            found.append(number)
+    return found if len(found) < channel_count(image) else []
+
+
+def with_bands(image: Image, psfs: list[Psf]) -> Image:
+    """The axis of a cube holds channels if there is a PSF for each band, or one to be measured on each."""
+    if channel_axis_of(image) is not None:
         return image
-    log.info("there is a PSF for each of the %d bands, so each is restored alone", count)
-    return replace(image, axes="C".join(image.axes.rsplit(letter, 1)))
+    for letter, count in reversed(list(zip(image.axes, image.data.shape, strict=True))):
+        measured = (
+            psfs[0].pending and psfs[0].values.ndim == 2 and "header" in image.extras and count <= _MOST_BANDS
+        )
+        if letter in "EQ" and count > 1 and (count == len(psfs) or (measured and len(psfs) == 1)):
+            log.info("each of the %d bands has its own PSF, and is restored alone", count)
+            return replace(image, axes="C".join(image.axes.rsplit(letter, 1)))
+    return image
 
 
 def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
@@ -91,17 +126,13 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     return replace(image, axes=axes), tuple(axes.index(letter) for letter in wanted)
 
 
-def channel_axis_of(image: Image) -> int | None:
-    return next((image.axes.index(letter) for letter in "CS" if letter in image.axes), None)
-
-
 def completed(options: dict[str, Any], image: Image, blurred: Shape) -> Options:
-    """`deblur`'s keywords, with what the user left out taken from the file, and maps read from theirs."""
+    """`deblur`'s keywords, with what the user left out taken from the file."""
     taken = set()
     options = {**options, "channel_axis": channel_axis_of(image), "spacing": None}
     letters = [image.axes[axis] for axis in blurred]
-    if all(letter in image.spacing for letter in letters):
-        options["spacing"] = tuple(image.spacing[letter] for letter in letters)
+    if sizes := spacing_along(image, "".join(letters)):
+        options["spacing"] = sizes
         log.info(
             "pixel size along %s: %s %s",
             "".join(letters),
@@ -113,19 +144,4 @@ def completed(options: dict[str, Any], image: Image, blurred: Shape) -> Options:
             options[name] = image.instrument[name]
             taken.add(name)
             log.info("took %s %g from the file", name.replace("_", " "), options[name])
-    for name in ("mask", "background"):
-        if isinstance(options.get(name), str | Path):
-            options[name] = _map(Path(options[name]))
     return replace(Options.checked(**options), from_file=frozenset(taken))
-
-
-def _map(path: Path) -> Any:
-    data = formats.open_image(path).data
-    if math.prod(data.shape) <= 1 << 24:
-        return np.asarray(data)
-    try:
-        import dask.array as da
-    except ImportError:
-        return np.asarray(data)
-    chunks = (*[1] * (data.ndim - 2), 2048, 2048)[-data.ndim :]
-    return da.from_array(data, chunks, name=False, meta=np.empty((0,) * data.ndim, data.dtype))

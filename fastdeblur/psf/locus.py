@@ -42,13 +42,14 @@ def locus_of(peaks: list[Peak], places: Array) -> Locus | None:
     values, vectors = np.linalg.eigh([peak.covariance for peak in peaks])
     shapes = np.einsum("nij,nj,nkj->nik", vectors, np.log(values) / 2, vectors)
     variances = np.where(errors < VAGUE, _ALIKE**2 + errors**2, np.inf)
-    expected = shapes[_seed(shapes, errors)]
+    seed = _seed(shapes, errors)
+    expected, doubt = shapes[seed], errors[seed] ** 2
     for _ in range(10):
-        members = np.flatnonzero((_apart(shapes, expected) < 5 * variances) & (errors < VAGUE))
+        members = np.flatnonzero((_apart(shapes, expected) < 5 * (variances + doubt)) & (errors < VAGUE))
         if not len(members):
             return None
         coefficients = _drift(shapes[members], places[members], variances[members])
-        expected = np.tensordot(_powers(places, len(coefficients)), coefficients, 1)
+        expected, doubt = np.tensordot(_powers(places, len(coefficients)), coefficients, 1), 0
     sizes = expected[members]
     drift = float(np.ptp(sizes, axis=0).max())
     scatter = np.median(_apart(shapes, expected)[members] - errors[members] ** 2)

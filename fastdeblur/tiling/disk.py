@@ -14,7 +14,8 @@ import zarr
 from .. import progress
 from ..arrays import Array, Window, within
 from ..files import atomic, formats, omezarr
-from ..files.image import Image, OnDisk
+from ..files.image import Image
+from ..files.lazy import OnDisk, arranged
 from ..flaws.survey import tally
 from ..job import Job
 from ..model.frame import Frame
@@ -135,8 +136,7 @@ def run_tiles(
         atomic.remove(checkpoint.folder)
 
     def opened(store: Path) -> OnDisk:
-        stored = omezarr.on_disk(store)
-        return OnDisk(partial(_unpermuted, stored, order), store, layout.shape, stored.dtype)
+        return arranged(omezarr.on_disk(store), np.argsort(order).tolist())
 
     result = summarised(job, opened(checkpoint.store), outcomes, clock.started, clock.choosing)
     return replace(result, flaws=opened(checkpoint.flaws)) if checkpoint.flaws.exists() else result
@@ -174,13 +174,6 @@ def _tasks(
     return tiles, list(hazes.values()), solves
 
 
-def _unpermuted(stored: OnDisk, order: list[int], path: Path, index: Any) -> Any:
-    """Index the store by the image's own axes."""
-    index = (*(() if index is ... else index), *[slice(None)] * len(order))
-    kept = [axis for axis in order if isinstance(index[axis], slice)]
-    return stored[tuple(index[axis] for axis in order)].transpose(np.argsort(kept))
-
-
 def _compute(tasks: list[Any], scheduler: str | None) -> None:
     if scheduler is None:
         for task in tasks:
@@ -199,14 +192,3 @@ def _compute(tasks: list[Any], scheduler: str | None) -> None:
         for done, future in enumerate(as_completed(client.compute(tasks), loop=client.loop), 1):
             future.result()
             progress.reach(done / len(tasks))
-
-
-def publish(output: Path, image: Image, overwrite: bool) -> None:
-    """Turn a full checkpoint into the output. `image` holds the metadata, and the pixels unless Zarr."""
-    checkpoint = Checkpoint.beside(output)
-    if formats.format_of(output) == "omezarr":
-        omezarr.finish(checkpoint.store, image)
-        atomic.publish(checkpoint.store, output, overwrite)
-    else:
-        formats.write(output, image, overwrite=overwrite)
-    atomic.remove(checkpoint.folder)

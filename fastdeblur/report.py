@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
-from ..arrays import Array, Window, as_volume, within
-from ..job import Job
-from ..model.result import Result
+from .arrays import Array, Window, as_volume, within
+from .job import Job
+from .model.result import Result
 
 
-def draw(title: str, job: Job, pixels: Any, result: Result) -> bytes:
+def drawn(title: str, job: Job, pixels: Any, result: Result, names: Any, unit: str) -> bytes:
     """A PNG of the first frame of the first channel; of a large frame, the middle."""
     layout, options = job.layout, job.channels[0].options
     most = (2048, 2048) if len(layout.frame) < 3 else (48, 384, 384)

@@ -1,0 +1,47 @@
+"""Which files a command names, and where the result of each goes."""
+
+from pathlib import Path
+from typing import Any
+
+from ..files.formats import format_of, is_writable, split_name
+from ..pipeline.request import files_named
+
+_OWN_ENDINGS = (".report.png", ".flaws.tif")
+
+
+def pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tuple[Path, Path]]:
+    """Each input with its output. A folder stands for its images, less those that serve as PSF or map."""
+    skipped = {path for other in others for path in files_named(other)}
+    folders = [path for path in images if path.is_dir() and not format_of(path)]
+    sources = [one for path in images for one in (_images_in(path, skipped) if path in folders else [path])]
+    target = Path(output)
+    if is_writable(target) and not (target.is_dir() and format_of(target) != "omezarr"):
+        if len(sources) > 1:
+            raise ValueError(f"{len(sources)} images need a folder for -o, not the file {output}")
+        return [(sources[0], target)]
+    if len(sources) == 1 and not folders and not target.is_dir() and not output.endswith(("/", "\\")):
+        raise ValueError(
+            f"end -o {output} in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg, or in / for a folder"
+        )
+    names = [_output_name(split_name(source)[0]) for source in sources]
+    if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
+        raise ValueError(f"two inputs would both be written as {twice}: run them into separate folders")
+    return [(source, target / name) for source, name in zip(sources, names, strict=True)]
+
+
+def _images_in(folder: Path, skipped: set[Path]) -> list[Path]:
+    paths = [
+        path for path in sorted(folder.iterdir()) if path.name[0] != "." and path.resolve() not in skipped
+    ]
+    found = [p for p in paths if format_of(p) not in (None, "table") and not p.name.endswith(_OWN_ENDINGS)]
+    if not found:
+        raise ValueError(f"{folder} holds no image in a format that fastdeblur reads")
+    return found
+
+
+def _output_name(source: Path) -> str:
+    if is_writable(source):
+        return source.name
+    if is_writable(Path(source.stem)):  # As for NAME.fits.fz.
+        return source.stem
+    return f"{source.stem}.ome.tif" if str(format_of(source)).startswith("makers") else f"{source.name}.tif"

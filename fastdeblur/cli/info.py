@@ -1,0 +1,65 @@
+"""``fastdeblur info``."""
+
+import json
+from typing import Any
+
+import click
+import cloup
+
+from .messages import FAILURES, explain, printable, say
+
+
+@cloup.command(no_args_is_help=True)
+@cloup.argument("files", nargs=-1, required=True)
+@cloup.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each file.")
+def info(files: tuple[str, ...], as_json: bool) -> int:
+    """Say what FILES hold, what a run would take from them, and what they lack."""
+    from ..files.record import plain
+    from ..pipeline.info import described
+
+    failed = 0
+    for name in files:
+        try:
+            entry = {"version": 1, "input": name, "ok": True, "images": described(name)}
+        except FAILURES as error:
+            say(f"error: {name}: {explain(error)}")
+            entry, failed = {"version": 1, "input": name, "ok": False, "error": explain(error)}, 1
+        if as_json:
+            click.echo(json.dumps(plain(entry)))
+        elif entry["ok"]:
+            click.echo("\n".join(map(printable, _lines(entry))))
+    return failed
+
+
+def _lines(entry: dict[str, Any]) -> list[str]:
+    lines = [entry["input"]]
+    for image in entry["images"]:
+        sides = " x ".join(f"{axis} {n}" for axis, n in zip(image["axes"], image["shape"], strict=True))
+        title = f"image {image['key']}" + (f" ({image['name']})" if image["name"] else "")
+        lines.append(
+            f"  {title}: {sides}, {image['dtype']}" + ("" if image["restored"] else "; only if picked")
+        )
+        if not image["restored"]:
+            continue
+        steps = [f"{axis} {size:.4g} {image['unit']}" for axis, size in image["spacing"].items()]
+        steps += [f"T {image['interval']:.4g} s"] if image["interval"] else []
+        rows = [("steps", ", ".join(steps)), ("instrument", _figures(image["instrument"]))]
+        rows.append(("quality", ", ".join(image["quality"])))
+        for number, channel in enumerate(image["channels"]):
+            figures = _figures({key: value for key, value in channel.items() if key not in ("name", "psf")})
+            rows.append(
+                (
+                    f"channel {number}",
+                    "; ".join(filter(None, (channel["name"], figures, f"PSF: {channel['psf']}"))),
+                )
+            )
+        rows += [("missing", text) for text in image["missing"]] + [("note", text) for text in image["notes"]]
+        lines += [f"    {name:12}{text}" for name, text in rows if text]
+    return lines
+
+
+def _figures(values: dict[str, Any]) -> str:
+    return ", ".join(
+        value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:.5g}"
+        for name, value in values.items()
+    )

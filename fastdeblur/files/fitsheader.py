@@ -1,0 +1,174 @@
+"""What the cards of a FITS header say, by version 4.0 of the standard, and the header of an output."""
+
+import math
+import re
+from typing import Any
+
+from astropy.io import fits
+
+from . import record
+from .image import MICROMETRES, Image, unlabelled_axes
+
+_AXES = {
+    "E": "FREQ|VELO|VRAD|VOPT|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|LAMB",
+    "T": "TIME|UTC|MJD|TT",
+    "C": "STOKES|RGB|BAND",
+    "Z": "Z$",
+}
+_INSTRUMENT = {
+    "gain": ("EGAIN", "ATODGAIN", "GAIN", "CCDGAIN"),
+    "read_noise": ("RDNOISE", "READNSE", "READNOIS", "RON"),
+    "saturation": ("SATURATE", "SATLEVEL"),
+}
+_RAW_UNITS = ("", "adu", "dn", "count", "counts", "data number")
+_ARCSECONDS = {
+    "": 3600,
+    "deg": 3600,
+    "degree": 3600,
+    "degrees": 3600,
+    "arcmin": 60,
+    "arcsec": 1,
+    "mas": 1e-3,
+    "rad": 206264.806,
+}
+_WCS = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(PC|CD|PV|PS|A|B|AP|BP)_?\d+_\d+"
+_OWN = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "EXTVER", "FDRECORD")  # Never inherited.
+_STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
+_BAD_PLANES = ("BAD", "SAT", "CR", "NO_DATA", "INTRP")  # Of the Rubin and Subaru masks; others mark sources.
+
+
+def number(header: Any, *keys: str, default: float = 0.0) -> float:
+    """The first of these cards that holds a number."""
+    for key in keys:
+        try:
+            if math.isfinite(value := float(header[key])) and not isinstance(header[key], bool):
+                return value
+        except (KeyError, TypeError, ValueError, fits.VerifyError):
+            continue
+    return default
+
+
+def with_inherited(own: Any, primary: Any) -> Any:
+    """A copy of an extension's header. It takes the primary's cards only if it asks, and never half a WCS."""
+    header = own.copy()
+    if own.get("INHERIT") is True:
+        placed = any(re.fullmatch(_WCS, key) for key in own)
+        cards = [
+            c
+            for c in primary.cards
+            if c.keyword not in _OWN and not (placed and re.fullmatch(_WCS, c.keyword))
+        ]
+        header.extend(cards, unique=True)
+    return header
+
+
+def axes(header: Any, ndim: int) -> str:
+    if len(stated := str(header.get("FDAXES", ""))) == ndim:
+        return stated
+    if ndim <= 2:  # A detector's image, even if it shows a spectrum.
+        return unlabelled_axes(ndim)
+    kinds = [str(header.get(f"CTYPE{n}", "")).upper() for n in range(ndim, 0, -1)]
+    found = [next((axis for axis, names in _AXES.items() if re.match(names, kind)), "") for kind in kinds]
+    if not any(found) and ndim == 3 and header["NAXIS3"] == 3:  # As astrophotographers store colour.
+        return "CYX"
+    spatial = iter(unlabelled_axes(found.count("")))
+    return "".join(axis or next(spatial) for axis in found)
+
+
+def spacing(header: Any) -> tuple[dict[str, float], str]:
+    def unit(n: int) -> str:
+        return str(header.get(f"CUNIT{n}", "")).strip().lower()
+
+    if unit(1) in MICROMETRES and header.get("CTYPE1") in ("X", "Y", "Z"):
+        sizes = {
+            str(header.get(f"CTYPE{n}")): abs(number(header, f"CDELT{n}")) * MICROMETRES.get(unit(n), 0)
+            for n in range(1, 8)
+        }
+        return {axis: sizes[axis] for axis in "ZYX" if sizes.get(axis)}, "um"
+    found = {}
+    celestial = re.match("RA--|DEC-|.LON|.LAT|..LN|..LT", str(header.get("CTYPE1", "")))
+    scaled = any(re.fullmatch(r"CDELT[12]|PC[12]_[12]", key) for key in header)
+    for n, axis in enumerate("XY", 1):
+        steps = [number(header, f"CD{i}_{n}") for i in (1, 2)]
+        if scaled and not any(steps):
+            steps = [
+                number(header, f"PC{i}_{n}", default=i == n) * number(header, f"CDELT{i}", default=1)
+                for i in (1, 2)
+            ]
+        size = (
+            math.hypot(*(step * _ARCSECONDS.get(unit(i), 0) for i, step in enumerate(steps, 1)))
+            if celestial
+            else 0
+        )
+        if size := size or number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
+            found[axis] = size
+    return found, "arcsec"
+
+
+def channels(header: Any) -> tuple[str, ...]:
+    return tuple(
+        str(header[key]).encode().decode("unicode_escape") for key in header if re.fullmatch(r"FDCH\d+", key)
+    )
+
+
+def is_raw(header: Any) -> bool:
+    return str(header.get("BUNIT", "")).strip().lower() in _RAW_UNITS
+
+
+def instrument(header: Any) -> dict[str, Any]:
+    """The camera's figures describe raw counts, so a calibrated image takes none of them."""
+    if not is_raw(header):
+        return {}
+    found = {name: value for name, keys in _INSTRUMENT.items() if (value := number(header, *keys)) > 0}
+    if not 0.02 <= found.get("gain", 1) <= 40:  # A CMOS camera's setting, not electrons per unit.
+        del found["gain"]
+    return found
+
+
+def mosaic(header: Any) -> str:
+    """The colour filter array that a card names, if any."""
+    values = (
+        str(header.get(key, "")).strip().upper() for key in ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER")
+    )
+    return next((value for value in values if value in ("RGGB", "BGGR", "GRBG", "GBRG")), "")
+
+
+def bad_bits(header: Any, primary: Any) -> int:
+    """The flags of a quality plane that mean a pixel is not data. Webb's other flags only inform."""
+    if planes := [key for name in _BAD_PLANES if (key := f"MP_{name}") in header]:
+        return sum(1 << int(header[key]) for key in planes)
+    return 1 if primary.get("TELESCOP") == "JWST" else -1
+
+
+def written(image: Image, primary: bool) -> Any:
+    shape = image.data.shape
+    sides = [
+        ("BITPIX", -32),
+        ("NAXIS", len(shape)),
+        *((f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)),
+    ]
+    if primary:
+        header = fits.Header([("SIMPLE", True), *sides, ("EXTEND", True)])
+    else:
+        header = fits.Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
+    if "header" in image.extras:
+        for card in image.extras["header"].copy(strip=True).cards:
+            try:
+                card.verify("silentfix")
+                if card.keyword not in _STALE and card.image.isascii():
+                    header.append(card, end=True)
+            except (fits.VerifyError, ValueError):
+                continue
+        header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
+    else:
+        header["FDAXES"] = (image.axes, "axes, slowest first")
+        for n, axis in enumerate(image.axes[::-1], 1):
+            if axis in image.spacing and image.unit == "um":
+                header.update({f"CTYPE{n}": axis, f"CUNIT{n}": "um", f"CDELT{n}": image.spacing[axis]})
+        for n, name in enumerate(image.channels, 1):
+            header[f"FDCH{n}"] = name.encode("unicode_escape").decode()
+    if not primary and "EXTNAME" not in header:
+        header["EXTNAME"] = "SCI" if not image.name else image.name.encode("unicode_escape").decode()[:60]
+    if image.record:
+        header["LONGSTRN"], header["FDRECORD"] = "OGIP 1.0", record.encode(image.record)
+    return header

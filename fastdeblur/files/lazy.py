@@ -1,0 +1,128 @@
+"""Pixels that stay in their file until they are sliced, and views of them."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """`load` gets an int or a bounded slice for every axis. It pickles, so workers can read too."""
+
+    load: Callable[[Path, Index], Array]
+    path: Path
+    shape: Shape
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> Array:
+        index = spelt_out(index, self.shape)
+        try:
+            part = np.asarray(self.load(self.path, index))
+        except (MemoryError, ImportError, Damaged):
+            raise
+        except Exception as error:  # Decoders raise types of their own.
+            raise Damaged(self.path, error) from error
+        return part.astype(self.dtype, copy=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype)
+
+
+class Damaged(ValueError):
+    def __str__(self) -> str:
+        path, reason = self.args[0], " ".join(str(self.args[1]).split())[:200]
+        return f"cannot read {path}: it is truncated, damaged or not what its name says ({reason})"
+
+
+def spelt_out(index: Any, shape: Shape) -> Index:
+    items = list(index) if isinstance(index, tuple) else [index]
+    at = next((n for n, item in enumerate(items) if item is ...), len(items))
+    items[at : at + 1] = [slice(None)] * (len(shape) - len(items) + (at < len(items)))
+    ranges = (range(n)[item] for item, n in zip(items, shape, strict=True))
+    return tuple(
+        slice(r.start, None if r.stop < 0 else r.stop, r.step) if isinstance(r, range) else r for r in ranges
+    )
+
+
+def is_whole(index: Index, shape: Shape) -> bool:
+    return index == spelt_out(..., shape)
+
+
+def gathered(index: Index, lead: int, plane: Callable[[Shape, Index], Array]) -> Array:
+    """`index` of an array that is read a plane at a time. Its first `lead` axes list the planes.
+
+    `plane` is given a place along those, and the index into that plane.
+    """
+    along = [
+        range(i.start, -1 if i.stop is None else i.stop, i.step) if isinstance(i, slice) else [i]
+        for i in index[:lead]
+    ]
+    out = None
+    for number, place in enumerate(itertools.product(*along)):
+        values = plane(place, index[lead:])
+        if out is None:
+            out = np.empty((int(np.prod([len(one) for one in along])), *values.shape), values.dtype)
+        out[number] = values
+    assert out is not None
+    kept = [len(one) for one, item in zip(along, index, strict=False) if isinstance(item, slice)]
+    return out.reshape(*kept, *out.shape[1:])
+
+
+def arranged(data: OnDisk, order: Sequence[int | None], fixed: dict[int, int] | None = None) -> OnDisk:
+    """A view whose axes are those of `data` in this order; None is a new axis of length 1.
+
+    Axes that are left out are `fixed` at an index, by default 0.
+    """
+    shape = tuple(1 if axis is None else data.shape[axis] for axis in order)
+    return OnDisk(partial(_arranged, data, tuple(order), fixed or {}), data.path, shape, data.dtype)
+
+
+def _arranged(
+    data: OnDisk, order: tuple[int | None, ...], fixed: dict[int, int], _: Path, index: Index
+) -> Array:
+    inner = tuple(
+        index[order.index(axis)] if axis in order else fixed.get(axis, 0) for axis in range(data.ndim)
+    )
+    kept = [axis for axis, item in zip(order, index, strict=True) if isinstance(item, slice)]
+    old = [axis for axis in kept if axis is not None]
+    part = data[inner].transpose([sorted(old).index(axis) for axis in old])
+    return part[tuple(None if axis is None else slice(None) for axis in kept)]
+
+
+def taken(data: Any, axis: int, picks: Sequence[int]) -> Any:
+    """Only these indices along an axis."""
+    if not isinstance(data, OnDisk):
+        return np.take(data, picks, axis)
+    shape = (*data.shape[:axis], len(picks), *data.shape[axis + 1 :])
+    return OnDisk(partial(_taken, data, axis, tuple(picks)), data.path, shape, data.dtype)
+
+
+def _taken(data: OnDisk, axis: int, picks: tuple[int, ...], _: Path, index: Index) -> Array:
+    def at(pick: int) -> Array:
+        return data[(*index[:axis], pick, *index[axis + 1 :])]
+
+    item = index[axis]
+    if not isinstance(item, slice):
+        return at(picks[item])
+    return np.stack([at(pick) for pick in picks[item]], sum(isinstance(one, slice) for one in index[:axis]))
+
+
+def strips(data: Any, dtype: Any, lead: int) -> Iterator[Any]:
+    """The array in storage order, a bounded piece at a time. `lead` is the number of axes before Y."""
+    rows = max((1 << 23) // int(np.prod(data.shape[lead + 1 :])), 1)
+    for plane in np.ndindex(*data.shape[:lead]):
+        for start in range(0, data.shape[lead], rows):
+            yield np.ascontiguousarray(data[(*plane, slice(start, start + rows))], dtype)

@@ -1,0 +1,37 @@
+"""NumPy's own format."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from . import record
+from .image import Image, unlabelled_axes
+from .lazy import Index, OnDisk, strips
+
+
+def sidecar(path: Path) -> Path:
+    """Where the record is kept, since the format has no room for one."""
+    return path.with_name(path.name + ".json")
+
+
+def _load(path: Path, index: Index) -> Array:
+    return np.array(np.load(path, mmap_mode="r")[index])
+
+
+def images(path: Path) -> list[Image]:
+    mapped, found = np.load(path, mmap_mode="r"), None
+    with suppress(OSError):
+        found = record.decode(sidecar(path).read_bytes())
+    return [
+        Image(OnDisk(_load, path, mapped.shape, mapped.dtype), unlabelled_axes(mapped.ndim), record=found)
+    ]
+
+
+def write(path: Path, image: Image, name: str) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f4", "fortran_order": False, "shape": image.data.shape}
+        )
+        file.writelines(strips(image.data, "<f4", max(image.data.ndim - 2, 0)))

@@ -1,0 +1,154 @@
+"""Writing TIFF: as OME if asked or needed, else as a hyperstack where ImageJ has the axes, else plain."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from . import ome, record
+from .image import Image
+from .lazy import OnDisk, arranged, strips
+
+RECORD_TAG, AXES_TAG, ORIENTATION_TAG, _DESCRIPTION_TAG = 65123, 65124, 274, 270
+_HYPERSTACK = "T?Z?C?YX"
+_LARGE = 10**9  # Values. Offsets of 32 bits reach little further.
+
+
+def write(path: Path, image: Image, name: str) -> None:
+    stored = _colour_as_channels(image)
+    axes, extras = stored.axes, image.extras
+    hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
+    named = image.channels and "Labels" not in extras.get("imagej", {})
+    wanted = (
+        ".ome." in name or extras.get("ome") or named or (not hyperstack and re.fullmatch("[TZC]+YX", axes))
+    )
+    large = math.prod(image.data.shape) > _LARGE
+    if wanted and re.fullmatch("[TZCREH]*YXS?", axes):
+        _write_ome(path, [image], large)
+        return
+    # ImageJ reads a large stack from its first page's tags, but no page can be that large.
+    imagej = hyperstack and math.prod(stored.data.shape[-2:]) <= _LARGE
+    with tifffile.TiffWriter(
+        path, bigtiff=large and not imagej, imagej=imagej, ome=False, byteorder="<"
+    ) as file:
+        options = _for_imagej(stored) | {"truncate": large} if imagej else _plain(stored)
+        _add(file, path, stored, image.axes, options)
+
+
+def write_all(path: Path, images: Iterable[Image], name: str) -> None:
+    """As the series of one OME-TIFF. Their size is not known in advance, so it is a BigTIFF."""
+    _write_ome(path, images, large=True)
+
+
+def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
+    """The first page has two descriptions. The second is for an ImageJ without Bio-Formats."""
+    xml, written, for_imagej = tifffile.OmeXml(), list[Image](), ""
+    with tifffile.TiffWriter(path, bigtiff=large, ome=False, byteorder="<") as file:
+        for image in images:
+            stored = _with_named_axes(_colour_as_channels(image))
+            options = _resolution(stored, 1e4, "CENTIMETER")
+            options |= {"metadata": None} if written else {"description": "to come", "metadata": {}}
+            _add(file, path, stored, image.axes, options)
+            shape, axes = stored.data.shape, stored.axes
+            lead, samples = axes.index("Y"), shape[-1] if axes[-1] == "S" else 1
+            pages: Any = (math.prod(shape[:lead]), 1, 1, *shape[lead : lead + 2], samples)
+            xml.addimage(np.float32, shape, pages, axes=axes, **ome.describe(stored))
+            for_imagej = "" if written else _imagej_description(stored)
+            written.append(replace(stored, data=None))
+    with tifffile.TiffFile(path, mode="r+") as file:
+        first, second = file.pages.first.tags.getall(_DESCRIPTION_TAG) or ()
+        second.overwrite(for_imagej)
+        first.overwrite(ome.completed(xml.tostring(), written))
+
+
+def _with_named_axes(image: Image) -> Image:
+    """OME has no unnamed axis."""
+    spare = [letter for letter in "ZTC" if letter not in image.axes]
+    for letter in spare[: image.axes.count("Q")]:
+        image = replace(image, axes=letter.join(image.axes.rsplit("Q", 1)))
+    return image
+
+
+def _colour_as_channels(image: Image) -> Image:
+    """ImageJ cannot open float samples that share a page, but shows three channels as one colour image."""
+    if "S" not in image.axes or "C" in image.axes or "Y" not in image.axes:
+        return image
+    order = [axis for axis, letter in enumerate(image.axes) if letter != "S"]
+    order.insert([image.axes[axis] for axis in order].index("Y"), image.axes.index("S"))
+    data = arranged(image.data, order) if isinstance(image.data, OnDisk) else np.transpose(image.data, order)
+    extras = image.extras.copy()
+    extras["imagej"] = {"mode": "composite"}
+    extras["colours"] = (255 * np.eye(3, dtype=int)).tolist()
+    return replace(
+        image, data=data, axes="".join(image.axes[axis] for axis in order).replace("S", "C"), extras=extras
+    )
+
+
+def _spacing(image: Image) -> dict[str, float]:
+    return image.spacing if image.unit == "um" else {}
+
+
+def _resolution(image: Image, micrometres: float, unit: str | None) -> dict[str, Any]:
+    """In pixels to so many micrometres."""
+    if "X" in (spacing := _spacing(image)):
+        each = micrometres / spacing["X"], micrometres / spacing.get("Y", spacing["X"])
+        return {"resolution": each, "resolutionunit": unit}
+    given = image.extras.get("resolution")
+    return {"resolution": given[0], "resolutionunit": given[1]} if given else {}
+
+
+def _plain(image: Image) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": image.axes}
+    if "Z" in _spacing(image):
+        metadata["spacing"] = image.spacing["Z"] / 1e4
+    return {"metadata": metadata, **_resolution(image, 1e4, "CENTIMETER")}
+
+
+def _for_imagej(image: Image) -> dict[str, Any]:
+    metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
+    if "interval" in image.extras:
+        metadata.setdefault("finterval", image.extras["interval"])
+    if image.record:
+        metadata["Info"] = record.encode(image.record)
+    if spacing := _spacing(image):
+        metadata |= {"unit": "um", **({"spacing": spacing["Z"]} if "Z" in spacing else {"zunknown": True})}
+    return {"metadata": metadata, **_resolution(image, 1, None)}
+
+
+def _imagej_description(image: Image) -> str:
+    if "S" in image.axes:
+        return ""
+    sides, spacing = dict(zip(image.axes, image.data.shape, strict=True)), _spacing(image)
+    entries: dict[str, Any] = {"ImageJ": "1.11a", "images": math.prod(image.data.shape[:-2])}
+    if re.fullmatch(_HYPERSTACK, image.axes):
+        entries |= {"channels": sides.get("C", 1), "slices": sides.get("Z", 1), "frames": sides.get("T", 1)}
+        entries |= {"hyperstack": "true", "mode": image.extras.get("imagej", {}).get("mode", "grayscale")}
+    if "X" in spacing:
+        entries |= {"unit": "cm", **({"spacing": spacing["Z"] / 1e4} if "Z" in spacing else {})}
+    if "interval" in image.extras:
+        entries["finterval"] = image.extras["interval"]
+    return "".join(f"{key}={value}\n" for key, value in entries.items())
+
+
+def _add(file: Any, path: Path, image: Image, own_axes: str, options: dict[str, Any]) -> None:
+    """Lay the image out first and then fill it, so that the pixels need never be in memory at once."""
+    data, axes, tags = image.data, image.axes, options.setdefault("extratags", [])
+    if image.record:
+        tags.append((RECORD_TAG, "s", 0, record.encode(image.record), True))
+    if "S" in own_axes and "S" not in axes:
+        tags.append((AXES_TAG, "s", 0, own_axes, True))
+    if orientation := image.extras.get("orientation"):
+        tags.append((ORIENTATION_TAG, "H", 1, int(orientation), True))
+    options["photometric"] = "minisblack"
+    if "S" in axes:
+        options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
+    start, _ = file.write(shape=data.shape, dtype="<f4", returnoffset=True, **options)
+    file.filehandle.flush()
+    with path.open("rb+") as raw:
+        raw.seek(start)
+        raw.writelines(strips(data, "<f4", max(axes.find("Y"), 0)))

@@ -1,0 +1,53 @@
+"""What a file holds, and what a run with no settings would take from it. No pixel is read."""
+
+from typing import Any
+
+from ..calibration.sources import automatic
+from ..files import formats
+from ..files.image import BY_CHANNEL, Image, channel_count, of_channel
+from . import metadata
+
+
+def described(name: str) -> list[dict[str, Any]]:
+    path, pick = formats.split_name(name)
+    images = formats.images_in(path)
+    restored = formats.picked(images, [] if pick is None else [pick], path)
+    return [_image(image, number, number in restored) for number, image in enumerate(images)]
+
+
+def _image(image: Image, number: int, restored: bool) -> dict[str, Any]:
+    channels, missing, passing = [], [], metadata.transmitted(image)
+    for channel in range(channel_count(image)):
+        figures = {name: value for name in BY_CHANNEL if (value := of_channel(image, name, channel))}
+        plan = "none, it passes through"
+        if channel not in passing:
+            optics, advice = automatic(image, channel)
+            plan = str(optics) if optics else "from stars or beads in the image, or else fitted to it"
+            missing += [advice] if advice else []
+        name = image.channels[channel] if channel < len(image.channels) else ""
+        channels.append({"name": name, **figures, "psf": plan})
+    if not image.spacing and not missing:
+        missing.append("the pixel size, which a PSF computed from optics needs: give --spacing")
+    if "Q" in image.axes:
+        missing.append("what the stack is, so it goes plane by plane: --axes ZYX says that it is depth")
+    notes = list(image.extras.get("notes", ()))
+    if pattern := image.extras.get("mosaic"):
+        notes.append(f"a raw colour mosaic ({pattern})")
+    if image.record:
+        notes.append(f"already restored, by fastdeblur {image.record.get('fastdeblur')}")
+    return {
+        "key": image.extras.get("keys", (str(number),))[0],
+        "name": image.name,
+        "restored": restored,
+        "axes": image.axes,
+        "shape": image.data.shape,
+        "dtype": image.data.dtype.name,
+        "spacing": image.spacing,
+        "unit": image.unit,
+        "interval": image.extras.get("interval"),
+        "instrument": {name: value for name, value in image.instrument.items() if name not in BY_CHANNEL},
+        "channels": channels,
+        "quality": list(image.extras.get("quality", ())),
+        "missing": list(dict.fromkeys(missing)),
+        "notes": notes,
+    }

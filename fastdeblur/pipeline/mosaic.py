@@ -1,0 +1,77 @@
+"""Raw colour mosaics. Each of the four sites of the pattern is restored as a channel of its own."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..files.image import Image
+from ..operators.blocks import soften
+from ..operators.psf import Psf
+
+_BLOCK = 16
+
+
+def shows_pattern(image: Image) -> bool:
+    """Whether the two sites on one diagonal are alike, and another stands out from them everywhere."""
+    if (
+        not image.axes.endswith("YX")
+        or set(image.axes) & set("CSZ")
+        or min(image.data.shape[-2:]) < 4 * _BLOCK
+    ):
+        return False
+    sides = [min(n, 512) // _BLOCK * _BLOCK for n in image.data.shape[-2:]]
+    starts = [(n - side) // 4 * 2 for n, side in zip(image.data.shape[-2:], sides, strict=True)]
+    crop = image.data[
+        (*[0] * (image.data.ndim - 2), *(slice(s, s + n) for s, n in zip(starts, sides, strict=True)))
+    ]
+    values = np.asarray(crop, float)
+    if not np.isfinite(values).all():
+        values = np.where(
+            np.isfinite(values),
+            values,
+            np.median(values[np.isfinite(values)]) if np.isfinite(values).any() else 0,
+        )
+    detail = values - soften(values[None])[0]
+    blocks = detail.reshape(-1, _BLOCK // 2, 2, sides[1] // _BLOCK, _BLOCK // 2, 2).mean((1, 4))
+    sites = blocks.transpose(0, 2, 1, 3).reshape(-1, 4)
+    level, error = (
+        np.median(sites, axis=0),
+        np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5,
+    )
+    greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
+    colour = np.ptp(level)
+    return bool(
+        colour > max(12 * error, 0.6 * np.median(np.abs(detail)), 1e-6 * np.abs(values).max())
+        and greens < 0.2 * colour
+    )
+
+
+def sites(values: Any) -> Array:
+    """(..., y, x) as (..., 4, y / 2, x / 2). An odd side gets one more row of the pattern."""
+    values = np.asarray(values)
+    *lead, rows, columns = values.shape
+    values = np.pad(values, [(0, 0)] * len(lead) + [(0, rows % 2), (0, columns % 2)], "reflect")
+    return np.stack([values[..., y::2, x::2] for y in (0, 1) for x in (0, 1)], -3)
+
+
+def joined(values: Any, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(values)
+    *lead, _, rows, columns = values.shape
+    whole = np.moveaxis(values.reshape(*lead, 2, 2, rows, columns), (-4, -3), (-3, -1))
+    return whole.reshape(*lead, 2 * rows, 2 * columns)[..., : shape[-2], : shape[-1]]
+
+
+def as_channels(image: Image) -> Image:
+    spacing = {axis: 2 * size for axis, size in image.spacing.items()}
+    return replace(image, data=sites(image.data), axes=image.axes[:-2] + "CYX", spacing=spacing, channels=())
+
+
+def on_sites(psf: Psf) -> Psf:
+    """A PSF of the whole frame, as one site sees it: every other pixel."""
+    rows, columns = (np.arange(n // 2 % 2, n, 2) for n in psf.values.shape[-2:])
+    values = psf.values[..., rows[:, None], columns]
+    before = np.array(psf.values.shape[-2:]) // 4
+    values = np.pad(values, np.c_[[0, 0], 2 * before + 1 - values.shape[-2:]])
+    return replace(psf, values=values / values.sum(), field=None)

@@ -1,0 +1,117 @@
+"""The stage that writes: the restored images, and then their flaws and reports."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import atomic, formats, record
+from ..files.image import Extras, Image
+from ..model.result import Result
+from ..tiling.checkpoint import Checkpoint
+from . import records
+from .prepare import Prepared
+from .request import Request, numbered
+from .solving import Solved
+
+log = logging.getLogger("fastdeblur")
+
+
+@dataclass(frozen=True)
+class Done:
+    """One image of a file, ready to be written."""
+
+    image: Image
+    result: Result
+    output: Path
+    checkpoint: Checkpoint | None
+    report: bytes | None
+
+
+def check(request: Request, images: list[Image]) -> None:
+    """Refuse now what could not be written after the work."""
+    request.protect(len(images))
+    for number, image in enumerate(images):
+        formats.check_writable(request.output(number), replace(image, record=record.new()), request.overwrite)
+        if request.save_flaws:
+            formats.check_writable(
+                numbered(request.save_flaws, number), _as_map(image, image.data), request.overwrite
+            )
+    if "header" in images[0].extras and images[0].spacing and formats.format_of(request.target) != "fits":
+        log.warning("only a FITS output keeps the WCS")
+
+
+def finished(request: Request, number: int, prepared: Prepared, solved: Solved) -> Done:
+    result, output, report = solved.result, request.output(number), None
+    if result.reason == "diverged":
+        raise ValueError(
+            f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"
+        )
+    if request.report:
+        from ..report import drawn
+
+        title = " ".join(filter(None, (request.source.name, prepared.image.name if number else "")))
+        report = drawn(title, solved.job, solved.pixels, result, prepared.light.channels, prepared.light.unit)
+    data = prepared.as_image(result.image)
+    if prepared.image.extras.get("encoded"):
+        from ..files.picture import from_light
+
+        data = from_light(np.asarray(data), np.iinfo(prepared.image.extras["depth"]).max)
+    flaws = None if result.flaws is None else prepared.as_image(result.flaws)
+    image = replace(prepared.image, data=data, record=records.made_by(request, solved.job, result))
+    return Done(image, replace(result, image=data, flaws=flaws), output, solved.checkpoint, report)
+
+
+def write(request: Request, work: Iterator[Done], count: int) -> list[Done]:
+    """Each image is written as `work` gives it. All but the first are then read from the output if wanted."""
+    written: list[Done] = []
+
+    def images() -> Iterator[Image]:
+        for done in work:
+            yield done.image
+            kept = done.result if not written else replace(done.result, image=np.empty(0))
+            written.append(replace(done, image=_as_map(done.image, done.result.flaws), result=kept))
+
+    if count > 1 and formats.holds_several(request.target):
+        formats.write_all(request.target, images(), request.overwrite)
+    else:
+        for number, image in enumerate(images()):
+            _write_one(request.output(number), image, request.overwrite)
+    return [_with_side_files(request, number, done) for number, done in enumerate(written)]
+
+
+def _write_one(path: Path, image: Image, overwrite: bool) -> None:
+    store = Checkpoint.beside(path).store
+    if formats.format_of(path) == "omezarr" and not isinstance(image.data, np.ndarray) and store.exists():
+        from ..files import omezarr
+
+        omezarr.finish(store, image)  # The tiles' own store becomes the output.
+        atomic.publish(store, path, overwrite)
+    else:
+        formats.write(path, image, overwrite=overwrite)
+
+
+def _with_side_files(request: Request, number: int, done: Done) -> Done:
+    result = done.result
+    if request.save_flaws:
+        formats.write(flaws := numbered(request.save_flaws, number), done.image, overwrite=request.overwrite)
+        if done.checkpoint:
+            result = replace(result, flaws=formats.open_image(flaws).data)
+    if request.report and done.report:
+        with atomic.drafted(numbered(request.report, number), request.overwrite) as draft:
+            draft.write_bytes(done.report)
+    if done.checkpoint:
+        atomic.remove(done.checkpoint.folder)
+        result = replace(result, image=formats.open_image(done.output).data) if number == 0 else result
+    return replace(done, result=result)
+
+
+def _as_map(image: Image, data: Any) -> Image:
+    """An image that lies on `image`'s pixels, but is not light."""
+    old, extras = image.extras, Extras()
+    if "header" in old:
+        extras = Extras(header=old["header"], tables=old["tables"], source=old["source"])
+    return Image(data, image.axes, image.spacing, image.unit, image.channels, extras=extras, name=image.name)

@@ -1,0 +1,132 @@
+"""Planes that say how good each pixel is: flags, errors and weights."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, as_volume
+from ..auto import noise, sampling
+from ..files import formats
+from ..files.image import Image
+from ..model.frame import Frame
+from ..operators.blocks import Blocks, soften
+
+log = logging.getLogger("fastdeblur")
+
+_IN_MEMORY = 1 << 24  # A larger map is read as it is needed.
+_MOST_FLAGGED = 0.5  # Beyond this, the flags mean something else.
+_SHALLOWER = 1.4  # A region with this many times the usual variance is told apart.
+
+
+def read_map(name: Any) -> Any:
+    """An array as it is; a file's first image, or that of ``FILE[EXT]``."""
+    return _sliceable(formats.open_image(name).data) if isinstance(name, str | Path) else name
+
+
+def _sliceable(data: Any) -> Any:
+    if math.prod(data.shape) <= _IN_MEMORY:
+        return np.asarray(data)
+    try:
+        import dask.array as da
+    except ImportError:
+        return np.asarray(data)
+    chunks = (*[1] * (data.ndim - 2), 2048, 2048)[-data.ndim :]
+    return da.from_array(data, chunks, name=False, meta=np.empty((0,) * data.ndim, data.dtype))
+
+
+def planes_of(image: Image, own: bool, error_map: Any, weight_map: Any) -> dict[str, Any]:
+    """Those that the user names, and if wanted the file's `own`."""
+    planes = {kind: _sliceable(plane) for kind, plane in image.extras.get("quality", {}).items() if own}
+    for kind, name in (("error", error_map), ("weight", weight_map)):
+        if name is not None:
+            plane = read_map(name) if isinstance(name, str | Path) else np.asarray(name)
+            if plane.shape != image.data.shape:
+                raise ValueError(
+                    f"{kind}_map of shape {plane.shape} does not fit an image of shape {image.data.shape}"
+                )
+            planes = {key: planes[key] for key in planes if key == "flags"} | {kind: plane}
+    return planes
+
+
+def variance_of(planes: dict[str, Any]) -> Any:
+    """In any unit; None if no plane gives it."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        if "variance" in planes:
+            return planes["variance"]
+        if "error" in planes:
+            return planes["error"].astype(np.float32) * abs(planes["error"])
+        return 1 / planes["weight"].astype(np.float32) if "weight" in planes else None
+
+
+def bad_pixels(planes: dict[str, Any], bad_bits: int) -> Any:
+    """Those that are flagged, or have no weight or no finite error; None if there are none."""
+    tests = {}
+    if "flags" in planes:
+        flags = planes["flags"]
+        tests["quality plane"] = (
+            flags != 0 if flags.dtype.kind == "f" else (flags.astype(np.int64) & bad_bits) != 0
+        )
+    if (variance := variance_of(planes)) is not None:
+        tests["error or weight map"] = ~(np.isfinite(variance) & (variance >= 0))
+    mask = None
+    for name, bad in tests.items():
+        count = int(bad.sum())
+        if count > _MOST_FLAGGED * bad.size and name == "quality plane":
+            log.warning("the %s marks most pixels, so it was not used; give it as --mask to insist", name)
+        elif count:
+            log.info("left out %d pixels that the %s marks", count, name)
+            mask = bad if mask is None else mask | bad
+    return mask
+
+
+def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) -> Array | None:
+    """Where a map shows shallower data: the light, in image units, whose noise would make up the difference.
+
+    Added to both the pixels and the background, it changes the noise model and nothing else.
+    """
+    if not isinstance(variance, np.ndarray) or variance.ndim != 2 or min(variance.shape) < 32:
+        return None
+    pixels = np.asarray(pixels, np.float32)
+    good = (
+        np.isfinite(pixels)
+        & np.isfinite(variance)
+        & (variance > 0)
+        & (True if mask is None else ~np.broadcast_to(mask, pixels.shape))
+    )
+    if good.mean() < 0.05:
+        return None
+    blocks = Blocks(as_volume(pixels).shape, (1, 4, 4))
+    seen = blocks.sums(as_volume(good).astype(np.float32))
+    light, stated = (
+        blocks.sums(as_volume(np.where(good, a, 0).astype(np.float32))) / np.maximum(seen, 1)
+        for a in (pixels, variance)
+    )
+    deepest = (seen > 0) & (stated <= _SHALLOWER * np.quantile(stated[seen > 0], 0.2))
+    if deepest.sum() > 0.98 * np.count_nonzero(seen):
+        return None
+    shallow = ~np.kron(deepest[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]]
+    # Bright sources are noisier too, and the camera's model already has that.
+    sky = np.median(light[deepest])
+    bright = light > sky + 5 * np.std(light[deepest]) * np.sqrt(
+        np.maximum(stated / np.median(stated[deepest]), 1)
+    )
+    sources = ~good | (shallow & ~np.kron(bright[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]])
+    crops = sampling.sample(Frame(pixels, sources), [(slice(None),) * 2], pixels.shape)
+    camera = noise.estimate(
+        [sampling.floats(crop) for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain, None, None, 0)
+    ).camera
+    usual = max(sky - camera.zero, 0)
+    ratio = np.where(bright | (seen == 0), 1, stated / np.median(stated[deepest]))
+    excess = np.where(ratio > _SHALLOWER, np.minimum(ratio, 1e3) - 1, 0)
+    if np.mean(excess > 0) < 0.02 or not usual:
+        return None
+    log.info(
+        "the error or weight map shows that %.0f%% of the image is noisier, which the fit allows for",
+        100 * np.mean(excess > 0),
+    )
+    extra = np.empty(as_volume(pixels).shape, np.float32)
+    blocks.expand(soften(excess * usual), extra)
+    return np.asarray(np.maximum(extra[0], 0))

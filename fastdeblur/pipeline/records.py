@@ -1,0 +1,96 @@
+"""The record of a run that its output carries, and the identity by which a tiled run is resumed."""
+
+import hashlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..arrays import Array
+from ..files import record
+from ..job import Job
+from ..model.methods import Method
+from ..model.result import Result
+from .request import Request, files_named
+
+_OUTCOME = (
+    "weight",
+    "prior",
+    "gain",
+    "offset",
+    "read_noise",
+    "method",
+    "iterations",
+    "converged",
+    "reason",
+    "notes",
+)
+_OWN = ("axes", "hdu", "images", "channels", "clean_psf", "error_map", "weight_map", "memory")
+_NO_EFFECT = ("threads", "progress", "callback")
+
+
+def made_by(request: Request, job: Job, result: Result) -> dict[str, Any]:
+    entries = {"input": request.name, "psf": _described(request.psf), "settings": _settings(request)}
+    return record.new(**entries, result=summary(result), psf_used=psfs_used(job))
+
+
+def identity(request: Request, job: Job) -> dict[str, Any]:
+    """Equal only for runs whose tiles would be the same."""
+    settings = _settings(request)
+    for name in ("mask", "background", "error_map", "weight_map"):
+        if paths := files_named(settings.get(name)):
+            settings[name] = _stamp(paths[0])
+    psfs = request.psf if isinstance(request.psf, list | tuple) else [request.psf]
+    stamps = [_stamp(path) for one in psfs for path in files_named(one)]
+    entries = {"input": _stamp(request.source), "psf": [_described(request.psf), stamps, psfs_used(job)]}
+    return dict(
+        record.plain(settings | entries | {"version": __version__, "save_flaws": bool(request.save_flaws)})
+    )
+
+
+def summary(result: Result) -> dict[str, Any]:
+    return {**{name: getattr(result, name) for name in _OUTCOME}, "fit": result.fit._asdict()}
+
+
+def psfs_used(job: Job) -> list[dict[str, Any]]:
+    """For each channel: where its PSF came from, what was measured or changed, and its width."""
+    described = []
+    for psf in (channel.used for channel in job.channels):
+        entry = {"source": psf.source, "fwhm": psf.core.fwhm[-psf.values.ndim :].round(2), **psf.facts}
+        if psf.optics is not None:
+            entry["spec"] = str(psf.optics)
+        described.append(entry | {"varies": psf.field is not None})
+    return described
+
+
+def _settings(request: Request) -> dict[str, Any]:
+    own = {name: value for name in _OWN if (value := getattr(request, name)) is not False}
+    settings = own | request.options
+    return {
+        key: _described(value)
+        for key, value in settings.items()
+        if value is not None and key not in _NO_EFFECT
+    }
+
+
+def _described(value: Any) -> Any:
+    """A setting for the record. An array is kept if it is small, and otherwise named by its hash."""
+    if isinstance(value, Method):
+        return {"name": value.name, **asdict(value)}
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if isinstance(value, np.ndarray) and value.size > 1024:
+        return {"shape": value.shape, "sha256": _digest(value)}
+    return np.dtype(value).name if isinstance(value, type | np.dtype) else record.plain(value)
+
+
+def _digest(array: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(array).tobytes()).hexdigest()
+
+
+def _stamp(path: Path) -> list[int]:
+    """Enough to tell that a file or a store has changed."""
+    files = [one.stat() for one in path.rglob("*") if one.is_file()] if path.is_dir() else [path.stat()]
+    return [sum(stat.st_size for stat in files), max(stat.st_mtime_ns for stat in files)]

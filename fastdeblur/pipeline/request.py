@@ -1,0 +1,101 @@
+"""What a user has asked to be done with one file, and the names that it may write."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..files import atomic, formats
+from ..files.formats import Pick
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `deblur_file`, which documents them. `options` are those that `deblur` shares."""
+
+    name: str  # As it was given, perhaps with an image in brackets.
+    psf: Any
+    target: Path
+    options: dict[str, Any]
+    axes: str | None = None
+    hdu: Pick | None = None
+    images: Sequence[Pick] | None = None
+    channels: Sequence[Pick] | None = None
+    clean_psf: bool = False
+    error_map: Any = None
+    weight_map: Any = None
+    memory: int | str | None = None
+    scheduler: str | None = None
+    report: Path | None = None
+    save_flaws: Path | None = None
+    overwrite: bool = False
+
+    @property
+    def source(self) -> Path:
+        return formats.split_name(self.name)[0]
+
+    @property
+    def picks(self) -> list[Pick]:
+        named = (formats.split_name(self.name)[1], self.hdu)
+        return [*listed(self.images), *(pick for pick in named if pick is not None)]
+
+    def output(self, number: int) -> Path:
+        """Where the result of an image goes, counted among those that are restored."""
+        return self.target if formats.holds_several(self.target) else numbered(self.target, number)
+
+    def protect(self, count: int) -> None:
+        """Refuse now if the outputs of so many images would replace what they must not."""
+        if self.report and self.report.suffix.lower() != ".png":
+            raise ValueError(f"the report needs a .png name of its own, not {self.report}")
+        targets = list(dict.fromkeys(self.output(number) for number in range(count)))
+        targets += [
+            numbered(path, n) for path in (self.report, self.save_flaws) if path for n in range(count)
+        ]
+        psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
+        protect(
+            [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()],
+            targets,
+            self.overwrite,
+        )
+
+
+def listed(picks: Any) -> list[Pick]:
+    return [] if picks is None else [picks] if isinstance(picks, int | str) else list(picks)
+
+
+def numbered(path: Path, number: int) -> Path:
+    """The first image takes the name itself; the others are ``NAME-1.ext`` and so on."""
+    if not number:
+        return path
+    stem, ending = path.stem, path.suffix
+    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws")):
+        stem, ending = Path(stem).stem, Path(stem).suffix + ending
+    return path.with_name(f"{stem}-{number}{ending}")
+
+
+def files_named(value: Any) -> list[Path]:
+    """The files that a setting or a PSF's spec refers to."""
+    if not isinstance(value, str | os.PathLike):
+        return []
+    text = os.fspath(value).split(",size=")[0]
+    return [
+        formats.split_name(name)[0].resolve()
+        for name in (text, text.partition(":")[2])
+        if formats.exists(name)
+    ]
+
+
+def protect(inputs: list[Any], targets: list[Path], overwrite: bool) -> None:
+    """Refuse to write over any of the `inputs` that are files, or unasked over anything."""
+    paths = [path for one in inputs for path in files_named(one)]
+    for target in targets:
+        if target.exists() and any(
+            target.samefile(path) or target.resolve() in path.parents for path in paths
+        ):
+            raise FileExistsError(
+                f"{target} is an input of this run, and is never replaced: choose another output"
+            )
+        atomic.check_target(target, overwrite)
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError("the output, the report and the flaws each need a name of its own")
