@@ -43,7 +43,8 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
     for recipe, options, its in zip(recipes, channels, outcomes, strict=True):
         findings += _about_data(its, recipe, options)
         if reason == "converged" and not recipe.findings:
-            findings += diagnosis.complaints(_sums(its), recipe.camera.known, options, recipe.seeks_flaws)
+            complaints = diagnosis.complaints(_sums(its), recipe.camera.known, options, recipe.seeks_flaws)
+            findings += [new for new in complaints if new.code not in {old.code for old in findings}]
 
     def each(values: list[Any]) -> Any:
         return values[0] if layout.channel_axis is None else tuple(values)

@@ -29,7 +29,8 @@ _SAMPLES = (1.335, 1.36, 1.40, 1.44, 1.47, 1.515)  # From water to oil.
 # A change is made if it leaves less than this share of the misfit.
 _CLEAR, _OVERWHELMING, _DEEPENING = 0.9, 0.6, 0.95
 _DOWNHILL = 0.93  # And a search goes on while each step leaves less than this.
-_WIDEFIELD = 0.06  # A stack with a larger relative misfit has no haze to speak of.
+# By the number of planes: the relative misfit that a short solve may leave on a true widefield stack.
+_WIDEFIELD = (6, 32), (0.02, 0.08)
 
 
 def sides_for(optics: Optics) -> Shape:
@@ -77,8 +78,9 @@ class Cone:
 
     def is_hazy(self, optics: Optics) -> bool:
         """Whether these widefield optics can explain the stack at all."""
-        light = np.maximum(self._photons.counts, 0).mean()
-        return self.misfit(optics) < 2 + _WIDEFIELD**2 * light
+        counts = self._photons.counts
+        allowed = np.interp(len(counts), *_WIDEFIELD)
+        return bool(self.misfit(optics) < 2 + allowed**2 * np.maximum(counts, 0).mean())
 
 
 def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:

@@ -118,7 +118,7 @@ class Shaper:
         lowest = max(self._lowest(way), -1.2)
         curve = Curve.traced(lambda scale: trial.score(psf_at(scale)), 0.0, (lowest - 0.1, highest))
         self.best_score = float(curve.scores.min())
-        return max(curve.middle + (BIAS.at(trial.level) if self._corrected else 0), lowest), curve
+        return max(curve.estimate(BIAS.at(trial.level) if self._corrected else 0), lowest), curve
 
     def _squash(self, stretch: Array) -> Array:
         """A scene has directions of its own, so only a clear gain counts."""

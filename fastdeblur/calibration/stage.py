@@ -24,6 +24,7 @@ from .blind import fitted_shape
 from .shape import Shaper, restretched
 
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
+_FEWEST_PLANES = 8  # For aberration to show.
 _PLAUSIBLE = 0.05  # The most scatter in shape at which points are believed unchecked.
 _WINGED = 1.1  # Or they have the wings of a star, and average noise this much more than a Gaussian.
 _AGREE = 1.05  # How much wider than the fitted shape they may be.
@@ -103,33 +104,39 @@ class _Calibration:
 
     def _computed(self, psf: Psf) -> Psf:
         """`psf` holds only the middle of a microscope's PSF, until its figures are settled."""
-        options, optics, automatic = self._options, psf.optics, psf.source == "auto"
-        guessed = psf.facts.get("guessed")
+        automatic, named = psf.source == "auto", not psf.facts.get("guessed")
         psf = replace(psf, facts={})
-        deep = len(self._frame) == 3 and self._frame[0] >= 8 and optics.stack is not None
-        if deep and (options.refines or guessed) and (seen := self._inspected(psf)).noise.noisy:
-            shape = aberration.crop_for(optics, self._frame)
-            crops = sampling.sample(self._source, self._indices, self._frame, shape)
-            cone = aberration.Cone(self._photons(seen.on(crops, psf, options))[-1], optics)
-            fitted = aberration.fitted(psf, cone, options)
-            if guessed and not cone.is_hazy(fitted.optics):
-                return self._computed(replace(replace(optics, model="confocal").psf(), source="auto"))
-            psf = fitted if options.refines else psf
-        if options.refines and not psf.facts and not self._flat:
-            psf = self._refined(psf)
-        findings = psf.findings
         if automatic:
-            evidence = f"computed the PSF from the file's optics, as {optics}"
-            remedy = (
-                "the file does not name its kind of microscope: --psf confocal or twophoton says otherwise"
-            )
-            findings = (
-                Finding("psf-from-optics", evidence, remedy if guessed else "", routine=True),
-                *findings,
-            )
+            evidence = f"computed the PSF from the file's optics, as {psf.optics}"
+            remedy = "" if named else "the file does not name its kind of microscope: --psf can say otherwise"
+            psf = replace(psf, findings=(Finding("psf-from-optics", evidence, remedy, routine=True),))
+        psf = self._with_cone(psf, may_drop_haze=automatic and (self._options.refines or not named))
+        if self._options.refines and not psf.facts and not self._flat:
+            psf = self._refined(psf)
         whole = psf.optics.psf()
         values = whole.values.sum(self._flat) if self._flat else whole.values
-        return replace(whole, values=values, facts=psf.facts, findings=findings)
+        return replace(whole, values=values, facts=psf.facts, findings=psf.findings)
+
+    def _with_cone(self, psf: Psf, may_drop_haze: bool) -> Psf:
+        """With the aberration and aperture that a stack shows."""
+        options, optics = self._options, psf.optics
+        may_drop_haze &= optics.model == "widefield"
+        fits = options.refines and self._frame[0] >= _FEWEST_PLANES
+        if len(self._frame) < 3 or optics.stack is None or not (fits or may_drop_haze):
+            return psf
+        if not (seen := self._inspected(psf)).noise.noisy:
+            return psf
+        crops = sampling.sample(
+            self._source, self._indices, self._frame, aberration.crop_for(optics, self._frame)
+        )
+        cone = aberration.Cone(self._photons(seen.on(crops, psf, options))[-1], optics)
+        fitted = aberration.fitted(psf, cone, options) if fits else psf
+        if not may_drop_haze or cone.is_hazy(fitted.optics):
+            return fitted
+        evidence = "the stack lacks a widefield microscope's haze, so a confocal PSF was used instead"
+        remedy = "it may be confocal, or already deconvolved; --psf widefield insists"
+        compact = replace(optics, model="confocal").psf()
+        return replace(compact, findings=(*psf.findings, Finding("no-haze", evidence, remedy)))
 
     def _from_image(self, stand_in: Psf) -> Psf:
         """From the image's own stars or beads or, for ``"auto"`` without them, as a fitted shape."""

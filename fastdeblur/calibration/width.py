@@ -21,6 +21,7 @@ from .trials import HeldOut
 _FEWEST = 3
 _STEP = 0.11
 _CLOSE, _FAR = 3.0, 15.0  # Differences of score that are noise, and that are decisive.
+_RUINOUS = 55.0
 _SPAN = 0.45  # The narrow side of the score is flat, so only this much of it is averaged.
 
 
@@ -52,7 +53,9 @@ class Curve:
         while True:
             curve = cls(start + _STEP * np.array(sorted(found)), np.array([found[n] for n in sorted(found)]))
             rise = curve.scores - curve.scores.min()
-            if rise[-1] < _FAR and curve.scales[-1] < limits[1]:
+            if (
+                rise[-1] < _FAR or (rise[-1] < _RUINOUS and curve.scales[-1] < curve.middle + 0.2)
+            ) and curve.scales[-1] < limits[1]:
                 step = max(found) + 1
             elif rise[0] < _FAR and curve.scales[0] > max(limits[0], curve.knee - _SPAN):
                 step = min(found) - 1
@@ -70,11 +73,21 @@ class Curve:
         roots = np.sqrt(self.scores - self.scores.min() + 1)
         return np.asarray(np.interp(scales, self.scales, roots) ** 2 - 1)
 
+    def widest_within(self, rise: float) -> float:
+        fine = np.linspace(self.scales[0], self.scales[-1], 200)
+        return float(fine[self.rise_at(fine) <= rise].max(initial=self.scales[self.scores.argmin()]))
+
     @property
     def knee(self) -> float:
         """The widest scale that is as good as any."""
-        fine = np.linspace(self.scales[0], self.scales[-1], 200)
-        return float(fine[self.rise_at(fine) <= _CLOSE].max(initial=self.scales[self.scores.argmin()]))
+        return self.widest_within(_CLOSE)
+
+    def estimate(self, bias: float) -> float:
+        """No correction is allowed to go where the score is ruinous."""
+        return min(
+            self.middle + bias,
+            self.widest_within(_RUINOUS) if self.scores[-1] - self.scores.min() > _RUINOUS else math.inf,
+        )
 
     @property
     def middle(self) -> float:

@@ -256,7 +256,7 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
 
 def _shown(value: Any) -> str:
     if isinstance(value, tuple):
-        return ",".join(map(_shown, value))
+        return _shown(value[0]) if len(set(value)) == 1 else ",".join(map(_shown, value))
     return value if isinstance(value, str) else f"{value:.4g}"
 
 

@@ -154,10 +154,10 @@ def _add_quality(
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    write_all(path, [image], name)
+    write_all(path, [image], math.prod(image.data.shape), name)
 
 
-def write_all(path: Path, images: Iterable[Image], name: str) -> None:
+def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
     """The first is the primary image, and the others are extensions."""
     tables: list[Any] = []
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:

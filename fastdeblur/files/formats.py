@@ -192,7 +192,8 @@ def holds_several(path: Path) -> bool:
     return is_writable(path) and hasattr(_module(format_of(path)), "write_all")
 
 
-def write_all(path: Path, images: Iterable[Image], overwrite: bool) -> None:
-    """Several images into one file, whole or not at all. Each is let go before the next is asked for."""
+def write_all(path: Path, images: Iterable[Image], values: int, overwrite: bool) -> None:
+    """Images with so many `values` in all into one file, whole or not at all. They come one at a time."""
+    atomic.check_target(path, overwrite, 4 * values)
     with atomic.drafted(path, overwrite) as draft:
-        _module(format_of(path)).write_all(draft, images, path.name.lower())
+        _module(format_of(path)).write_all(draft, images, values, path.name.lower())

@@ -30,6 +30,8 @@ def on_disk(path: Path, level: str = "0") -> OnDisk:
 
 def images(path: Path) -> list[Image]:
     """One; or the series of a converted file, or the fields of a well or a plate."""
+    if not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        raise LookupError(f"{path} has no Zarr metadata; for a plate, give the path of one field in it")
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         return [Image(on_disk(path, ""), unlabelled_axes(node.ndim))]

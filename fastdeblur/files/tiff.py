@@ -122,6 +122,7 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
     if file.is_lsm:
         facts, axes = lsm.described(file.lsm_metadata), re.sub("[PM]", "R", series.axes).replace("S", "C")
     extras = Extras(
+        notes=[],
         ome=file.is_ome or file.is_lsm,
         imagej={
             key: imagej[key] for key in ("LUTs", "mode", "Labels", "finterval", "tunit") if key in imagej

@@ -40,9 +40,9 @@ def write(path: Path, image: Image, name: str) -> None:
         _add(file, path, stored, image.axes, options)
 
 
-def write_all(path: Path, images: Iterable[Image], name: str) -> None:
-    """As the series of one OME-TIFF. Their size is not known in advance, so it is a BigTIFF."""
-    _write_ome(path, images, large=True)
+def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
+    """As the series of one OME-TIFF."""
+    _write_ome(path, images, large=values > _LARGE)
 
 
 def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
@@ -58,10 +58,10 @@ def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
             lead, samples = axes.index("Y"), shape[-1] if axes[-1] == "S" else 1
             pages: Any = (math.prod(shape[:lead]), 1, 1, *shape[lead : lead + 2], samples)
             xml.addimage(np.float32, shape, pages, axes=axes, **ome.describe(stored))
-            for_imagej = "" if written else _imagej_description(stored)
+            for_imagej = for_imagej or _imagej_description(stored)
             written.append(replace(stored, data=None))
     with tifffile.TiffFile(path, mode="r+") as file:
-        first, second = file.pages.first.tags.getall(_DESCRIPTION_TAG) or ()
+        first, second = (tag for tag in file.pages.first.tags if tag.code == _DESCRIPTION_TAG)
         second.overwrite(for_imagej)
         first.overwrite(ome.completed(xml.tostring(), written))
 

@@ -14,7 +14,7 @@ from .survey import Flaw, survey
 
 _OFF = "find_flaws=False (--no-find-flaws) keeps them"
 _WORDS = {
-    "spike": "left out {} outlier(s) sharper than the PSF allows (hot or dead pixels, cosmic rays)",
+    "spike": "{} outlier(s), sharper than the PSF allows (hot or dead pixels, cosmic rays), left out",
     "clipped": "{} clipped (saturated) pixels were left out, as only lower limits of the light",
     "padding": "{} pixels of a zero border (as registration or deskewing leaves) were left out, and stay 0",
     "dark_line": "{} pixels of a dark border (such as overscan) were left out, and stay as they were",

@@ -1,6 +1,7 @@
 """The stage that writes: the restored images, and then their flaws and reports."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -65,8 +66,8 @@ def finished(request: Request, number: int, prepared: Prepared, solved: Solved) 
     return Done(image, replace(result, image=data, flaws=flaws), output, solved.checkpoint, report)
 
 
-def write(request: Request, work: Iterator[Done], count: int) -> list[Done]:
-    """Each image is written as `work` gives it. All but the first are then read from the output if wanted."""
+def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[Done]:
+    """Each image is written as `work` gives it. Only the first keeps its pixels in memory."""
     written: list[Done] = []
 
     def images() -> Iterator[Image]:
@@ -75,8 +76,9 @@ def write(request: Request, work: Iterator[Done], count: int) -> list[Done]:
             kept = done.result if not written else replace(done.result, image=np.empty(0))
             written.append(replace(done, image=_as_map(done.image, done.result.flaws), result=kept))
 
-    if count > 1 and formats.holds_several(request.target):
-        formats.write_all(request.target, images(), request.overwrite)
+    if len(inputs) > 1 and formats.holds_several(request.target):
+        values = sum(math.prod(image.data.shape) for image in inputs)
+        formats.write_all(request.target, images(), values, request.overwrite)
     else:
         for number, image in enumerate(images()):
             _write_one(request.output(number), image, request.overwrite)

@@ -35,7 +35,7 @@ def restore_file(request: Request) -> list[Done]:
             yield outputs.finished(request, number, prepared, solved)
 
     with progress.shown(request.options.get("progress", False)):
-        return outputs.write(request, each(), len(images))
+        return outputs.write(request, each(), images)
 
 
 def _read(request: Request) -> list[Image]:
