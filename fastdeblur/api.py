@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import progress as bar
 from . import stages
 from .arrays import Array
+from .files.image import Image
 from .job import Job
-from .model.checks import is_lazy, numeric
+from .model.checks import check_kind, is_lazy, numeric
 from .model.frame import Frame
 from .model.methods import Method
 from .model.options import Options
@@ -22,7 +23,7 @@ _PerChannel = float | Sequence[float]
 
 
 def deblur(
-    image: ArrayLike,
+    image: ArrayLike | Image,
     psf: Any = "auto",
     *,
     weight: _PerChannel | str = "auto",
@@ -43,7 +44,7 @@ def deblur(
     dtype: DTypeLike = np.float32,
     threads: int | None = None,
     callback: Callable[[State], bool | None] | None = None,
-    progress: bool = False,
+    progress: bool | Callable[[float], object] = False,
     find_flaws: bool = True,
     refine: bool | str = "auto",
 ) -> Result:
@@ -56,7 +57,9 @@ def deblur(
     ----------
     image
         Real numbers of any type. NaN, infinite and masked pixels are left out of the fit. A Dask
-        array gives a result whose image is a lazy Dask array.
+        array gives a result whose image is a lazy Dask array. The axes, pixel size and optics of a
+        `fastdeblur.files.Image` are used as a file's are. An xarray's dimensions named z, y and x are
+        the blurred ones, and it gives an xarray.
     psf
         1 to 3 axes, which line up with the image's last ones; other axes list separate frames. Its
         origin is at index ``n // 2``, and it is scaled to sum 1. With `channel_axis`, it may be a
@@ -106,7 +109,8 @@ def deblur(
         Called after each iteration with an object that has ``iteration``, ``change``, ``seconds``
         and ``image``. Return True to end the run.
     progress
-        Show a bar, with the time left, on standard error.
+        Show a bar, with the time left, on standard error. Or a function that is told the share done,
+        from 0 to 1, and may raise to abandon the call.
     find_flaws
         Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
         the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.
@@ -127,17 +131,23 @@ def deblur(
     """
     given = dict(locals())
     del given["image"], given["psf"]
-    clock, options = stages.Clock(), Options.checked(**given)
-    if is_lazy(image):
-        from .tiling.lazy import deblur_lazily
+    return announced(_deblurred(image, psf, given))
 
-        return announced(deblur_lazily(image, psf, options, clock))
-    pixels, hidden = _unmasked(image)
-    job = stages.plan_array(pixels.shape, psf, options)
-    source = job.source(pixels, hidden)
-    with bar.shown(progress):
-        result = stages.solve(stages.calibrate(job, source, clock), source, clock)
-    return announced(result)
+
+def _deblurred(image: Any, psf: Any, given: dict[str, Any]) -> Result:
+    clock = stages.Clock()
+    if isinstance(image, Image) or hasattr(image, "dims"):
+        from .pipeline import labelled
+
+        if isinstance(image, Image):
+            return labelled.deblur_image(image, psf, given, clock)
+        if letters := labelled.letters_of(image):
+            return labelled.deblur_xarray(image, letters, psf, given, clock)
+        image = image.data
+    options = Options.checked(**given)
+    pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
+    check_kind("image", pixels)
+    return stages.restored(stages.plan_array(pixels.shape, psf, options), pixels, hidden, clock)
 
 
 class Deblurrer:

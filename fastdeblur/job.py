@@ -35,6 +35,7 @@ class Channel:
     psf: Psf
     split: Split | None
     recipe: Recipe = None  # type: ignore[assignment]
+    given: Psf | None = None  # The middle of the PSF that the user gave, if any, for the report.
 
     @property
     def passes(self) -> bool:
@@ -86,12 +87,18 @@ class Job:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _shelf=_RECENT)
 
+    def remembered(self) -> "Job":
+        """A copy for a result to keep: with no buffers, and none of the user's functions."""
+        quiet: Any = {"callback": None, "progress": False}
+        job = self.having([replace(c, options=replace(c.options, **quiet)) for c in self.channels])
+        job.options, job._shelf = replace(self.options, **quiet), _RECENT
+        return job
+
     def for_tiles(self) -> "Job":
         """A copy that is light enough to send with every tile."""
-        light = self.having(
-            [replace(c, used=c.psf, options=replace(c.options, callback=None)) for c in self.channels]
-        )
-        light.options = replace(self.options, mask=None, background=0.0, callback=None)
+        light = self.remembered()
+        light.channels = [replace(channel, used=channel.psf) for channel in light.channels]
+        light.options = replace(light.options, mask=None, background=0.0)
         return light
 
     def source(self, image: Any, hidden: Array | None = None) -> Frame:

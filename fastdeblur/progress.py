@@ -4,6 +4,7 @@ Work is cut into nested stages, each with a share of the one around it. Whatever
 along its own stage it is, and need not know where that lies in the whole.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 
 @dataclass
 class _Stage:
-    show: Callable[[float, int], None]
+    show: Callable[[float, int], object]
     start: float
     end: float
     used: float = 0.0  # The share that finished stages inside this one had.
@@ -25,15 +26,25 @@ _current: ContextVar[_Stage | None] = ContextVar("stage", default=None)
 
 
 @contextmanager
-def shown(wanted: bool, doing: str = "deblurring") -> Iterator[None]:
-    """A bar on standard error, with the time left, for the work inside. An outer bar takes precedence."""
+def shown(wanted: bool | Callable[[float], object], doing: str = "deblurring") -> Iterator[None]:
+    """A bar on standard error, with the time left, for the work inside. An outer bar takes precedence.
+
+    If `wanted` is a function, it is told the share that is done instead.
+    """
     if not wanted or _current.get():
         yield
         return
+    if callable(wanted):
+        with _watched(lambda done, _: wanted(done)):
+            yield
+        return
     from tqdm import tqdm
 
+    class Bar(tqdm):
+        _lock = threading.RLock()  # Its own is multiprocessing's, which would fix the host's start method.
+
     layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed} so far, {remaining} left{postfix}"
-    with tqdm(desc=doing, total=1.0, bar_format=layout, leave=False, smoothing=0, miniters=0) as bar:
+    with Bar(desc=doing, total=1.0, bar_format=layout, leave=False, smoothing=0, miniters=0) as bar:
         count = 0
 
         def show(done: float, iterations: int) -> None:
@@ -42,11 +53,17 @@ def shown(wanted: bool, doing: str = "deblurring") -> Iterator[None]:
             bar.set_postfix_str(f"{count} iterations" if count else "", refresh=False)
             bar.update(max(done - bar.n, 0))
 
-        token = _current.set(_Stage(show, 0, 0.999))
-        try:
+        with _watched(show):
             yield
-        finally:
-            _current.reset(token)
+
+
+@contextmanager
+def _watched(show: Callable[[float, int], object]) -> Iterator[None]:
+    token = _current.set(_Stage(show, 0, 0.999))
+    try:
+        yield
+    finally:
+        _current.reset(token)
 
 
 @contextmanager

@@ -81,6 +81,7 @@ def restore(
     border_values = None if border is None else frame.pixels[border]
     with progress.stage():
         u, runs, sums = Task(problem, recipe, options, haze, watcher and watch, last).solve()
+    problem.background = work.constant(0)  # Let go of the map before the output's pages are touched.
     pixels(u, out)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)

@@ -52,3 +52,23 @@ def snr(truth: ArrayLike, image: ArrayLike) -> float:
     truth = np.asarray(truth, float)
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(truth.var() / np.mean((truth - np.asarray(image)) ** 2)))
+
+
+def cells(side: int = 400, seed: int = 4) -> Array:
+    """A made-up field of cells: bodies with membranes, filaments and bright spots."""
+    from scipy.ndimage import gaussian_filter
+
+    random = np.random.default_rng(seed)
+    y, x = np.mgrid[:side, :side]
+    bodies, lines = np.zeros((side, side)), np.zeros((side, side))
+    for cy, cx, radius, stretch in random.uniform(
+        (0, 0, 14, 0.6), (side, side, 34, 1.5), (side**2 // 9000, 4)
+    ):
+        r = np.hypot((y - cy) * stretch, (x - cx) / stretch)
+        bodies = np.where(r < radius, random.uniform(0.2, 0.5) + 0.45 * (r > radius - 3), bodies)
+    for start in random.uniform(0, side, (side**2 // 7000, 2)):
+        angle = random.uniform(0, 7) + np.cumsum(random.normal(0, 0.015, 900))
+        path = start + 0.25 * np.cumsum(np.c_[np.sin(angle), np.cos(angle)], axis=0)
+        np.add.at(lines, tuple(path.astype(int).T % side), 0.3)
+    lines[tuple(random.integers(0, side, (2, side**2 // 1500)))] += 5
+    return np.minimum(0.02 + gaussian_filter(bodies, 0.6) + gaussian_filter(lines, 0.9), 1.2)

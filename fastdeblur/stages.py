@@ -14,6 +14,7 @@ from .calibration.stage import calibrated
 from .files.image import Image
 from .frames import restore_frames
 from .job import Job
+from .model.checks import is_lazy
 from .model.frame import Frame
 from .model.layout import Layout, checked_channel_axis
 from .model.options import Options
@@ -44,6 +45,17 @@ def plan_array(shape: Shape, psf: Any, options: Options) -> Job:
     with blas.on_one_thread():
         psfs = psfs_for(psf, image, vary=options.varies)
         return Job(Layout(shape, psfs[0].values.ndim, channel_axis), psfs, options)
+
+
+def restored(job: Job, pixels: Any, hidden: Array | None, clock: Clock) -> Result:
+    """Calibrate and solve; for a Dask array, solve only when the result is computed."""
+    if is_lazy(pixels):
+        from .tiling.lazy import deblur_lazily
+
+        return deblur_lazily(job, pixels, clock)
+    source = job.source(pixels, hidden)
+    with progress.shown(job.options.progress):
+        return solve(calibrate(job, source, clock), source, clock)
 
 
 def calibrate(job: Job, source: Frame, clock: Clock) -> Job:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections import Counter
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,10 @@ from .auto.recipe import Recipe
 from .flaws.inspection import flaw_findings
 from .job import Job
 from .model.findings import Finding
-from .model.layout import Layout
 from .model.options import Options
 from .model.priors import blend_name
 from .model.result import REASONS, Result, Timing
-from .operators.psf import Psf
-from .psf import Varying
+from .report.context import Context
 from .restore import Outcome
 
 
@@ -67,21 +64,9 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
         fit=diagnosis.fit_of(_sums(every)),
         notes=tuple(dict.fromkeys(map(str, findings))),
         timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
-        _psf=partial(_public_psf, [channel.used for channel in job.channels], layout),
+        _context=Context(job.remembered()),
         _routine=frozenset(str(finding) for finding in findings if finding.routine),
     )
-
-
-def _public_psf(psfs: list[Psf], layout: Layout) -> Any:
-    """As `deblur` takes it."""
-    public: list[Any] = []
-    for psf in psfs:
-        if psf.optics is not None:
-            psf = psf.optics.psf()
-        elif layout.flat:
-            psf = Psf(np.expand_dims(psf.values, layout.flat))
-        public.append(np.array(psf.values, float) if psf.field is None else Varying(psf))
-    return public[0] if layout.channel_axis is None else tuple(public)
 
 
 def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene as cells
+from fastdeblur.simulation import cells
 
 
 @pytest.fixture(scope="module")

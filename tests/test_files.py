@@ -19,8 +19,8 @@ from PIL import Image as Pillow
 from PIL import ImageOps
 
 import fastdeblur as fd
+from fastdeblur.conversion import from_light, to_light
 from fastdeblur.files import Image, read, write
-from fastdeblur.files.picture import from_light, to_light
 from fastdeblur.model import memory
 
 QUICK = ("--psf", "gaussian:1", "--weight", "0.02", "--max-iter", "3")

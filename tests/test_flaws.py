@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene as cells
+from fastdeblur.simulation import cells
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene as cells
 from fastdeblur.operators.psf import Psf
+from fastdeblur.simulation import cells
 
 VOXEL, OPTICS = (0.3, 0.1, 0.1), (1.3, 520, 1.515)
 SPEC = "widefield:na=1.3,wavelength=520,index=1.515"

@@ -20,9 +20,9 @@ from numpy.testing import assert_array_equal
 from ome_zarr_models.v05.image import Image as ValidImage
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene as cells
 from fastdeblur.files import Image, formats, read, write
 from fastdeblur.model import memory
+from fastdeblur.simulation import cells
 
 SLOW = {"weight": 0.01, "tol": 0, "max_iter": 300, "memory": "10MB"}
 

@@ -8,7 +8,7 @@ from common import DOCS, Array, load, psnr, publish, table
 from matplotlib.figure import Figure
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene as cells
+from fastdeblur.simulation import cells
 
 PEAKS = (10, 100, 2000)
 PRIORS = ("tv", "edges", "smooth", "adaptive")

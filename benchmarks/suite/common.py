@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastdeblur as fd
-from fastdeblur.cli.demo import scene
+from fastdeblur.simulation import cells as scene
 
 Array = NDArray[Any]
 

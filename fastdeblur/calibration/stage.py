@@ -57,7 +57,8 @@ class _Calibration:
         recipe = as_stated(options) or decide(
             self._inspected(channel.psf), channel.psf, self._frame, options, channel.split
         )
-        return replace(channel, recipe=recipe)
+        stated = self._given.used.optics is not None or not self._given.used.pending
+        return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
 
     def _settled(self, psf: Psf) -> Psf:
         if psf.optics is not None:

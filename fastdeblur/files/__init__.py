@@ -1,6 +1,6 @@
 """Images on disk, with their axes and calibration."""
 
-from .formats import read, write
+from .formats import browse, read, write
 from .image import Image
 
-__all__ = ["Image", "read", "write"]
+__all__ = ["Image", "browse", "read", "write"]

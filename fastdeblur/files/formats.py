@@ -107,9 +107,13 @@ def images_in(path: Path) -> list[Image]:
     return found
 
 
+def key_of(images: Sequence[Image], number: int) -> str:
+    return images[number].extras.get("keys", (str(number),))[0]
+
+
 def label(images: Sequence[Image], number: int) -> str:
     """How to pick an image, and what it is called."""
-    key, name = images[number].extras.get("keys", (str(number),))[0], images[number].name
+    key, name = key_of(images, number), images[number].name
     return f"{key} ({name})" if name else key
 
 
@@ -156,6 +160,15 @@ def read(path: StrPath, *, hdu: Pick | None = None) -> Image:
     image = open_image(path, hdu)
     memory.require(math.prod(image.data.shape) * image.data.dtype.itemsize)
     return replace(image, data=np.asarray(image.data))
+
+
+def browse(path: StrPath) -> dict[str, Image]:
+    """Every image of a file that a run would restore, by the ``FILE[NAME]`` that picks it.
+
+    Pixels stay on disk until `data` is sliced or made an array.
+    """
+    images = images_in(Path(path))
+    return {f"{path}[{key_of(images, n)}]": images[n] for n in picked(images, [], Path(path))}
 
 
 def check_writable(path: Path, image: Image, overwrite: bool) -> None:

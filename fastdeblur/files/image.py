@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
-from .lazy import taken
+from .lazy import OnDisk, arranged, taken
 
 _MICRO = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre")
 MICROMETRES = {
@@ -95,6 +95,19 @@ class Image:
     record: dict[str, Any] | None = field(default=None, repr=False)
     extras: Extras = field(default_factory=Extras, repr=False)
     name: str = ""
+
+    def channel(self, number: int) -> "Image":
+        """One channel with its own name and optics, and without the axis C."""
+        if "C" not in self.axes:
+            raise ValueError(f"an image with axes {self.axes} has no channels")
+        one, axis = only_channels(self, [number]), self.axes.index("C")
+        others = [n for n in range(len(self.axes)) if n != axis]
+
+        def flat(data: Any) -> Any:
+            return arranged(data, others) if isinstance(data, OnDisk) else data.squeeze(axis)
+
+        extras = one.extras | {"quality": {key: flat(plane) for key, plane in one.extras["quality"].items()}}
+        return replace(one, data=flat(one.data), axes=self.axes.replace("C", ""), extras=extras)
 
 
 def unlabelled_axes(ndim: int) -> str:

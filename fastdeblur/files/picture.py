@@ -14,7 +14,6 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageOps
 
-from ..arrays import Array
 from ..model.result import DeblurWarning
 from . import record
 from .image import Extras, Image
@@ -53,17 +52,6 @@ def images(path: Path) -> list[Image]:
     )
     found = record.decode(info.get("fastdeblur") or info.get("comment"))
     return [Image(data, "YXS"[: data.ndim], record=found, extras=extras)]
-
-
-def to_light(values: Array, top: int) -> Array:
-    """Undo the sRGB curve, keeping the range 0 to `top`."""
-    v = values / np.float32(top)
-    return top * np.where(v <= 0.04045, v / 12.92, ((v + 0.055) / 1.055) ** 2.4)
-
-
-def from_light(light: Array, top: int) -> Array:
-    v = np.maximum(light, 0) / np.float32(top)
-    return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
 
 
 def check(image: Image, name: str) -> None:

@@ -21,6 +21,8 @@ def numeric(name: str, value: Any) -> Array:
 def check_kind(name: str, array: Any) -> None:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers (integer or float), not of {array.dtype}")
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
     if array.ndim == 0 or 0 in array.shape:
         raise ValueError(
             f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}"

@@ -47,7 +47,7 @@ class Options:
     dtype: Any = np.float32
     threads: int | None = None
     callback: Callable[[State], bool | None] | None = None
-    progress: bool = False
+    progress: Any = False
     find_flaws: bool = True
     refine: bool | str = "auto"
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.

@@ -1,5 +1,6 @@
 """What a run gives back, and what it shows a callback on the way."""
 
+import html
 import logging
 import warnings
 from collections.abc import Callable
@@ -93,7 +94,7 @@ class Result:
         and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
     """
 
-    image: Array = field(repr=False)
+    image: Any = field(repr=False)
     weight: float | tuple[float, ...]
     prior: str | tuple[str, ...]
     gain: float | tuple[float, ...]
@@ -108,7 +109,7 @@ class Result:
     fit: Fit
     notes: tuple[str, ...]
     flaws: Any = field(default=None, repr=False)
-    _psf: Callable[[], Any] | None = field(default=None, repr=False)
+    _context: Any = field(default=None, repr=False)
     _routine: frozenset[str] = field(default=frozenset(), repr=False)
 
     @cached_property
@@ -117,7 +118,45 @@ class Result:
 
         Passing it back with ``refine=False`` repeats the run.
         """
-        return None if self._psf is None else self._psf()
+        return None if self._context is None else self._context.psf()
+
+    def residuals(self, image: Any) -> Array:
+        """`image`, which is the input, less the result blurred again: in units of the noise.
+
+        They are NaN where pixels were left out. Haze is not kept, so under a widefield PSF only fine
+        structure shows.
+        """
+        return self._remembered().residuals(self, image)
+
+    def report(self, image: Any) -> Any:
+        """The picture that ``--report`` draws, as a Matplotlib figure. `image` is the input."""
+        return self._remembered().picture(self, image)
+
+    def _remembered(self) -> Any:
+        if self._context is None:
+            raise ValueError("this result was stored by a release that kept no PSF: deblur the image again")
+        return self._context
+
+    def _repr_html_(self) -> str:
+        """A notebook's summary."""
+
+        def shown(value: Any) -> str:
+            if isinstance(value, tuple):
+                return ", ".join(map(shown, value))
+            return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+        rows = {
+            "image": " x ".join(map(str, self.image.shape)),
+            "outcome": f"{self.reason}, {self.iterations} iterations in {self.timing.total:.2g} s",
+            **{name: shown(getattr(self, name)) for name in ("prior", "weight", "gain", "offset")},
+            "chi-square": shown(self.fit.chi_square),
+        }
+        cells = [*rows.items(), *(("note", note) for note in self.notes)]
+        body = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in cells
+        )
+        return f"<table><caption>fastdeblur result</caption>{body}</table>"
 
 
 def announced(result: Result) -> Result:

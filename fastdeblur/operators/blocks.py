@@ -34,9 +34,11 @@ def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
     """
     places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
     coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
-    rows = np.diff(coarse, append=coarse[..., -1:]).take(below, 2, mode="clip")
-    rows *= (places - below).astype(out.dtype)
-    rows += coarse.take(below, 2, mode="clip")
+    rows, shares = np.empty((*coarse.shape[:2], len(below)), out.dtype), (places - below).astype(out.dtype)
+    for plane, along in zip(coarse, rows, strict=True):  # Whole, the temporaries would be most of a grid.
+        np.diff(plane, append=plane[:, -1:]).take(below, 1, along, "clip")
+        along *= shares
+        along += plane.take(below, 1, mode="clip")
     blocks.interpolate(rows, sides.astype(np.int64), corner.astype(np.int64), out)
 
 

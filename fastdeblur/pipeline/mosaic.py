@@ -1,11 +1,9 @@
 """Raw colour mosaics. Each of the four sites of the pattern is restored as a channel of its own."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..files.image import Image
 from ..operators.blocks import soften
 from ..operators.psf import Psf
@@ -48,24 +46,10 @@ def shows_pattern(image: Image) -> bool:
     )
 
 
-def sites(values: Any) -> Array:
-    """(..., y, x) as (..., 4, y / 2, x / 2). An odd side gets one more row of the pattern."""
-    values = np.asarray(values)
-    *lead, rows, columns = values.shape
-    values = np.pad(values, [(0, 0)] * len(lead) + [(0, rows % 2), (0, columns % 2)], "reflect")
-    return np.stack([values[..., y::2, x::2] for y in (0, 1) for x in (0, 1)], -3)
-
-
-def joined(values: Any, shape: tuple[int, ...]) -> Array:
-    values = np.asarray(values)
-    *lead, _, rows, columns = values.shape
-    whole = np.moveaxis(values.reshape(*lead, 2, 2, rows, columns), (-4, -3), (-3, -1))
-    return whole.reshape(*lead, 2 * rows, 2 * columns)[..., : shape[-2], : shape[-1]]
-
-
 def as_channels(image: Image) -> Image:
+    """The axes and pixel size of an image whose data are already its sites."""
     spacing = {axis: 2 * size for axis, size in image.spacing.items()}
-    return replace(image, data=sites(image.data), axes=image.axes[:-2] + "CYX", spacing=spacing, channels=())
+    return replace(image, axes=image.axes[:-2] + "CYX", spacing=spacing, channels=())
 
 
 def on_sites(psf: Psf) -> Psf:

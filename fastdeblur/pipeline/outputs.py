@@ -12,6 +12,7 @@ import numpy as np
 from ..files import atomic, formats, record
 from ..files.image import Extras, Image
 from ..model.result import Result
+from ..report.context import as_png
 from ..tiling.checkpoint import Checkpoint
 from . import records
 from .prepare import Prepared
@@ -51,19 +52,13 @@ def finished(request: Request, number: int, prepared: Prepared, solved: Solved) 
         raise ValueError(
             f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"
         )
+    result = prepared.converted(result)
     if request.report:
-        from ..report import drawn
-
         title = " ".join(filter(None, (request.source.name, prepared.image.name if number else "")))
-        report = drawn(title, solved.job, solved.pixels, result, prepared.light.channels, prepared.light.unit)
-    data = prepared.as_image(result.image)
-    if prepared.image.extras.get("encoded"):
-        from ..files.picture import from_light
-
-        data = from_light(np.asarray(data), np.iinfo(prepared.image.extras["depth"]).max)
-    flaws = None if result.flaws is None else prepared.as_image(result.flaws)
-    image = replace(prepared.image, data=data, record=records.made_by(request, solved.job, result))
-    return Done(image, replace(result, image=data, flaws=flaws), output, solved.checkpoint, report)
+        pixels = solved.pixels if prepared.light.data is prepared.image.data else prepared.image.data
+        report = as_png(result._context.picture(result, pixels, title))
+    image = replace(prepared.image, data=result.image, record=records.made_by(request, solved.job, result))
+    return Done(image, result, output, solved.checkpoint, report)
 
 
 def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[Done]:

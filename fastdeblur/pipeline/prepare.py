@@ -9,12 +9,15 @@ import numpy as np
 from .. import blas
 from ..auto.recipe import as_stated
 from ..calibration.sources import psfs_for
+from ..conversion import Conversion, sites
 from ..files.image import Image, channel_axis_of, channel_count
 from ..job import Job
 from ..model.findings import Finding
 from ..model.layout import Layout
 from ..model.options import Options
+from ..model.result import Result
 from ..operators.psf import Psf
+from ..report.context import Context
 from . import metadata, mosaic, quality
 from .request import Request, listed
 
@@ -28,11 +31,13 @@ class Prepared:
     image: Image
     light: Image
     job: Job
-    is_mosaic: bool
+    conversion: Conversion
 
-    def as_image(self, values: Any) -> Any:
-        """Values on the pixels of `light`, put on those of `image`."""
-        return mosaic.joined(values, self.image.data.shape) if self.is_mosaic else values
+    def converted(self, result: Result) -> Result:
+        """The job's result, as one of `image`."""
+        context = Context(result._context.job, self.conversion, self.light.channels, self.light.unit)
+        flaws = None if result.flaws is None else self.conversion.placed(result.flaws)
+        return replace(result, image=self.conversion.from_light(result.image), flaws=flaws, _context=context)
 
 
 def as_asked(image: Image, request: Request) -> Image:
@@ -50,11 +55,12 @@ def prepare(image: Image, request: Request) -> Prepared:
     }
     first = Options.checked(**stated).of_first_channel
     estimates = as_stated(first) is None
-    light, maps = _as_light(image, request, first, estimates)
-    is_mosaic = _is_mosaic(image, seek=estimates and first.find_flaws)
+    conversion, maps = _conversion(image, request, first, estimates)
+    light = replace(image, data=conversion.to_light(image.data, measured=True))
     with blas.on_one_thread():
-        if is_mosaic:
-            light, maps, psfs = _as_sites(light, maps, request)
+        if conversion.mosaic:
+            light = mosaic.as_channels(light)
+            psfs = _psfs_of_sites(image, light, request)
         else:
             passing = [] if request.channels is not None else metadata.transmitted(image)
             psfs = _psfs(light, request, first, passing)
@@ -62,31 +68,38 @@ def prepare(image: Image, request: Request) -> Prepared:
         light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
         layout = Layout(light.data.shape, len(blurred), channel_axis_of(light), blurred)
         job = Job(layout, psfs, metadata.completed(request.options | maps, light, blurred))
-    return Prepared(image if is_mosaic else replace(image, axes=light.axes), light, job, is_mosaic)
+    return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job, conversion)
 
 
-def _as_light(
+def _conversion(
     image: Image, request: Request, options: Options, estimates: bool
-) -> tuple[Image, dict[str, Any]]:
-    """Values in proportion to the light, and their mask and background."""
+) -> tuple[Conversion, dict[str, Any]]:
+    """The way to values in proportion to the light; and their mask and background."""
     mask, background = (quality.read_map(request.options.get(name)) for name in ("mask", "background"))
-    alpha = image.extras.get("alpha")
-    if alpha is not None and mask is None and alpha.any():
+    alpha, conversion = image.extras.get("alpha"), Conversion()
+    if alpha is not None and mask is None and alpha.any() and alpha.shape == image.data.shape[:2]:
         mask = alpha == 0
     if image.extras.get("encoded"):
-        from ..files.picture import to_light
-
         log.info("a photograph: deblurring in linear light, then back to sRGB")
-        image = replace(image, data=to_light(image.data, np.iinfo(image.data.dtype).max))
+        conversion = Conversion(white=int(np.iinfo(image.extras["depth"]).max))
     planes = quality.planes_of(image, options.find_flaws, request.error_map, request.weight_map)
     if (bad := quality.bad_pixels(planes, image.extras.get("bad_bits", -1))) is not None:
         mask = bad if mask is None else bad | (np.asarray(mask) != 0)
     if estimates and (variance := quality.variance_of(planes)) is not None:
         gain = options.gain if isinstance(options.gain, float) else None
-        if (extra := quality.extra_variance(image.data, variance, bad, gain)) is not None:
-            image = replace(image, data=np.asarray(image.data) + extra)
-            background = extra + (0 if background is None else background)
-    return image, {"mask": mask, "background": background}
+        if (added := quality.extra_variance(image.data, variance, bad, gain)) is not None:
+            conversion, background = (
+                replace(conversion, added=added),
+                added + (0 if background is None else background),
+            )
+    maps = {"mask": mask, "background": background}
+    if not _is_mosaic(image, seek=estimates and options.find_flaws):
+        return conversion, maps
+    maps = {
+        name: sites(np.broadcast_to(one, image.data.shape)) if np.ndim(one) else one
+        for name, one in maps.items()
+    }
+    return replace(conversion, mosaic=image.data.shape), maps
 
 
 def _is_mosaic(image: Image, seek: bool) -> bool:
@@ -105,27 +118,12 @@ def _is_mosaic(image: Image, seek: bool) -> bool:
     return shown
 
 
-def _as_sites(
-    light: Image, maps: dict[str, Any], request: Request
-) -> tuple[Image, dict[str, Any], list[Psf]]:
-    """One PSF is that of the whole frame; four are those of the sites."""
-    sites = mosaic.as_channels(light)
-    psfs = (
-        psfs_for(request.psf, sites, request.clean_psf)
-        if len(_listed(request.psf)) == 4
-        else psfs_for(request.psf, light, request.clean_psf)
-    )
-    if len(psfs) == 1:
-        psfs = psfs_for(request.psf, sites) if psfs[0].pending else [mosaic.on_sites(psfs[0])]
-    maps = {
-        name: mosaic.sites(np.broadcast_to(one, light.data.shape)) if np.ndim(one) else one
-        for name, one in maps.items()
-    }
-    return sites, maps, psfs
-
-
-def _listed(psf: Any) -> list[Any]:
-    return list(psf) if isinstance(psf, list | tuple) and np.ndim(psf[0]) != 1 else [psf]
+def _psfs_of_sites(image: Image, light: Image, request: Request) -> list[Psf]:
+    """One PSF is that of the whole mosaic; four are those of its sites."""
+    listed = isinstance(request.psf, list | tuple) and len(request.psf) == 4 and np.ndim(request.psf[0]) != 1
+    if not listed and not (whole := psfs_for(request.psf, image, request.clean_psf)[0]).pending:
+        return [mosaic.on_sites(whole)]
+    return psfs_for(request.psf, light, request.clean_psf)
 
 
 def _psfs(light: Image, request: Request, options: Options, passing: list[int]) -> list[Psf]:

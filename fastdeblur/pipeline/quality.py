@@ -39,7 +39,8 @@ def _sliceable(data: Any) -> Any:
 
 def planes_of(image: Image, own: bool, error_map: Any, weight_map: Any) -> dict[str, Any]:
     """Those that the user names, and if wanted the file's `own`."""
-    planes = {kind: _sliceable(plane) for kind, plane in image.extras.get("quality", {}).items() if own}
+    theirs = image.extras.get("quality", {}) if own else {}
+    planes = {kind: _sliceable(plane) for kind, plane in theirs.items() if plane.shape == image.data.shape}
     for kind, name in (("error", error_map), ("weight", weight_map)):
         if name is not None:
             plane = read_map(name) if isinstance(name, str | Path) else np.asarray(name)

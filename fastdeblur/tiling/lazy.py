@@ -13,10 +13,8 @@ from .. import stages
 from ..arrays import Array, Window, within
 from ..flaws.inspection import flaw_findings, inspect
 from ..job import Job
-from ..model.checks import check_kind
 from ..model.frame import Frame
 from ..model.layout import Index
-from ..model.options import Options
 from ..model.result import DeblurWarning, Result
 from ..summary import failures, summarised
 from .plan import Tiling, halo_of, plan, solve_tile
@@ -25,14 +23,11 @@ from .regions import Regions, name_of
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
 
-def deblur_lazily(image: Any, psf: Any, options: Options, clock: stages.Clock) -> Result:
+def deblur_lazily(job: Job, image: Any, clock: stages.Clock) -> Result:
     """Only the few crops that the automatic choices need are computed now."""
-    check_kind("image", image)
-    if np.isnan(image.shape).any():
-        raise ValueError("image has chunks of unknown size: call its compute_chunk_sizes() first")
+    options = job.options
     if options.callback or options.progress:
         raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
-    job = stages.plan_array(image.shape, psf, options)
     layout, source = job.layout, job.source(image)
     job = stages.calibrate(job, source, clock)
 

@@ -1,0 +1,91 @@
+"""One run, on a thread of its own. The interface polls it, so no Qt object is touched from there."""
+
+import math
+import shlex
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import fastdeblur as fd
+from fastdeblur.files import Image
+
+_IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.
+
+warnings.filterwarnings("ignore", category=fd.DeblurWarning, module=__name__)  # The widget shows them.
+
+
+class Cancelled(Exception):
+    pass
+
+
+class Task:
+    """`work` is given a function to tell its progress to, which raises once the task is cancelled."""
+
+    def __init__(self, work: Callable[[Callable[[float], None]], Any]) -> None:
+        self.share = 0.0
+        self.value: Any = None
+        self.error: Exception | None = None
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(work,), name="fastdeblur")
+        self._thread.start()
+
+    def _run(self, work: Callable[[Callable[[float], None]], Any]) -> None:
+        try:
+            self.value = work(self._progress)
+        except Exception as error:  # Whatever it was, the widget says it in a sentence.
+            self.error = error
+
+    def _progress(self, share: float) -> None:
+        if self._stop.is_set() or not threading.main_thread().is_alive():
+            raise Cancelled
+        self.share = share
+
+    def cancel(self) -> None:
+        self._stop.set()
+
+    @property
+    def cancelled(self) -> bool:
+        return self._stop.is_set()
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the button does. `psf` is a spec, or a function that gives an array."""
+
+    image: Image
+    psf: str | Callable[[], Any]
+    options: dict[str, Any]
+
+    def __call__(self, progress: Callable[[float], None]) -> tuple[Image, fd.Result]:
+        image, psf = self.image, self.psf if isinstance(self.psf, str) else self.psf()
+        if math.prod(image.data.shape) <= _IN_MEMORY or isinstance(image.data, np.ndarray):
+            image = replace(image, data=np.asarray(image.data))
+            return image, fd.deblur(image, psf, progress=progress, **self.options)
+        import dask.array as da
+
+        return image, fd.deblur(replace(image, data=da.asarray(image.data)), psf, **self.options)
+
+
+def command(arguments: tuple[str, ...], psf: str, flags: list[str], options: dict[str, Any]) -> str:
+    """The same run from a terminal."""
+    words = [
+        "fastdeblur",
+        "run",
+        *(arguments or ["IMAGE"]),
+        *(["--psf", psf] if psf != "auto" else []),
+        *flags,
+    ]
+    for name, value in options.items():
+        flag = name.replace("_", "-")
+        words += (
+            [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}", str(value)]
+        )
+    return shlex.join([*words, "-o", "deblurred/"])

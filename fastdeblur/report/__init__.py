@@ -1,0 +1,1 @@
+"""Shows a result: its residuals, resolution and picture. It changes nothing. Private."""

@@ -1,0 +1,196 @@
+"""One picture of a run, with a band of panels for each channel."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, PowerNorm
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from ..job import Channel, Job
+from ..model.result import Result
+from ..operators.psf import Psf
+from . import measures
+from .views import View, view_of
+
+_ROW, _FOOT, _WIDTH = 3.7, 2.4, 15.0  # Inches.
+_ZOOM = 32  # Pixels, or so many times four widths of the PSF.
+
+
+def picture(
+    job: Job,
+    pixels: Any,
+    restored: Any,
+    flaws: Any,
+    result: Result,
+    title: str,
+    names: Sequence[str],
+    unit: str,
+) -> Figure:
+    """Of each channel, the first frame."""
+    rows, count = 3 if len(job.layout.frame) == 3 else 2, len(job.channels)
+    height = _ROW * rows * count + _FOOT
+    figure = Figure(figsize=(_WIDTH, height), dpi=min(100, 30000 / height), layout="constrained")
+    parts: Any = figure.subfigures(count + 1, 1, height_ratios=[_ROW * rows] * count + [_FOOT])
+    *bands, foot = parts
+    for number, band in enumerate(bands):
+        view = view_of(job, pixels, restored, flaws, number, next(job.layout.indices(number)), whole=False)
+        name = f"channel {number} {' '.join(names[number : number + 1])}" if count > 1 else ""
+        band.suptitle(_drawable("   ".join(filter(None, (title, name)))), parse_math=False, weight="bold")
+        _Band(view, job.channels[number], unit).draw(band.subplots(rows, 4))
+    _footer(foot, result, len(job.frames()) // count)
+    return figure
+
+
+def _drawable(text: str) -> str:
+    return text.encode(errors="replace").decode()
+
+
+class _Band:
+    def __init__(self, view: View, channel: Channel, unit: str) -> None:
+        self._view, self._channel, self._unit = view, channel, unit
+        self._spacing = np.array((1, 1, *(channel.options.spacing or (1, 1, 1)))[-3:], float)
+        self._fwhm = np.maximum(channel.psf.core.fwhm, 2) * (np.array(view.after.shape) > 1)
+        self._peaks = measures.prominent(view, self._fwhm / 2.355)
+        self._place = self._peaks[len(self._peaks) // 8]
+        self._sky = sky = measures.sky_of(view, self._place[0])
+        # The stretch is set by the input's sky, so that noise or holes that a run has added stand out.
+        top = float(np.quantile(view.after, 0.999)) - sky.level
+        noise = max(sky.before, top / 300, 1e-30)
+        self._style = {
+            "cmap": "gray",
+            "norm": AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise)),
+        }
+
+    def draw(self, panels: Any) -> None:
+        view, (z, y, x), (dz, dy, dx) = self._view, self._place, self._spacing
+        reach = max(_ZOOM, int(6 * self._fwhm.max()))
+        zoom = (
+            z,
+            *(
+                slice(max(min(at, n - reach) - reach, 0), max(at, reach) + reach)
+                for at, n in zip((y, x), view.after.shape[1:], strict=True)
+            ),
+        )
+        flat = dy / dx if view.after.shape[1] > 1 else "auto"
+        for column, (name, volume) in enumerate((("before", view.before), ("after", view.after))):
+            volume = volume - self._sky.level
+            plane = f", plane {z}" if len(volume) > 1 else ""
+            _show(panels[0, column], volume[z], name + plane, aspect=flat, **self._style)
+            _show(panels[0, column + 2], volume[zoom], f"{name}, zoom", aspect=flat, **self._style)
+            if len(panels) == 3:
+                _show(panels[1, column], volume[:, y], f"{name}, XZ", aspect=dz / dx, **self._style)
+                _show(panels[1, column + 2], volume[:, :, x], f"{name}, YZ", aspect=dz / dy, **self._style)
+        self._profile(panels[-1, 0])
+        self._residuals(panels[-1, 1], flat)
+        self._psfs(panels[-1, 2])
+        panels[-1, 3].axis("off")
+        panels[-1, 3].text(0, 1, self._figures(), va="top", family="monospace", size=10)
+
+    def _profile(self, panel: Any) -> None:
+        (z, y, x), reach = self._place, max(_ZOOM, int(6 * self._fwhm[2]))
+        columns = np.arange(max(x - reach, 0), min(x + reach, self._view.after.shape[2]))
+        panel.plot(columns, self._view.before[z, y, columns], color="0.55", label="before")
+        panel.plot(columns, self._view.after[z, y, columns], color="C3", label="after")
+        knee, level = 10 * max(self._sky.before, 1e-30), self._sky.level
+
+        def stretched(values: Any) -> Any:
+            return np.arcsinh((values - level) / knee)
+
+        def plain(values: Any) -> Any:
+            return level + knee * np.sinh(values)
+
+        panel.set_yscale("function", functions=(stretched, plain))
+        low, high = stretched(np.array(panel.get_ylim()))
+        ticks = plain(np.linspace(low, high, 7)[1:-1])
+        panel.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        panel.set(title=f"along row {y}", box_aspect=0.9)
+        panel.legend(fontsize=8)
+
+    def _residuals(self, panel: Any, aspect: Any) -> None:
+        z, left_out = self._place[0], self._view.left_out[self._place[0]]
+        title = "residuals, to 4 sigma; left out in green"
+        _show(panel, self._view.residuals[z], title, cmap="RdBu_r", vmin=-4, vmax=4, aspect=aspect)
+        rows, columns = np.nonzero(left_out)
+        every = len(rows) // 20000 + 1
+        panel.scatter(columns[::every], rows[::every], s=2, color="#00a000", marker="s", linewidths=0)
+
+    def _psfs(self, panel: Any) -> None:
+        given, used = self._channel.given, self._channel.psf
+        reach = np.minimum(used.core.pixels(3.5, 2), 40)
+        cuts = [_cuts(psf, reach) for psf in (given or used, used)]
+        gap = np.full((len(cuts[0]), 1), np.nan)
+        both = np.hstack([cuts[0] if given else np.nan * cuts[0], gap, cuts[1]])
+        title = ("PSF given, and used" if given else "no PSF given; that used") + (
+            "; XY above XZ" if reach[0] else ""
+        )
+        _show(panel, both, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
+
+    def _figures(self) -> str:
+        view, channel, camera = self._view, self._channel, self._channel.recipe.camera
+        angles = np.arange(4) * np.pi / 4 if view.after.shape[1] > 1 else np.zeros(1)
+        ways = {"resolution": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
+        if len(view.after) > 1:
+            ways["  along z"] = (np.array([[1.0, 0, 0]]), 0)
+        lines = [f"{'':12}{'before':>9}{'after':>9}"]
+        for name, (directions, axis) in ways.items():
+            step, unit = (
+                (self._spacing[axis], self._unit) if self._unit and channel.options.spacing else (1, "pixels")
+            )
+            pair = measures.widths(view, self._peaks, directions, 4 * self._fwhm[axis])
+            lines.append(
+                f"{name:12}"
+                + "".join(f"{w * step:9.3g}" if w == w else f"{'?':>9}" for w in pair)
+                + f" {unit}"
+            )
+        lines += [f"{'sky noise':12}{self._sky.before:9.3g}{self._sky.after:9.3g}", ""]
+        if self._sky.after > 1.2 * self._sky.before:
+            lines[-1:] = [
+                f"THE SKY IS {self._sky.after / max(self._sky.before, 1e-30):.1f} TIMES NOISIER",
+                "",
+            ]
+        if channel.passes:
+            return "\n".join([*lines, "passed through untouched"])
+        widths = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
+        facts = {
+            "PSF": channel.used.source + (", varying" if channel.psf.field else ""),
+            "PSF width": f"{widths} pixels",
+            "weight": f"{channel.recipe.weight:.4g}",
+            "gain": f"{camera.gain:.4g}",
+            "offset": f"{camera.offset:.4g}",
+            "left out": f"{np.count_nonzero(view.left_out)} pixels",
+        }
+        return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
+
+
+def _cuts(psf: Psf, reach: Array) -> Array:
+    volume = psf.core.cut(reach)
+    volume /= volume.max()
+    side = [np.full((1, volume.shape[2]), np.nan), volume[:, reach[1]]] if reach[0] else []
+    return np.vstack([volume[reach[0]], *side])
+
+
+def _show(panel: Any, values: Array, title: str, **style: Any) -> None:
+    panel.set(title=title, xticks=[], yticks=[])
+    panel.imshow(values, interpolation_stage="rgba", **style)
+
+
+def _footer(foot: Any, result: Result, frames: int) -> None:
+    curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
+    curve.semilogy(
+        [step.iteration for step in result.history], [max(step.change, 1e-9) for step in result.history]
+    )
+    curve.set(title=f"convergence: {result.reason}", xlabel="iteration")
+    priors = ", ".join(dict.fromkeys(np.ravel(result.prior).tolist()))
+    fit = ", ".join(f"{name} {value:.3g}" for name, value in result.fit._asdict().items())
+    lines = [
+        f"Method {result.method}, prior {priors}; {fit}."
+        + (f" The first of {frames} frames is shown." if frames > 1 else "")
+    ]
+    lines += [measures.METHOD, *(f"- {note}" for note in result.notes[:5])]
+    lines += [f"- and {len(result.notes) - 5} more notes"] if len(result.notes) > 5 else []
+    words.axis("off")
+    text = "\n".join(textwrap.fill(line, 175) for line in lines)
+    words.text(0, 1.08, _drawable(text), va="top", size=8.5, parse_math=False, in_layout=False)

@@ -1,0 +1,191 @@
+"""The real widget in a real viewer. Each story has a process of its own."""
+
+import importlib.util
+import os
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastdeblur as fd
+from fastdeblur.files import formats
+
+has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
+has_qt = any(map(importlib.util.find_spec, ("PySide6", "PyQt6", "PyQt5")))
+needs_viewer = pytest.mark.skipif(
+    not (importlib.util.find_spec("napari") and has_qt and has_screen),
+    reason="the napari plugin's tests need napari, a Qt binding and a screen, as .ci/run sets up",
+)
+
+
+def test_the_manifest_lists_every_format():
+    manifest = (Path(fd.__file__).parent / "napari.yaml").read_text()
+    for endings in formats.FORMATS.values():
+        assert all(f'"*{ending}"' in manifest for ending in endings.written + endings.read_only)
+
+
+def opened():
+    import napari
+
+    viewer = napari.Viewer()
+    assert "fastdeblur.api" not in sys.modules
+    return viewer, viewer.window.add_plugin_dock_widget("fastdeblur", "Deblur")[1]
+
+
+def wait(until, seconds=200):
+    """Run the interface. Returns the longest time for which it did not answer."""
+    from qtpy.QtWidgets import QApplication
+
+    start = last = time.perf_counter()
+    longest = 0
+    while not until():
+        assert last - start < seconds
+        QApplication.processEvents()
+        time.sleep(0.01)
+        longest, last = max(longest, time.perf_counter() - last), time.perf_counter()
+    return longest
+
+
+def press(widget, button):
+    button.click()
+    wait(lambda: not widget.cancel_button.isEnabled())
+    return widget.message.text()
+
+
+def run_preview_and_extras():
+    viewer, widget = opened()
+    (layer,) = viewer.open_sample("fastdeblur", "cells")
+    layer.colormap, layer.translate = "green", (3, 4)
+    assert (widget.form.figures["na"].text(), widget.form.voxel.text()) == ("1.2", "0.05, 0.05")
+    viewer.reset_view()
+    viewer.camera.zoom *= 4
+    wait(lambda: np.ptp(layer.corner_pixels, axis=0).max() < 300)
+    assert "widefield:na=1.2" in press(widget, widget.preview_button)
+    sharp = viewer.layers[-1]
+    widget.form.strength.setValue(-6)
+    press(widget, widget.preview_button)
+    smooth = viewer.layers[-1]
+    assert len(viewer.layers) == 2 and np.diff(smooth.data).std() < np.diff(sharp.data).std()
+    assert "--weight 0.08" in widget.command.text()
+
+    widget.form.strength.setValue(0)
+    assert press(widget, widget.run_button).startswith("Done")
+    result = viewer.layers[-1]
+    assert len(viewer.layers) == 2 and result.colormap.name == "green"
+    assert np.array_equal([result.scale, result.translate], [layer.scale, layer.translate])
+    assert np.array_equal(
+        result.data, fd.deblur(layer.data, "widefield:1.2,520,1.333", spacing=(0.05, 0.05)).image
+    )
+    y, x = np.round(result.world_to_data(sharp.translate)).astype(int)
+    under = result.data[y : y + sharp.data.shape[0], x : x + sharp.data.shape[1]]
+    assert (
+        sharp.data.size < layer.data.size / 2 and np.corrcoef(under.ravel(), sharp.data.ravel())[0, 1] > 0.98
+    )
+    for button in widget.extras.values():
+        assert press(widget, button).startswith("Added")
+    assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == ["PSF", "residuals", "left out"]
+
+
+def bad_psf_and_cancel():
+    from fastdeblur.plugin import form
+
+    viewer, widget = opened()
+    viewer.add_image(np.random.default_rng(0).poisson(50, (40, 600, 600)))
+    widget.form.psf.setCurrentText(form.MODEL)
+    widget.form.model.setText("gausian:2")
+    assert "neither a file nor a model" in press(widget, widget.run_button)
+    viewer.add_image(np.zeros((9, 9)), name="empty")
+    widget.form.psf.setCurrentText(form.LAYER)
+    widget.form.psf_layer.setCurrentText("empty")
+    assert press(widget, widget.run_button).startswith("The PSF is all zero")
+    widget.form.psf.setCurrentText(form.MODEL)
+    widget.form.model.setText("gaussian:2,2,2")
+    widget.run_button.click()
+    wait(lambda: widget.progress.value() > 5)
+    assert press(widget, widget.cancel_button) == "Cancelled." and len(viewer.layers) == 2
+    assert widget.run_button.isEnabled()
+
+
+def closing_mid_run():
+    import threading
+
+    from fastdeblur.plugin import form
+
+    viewer, widget = opened()
+    viewer.add_image(np.random.default_rng(0).poisson(50, (40, 600, 600)))
+    widget.form.psf.setCurrentText(form.MODEL)
+    widget.form.model.setText("gaussian:2,2,2")
+    widget.run_button.click()
+    wait(lambda: widget.progress.value() > 5)
+    (task,) = widget._tasks
+    viewer.close()
+    wait(lambda: "fastdeblur" not in [thread.name for thread in threading.enumerate()])
+    assert task.cancelled and task.value is None
+
+
+def files_and_kinds_of_layer():
+    import dask.array as da
+
+    from fastdeblur.cli import main
+    from fastdeblur.plugin import form
+
+    viewer, widget = opened()
+    counts = np.random.default_rng(0).poisson(50, (2, 2, 6, 40, 48))
+    optics = {"na": 1.2, "index": 1.333, "wavelength": [460.0, 600.0], "microscope": ["confocal"] * 2}
+    spacing = {"Z": 0.3, "Y": 0.1, "X": 0.1}
+    fd.files.write(
+        "a.ome.tif", fd.files.Image(counts, "TCZYX", spacing, channels=("blue", "red"), instrument=optics)
+    )
+    blue, red = viewer.open("a.ome.tif", plugin="fastdeblur")
+    assert (blue.name, list(red.scale), widget.form.figures["wavelength"].text()) == (
+        "a blue",
+        [1, 0.3, 0.1, 0.1],
+        "460",
+    )
+    widget.form.layer.setCurrentText("a red")
+    widget.form.figures["na"].setText("1.1")
+    press(widget, widget.run_button)
+    with pytest.raises(SystemExit, match="0"):
+        main(shlex.split(widget.command.text())[1:])
+    assert np.allclose(fd.files.read("deblurred/a.ome.tif").data.squeeze(), viewer.layers[-1].data, rtol=1e-4)
+
+    widget.form.psf.setCurrentText(form.MODEL)
+    plane, colour = counts[0, 0, 0], np.moveaxis(counts[0, 0, :3], 0, 2).astype("u1")
+    for data, kind in (
+        (da.from_array(counts[0], 20), {}),
+        ([plane, plane[::2, ::2]], {"multiscale": True}),
+        (colour, {"rgb": True}),
+    ):
+        viewer.layers.clear()
+        # Under Mesa, napari crashes if a layer is added before it has drawn the empty list.
+        wait(iter([False] * 5 + [True]).__next__)
+        layer = viewer.add_image(data, **kind)
+        for button in (widget.preview_button, widget.run_button):
+            assert press(widget, button).startswith("Done")
+        assert viewer.layers[-1].data.shape == (layer.data[0] if layer.multiscale else layer.data).shape
+        assert press(widget, widget.extras["residuals"]).startswith("Added")
+
+
+@needs_viewer
+@pytest.mark.parametrize(
+    "story", [run_preview_and_extras, bad_psf_and_cancel, closing_mid_run, files_and_kinds_of_layer]
+)
+def test_the_widget(story, tmp_path):
+    settings = {"NAPARI_CONFIG": str(tmp_path / "settings.yaml")}
+    done = subprocess.run(
+        [sys.executable, __file__, story.__name__],
+        cwd=tmp_path,
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
