@@ -18,10 +18,11 @@ from ..points.fit import Fitter
 from ..points.search import search
 from .trials import HeldOut
 
-_FEWEST = 3
+_FEWEST, _BRIGHT = 3, 8.0  # The peaks that can change a PSF, and the sigmas of each.
 _STEP = 0.11
 _CLOSE, _FAR = 3.0, 15.0  # Differences of score that are noise, and that are decisive.
-_RUINOUS = 55.0
+_RUINOUS = 55.0  # The score is traced until it has risen this far.
+_MOST_RISE = 22.0  # The true width seldom scores worse than the best by more.
 _SPAN = 0.45  # The narrow side of the score is flat, so only this much of it is averaged.
 
 
@@ -83,11 +84,9 @@ class Curve:
         return self.widest_within(_CLOSE)
 
     def estimate(self, bias: float) -> float:
-        """No correction is allowed to go where the score is ruinous."""
-        return min(
-            self.middle + bias,
-            self.widest_within(_RUINOUS) if self.scores[-1] - self.scores.min() > _RUINOUS else math.inf,
-        )
+        """The middle, corrected for `bias` as far as the scores allow."""
+        limited = self.scores[-1] - self.scores.min() > _MOST_RISE
+        return min(self.middle + bias, self.widest_within(_MOST_RISE) if limited else math.inf)
 
     @property
     def middle(self) -> float:
@@ -116,7 +115,8 @@ def shape_of_points(crops: list[Photons], psf: Psf) -> tuple[Array, bool] | None
         if len(peaks.flux):
             fitter = Fitter(problem)
             fits, passed = fitter.first(peaks, light, scratch)
-            if len(fits := fits[fits.sigmas > 8]):
+            passed -= int(np.count_nonzero(peaks.wider < _BRIGHT))
+            if len(fits := fits[fits.sigmas > _BRIGHT]):
                 fits = fitter.again(fits, light, scratch)
                 good = (fits.width_error < 0.07) & (fits.misfit < 0.15) & (fits.stretch < 0.5)
                 shapes += list(fits.shape[good])

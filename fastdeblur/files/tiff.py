@@ -130,7 +130,8 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
         resolution=(page.resolution, page.resolutionunit) if "XResolution" in page.tags else None,
         orientation=page.tags.valueof(ORIENTATION_TAG),
     )
-    if interval := imagej.get("finterval", 0) * SECONDS.get(str(imagej.get("tunit", "sec")).lower(), 0):
+    interval = imagej.get("finterval", 0) * SECONDS.get(str(imagej.get("tunit", "sec")).lower(), 0)
+    if interval and not file.is_ome:  # There, ImageJ's description is of the first image only.
         extras["interval"] = interval
     extras.update(facts.pop("extras", {}))
     shaped = file.shaped_metadata or [{}]

@@ -20,7 +20,7 @@ class Peaks(NamedTuple):
     places: Array  # (n, 3) indices on the grid.
     flux: Array
     floor: Array  # The counts around it.
-    wider: int  # How many more were round, but plainly too wide.
+    wider: Array  # The sigmas of those others that were round, but plainly too wide.
 
 
 def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
@@ -58,12 +58,13 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     )
     sigmas = at(scratch) / np.sqrt(unit_variance * (at(smoothed) + 0.1))
     sharp = (from_near > (_LEAST_SHARPNESS - 1 / sigmas) * from_afar) | (at(problem.counts, core.shift) < -1)
+    sharp |= problem.work.psf.field is not None  # Only the fit knows how wide the PSF is at each place.
     rounded = fluxes.min(0) > _LEAST_ROUNDNESS * flux
     floor, keep = at(smoothed) - flux * np.square(psf).sum(), rounded & sharp
     sharpness = np.minimum(from_near / np.maximum(from_afar, 1e-6), 1)
     roundness = np.minimum(fluxes.min(0) / np.maximum(flux, 1e-6), 0.9)
     order = np.argsort(2 / sigmas - sharpness * roundness, kind="stable")
-    order, wider = order[keep[order]], int((rounded & ~sharp).sum())
+    order, wider = order[keep[order]], sigmas[rounded & ~sharp]
     return Peaks(places[order], flux[order].astype(float), floor[order].astype(float), wider)
 
 
