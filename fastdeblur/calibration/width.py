@@ -111,11 +111,10 @@ def shape_of_points(crops: list[Photons], psf: Psf) -> tuple[Array, bool] | None
         work = Workspace(crop.counts.shape, psf, False, crop.counts.dtype, solves=False)
         problem, light, scratch = Problem(work, crop, None), work.empty(), work.empty()
         problem.smoothed(scratch, light)
-        peaks = search(problem, light, scratch)
+        peaks = search(problem, light, scratch, 0.7 * _BRIGHT)
         if len(peaks.flux):
             fitter = Fitter(problem)
             fits, passed = fitter.first(peaks, light, scratch)
-            passed -= int(np.count_nonzero(peaks.wider < _BRIGHT))
             if len(fits := fits[fits.sigmas > _BRIGHT]):
                 fits = fitter.again(fits, light, scratch)
                 good = (fits.width_error < 0.07) & (fits.misfit < 0.15) & (fits.stretch < 0.5)

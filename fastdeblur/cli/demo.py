@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
 import click
 import cloup
@@ -9,6 +10,12 @@ import numpy as np
 
 from .compile import helped
 from .messages import failing_cleanly
+
+
+def scene(side: int = 400) -> Any:
+    from ..simulation import cells
+
+    return cells(side)
 
 
 @cloup.command()
@@ -20,7 +27,6 @@ def demo(output: Path | None, overwrite: bool) -> None:
 
     from .. import deblur, psf, simulate, snr
     from ..files import atomic
-    from ..simulation import cells
 
     names = (Path(f"fastdeblur-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
     output = output or next(name for name in names if overwrite or not name.exists())
@@ -29,7 +35,7 @@ def demo(output: Path | None, overwrite: bool) -> None:
     with failing_cleanly(), helped("adaptive"):
         atomic.check_target(output, overwrite)
         blur = psf.gaussian(2)
-        truth, blurred = simulate(cells(), blur, peak=400, boundary="open")
+        truth, blurred = simulate(scene(), blur, peak=400, boundary="open")
         result = deblur(blurred, blur)
         panels = {"before": blurred, "after": result.image}
         both = np.hstack([blurred, np.full((len(truth), 4), np.inf), result.image])

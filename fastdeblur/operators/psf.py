@@ -47,6 +47,11 @@ class Field:
         step = 2 / np.array((1, 1, *frame)[-3:])
         return cls(np.tensordot(weights, changes, 1), coefficients, step / 2 - 1, step)
 
+    @property
+    def is_lateral(self) -> bool:
+        """Whether it changes along y or x, and not with depth alone."""
+        return self.coefficients.shape[2:] != (1, 1)
+
     def _powers(self, axis: int, pixels: Array) -> Array:
         coordinates = np.clip(self.start[axis] + self.step[axis] * pixels, -1, 1)
         return np.vander(coordinates, self.coefficients.shape[axis + 1], increasing=True)

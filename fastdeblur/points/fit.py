@@ -89,10 +89,10 @@ class Fitter:
             fits[rows] = self._improved(fits[rows], light)
             latest = slice(max(rows[-1] + 1 - _TRIAL, 0), rows[-1] + 1)
             if np.median(fits.width[latest]) > _PLAINLY_WIDE:
-                return fits[fits.sigmas > _LEAST_SIGMAS], len(peaks.wider) + count - latest.stop
+                return fits[fits.sigmas > _LEAST_SIGMAS], peaks.wider + count - latest.stop
             if np.median(fits.sigmas[latest]) < _PLAINLY_FAINT:
                 break
-        return fits[fits.sigmas > _LEAST_SIGMAS], len(peaks.wider)
+        return fits[fits.sigmas > _LEAST_SIGMAS], peaks.wider
 
     def again(self, fits: Fits, light: Array, scratch: Array) -> Fits:
         """Fit each peak at its better position, beside its neighbours' last fits."""

@@ -9,7 +9,6 @@ from ..arrays import Array
 from ..model.problem import Problem
 from ..operators.blur import DirectBlur
 
-_LEAST_SIGMAS = 3.5
 _LEAST_ROUNDNESS = 0.3  # A peak's flux as judged along its flattest direction, over the mean.
 _LEAST_SHARPNESS = 0.78  # Its flux as judged from near, over that from far.
 
@@ -20,10 +19,10 @@ class Peaks(NamedTuple):
     places: Array  # (n, 3) indices on the grid.
     flux: Array
     floor: Array  # The counts around it.
-    wider: Array  # The sigmas of those others that were round, but plainly too wide.
+    wider: int  # How many more were round, but plainly too wide.
 
 
-def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
+def search(problem: Problem, smoothed: Array, scratch: Array, least_sigmas: float = 3.5) -> Peaks:
     """`smoothed` holds the counts correlated with the PSF, in which a point is at its clearest."""
     core = problem.work.core
     far, near = core.pixels(0.9), core.pixels(0.4)
@@ -31,7 +30,7 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     lags = [far * np.eye(3, dtype=int)[axis] for axis in core.axes]
     _bulge_filter(far, smoothed).forward(smoothed, scratch)
     unit_variance = np.square(sum(_bulge(psf, lag) for lag in lags)).sum()
-    places = _significant(scratch, smoothed, _LEAST_SIGMAS**2 * unit_variance, problem)
+    places = _significant(scratch, smoothed, least_sigmas**2 * unit_variance, problem)
 
     def at(image: Array, step: Array | int = 0) -> Array:
         return image.take(np.ravel_multi_index(tuple((places + step).T), image.shape, "wrap"))
@@ -58,13 +57,14 @@ def search(problem: Problem, smoothed: Array, scratch: Array) -> Peaks:
     )
     sigmas = at(scratch) / np.sqrt(unit_variance * (at(smoothed) + 0.1))
     sharp = (from_near > (_LEAST_SHARPNESS - 1 / sigmas) * from_afar) | (at(problem.counts, core.shift) < -1)
-    sharp |= problem.work.psf.field is not None  # Only the fit knows how wide the PSF is at each place.
+    if (field := problem.work.psf.field) is not None and field.is_lateral:
+        sharp[:] = True  # Only the fit knows how wide the PSF is at each place.
     rounded = fluxes.min(0) > _LEAST_ROUNDNESS * flux
     floor, keep = at(smoothed) - flux * np.square(psf).sum(), rounded & sharp
     sharpness = np.minimum(from_near / np.maximum(from_afar, 1e-6), 1)
     roundness = np.minimum(fluxes.min(0) / np.maximum(flux, 1e-6), 0.9)
     order = np.argsort(2 / sigmas - sharpness * roundness, kind="stable")
-    order, wider = order[keep[order]], sigmas[rounded & ~sharp]
+    order, wider = order[keep[order]], int((rounded & ~sharp).sum())
     return Peaks(places[order], flux[order].astype(float), floor[order].astype(float), wider)
 
 
