@@ -12,12 +12,12 @@ from . import progress as bar
 from . import stages
 from .arrays import Array
 from .files.image import Image
-from .job import Job
 from .model.checks import check_kind, is_lazy, numeric
-from .model.frame import Frame
 from .model.methods import Method
 from .model.options import Options
 from .model.result import Result, State, announced
+from .planning.job import Job
+from .solvers.frame import Frame
 
 _PerChannel = float | Sequence[float]
 
@@ -217,7 +217,11 @@ class Deblurrer:
             "warm_start": self._last is not None,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):
+            from .job import migrated
+
+            state = migrated(*state)
         self._job, self._settled = state["job"], state["settled"]
         self._last: dict[Any, Any] | None = {} if state["warm_start"] else None
         self._deciding = threading.Lock()

@@ -12,6 +12,7 @@ import numpy as np
 from . import kernels
 from .api import deblur
 from .kernels import adaptive, em, poisson, ridges, threads
+from .kernels.rows import Steps
 from .model.methods import IADMND, METHODS
 from .psf import gaussian, moffat
 
@@ -43,15 +44,19 @@ def _building_blocks(u: Any, count: int) -> None:
 
 def last_kernels(prior: str) -> None:
     """Build the kernels that a float32 run reaches last, the last first, so that the two meet halfway."""
-    u, h, one = np.ones((1, 1, 8), np.float32), np.ones(4, np.float32), np.float32(1)
+    u, one = np.ones((1, 1, 8), np.float32), np.float32(1)
+    h, state = Steps(one, one, one, one), em.State(u, u, u, u, u)
     window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
     with threads.team():
         if prior == "tv":
-            em.advance((u,) * 5, field, h, None, (one,) * 2, (one,) * 4, window, sums, (0, 1))
+            em.advance(
+                state, field, h, None, (one,) * 2, em.Momentum(one, one, one, one), window, sums, (0, 1)
+            )
             poisson.residual(u, u, u)
-            em.ascend((u,) * 5, field, h, None, one, one, one, (0, 1))
+            em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
-            adaptive.descend(u, u, u, (u,) * 3, (u,) * 3, h, (one,) * 3, window, sums)
+            maps, held = adaptive.Maps(u, u, u), adaptive.Held(u, u, u)
+            adaptive.descend(u, u, u, maps, held, h, adaptive.Stride(one, one, one), window, sums)
             poisson.residual(u, u, u)
             ridges.along(u[0], u[0], u[0], u[0], 1.0, u[0])
             adaptive.weigh(u, one, u)

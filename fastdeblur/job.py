@@ -1,167 +1,33 @@
-"""The plan for a whole array: its layout, and each channel's options, PSF and recipe."""
+"""Opens a `Deblurrer` that release 0.1 pickled. Those name this module and its `Job`."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import copy
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from .arrays import Array, Shape
+from . import stages
+from .arrays import Shape
 from .auto.recipe import Recipe
-from .model import memory
-from .model.frame import Frame
-from .model.layout import Index, Layout
+from .model.findings import Finding
 from .model.options import Options
-from .model.priors import ADAPTIVE, TV
-from .operators.psf import Psf
-from .operators.split import Split
-from .operators.workspace import Shelf, Workspace
-
-# Small workspaces outlive their job, since making one costs as much as several iterations.
-_RECENT = Shelf(32e6)
 
 
-@dataclass(frozen=True)
-class Channel:
-    """What all the frames and tiles of one channel share.
-
-    `used` is its PSF, and `psf` the part of that which is applied at full size. Calibration gives it
-    its `recipe`.
-    """
-
+class Job(NamedTuple):
+    shape: Shape
+    psf: Any
     options: Options
-    used: Psf
-    psf: Psf
-    split: Split | None
-    recipe: Recipe = None  # type: ignore[assignment]
-    given: Psf | None = None  # The middle of the PSF that the user gave, if any, for the report.
-
-    @property
-    def passes(self) -> bool:
-        """Whether it is copied, not restored."""
-        return self.used.source == "none"
-
-    @classmethod
-    def planned(cls, options: Options, psf: Psf, frame: Shape) -> "Channel":
-        if psf.field is not None and options.method.solves:
-            raise ValueError(
-                f"method {options.method.name!r} needs one PSF for the whole image: use method='auto'"
-            )
-        # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
-        exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
-        whole = exact or options.method.name != "auto" or options.boundary == "periodic"
-        if whole or psf.pending or (split := Split.of(psf, frame)) is None:
-            return cls(options, psf, psf, None)
-        if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
-            psf = replace(psf, values=split.core.values, field=split.core.field)
-        return cls(options, psf, split.core, split)
-
-    def placed(self, corner: list[int]) -> "Channel":
-        """For a tile that starts at this pixel of the frame."""
-        return replace(self, psf=self.psf.placed(corner))
+    blurred: None
 
 
-class Job:
-    def __init__(self, layout: Layout, psfs: list[Psf], options: Options) -> None:
-        if len(psfs) not in (1, layout.channels):
-            raise ValueError(
-                f"there are {len(psfs)} PSFs for {layout.channels} channel(s): give one, or one a channel"
-            )
-        self.layout, self.options, self._shelf = layout, options, _RECENT
-        shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
-        self.channels = [
-            Channel.planned(shared.for_channel(number, layout.channels), _on_frame(psf, layout), layout.frame)
-            for number, psf in enumerate(psfs * (layout.channels // len(psfs)))
+def migrated(old: Job, recipes: list[Any] | None, warm_start: bool) -> dict[str, Any]:
+    """Today's state. Choices that were made stand, so that the stream goes on as it began."""
+    job = stages.plan_array(old.shape, old.psf, old.options)
+    if recipes is not None:
+        whole = [
+            replace(channel, psf=channel.used, split=None, recipe=_recipe(recipe))
+            for channel, recipe in zip(job.channels, recipes, strict=True)
         ]
-        self.source(None)  # Maps that do not fit are refused now.
-
-    def having(self, channels: list[Channel]) -> "Job":
-        job = copy(self)
-        job.channels, job._shelf = channels, self._shelf
-        return job
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_shelf"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _shelf=_RECENT)
-
-    def remembered(self) -> "Job":
-        """A copy for a result to keep: with no buffers, and none of the user's functions."""
-        quiet: Any = {"callback": None, "progress": False}
-        job = self.having([replace(c, options=replace(c.options, **quiet)) for c in self.channels])
-        job.options, job._shelf = replace(self.options, **quiet), _RECENT
-        return job
-
-    def for_tiles(self) -> "Job":
-        """A copy that is light enough to send with every tile."""
-        light = self.remembered()
-        light.channels = [replace(channel, used=channel.psf) for channel in light.channels]
-        light.options = replace(light.options, mask=None, background=0.0)
-        return light
-
-    def source(self, image: Any, hidden: Array | None = None) -> Frame:
-        """The image with its mask and background. `hidden` is a masked array's own mask."""
-        mask, background = self.options.mask, self.options.background
-        if mask is not None:
-            mask = self.layout.spread("mask", mask)
-            hidden = mask if hidden is None else mask | hidden
-        if not isinstance(background, float):
-            background = self.layout.spread("background", background)
-        return Frame(image, hidden, background)
-
-    def frames(self) -> list[tuple[int, Index]]:
-        """Each frame's channel and index."""
-        return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
-
-    @contextmanager
-    def workspace(self, channel: Channel, tile: Shape | None = None) -> Iterator[Workspace]:
-        """Sole use of a workspace for a channel's frames, or for a tile of one, whose borders are open."""
-        options, frame = self.options, self.layout.frame
-        periodic = options.boundary == "periodic" and tile in (None, frame)
-        shelf = self._shelf if tile is None else _RECENT
-        work = shelf.take(tile or frame, channel.psf, periodic, options.dtype, options.method.solves)
-        yield work
-        if work.in_use:
-            shelf.put(work)
-
-    def frame_bytes(self, tile: Shape | None = None) -> int:
-        """The memory that solving one frame, or one tile, takes beyond its input and output."""
-        return max(self._bytes(channel, tile) for channel in self.channels)
-
-    def _bytes(self, channel: Channel, tile: Shape | None) -> int:
-        blend, options = channel.options.blend, self.options
-        curved = blend is None or any(prior.curved for _, prior in blend)
-        arrays = {
-            2.5: blend is None or any(prior.rooted for _, prior in blend),
-            2: options.mask is not None,
-            3: not isinstance(options.background, float),
-            1: channel.split is not None,
-            9: channel.psf.field is not None,
-        }
-        extras = sum(count for count, needed in arrays.items() if needed)
-        solver = ADAPTIVE.name if blend == ((1.0, ADAPTIVE),) else options.method.name
-        with self.workspace(channel, tile) as work:
-            return memory.solve_bytes(work, curved, solver, extras)
-
-    def require_memory(self, with_output: bool) -> None:
-        """Raise unless what a run has still to allocate is free."""
-        output = math.prod(self.layout.shape) * self.options.dtype.itemsize if with_output else 0
-        with self.workspace(self.channels[0]) as work:
-            allocated = work.in_use
-        memory.require(int(output) + (0 if allocated else self.frame_bytes()))
-
-    def keep_buffers(self) -> None:
-        """Hold on to workspaces for as long as this job lives: a large one, or several small ones."""
-        if self._shelf is _RECENT:
-            self._shelf = Shelf(max(2.2 * self.frame_bytes(), 500e6))
+        job = job.having(whole)
+    return {"job": job, "settled": recipes is not None, "warm_start": warm_start}
 
 
-def _on_frame(psf: Psf, layout: Layout) -> Psf:
-    """Summed along the axes on which the image has one pixel."""
-    if psf.frame is not None and psf.frame != layout.frame:
-        raise ValueError(
-            f"this PSF varies over frames of shape {psf.frame}, and cannot serve ones of {layout.frame}"
-        )
-    return replace(psf, values=psf.values.sum(layout.flat)) if layout.flat else psf
+def _recipe(old: Any) -> Recipe:
+    return Recipe(old.camera, old.weight, old.blend, tuple(Finding("stored", note) for note in old.notes))

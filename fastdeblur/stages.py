@@ -12,16 +12,16 @@ from .arrays import Array, Shape
 from .calibration.sources import psfs_for
 from .calibration.stage import calibrated
 from .files.image import Image
-from .frames import restore_frames
-from .job import Job
 from .model.checks import is_lazy
-from .model.frame import Frame
-from .model.layout import Layout, checked_channel_axis
 from .model.options import Options
 from .model.priors import ADAPTIVE
 from .model.result import Result
-from .solve import Starts
-from .summary import flaw_mask, summarised
+from .planning.job import Job
+from .planning.layout import Layout, checked_channel_axis
+from .report.summary import flaw_mask, summarised
+from .restoring.frames import restore_frames
+from .restoring.task import Starts
+from .solvers.frame import Frame
 
 
 @dataclass

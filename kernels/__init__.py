@@ -12,6 +12,7 @@ import numpy as np
 
 from . import variation
 from .jit import Array
+from .rows import Steps
 from .threads import team
 
 __all__ = ["chambolle", "divergence", "gradient", "shrink"]
@@ -85,8 +86,8 @@ def _volumes(images: list[Array], fields: list[Array]) -> list[Array]:
     return [a.reshape(volume) for a in images] + [a.reshape(-1, *volume) for a in fields]
 
 
-def _scales(image: Array, spacing: Sequence[float] | None) -> Array:
+def _scales(image: Array, spacing: Sequence[float] | None) -> Steps:
     steps = np.ones(image.ndim) if spacing is None else np.asarray(spacing, float)
     if steps.shape != (image.ndim,) or not (steps > 0).all():
         raise ValueError(f"spacing must be {image.ndim} positive numbers, not {spacing!r}")
-    return np.array([0, *(steps.min() / steps), 1][-4:], image.dtype)
+    return Steps(*np.array([0, *(steps.min() / steps), 1][-4:], image.dtype))

@@ -1,8 +1,10 @@
 """The passes of the adaptive prior's solver. Its variable t is the square root of the intensity.
 
 While its weights are held, the prior is ``sum(slope |grad t|^2 + bend (Lap t)^2) / 2``. A link between
-two pixels takes the mean of their `slope` weights. ``h`` is as in `rows`.
+two pixels takes the mean of their `slope` weights.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
@@ -10,19 +12,41 @@ from numba import prange
 from .em import LEAST_COVERAGE
 from .jit import HALF, ONE, TWO, ZERO, Array, Real, band, kernel, piece, summing
 from .poisson import place
-from .rows import copy, fill
+from .rows import Steps, copy, fill
 
 _KEEP = np.float32(0.5)  # Extrapolation leaves a pixel this much of its height over the floor.
 
 
+class Maps(NamedTuple):
+    """Each may be a single row."""
+
+    coverage: Array  # K'1 over the observed pixels,
+    reach: Array  # and over the whole window.
+    floor: Array  # The least t.
+
+
+class Held(NamedTuple):
+    """The prior's weights."""
+
+    slope: Array
+    bend: Array
+    bent: Array  # bend times the Laplacian of the point that is stepped from.
+
+
+class Stride(NamedTuple):
+    momentum: Real
+    overshoot: Real
+    upper: Real  # The greatest t.
+
+
 @piece
-def _around(i: int, n: int, h: Array) -> tuple[int, int]:
+def _around(i: int, n: int, h: Steps) -> tuple[int, int]:
     """The indices before and after `i`. Past an edge that does not wrap, `i` repeats."""
-    return i - 1 if i > 0 else (n - 1 if h[3] else i), i + 1 if i + 1 < n else (0 if h[3] else i)
+    return i - 1 if i > 0 else (n - 1 if h.wraps else i), i + 1 if i + 1 < n else (0 if h.wraps else i)
 
 
 @piece
-def _pad(row: Array, h: Array, out: Array) -> None:
+def _pad(row: Array, h: Steps, out: Array) -> None:
     """`row` with a neighbour at each end."""
     n = row.size
     copy(row, out[1 : n + 1])
@@ -41,17 +65,17 @@ def _add_differences(
 
 @piece
 def _differences_row(
-    t: Array, z: int, y: int, h: Array, padded: Array, squares: Array, laplacian: Array
+    t: Array, z: int, y: int, h: Steps, padded: Array, squares: Array, laplacian: Array
 ) -> None:
     """The squared gradient, as the mean of its forward and backward forms, and the Laplacian."""
     (z0, z1), (y0, y1) = _around(z, t.shape[0], h), _around(y, t.shape[1], h)
     fill(squares, ZERO)
     fill(laplacian, ZERO)
     _pad(t[z, y], h, padded)
-    _add_differences(padded, t[z, y], padded[2:], h[2] * h[2], squares, laplacian)
-    _add_differences(t[z, y0], t[z, y], t[z, y1], h[1] * h[1], squares, laplacian)
-    if h[0]:
-        _add_differences(t[z0, y], t[z, y], t[z1, y], h[0] * h[0], squares, laplacian)
+    _add_differences(padded, t[z, y], padded[2:], h.x * h.x, squares, laplacian)
+    _add_differences(t[z, y0], t[z, y], t[z, y1], h.y * h.y, squares, laplacian)
+    if h.z:
+        _add_differences(t[z0, y], t[z, y], t[z1, y], h.z * h.z, squares, laplacian)
 
 
 @piece
@@ -61,7 +85,7 @@ def _product(a: Array, b: Array, out: Array) -> None:
 
 
 @kernel
-def derive(t: Array, bend: Array, h: Array, measuring: bool, first: Array, second: Array, parts: int) -> None:
+def derive(t: Array, bend: Array, h: Steps, measuring: bool, first: Array, second: Array, parts: int) -> None:
     """Fill `first` and `second` with ``t^2`` and ``bend Lap t``.
 
     When `measuring`, fill them with ``|grad t|^2`` and ``(Lap t)^2`` instead.
@@ -108,7 +132,7 @@ def _add_links(before: Rows, here: Rows, after: Rows, scale: Real, force: Array,
 
 @piece
 def _prior_row(
-    t: Array, w: Array, b: Array, z: int, y: int, h: Array, padded: Array, force: Array, stiffness: Array
+    t: Array, w: Array, b: Array, z: int, y: int, h: Steps, padded: Array, force: Array, stiffness: Array
 ) -> None:
     """The prior's gradient, and a bound on its slope term's curvature.
 
@@ -121,26 +145,26 @@ def _prior_row(
     for i in range(3):
         _pad(here[i], h, padded[i])
     left, right = (padded[0], padded[1], padded[2]), (padded[0, 2:], padded[1, 2:], padded[2, 2:])
-    _add_links(left, here, right, h[2] * h[2], force, stiffness)
+    _add_links(left, here, right, h.x * h.x, force, stiffness)
     _add_links(
-        (t[z, y0], w[z, y0], b[z, y0]), here, (t[z, y1], w[z, y1], b[z, y1]), h[1] * h[1], force, stiffness
+        (t[z, y0], w[z, y0], b[z, y0]), here, (t[z, y1], w[z, y1], b[z, y1]), h.y * h.y, force, stiffness
     )
-    if h[0]:
+    if h.z:
         _add_links(
             (t[z0, y], w[z0, y], b[z0, y]),
             here,
             (t[z1, y], w[z1, y], b[z1, y]),
-            h[0] * h[0],
+            h.z * h.z,
             force,
             stiffness,
         )
 
 
 @piece
-def _add_bend_stiffness(bend: Array, z: int, y: int, h: Array, padded: Array, out: Array) -> None:
+def _add_bend_stiffness(bend: Array, z: int, y: int, h: Steps, padded: Array, out: Array) -> None:
     """The sum of the magnitudes in each row of ``Lap bend Lap``."""
     (z0, z1), (y0, y1) = _around(z, bend.shape[0], h), _around(y, bend.shape[1], h)
-    kz, ky, kx = h[0] * h[0], h[1] * h[1], h[2] * h[2]
+    kz, ky, kx = h.z * h.z, h.y * h.y, h.x * h.x
     centre = TWO * (kz + ky + kx)
     _pad(bend[z, y], h, padded)
     here, right, above, below, front, back = (
@@ -158,7 +182,7 @@ def _add_bend_stiffness(bend: Array, z: int, y: int, h: Array, padded: Array, ou
 
 @piece
 def _step_row(
-    ahead: Array, ratio: Array, coverage: Array, reach: Array, stiffness: Array, force: Array
+    ahead: Array, ratio: Array, coverage: Array, reach: Steps, stiffness: Array, force: Array
 ) -> None:
     """Turn `force` into the point that a gradient step from `ahead` leads to."""
     for j in range(force.size):
@@ -168,9 +192,7 @@ def _step_row(
 
 
 @piece
-def _extrapolate_row(
-    free: Array, floor: Array, ahead: Array, stride: tuple[Real, Real, Real], t: Array, out: Array
-) -> None:
+def _extrapolate_row(free: Array, floor: Array, ahead: Array, stride: Stride, t: Array, out: Array) -> None:
     """Also turns `free` into the step that `t` took."""
     momentum, overshoot, upper = stride
     for j in range(t.size):
@@ -194,23 +216,20 @@ def descend(
     t: Array,
     ahead: Array,
     ratio: Array,
-    maps: tuple[Array, Array, Array],
-    prior: tuple[Array, Array, Array],
-    h: Array,
-    scalars: tuple[Real, Real, Real],
+    maps: Maps,
+    prior: Held,
+    h: Steps,
+    stride: Stride,
     window: Array,
     sums: Array,
     parts: int,
 ) -> None:
     """Step from `ahead` into `t`. `ratio` holds ``K'(f / Ku)``, and receives the next point to step from.
 
-    `maps` holds K'1 over the observed pixels, the same over the window, and the least t. `prior` holds
-    slope, bend and ``bend Lap ahead``, and `scalars` the momentum, the overshoot and the greatest t.
     `sums` gets the squared distance that each row moved inside `window`.
     """
-    coverage, reach, floor = maps
-    slope, bend, bent = prior
-    momentum, overshoot, upper = scalars
+    coverage, reach, floor = maps.coverage, maps.reach, maps.floor
+    slope, bend, bent = prior.slope, prior.bend, prior.bent
     nz, ny, nx = t.shape
     for part in prange(parts):
         padded, force, stiffness = (
@@ -218,7 +237,6 @@ def descend(
             np.empty(nx, t.dtype),
             np.empty(nx, t.dtype),
         )
-        stride = (momentum, overshoot, upper)
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
             _prior_row(ahead, slope, bent, z, y, h, padded, force, stiffness)

@@ -1,9 +1,10 @@
-"""The fused passes of the default solver, and Richardson-Lucy's.
+"""The fused passes of the named priors' solver, and Richardson-Lucy's.
 
-With ``curved=None`` the solver's variable t is the intensity, and its dual field ``p`` belongs to the
-gradient: that is TV, and Numba then compiles none of the rest. Otherwise t is the intensity's square
-root, and ``curved`` says whether ``p`` belongs to its Hessian or to its gradient.
+Without a `Root`, the solver's variable t is the intensity, and its dual field ``p`` belongs to the
+gradient: that is TV, and Numba then compiles none of the rest.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import prange
@@ -11,34 +12,54 @@ from numba import prange
 from .hessian import ascend_hessian_row, hessian_divergence_row
 from .jit import HALF, ONE, ZERO, Array, Real, band, kernel, piece, summing
 from .poisson import place
-from .rows import after, ascend_gradient_row, before, copy, divergence_row
+from .rows import Steps, after, ascend_gradient_row, before, copy, divergence_row
 
-Curved = bool | None
 Span = tuple[int, int]  # The first row of a pass and how many follow, wrapping round the grid.
 
 # Pixels that the data hardly see take the step of one seen this much.
 LEAST_COVERAGE = np.float32(0.125)
 
 
-@piece
-def _intensity(t: Real, curved: Curved) -> Real:
-    return t if curved is None else t * t
+class Root(NamedTuple):
+    """Says that t is the intensity's square root."""
+
+    curved: bool  # Whether p belongs to its Hessian, and not to its gradient.
+
+
+class State(NamedTuple):
+    t: Array
+    ahead: Array  # The extrapolated point, y.
+    target: Array  # Where the data's step from there leads.
+    tau: Array  # Each pixel's step length.
+    trial: Array  # What the dual field is shown.
+
+
+class Momentum(NamedTuple):
+    beta: Real
+    omega: Real
+    keep: Real  # Extrapolation leaves a pixel this share of its height
+    least: Real  # over this floor.
 
 
 @piece
-def _pull_row(p: Array, curved: Curved, z: int, y: int, h: Array, work: Array) -> None:
+def _intensity(t: Real, root: Root | None) -> Real:
+    return t if root is None else t * t
+
+
+@piece
+def _pull_row(p: Array, root: Root | None, z: int, y: int, h: Steps, work: Array) -> None:
     """The prior's force, ``div p``, into ``work[0]``."""
-    if curved is not None and curved:
+    if root is not None and root.curved:
         hessian_divergence_row(p, z, y, h, work[0], work[1])
     else:
         divergence_row(p, z, y, h, work[0])
 
 
 @piece
-def _em_row(ahead: Array, coverage: Array, curved: Curved, target: Array, tau: Array) -> None:
+def _em_row(ahead: Array, coverage: Array, root: Root | None, target: Array, tau: Array) -> None:
     for j in range(tau.size):
         reach = ONE / max(coverage[j], target[j], LEAST_COVERAGE)
-        if curved is None:
+        if root is None:
             tau[j] = ahead[j] * reach
         else:  # The same step, for the square root.
             reach *= HALF
@@ -56,11 +77,11 @@ def _trial_row(
 
 @kernel
 def predict(
-    state: tuple[Array, ...],
+    state: State,
     coverage: Array,
     p: Array,
-    h: Array,
-    curved: Curved,
+    h: Steps,
+    root: Root | None,
     bounds: tuple[Real, Real],
     lag: Real,
     first: bool,
@@ -73,7 +94,7 @@ def predict(
     the EM step from y and setting that step's length tau.
     """
     lower, upper = bounds
-    t, ahead, target, tau, trial = state
+    t, ahead, target, tau, trial = state.t, state.ahead, state.target, state.tau, state.trial
     nz, ny, nx = t.shape
     start, count = span
     for part in prange(parts):
@@ -81,19 +102,19 @@ def predict(
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
             if first:
-                _em_row(ahead[z, y], coverage[place(coverage, z, y)], curved, target[z, y], tau[z, y])
-            _pull_row(p, curved, z, y, h, work)
+                _em_row(ahead[z, y], coverage[place(coverage, z, y)], root, target[z, y], tau[z, y])
+            _pull_row(p, root, z, y, h, work)
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], lag, lower, upper, trial[z, y])
 
 
 @piece
-def _inertia_row(tau: Array, curved: Curved, z: int, y: int, size: Real, out: Array) -> None:
+def _inertia_row(tau: Array, root: Root | None, z: int, y: int, size: Real, out: Array) -> None:
     """One over each pixel's dual step, from the longest primal steps on its stencil."""
     nz, ny, nx = tau.shape
     here, below, behind = tau[z, y], tau[z, after(y, ny)], tau[after(z, nz), y]
     copy(here[1:], out[: nx - 1])
     out[nx - 1] = here[0]
-    if curved is not None and curved:
+    if root is not None and root.curved:
         above, in_front, rest = tau[z, before(y, ny)], tau[before(z, nz), y], out[1:]
         for j in range(nx - 1):
             rest[j] = max(rest[j], here[j])
@@ -105,10 +126,10 @@ def _inertia_row(tau: Array, curved: Curved, z: int, y: int, size: Real, out: Ar
 
 @kernel
 def ascend(
-    state: tuple[Array, ...],
+    state: State,
     p: Array,
-    h: Array,
-    curved: Curved,
+    h: Steps,
+    root: Root | None,
     size: Real,
     give: Real,
     weight: Real,
@@ -116,31 +137,31 @@ def ascend(
     parts: int,
 ) -> None:
     """A projected step of `p` up the trial's differences; `give` rounds the prior's corner (Huber)."""
-    tau, trial = state[3], state[4]
+    tau, trial = state.tau, state.trial
     components, nz, ny, nx = p.shape
     start, count = span
     for part in prange(parts):
         inertia, work = np.empty(nx, p.dtype), np.empty((components + 1, nx), p.dtype)
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
-            _inertia_row(tau, curved, z, y, size, inertia)
-            if curved is not None and curved:
+            _inertia_row(tau, root, z, y, size, inertia)
+            if root is not None and root.curved:
                 ascend_hessian_row(trial, z, y, h, inertia, give, weight, p, work)
             else:
                 ascend_gradient_row(trial, z, y, h, inertia, give, weight, p, work[0])
 
 
 @summing
-def _distance(new: Array, old: Array, curved: Curved) -> Real:
+def _distance(new: Array, old: Array, root: Root | None) -> Real:
     result = new.dtype.type(0)
     for j in range(new.size):
-        moved = _intensity(new[j], curved) - _intensity(old[j], curved)
+        moved = _intensity(new[j], root) - _intensity(old[j], root)
         result += moved * moved
     return result
 
 
 @piece
-def _extrapolate_row(new: Array, t: Array, ahead: Array, momentum: tuple[Real, ...]) -> None:
+def _extrapolate_row(new: Array, t: Array, ahead: Array, momentum: Momentum) -> None:
     beta, omega, keep, least = momentum
     for j in range(t.size):
         free = new[j] + beta * (new[j] - t[j]) + omega * (new[j] - ahead[j])
@@ -149,19 +170,19 @@ def _extrapolate_row(new: Array, t: Array, ahead: Array, momentum: tuple[Real, .
 
 
 @piece
-def _intensity_row(t: Array, curved: Curved, out: Array) -> None:
+def _intensity_row(t: Array, root: Root | None, out: Array) -> None:
     for j in range(out.size):
-        out[j] = _intensity(t[j], curved)
+        out[j] = _intensity(t[j], root)
 
 
 @kernel
 def advance(
-    state: tuple[Array, ...],
+    state: State,
     p: Array,
-    h: Array,
-    curved: Curved,
+    h: Steps,
+    root: Root | None,
     bounds: tuple[Real, Real],
-    momentum: tuple[Real, Real, Real, Real],
+    momentum: Momentum,
     window: Array,
     sums: Array,
     span: Span,
@@ -173,8 +194,7 @@ def advance(
     start and a stop for each axis.
     """
     lower, upper = bounds
-    beta, omega, keep, least = momentum
-    t, ahead, target, tau = state[0], state[1], state[2], state[3]
+    t, ahead, target, tau = state.t, state.ahead, state.target, state.tau
     nz, ny, nx = t.shape
     left, right = window[2, 0], window[2, 1]
     start, count = span
@@ -182,12 +202,12 @@ def advance(
         work = np.empty((2, nx), t.dtype)
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
-            _pull_row(p, curved, z, y, h, work)
+            _pull_row(p, root, z, y, h, work)
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], t.dtype.type(0), lower, upper, work[1])
             inside = window[0, 0] <= z < window[0, 1] and window[1, 0] <= y < window[1, 1]
-            sums[z, y] = _distance(work[1, left:right], t[z, y, left:right], curved) if inside else 0
-            _extrapolate_row(work[1], t[z, y], ahead[z, y], (beta, omega, keep, least))
-            _intensity_row(ahead[z, y], curved, target[z, y])
+            sums[z, y] = _distance(work[1, left:right], t[z, y, left:right], root) if inside else 0
+            _extrapolate_row(work[1], t[z, y], ahead[z, y], momentum)
+            _intensity_row(ahead[z, y], root, target[z, y])
 
 
 @piece

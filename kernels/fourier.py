@@ -6,7 +6,7 @@ shape (x frequency, z, y). Each (z, y) slab then goes forward, through the filte
 is in cache. Complex numbers are pairs of reals.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
@@ -16,7 +16,22 @@ from .poisson import place, ratio_row
 from .rows import fill
 from .simd import butterfly, call, prefetch
 
-Data = tuple[Array, Array, Real, Array]  # Counts, background, floor, and the window's ends.
+
+class Data(NamedTuple):
+    counts: Array
+    background: Array
+    floor: Real
+    window: Array  # A start and a stop for each axis.
+
+
+class Action(NamedTuple):
+    """As `_filter_slab` takes them."""
+
+    mode: int
+    a: Real
+    b: Real
+    c: Real
+
 
 X_FORWARD, X_BACK, Y_FORWARD, Y_BACK, Z_FORWARD, Z_BACK = range(6)
 MULTIPLY, CONJUGATE, DIVIDE, STORE, BACK_PROJECT = range(5)
@@ -137,9 +152,12 @@ def _filter_slab(
 
 @inlined
 def _rows_ratio(
-    spectrum: Array, start: int, plans: Array, work: Array, data: Data, z: int, y: int, v: Array
+    spectrum: Array, start: int, plans: Array, work: Array, data: tuple[Any, ...], z: int, y: int, v: Array
 ) -> None:
-    """Take rows back into `v`, form ``f / (v + b)`` and take them forward again."""
+    """Take rows back into `v`, form ``f / (v + b)`` and take them forward again.
+
+    `data` is a plain tuple of the fields of `Data`: Numba cannot take a named one of arrays into ``prange``.
+    """
     f, b, floor, window = data
     if window[0, 0] <= z < window[0, 1] and window[1, 0] < y + len(v) and y < window[1, 1]:
         _rows_back(spectrum, start, plans, work, v)
@@ -155,21 +173,21 @@ def _rows_ratio(
 def fourier_filter(
     u: Array,
     response: Array,
-    action: tuple[int, Real, Real, Real],
+    action: Action,
     data: Data,
     plans: Array,
     spectrum: Array,
     out: Array,
     parts: int,
 ) -> None:
-    """Filter `u` into `out`, which may be `u`. `action` holds `_filter_slab`'s mode, a, b and c.
+    """Filter `u` into `out`, which may be `u`.
 
     The mode `BACK_PROJECT` gives ``K'(f / (Ku + b))`` without ever storing the image in between.
     `spectrum` is scratch: a row for each slab, made of nz planes of whole cache lines, each with
     room for ny + 1 numbers.
     """
-    mode, a, b, c = action
-    counts, background, floor, window = data
+    mode, a, b, c = action.mode, action.a, action.b, action.c
+    counts, background, floor, window = data.counts, data.background, data.floor, data.window
     nz, ny, nx = u.shape
     groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
     stages = 5 if mode == BACK_PROJECT else 3

@@ -7,22 +7,22 @@ pixel's vector has the length of its Hessian's Frobenius norm.
 import numpy as np
 
 from .jit import TWO, ZERO, Array, Real, inlined, piece
-from .rows import add_difference, after, before, difference, fill, forward_x, link, projection
+from .rows import Steps, add_difference, after, before, difference, fill, forward_x, link, projection
 
 
 @piece
-def _add_second_x(row: Array, h: Array, scale: Real, out: Array) -> None:
-    last, k = row.size - 1, scale * h[2] * h[2]
+def _add_second_x(row: Array, h: Steps, scale: Real, out: Array) -> None:
+    last, k = row.size - 1, scale * h.x * h.x
     centre, right, inner = row[1:], row[2:], out[1:]
     for j in range(last - 1):
         inner[j] += k * (row[j] - TWO * centre[j] + right[j])
-    across = h[3] * (row[last] - row[0])
+    across = h.wraps * (row[last] - row[0])
     out[0] += k * (row[1] - row[0] + across)
     out[last] += k * (row[last - 1] - row[last] - across)
 
 
 @piece
-def _add_second(u: Array, z: int, y: int, axis: int, h: Array, scale: Real, out: Array) -> None:
+def _add_second(u: Array, z: int, y: int, axis: int, h: Steps, scale: Real, out: Array) -> None:
     n, i = u.shape[axis], y if axis else z
     below, above = before(i, n), after(i, n)
     a, b, c = u[z, below] if axis else u[below, y], u[z, y], u[z, above] if axis else u[above, y]
@@ -32,7 +32,7 @@ def _add_second(u: Array, z: int, y: int, axis: int, h: Array, scale: Real, out:
 
 
 @inlined
-def _hessian_row(u: Array, z: int, y: int, h: Array, out: Array, work: Array) -> None:
+def _hessian_row(u: Array, z: int, y: int, h: Steps, out: Array, work: Array) -> None:
     nz, ny, _ = u.shape
     one, root = u.dtype.type(1), u.dtype.type(np.sqrt(2.0))
     z1, y1, hz, hy = after(z, nz), after(y, ny), link(h, 0, z, nz), link(h, 1, y, ny)
@@ -53,7 +53,7 @@ def _hessian_row(u: Array, z: int, y: int, h: Array, out: Array, work: Array) ->
 
 @piece
 def ascend_hessian_row(
-    u: Array, z: int, y: int, h: Array, inertia: Array, give: Real, radius: Real, p: Array, work: Array
+    u: Array, z: int, y: int, h: Steps, inertia: Array, give: Real, radius: Real, p: Array, work: Array
 ) -> None:
     """As `ascend_gradient_row`, for the Hessian. `work` has a row more than `p` has components."""
     components = p.shape[0]
@@ -75,19 +75,19 @@ def ascend_hessian_row(
 
 
 @piece
-def hessian_divergence_row(p: Array, z: int, y: int, h: Array, out: Array, work: Array) -> None:
+def hessian_divergence_row(p: Array, z: int, y: int, h: Steps, out: Array, work: Array) -> None:
     """Minus the adjoint of the Hessian, for a field that is zero on links that are cut."""
     components, nz, ny, nx = p.shape
     minus, root = p.dtype.type(-1), p.dtype.type(-np.sqrt(2.0))
     z0, y0 = before(z, nz), before(y, ny)
-    difference(p[2, z, y], p[2, z, y0], root * h[1], work)
+    difference(p[2, z, y], p[2, z, y0], root * h.y, work)
     if components == 6:
-        add_difference(p[4, z, y], p[4, z0, y], root * h[0], work)
-    out[0] = h[2] * (work[0] - work[nx - 1])
-    difference(work[1:], work, h[2], out[1:])
+        add_difference(p[4, z, y], p[4, z0, y], root * h.z, work)
+    out[0] = h.x * (work[0] - work[nx - 1])
+    difference(work[1:], work, h.x, out[1:])
     _add_second_x(p[0, z, y], h, minus, out)
     _add_second(p[1], z, y, np.int64(1), h, minus, out)
     if components == 6:
         _add_second(p[3], z, y, np.int64(0), h, minus, out)
-        add_difference(p[5, z, y], p[5, z, y0], root * h[0] * h[1], out)
-        add_difference(p[5, z0, y0], p[5, z0, y], root * h[0] * h[1], out)
+        add_difference(p[5, z, y], p[5, z, y0], root * h.z * h.y, out)
+        add_difference(p[5, z0, y0], p[5, z0, y], root * h.z * h.y, out)

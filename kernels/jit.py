@@ -9,6 +9,7 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
+import numba
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
@@ -25,11 +26,19 @@ TINY = np.float32(1e-30)
 # Of fast maths, only fused multiply-adds: NaN must stay visible, and the serial and threaded builds
 # must round alike.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_PUBLIC = ("nogil", "error_model", "fastmath")
+_PIECE = {"_nrt": False, "no_cpython_wrapper": True}
+
+
+def _known(flags: dict[str, Any]) -> dict[str, Any]:
+    """Less the private flags that this Numba lacks. They only save time."""
+    options = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {name: on for name, on in flags.items() if name in _PUBLIC or hasattr(options, name)}
 
 
 def piece(function: Callable[..., Any], **flags: Any) -> Any:
     """Compile a function for kernels to call, without reference counts or a Python entry."""
-    return njit(function, _nrt=False, no_cpython_wrapper=True, **_FLAGS | flags)
+    return njit(function, **_known(_PIECE | _FLAGS | flags))
 
 
 def summing(function: Callable[..., Any]) -> Any:
@@ -39,7 +48,7 @@ def summing(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """As `piece`, but pasted into its callers: LLVM redoes a piece for each level that calls it."""
-    return njit(function, inline="always", **_FLAGS)
+    return njit(function, inline="always", **_known(_FLAGS))
 
 
 class kernel:
@@ -51,10 +60,8 @@ class kernel:
     def __init__(self, function: Any) -> None:
         twin = FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ = f"{function.__qualname__}_serial"
-        self.threaded = njit(function, parallel=True, **_FLAGS)
-        self.serial = njit(twin, **_FLAGS)
-        cache.enable(self.threaded)
-        cache.enable(self.serial)
+        self.threaded = cache.compiled(function, parallel=True, **_known(_FLAGS))
+        self.serial = cache.compiled(twin, **_known(_FLAGS))
 
     def __call__(self, *arguments: Any) -> Any:
         parts = threads.parts()

@@ -8,7 +8,7 @@ from numba import prange
 
 from .jit import ONE, TWO, ZERO, Array, Real, band, kernel, piece, summing, total
 from .poisson import place
-from .rows import ascend_gradient_row, divergence_row, fill
+from .rows import Steps, ascend_gradient_row, divergence_row, fill
 
 
 @piece
@@ -19,7 +19,7 @@ def _gradient_row(coverage: Array, div: Array, last_div: Array, g: Array) -> Non
 
 
 @kernel
-def lagrangian_gradient(coverage: Array, b: Array, h: Array, last_div: Array, g: Array, parts: int) -> None:
+def lagrangian_gradient(coverage: Array, b: Array, h: Steps, last_div: Array, g: Array, parts: int) -> None:
     """Turn ``g = K'(f / Ku)`` into ``K'(1 - f / Ku) - div(2 b - last b)``, and keep ``div b``."""
     nz, ny, nx = g.shape
     for part in prange(parts):
@@ -74,7 +74,7 @@ def feasible_step(r: Array, lower: Real, upper: Real, u: Array, parts: int) -> f
 
 
 @kernel
-def shrink_multiplier(u: Array, alpha: Real, weight: Real, h: Array, b: Array, parts: int) -> None:
+def shrink_multiplier(u: Array, alpha: Real, weight: Real, h: Steps, b: Array, parts: int) -> None:
     """The d and p updates in one: ``b = b + alpha grad u``, projected on the ball of radius `weight`."""
     nz, ny, nx = u.shape
     for part in prange(parts):

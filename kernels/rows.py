@@ -1,12 +1,22 @@
 """Differences and projections on one row: the pieces that the fused kernels are built from.
 
-``h`` holds the scale of a difference along z, y and x, then 1 if differences wrap round the grid's
-edge or 0 if they stop there. Loops run over shifted views, which is what lets them vectorise.
+Loops run over shifted views, which is what lets them vectorise.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import TINY, ZERO, Array, Real, inlined, piece
+
+
+class Steps(NamedTuple):
+    """The scale of a difference along each axis."""
+
+    z: Real
+    y: Real
+    x: Real
+    wraps: Real  # 1 if differences wrap round the grid's edge, and 0 if they stop there.
 
 
 @piece
@@ -32,9 +42,9 @@ def before(i: int, n: int) -> int:
 
 
 @inlined
-def link(h: Array, axis: int, i: int, n: int) -> Real:
+def link(h: Steps, axis: int, i: int, n: int) -> Real:
     """The scale of the difference from index `i` to the next."""
-    return h[axis] if i + 1 < n else h[axis] * h[3]
+    return h[axis] if i + 1 < n else h[axis] * h.wraps
 
 
 @piece
@@ -50,14 +60,14 @@ def add_difference(a: Array, b: Array, scale: Real, out: Array) -> None:
 
 
 @piece
-def forward_x(row: Array, h: Array, out: Array) -> None:
+def forward_x(row: Array, h: Steps, out: Array) -> None:
     last = row.size - 1
-    difference(row[1:], row, h[2], out[:last])
-    out[last] = h[2] * h[3] * (row[0] - row[last])
+    difference(row[1:], row, h.x, out[:last])
+    out[last] = h.x * h.wraps * (row[0] - row[last])
 
 
 @piece
-def gradient_row(u: Array, z: int, y: int, h: Array, out: Array) -> None:
+def gradient_row(u: Array, z: int, y: int, h: Steps, out: Array) -> None:
     """Forward differences of row (z, y), one component to a row of `out`, x last."""
     nz, ny, _ = u.shape
     components = out.shape[0]
@@ -68,17 +78,17 @@ def gradient_row(u: Array, z: int, y: int, h: Array, out: Array) -> None:
 
 
 @piece
-def divergence_row(p: Array, z: int, y: int, h: Array, out: Array) -> None:
+def divergence_row(p: Array, z: int, y: int, h: Steps, out: Array) -> None:
     """Minus the adjoint of the gradient, for a field that is zero on links that are cut."""
     components, nz, ny, nx = p.shape
     px, py, above = p[components - 1, z, y], p[components - 2, z, y], p[components - 2, z, before(y, ny)]
-    hy, hx = h[1], h[2]
+    hy, hx = h.y, h.x
     out[0] = hx * (px[0] - px[nx - 1]) + hy * (py[0] - above[0])
     right, py, above, rest = px[1:], py[1:], above[1:], out[1:]
     for j in range(nx - 1):
         rest[j] = hx * (right[j] - px[j]) + hy * (py[j] - above[j])
     if components == 3:
-        add_difference(p[0, z, y], p[0, before(z, nz), y], h[0], out)
+        add_difference(p[0, z, y], p[0, before(z, nz), y], h.z, out)
 
 
 @piece
@@ -101,15 +111,15 @@ def projection(squares: Real, divisor: Real, radius: Real) -> Real:
 
 @piece
 def ascend_gradient_row(
-    u: Array, z: int, y: int, h: Array, inertia: Array, give: Real, radius: Real, p: Array, right: Array
+    u: Array, z: int, y: int, h: Steps, inertia: Array, give: Real, radius: Real, p: Array, right: Array
 ) -> None:
     """``p = (inertia p + grad u) / (inertia + give)``, projected on the ball of `radius`."""
     components, nz, ny, nx = p.shape
     here, below, behind = u[z, y], u[z, after(y, ny)], u[after(z, nz), y]
-    hz, hy, hx = link(h, 0, z, nz), link(h, 1, y, ny), h[2]
+    hz, hy, hx = link(h, 0, z, nz), link(h, 1, y, ny), h.x
     pz, py, px = p[0, z, y], p[components - 2, z, y], p[components - 1, z, y]
     copy(here[1:], right[: nx - 1])
-    right[nx - 1] = here[0] if h[3] else here[nx - 1]
+    right[nx - 1] = here[0] if h.wraps else here[nx - 1]
     if components == 2:
         for j in range(nx):
             a = inertia[j] * px[j] + hx * (right[j] - here[j])

@@ -1,126 +1,40 @@
-"""The few things that Numba's loops cannot say, written as LLVM IR for any processor.
+"""The guard round `intrinsics`, which leans on Numba's insides: without those, plain loops stand in.
 
-Positions are flat indices into C-contiguous arrays.
+Fourier filters have no such twin, and run as whole-array plans unless `AVAILABLE`.
 """
 
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+import numba
+
+from .jit import Array, piece
+
+__all__ = ["AVAILABLE", "add_in_any_order", "butterfly", "call", "prefetch", "weighted_sum"]
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
-    return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
+def _plain_add(total: float, term: float) -> float:
+    return total + term
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(cgutils.int32_t, len(lanes)), lanes))
+def _plain_weighted_sum(lanes: int) -> Any:
+    def apply(source: Array, starts: Array, weights: Array, add: bool, j: int, out: Array) -> None:
+        for at in range(j, j + lanes):
+            total = out[at] if add else out.dtype.type(0)
+            for k in range(starts.size):
+                total += weights[k] * source.flat[starts[k] + at]
+            out[at] = total
+
+    return numba.njit(apply)
 
 
-@intrinsic
-def call(typing: Any, function: Any, a: Any, b: Any, c: Any) -> Any:
-    """Call the C function ``void function(a, b, c)``; all four are addresses."""
+try:
+    from .intrinsics import add_in_any_order, butterfly, call, prefetch, weighted_sum
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3)
-        pointers = [builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[1:]]
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), pointers)
+    AVAILABLE = not numba.config.DISABLE_JIT
+except (ImportError, AttributeError):
+    AVAILABLE = False
 
-    return types.void(function, a, b, c), build
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, position: Any) -> Any:
-    """Start loading a cache line. A position past the array's end is harmless."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + [cgutils.int32_t] * 3)
-        address = builder.bitcast(
-            _pointer(context, builder, array, values[0], values[1], 1), cgutils.voidptr_t
-        )
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # Read, keep, data.
-
-    return types.void(array, types.intp), build
-
-
-@intrinsic
-def add_in_any_order(typing: Any, total: Any, term: Any) -> Any:
-    """``total + term`` in float64. A loop of these vectorises, and its other arithmetic stays as written."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(*values, flags=["reassoc", "nsz"])
-
-    return types.float64(types.float64, types.float64), build
-
-
-def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any:
-    """Make ``f(source, start, step, out, start, step)``, which turns one vector v into another.
-
-    v is read in `reads` evenly spaced parts. Lane ``(i, sign, j)`` of the result is
-    ``v[i] + sign * v[j]``, and the result is written in `writes` evenly spaced parts.
-    """
-    first, signs, second = (list(column) for column in zip(*lanes, strict=True))
-
-    @intrinsic
-    def apply(
-        typing: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
-    ) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            def part(kind: Any, where: Any, index: int, count: int) -> Any:
-                array, at, gap = where
-                position = builder.add(at, builder.mul(gap, gap.type(index)))
-                return _pointer(context, builder, kind, array, position, len(lanes) // count)
-
-            v = [builder.load(part(source, values[:3], i, reads), align=4) for i in range(reads)]
-            while len(v) > 2:
-                v = [
-                    _shuffle(builder, a, b, list(range(2 * a.type.count)))
-                    for a, b in zip(v[::2], v[1::2], strict=True)
-                ]
-            left, right = _shuffle(builder, v[0], v[1], first), _shuffle(builder, v[0], v[1], second)
-            signed = builder.fmul(
-                right, ir.Constant(right.type, [float(s) for s in signs]), flags=["contract"]
-            )
-            result, width = builder.fadd(left, signed, flags=["contract"]), len(lanes) // writes
-            for i in range(writes):
-                chunk = _shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
-                builder.store(chunk, part(out, values[3:], i, writes), align=4)
-
-        return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
-
-    return apply
-
-
-def weighted_sum(lanes: int) -> Any:
-    """Make ``f(source, starts, weights, add, j, out)``, which keeps `lanes` sums in registers.
-
-    It sets ``out[j:][:lanes]`` to the sum of ``weights[k] * source[starts[k] + j:][:lanes]``, added
-    to what was there if `add`.
-    """
-
-    @intrinsic
-    def apply(typing: Any, source: Any, starts: Any, weights: Any, add: Any, j: Any, out: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            offsets = context.make_array(starts)(context, builder, values[1])
-            target = _pointer(context, builder, out, values[5], values[4], lanes)
-            sums = cgutils.alloca_once_value(builder, ir.Constant(target.type.pointee, None))
-            with builder.if_then(values[3]):
-                builder.store(builder.load(target, align=4), sums)
-            with cgutils.for_range(builder, offsets.nitems) as loop:
-                at = builder.add(builder.load(builder.gep(offsets.data, [loop.index])), values[4])
-                row = builder.load(_pointer(context, builder, source, values[0], at, lanes), align=4)
-                weight = builder.load(_pointer(context, builder, weights, values[2], loop.index, 1), align=4)
-                product = builder.fmul(
-                    row, _shuffle(builder, weight, weight, [0] * lanes), flags=["contract"]
-                )
-                builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
-            builder.store(builder.load(sums), target, align=4)
-
-        return types.void(source, starts, weights, types.boolean, types.intp, out), build
-
-    return apply
+if not AVAILABLE:
+    add_in_any_order, weighted_sum = piece(_plain_add), _plain_weighted_sum  # type: ignore[assignment]
+    call = prefetch = None
+    butterfly = lambda reads, lanes, writes: None  # noqa: E731

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numba
 
+from . import host
 from .pace import Pace
 
 # Long enough to bridge the Python between two kernels, short enough to yield to another process.
@@ -50,14 +51,16 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _quota(root: Path = Path("/sys/fs/cgroup")) -> float:
-    """The container's CPU quota in cores, from cgroup v2 or v1."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
-            if quota > 0:
-                return quota / period
-    return math.inf
+def _quota(root: Path = Path("/")) -> float:
+    """The least CPU quota, in cores, of a container or a batch job."""
+    least = math.inf
+    for folder in host.cgroups("cpu", root):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0:
+                    least = min(least, quota / period)
+    return least
 
 
 def available() -> int:
@@ -72,13 +75,17 @@ def available() -> int:
 
 def _start_pool() -> None:
     """Start Numba's threads with a short spin, which GNU OpenMP reads once, as it loads."""
-    if _layer() or {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys():
+    if _layer():
         return
-    os.environ["GOMP_SPINCOUNT"] = _SPINS
+    ours = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
+    if ours:
+        os.environ["GOMP_SPINCOUNT"] = _SPINS
     try:
-        numba.get_num_threads()
+        with host.left_as_it_was():
+            numba.get_num_threads()
     finally:
-        del os.environ["GOMP_SPINCOUNT"]
+        if ours:
+            del os.environ["GOMP_SPINCOUNT"]
 
 
 def parts() -> int:

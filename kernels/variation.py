@@ -4,13 +4,13 @@ import numpy as np
 from numba import prange
 
 from .jit import ONE, TINY, ZERO, Array, Real, band, kernel, piece
-from .rows import copy, divergence_row, gradient_row, norm_row
+from .rows import Steps, copy, divergence_row, gradient_row, norm_row
 
 CHAMBOLLE_STEP = 0.248  # In 2D, just under the limit of 2 / |grad|^2.
 
 
 @kernel
-def gradient(u: Array, h: Array, out: Array, parts: int) -> None:
+def gradient(u: Array, h: Steps, out: Array, parts: int) -> None:
     components, nz, ny, nx = out.shape
     for part in prange(parts):
         g = np.empty((components, nx), u.dtype)
@@ -21,7 +21,7 @@ def gradient(u: Array, h: Array, out: Array, parts: int) -> None:
 
 
 @kernel
-def divergence(p: Array, h: Array, out: Array, parts: int) -> None:
+def divergence(p: Array, h: Steps, out: Array, parts: int) -> None:
     nz, ny, _ = out.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
@@ -51,7 +51,7 @@ def shrink(s: Array, threshold: Real, out: Array, parts: int) -> None:
 
 
 @piece
-def _denoised_row(f: Array, weight: Real, p: Array, z: int, y: int, h: Array, out: Array) -> None:
+def _denoised_row(f: Array, weight: Real, p: Array, z: int, y: int, h: Steps, out: Array) -> None:
     """``out = f + weight div p``."""
     noisy, result = f[z, y], out[z, y]
     divergence_row(p, z, y, h, result)
@@ -72,9 +72,9 @@ def _chambolle_row(p: Array, z: int, y: int, g: Array, step: Real, scale: Array)
 
 
 @kernel
-def chambolle(f: Array, weight: Real, steps: int, h: Array, p: Array, out: Array, parts: int) -> None:
+def chambolle(f: Array, weight: Real, steps: int, h: Steps, p: Array, out: Array, parts: int) -> None:
     components, nz, ny, nx = p.shape
-    step = f.dtype.type(CHAMBOLLE_STEP * 2 / max(2.0, h[0] ** 2 + h[1] ** 2 + h[2] ** 2) / weight)
+    step = f.dtype.type(CHAMBOLLE_STEP * 2 / max(2.0, h.z**2 + h.y**2 + h.x**2) / weight)
     for done in range(steps + 1):
         for part in prange(parts):
             for row in range(*band(part, parts, nz * ny)):

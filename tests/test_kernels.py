@@ -75,7 +75,7 @@ def test_hessian_and_its_adjoint(rng, shape, wrap):
     u, spacing = rng.normal(size=shape), (3, 1, 2)[-len(shape) :]
     volume = u.reshape(-1, *shape[-2:])
     p, adjoint = np.zeros((3 * len(shape) - 3, *volume.shape)), np.empty_like(volume)
-    hessian_and_adjoint(volume, np.r_[0, naive.scales(u.ndim, spacing), wrap][-4:], p, adjoint)
+    hessian_and_adjoint(volume, rows.Steps(*np.r_[0, naive.scales(u.ndim, spacing), wrap][-4:]), p, adjoint)
     dense = naive.matrix(lambda x: naive.hessian(x, spacing, wrap), shape)
     assert_allclose(naive.length(p).reshape(shape), naive.length(naive.hessian(u, spacing, wrap)))
     assert_allclose(-adjoint.ravel(), dense.T @ dense @ u.ravel(), atol=1e-10)
@@ -120,16 +120,16 @@ def test_hot_loops_vectorise():
         np.ones((2, 1, 2, 8), "f4"),
         np.float32(1),
     )
-    taps = np.ones((1, 1), "f4")
+    taps, h = np.ones((1, 1), "f4"), rows.Steps(one, one, one, one)
     calls = {
         poisson.ratio_row: (row, row, one, row),
         poisson._secant_row: (row, row, one, row, row),
         newton._step_row: (row, one, one, one, row),
-        rows.divergence_row: (field, 0, 0, row, row),
-        rows.ascend_gradient_row: (volume, 0, 0, row, row, one, one, field, row),
+        rows.divergence_row: (field, 0, 0, h, row),
+        rows.ascend_gradient_row: (volume, 0, 0, h, row, one, one, field, row),
         em._em_row: (row, row, None, row, row),
         em._trial_row: (row, row, row, row, one, one, one, row),
-        em._extrapolate_row: (row, row, row, (one,) * 4),
+        em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
         adaptive._add_links: ((row,) * 3,) * 3 + (one, row, row),
         adaptive._step_row: (row,) * 6,
         convolve._convolve_row: (
@@ -158,11 +158,14 @@ def test_hot_loops_vectorise():
         ({"cpu.max": "max 100000"}, np.inf),
         ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 0.5),
         ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, np.inf),
+        ({"slurm/job/cpu.max": "400000 100000", "slurm/cpu.max": "300000 100000"}, 3),
+        ({"cpu/old/cpu.cfs_quota_us": "200000", "cpu/old/cpu.cfs_period_us": "100000"}, 2),
     ],
 )
 def test_container_quota(tmp_path, files, cores):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/old\n0::/slurm/job\n"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert threads._quota(tmp_path) == cores
 
@@ -179,9 +182,9 @@ def test_a_step_of_the_adaptive_prior(rng, shape, wrap):
     links = [np.moveaxis(naive.forward(ahead, a, wrap) ** 2 * k * k, a, 0) for a, k in enumerate(h)]
     squares = sum(np.moveaxis(link + np.roll(link, 1, 0), 0, a) / 2 for a, link in enumerate(links))
     first, bent = np.empty((2, *shape))
-    adaptive.derive(ahead, bend, np.r_[h, wrap], True, first, bent)
+    adaptive.derive(ahead, bend, rows.Steps(*np.r_[h, wrap]), True, first, bent)
     assert_allclose([first, bent], [squares, laplacian(ahead, h, wrap) ** 2], atol=1e-12)
-    adaptive.derive(ahead, bend, np.r_[h, wrap], False, first, bent)
+    adaptive.derive(ahead, bend, rows.Steps(*np.r_[h, wrap]), False, first, bent)
     assert_allclose([first, bent], [ahead**2, bend * laplacian(ahead, h, wrap)], atol=1e-12)
 
     def prior_gradient(u):
@@ -192,9 +195,17 @@ def test_a_step_of_the_adaptive_prior(rng, shape, wrap):
 
     gradient = 2 * ahead * (coverage - ratio) + prior_gradient(ahead)
     new, further, sums, floor = t.copy(), ratio.copy(), np.empty(shape[:2]), np.zeros((1, 1, shape[2]))
-    maps, window = (coverage, coverage, floor), np.c_[[0, 0, 0], shape]
+    maps, window = adaptive.Maps(coverage, coverage, floor), np.c_[[0, 0, 0], shape]
     adaptive.descend(
-        new, ahead, further, maps, (slope, bend, bent), np.r_[h, wrap], (0.3, 0.1, np.inf), window, sums
+        new,
+        ahead,
+        further,
+        maps,
+        adaptive.Held(slope, bend, bent),
+        rows.Steps(*np.r_[h, wrap]),
+        adaptive.Stride(0.3, 0.1, np.inf),
+        window,
+        sums,
     )
     curvature = gradient / (ahead - new)
     hessian_of_prior = naive.matrix(prior_gradient, shape)

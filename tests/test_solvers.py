@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import fastdeblur as fd
-from fastdeblur import solve
 from fastdeblur.model.priors import PRIORS
+from fastdeblur.restoring import solve
 from fastdeblur.solvers import wavefront
 
 SKEW = np.array([[1, 2, 0, 0], [1, 9, 3, 1], [0, 2, 1, 0]]) / 20

@@ -1,1 +1,4 @@
-"""The choices made from the data: noise model, weight and prior. Private."""
+"""The choices made once for a channel: noise model, weight and prior. Private.
+
+It reads crops of the image, and changes nothing.
+"""

@@ -1,43 +1,54 @@
 """What the residuals say about the PSF and the noise model."""
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from ..arrays import Array
 from ..kernels import poisson
 from ..model.findings import Finding
 from ..model.options import Options
-from ..model.problem import Problem
 from ..model.result import Fit
+from ..solvers.problem import Problem
 
 NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit, however small the noise.
 
 
-def residual_sums(problem: Problem, u: Array, out: Array, explained: float = 0.0) -> Array:
-    """Fill `out` with residuals in noise units. Returns sums that add up over frames, for `fit_of`.
+class Residuals(NamedTuple):
+    """Sums over the observed pixels, which add up over frames and tiles."""
 
-    `explained` is light that the result holds, but `problem` counts as background.
-    """
-    problem.blur.forward(u, out)
-    sums: Array = poisson.residual(problem.counts, problem.background, out)
-    sums[2:4] += explained
-    return sums
+    squares: float = 0.0  # Of the residuals, in units of the noise.
+    expected: float = 0.0  # What those should come to: nearly the number of pixels.
+    counts: float = 0.0  # Above the background.
+    light: float = 0.0  # Of the blurred estimate.
+    products: float = 0.0  # Of neighbouring residuals.
+
+    @classmethod
+    def of(cls, problem: Problem, u: Array, out: Array, explained: float = 0.0) -> "Residuals":
+        """`out` receives them. `explained` is light of the result that `problem` has as background."""
+        problem.blur.forward(u, out)
+        sums = cls(*poisson.residual(problem.counts, problem.background, out).tolist())
+        return sums._replace(counts=sums.counts + explained, light=sums.light + explained)
+
+    @classmethod
+    def total(cls, parts: Iterable["Residuals"]) -> "Residuals":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+    @property
+    def fit(self) -> Fit:
+        return Fit(
+            self.squares / self.expected if self.expected else 0.0,
+            self.products / self.squares if self.squares else 0.0,
+            self.light / self.counts if self.counts else 1.0,
+        )
 
 
-def fit_of(sums: Array) -> Fit:
-    squares, expected, counts, light, products = map(float, sums)
-    return Fit(
-        squares / expected if expected else 0.0,
-        products / squares if squares else 0.0,
-        light / counts if counts else 1.0,
-    )
-
-
-def complaints(sums: Array, noise_known: bool, options: Options, flaws_sought: bool) -> list[Finding]:
+def complaints(sums: Residuals, noise_known: bool, options: Options, flaws_sought: bool) -> list[Finding]:
     """Findings about a fit. A PSF that is too narrow fits the data well, and cannot be told."""
-    fit, pixels = fit_of(sums), float(sums[1])
+    fit, pixels = sums.fit, sums.expected
     if pixels < 100:
         return []
-    chance, allowed = 5 / math.sqrt(pixels), 1 + NEGLIGIBLE**2 * max(float(sums[2]), 0) / pixels
+    chance, allowed = 5 / math.sqrt(pixels), 1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels
     flaws = [] if flaws_sought else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     if fit.correlation > 0.1 + chance and (fit.chi_square > 1.1 * allowed or not noise_known):
         causes = ["the PSF may be too wide or the wrong shape", *flaws]

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..flaws.clipping import ceiling
 from ..model.findings import Finding
-from ..model.frame import Camera
+from ..solvers.frame import Camera
 
 _CLEAN_PEAK = 2e4  # Photons assumed at the peak of an image that shows no noise.
 _CORRELATED_PEAK = 2e5  # The most that are assumed where noise is correlated, and may hide at any scale.

@@ -8,11 +8,11 @@ import numpy as np
 from ..arrays import Shape
 from ..flaws.inspection import inspect
 from ..model.findings import Finding
-from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..model.priors import ADAPTIVE, TV, Blend
 from ..operators.psf import Psf
 from ..operators.split import Split
+from ..solvers.frame import Camera, Frame
 from . import noise, sampling, thinning
 
 ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
@@ -100,7 +100,7 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
     """Complete one channel's options from crops of its frames. With a `split`, `psf` is its core."""
     (weight, findings), blend, measured = _stated_weight(options), options.blend, seen.noise
     camera, doubts = measured.camera, measured.findings
-    if blend == ((1.0, ADAPTIVE),):
+    if blend is not None and not blend[0][1].blends:
         weight = ADAPTIVE_WEIGHT if weight is None else weight
     else:
         periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, Shape, within
-from ..model.frame import Frame
+from ..solvers.frame import Frame
 
 _CANDIDATES = 36
 

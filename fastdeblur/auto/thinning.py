@@ -11,15 +11,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.findings import Finding
-from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..model.priors import EDGES, SMOOTH, TV, Blend
-from ..model.problem import Photons, Problem
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..solvers.em import AcceleratedEM
+from ..solvers.frame import Camera, Frame
 from ..solvers.loop import iterate
-from .diagnosis import fit_of, residual_sums
+from ..solvers.problem import Photons, Problem
+from .diagnosis import Residuals
 
 _KEPT = 0.7  # The share of photons that is restored.
 _EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
@@ -114,7 +114,7 @@ class Trial:
         solver = AcceleratedEM(problem, typical_weight([crop], USUAL_BLEND) / 4, SMOOTH)
 
         def chi_square() -> float:
-            return fit_of(residual_sums(problem, solver.image(), solver.scratch)).chi_square
+            return Residuals.of(problem, solver.image(), solver.scratch).fit.chi_square
 
         iterate(solver, 0, 200, lambda step: step.iteration % 10 == 0 and chi_square() < _MISFIT)
         return chi_square()

@@ -12,13 +12,13 @@ from functools import cache
 import numpy as np
 
 from ..arrays import Shape
-from ..haze import binned
 from ..model.findings import Finding
 from ..model.options import Options
-from ..model.problem import Photons, Problem
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..psf.diffraction import Beam
+from ..restoring.haze import binned
+from ..solvers.problem import Photons, Problem
 from .optics import Optics
 from .trials import refitted
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..arrays import Shape
 from ..model.findings import Finding
-from ..model.problem import Photons
 from ..operators.psf import Psf
 from ..psf import gaussian, moffat
+from ..solvers.problem import Photons
 from .shape import Shaper, matrix_of
 
 _SIGMA, _BETA = 1.5, 3.0

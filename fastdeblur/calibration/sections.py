@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..model.problem import Photons
 from ..operators.blocks import Blocks, soften
 from ..operators.core import Core
+from ..solvers.problem import Photons
 from .trials import HeldOut
 
 _PIXELS = 200**2  # In all the crops of one trial.

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.findings import Finding
-from ..model.problem import Photons
 from ..operators.psf import Psf
 from ..psf.stretch import stretched
+from ..solvers.problem import Photons
 from .sections import Section
 from .trials import HeldOut
 from .width import BIAS, Curve, shape_of_points, suspect

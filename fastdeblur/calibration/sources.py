@@ -32,13 +32,9 @@ def psfs_for(
         elif isinstance(item, str | os.PathLike):
             wanted = channels
             if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
-                wanted = [
-                    channels[number]
-                    if len(items) == len(channels)
-                    else number
-                    if number in channels
-                    else channels[0]
-                ]
+                wanted = [number if number in channels else channels[0]]
+            if len(items) == len(channels):
+                wanted = [channels[number]]
             psfs += _from_spec(specs.parse(item), image, wanted, tidied, vary)
         else:
             psfs.append(_from_array(clean(item) if tidied else item, image))

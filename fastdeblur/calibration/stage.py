@@ -8,17 +8,17 @@ from .. import progress
 from ..arrays import Array, Window, within
 from ..auto import noise, sampling
 from ..auto.recipe import ADAPTIVE_WEIGHT, Inspected, Recipe, as_stated, decide, inspected
-from ..job import Channel, Job
 from ..kernels import threads
 from ..model.findings import Finding
-from ..model.frame import Camera, Frame
 from ..model.priors import ADAPTIVE
-from ..model.problem import Photons
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Psf
+from ..planning.job import Channel, Job
 from ..psf import gaussian
 from ..psf.measured import Survey, TooFewPoints, usable
 from ..psf.stretch import stretched
+from ..solvers.frame import Camera, Frame
+from ..solvers.problem import Photons
 from . import aberration, pictures
 from .blind import fitted_shape
 from .shape import Shaper, restretched

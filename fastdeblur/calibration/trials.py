@@ -11,12 +11,12 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, as_volume
-from ..model.problem import Photons, Problem
 from ..operators.blocks import soften
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..solvers.adaptive import AdaptiveDescent
 from ..solvers.loop import iterate
+from ..solvers.problem import Photons, Problem
 
 _KEPT = 0.8
 _BRIGHTEST = 1500.0  # Photons. Above this the prior, not the noise, limits the fit.

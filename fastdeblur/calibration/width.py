@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Photons, Problem
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..points.fit import Fitter
 from ..points.search import search
+from ..solvers.problem import Photons, Problem
 from .trials import HeldOut
 
 _FEWEST, _BRIGHT = 3, 8.0  # The peaks that can change a PSF, and the sigmas of each.

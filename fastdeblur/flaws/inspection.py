@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.findings import Finding
-from ..model.frame import Camera, Frame
 from ..model.options import Options
 from ..operators.core import Core
+from ..solvers.frame import Camera, Frame
 from . import clipping
 from .survey import Flaw, survey
 

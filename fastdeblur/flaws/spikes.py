@@ -7,8 +7,8 @@ the 7 x 7 one, after van Dokkum (2001). The PSF itself says how large their rati
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..model.frame import Camera
 from ..operators.core import Core
+from ..solvers.frame import Camera
 
 _SIGMAS = 6.0
 _SIGMAS_BESIDE = 4.0  # Enough for a pixel that touches a spike.

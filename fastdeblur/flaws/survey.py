@@ -5,8 +5,8 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array
-from ..model.frame import Camera
 from ..operators.core import Core
+from ..solvers.frame import Camera
 from . import borders, clipping, spikes
 
 

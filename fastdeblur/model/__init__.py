@@ -1,1 +1,4 @@
-"""What a job is: checked settings, its frames, its problem and its result. Private."""
+"""What users state and what they get: settings, priors, findings and results. Private.
+
+It knows nothing of grids or solvers.
+"""

@@ -1,38 +1,21 @@
-"""How much memory a job needs, and how much there is."""
+"""How much memory there is, and sizes as users write them."""
 
+import itertools
 import math
 import re
 from contextlib import suppress
-from pathlib import Path
-
-from ..operators.workspace import Workspace
-
-# Images that each solver holds at its peak, beside the counts, the coverage and its dual field.
-_IMAGES = {"adaptive": 7, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
-
-
-def solve_bytes(work: Workspace, curved: bool, method: str, extras: float) -> int:
-    """The peak for one frame, without the job's input and output.
-
-    `extras` counts further grid-sized arrays, such as a background map.
-    """
-    axes = work.grid.components
-    field = axes * (axes + 1) // 2 if curved else axes
-    spectra = 2.2 * work.spectral
-    arrays = 2.5 + _IMAGES[method] + field + spectra + extras
-    return int(arrays * math.prod(work.grid.shape) * work.dtype.itemsize)
 
 
 def available_bytes() -> int:
-    """Free memory, within the container's limit."""
+    """Free memory, within the limits of a container or a batch job."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    from ..kernels.host import cgroups
+
+    free, used = int(psutil.virtual_memory().available), psutil.Process().memory_info().rss
+    for folder, name in itertools.product(cgroups("memory"), ("memory.max", "memory.limit_in_bytes")):
         with suppress(OSError, ValueError):
-            free = min(
-                free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss
-            )
+            free = min(free, int((folder / name).read_text()) - used)
     return free
 
 

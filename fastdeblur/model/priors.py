@@ -12,6 +12,9 @@ class Prior:
     everywhere. Lengths under `corner` count quadratically (Huber). The user's weight is multiplied
     by `scale`, which makes one weight suit every prior at about 100 photons a pixel. `slack` loosens
     the default tolerance, for priors whose last iterations no longer improve the image.
+
+    Those are solved by ``restoring/blended.py``. Any other prior names its own `module` in that folder,
+    and then joins no blend, and has no search for its weight.
     """
 
     name: str
@@ -20,6 +23,11 @@ class Prior:
     corner: float = 0.0
     scale: float = 1.0
     slack: float = 1.0
+    module: str = "blended"
+
+    @property
+    def blends(self) -> bool:
+        return self.module == "blended"
 
     @property
     def power(self) -> float:
@@ -33,25 +41,25 @@ class Prior:
 TV = Prior("tv")
 EDGES = Prior("edges", rooted=True, corner=0.02, scale=24.0, slack=3.0)
 SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0, slack=2.0)
-ADAPTIVE = Prior("adaptive", rooted=True, scale=100.0)  # It has a solver of its own, and joins no blend.
-PRIORS = {prior.name: prior for prior in (TV, EDGES, SMOOTH)}
+ADAPTIVE = Prior("adaptive", rooted=True, scale=100.0, module="adaptive")
+PRIORS = {prior.name: prior for prior in (ADAPTIVE, TV, EDGES, SMOOTH)}
 
 Blend = tuple[tuple[float, Prior], ...]
 
 
 def parse_blend(text: str) -> Blend:
     """Read ``"smooth"`` or ``"0.3*edges+0.7*smooth"``."""
-    if text == ADAPTIVE.name:
-        return ((1.0, ADAPTIVE),)
     try:
         terms = [term.strip().rpartition("*") for term in text.split("+")]
         blend = tuple((float(share or 1), PRIORS[name.strip()]) for share, _, name in terms)
-        if min(share for share, _ in blend) > 0 and math.isclose(sum(share for share, _ in blend), 1):
+        shares, priors = zip(*blend, strict=True)
+        mixable = len(blend) == 1 or all(prior.blends for prior in priors)
+        if mixable and min(shares) > 0 and math.isclose(sum(shares), 1):
             return blend
     except (AttributeError, KeyError, ValueError):
         pass
     raise ValueError(
-        f"prior must be 'auto', 'adaptive', {', '.join(map(repr, PRIORS))}, or a blend of the last three "
+        f"prior must be 'auto', {', '.join(map(repr, PRIORS))}, or a blend of the last three "
         f"whose shares add up to 1, such as '0.3*edges+0.7*smooth'; not {text!r}"
     )
 

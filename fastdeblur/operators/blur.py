@@ -54,7 +54,7 @@ class DirectBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, scratch)
-        ratio(*data[:3], scratch)
+        ratio(data.counts, data.background, data.floor, scratch)
         self.adjoint(scratch, out)
 
 
@@ -97,7 +97,7 @@ class VaryingBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, scratch)
-        ratio(*data[:3], scratch)
+        ratio(data.counts, data.background, data.floor, scratch)
         self.adjoint(scratch, out)
 
 

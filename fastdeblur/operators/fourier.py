@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned
+from ..kernels import simd
 from ..kernels.fourier import (
     BACK_PROJECT,
     CONJUGATE,
@@ -15,10 +16,12 @@ from ..kernels.fourier import (
     MULTIPLY,
     SHORTEST_ROW,
     STORE,
+    Action,
     Data,
     fourier_filter,
 )
 from ..kernels.poisson import ratio
+from ..kernels.rows import Steps
 from . import plans
 
 
@@ -44,10 +47,10 @@ class Fourier(ABC):
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
         """``out = K'(f / (Ku + b))``."""
         self.convolve(u, response, out)
-        ratio(*data[:3], out)
+        ratio(data.counts, data.background, data.floor, out)
         self.convolve(out, response, out, adjoint=True)
 
-    def system(self, psf: Array, h: Array) -> Array:
+    def system(self, psf: Array, h: Steps) -> Array:
         """The eigenvalues of K'K and of grad'grad, as the real and imaginary parts of a response."""
         laplacian = np.zeros((3, 3, 3))
         for axis in range(3):
@@ -80,7 +83,7 @@ class Blocked(Fourier):
         slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
         self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
         unread = np.empty((1, 1, 1), dtype)  # Of the type of real data, so that one build serves both.
-        self._no_data = (unread, unread, dtype.type(0), np.empty((3, 2), np.int64))
+        self._no_data = Data(unread, unread, dtype.type(0), np.empty((3, 2), np.int64))
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
@@ -104,7 +107,7 @@ class Blocked(Fourier):
         data: Data | None = None,
     ) -> None:
         real, (a, b, c) = self.dtype.type, factors
-        action = (mode, real(a), real(b), real(c))
+        action = Action(mode, real(a), real(b), real(c))
         fourier_filter(u, response, action, data or self._no_data, self._plans.addresses, self._scratch, out)
 
 
@@ -137,4 +140,6 @@ class Plain(Fourier):
 
 
 def fourier(shape: Shape, dtype: np.dtype[Any]) -> Fourier:
-    return (Blocked if shape[2] >= SHORTEST_ROW and plans.exe_getter() else Plain)(shape, dtype)
+    if shape[2] >= SHORTEST_ROW and simd.AVAILABLE and plans.exe_getter():
+        return Blocked(shape, dtype)
+    return Plain(shape, dtype)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned
+from ..kernels.host import left_as_it_was
 
 # Estimated plans are made in a millisecond, give the same bits in every process and need no wisdom
 # file. On contiguous complex transforms, measured ones are hardly faster.
@@ -36,16 +37,23 @@ class _Exe(ctypes.Structure):
 
 @cache
 def _extension() -> Any:
-    """pyFFTW's compiled module alone. Its package also imports SciPy's FFTs and Dask, for a second."""
-    name, package = "pyfftw.pyfftw", importlib.util.find_spec("pyfftw")
-    with _planner, suppress(ImportError, AttributeError):
-        if name not in sys.modules and package is not None:
-            spec: Any = PathFinder.find_spec(name, package.submodule_search_locations)
-            spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-            if "pyfftw" not in sys.modules:
-                sys.modules.pop(name, None)  # A later import then binds it to its package as usual.
-            return module
-    return importlib.import_module(name)
+    with _planner, left_as_it_was():
+        return _compiled_part() or importlib.import_module("pyfftw")
+
+
+def _compiled_part() -> Any:
+    """pyFFTW's compiled module alone, or None. Its package takes a second over SciPy and Dask."""
+    name = "pyfftw.pyfftw"
+    with suppress(ImportError, AttributeError):
+        if name in sys.modules:
+            return sys.modules[name]
+        package: Any = importlib.util.find_spec("pyfftw")
+        spec: Any = PathFinder.find_spec(name, package.submodule_search_locations)
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        if "pyfftw" not in sys.modules:
+            sys.modules.pop(name, None)  # A later import then binds it to its package as usual.
+        return module
+    return None
 
 
 @cache

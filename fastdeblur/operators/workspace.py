@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned, as_volume
+from ..kernels.rows import Steps
 from .blur import Blur, DirectBlur, FourierBlur, VaryingBlur, direct_terms
 from .fourier import Fourier, fourier
 from .grid import Grid
@@ -31,7 +32,7 @@ class Workspace:
         self._terms = None if thin or psf.field else direct_terms(as_volume(psf.values))
         self.spectral = solves or self._terms is None
         self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, thin)
-        self._system: tuple[bytes, Array] | None = None
+        self._system: tuple[Steps, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 
     @property
@@ -81,10 +82,10 @@ class Workspace:
         seen[self.grid.window] = 1
         return self.coverage_of(seen)
 
-    def system(self, h: Array) -> Array:
+    def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
-        if self._system is None or self._system[0] != h.tobytes():
-            self._system = h.tobytes(), self.fourier.system(as_volume(self.psf.values), h)
+        if self._system is None or self._system[0] != h:
+            self._system = h, self.fourier.system(as_volume(self.psf.values), h)
         return self._system[1]
 
     def coverage_of(self, seen: Array) -> Array:

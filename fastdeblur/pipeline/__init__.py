@@ -1,1 +1,4 @@
-"""From a file to a file: metadata, PSF, solve, record and report. Private but for `deblur_file`."""
+"""From a file to a file, as `run.restore_file` tells it. Private but for `deblur_file`.
+
+Only `outputs` writes what a user sees, and only whole.
+"""

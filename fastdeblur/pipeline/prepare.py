@@ -11,12 +11,12 @@ from ..auto.recipe import as_stated
 from ..calibration.sources import psfs_for
 from ..conversion import Conversion, sites
 from ..files.image import Image, channel_axis_of, channel_count
-from ..job import Job
 from ..model.findings import Finding
-from ..model.layout import Layout
 from ..model.options import Options
 from ..model.result import Result
 from ..operators.psf import Psf
+from ..planning.job import Job
+from ..planning.layout import Layout
 from ..report.context import Context
 from . import metadata, mosaic, quality
 from .request import Request, listed

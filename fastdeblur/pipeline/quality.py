@@ -11,8 +11,8 @@ from ..arrays import Array, as_volume
 from ..auto import noise, sampling
 from ..files import formats
 from ..files.image import Image
-from ..model.frame import Frame
 from ..operators.blocks import Blocks, soften
+from ..solvers.frame import Frame
 
 log = logging.getLogger("fastdeblur")
 

@@ -10,9 +10,9 @@ import numpy as np
 from .. import __version__
 from ..arrays import Array
 from ..files import record
-from ..job import Job
 from ..model.methods import Method
 from ..model.result import Result
+from ..planning.job import Job
 from .request import Request, files_named
 
 _OUTCOME = (

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import progress, stages
 from ..files import formats
-from ..job import Job
 from ..model import memory
 from ..model.result import Result
+from ..planning.job import Job
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.plan import room_in
 from . import records

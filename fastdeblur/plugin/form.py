@@ -11,8 +11,8 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QHBoxLayout, QLabe
 from superqt import QCollapsible
 
 import fastdeblur as fd
-from fastdeblur.files import Image
 
+from ..files import Image
 from . import layers
 
 AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "another layer", "beads in a layer", "a model"

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 import fastdeblur as fd
-from fastdeblur.files import Image
+
+from ..files import Image
 
 LayerData = tuple[Any, dict[str, Any], str]
 _KEY = "fastdeblur"
@@ -50,7 +51,7 @@ def read(path: str | list[str]) -> list[LayerData]:
 
 
 def sample() -> list[LayerData]:
-    from fastdeblur.simulation import cells
+    from ..simulation import cells
 
     optics = {"na": 1.2, "index": 1.333, "wavelength": [520.0], "microscope": ["widefield"]}
     psf = fd.psf.widefield(1.2, 520, 1.333, (0.05, 0.05))

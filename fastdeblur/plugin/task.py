@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 import fastdeblur as fd
-from fastdeblur.files import Image
+
+from ..files import Image
 
 _IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.
 

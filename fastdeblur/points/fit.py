@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
+from ..solvers.problem import Problem
 from .search import Peaks
 from .stamps import Stamp
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
 from ..operators.blur import DirectBlur
+from ..solvers.problem import Problem
 
 _LEAST_ROUNDNESS = 0.3  # A peak's flux as judged along its flattest direction, over the mean.
 _LEAST_SHARPNESS = 0.78  # Its flux as judged from near, over that from far.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
 from ..operators.core import FWHM_PER_SIGMA, Core
+from ..solvers.problem import Problem
 from .fit import PSF_ERROR, Fits, Fitter
 from .search import Peaks
 from .stamps import Stamp

@@ -1,1 +1,4 @@
-"""Shows a result: its residuals, resolution and picture. It changes nothing. Private."""
+"""The stage that assesses: a result's notes, residuals, resolution and picture. Private.
+
+It reads the input and the result, and changes neither.
+"""

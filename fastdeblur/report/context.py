@@ -12,10 +12,10 @@ from .. import blas
 from ..arrays import Array
 from ..conversion import Conversion
 from ..files.image import Image
-from ..job import Job
 from ..kernels import threads
 from ..model.result import Result
 from ..operators.psf import Psf
+from ..planning.job import Job
 from ..psf import Varying
 from . import views
 

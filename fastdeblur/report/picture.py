@@ -9,9 +9,9 @@ from matplotlib.colors import AsinhNorm, PowerNorm
 from matplotlib.figure import Figure
 
 from ..arrays import Array
-from ..job import Channel, Job
 from ..model.result import Result
 from ..operators.psf import Psf
+from ..planning.job import Channel, Job
 from . import measures
 from .views import View, view_of
 

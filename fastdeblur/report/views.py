@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Window, as_volume, within
-from ..job import Channel, Job
-from ..model.frame import Frame
-from ..model.layout import Index
 from ..operators.blocks import soften
 from ..operators.workspace import Workspace
+from ..planning.job import Channel, Job
+from ..planning.layout import Index
+from ..solvers.frame import Frame
 
 _MOST = {1: (1 << 20,), 2: (2048, 2048), 3: (64, 384, 384)}  # Of a larger frame, the middle is shown.
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import adaptive
-from ..model.problem import Problem
 from ..operators.workspace import Workspace
 from .loop import Solver
+from .problem import Problem
 from .weights import Weights
 
 _REFRESH = 5  # Iterations for which the weights are held.
@@ -67,10 +67,10 @@ class AdaptiveDescent(Solver):
             self._t,
             self._ahead,
             self._ratio,
-            (problem.coverage, problem.work.coverage, self._floor),
-            (weights.slope, weights.bend, self._bent),
+            adaptive.Maps(problem.coverage, problem.work.coverage, self._floor),
+            adaptive.Held(weights.slope, weights.bend, self._bent),
             problem.h,
-            (real((k - 1) / (k + 2)), real(_OVERSHOOT), self._most),
+            adaptive.Stride(real((k - 1) / (k + 2)), real(_OVERSHOOT), self._most),
             problem.ends,
             self._sums,
         )

@@ -8,8 +8,8 @@ With ``d' = shrink(grad u - p / alpha, weight / alpha)`` and ``p' = p + alpha (d
 from ..arrays import Array
 from ..kernels import newton, poisson
 from ..model.methods import IADMND, IADMNDA, PLAD
-from ..model.problem import Problem
 from .paper import PaperSolver
+from .problem import Problem
 
 
 class Linearised(PaperSolver):

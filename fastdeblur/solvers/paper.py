@@ -5,8 +5,8 @@ from abc import abstractmethod
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
 from .loop import Solver
+from .problem import Problem
 
 
 class PaperSolver(Solver):

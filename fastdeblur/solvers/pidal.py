@@ -5,8 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..kernels import newton, splitting, variation
 from ..model.methods import PIDAL
-from ..model.problem import Problem
 from .paper import PaperSolver
+from .problem import Problem
 
 _CHAMBOLLE_STEPS = 5
 

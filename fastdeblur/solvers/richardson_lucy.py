@@ -2,8 +2,8 @@
 
 from ..arrays import Array
 from ..kernels import em, newton
-from ..model.problem import Problem
 from .loop import Solver
+from .problem import Problem
 
 
 class Lucy(Solver):

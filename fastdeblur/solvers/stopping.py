@@ -1,10 +1,31 @@
-"""How far the default solver still is from the minimiser, judged from the lengths of its steps."""
+"""How far the named priors' solver still is from the minimiser, judged from the lengths of its steps."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
+from ..model.priors import Prior
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Those of `Remaining`. ``python tools/project.py fit TAIL`` refits them to true distances."""
+
+    factor: float
+    hidden: float
+    slowing: float
+
+
+TAIL = Tail(6, 10, 3)
+
+# A run ends at this share of the way travelled, or of so many times the photon noise if that is less.
+_SHARE, _NOISES, _LEAST = 0.04, 20, 0.01
+_FEWEST = 6  # Steps to judge by.
+# The rooted priors are not convex. Their first steps bounce, so a short one proves nothing; their late
+# ones can drift for ever, by a share of the noise that the data cannot tell.
+_BOUNCING, _LATE, _STILL = 10, 40, 0.01
 
 
 class Remaining:
@@ -12,35 +33,41 @@ class Remaining:
 
     After k accelerated steps, the way left is about k times the last step. Under a weak prior, the
     directions that the blur hides move only once ``weight k^2`` is large, which adds a term in
-    ``1 / (weight k)``. Steps that have stopped shrinking mean a long tail, hence the third factor.
-    Its constants were fitted to true
-    distances over a range of scenes, PSFs and brightnesses (see docs/method.md).
+    ``1 / (weight k)``. Steps that have stopped shrinking mean a long tail, hence the last factor::
+
+        factor * step * (k + hidden / (weight k)) * (step / step at k/2)^slowing
     """
 
-    def __init__(self, size: float, noise: float, weight: float, rounding: float) -> None:
-        self._size, self._weight, self._rounding = size or 1.0, max(weight, 1e-7), rounding
-        self._noise = noise / self._size
+    def __init__(self, prior: Prior, weight: float, size: float, level: float, rounding: float) -> None:
+        """`size` is the image's norm, and `level` the brightness of its typical photon."""
+        self._prior, self._size, self._rounding = prior, size or 1.0, rounding
+        # The weight that TV would need to pull as hard. It sets the problem's stiffness.
+        self._weight = max(weight * prior.power * level ** (prior.power - 1), 1e-7)
+        self._noise = size / math.sqrt(level) / self._size
         self._steps: list[float] = []
-        self.travelled = 0.0
+        self._travelled = 0.0
 
     def after(self, moved: float) -> float:
         """Record a step's length, and return the estimate."""
         step = moved / self._size
         self._steps.append(step)
-        self.travelled += step
+        self._travelled += step
         k = len(self._steps)
         if step <= 4 * self._rounding * math.sqrt(min(k, 16)):
             return 0.0
         slowing = min(max(step / (self._steps[max(k // 2 - 1, 0)] or step), 0.25), 1)
-        return 6 * step * (k + 10 / (self._weight * k)) * slowing**3
+        return TAIL.factor * step * (k + TAIL.hidden / (self._weight * k)) * slowing**TAIL.slowing
 
     @property
     def enough(self) -> float:
         """The default tolerance. The way travelled is a few times the minimiser's own error, unless
         the blur is mild and the image so bright that this error is not far above the photon noise."""
-        if len(self._steps) < 6:  # Too few to judge by.
+        k, rooted = len(self._steps), self._prior.rooted
+        if k < (_BOUNCING if rooted else _FEWEST):
             return 1e-9
-        return 0.04 * min(self.travelled + 0.01, max(20 * self._noise, 0.01))
+        if rooted and k >= _LATE and self._steps[-1] < _STILL * self._noise:
+            return math.inf
+        return _SHARE * min(self._travelled + _LEAST, max(_NOISES * self._noise, _LEAST)) * self._prior.slack
 
 
 class Swing:

@@ -18,9 +18,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import adaptive
-from ..model.problem import Problem
 from ..operators.blocks import Blocks, soften
 from ..operators.blur import DirectBlur
+from .problem import Problem
 
 _BLOCK = 4  # The side of the blocks in which G is taken.
 
@@ -52,7 +52,7 @@ class Weights:
         self._constants = DEEP if len(slope) > 1 else FLAT
         self._strength = strength * (problem.work.core.noise_width / 2) ** -self._constants.narrowness
         self._ease = self._constants.ease
-        scales = problem.h[:3].astype(float)
+        scales = np.array([problem.h.z, problem.h.y, problem.h.x], float)
         self._blocks = Blocks(slope.shape, np.maximum(np.round(_BLOCK * scales), 1))
         z, y, x = (np.array([s * s / 4, 1 - s * s / 2, s * s / 4]) for s in scales)
         self._neighbours = DirectBlur([(np.outer(z, y), x)], slope.shape, slope.dtype)

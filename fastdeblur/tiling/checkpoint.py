@@ -1,6 +1,6 @@
 """The folder in which a tiled run keeps its finished tiles, so that a killed run can go on.
 
-OUTPUT.partial/run.json      the settings, the automatic choices and the tiling
+OUTPUT.partial/run.json      the settings and the tiling
 OUTPUT.partial/store/        a Zarr array that fills up tile by tile
 OUTPUT.partial/flaws/        another for the flaws found, if they are to be saved
 OUTPUT.partial/haze/NAME/    the haze of one region of one frame, if the PSF is split
@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from ..auto.diagnosis import Residuals
 from ..files import atomic
-from ..haze import Haze
 from ..model.findings import Finding
 from ..model.result import Step
-from ..restore import Outcome
+from ..restoring.frame import Outcome
+from ..restoring.haze import Haze
 from ..solvers.loop import Run
 from .plan import Tiling
 
@@ -98,7 +99,7 @@ class Checkpoint:
 
     def mark(self, number: int, outcome: Outcome) -> None:
         runs = [(run.reason, run.history) for run in outcome.runs]
-        entry = vars(outcome) | {"runs": runs, "sums": outcome.sums.tolist(), "flaws": None}
+        entry = vars(outcome) | {"runs": runs, "flaws": None}
         with atomic.drafted(self._marker(number), overwrite=True) as draft:
             draft.write_text(json.dumps(entry))
 
@@ -110,7 +111,8 @@ class Checkpoint:
             return None
         runs = [Run(reason, tuple(Step(*step) for step in steps)) for reason, steps in entry["runs"]]
         return Outcome(
-            **entry | {"runs": runs, "sums": np.array(entry["sums"]), "findings": _findings(entry)}
+            **entry
+            | {"runs": runs, "residuals": Residuals(*entry["residuals"]), "findings": _findings(entry)}
         )
 
 

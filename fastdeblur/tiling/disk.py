@@ -17,13 +17,13 @@ from ..files import atomic, formats, omezarr
 from ..files.image import Image
 from ..files.lazy import OnDisk, arranged
 from ..flaws.survey import tally
-from ..job import Job
-from ..model.frame import Frame
-from ..model.layout import Index
 from ..model.result import Result
-from ..restore import HAZE_SHARE
+from ..planning.job import Job
+from ..planning.layout import Index
+from ..report.summary import summarised
+from ..restoring.frame import HAZE_SHARE
+from ..solvers.frame import Frame
 from ..stages import Clock
-from ..summary import summarised
 from .checkpoint import Checkpoint
 from .plan import Tiling, plan, solve_tile
 from .regions import Regions, name_of

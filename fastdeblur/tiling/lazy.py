@@ -12,11 +12,11 @@ import numpy as np
 from .. import stages
 from ..arrays import Array, Window, within
 from ..flaws.inspection import flaw_findings, inspect
-from ..job import Job
-from ..model.frame import Frame
-from ..model.layout import Index
 from ..model.result import DeblurWarning, Result
-from ..summary import failures, summarised
+from ..planning.job import Job
+from ..planning.layout import Index
+from ..report.summary import failures, summarised
+from ..solvers.frame import Frame
 from .plan import Tiling, halo_of, plan, solve_tile
 from .regions import Regions, name_of
 

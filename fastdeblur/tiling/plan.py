@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Shape, Window
-from ..haze import Haze
-from ..job import Channel, Job
 from ..kernels import threads
-from ..model.frame import Frame
 from ..model.memory import describe
-from ..restore import Outcome, restore
+from ..planning.job import Channel, Job
+from ..restoring.frame import Outcome, restore
+from ..restoring.haze import Haze
+from ..solvers.frame import Frame
 
 _RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512

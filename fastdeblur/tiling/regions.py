@@ -12,12 +12,12 @@ import dask
 import numpy as np
 
 from ..arrays import Array, Shape, Window
-from ..haze import Haze, coarse_bytes, solve_haze
-from ..job import Channel
 from ..kernels import threads
-from ..model.frame import Frame
 from ..operators.split import Split
-from ..restore import coarse_counts
+from ..planning.job import Channel
+from ..restoring.frame import coarse_counts
+from ..restoring.haze import Haze, coarse_bytes, solve_haze
+from ..solvers.frame import Frame
 from .plan import Tiling, room_in
 
 

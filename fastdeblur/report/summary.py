@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .auto import diagnosis
-from .auto.recipe import Recipe
-from .flaws.inspection import flaw_findings
-from .job import Job
-from .model.findings import Finding
-from .model.options import Options
-from .model.priors import blend_name
-from .model.result import REASONS, Result, Timing
-from .report.context import Context
-from .restore import Outcome
+from ..arrays import Array
+from ..auto import diagnosis
+from ..auto.recipe import Recipe
+from ..flaws.inspection import flaw_findings
+from ..model.findings import Finding
+from ..model.options import Options
+from ..model.priors import blend_name
+from ..model.result import REASONS, Result, Timing
+from ..planning.job import Job
+from ..restoring.frame import Outcome
+from .context import Context
 
 
 def summarised(job: Job, image: Any, every: list[Outcome], started: float, choosing: float) -> Result:
@@ -61,7 +61,7 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
         converged=reason == "converged",
         reason=reason,
         history=history,
-        fit=diagnosis.fit_of(_sums(every)),
+        fit=_sums(every).fit,
         notes=tuple(dict.fromkeys(map(str, findings))),
         timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
         _context=Context(job.remembered()),
@@ -78,8 +78,8 @@ def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
     return mask
 
 
-def _sums(outcomes: list[Outcome]) -> Any:
-    return sum((outcome.sums for outcome in outcomes), np.zeros(5))
+def _sums(outcomes: list[Outcome]) -> diagnosis.Residuals:
+    return diagnosis.Residuals.total(outcome.residuals for outcome in outcomes)
 
 
 def failures(reason: str, options: Options, iterations: int) -> list[Finding]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
 from ..operators.blocks import Blocks, soften
+from ..solvers.problem import Problem
 
 
 def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from .arrays import Array
-from .auto.floor import floor_under
+from ..arrays import Array
+from ..operators.blocks import Blocks, filled_ratio
+from ..points.search import search
+from ..points.sources import NO_POINTS, points_among
+from ..solvers.adaptive import HAZY, AdaptiveDescent, buffers
+from ..solvers.problem import Problem
+from .floor import floor_under
 from .haze import Haze
-from .model.problem import Problem
-from .operators.blocks import Blocks, filled_ratio
-from .points.search import search
-from .points.sources import NO_POINTS, points_among
-from .solvers.adaptive import HAZY, AdaptiveDescent, buffers
 
 _DOME = 4.0  # The height at which a clipped region starts, over the level it was clipped at.
 

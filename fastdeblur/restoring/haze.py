@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import progress
-from .arrays import Array, Shape, Window, as_volume
-from .auto.recipe import Recipe
-from .model.options import Options
-from .model.priors import TV
-from .model.problem import Photons, Problem
-from .operators.blocks import Blocks, expand
-from .operators.grid import Grid
-from .operators.psf import Psf
-from .operators.split import Split
-from .operators.workspace import Workspace
-from .solvers.adaptive import AdaptiveDescent
-from .solvers.em import AcceleratedEM
-from .solvers.loop import Solver, iterate
+from .. import progress
+from ..arrays import Array, Shape, Window, as_volume
+from ..auto.recipe import Recipe
+from ..model.options import Options
+from ..model.priors import TV
+from ..operators.blocks import Blocks, expand
+from ..operators.grid import Grid
+from ..operators.psf import Psf
+from ..operators.split import Split
+from ..operators.workspace import Workspace
+from ..solvers.adaptive import AdaptiveDescent
+from ..solvers.em import AcceleratedEM
+from ..solvers.loop import Solver, iterate
+from ..solvers.problem import Photons, Problem
 
 _ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
 _STRENGTH = 0.005  # Of the adaptive prior. Binned counts have little noise, and a stiff prior is slow.

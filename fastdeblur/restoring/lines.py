@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import ridges
-from ..model.problem import Problem
 from ..operators.blur import gaussian_blur
+from ..solvers.problem import Problem
 
 _SURROUNDINGS = np.array([0, 3.3, 3.3])  # The sigma, in pixels, over which a line's direction is judged.
 _STEP = 2.0  # Pixels along the line.

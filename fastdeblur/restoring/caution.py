@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
+from ..auto.diagnosis import NEGLIGIBLE
 from ..operators.blocks import Blocks, soften
 from ..operators.blur import gaussian_blur
-from .diagnosis import NEGLIGIBLE
+from ..solvers.problem import Problem
 
 _MISFIT = 2.0  # Residuals with up to this many times the noise's variance are let be.
 _MOST = 0.85

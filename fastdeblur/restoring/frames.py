@@ -4,14 +4,14 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
 
-from . import progress
-from .arrays import Array
-from .job import Job
-from .kernels import threads
-from .model.frame import Frame
-from .model.result import State
-from .restore import Outcome, restore
-from .solve import Starts
+from .. import progress
+from ..arrays import Array
+from ..kernels import threads
+from ..model.result import State
+from ..planning.job import Job
+from ..solvers.frame import Frame
+from .frame import Outcome, restore
+from .task import Starts
 
 # Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
 # time in Python, which runs on one thread anyway.

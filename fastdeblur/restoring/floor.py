@@ -7,8 +7,8 @@ ring leaves none. So the floor is the darkest level nearby, less twice what such
 import numpy as np
 
 from ..arrays import Array
-from ..model.problem import Problem
 from ..operators.blocks import Blocks, soften
+from ..solvers.problem import Problem
 
 _REACHES = (2, 4)  # What "nearby" is, in blocks. Each gives a floor, and the highest holds.
 _DEPTH = 2.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
-from .findings import Finding
+from ..model.findings import Finding
 
 Index = tuple[Any, ...]
 

@@ -5,22 +5,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from . import progress
-from .arrays import Array
-from .flaws import flicker
-from .flaws.inspection import Inspection, inspect
-from .flaws.survey import tally
+from .. import progress
+from ..arrays import Array
+from ..auto.diagnosis import Residuals
+from ..flaws import flicker
+from ..flaws.inspection import Inspection, inspect
+from ..flaws.survey import tally
+from ..model.findings import Finding
+from ..model.result import State, Step
+from ..operators.core import Core
+from ..operators.split import Split
+from ..operators.workspace import Workspace
+from ..planning.job import Channel
+from ..solvers.frame import Camera, Frame
+from ..solvers.loop import Run
+from ..solvers.problem import Photons, Problem
 from .haze import Haze, binned, solve_haze
-from .job import Channel
-from .model.findings import Finding
-from .model.frame import Camera, Frame
-from .model.problem import Photons, Problem
-from .model.result import State, Step
-from .operators.core import Core
-from .operators.split import Split
-from .operators.workspace import Workspace
-from .solve import Starts, Task
-from .solvers.loop import Run
+from .task import Starts, Task
 
 Watcher = Callable[[State], bool | None]
 HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
@@ -29,7 +30,7 @@ HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
 @dataclass(frozen=True)
 class Outcome:
     runs: list[Run]
-    sums: Array
+    residuals: Residuals
     clipped: float  # The negative light that was set to zero, over the positive.
     seen: int
     findings: tuple[Finding, ...] = ()
@@ -50,7 +51,7 @@ def restore(
     options, recipe, split = channel.options, channel.recipe, channel.split
     if channel.passes:
         out[...] = frame.pixels
-        return Outcome([], np.zeros(5), 0.0, out.size)
+        return Outcome([], Residuals(), 0.0, out.size)
     camera, counts = recipe.camera, work.counts[work.grid.window].reshape(out.shape)
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
     photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
@@ -80,13 +81,13 @@ def restore(
     border = seen.borders()
     border_values = None if border is None else frame.pixels[border]
     with progress.stage():
-        u, runs, sums = Task(problem, recipe, options, haze, watcher and watch, last).solve()
+        u, runs, residuals = Task(problem, recipe, options, haze, watcher and watch, last).solve()
     problem.background = work.constant(0)  # Let go of the map before the output's pages are touched.
     pixels(u, out)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
     return Outcome(
-        runs, sums, clipped, problem.seen, (*seen.findings, *findings), tally(seen.kinds), seen.kinds
+        runs, residuals, clipped, problem.seen, (*seen.findings, *findings), tally(seen.kinds), seen.kinds
     )
 
 

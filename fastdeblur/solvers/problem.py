@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, as_volume
+from ..kernels.fourier import Data
+from ..kernels.rows import Steps
 from ..operators.workspace import Workspace
 
 
@@ -46,7 +48,7 @@ class Problem:
         self.floor = self.real(1e-5 * min(self.mean, 10) + 1e-12)
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
-        self.h = np.array([*scales, grid.periodic], work.dtype)
+        self.h = Steps(*map(self.real, (*scales, grid.periodic)))
         self.laplacian_norm = 4 * sum(scale**2 for scale in scales)
 
     def at_least(self, where: Array, counts: Array) -> None:
@@ -56,7 +58,11 @@ class Problem:
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
-        self.blur.back_project(u, (self.counts, background, self.floor, self.ends), scratch, out)
+        self.blur.back_project(u, Data(self.counts, background, self.floor, self.ends), scratch, out)
+
+    def as_observed(self, out: Array) -> None:
+        """What a diverged run hands back, rather than rubbish."""
+        np.clip(self.counts - self.background, self.lower, self.upper, out=out)
 
     def smoothed(self, scratch: Array, out: Array) -> None:
         """The mean count around each pixel, weighted by the PSF and carried out into the margin."""

@@ -1,0 +1,99 @@
+"""A frame in the image's units, and the camera that turns it into photons and back."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .problem import Photons
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Pixels with their mask and background. Until it is loaded, each may be any sliceable array."""
+
+    pixels: Any
+    mask: Any = None
+    background: Any = 0.0
+
+    def __getitem__(self, index: Any) -> "Frame":
+        return Frame(*(a if a is None or isinstance(a, float) else a[index] for a in self.parts))
+
+    @property
+    def parts(self) -> tuple[Any, Any, Any]:
+        return self.pixels, self.mask, self.background
+
+    def loaded(self) -> "Frame":
+        return Frame(*(a if a is None or isinstance(a, float) else np.asarray(a) for a in self.parts))
+
+    def left_out(self, saturation: float | None) -> Array | None:
+        """Where pixels are masked, saturated or not finite; None if there are none."""
+        pixels, out = self.pixels, self.mask
+        if pixels.dtype.kind == "f" and not (math.isfinite(pixels.min()) and math.isfinite(pixels.max())):
+            out = ~np.isfinite(pixels) if out is None else ~np.isfinite(pixels) | out
+        if saturation is not None:
+            out = pixels >= saturation if out is None else (pixels >= saturation) | out
+        return out
+
+
+@dataclass(frozen=True)
+class Camera:
+    """``photons = (pixel - offset) * gain + shift``, where `shift` is the read noise's variance.
+
+    `kept` is the part of the offset that goes back into the result. `known` is whether the model
+    was stated or measured, rather than assumed.
+    """
+
+    gain: float = 1.0
+    offset: float = 0.0
+    shift: float = 0.0
+    kept: float = 0.0
+    known: bool = False
+
+    @property
+    def zero(self) -> float:
+        """The pixel value of a count of zero."""
+        return self.offset - self.shift / self.gain
+
+    def counts(self, pixels: Array, out: Array) -> Array:
+        """Convert into `out`, negative values and all."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.zero or self.gain != 1:
+                # Subtract at the input's precision: the offset may dwarf the signal.
+                np.subtract(
+                    pixels, self.zero, out=out, dtype=np.result_type(pixels, out), casting="same_kind"
+                )
+                out *= self.gain
+            else:
+                out[...] = pixels
+        return out
+
+    def photons(
+        self, frame: Frame, saturation: float | None, bounds: tuple[float, float], out: Array
+    ) -> tuple[Photons, float]:
+        """Convert into `out`. Also returns the negative light that was clipped, over the positive."""
+        left_out = frame.left_out(saturation)
+        self.counts(frame.pixels, out)
+        if left_out is not None:
+            out[left_out] = 0
+        clipped = 0.0
+        if out.min() < 0:
+            before = float(out.sum())
+            after = float(np.maximum(out, 0, out=out).sum())
+            clipped = (after - before) / after if after else math.inf
+        if left_out is not None:
+            out[left_out] = -1
+        background = np.maximum(frame.background * self.gain + self.shift, 0)
+        # A lower bound of zero means "no negative light", wherever the estimated offset is.
+        lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0
+        upper = max((bounds[1] - self.kept) * self.gain, lower)
+        return Photons(out, background if background.ndim else float(background), lower, upper), clipped
+
+    def restore_units(self, u: Array, share: float) -> None:
+        """In place. `u` holds this `share` of the photons."""
+        if self.gain * share != 1:
+            u /= self.gain * share
+        if self.kept:
+            u += self.kept

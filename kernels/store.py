@@ -1,0 +1,82 @@
+"""Compiled kernels on disk, safe against stale code, damaged files and concurrent writers.
+
+Numba's own store misses edits to callees in other files, trusts what it reads, and numbers its
+files through an index that two processes can race on. Here each build is one checksummed file,
+named by everything that went into it. It plugs into Numba's private classes, so `cache` guards it.
+"""
+
+import hashlib
+import logging
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+_FORMAT = 1
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_EDITION = hashlib.sha256(_SOURCES + f"{_FORMAT} {numba.__version__}".encode()).hexdigest()[:12]
+_SUFFIX = f".{sys.implementation.cache_tag}.kernel"
+
+
+class _Store:
+    def __init__(self, folder: str, name: str) -> None:
+        self.folder, self.name = Path(folder), name
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        signature, processor = key[:2]
+        build = hashlib.sha256(f"{signature} {processor}".encode()).hexdigest()[:12]
+        return self.folder / f"{self.name}-{_EDITION}-{build}{_SUFFIX}"
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        with suppress(OSError):
+            stored = self._path(key).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return pickle.loads(stored[32:])
+        return None
+
+    def save(self, key: tuple[Any, ...], build: Any) -> None:
+        body = numba.core.serialize.dumps(build)
+        draft = self.folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            draft.write_bytes(hashlib.sha256(body).digest() + body)
+            draft.replace(self._path(key))
+        finally:
+            draft.unlink(missing_ok=True)
+        for path in self.folder.glob(f"{self.name}-*{_SUFFIX}"):
+            if _EDITION not in path.name:
+                path.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        """Nothing is held in memory."""
+
+
+class Cache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        if not all(hasattr(self, name) for name in ("_cache_file", "_load_overload")):
+            raise AttributeError("Numba's cache has changed")
+        self._cache_file = _Store(self.cache_path, function.__qualname__)
+        self._title = function.__qualname__
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import its whole compiler, which takes longer than most solves.
+        try:
+            rtsys.initialize(context)
+            build = self._load_overload(signature, context)
+        except (AttributeError, TypeError):
+            build = None
+        if build is None:
+            logging.getLogger("fastdeblur.compile").info("compiling %s", self._title)
+        return build
+
+    def save_overload(self, signature: Any, build: Any) -> None:
+        # A full disk, or a change in Numba, costs the next run its head start and no more.
+        with suppress(OSError, AttributeError, TypeError):
+            super().save_overload(signature, build)
