@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+_SWITCH = "KMP_DUPLICATE_LIB_OK"  # Importing threadpoolctl sets it, and it is the host's to set.
 _lock, _limit, _callers = threading.Lock(), ExitStack(), 0
 
 
@@ -25,8 +26,11 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _controller() -> Any:
+    unset = _SWITCH not in os.environ
     from threadpoolctl import ThreadpoolController
 
+    if unset:
+        os.environ.pop(_SWITCH, None)
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -185,7 +185,15 @@ def test_import_loads_nothing_heavy():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/microscopy.md", "docs/astronomy.md", "docs/pipelines.md", "docs/kernels.md"]
+    "page",
+    [
+        "README.md",
+        "docs/microscopy.md",
+        "docs/astronomy.md",
+        "docs/pipelines.md",
+        "docs/kernels.md",
+        "docs/psf.md",
+    ],
 )
 def test_examples_in_the_docs_run(cli, pair, blur, rng, page):
     """Runs a page's Python blocks, and the commands in its `console` blocks, on small stand-ins."""
@@ -203,7 +211,10 @@ def test_examples_in_the_docs_run(cli, pair, blur, rng, page):
         fits.writeto(name, fd.simulate(points[8], blur)[1])
     fits.writeto("psf.fits", blur)
     fits.writeto("diffuse.fits", np.full((64, 64), 4.0))
-    names, blocks = {}, re.findall(r"```(python|console)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    names, blocks = (
+        {},
+        re.findall(r"```(python|console)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL),
+    )
     assert blocks
     for kind, block in blocks:
         if kind == "python":

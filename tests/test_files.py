@@ -2,6 +2,7 @@
 
 import shutil
 import struct
+import sys
 import warnings
 from collections import namedtuple
 from dataclasses import replace
@@ -298,7 +299,7 @@ def test_nothing_is_overwritten_unasked_and_the_input_never(cli, tif):
     assert_fails_in_one_line(cli, tif, "--overwrite")
     assert Path("out.tif").read_text() == "precious"
     assert cli("run", tif, *QUICK, "-o", "out.tif", "--overwrite")[0] == 0 and read("out.tif").record
-    Path("link.tif").symlink_to(tif)
+    (Path("link.tif").hardlink_to if sys.platform == "win32" else Path("link.tif").symlink_to)(tif)
     for target in ("in.tif", "link.tif", "."):
         assert cli("run", tif, *QUICK, "-o", target, "--overwrite")[0] == 1
     assert tif.read_bytes() == original

@@ -9,6 +9,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from naive import distance
 from numpy.testing import assert_array_equal
@@ -92,11 +93,30 @@ def test_the_hosts_settings_are_left_and_respected(tmp_path):
     assert finish(start(tmp_path, body, NUMBA_NUM_THREADS="3")) == "1"
 
 
+def test_affinity_and_start_method_are_left_as_they_were(tmp_path):
+    body = """
+        import multiprocessing
+        cores = getattr(os, 'sched_getaffinity', lambda _: None)
+        before = cores(0)
+        fd.deblur(image, fd.psf.moffat(2.5), weight=0.05, threads=2, progress=True)
+        assert cores(0) == before
+        multiprocessing.set_start_method('spawn')
+    """
+    finish(start(tmp_path, body, OMP_PROC_BIND="true"))
+
+
+def test_a_batch_jobs_memory_limit_is_seen(tmp_path, monkeypatch):
+    (tmp_path / "memory.max").write_text(str(psutil.Process().memory_info().rss + 10**8))
+    monkeypatch.setattr("fastdeblur.kernels.host.cgroups", lambda *_: [tmp_path / "job", tmp_path])
+    with pytest.raises(MemoryError, match="work in tiles"):
+        fd.deblur(np.ones((2000, 2000), "u1"), fd.psf.gaussian(1), weight=0.02)
+
+
 def test_nowhere_to_write(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
-    shutil.copytree(
-        Path(fd.__file__).parent, tmp_path / "fastdeblur", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    for package, place in ((fd, "fastdeblur"), (fd.kernels, "fastdeblur/kernels")):
+        left_out = shutil.ignore_patterns("__pycache__", "kernels")
+        shutil.copytree(Path(package.__file__).parent, tmp_path / place, ignore=left_out)
     (blocker := tmp_path / "fastdeblur/kernels/__pycache__").touch()
     nowhere = dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"), str(blocker / "no")

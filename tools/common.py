@@ -39,8 +39,8 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between the page's ``<!-- name -->`` and ``<!-- end -->`` marks."""
     print(text, end="\n\n")
-    old = (DOCS / page).read_text()
+    old = (DOCS / page).read_text("utf-8")
     new = re.sub(
         rf"(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: f"{m[1]}{text}\n{m[2]}", old, flags=re.DOTALL
     )
-    (DOCS / page).write_text(new)
+    (DOCS / page).write_text(new, "utf-8")

@@ -2,6 +2,7 @@
 
     python tools/project.py demo [ARGUMENTS]     deblur a picture
     python tools/project.py test [ARGUMENTS]     pytest
+    python tools/project.py lowest [ARGUMENTS]   a short pytest on the lowest versions that are allowed
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
     python tools/project.py paper | quality | fit | peers | widefield [ARGUMENTS]     experiments in tools/
 
@@ -18,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 EXTRAS = {
     "demo": "",
     "test": "[test]",
+    "lowest": "[all]",
     "bench": "[bench]",
     "paper": "",
     "quality": "",
@@ -25,18 +27,30 @@ EXTRAS = {
     "widefield": "",
     "peers": "[peers]",
 }
+SHORT = ("promises", "formats", "astronomy", "tiling", "default", "instruments")
 
 
-def environment(extra: str) -> Path:
-    """The Python of an environment that has the project, and this extra, installed."""
-    home = Path(os.environ.get("FASTDEBLUR_VENV", ROOT / ".venv")).absolute()
+def floors() -> list[str]:
+    """Each library that users get, pinned to the lowest version that pyproject.toml allows."""
+    import tomllib
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    return [
+        line.replace(">=", "==") for line in project["dependencies"] + extras["scale"] + extras["instruments"]
+    ]
+
+
+def environment(extra: str, pins: list[str]) -> Path:
+    """The Python of an environment that has the project, this extra and these packages installed."""
+    home = Path(os.environ.get("FASTDEBLUR_VENV", ROOT / ".venv")).absolute() / ("lowest" if pins else "")
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     stamp, wanted = home / f"installed{extra}", str(ROOT) + (ROOT / "pyproject.toml").read_text()
     if not python.exists():
-        venv.create(home, with_pip=True)
+        venv.create(home, with_pip=True, symlinks=os.name != "nt")  # Some Pythons on macOS cannot be copied.
     if not stamp.exists() or stamp.read_text() != wanted:
         print(f"installing into {home}", file=sys.stderr)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "-e", f"{ROOT}{extra}"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "-e", f"{ROOT}{extra}", *pins], check=True)
         stamp.write_text(wanted)
     return python
 
@@ -46,9 +60,14 @@ def main(job: str = "", *arguments: str) -> int:
         sys.exit(__doc__)
     if tuple(sys.version_info) < (3, 11):
         sys.exit("fastdeblur needs Python 3.11 or later")
-    python = environment(EXTRAS[job])
+    python = environment(
+        EXTRAS[job],
+        [*floors(), "pytest", "pytest-xdist", "ome-types", "ome-zarr-models"] if job == "lowest" else [],
+    )
     if job == "demo":
         return subprocess.call([python, "-m", "fastdeblur", "demo", *arguments])
+    if job == "lowest":
+        job, arguments = "test", (*(f"tests/test_{name}.py" for name in SHORT), *arguments)
     if job == "test":
         command = [python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments]
         return subprocess.call(command, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})

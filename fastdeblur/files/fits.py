@@ -106,8 +106,8 @@ def images(path: Path) -> list[Image]:
                     name,
                 )
             )
-        last = file.fileinfo(len(file) - 1)
-        if path.suffix.lower() != ".gz" and found and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
+        last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.
+        if path.suffix.lower() != ".gz" and last and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
             found = [
                 noted(image, "the file ends in an extension that is cut short, and was passed over")
                 for image in found

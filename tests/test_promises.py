@@ -1,0 +1,76 @@
+"""What earlier releases stored still opens, repeats and agrees. tools/keepsakes.py made the files."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from naive import distance
+from numpy.testing import assert_array_equal
+
+import fastdeblur as fd
+
+RELEASES = sorted((Path(__file__).parent / "released").iterdir())
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def kept(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "copy"))
+    return pickle.loads(Path("kept.pickle").read_bytes())
+
+
+def test_outputs_open_whole_and_their_records_repeat_them(kept):
+    for name, (data, axes, spacing, record) in kept["files"].items():
+        image = fd.files.read(name)
+        assert_array_equal(image.data, data)
+        assert (image.axes, image.record) == (axes, record) and image.spacing == pytest.approx(spacing)
+        fd.deblur_file(record["input"], record["psf"], f"again-{name}", **record["settings"])
+        again = fd.files.read(f"again-{name}")
+        assert again.axes == axes and again.spacing == pytest.approx(spacing)
+        assert distance(again.data.astype(float), data) < (0.01 if data.dtype.kind == "u" else 1e-3), name
+        assert again.record["version"] == 1 and again.record["result"].keys() >= record["result"].keys()
+
+
+def test_explicit_settings_keep_their_meaning(kept):
+    for settings, old in kept["calls"]:
+        new = fd.deblur(np.load("flat.npy"), fd.psf.gaussian(1.2), **settings)
+        assert distance(new.image, old.image) < 1e-3, settings
+        assert (new.prior, new.method, new.reason) == (old.prior, old.method, old.reason)
+        assert old.psf is None and str(old.iterations) in old._repr_html_()
+
+
+def test_a_stored_deblurrer_goes_on_with_its_choices(kept):
+    for stored, old in kept["streams"]:
+        new = pickle.loads(pickle.dumps(pickle.loads(stored)))(np.load("flat.npy"))
+        assert (new.weight, new.prior, new.gain) == (old.weight, old.prior, old.gain)
+        assert distance(new.image, old.image) < 1e-3
+
+
+def test_a_stored_image_can_be_written(kept):
+    fd.files.write("again.tif", kept["image"])
+    assert_array_equal(fd.files.read("again.tif").data, kept["image"].data)
+
+
+def test_the_json_line_keeps_its_fields(cli, kept):
+    old = json.loads(Path("line.json").read_text())
+    new = json.loads(
+        cli(
+            *[
+                "run",
+                "flat.npy",
+                "--psf",
+                "gaussian:1.2",
+                "--weight",
+                "0.02",
+                "--json",
+                "-o",
+                "line.npy",
+                "--overwrite",
+            ]
+        )[1]
+    )
+    assert new.keys() >= old.keys()
+    for key in old.keys() - {"seconds", "fit"}:
+        assert new[key] == old[key], key

@@ -1,0 +1,75 @@
+"""Stores what a release writes, for tests/test_promises.py to hold every later one to.
+
+    python tools/keepsakes.py tests/released/VERSION
+
+Run it with that release on the path. It uses only the names of the first release.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import fastdeblur as fd
+
+PSF = "gaussian:1.2"
+NAMED = {"prior": "0.6*smooth+0.4*edges", "weight": 0.02, "gain": 1, "offset": 0, "read_noise": 0}
+# Each output's input and settings.
+FILES = {
+    "plain.tif": ("flat.npy", {"weight": 0.02}),
+    "imagej.tif": ("stack.tif", {"weight": [0.02, 0.05]}),
+    "out.ome.tif": ("stack.tif", NAMED),
+    "out.zarr": ("stack.tif", {"weight": 0.02, "background": 2}),
+    "out.fits": ("flat.npy", {"weight": 0.02, "gain": 2, "offset": 1, "read_noise": 1.5}),
+    "out.fits.gz": ("flat.npy", {"weight": 0.02, "method": fd.IADMNDA(alpha=0.01), "bounds": (1, 500)}),
+    "out.npy": ("flat.npy", {"weight": 0.02, "boundary": "periodic", "saturation": 90}),
+    "out.png": ("flat.png", {"method": "richardson-lucy", "max_iter": 5}),
+    "out.jpg": ("flat.png", {"weight": 0.05}),
+}
+CALLS = [
+    {"weight": 0.02},
+    {"weight": 0.02, "tol": 1e-3, "dtype": "float64", "spacing": (2, 1)},
+    *(NAMED | {"prior": prior} for prior in ("edges", "smooth")),
+    *(
+        {"weight": 0.02, "method": name, "bounds": (1, np.inf)}
+        for name in ("iadmnda", "iadmnd", "plad", "pidal")
+    ),
+]
+
+
+def main(folder: str) -> None:
+    Path(folder).mkdir(parents=True)
+    os.chdir(folder)
+    warnings.simplefilter("ignore", fd.DeblurWarning)
+    y, x = np.mgrid[:24, :32]
+    scene = 0.2 + (np.hypot(y - 12, x - 12) < 7) + 0.5 * (x > 24)
+    blur = fd.psf.gaussian(1.2)
+    flat = fd.simulate(scene, blur, peak=100)[1].astype("u1")
+    stack = np.array([[fd.simulate(scene, blur, peak=50, seed=2 * z + c)[1] for c in (0, 1)] for z in (0, 1)])
+    np.save("flat.npy", flat)
+    fd.files.write("flat.png", fd.files.Image(flat, "YX"))
+    fd.files.write("stack.tif", fd.files.Image(stack, "ZCYX", {"Z": 0.3, "Y": 0.1, "X": 0.1}))
+
+    for output, (source, settings) in FILES.items():
+        fd.deblur_file(source, PSF, output, **settings)
+    opened = {name: fd.files.read(name) for name in FILES}
+    command = [sys.executable, "-m", "fastdeblur", "run", "flat.npy", "--psf", PSF, "--weight", "0.02"]
+    Path("line.json").write_bytes(subprocess.check_output([*command, "--json", "-o", "line.npy"]))
+
+    streams = [fd.Deblurrer(flat.shape, blur, **settings) for settings in ({}, {"weight": 0.02})]
+    streams[0](flat)
+    kept = {
+        "files": {name: (one.data, one.axes, one.spacing, one.record) for name, one in opened.items()},
+        "calls": [(settings, fd.deblur(flat, blur, **settings)) for settings in CALLS],
+        "streams": [(pickle.dumps(stream), stream(flat)) for stream in streams],
+        "image": opened["plain.tif"],
+    }
+    Path("kept.pickle").write_bytes(pickle.dumps(kept))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
