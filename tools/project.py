@@ -62,7 +62,7 @@ def main(job: str = "", *arguments: str) -> int:
         sys.exit("fastdeblur needs Python 3.11 or later")
     python = environment(
         EXTRAS[job],
-        [*floors(), "pytest", "pytest-xdist", "ome-types", "ome-zarr-models"] if job == "lowest" else [],
+        [*floors(), "pytest", "pytest-xdist", "ome-types"] if job == "lowest" else [],
     )
     if job == "demo":
         return subprocess.call([python, "-m", "fastdeblur", "demo", *arguments])

@@ -1,18 +1,25 @@
 """Figures that are measured alike before and after."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array
+from ..operators.core import FWHM_PER_SIGMA
 from .views import View
 
 METHOD = (
     "Resolution is the median width at half maximum of the most prominent peaks and ridges, the same ones "
-    "before and after, each across its narrowest way. It is that of the scene where the scene is coarser."
+    "before and after, each across its narrowest way. Where too few stand clear of the noise, it is that of "
+    "the slope of the steepest edges. It is the scene's own where the scene is coarser."
 )
-_PEAKS, _CLEAR = 40, 6.0
+_PEAKS, _FEWEST = 40, 3
+_CLEAR = 6.0  # The sigmas by which a peak stands out from the noise.
+_HEIGHT = 1.5  # And its height once smoothed, in sigmas of one pixel.
+_SMOOTHING = 0.6  # In widths of the PSF.
 
 
 class Sky(NamedTuple):
@@ -30,10 +37,10 @@ def sky_of(view: View, plane: int) -> Sky:
     before, after = np.where(seen, view.before[plane], np.median(view.before[plane][seen])), view.after[plane]
     smooth = ndimage.gaussian_filter(before, 3)
     faint = seen & (smooth <= np.quantile(smooth[seen], 0.4))
-    noises = [
-        float(np.std((values - ndimage.gaussian_filter(values, 3))[faint])) for values in (before, after)
-    ]
-    return Sky(float(np.median(smooth[faint])), *noises)
+    detail = ndimage.maximum_filter(np.abs(smooth - ndimage.gaussian_filter(smooth, 3)), 7)
+    faint &= detail <= np.median(detail[faint])  # Sharpened detail is not noise.
+    ripples = [np.abs(values - ndimage.gaussian_filter(values, 3))[faint] for values in (before, after)]
+    return Sky(float(np.median(smooth[faint])), *(float(np.quantile(one, 0.68)) for one in ripples))
 
 
 def prominent(view: View, sigma: Array) -> Array:
@@ -49,7 +56,7 @@ def prominent(view: View, sigma: Array) -> Array:
     heights = bulge[tuple(places.T)]
     order = np.argsort(-heights, kind="stable")[:_PEAKS]
     clear = heights[order] > _CLEAR * 1.48 * np.median(np.abs(bulge))  # The rest may be noise.
-    places = places[order[clear] if clear.sum() >= 3 else order]
+    places = places[order[clear] if clear.sum() >= _FEWEST else order]
     return places if len(places) else np.array([bulge.shape]) // 2
 
 
@@ -59,24 +66,47 @@ def profile(volume: Array, place: Array, way: Array, steps: Array) -> Array:
     )
 
 
-def widths(view: View, places: Array, ways: Array, reach: float) -> tuple[float, float]:
-    """In pixels, before and after, along the narrowest of `ways`; NaN if no peak can be measured."""
-    steps, found = np.linspace(-reach, reach, 161), []
-    before = np.where(view.left_out, view.after, view.before)
-    for place in places:
-        across = [_width(profile(before, place, way, steps), steps) for way in ways]
-        if np.isfinite(across).any():
-            best = int(np.nanargmin(across))
-            found.append((across[best], _width(profile(view.after, place, ways[best], steps), steps)))
-    both = np.array([pair for pair in found if np.isfinite(pair).all()])
-    return (np.nan, np.nan) if not len(both) else tuple(np.median(both, axis=0).tolist())
+def resolution(view: View, fwhm: Array, ways: Array, axis: int) -> tuple[float, float]:
+    """In pixels, before and after, along the narrowest of `ways`; NaN if nothing can be measured.
+
+    `fwhm` is the PSF's, and the ways are as long as its `axis`.
+    """
+    view = replace(view, before=np.where(view.left_out, view.after, view.before))
+    found = _widths(view, ndimage.gaussian_filter, fwhm, ways, axis)
+    if len(found) < _FEWEST:
+        found = max(found, _widths(view, ndimage.gaussian_gradient_magnitude, fwhm, ways, axis), key=len)
+    return tuple(np.median(found, axis=0).tolist()) if len(found) else (np.nan, np.nan)
 
 
-def _width(line: Array, steps: Array) -> float:
-    near = np.abs(steps) <= max(steps[-1] / 6, 1)
+def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array, axis: int) -> Array:
+    """A row for each peak that can be measured both before and after.
+
+    Noise would pass for narrowness, so both are `smoothed`, and that is taken off again in quadrature.
+    """
+    added = _SMOOTHING * fwhm
+    added[1:] = np.minimum(added[1:], min(added[1:][added[1:] > 0], default=0))  # Alike along y and x.
+    before, after = (smoothed(u, added / FWHM_PER_SIGMA) for u in (view.before, view.after))
+    steps, found = np.linspace(-1, 1, 161) * 5 * fwhm[axis], []
+    for place in prominent(replace(view, before=before, after=after), fwhm / FWHM_PER_SIGMA):
+        near = view.before[tuple(slice(max(at - 3, 0), at + 4) for at in place)]
+        noise = np.median(np.abs(np.diff(near, 2))) / 1.65 if near.shape[2] > 2 else 0
+        pairs = [
+            (
+                _width(profile(before, place, way, steps), steps, _HEIGHT * noise),
+                _width(profile(after, place, way, steps), steps, 0),
+            )
+            for way in ways
+        ]
+        if pairs := [pair for pair in pairs if np.isfinite(pair).all()]:
+            found.append(min(pairs, key=sum))
+    return np.sqrt(np.maximum(np.square(found) - added[axis] ** 2, 1))
+
+
+def _width(line: Array, steps: Array, least_height: float) -> float:
+    near = np.abs(steps) <= max(steps[-1] / 7, 1)
     top = int(np.where(near, line, -np.inf).argmax())
     floor = max(np.quantile(line[:top], 0.2), np.quantile(line[top:], 0.2)) if top else line[top]
     dark = np.flatnonzero(line < (line[top] + floor) / 2)
-    if not line[top] > floor or not (dark < top).any() or not (dark > top).any():
+    if not line[top] - floor > least_height or not (dark < top).any() or not (dark > top).any():
         return np.nan
     return float(steps[dark[dark > top][0]] - steps[dark[dark < top][-1] + 1])

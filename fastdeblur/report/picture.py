@@ -105,7 +105,9 @@ class _Band:
         panel.set_yscale("function", functions=(stretched, plain))
         low, high = stretched(np.array(panel.get_ylim()))
         ticks = plain(np.linspace(low, high, 7)[1:-1])
-        panel.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        panel.set_yticks(
+            ticks, [f"{tick:.0f}" if 1e3 <= abs(tick) < 1e7 else f"{tick:.3g}" for tick in ticks]
+        )
         panel.set(title=f"along row {y}", box_aspect=0.9)
         panel.legend(fontsize=8)
 
@@ -121,12 +123,12 @@ class _Band:
         given, used = self._channel.given, self._channel.psf
         reach = np.minimum(used.core.pixels(3.5, 2), 40)
         cuts = [_cuts(psf, reach) for psf in (given or used, used)]
-        gap = np.full((len(cuts[0]), 1), np.nan)
-        both = np.hstack([cuts[0] if given else np.nan * cuts[0], gap, cuts[1]])
-        title = ("PSF given, and used" if given else "no PSF given; that used") + (
-            "; XY above XZ" if reach[0] else ""
-        )
-        _show(panel, both, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
+        title, shown = "PSF used; none was given", cuts[1]
+        if given:
+            title, shown = "PSF given, and used", np.hstack([cuts[0], np.nan * cuts[0][:, :1], cuts[1]])
+        if reach[0]:
+            title += "; XY above XZ"
+        _show(panel, shown, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
 
     def _figures(self) -> str:
         view, channel, camera = self._view, self._channel, self._channel.recipe.camera
@@ -139,7 +141,7 @@ class _Band:
             step, unit = (
                 (self._spacing[axis], self._unit) if self._unit and channel.options.spacing else (1, "pixels")
             )
-            pair = measures.widths(view, self._peaks, directions, 4 * self._fwhm[axis])
+            pair = measures.resolution(view, self._fwhm, directions, axis)
             lines.append(
                 f"{name:12}"
                 + "".join(f"{w * step:9.3g}" if w == w else f"{'?':>9}" for w in pair)
