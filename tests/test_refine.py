@@ -155,3 +155,15 @@ def test_the_psf_follows_depth_only_when_the_stack_does(specimen):
     assert likeness(specimen, result) > likeness(
         specimen, fd.deblur(counts, spec, spacing=VOXEL, refine=False)
     )
+
+
+def test_a_stack_that_was_deconvolved_before_keeps_a_calm_sky(specimen, rng):
+    """Its file names a widefield microscope, but it has no haze, and its noise is a mottle."""
+    mottle = ndimage.gaussian_filter(rng.normal(0, 300, specimen.shape), (0.5, 1.5, 1.5))
+    sharp = ndimage.gaussian_filter(3000 * specimen, 1)
+    stack = sharp + 500 + mottle + rng.normal(0, 3, specimen.shape)
+    optics = {"na": OPTICS[0], "wavelength": [OPTICS[1]], "index": OPTICS[2], "microscope": ["widefield"]}
+    result = fd.deblur(fd.files.Image(stack, "ZYX", dict(zip("ZYX", VOXEL, strict=True)), instrument=optics))
+    assert any("lacks a widefield microscope's haze" in note for note in result.notes)
+    sky = ndimage.maximum_filter(sharp, 5) < 20
+    assert result.image[sky].std() < 1.2 * stack[sky].std() and result.image.max() > 1.3 * stack.max()

@@ -1,9 +1,11 @@
-"""Refits the constants of the adaptive prior, and prints them for fastdeblur/solvers/weights.py.
+"""Refits a set of constants, and prints it for the module that holds it.
 
-    python tools/project.py fit [FLAT | DEEP] [ROUNDS]
+    python tools/project.py fit FLAT | DEEP [ROUNDS]    the adaptive prior's, in solvers/weights.py
+    python tools/project.py fit BIAS                    the PSF check's, in calibration/width.py
 
-Each round tries every constant a step up and a step down. The score is the PSNR gained over the best
-Richardson-Lucy, with losses counted twice, plus the same for the square root, in which the sky counts.
+For the first, each round tries every constant a step up and a step down. The score is the PSNR gained
+over the best Richardson-Lucy, with losses counted twice, plus the same for the square root, in which
+the sky counts.
 """
 
 import sys
@@ -19,9 +21,15 @@ import numpy as np
 from common import Array, data_file, load, psnr
 from quality import best_lucy, dark, tuning_scenes
 from scipy.ndimage import gaussian_filter
+from scipy.stats import theilslopes
 
 import fastdeblur as fd
+from fastdeblur.calibration import width
+from fastdeblur.calibration.shape import Shaper
+from fastdeblur.calibration.trials import level_of
+from fastdeblur.operators.psf import Psf
 from fastdeblur.solvers import weights
+from fastdeblur.solvers.problem import Photons
 
 Case = tuple[Array, Array, float, tuple[float, ...] | None]  # Scene, PSF, peak and spacing.
 FIXED = ("least_bend", "slope_corner")  # They guard real images, which no score here would show.
@@ -78,7 +86,22 @@ def score(kind: str, constants: weights.Constants) -> float:
     return float(np.mean(terms))
 
 
+def bias() -> width.Bias:
+    """The line through how much too narrow the true PSF is found, against the image's level."""
+    found = []
+    for _, counts, psf, _, _ in problems("FLAT"):
+        shaper = Shaper([Photons(counts.astype("f4"), 0.0, 0, np.inf)], Psf(psf), None, True, corrected=False)
+        scale = shaper.widths(0.7)[2, 2]
+        if shaper.bounded:
+            found.append((np.log(min(0.8 * level_of(counts), 1500)), -scale))
+    growth, base, *_ = theilslopes(*np.array(found).T[::-1])
+    return width.Bias(round(float(base), 2), round(float(growth), 3))
+
+
 def main(kind: str = "FLAT", rounds: str = "3") -> None:
+    if kind == "BIAS":
+        print(f"BIAS = {bias()}")
+        return
     best = getattr(weights, kind)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         most = max(pool.map(score, repeat(kind), [best] * 2))

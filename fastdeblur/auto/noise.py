@@ -18,6 +18,9 @@ from ..solvers.frame import Camera
 _CLEAN_PEAK = 2e4  # Photons assumed at the peak of an image that shows no noise.
 _CORRELATED_PEAK = 2e5  # The most that are assumed where noise is correlated, and may hide at any scale.
 _NO_NOISE = 40  # When even the quietest blocks are this far from white, what is seen is not photon noise.
+# Deconvolution leaves noise as a mottle, which passes for scene. It has at least this many times the
+# power of the finest noise, and goes on rising at frequencies below those that are measured.
+_MOTTLED, _RISE = 8, 24
 _MOST_PIXELS = 1 << 18
 _CLEAN = Finding(
     "no-noise",
@@ -33,6 +36,7 @@ class Stated:
     read_noise: float | None
     background: float  # Its lowest value.
     from_file: frozenset[str] = frozenset()  # Those of the above that the pixels may overrule.
+    processed: bool = False  # Whether there is reason to think that it has been deconvolved before.
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ def estimate(samples: list[Array], psf: Array, stated: Stated) -> Measured:
         return _without_noise(values, stated, judged=mean.size >= 4)
 
     findings, (excess, quiet) = [], _coarse_excess(planes, psf, fine)
+    if stated.processed and quiet > _MOTTLED:
+        excess = _RISE * quiet
     white, variance = excess <= 1.8, fine * (excess if excess > 1.25 else 1)
     if not white:
         evidence = "the noise is correlated between pixels, as after compression, resampling or filtering"

@@ -58,6 +58,7 @@ def inspected(frames: list[Frame], psf: Psf, options: Options) -> Inspected:
         options.read_noise,
         min(float(np.min(frame.background)) for frame in frames),
         options.from_file,
+        processed=any(finding.code == "no-haze" for finding in psf.findings),
     )
 
     def measured(crops: list[Frame]) -> Inspected:

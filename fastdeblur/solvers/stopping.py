@@ -1,24 +1,15 @@
 """How far the named priors' solver still is from the minimiser, judged from the lengths of its steps."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..model.priors import Prior
 
-
-@dataclass(frozen=True)
-class Tail:
-    """Those of `Remaining`. ``python tools/project.py fit TAIL`` refits them to true distances."""
-
-    factor: float
-    hidden: float
-    slowing: float
-
-
-TAIL = Tail(6, 10, 3)
+# Those of `Remaining`, fitted to true distances (docs/method.md). Every number in this file is frozen:
+# a run with explicit settings must end where it did in earlier releases.
+_FACTOR, _HIDDEN, _SLOWING = 6, 10, 3
 
 # A run ends at this share of the way travelled, or of so many times the photon noise if that is less.
 _SHARE, _NOISES, _LEAST = 0.04, 20, 0.01
@@ -56,7 +47,7 @@ class Remaining:
         if step <= 4 * self._rounding * math.sqrt(min(k, 16)):
             return 0.0
         slowing = min(max(step / (self._steps[max(k // 2 - 1, 0)] or step), 0.25), 1)
-        return TAIL.factor * step * (k + TAIL.hidden / (self._weight * k)) * slowing**TAIL.slowing
+        return _FACTOR * step * (k + _HIDDEN / (self._weight * k)) * slowing**_SLOWING
 
     @property
     def enough(self) -> float:
