@@ -1,5 +1,7 @@
 """Smoothing along lines and edges, in a plane."""
 
+import math
+
 import numpy as np
 from numba import prange
 
@@ -21,6 +23,24 @@ def _at(t: Array, y: float, x: float) -> float:
 
 
 @piece
+def _pair(t: Array, y: int, x: int, i: int, j: int) -> float:
+    """Unsigned indices spare the test for negative ones."""
+    return t[np.uintp(y + i), np.uintp(x + j)] + t[np.uintp(y - i), np.uintp(x - j)]
+
+
+@piece
+def _both_ways(t: Array, y: int, x: int, dy: float, dx: float) -> float:
+    """The sum of t at a step forwards and at one back. Away from the edges, the two share their weights."""
+    i, j = math.floor(dy), math.floor(dx)
+    if not (abs(i) < y < t.shape[0] - 1 - abs(i) and abs(j) < x < t.shape[1] - 1 - abs(j)):
+        return _at(t, y + dy, x + dx) + _at(t, y - dy, x - dx)
+    a, b = _pair(t, y, x, i, j), _pair(t, y, x, i, j + 1)
+    c, d = _pair(t, y, x, i + 1, j), _pair(t, y, x, i + 1, j + 1)
+    upper, lower = a + (dx - j) * (b - a), c + (dx - j) * (d - c)
+    return upper + (dy - i) * (lower - upper)
+
+
+@piece
 def _along_row(t: Array, yy: Array, xy: Array, xx: Array, step: float, y: int, out: Array) -> None:
     for x in range(out.size):
         difference, mixed = np.float64(xx[x] - yy[x]), 2.0 * xy[x]
@@ -31,8 +51,7 @@ def _along_row(t: Array, yy: Array, xy: Array, xx: Array, step: float, y: int, o
             cosine = difference / spread
             dy, dx = step * np.sqrt(0.5 + 0.5 * cosine), step * np.sqrt(max(0.5 - 0.5 * cosine, 0.0))
             dx = -dx if mixed > 0 else dx
-            near = _at(t, y + dy, x + dx) + _at(t, y - dy, x - dx)
-            far = _at(t, y + 2 * dy, x + 2 * dx) + _at(t, y - 2 * dy, x - 2 * dx)
+            near, far = _both_ways(t, y, x, dy, dx), _both_ways(t, y, x, 2 * dy, 2 * dx)
             change = (t[y, x] + NEAR * near + FAR * far) / (1 + 2 * NEAR + 2 * FAR) - t[y, x]
             out[x] += (spread / (xx[x] + yy[x])) ** 2 * change / (1 + (change / MOST) ** 2)
 
