@@ -42,7 +42,8 @@ def simulate(
     elif any(m > n for m, n in zip(kernel.shape, truth.shape, strict=True)):
         raise ValueError("with open borders, scene must be at least as large as psf")
     else:
-        lit, truth = truth, truth[tuple(slice(a, n - b) for (a, b), n in zip(rims, truth.shape, strict=True))]
+        lit = truth
+        truth = truth[tuple(slice(a, n - b) for (a, b), n in zip(rims, truth.shape, strict=True))]
     mean = np.maximum(fftconvolve(lit, kernel, "valid"), 0)
     return truth, np.random.default_rng(seed).poisson(mean).astype(float)
 

@@ -107,7 +107,9 @@ def estimate(samples: list[Array], psf: Array, stated: Stated) -> Measured:
         and not math.isclose(gain * step, 1)
         and gain * (high - low) > _CLEAN_PEAK
     ):
-        gain, white, findings = min(gain / min(quiet, 100), _CLEAN_PEAK / (high - low)), False, [_CLEAN]
+        gain = min(gain / min(quiet, 100), _CLEAN_PEAK / (high - low))
+        white = False
+        findings = [_CLEAN]
     if stated.gain is None and not white:
         gain = min(gain, _CORRELATED_PEAK / (high - low))
     # A sky near or below zero is not cut off: the result may go as low as its darkest part, and its noise.

@@ -62,7 +62,8 @@ class Cone:
     def misfit(self, optics: Optics) -> float:
         """The chi-square of a short solve."""
         if (key := repr(optics)) not in self._known:
-            counts, spacing = self._photons.counts, np.multiply(optics.spacing, self._sides).tolist()
+            counts = self._photons.counts
+            spacing = np.multiply(optics.spacing, self._sides).tolist()
             coarse = replace(optics, stack=counts.shape).having(spacing=spacing)
             if optics.model == "widefield":
                 coarse = coarse.having(

@@ -108,7 +108,8 @@ def _on_pixels(psf: Psf, source: Image, image: Image) -> Psf:
     same_unit = source.unit == image.unit or not has_pixels(image)
     comparable = [a for a in letters if a in source.spacing and a in image.spacing and same_unit]
     finer = source.extras.get("oversampling", 1)
-    old = np.array([source.spacing[a] if a in comparable else 1 / finer if a != "Z" else 1 for a in letters])
+    unstated = {"Z": 1, "Y": 1 / finer, "X": 1 / finer}
+    old = np.array([source.spacing[a] if a in comparable else unstated[a] for a in letters])
     new = np.array([image.spacing[a] if a in comparable else 1 for a in letters])
     if np.allclose(old, new, rtol=0.02, atol=0):
         return _on_origin(psf)

@@ -170,10 +170,8 @@ def only_channels(image: Image, picks: list[int]) -> Image:
     if "zarr" in extras:
         extras["zarr"] = (*extras["zarr"][:3], None)
     instrument = {name: picked(value) for name, value in image.instrument.items()}
-    data, axes = (
-        taken(image.data, axis, picks),
-        image.axes.replace("S", "C") if "C" not in image.axes else image.axes,
-    )
+    data = taken(image.data, axis, picks)
+    axes = image.axes.replace("S", "C") if "C" not in image.axes else image.axes
     return replace(
         image, data=data, axes=axes, channels=picked(image.channels), instrument=instrument, extras=extras
     )

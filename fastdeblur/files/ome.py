@@ -102,7 +102,8 @@ def _described(root: Element, image: Element) -> dict[str, Any]:
 
 def _objective(root: Element, image: Element) -> dict[str, Any]:
     """The medium that was used comes before the one that the lens was made for."""
-    settings, lenses = image.find("{*}ObjectiveSettings"), root.findall("{*}Instrument/{*}Objective")
+    settings = image.find("{*}ObjectiveSettings")
+    lenses = root.findall("{*}Instrument/{*}Objective")
     used = {} if settings is None else settings.attrib
     lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID")] or lenses
     lens = lenses[0].attrib if len(lenses) == 1 else {}

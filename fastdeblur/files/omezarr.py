@@ -73,10 +73,8 @@ def _image(path: Path, ome: Any, made: dict[str, Any] | None) -> Image:
     letters, scale, shift = _letters(axes), np.ones(data.ndim), np.zeros(data.ndim)
     for part in (pyramid["datasets"][0], pyramid):
         for step in part.get("coordinateTransformations", []):
-            scale, shift = (
-                scale * step.get("scale", 1),
-                shift * step.get("scale", 1) + step.get("translation", 0),
-            )
+            scale = scale * step.get("scale", 1)
+            shift = shift * step.get("scale", 1) + step.get("translation", 0)
     units = MICROMETRES | SECONDS
     sizes = {
         a: float(size) * units.get(axis.get("unit", ""), 0)

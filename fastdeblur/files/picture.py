@@ -48,8 +48,9 @@ def images(path: Path) -> list[Image]:
         alpha=alpha,
         tags={key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
         depth=np.uint16 if deep else np.uint8,
-        notes=[f"only the first of its {frames} frames was read: save them as a TIFF stack"] * (frames > 1),
     )
+    if frames > 1:
+        extras["notes"] = [f"only the first of its {frames} frames was read: save them as a TIFF stack"]
     found = record.decode(info.get("fastdeblur") or info.get("comment"))
     return [Image(data, "YXS"[: data.ndim], record=found, extras=extras)]
 
@@ -102,10 +103,10 @@ def write(path: Path, image: Image, name: str) -> None:
             chunks.append(b"pHYs" + struct.pack(">IIB", *(round(dots / 0.0254) for dots in tags["dpi"]), 1))
     else:
         Pillow.fromarray(pixels).save(path, "PNG", **extras.get("tags", {}))
-    chunks += [b"gAMA" + struct.pack(">I", 45455)] * bool(extras.get("encoded"))
-    chunks += [b"gAMA" + struct.pack(">I", 100000)] * (
-        depth == np.uint8 and pixels.ndim == 3 and extras.get("encoded") is False
-    )
+    if extras.get("encoded"):
+        chunks.append(b"gAMA" + struct.pack(">I", 45455))
+    elif "encoded" in extras and depth == np.uint8 and pixels.ndim == 3:  # It would pass for a photograph.
+        chunks.append(b"gAMA" + struct.pack(">I", 100000))
     added = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
     encoded = path.read_bytes()
     path.write_bytes(encoded[:33] + added + encoded[33:])  # Straight after the header chunk.

@@ -120,7 +120,8 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
     if _density_line(file, dtype):
         dtype = np.dtype(np.float32)
     if file.is_lsm:
-        facts, axes = lsm.described(file.lsm_metadata), re.sub("[PM]", "R", series.axes).replace("S", "C")
+        facts = lsm.described(file.lsm_metadata)
+        axes = re.sub("[PM]", "R", series.axes).replace("S", "C")
     extras = Extras(
         notes=[],
         ome=file.is_ome or file.is_lsm,

@@ -34,7 +34,8 @@ def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
     """
     places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
     coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
-    rows, shares = np.empty((*coarse.shape[:2], len(below)), out.dtype), (places - below).astype(out.dtype)
+    rows = np.empty((*coarse.shape[:2], len(below)), out.dtype)
+    shares = (places - below).astype(out.dtype)
     for plane, along in zip(coarse, rows, strict=True):  # Whole, the temporaries would be most of a grid.
         np.diff(plane, append=plane[:, -1:]).take(below, 1, along, "clip")
         along *= shares

@@ -34,10 +34,8 @@ def shows_pattern(image: Image) -> bool:
     detail = values - soften(values[None])[0]
     blocks = detail.reshape(-1, _BLOCK // 2, 2, sides[1] // _BLOCK, _BLOCK // 2, 2).mean((1, 4))
     sites = blocks.transpose(0, 2, 1, 3).reshape(-1, 4)
-    level, error = (
-        np.median(sites, axis=0),
-        np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5,
-    )
+    level = np.median(sites, axis=0)
+    error = np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5
     greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
     colour = np.ptp(level)
     return bool(

@@ -88,10 +88,8 @@ def _conversion(
     if estimates and (variance := quality.variance_of(planes)) is not None:
         gain = options.gain if isinstance(options.gain, float) else None
         if (added := quality.extra_variance(image.data, variance, bad, gain)) is not None:
-            conversion, background = (
-                replace(conversion, added=added),
-                added + (0 if background is None else background),
-            )
+            conversion = replace(conversion, added=added)
+            background = added + (0 if background is None else background)
     maps = {"mask": mask, "background": background}
     if not _is_mosaic(image, seek=estimates and options.find_flaws):
         return conversion, maps

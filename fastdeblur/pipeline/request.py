@@ -61,7 +61,9 @@ class Request:
 
 
 def listed(picks: Any) -> list[Pick]:
-    return [] if picks is None else [picks] if isinstance(picks, int | str) else list(picks)
+    if picks is None:
+        return []
+    return [picks] if isinstance(picks, int | str) else list(picks)
 
 
 def numbered(path: Path, number: int) -> Path:

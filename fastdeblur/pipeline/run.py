@@ -45,9 +45,9 @@ def _read(request: Request) -> list[Image]:
     if len(images) == 1 and images[0].extras.get("keys", "0")[0] != "0":
         log.info("read HDU %s", formats.label(images, 0))
     elif len(images) > 1:
-        names = "; ".join(formats.label(images, number) for number in numbers[:12]) + "; ..." * (
-            len(numbers) > 12
-        )
+        names = "; ".join(formats.label(images, number) for number in numbers[:12])
+        if len(numbers) > 12:
+            names += "; ..."
         log.info("restoring %d of the file's %d images: %s (--image picks)", len(numbers), len(images), names)
     return [images[number] for number in numbers]
 

@@ -83,7 +83,9 @@ class Form(QWidget):
 
         def known(name: str) -> Any:
             value = image.instrument.get(name)
-            return (value[0] if len(value) == 1 else None) if isinstance(value, list) else value
+            if isinstance(value, list):  # By channel.
+                return value[0] if len(value) == 1 else None
+            return value
 
         self.axes.setText(image.axes)
         sizes = image.spacing if image.unit == "um" else {}

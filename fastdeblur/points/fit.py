@@ -176,7 +176,8 @@ class Fitter:
 
         design = np.concatenate([basis, np.broadcast_to(self._floors, (len(basis), *self._floors.shape))], 1)
         weighted = design * weights[:, None]
-        normal, right = (weighted @ design.swapaxes(1, 2)).astype(float), weighted @ data[..., None]
+        normal = (weighted @ design.swapaxes(1, 2)).astype(float)
+        right = weighted @ data[..., None]
         diagonal = np.einsum("nii->ni", normal)
         diagonal += 1e-6 * diagonal + 1e-30
         free_covariance = np.linalg.inv(normal)

@@ -106,10 +106,8 @@ def _belief(fits: Fits, wider: int) -> Array:
     believed = _ramp(fits.sigmas, _SIGMAS)
     measured = np.clip(fits.width, _WIDTHS[0], _WIDTHS[-1])
     error = np.sqrt(fits.width_error**2 + 0.04**2 + (0.7 * fits.misfit) ** 2)
-    likelihood, narrow = (
-        np.exp(-0.5 * ((measured[:, None] - _WIDTHS) / error[:, None]) ** 2),
-        _WIDTHS <= _WIDEST,
-    )
+    likelihood = np.exp(-0.5 * ((measured[:, None] - _WIDTHS) / error[:, None]) ** 2)
+    narrow = _WIDTHS <= _WIDEST
     likelihood[:, narrow] *= (_ramp(fits.misfit, _MISFIT) * _ramp(fits.stretch - fits.misfit, _STRETCH))[
         :, None
     ]

@@ -105,7 +105,8 @@ class Beam:
             np.unique(np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12), axis=0, return_inverse=True)
             for axis in (y, x)
         )
-        by_radius, total = np.ascontiguousarray(profiles.T), np.zeros((len(y), len(x), len(z)), np.float32)
+        by_radius = np.ascontiguousarray(profiles.T)
+        total = np.zeros((len(y), len(x), len(z)), np.float32)
         for down, across in itertools.product(y.T, x.T):
             below, share = np.divmod(np.interp(np.hypot(down[:, None], across), r, np.arange(len(r))), 1)
             lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))

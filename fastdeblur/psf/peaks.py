@@ -111,7 +111,9 @@ def _fit(image: Array, place: Array, widths: Array) -> Peak | None:
     box = _box(place, np.ceil(1.8 * widths) + 1, image.shape)
     values = image[box].ravel().astype(float)
     pixels = np.mgrid[box].reshape(rank, -1).T.astype(float)
-    missing, pixels, values = pixels[np.isnan(values)], pixels[~np.isnan(values)], values[~np.isnan(values)]
+    missing = pixels[np.isnan(values)]
+    pixels = pixels[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     centre, precision = place.astype(float), np.diag((FWHM_PER_SIGMA / widths) ** 2)
     for _ in range(12):
         offsets = pixels - centre

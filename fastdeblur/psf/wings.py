@@ -100,7 +100,8 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
 def _may_have_cone(mean: Mean) -> bool:
     if mean.values.ndim < 3:
         return False
-    planes, focus = np.where(np.isfinite(mean.variance), mean.values, 0).sum((1, 2)), mean.halves[0]
+    planes = np.where(np.isfinite(mean.variance), mean.values, 0).sum((1, 2))
+    focus = mean.halves[0]
     away = min(math.ceil(2.35 * mean.scale[0, 0]), focus)
     return bool(planes[focus - away] + planes[focus + away] > 2 * _CONE * planes[focus])
 

@@ -34,7 +34,8 @@ def sky_of(view: View, plane: int) -> Sky:
     seen = ~view.left_out[plane]
     if not seen.any():
         return Sky(0.0, 1.0, 1.0)
-    before, after = np.where(seen, view.before[plane], np.median(view.before[plane][seen])), view.after[plane]
+    before = np.where(seen, view.before[plane], np.median(view.before[plane][seen]))
+    after = view.after[plane]
     smooth = ndimage.gaussian_filter(before, 3)
     faint = seen & (smooth <= np.quantile(smooth[seen], 0.4))
     detail = ndimage.maximum_filter(np.abs(smooth - ndimage.gaussian_filter(smooth, 3)), 7)

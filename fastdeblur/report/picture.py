@@ -125,7 +125,8 @@ class _Band:
         cuts = [_cuts(psf, reach) for psf in (given or used, used)]
         title, shown = "PSF used; none was given", cuts[1]
         if given:
-            title, shown = "PSF given, and used", np.hstack([cuts[0], np.nan * cuts[0][:, :1], cuts[1]])
+            title = "PSF given, and used"
+            shown = np.hstack([cuts[0], np.nan * cuts[0][:, :1], cuts[1]])
         if reach[0]:
             title += "; XY above XZ"
         _show(panel, shown, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))

@@ -23,7 +23,8 @@ from .context import Context
 def summarised(job: Job, image: Any, every: list[Outcome], started: float, choosing: float) -> Result:
     """`every` has as many outcomes for each channel. Without any, the result of work still to be computed."""
     layout, channels = job.layout, [channel.options for channel in job.channels]
-    recipes, each_channel = [channel.recipe for channel in job.channels], len(every) // layout.channels
+    recipes = [channel.recipe for channel in job.channels]
+    each_channel = len(every) // layout.channels
     outcomes = [every[number * each_channel :][:each_channel] for number in range(layout.channels)]
     if every and not any(outcome.seen for outcome in every):
         raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")

@@ -62,10 +62,8 @@ def restore(
     if not 1e-4 < problem.mean < 1e9 and options.method.name == "auto" and not recipe.rooted:
         camera = _in_range(frame, camera)
         photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
-        problem, haze = (
-            Problem(work, photons, options.spacing),
-            haze and haze.scaled(camera.gain / recipe.camera.gain),
-        )
+        problem = Problem(work, photons, options.spacing)
+        haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
     if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
         problem.at_least(at_least, (frame.pixels[at_least].astype(float) - camera.zero) * camera.gain)
 

@@ -31,7 +31,8 @@ def restore_frames(job: Job, source: Frame, out: Array, last: dict[int, Starts] 
 
     def solve(number: int, team: int | None) -> Outcome:
         which, index = frames[number]
-        channel, starts = job.channels[which], None if last is None else last.setdefault(number, {})
+        channel = job.channels[which]
+        starts = None if last is None else last.setdefault(number, {})
         with job.workspace(channel) as work, threads.team(team), progress.stage(1 / len(frames)):
             return restore(work, source[index], channel, out[index], callback and watch, starts)
 

@@ -46,10 +46,8 @@ class Haze:
 
     def around(self, tile: Window) -> "Haze":
         """The part that a tile and its margin lie on."""
-        haze, lengths = (
-            self.moved([side.start for side in tile]),
-            (1, 1, *(side.stop - side.start for side in tile))[-3:],
-        )
+        haze = self.moved([side.start for side in tile])
+        lengths = (1, 1, *(side.stop - side.start for side in tile))[-3:]
         window = tuple(
             slice(max(start - n - 32, 0) // side, (start + 2 * n + 32) // side + 1)
             for start, n, side in zip(haze.origin, lengths, self.sides, strict=True)

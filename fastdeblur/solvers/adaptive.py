@@ -49,7 +49,8 @@ class AdaptiveDescent(Solver):
         self._lift = lift = problem.least_background
         self._background = problem.background - real(lift) if lift else problem.background
         least, most = max(problem.lower + lift, float(problem.floor)), problem.upper + lift
-        self._floor, self._most = work.constant(0) if floor is None else floor, real(math.sqrt(most))
+        self._floor = work.constant(0) if floor is None else floor
+        self._most = real(math.sqrt(most))
         for light, root in ((self._floor, self._floor), (start, self._t)):
             np.add(light, real(lift), out=root)
             np.sqrt(np.clip(root, least, most, out=root), out=root)

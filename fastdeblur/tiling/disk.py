@@ -106,10 +106,11 @@ def run_tiles(
         tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
         atomic.check_target(output, True, (4 if as_zarr else 8) * math.prod(layout.shape))
         sides = dict(zip(layout.axes, tiling.chunks, strict=True))
+        shape = tuple(layout.shape[axis] for axis in order)
+        chunks = tuple(sides.get(axis, 1) for axis in order)
         with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
-            fresh, shape = Checkpoint(draft), tuple(layout.shape[axis] for axis in order)
+            fresh = Checkpoint(draft)
             fresh.begin(identity, tiling)
-            chunks = tuple(sides.get(axis, 1) for axis in order)
             omezarr.create(fresh.store, shape, chunks, names, compress=as_zarr)
             if identity.get("save_flaws"):
                 omezarr.create(fresh.flaws, shape, chunks, names, compress=True)
@@ -124,7 +125,12 @@ def run_tiles(
             _compute(hazes, scheduler)
     with progress.stage():
         _compute(solves, scheduler)
+    return _collected(job, checkpoint, tiles, order, clock)
 
+
+def _collected(
+    job: Job, checkpoint: Checkpoint, tiles: list[_Tile], order: list[int], clock: Clock
+) -> Result:
     outcomes = []
     for tile in tiles:
         if (outcome := checkpoint.outcome(tile.number)) is None:

@@ -78,10 +78,13 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
     counts = [-(-n // m) for n, m in zip(frame, largest or frame, strict=True)]
     while True:
         core = tuple(_whole_chunks(-(-n // count), n) for n, count in zip(frame, counts, strict=True))
-        seen = tuple(
-            m if core == frame else m + 2 * h if periodic else min(m + h * min(count - 1, 2), n)
-            for n, m, h, count in zip(frame, core, halo, counts, strict=True)
-        )
+        if core == frame:
+            seen = core
+        elif periodic:
+            seen = tuple(m + 2 * h for m, h in zip(core, halo, strict=True))
+        else:
+            sides = zip(frame, core, halo, counts, strict=True)
+            seen = tuple(min(m + h * min(count - 1, 2), n) for n, m, h, count in sides)
         needed = job.frame_bytes(seen) + 16 * math.prod(seen)
         if needed <= room_in(budget):
             return Tiling(frame, core, halo)

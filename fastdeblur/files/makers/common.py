@@ -48,7 +48,7 @@ def image_of(
         + [axis for axis in kept if axes[axis] == "S"]
     )
     letters = "".join(axes[axis] for axis in order if axis is not None and axes[axis] not in "YXS")
-    letters += "YX" + "S" * ("S" in [axes[axis] for axis in kept])
+    letters += "YXS" if "S" in [axes[axis] for axis in kept] else "YX"
     # A step along an axis that was not scanned is only a default.
     sizes = {axis: float(size) for axis, size in spacing.items() if axis in letters and size and size > 1e-6}
     names = tuple(channels) if any(channels) else ()

@@ -38,18 +38,9 @@ def described(metadata: dict[str, Any]) -> dict[str, Any]:
         lasers = [
             _exciting(lines, wavelength) for (_, lines), wavelength in zip(detectors, emission, strict=True)
         ]
-        instrument["excitation"], instrument["pinhole_size"] = (
-            lasers,
-            [round(d.get("PinholeDiameter", 0), 3) for d, _ in detectors],
-        )
-        instrument["microscope"] = [
-            "transmitted"
-            if detector.get("ChannelName") == "ChD"
-            else "twophoton"
-            if laser > _INFRARED
-            else "confocal"
-            for (detector, _), laser in zip(detectors, lasers, strict=True)
-        ]
+        instrument["excitation"] = lasers
+        instrument["pinhole_size"] = [round(d.get("PinholeDiameter", 0), 3) for d, _ in detectors]
+        instrument["microscope"] = [_kind(d, laser) for (d, _), laser in zip(detectors, lasers, strict=True)]
     extras = Extras(colours=[colour[:3] for colour in colours.get("Colors", ())])
     if metadata.get("TimeIntervall") and metadata["DimensionTime"] > 1:
         extras["interval"] = float(metadata["TimeIntervall"])
@@ -59,6 +50,12 @@ def described(metadata: dict[str, Any]) -> dict[str, Any]:
         "instrument": known(instrument),
         "extras": extras,
     }
+
+
+def _kind(detector: dict[str, Any], laser: float) -> str:
+    if detector.get("ChannelName") == "ChD":
+        return "transmitted"
+    return "twophoton" if laser > _INFRARED else "confocal"
 
 
 def _exciting(lines: list[float], emission: float) -> float:

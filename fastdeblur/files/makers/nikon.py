@@ -61,7 +61,7 @@ def images(path: Path) -> list[Image]:
             if not sizes[first]:
                 raise ValueError("the acquisition was stopped before its first step was whole")
         data = OnDisk(_load, path, tuple(sizes.values()), np.dtype(file.dtype))
-        axes = "".join(axis if axis in "TZCYXS" else "R" if axis == "P" else "H" for axis in sizes)
+        axes = "".join(axis if axis in "TZCYXSP" else "H" for axis in sizes).replace("P", "R")
         spacing, names, instrument, extras = _described(file)
         points = next((loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"), [])
     found = []

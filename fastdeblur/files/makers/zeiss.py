@@ -112,7 +112,8 @@ def _scene(path: Path, entries: list[tuple[int, Any]], root: Any, name: str) -> 
             f"{path} is a line scan, with time or depth inside its blocks: export OME-TIFF with Bio-Formats"
         )
     starts -= starts.min(0)
-    shape, blocks = tuple((starts + np.maximum(sizes, 1)).max(0).tolist()), dict[Shape, list[_Block]]()
+    shape = tuple((starts + np.maximum(sizes, 1)).max(0).tolist())
+    blocks = dict[Shape, list[_Block]]()
     for (number, _), start, size in zip(entries, starts.tolist(), sizes.tolist(), strict=True):
         blocks.setdefault(tuple(start[:-3]), []).append(
             _Block(number, (start[-3], start[-2]), (size[-3], size[-2]))
@@ -148,10 +149,8 @@ def _described(
         channels = [raw[number % len(raw)] for number in range(count)]
         pinholes = [_ELEMENT if name else _ALL_ELEMENTS for name in names]
     settings = root.find(".//Information/Image/ObjectiveSettings")
-    used, lenses = (
-        root.find(".//Information/Image/ObjectiveSettings/ObjectiveRef"),
-        root.findall(".//Information/Instrument/Objectives/Objective"),
-    )
+    used = root.find(".//Information/Image/ObjectiveSettings/ObjectiveRef")
+    lenses = root.findall(".//Information/Instrument/Objectives/Objective")
     lenses = [lens for lens in lenses if used is not None and lens.get("Id") == used.get("Id")] or lenses
     lens = lenses[0] if len(lenses) == 1 else None
     medium = [
