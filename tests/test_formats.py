@@ -3,6 +3,7 @@
 import json
 import os
 import struct
+import sys
 import zlib
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image as Pillow
 from PIL import ImageCms
 
-from fastdeblur.files import Image, formats, read, tiffwrite, write
+from fastdeblur.files import Image, browse, formats, read, tiffwrite, write
 
 QUICK = ("--psf", "gaussian:1", "--weight", "0.02", "--max-iter", "3")
 SCHEMA = 'xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
@@ -235,3 +236,12 @@ def test_sizes_past_a_formats_limits(tmp_path, monkeypatch):
             assert (file.is_bigtiff, file.series[0].shape) == (big, shape)
     with pytest.raises(ValueError, match="JPEG cannot hold"):
         formats.check_writable(tmp_path / "a.jpg", Image(np.zeros((2, 70000), "u1"), "YX"), False)
+
+
+@pytest.mark.parametrize("side", [80, 1100])
+def test_a_compressed_tiff_needs_no_extra(tmp_path, monkeypatch, rng, side):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    stack = rng.poisson(9, (2, side, side)).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", stack, compression="zlib")
+    (image,) = browse(tmp_path / "a.tif").values()
+    assert np.array_equal(image.data[1, 5:40, 7:], stack[1, 5:40, 7:])

@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fastdeblur.arrays import as_volume
+from fastdeblur.kernels.fourier import Data
+from fastdeblur.kernels.rows import Steps
 from fastdeblur.operators import plans
 from fastdeblur.operators.blur import DirectBlur, FourierBlur, direct_terms
 from fastdeblur.operators.fourier import Blocked, Plain
@@ -41,7 +43,7 @@ def test_blur_and_adjoint(rng, shape, size, kind, dtype):
     assert_allclose(out, naive.convolve(u, psf, adjoint=True), close)
     f[:, 17:] = -1
     ends = np.array([(0, n) for n in f[:, :17].shape])
-    blur.back_project(u, (f, np.ones_like(u), u.dtype.type(1e-6), ends), u.copy(), out)
+    blur.back_project(u, Data(f, np.ones_like(u), u.dtype.type(1e-6), ends), u.copy(), out)
     expected = naive.convolve(np.maximum(f, 0) / (naive.convolve(u, psf) + 1), psf, adjoint=True)
     assert_allclose(out, expected, atol=close)
 
@@ -54,7 +56,7 @@ def test_circulant_solve_against_a_dense_one(rng, kind, shape, size):
     laplacian = naive.matrix(lambda u: -naive.divergence(naive.gradient(u, spacing), spacing), shape)
     expected = np.linalg.solve(0.3 * blur.T @ blur + 0.1 * laplacian + 0.01 * np.eye(r.size), r.ravel())
     fourier = kind(as_volume(r).shape, r.dtype)
-    system = fourier.system(as_volume(psf), np.r_[0, naive.scales(len(shape), spacing)][-3:])
+    system = fourier.system(as_volume(psf), Steps(*np.r_[0, naive.scales(len(shape), spacing), 1][-4:]))
     fourier.solve(as_volume(r), system, 0.3, 0.1, 0.01)
     assert_allclose(r.ravel(), expected, atol=1e-10)
 

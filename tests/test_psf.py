@@ -125,3 +125,14 @@ def test_measure_passes_over_hot_pixels_clumps_and_saturation(sigmas):
 def test_mistakes(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_bessel_functions_are_scipys():
+    from scipy.special import jv
+
+    from fastdeblur.psf.bessel import bessel
+
+    x = np.geomspace(1e-6, 3000, 20000, dtype="f4")
+    for order in (0, 1):
+        assert np.abs(bessel(order, x) - jv(order, x.astype(float))).max() < 4e-6
+    assert np.allclose(bessel(1, x[:99]) / x[:99], 0.5)

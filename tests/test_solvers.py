@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import fastdeblur as fd
 from fastdeblur.model.priors import PRIORS
-from fastdeblur.restoring import solve
+from fastdeblur.restoring import blended
 from fastdeblur.solvers import wavefront
 
 SKEW = np.array([[1, 2, 0, 0], [1, 9, 3, 1], [0, 2, 1, 0]]) / 20
@@ -82,7 +82,7 @@ def test_default_on_dark_bounded_volumes(rng, peak, weight):
 
 @pytest.mark.parametrize("name", ["edges", "smooth"])
 def test_other_priors_against_lbfgs(small, name, monkeypatch):
-    monkeypatch.setattr(solve, "restore_flux", lambda *_: None)
+    monkeypatch.setattr(blended, "restore_flux", lambda *_: None)
     prior, blur = PRIORS[name], naive.matrix(lambda u: naive.convolve(u, SKEW), small.shape)
     stencil = naive.matrix(naive.hessian if prior.curved else naive.gradient, small.shape)
     f, weight = small.ravel(), 0.02 * prior.scale

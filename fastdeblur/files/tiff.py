@@ -37,6 +37,9 @@ class _Complaints(logging.Filter):
         return False
 
 
+_SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its chunks are hardly smaller.
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
@@ -232,20 +235,24 @@ def _load(number: int, path: Path, index: Index) -> Array:
                     index
                 ]
             )
-        elif is_whole(index[lead:], series.keyframe.shape) and math.prod(series.shape[:lead]) == len(series):
+        elif math.prod(series.shape[:lead]) == len(series) and (
+            series.keyframe.size <= _SMALL_PLANE or is_whole(index[lead:], series.keyframe.shape)
+        ):
             data = gathered(index, lead, partial(_plane_of, series, series.shape[:lead]))
         else:
-            import zarr
-
+            try:
+                import zarr
+            except ImportError:
+                return _as_light(file, series.keyframe, series.asarray()[index])
             data = np.asarray(zarr.open_array(series.aszarr(level=0), mode="r")[index])
         return _as_light(file, series.keyframe, data)
 
 
-def _plane_of(series: Any, lead: Shape, place: Shape, _: Index) -> Array:
+def _plane_of(series: Any, lead: Shape, place: Shape, index: Index) -> Array:
     number = int(np.ravel_multi_index(place, lead)) if lead else 0
     if series.pages[number] is None:
-        return np.zeros(series.keyframe.shape, series.dtype)
-    return np.asarray(series.asarray(key=number)).reshape(series.keyframe.shape)
+        return np.zeros(series.keyframe.shape, series.dtype)[index]
+    return np.asarray(series.asarray(key=number)).reshape(series.keyframe.shape)[index]
 
 
 def _load_planes(pages: list[int], path: Path, index: Index) -> Array:

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from .bessel import bessel
 
 SAMPLES = 3  # Across a pixel.
+_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -76,21 +78,19 @@ class Beam:
 
     def profiles(self, z: Array, farthest: float) -> tuple[Array, Array]:
         """Radii out to `farthest`, and the intensity at each of them in each plane."""
-        from scipy.special import j0, j1
-
         k = self._wavenumber
         # The radii crowd towards the axis, where the light is.
         r = farthest * np.linspace(0, 1, min(int(2 * k * farthest) + 128, 8192)) ** 1.5
         turns = k * self._half_angle * (farthest + np.ptp(z) / 2) + 30 * self.aberration
         theta, phases, amplitudes = self._rays(min(int(0.6 * turns) + 64, 2048))
         v = np.maximum(k * np.sin(theta)[:, None] * r, 1e-6).astype(np.float32)
-        zeroth, first = j0(v), j1(v)
+        zeroth, first = bessel(0, v), bessel(1, v)
         bessels = (zeroth, first, 2 * first / v - zeroth)
         waves = np.exp(1j * (phases + k * z[:, None] * np.cos(theta)))
         profiles = np.zeros((len(z), len(r)), np.float32)
-        for amplitude, bessel in zip(amplitudes, bessels, strict=True):
+        for amplitude, rings in zip(amplitudes, bessels, strict=True):
             for part in ((waves * amplitude).real, (waves * amplitude).imag):
-                profiles += np.square(part.astype(np.float32) @ bessel)
+                profiles += np.square(part.astype(np.float32) @ rings)
         return r, profiles
 
     def at_samples(self, z: Array, y: Array, x: Array) -> Array:
@@ -105,16 +105,24 @@ class Beam:
             np.unique(np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12), axis=0, return_inverse=True)
             for axis in (y, x)
         )
-        by_radius = np.ascontiguousarray(profiles.T)
-        total = np.zeros((len(y), len(x), len(z)), np.float32)
-        for down, across in itertools.product(y.T, x.T):
-            below, share = np.divmod(np.interp(np.hypot(down[:, None], across), r, np.arange(len(r))), 1)
-            lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
-            upper -= lower
-            upper *= share[..., None].astype(np.float32)
-            total += lower
-            total += upper
-        return np.ascontiguousarray(np.moveaxis(total, 2, 0)).take(rows.ravel(), 1).take(columns.ravel(), 2)
+        by_radius, shifts = (
+            np.ascontiguousarray(profiles.T),
+            list(itertools.product(range(SAMPLES), repeat=2)),
+        )
+        light = np.empty((len(z), len(rows), len(columns)), np.float32)
+        for start in range(0, len(y), _ROWS):  # Whole, the temporaries would be several times the PSF.
+            total = np.zeros((len(y[start : start + _ROWS]), len(x), len(z)), np.float32)
+            for down, across in shifts:
+                radii = np.hypot(y[start : start + _ROWS, down, None], x[:, across])
+                below, share = np.divmod(np.interp(radii, r, np.arange(len(r))), 1)
+                lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
+                upper -= lower
+                upper *= share[..., None].astype(np.float32)
+                total += lower
+                total += upper
+            for row in np.flatnonzero(rows // _ROWS == start // _ROWS):
+                light[:, row] = total[rows.flat[row] - start, columns.ravel()].T
+        return light
 
 
 def brightest_plane(*beams: Beam) -> float:
