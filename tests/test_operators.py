@@ -9,7 +9,7 @@ from fastdeblur.kernels.rows import Steps
 from fastdeblur.operators import plans
 from fastdeblur.operators.blur import DirectBlur, FourierBlur, direct_terms
 from fastdeblur.operators.fourier import Blocked, Plain
-from fastdeblur.operators.grid import fast_length
+from fastdeblur.operators.grid import Grid, fast_length
 from fastdeblur.solvers import wavefront
 
 CASES = [
@@ -74,6 +74,18 @@ def test_fast_lengths_are_smooth_and_close():
         n = fast_length(least, 8)
         assert least <= n <= 1.35 * least + 8 and n % 8 == 0
         assert (2**12 * 3**4 * 5**2 * 7) % n == 0
+
+
+@pytest.mark.parametrize("margin", [0.5, 2 / 3, 1])
+@pytest.mark.parametrize("size", [(21, 30), (20, 31)])
+def test_light_from_inside_the_frame_lands_exactly_on_any_margin(rng, margin, size):
+    frame, psf = rng.random((47, 52)), rng.random(size)
+    grid = Grid.around(frame.shape, size, False, False, margin)
+    u = np.zeros(grid.shape)
+    u[grid.window] = frame
+    expected = naive.convolve(np.pad(frame, 31), psf)[31:-31, 31:-31]
+    assert_allclose(naive.convolve(u, as_volume(psf))[grid.window][0], expected)
+    assert grid.shape[1] - len(frame) <= margin * size[0] + 2
 
 
 @pytest.mark.parametrize("shape", [(1, 50, 4), (23, 3, 2)])

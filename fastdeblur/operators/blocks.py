@@ -23,18 +23,19 @@ class Blocks:
     def means(self, u: Array) -> Array:
         return self.sums(u) / self.pixels
 
-    def expand(self, coarse: Array, out: Array) -> None:
-        expand(coarse, self.sides, out, np.zeros(3, np.int64))
+    def expand(self, coarse: Array, out: Array, scratch: Array | None = None) -> None:
+        expand(coarse, self.sides, out, np.zeros(3, np.int64), scratch)
 
 
-def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
+def expand(coarse: Array, sides: Array, out: Array, corner: Array, scratch: Array | None = None) -> None:
     """Fill `out` by linear interpolation between the centres of blocks with these `sides`.
 
-    `corner` is where `out` begins, in its own pixels from where the blocks do.
+    `corner` is where `out` begins, in its own pixels from where the blocks do. A `scratch` image
+    saves memory.
     """
     places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
     coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
-    rows = np.empty((*coarse.shape[:2], len(below)), out.dtype)
+    rows = np.ndarray((*coarse.shape[:2], len(below)), out.dtype, None if scratch is None else scratch.data)
     shares = (places - below).astype(out.dtype)
     for plane, along in zip(coarse, rows, strict=True):  # Whole, the temporaries would be most of a grid.
         np.diff(plane, append=plane[:, -1:]).take(below, 1, along, "clip")

@@ -84,6 +84,8 @@ class Psf:
         What computes it afresh, if anything does.
     pending
         Whether `values` only stand in, until the PSF is taken from the image itself.
+    margin
+        The share of a full margin that its grid needs: less than 1 if it fades out towards its edges.
     """
 
     values: Array
@@ -94,6 +96,7 @@ class Psf:
     findings: tuple[Finding, ...] = ()
     optics: Any = None
     pending: bool = False
+    margin: float = 1.0
 
     @cached_property
     def core(self) -> Core:
@@ -110,7 +113,7 @@ class Psf:
     def key(self) -> tuple[Any, ...]:
         """Equal for PSFs that blur alike."""
         parts = [self.values, *(vars(self.field).values() if self.field else ())]
-        return tuple((part.shape, part.tobytes()) for part in parts)
+        return self.margin, *((part.shape, part.tobytes()) for part in parts)
 
     def mapped(self, linear: Callable[[Array], Array]) -> "Psf":
         """The bare PSF, after a linear function of its volume."""

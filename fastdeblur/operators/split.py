@@ -11,6 +11,7 @@ from .psf import Psf, centred, mixed, tents
 _SIDE = 4  # The least side of a coarse pixel, across the field.
 _DETAIL = 0.01  # The share of the PSF's squared norm that the coarse grid may lose.
 _SAVING = 1.5
+_MARGIN = 2 / 3  # The taper leaves little light in the outer third of a core.
 _HAZY = 0.65  # A stack whose core holds less than this gains from the coarse start, whatever the saving.
 
 
@@ -61,11 +62,11 @@ class Split:
         share, reach = float(core.values.sum()), float(whole.values.sum())
         core = core.mapped(lambda volume: volume / share)
         return cls(
-            replace(core, values=core.values[(0,) * (3 - psf.values.ndim)]),
+            replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN),
             share,
             tuple(sides.tolist()),
             whole.mapped(lambda volume: volume / reach),
-            wings.mapped(lambda volume: volume / reach),
+            wings.mapped(lambda volume: (volume / reach).astype(whole.values.dtype)),
             reach,
             psf.core.depth_profile,
         )

@@ -25,13 +25,13 @@ class Workspace:
     ) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid.
 
-        `thin` is as for `Grid.around`.
+        A `thin` margin is half as wide as the PSF calls for.
         """
         self.psf, self.core, self.dtype = psf, psf.core, dtype
         self.key = frame, periodic, dtype, solves, psf.key
         self._terms = None if thin or psf.field else direct_terms(as_volume(psf.values))
         self.spectral = solves or self._terms is None
-        self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, thin)
+        self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, 0.5 if thin else psf.margin)
         self._system: tuple[Steps, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 

@@ -93,7 +93,7 @@ def binned(photons: Photons, sides: tuple[int, ...]) -> Array:
 def coarse_bytes(frame: Shape, split: Split) -> int:
     """The peak memory of `solve_haze`, in float32."""
     coarse = tuple(-(-int(n) // side) for n, side in zip((1, *frame)[-3:], split.sides, strict=True))
-    return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, thin=True).shape)
+    return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, 0.5).shape)
 
 
 def solve_haze(coarse: Array, split: Split, recipe: Recipe, options: Options) -> Haze:
@@ -108,8 +108,13 @@ def solve_haze(coarse: Array, split: Split, recipe: Recipe, options: Options) ->
     )
     scene, wings = scene * (unit / math.prod(split.sides)), problem.work.empty()
     problem.work.blur_by(split.wings).forward(scene, wings)
-    origin = tuple((problem.ends[:, 0] * split.sides).tolist())
-    return Haze(np.maximum(wings, 0), scene * (split.share / split.reach), split.share, split.sides, origin)
+    # Keep only what the core can reach from the frame.
+    reach = np.array(as_volume(split.core.values).shape) // 2 // split.sides + 2
+    starts = np.maximum(problem.ends[:, 0] - reach, 0)
+    near = tuple(map(slice, starts, problem.ends[:, 1] + reach))
+    origin = tuple(((problem.ends[:, 0] - starts) * split.sides).tolist())
+    wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.reach)
+    return Haze(wings, scene, split.share, split.sides, origin)
 
 
 def _solved(

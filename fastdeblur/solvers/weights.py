@@ -62,17 +62,23 @@ class Weights:
         strength = self._strength / (1 + self._ease)
         self._ease *= 0.1
         adaptive.derive(t, self.bend, self._h, True, gradients, laplacians)
-        roughness, level = soften(blocks.means(laplacians)) + c.bend_corner**2, blocks.means(t) + 1
+        bend = self._coarse_bend(t, laplacians) * self._real(strength)
 
         calm, near = laplacians, self.bend
-        blocks.expand(
-            c.share * np.minimum(soften(blocks.means(gradients)), c.steep**2) + c.slope_corner**2, calm
-        )
+        blocks.expand(self._coarse_calm(gradients), calm, scratch=near)
         self._neighbours.forward(gradients, near)
         adaptive.weigh(calm, self._real(strength * c.slope), near)
         self._neighbours.forward(near, self.slope)
+        blocks.expand(bend, self.bend, scratch=calm)
 
+    def _coarse_calm(self, gradients: Array) -> Array:
+        c = self._constants
+        return c.share * np.minimum(soften(self._blocks.means(gradients)), c.steep**2) + c.slope_corner**2
+
+    def _coarse_bend(self, t: Array, laplacians: Array) -> Array:
+        c, blocks = self._constants, self._blocks
+        roughness, level = soften(blocks.means(laplacians)) + c.bend_corner**2, blocks.means(t) + 1
         bend = c.faint_bend * level**-1.2 * roughness**-0.3
         if c.bright_bend:
             bend += c.bright_bend * level**1.1 * roughness**-1.3
-        blocks.expand(strength * (soften(bend) + c.least_bend), self.bend)
+        return soften(bend) + c.least_bend
