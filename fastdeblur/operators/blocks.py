@@ -13,7 +13,8 @@ class Blocks:
         self.sides = np.minimum(sides, shape).astype(np.int64)
         self.shape = tuple(-(-n // int(side)) for n, side in zip(shape, self.sides, strict=True))
         lengths = (np.bincount(np.arange(n) // side) for n, side in zip(shape, self.sides, strict=True))
-        self.pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in lengths))
+        unequal = (length if length[0] > length[-1] else length[:1] for length in lengths)
+        self.pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in unequal))  # Broadcasts.
 
     def sums(self, u: Array) -> Array:
         out = np.empty(self.shape, u.dtype)
@@ -21,7 +22,8 @@ class Blocks:
         return out
 
     def means(self, u: Array) -> Array:
-        return self.sums(u) / self.pixels
+        sums = self.sums(u)
+        return np.divide(sums, self.pixels, out=sums)
 
     def expand(self, coarse: Array, out: Array, scratch: Array | None = None) -> None:
         expand(coarse, self.sides, out, np.zeros(3, np.int64), scratch)

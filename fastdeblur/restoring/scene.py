@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
+from ..model import memory
 from ..operators.blocks import Blocks, filled_ratio
 from ..points.search import search
 from ..points.sources import NO_POINTS, points_among
@@ -14,6 +15,7 @@ from .floor import floor_under
 from .haze import Haze
 
 _DOME = 4.0  # The height at which a clipped region starts, over the level it was clipped at.
+_LARGE = 30e6  # Bytes of a grid on which the haze and the search for points leave much freed memory.
 
 
 class Scene:
@@ -28,6 +30,8 @@ class Scene:
         problem.smoothed(scratch, start)
         if len(problem.work.core.axes) > 1 and problem.upper == math.inf:
             self._points = points_among(search(problem, start, scratch), problem, light, scratch)
+        if start.nbytes > _LARGE:
+            memory.hand_back()
         trust = _set_aside(problem, light, self._points.error, kept) if len(self._points.flux) else None
         if haze is not None:
             _hazy_start(problem, haze, trust, start, (light, scratch, spare))

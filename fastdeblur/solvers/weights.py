@@ -62,14 +62,13 @@ class Weights:
         strength = self._strength / (1 + self._ease)
         self._ease *= 0.1
         adaptive.derive(t, self.bend, self._h, True, gradients, laplacians)
-        bend = self._coarse_bend(t, laplacians) * self._real(strength)
-
-        calm, near = laplacians, self.bend
+        calm, near = self.slope, self.bend
         blocks.expand(self._coarse_calm(gradients), calm, scratch=near)
         self._neighbours.forward(gradients, near)
         adaptive.weigh(calm, self._real(strength * c.slope), near)
         self._neighbours.forward(near, self.slope)
-        blocks.expand(bend, self.bend, scratch=calm)
+        bend = self._real(strength) * (soften(self._coarse_bend(t, laplacians)) + c.least_bend)
+        blocks.expand(bend, self.bend, scratch=gradients)
 
     def _coarse_calm(self, gradients: Array) -> Array:
         c = self._constants
@@ -81,4 +80,4 @@ class Weights:
         bend = c.faint_bend * level**-1.2 * roughness**-0.3
         if c.bright_bend:
             bend += c.bright_bend * level**1.1 * roughness**-1.3
-        return soften(bend) + c.least_bend
+        return bend
