@@ -50,16 +50,6 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
     return types.void(array, types.intp), build
 
 
-@intrinsic
-def add_in_any_order(typing: Any, total: Any, term: Any) -> Any:
-    """``total + term`` in float64. A loop of these vectorises, and its other arithmetic stays as written."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(*values, flags=["reassoc", "nsz"])
-
-    return types.float64(types.float64, types.float64), build
-
-
 def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any:
     """Make ``f(source, start, step, out, start, step)``, which turns one vector v into another.
 

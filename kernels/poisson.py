@@ -9,7 +9,9 @@ import numpy as np
 from numba import prange
 
 from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, summing, total
-from .simd import add_in_any_order
+from .rows import fill
+
+_GROUP = 64  # Rows that are added up together, whatever the number of threads.
 
 
 @inlined
@@ -36,27 +38,32 @@ def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
 
 
 @piece
-def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array) -> tuple[float, float]:
-    """Not `summing`, whose rounding differs between a fresh build and a stored one: this feeds the image."""
-    top = bottom = 0.0
+def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
+    """Adds by column, since this feeds the image: a stored build of `summing` rounds unlike a fresh one."""
     for j in range(v.size):
         new, old = max(v[j] + b[j], floor), max(last[j], floor)
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
         scale = max(f[j], ZERO) / (new * old)
-        top, bottom = add_in_any_order(top, scale * moved), add_in_any_order(bottom, moved)
+        top[j] += scale * moved
+        bottom[j] += moved
         last[j], v[j] = new, scale * old
-    return top, bottom
 
 
 @kernel
 def ratio_and_curvature(f: Array, b: Array, floor: Real, v: Array, last: Array, parts: int) -> float:
     """As `ratio`; also return the Barzilai-Borwein curvature since `last`, and set ``last = v + b``."""
-    nz, ny, _ = f.shape
-    sums = np.empty((2, nz * ny))
+    nz, ny, nx = f.shape
+    groups = -(-nz * ny // _GROUP)
+    sums = np.empty((2, groups))
     for part in prange(parts):
-        for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
-            sums[0, row], sums[1, row] = _secant_row(f[z, y], b[place(b, z, y)], floor, v[z, y], last[z, y])
+        top, bottom = np.empty(nx, v.dtype), np.empty(nx, v.dtype)
+        for group in range(*band(part, parts, groups)):
+            fill(top, v.dtype.type(0))
+            fill(bottom, v.dtype.type(0))
+            for row in range(group * _GROUP, min((group + 1) * _GROUP, nz * ny)):
+                z, y = row // ny, row % ny
+                _secant_row(f[z, y], b[place(b, z, y)], floor, v[z, y], last[z, y], top, bottom)
+            sums[0, group], sums[1, group] = total(top), total(bottom)
     return total(sums[0]) / total(sums[1])
 
 

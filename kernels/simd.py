@@ -7,13 +7,9 @@ from typing import Any
 
 import numba
 
-from .jit import Array, piece
+from .jit import Array
 
-__all__ = ["AVAILABLE", "add_in_any_order", "butterfly", "call", "prefetch", "weighted_sum"]
-
-
-def _plain_add(total: float, term: float) -> float:
-    return total + term
+__all__ = ["AVAILABLE", "butterfly", "call", "prefetch", "weighted_sum"]
 
 
 def _plain_weighted_sum(lanes: int) -> Any:
@@ -28,13 +24,13 @@ def _plain_weighted_sum(lanes: int) -> Any:
 
 
 try:
-    from .intrinsics import add_in_any_order, butterfly, call, prefetch, weighted_sum
+    from .intrinsics import butterfly, call, prefetch, weighted_sum
 
     AVAILABLE = not numba.config.DISABLE_JIT
 except (ImportError, AttributeError):
     AVAILABLE = False
 
 if not AVAILABLE:
-    add_in_any_order, weighted_sum = piece(_plain_add), _plain_weighted_sum  # type: ignore[assignment]
+    weighted_sum = _plain_weighted_sum
     call = prefetch = None
     butterfly = lambda reads, lanes, writes: None  # noqa: E731

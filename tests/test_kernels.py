@@ -82,7 +82,7 @@ def test_hessian_and_its_adjoint(rng, shape, wrap):
 
 
 def test_poisson_terms(rng):
-    f = rng.poisson(3, (2, 5, 11)).astype(float)
+    f = rng.poisson(3, (2, 41, 11)).astype(float)  # More than one group of rows.
     f[0, 1] = -1
     seen, b, (v, last) = f >= 0, np.full((1, 1, 11), 0.5), rng.uniform(1, 5, (2, *f.shape))
     poisson.ratio(f, b, 1e-9, r := v.copy())
@@ -123,7 +123,7 @@ def test_hot_loops_vectorise():
     taps, h = np.ones((1, 1), "f4"), rows.Steps(one, one, one, one)
     calls = {
         poisson.ratio_row: (row, row, one, row),
-        poisson._secant_row: (row, row, one, row, row),
+        poisson._secant_row: (row, row, one, row, row, row, row),
         newton._step_row: (row, one, one, one, row),
         rows.divergence_row: (field, 0, 0, h, row),
         rows.ascend_gradient_row: (volume, 0, 0, h, row, one, one, field, row),
