@@ -89,9 +89,10 @@ def stars() -> Array:
 
 def photometry() -> str:
     scene, psf, rows = stars(), fd.psf.gaussian(2), []
-    counts = fd.simulate(scene, psf)[1]
+    draws = [fd.simulate(scene, psf, seed=seed)[1] for seed in range(20)]
+    counts = np.mean(draws, 0)
     for prior in PRIORS:
-        image = fd.deblur(counts, psf, prior=prior).image
+        image = np.mean([fd.deblur(draw, psf, prior=prior).image for draw in draws], 0)
         ours, theirs = (
             (u - 10).reshape(4, 48, 4, 48)[:, 16:33, :, 16:33].sum((1, 3)).ravel() for u in (image, counts)
         )
