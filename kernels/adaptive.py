@@ -18,7 +18,7 @@ _KEEP = np.float32(0.5)  # Extrapolation leaves a pixel this much of its height 
 
 
 class Maps(NamedTuple):
-    """Each may be a single row."""
+    """Each may be a single row, and the first two may be folded: see `_folded`."""
 
     coverage: Array  # K'1 over the observed pixels,
     reach: Array  # and over the whole window.
@@ -43,6 +43,13 @@ class Stride(NamedTuple):
 def _around(i: int, n: int, h: Steps) -> tuple[int, int]:
     """The indices before and after `i`. Past an edge that does not wrap, `i` repeats."""
     return i - 1 if i > 0 else (n - 1 if h.wraps else i), i + 1 if i + 1 < n else (0 if h.wraps else i)
+
+
+@piece
+def _folded(values: Array, z: int, y: int, ny: int) -> tuple[int, int]:
+    """Where row (z, y) of `ny` is, in a map whose middle row stands for all those that it lacks."""
+    rows = values.shape[1]
+    return min(z, values.shape[0] - 1), max(min(y, rows // 2), y - (ny - rows))
 
 
 @piece
@@ -241,7 +248,7 @@ def descend(
             z, y = row // ny, row % ny
             _prior_row(ahead, slope, bent, z, y, h, padded, force, stiffness)
             _add_bend_stiffness(bend, z, y, h, padded[0], stiffness)
-            seen, lit = coverage[place(coverage, z, y)], reach[place(reach, z, y)]
+            seen, lit = coverage[_folded(coverage, z, y, ny)], reach[_folded(reach, z, y, ny)]
             _step_row(ahead[z, y], ratio[z, y], seen, lit, stiffness, force)
             _extrapolate_row(force, floor[place(floor, z, y)], ahead[z, y], stride, t[z, y], ratio[z, y])
             inside = window[0, 0] <= z < window[0, 1] and window[1, 0] <= y < window[1, 1]

@@ -34,6 +34,7 @@ class Scene:
             memory.hand_back()
         trust = _set_aside(problem, light, self._points.error, kept) if len(self._points.flux) else None
         if haze is not None:
+            problem.fold_coverage()
             _hazy_start(problem, haze, trust, start, (light, scratch, spare))
             self._glow = _as_light(problem, haze, start, scratch)
             self.solver = AdaptiveDescent(problem, strength, start, self._glow)

@@ -68,7 +68,7 @@ class AdaptiveDescent(Solver):
             self._t,
             self._ahead,
             self._ratio,
-            adaptive.Maps(problem.coverage, problem.work.coverage, self._floor),
+            adaptive.Maps(problem.coverage, problem.reach, self._floor),
             adaptive.Held(weights.slope, weights.bend, self._bent),
             problem.h,
             adaptive.Stride(real((k - 1) / (k + 2)), real(_OVERSHOOT), self._most),

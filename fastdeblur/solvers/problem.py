@@ -55,6 +55,18 @@ class Problem:
         """Say that these pixels of the frame, which were left out, had this many counts or more."""
         self.observed[as_volume(where)] = -1 - np.maximum(counts, 0)
 
+    @cached_property
+    def reach(self) -> Array:
+        """The coverage as if no pixel were left out."""
+        return self.work.coverage
+
+    def fold_coverage(self) -> None:
+        """Save most of a grid of memory. Only the adaptive solver can read the maps after this."""
+        all_seen = self.coverage is self.work.coverage
+        self.reach = self.work.folded_coverage()
+        if all_seen:
+            self.coverage = self.reach
+
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
