@@ -40,6 +40,13 @@ def test_a_right_psf_is_left_alone(shot, rng):
         assert result.notes == () and distance(result.psf, psf / psf.sum()) < 1e-9
 
 
+@pytest.mark.parametrize(("side", "glow", "peak"), [(512, 0.1, 200), (400, 0, 50)])
+def test_dim_spots_are_no_reason_to_narrow_a_right_psf(side, glow, peak):
+    psf = fd.psf.gaussian(2)
+    counts = fd.simulate(cells(side) + glow, psf, peak=peak)[1]
+    assert distance(fd.deblur(counts, psf).psf, psf) < 1e-9
+
+
 def test_a_wide_psf_is_narrowed_and_the_run_can_be_repeated(shot):
     (truth, counts, best), wide = shot, fd.psf.gaussian(2.6)
     with pytest.warns(fd.DeblurWarning, match="narrowed from 6.1 x 6.1 to"):

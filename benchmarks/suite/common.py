@@ -71,5 +71,6 @@ def seconds(*runs: Callable[[], Any], repeats: int = 5) -> list[float]:
 def iteration_seconds(counts: Array, psf: Array, **options: Any) -> float:
     """The median over a run, which leaves out set-up and compilation."""
     steps = 4 if QUICK else int(np.clip(4e7 / counts.size, 10, 200))
-    history = fd.deblur(counts, psf, **{"weight": 0.02, "tol": 0, "max_iter": steps} | options).history
+    weight = {} if options.get("method") == "richardson-lucy" else {"weight": 0.02}
+    history = fd.deblur(counts, psf, tol=0, max_iter=steps, **weight, **options).history
     return float(np.median(np.diff([step.seconds for step in history])))
