@@ -19,8 +19,11 @@ _LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
 _QUICK = 112**2  # The pixels of a first look.
 # Unasked, the image must show a PSF too wide by this much: in its points, or else in trials.
 _BY_POINTS = -0.07
-_BY_TRIALS = {80: -0.11, 600: -0.06}  # By the count at the typical photon.
-_SURE = 18.0  # The score that a narrower PSF must gain. Spots and hard edges cost even the true one some.
+# By the count at the typical photon: the scale, and the score that it must gain. A brighter image is
+# surer of the first, but its hard edges cost even the true PSF some score.
+_BY_TRIALS, _SURE = {80: -0.11, 600: -0.06}, {400: 8.0, 750: 18.0}
+# So do dim spots. A scene that has them objects to this scale, and must gain a multiple of that objection.
+_TOO_NARROW, _SPOTS = -0.5, {100: 2.0, 300: 0.0}
 _ROUND = 12.0  # The gain in score for which a PSF is made less round.
 _LATERAL, _AXIAL = np.diag([0.0, 1, 1]), np.diag([1.0, 0, 0])
 _SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
@@ -72,11 +75,12 @@ class Shaper:
             section = Section.of(self._crops, self._core, across, self._spacing)
             psf_at = self._along(section, stretch, way)
             quick = section.trial(_QUICK)
-            least = _at(quick.level, _BY_TRIALS)
+            least, sure = _at(quick.level, _BY_TRIALS), _at(quick.level, _SURE)
             if not suspect(quick, psf_at, least):
                 break
             scale, curve = self._best(section.trial(), psf_at, way, 0.0)
-            if scale > least or curve.rise_at(0.0) < _SURE:
+            by_spots = min(_at(quick.level, _SPOTS) * float(curve.rise_at(_TOO_NARROW)), max(_SURE.values()))
+            if scale > least or curve.rise_at(0.0) < max(sure, by_spots):
                 break
             stretch = stretch + scale * way
         return stretch
