@@ -28,9 +28,9 @@ def _mix(source: Array, starts: Array, weights: Array, add: bool, out: Array) ->
 
 
 @piece
-def _convolve_row(
+def _convolve_rows(
     u: Array,
-    row: int,
+    span: tuple[int, int],
     shifts: Array,
     weights: Array,
     taps: Array,
@@ -39,19 +39,22 @@ def _convolve_row(
     mixed: Array,
     out: Array,
 ) -> None:
+    """A whole band in one call: passing this many arrays for each row costs an eighth of a short one."""
     nz, ny, nx = u.shape
-    z, y = divmod(row, ny)
+    z, y = divmod(span[0], ny)
     rows, columns = starts[: weights.shape[1]], starts[weights.shape[1] :]
-    for term in range(taps.shape[0]):
-        for k in range(rows.size):
-            zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
-            rows[k] = ((zk - nz if zk >= nz else zk) * ny + (yk - ny if yk >= ny else yk)) * nx
-        _mix(u, rows, weights[term], False, mixed[left : left + nx])
-        for j in range(left - 1, -1, -1):
-            mixed[j] = mixed[j + nx]
-        for j in range(left + nx, mixed.size):
-            mixed[j] = mixed[j - nx]
-        _mix(mixed, columns, taps[term], term > 0, out[z, y])
+    for _ in range(*span):
+        for term in range(taps.shape[0]):
+            for k in range(rows.size):
+                zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
+                rows[k] = ((zk - nz if zk >= nz else zk) * ny + (yk - ny if yk >= ny else yk)) * nx
+            _mix(u, rows, weights[term], False, mixed[left : left + nx])
+            for j in range(left - 1, -1, -1):
+                mixed[j] = mixed[j + nx]
+            for j in range(left + nx, mixed.size):
+                mixed[j] = mixed[j - nx]
+            _mix(mixed, columns, taps[term], term > 0, out[z, y])
+        z, y = (z, y + 1) if y + 1 < ny else (z + 1, 0)
 
 
 @kernel
@@ -63,5 +66,4 @@ def convolve(u: Array, shifts: Array, weights: Array, taps: Array, left: int, ou
         for k in range(taps.shape[1]):
             starts[weights.shape[1] + k] = k
         mixed = np.empty(-left % 8 + nx + taps.shape[1] - 1, u.dtype)[-left % 8 :]  # Aligned at `left`.
-        for row in range(*band(part, parts, nz * ny)):
-            _convolve_row(u, row, shifts, weights, taps, left, starts, mixed, out)
+        _convolve_rows(u, band(part, parts, nz * ny), shifts, weights, taps, left, starts, mixed, out)

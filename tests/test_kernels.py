@@ -132,9 +132,9 @@ def test_hot_loops_vectorise():
         em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
         adaptive._add_links: ((row,) * 3,) * 3 + (one, row, row),
         adaptive._step_row: (row,) * 6,
-        convolve._convolve_row: (
+        convolve._convolve_rows: (
             volume,
-            0,
+            (0, 1),
             np.zeros((1, 2, 1), int),
             taps,
             taps,
