@@ -41,9 +41,9 @@ def _convolve_rows(
 ) -> None:
     """A whole band in one call: passing this many arrays for each row costs an eighth of a short one."""
     nz, ny, nx = u.shape
-    z, y = divmod(span[0], ny)
     rows, columns = starts[: weights.shape[1]], starts[weights.shape[1] :]
-    for _ in range(*span):
+    for row in range(*span):
+        z, y = divmod(row, ny)
         for term in range(taps.shape[0]):
             for k in range(rows.size):
                 zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
@@ -54,7 +54,6 @@ def _convolve_rows(
             for j in range(left + nx, mixed.size):
                 mixed[j] = mixed[j - nx]
             _mix(mixed, columns, taps[term], term > 0, out[z, y])
-        z, y = (z, y + 1) if y + 1 < ny else (z + 1, 0)
 
 
 @kernel
