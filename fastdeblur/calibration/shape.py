@@ -19,11 +19,10 @@ _LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
 _QUICK = 112**2  # The pixels of a first look.
 # Unasked, the image must show a PSF too wide by this much: in its points, or else in trials.
 _BY_POINTS = -0.07
-# By the count at the typical photon: the scale, and the score that it must gain. A brighter image is
-# surer of the first, but its hard edges cost even the true PSF some score.
-_BY_TRIALS, _SURE = {80: -0.11, 600: -0.06}, {400: 8.0, 750: 18.0}
-# So do dim spots. A scene that has them objects to this scale, and must gain a multiple of that objection.
-_TOO_NARROW, _SPOTS = -0.5, {100: 2.0, 300: 0.0}
+_BY_TRIALS = {80: -0.11, 600: -0.06}  # By the count at the typical photon, as are the next two.
+_SURE = {400: 8.0, 750: 18.0}  # The least score that a narrower PSF must gain.
+_SPOTS = {100: 2.0, 300: 0.0}  # It must also gain this multiple of the rise in score at `_TOO_NARROW`.
+_TOO_NARROW = -0.5  # A scale to which a scene with spots objects.
 _ROUND = 12.0  # The gain in score for which a PSF is made less round.
 _LATERAL, _AXIAL = np.diag([0.0, 1, 1]), np.diag([1.0, 0, 0])
 _SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
@@ -36,6 +35,12 @@ def matrix_of(logarithm: Array) -> Array:
 
 def _at(level: float, table: dict[int, float]) -> float:
     return float(np.interp(math.log(level), np.log(list(table)), list(table.values())))
+
+
+def _gain_needed(level: float, curve: Curve) -> float:
+    """Bright hard edges and dim spots cost even the true PSF some score, so they call for more evidence."""
+    by_spots = _at(level, _SPOTS) * float(curve.rise_at(_TOO_NARROW))
+    return max(_at(level, _SURE), min(by_spots, max(_SURE.values())))
 
 
 class Shaper:
@@ -75,12 +80,11 @@ class Shaper:
             section = Section.of(self._crops, self._core, across, self._spacing)
             psf_at = self._along(section, stretch, way)
             quick = section.trial(_QUICK)
-            least, sure = _at(quick.level, _BY_TRIALS), _at(quick.level, _SURE)
+            least = _at(quick.level, _BY_TRIALS)
             if not suspect(quick, psf_at, least):
                 break
             scale, curve = self._best(section.trial(), psf_at, way, 0.0)
-            by_spots = min(_at(quick.level, _SPOTS) * float(curve.rise_at(_TOO_NARROW)), max(_SURE.values()))
-            if scale > least or curve.rise_at(0.0) < max(sure, by_spots):
+            if scale > least or curve.rise_at(0.0) < _gain_needed(quick.level, curve):
                 break
             stretch = stretch + scale * way
         return stretch
