@@ -2,7 +2,7 @@
 
     python tools/keepsakes.py tests/released/VERSION
 
-Run it with that release on the path. It uses only the names of the first release.
+Run it with that release on the path.
 """
 
 import os
@@ -68,7 +68,37 @@ def main(folder: str) -> None:
         "streams": [(pickle.dumps(stream), stream(flat)) for stream in streams],
         "image": opened["plain.tif"],
     }
+    if fd.__version__ != "0.1.0":
+        kept["fitted"] = fitted_psfs()
+        Path("info.json").write_bytes(subprocess.check_output([*command[:3], "info", "stack.tif", "--json"]))
     Path("kept.pickle").write_bytes(pickle.dumps(kept))
+
+
+def fitted_psfs() -> list[tuple[np.ndarray, bytes, fd.Result]]:
+    """Images, streams and results whose PSFs were computed, split, measured, or left to be found."""
+    random = np.random.default_rng(0)
+    y, x = np.mgrid[:96, :128]
+    stars = 50.0
+    for row, column in np.mgrid[12:96:24, 12:128:26].reshape(2, -1).T + random.uniform(-1, 1, (20, 2)):
+        variance = (1.2 + 0.5 * column / 128) ** 2
+        stars = stars + 2e4 / variance * np.exp(-((y - row) ** 2 + (x - column) ** 2) / (2 * variance))
+    stars = random.poisson(stars).astype("u2")
+    spots = np.full((8, 24, 24), 20.0)
+    spots[4, 6::12, 6::12] = 2e4
+    stack = fd.simulate(spots, fd.psf.gaussian([1.2, 1, 1]))[1].astype("u2")
+    optics = {"spacing": (0.3, 0.1, 0.1), "refine": False}
+    cases = [
+        (stars, "stars", {}),
+        (stack, "widefield:na=1.3,wavelength=520,index=1.515,size=11x35x35", optics),
+        (stack, "confocal:na=1.3,wavelength=520,index=1.515,size=7x9x9", optics | NAMED),
+    ]
+    kept = []
+    for image, psf, settings in cases:
+        stream = fd.Deblurrer(image.shape, psf, **settings)
+        unused = pickle.dumps(stream)
+        result = stream(image)
+        kept += [(image, unused, result), (image, pickle.dumps(stream), result)]
+    return kept
 
 
 if __name__ == "__main__":
