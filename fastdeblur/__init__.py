@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import released  # noqa: F401
+
 if TYPE_CHECKING:
     from . import files, kernels, psf
     from .api import Deblurrer, deblur
@@ -11,7 +13,7 @@ if TYPE_CHECKING:
     from .pipeline.run import deblur_file
     from .simulation import simulate, snr
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "IADMND",
     "IADMNDA",

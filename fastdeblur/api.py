@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,8 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import progress as bar
 from . import stages
 from .arrays import Array
+from .estimate.recipe import Recipe
 from .files.image import Image
 from .model.checks import check_kind, is_lazy, numeric
+from .model.findings import Finding
 from .model.methods import Method
 from .model.options import Options
 from .model.result import Result, State, announced
@@ -219,12 +222,23 @@ class Deblurrer:
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, tuple):
-            from .job import migrated
-
-            state = migrated(*state)
+            state = _from_first_release(*state)
         self._job, self._settled = state["job"], state["settled"]
         self._last: dict[Any, Any] | None = {} if state["warm_start"] else None
         self._deciding = threading.Lock()
+
+
+def _from_first_release(old: Any, recipes: list[Any] | None, warm_start: bool) -> dict[str, Any]:
+    """Today's state. Choices that were made stand, so that the stream goes on as it began."""
+    job = stages.plan_array(old.shape, old.psf, old.options)
+    if recipes is not None:
+        channels = []
+        for channel, made in zip(job.channels, recipes, strict=True):
+            notes = tuple(Finding("stored", note) for note in made.notes)
+            recipe = Recipe(made.camera, made.weight, made.blend, notes)
+            channels.append(replace(channel, psf=channel.used, split=None, recipe=recipe))
+        job = job.having(channels)
+    return {"job": job, "settled": recipes is not None, "warm_start": warm_start}
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import kernels
 from .api import deblur
-from .kernels import adaptive, em, poisson, ridges, threads
+from .kernels import em, network, poisson, threads
 from .kernels.rows import Steps
 from .model.methods import IADMND, METHODS
 from .psf import gaussian, moffat
@@ -46,9 +46,7 @@ def last_kernels(prior: str) -> None:
     """Build the kernels that a float32 run reaches last, the last first, so that the two meet halfway."""
     u, one = np.ones((1, 1, 8), np.float32), np.float32(1)
     h, state = Steps(one, one, one, one), em.State(u, u, u, u, u)
-    window = np.zeros((3, 2), np.int64)
-    sums = np.zeros((1, 1))
-    field = np.ones((2, 1, 1, 8), np.float32)
+    window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
     with threads.team():
         if prior == "tv":
             em.advance(
@@ -57,12 +55,9 @@ def last_kernels(prior: str) -> None:
             poisson.residual(u, u, u)
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
-            maps, held = adaptive.Maps(u, u, u), adaptive.Held(u, u, u)
-            adaptive.descend(u, u, u, maps, held, h, adaptive.Stride(one, one, one), window, sums)
+            sources, rows = ((u,) * 6, field, u, u), np.zeros(8, np.int64)
+            network.mix.compile(*sources, *sources, 1.0, window, rows, rows, window, window, u[0, 0], u)
             poisson.residual(u, u, u)
-            ridges.along(u[0], u[0], u[0], u[0], 1.0, u[0])
-            adaptive.weigh(u, one, u)
-            adaptive.derive(u, u, h, True, u, u)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,7 @@ import numpy as np
 
 from . import blas, progress
 from .arrays import Array, Shape
-from .calibration.sources import psfs_for
-from .calibration.stage import calibrated
+from .estimate.stage import calibrated
 from .files.image import Image
 from .model.checks import is_lazy
 from .model.options import Options
@@ -18,6 +17,7 @@ from .model.priors import ADAPTIVE
 from .model.result import Result
 from .planning.job import Job
 from .planning.layout import Layout, checked_channel_axis
+from .psf.sources import psfs_for
 from .report.summary import flaw_mask, summarised
 from .restoring.frames import restore_frames
 from .restoring.task import Starts
@@ -44,7 +44,9 @@ def plan_array(shape: Shape, psf: Any, options: Options) -> Job:
     image = Image(np.broadcast_to(np.float32(0), shape), "".join(letters), spacing)
     with blas.on_one_thread():
         psfs = psfs_for(psf, image, vary=options.varies)
-        return Job(Layout(shape, psfs[0].values.ndim, channel_axis), psfs, options)
+        layout = Layout(shape, psfs[0].values.ndim, channel_axis)
+        layout.colour = channel_axis == len(shape) - 1 > 1 and shape[-1] == 3
+        return Job(layout, psfs, options)
 
 
 def restored(job: Job, pixels: Any, hidden: Array | None, clock: Clock) -> Result:
@@ -73,7 +75,7 @@ def solve(
     job.require_memory(with_output=out is None)
     out = np.empty(job.layout.shape, job.options.dtype) if out is None else out
     with progress.stage(), blas.on_one_thread():
-        outcomes = restore_frames(job, source, out, last)
+        outcomes = restore_frames(job, job.guided(source), out, last)
     return replace(
         summarised(job, out, outcomes, clock.started, clock.choosing), flaws=flaw_mask(job, outcomes)
     )

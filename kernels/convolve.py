@@ -14,7 +14,7 @@ _sum_64, _sum_8, _sum_1 = map(weighted_sum, (64, 8, 1))
 
 
 @inlined
-def _mix(source: Array, starts: Array, weights: Array, add: bool, out: Array) -> None:
+def mix_rows(source: Array, starts: Array, weights: Array, add: bool, out: Array) -> None:
     n = out.size
     for j in range(0, n - n % 64, 64):
         _sum_64(source, starts, weights, add, j, out)
@@ -48,12 +48,12 @@ def _convolve_rows(
             for k in range(rows.size):
                 zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
                 rows[k] = ((zk - nz if zk >= nz else zk) * ny + (yk - ny if yk >= ny else yk)) * nx
-            _mix(u, rows, weights[term], False, mixed[left : left + nx])
+            mix_rows(u, rows, weights[term], False, mixed[left : left + nx])
             for j in range(left - 1, -1, -1):
                 mixed[j] = mixed[j + nx]
             for j in range(left + nx, mixed.size):
                 mixed[j] = mixed[j - nx]
-            _mix(mixed, columns, taps[term], term > 0, out[z, y])
+            mix_rows(mixed, columns, taps[term], term > 0, out[z, y])
 
 
 @kernel

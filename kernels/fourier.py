@@ -21,6 +21,7 @@ class Data(NamedTuple):
     counts: Array
     background: Array
     floor: Real
+    less: Real  # Taken off the ratio wherever there are data.
     window: Array  # A start and a stop for each axis.
 
 
@@ -158,11 +159,11 @@ def _rows_ratio(
 
     `data` is a plain tuple of the fields of `Data`: Numba cannot take a named one of arrays into ``prange``.
     """
-    f, b, floor, window = data
+    f, b, floor, less, window = data
     if window[0, 0] <= z < window[0, 1] and window[1, 0] < y + len(v) and y < window[1, 1]:
         _rows_back(spectrum, start, plans, work, v)
         for i in range(len(v)):
-            ratio_row(f[z, y + i], b[place(b, z, y + i)], floor, v[i])
+            ratio_row(f[z, y + i], b[place(b, z, y + i)], floor, less, v[i])
         _rows_forward(v, plans, work, spectrum, start)
     else:
         for k in range(len(spectrum)):
@@ -187,7 +188,8 @@ def fourier_filter(
     room for ny + 1 numbers.
     """
     mode, a, b, c = action.mode, action.a, action.b, action.c
-    counts, background, floor, window = data.counts, data.background, data.floor, data.window
+    counts, background, window = data.counts, data.background, data.window
+    floor, less = data.floor, data.less
     nz, ny, nx = u.shape
     groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
     stages = 5 if mode == BACK_PROJECT else 3
@@ -210,7 +212,7 @@ def fourier_filter(
                         z * plane + 2 * y,
                         plans,
                         work,
-                        (counts, background, floor, window),
+                        (counts, background, floor, less, window),
                         z,
                         y,
                         v[: ny - y],

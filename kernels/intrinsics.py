@@ -8,7 +8,14 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
-from numba.core.cgutils import alloca_once_value, for_range, get_or_insert_function, int32_t, voidptr_t
+from numba.core.cgutils import (
+    alloca_once_value,
+    for_range,
+    get_or_insert_function,
+    int32_t,
+    unpack_tuple,
+    voidptr_t,
+)
 from numba.extending import intrinsic
 
 # Named now, so that `simd` learns at import if Numba has lost them.
@@ -114,5 +121,68 @@ def weighted_sum(lanes: int) -> Any:
             builder.store(builder.load(sums), target, align=4)
 
         return types.void(source, starts, weights, types.boolean, types.intp, out), build
+
+    return apply
+
+
+def dense(pixels: int, lanes: int) -> Any:
+    """Make ``f(space, starts, reads, weights, at, least, writes)``: `lanes` channels of so many `pixels`.
+
+    `reads` is ``(offset, runs, length, across, along)``: number k of a run, for pixel p, is at
+    ``starts[run] + offset + p across + k along`` in `space`. From `at`, `weights` hold the biases and then a
+    vector for each number. `writes` is ``(skip, out, step)``: pixel p's sums, raised to `least` and added to
+    those at ``skip + p step``, go to ``out + p step``. Numbers are float32.
+    """
+
+    @intrinsic
+    def apply(
+        typing: Any, space: Any, starts: Any, reads: Any, weights: Any, at: Any, least: Any, writes: Any
+    ) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            offset, runs, length, across, along = unpack_tuple(builder, values[2])
+            skip, out, step = unpack_tuple(builder, values[6])
+            offsets = context.make_array(starts)(context, builder, values[1]).data
+
+            def place(first: Any, count: Any, stride: Any, more: int = 0) -> Any:
+                count = first.type(count) if isinstance(count, int) else count
+                return builder.add(builder.add(first, builder.mul(count, stride)), first.type(more))
+
+            def pointer(position: Any, count: int = 8) -> Any:
+                return _pointer(context, builder, space, values[0], position, count)
+
+            def row_of_weights(number: Any) -> list[Any]:
+                places = (place(values[4], number, step.type(lanes), lane) for lane in range(0, lanes, 8))
+                return [
+                    builder.load(_pointer(context, builder, weights, values[3], p, 8), align=4)
+                    for p in places
+                ]
+
+            biases = row_of_weights(0)
+            sums = [[alloca_once_value(builder, bias) for bias in biases] for _ in range(pixels)]
+            with for_range(builder, runs) as run:
+                start = builder.add(builder.load(builder.gep(offsets, [run.index])), offset)
+                with for_range(builder, length) as number:
+                    row = row_of_weights(place(number.index, run.index, length, 1))
+                    for p in range(pixels):
+                        x = builder.load(
+                            pointer(place(place(start, number.index, along), p, across), 1), align=4
+                        )
+                        x = _shuffle(builder, x, x, [0] * 8)
+                        for total, w in zip(sums[p], row, strict=True):
+                            product = builder.fmul(x, w, flags=["contract"])
+                            builder.store(
+                                builder.fadd(builder.load(total), product, flags=["contract"]), total
+                            )
+            low = builder.insert_element(ir.Constant(biases[0].type, None), values[5], int32_t(0))
+            low = _shuffle(builder, low, low, [0] * 8)
+            for p in range(pixels):
+                for lane, total in zip(range(0, lanes, 8), sums[p], strict=True):
+                    value = builder.load(total)
+                    value = builder.select(builder.fcmp_ordered(">", low, value), low, value)
+                    value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane)), align=4))
+                    builder.store(value, pointer(place(out, p, step, lane)), align=4)
+
+        five, three = (types.UniTuple(types.intp, count) for count in (5, 3))
+        return types.void(space, starts, five, weights, types.intp, types.float32, three), build
 
     return apply

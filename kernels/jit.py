@@ -67,6 +67,11 @@ class kernel:
         parts = threads.parts()
         return (self.threaded if parts > 1 else self.serial)(*arguments, parts)
 
+    def compile(self, *arguments: Any) -> None:
+        """Build it for arguments like these, without running it."""
+        parts = threads.parts()
+        (self.threaded if parts > 1 else self.serial).compile(tuple(map(numba.typeof, (*arguments, parts))))
+
 
 @piece
 def band(part: int, parts: int, count: int) -> tuple[Any, Any]:

@@ -21,20 +21,20 @@ def place(values: Array, z: int, y: int) -> tuple[int, int]:
 
 
 @piece
-def ratio_row(f: Array, b: Array, floor: Real, v: Array) -> None:
+def ratio_row(f: Array, b: Array, floor: Real, less: Real, v: Array) -> None:
     for j in range(v.size):
         mean = max(v[j] + b[j], floor)
-        v[j] = max(f[j], -ONE - f[j] - mean, ZERO) / mean
+        v[j] = (f[j] - less * mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)) / mean
 
 
 @kernel
-def ratio(f: Array, b: Array, floor: Real, v: Array, parts: int) -> None:
-    """``v = f / (v + b)``, in place."""
+def ratio(f: Array, b: Array, floor: Real, less: Real, v: Array, parts: int) -> None:
+    """``v = f / (v + b) - less`` where there are data, in place."""
     nz, ny, _ = f.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            ratio_row(f[z, y], b[place(b, z, y)], floor, v[z, y])
+            ratio_row(f[z, y], b[place(b, z, y)], floor, less, v[z, y])
 
 
 @piece

@@ -9,7 +9,7 @@ import numba
 
 from .jit import Array
 
-__all__ = ["AVAILABLE", "butterfly", "call", "prefetch", "weighted_sum"]
+__all__ = ["AVAILABLE", "butterfly", "call", "dense", "prefetch", "weighted_sum"]
 
 
 def _plain_weighted_sum(lanes: int) -> Any:
@@ -23,14 +23,30 @@ def _plain_weighted_sum(lanes: int) -> Any:
     return numba.njit(apply)
 
 
+def _plain_dense(pixels: int, lanes: int) -> Any:
+    def apply(
+        space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
+    ) -> None:
+        (offset, runs, length, across, along), (skip, out, step) = reads, writes
+        for p in range(pixels):
+            for lane in range(lanes):
+                total = weights[at + lane]
+                for k in range(runs * length):
+                    x = space[starts[k // length] + offset + p * across + k % length * along]
+                    total += x * weights[at + (k + 1) * lanes + lane]
+                space[out + p * step + lane] = max(total, least) + space[skip + p * step + lane]
+
+    return numba.njit(apply)
+
+
 try:
-    from .intrinsics import butterfly, call, prefetch, weighted_sum
+    from .intrinsics import butterfly, call, dense, prefetch, weighted_sum
 
     AVAILABLE = not numba.config.DISABLE_JIT
 except (ImportError, AttributeError):
     AVAILABLE = False
 
 if not AVAILABLE:
-    weighted_sum = _plain_weighted_sum
+    weighted_sum, dense = _plain_weighted_sum, _plain_dense
     call = prefetch = None
     butterfly = lambda reads, lanes, writes: None  # noqa: E731

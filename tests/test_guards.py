@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import textwrap
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -81,16 +80,3 @@ def test_a_cache_that_has_changed_inside_is_only_a_miss(monkeypatch, tmp_path):
     monkeypatch.setattr(store._Store, "save", None)
     assert cache.compiled(lambda x: x + 1)(1) == 2
     assert fd.kernels.cache.folder() is not None
-
-
-@pytest.mark.parametrize("gnu", [True, False])
-def test_handing_memory_back_changes_no_image(gnu, monkeypatch):
-    from fastdeblur.model import memory
-    from fastdeblur.restoring import scene
-
-    image = np.random.default_rng(0).poisson(40, (40, 48))
-    expected = fd.deblur(image, fd.psf.gaussian(1)).image
-    monkeypatch.setattr(scene, "_LARGE", 0)
-    if not gnu:
-        monkeypatch.setattr(memory, "ctypes", SimpleNamespace(CDLL=lambda name: object()))
-    assert np.array_equal(fd.deblur(image, fd.psf.gaussian(1)).image, expected)

@@ -13,7 +13,6 @@ from fastdeblur.files import Image, write
 from fastdeblur.model.options import Options
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.split import Split
-from fastdeblur.operators.workspace import Workspace
 from fastdeblur.stages import plan_array
 from fastdeblur.tiling import plan, regions
 
@@ -66,25 +65,6 @@ def test_haze_goes_back_where_it_came_from(stack, whole):
         > np.corrcoef(counts.ravel(), truth.ravel())[0, 1]
     )
     assert whole.image[truth > 0.01 * truth.max()].sum() == pytest.approx(truth.sum(), rel=0.15)
-
-
-@pytest.mark.parametrize("holed", [False, True])
-def test_folding_the_coverage_changes_no_picture(stack, monkeypatch, holed):
-    counts, psf = np.tile(stack[1], (1, 2, 1)), stack[2]
-    counts[3, 70:74, 20:24] *= np.nan if holed else 1
-    fold, saved = Workspace.folded_coverage, []
-
-    def watched(work):
-        folded = fold(work)
-        saved.append(work.grid.shape[1] - folded.shape[1])
-        return folded
-
-    monkeypatch.setattr(Workspace, "folded_coverage", watched)
-    ours = fd.deblur(counts, psf, spacing=VOXEL, refine=False).image
-    monkeypatch.setattr(Workspace, "folded_coverage", lambda work: work.coverage)
-    plain = fd.deblur(counts, psf, spacing=VOXEL, refine=False).image
-    assert min(saved) > 0
-    assert np.linalg.norm(ours - plain) < 1e-3 * np.linalg.norm(plain)
 
 
 def test_a_spec_gives_the_psf_for_the_whole_stack(stack, whole, tmp_path):

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 from numba import njit
 from numpy.testing import assert_allclose
-from scipy.ndimage import map_coordinates
 
 from fastdeblur import kernels
 from fastdeblur.kernels import (
-    adaptive,
+    candidates,
     convolve,
     em,
     hessian,
+    lucy,
     newton,
     poisson,
-    ridges,
     rows,
     splitting,
     threads,
@@ -85,7 +84,7 @@ def test_poisson_terms(rng):
     f = rng.poisson(3, (2, 41, 11)).astype(float)  # More than one group of rows.
     f[0, 1] = -1
     seen, b, (v, last) = f >= 0, np.full((1, 1, 11), 0.5), rng.uniform(1, 5, (2, *f.shape))
-    poisson.ratio(f, b, 1e-9, r := v.copy())
+    poisson.ratio(f, b, 1e-9, 0.0, r := v.copy())
     assert_allclose(r, seen * f / (v + b))
     curvature = poisson.ratio_and_curvature(f, b, 1e-9, again := v.copy(), kept := last.copy())
     moved = (v + b - last)[seen]
@@ -122,7 +121,7 @@ def test_hot_loops_vectorise():
     )
     taps, h = np.ones((1, 1), "f4"), rows.Steps(one, one, one, one)
     calls = {
-        poisson.ratio_row: (row, row, one, row),
+        poisson.ratio_row: (row, row, one, one, row),
         poisson._secant_row: (row, row, one, row, row, row, row),
         newton._step_row: (row, one, one, one, row),
         rows.divergence_row: (field, 0, 0, h, row),
@@ -130,8 +129,9 @@ def test_hot_loops_vectorise():
         em._em_row: (row, row, None, row, row),
         em._trial_row: (row, row, row, row, one, one, one, row),
         em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
-        adaptive._add_links: ((row,) * 3,) * 3 + (one, row, row),
-        adaptive._step_row: (row,) * 6,
+        lucy._step_row: (row,) * 5 + (one, lucy.Stride(*[one] * 6)),
+        candidates.features_row: (volume[0], 8, row, 8),
+        candidates.mix_row: (volume[0], row, one, (0, 8), volume[0], row),
         convolve._convolve_rows: (
             volume,
             (0, 1),
@@ -170,55 +170,6 @@ def test_container_quota(tmp_path, files, cores):
     assert threads._quota(tmp_path) == cores
 
 
-def laplacian(u, h, wrap):
-    return sum(k * k * naive.backward(naive.forward(u, axis, wrap), axis) for axis, k in enumerate(h))
-
-
-@pytest.mark.parametrize("wrap", [True, False])
-@pytest.mark.parametrize("shape", [(1, 6, 37), (4, 5, 6), (1, 1, 9)])
-def test_a_step_of_the_adaptive_prior(rng, shape, wrap):
-    h = np.array([0.5, 1, 0.8]) * (np.array(shape) > 1)
-    ahead, t, slope, bend, ratio, coverage = rng.uniform(1, 2, (6, *shape))
-    links = [np.moveaxis(naive.forward(ahead, a, wrap) ** 2 * k * k, a, 0) for a, k in enumerate(h)]
-    squares = sum(np.moveaxis(link + np.roll(link, 1, 0), 0, a) / 2 for a, link in enumerate(links))
-    first, bent = np.empty((2, *shape))
-    adaptive.derive(ahead, bend, rows.Steps(*np.r_[h, wrap]), True, first, bent)
-    assert_allclose([first, bent], [squares, laplacian(ahead, h, wrap) ** 2], atol=1e-12)
-    adaptive.derive(ahead, bend, rows.Steps(*np.r_[h, wrap]), False, first, bent)
-    assert_allclose([first, bent], [ahead**2, bend * laplacian(ahead, h, wrap)], atol=1e-12)
-
-    def prior_gradient(u):
-        flows = [
-            (slope + np.roll(slope, -1, a)) / 2 * naive.forward(u, a, wrap) * k * k for a, k in enumerate(h)
-        ]
-        return laplacian(bend * laplacian(u, h, wrap), h, wrap) - sum(map(naive.backward, flows, range(3)))
-
-    gradient = 2 * ahead * (coverage - ratio) + prior_gradient(ahead)
-    new, further, sums, floor = t.copy(), ratio.copy(), np.empty(shape[:2]), np.zeros((1, 1, shape[2]))
-    maps, window = adaptive.Maps(coverage, coverage, floor), np.c_[[0, 0, 0], shape]
-    adaptive.descend(
-        new,
-        ahead,
-        further,
-        maps,
-        adaptive.Held(slope, bend, bent),
-        rows.Steps(*np.r_[h, wrap]),
-        adaptive.Stride(0.3, 0.1, np.inf),
-        window,
-        sums,
-    )
-    curvature = gradient / (ahead - new)
-    hessian_of_prior = naive.matrix(prior_gradient, shape)
-    least = 4 * np.maximum(coverage, ratio) + np.abs(hessian_of_prior).sum(1).reshape(shape)
-    assert (curvature > least - 1e-6).all() and np.median(curvature / least) < (
-        1.001 if wrap and shape[0] == 1 else 2
-    )
-    assert_allclose(further, np.maximum(new + 0.3 * (new - t) + 0.1 * (new - ahead), new / 2))
-    assert_allclose(sums, ((new - t) ** 2).sum(2))
-    adaptive.weigh(slope, 3.0, weights := bend.copy())
-    assert_allclose(weights, 3 * (bend + slope) ** -0.75)
-
-
 @pytest.mark.parametrize(("shape", "sides"), [((1, 13, 18), (4, 4, 4)), ((7, 8, 9), (2, 3, 4))])
 def test_blocks(rng, shape, sides):
     u, grid = rng.random(shape), Blocks(shape, sides)
@@ -235,18 +186,6 @@ def test_blocks(rng, shape, sides):
 
 def test_a_clipped_pixel_pulls_only_upwards():
     f, v = np.array([[[-11.0, -11, -1, 6]]]), np.array([[[5.0, 20, 5, 3]]])
-    poisson.ratio(f, np.zeros((1, 1, 4)), 1e-9, v)
-    assert_allclose(v.ravel(), [10 / 5 - 1, 0, 0, 2])
-
-
-def test_smoothing_along_lines(rng):
-    t, (gy, gx) = rng.random((9, 12)), rng.normal(size=(2, 9, 12))
-    length = np.hypot(gy, gx)
-    tensor = gy * gy + length**2 / 4, gy * gx, gx * gx + length**2 / 4
-    way = 1.5 * np.array([gx, -gy]) / length
-    samples = [
-        map_coordinates(t, np.indices(t.shape) + k * way, order=1, mode="nearest") for k in range(-2, 3)
-    ]
-    change = np.average(samples, 0, [ridges.FAR, ridges.NEAR, 1, ridges.NEAR, ridges.FAR]) - t
-    ridges.along(t, *tensor, 1.5, out := np.empty_like(t))
-    assert_allclose(out, t + change / 1.5**2 / (1 + (change / ridges.MOST) ** 2))
+    for less in (0.0, 1.0):
+        poisson.ratio(f, np.zeros((1, 1, 4)), 1e-9, less, r := v.copy())
+        assert_allclose(r.ravel(), [10 / 5 - 1, 0, 0, 2 - less])

@@ -43,7 +43,7 @@ def test_blur_and_adjoint(rng, shape, size, kind, dtype):
     assert_allclose(out, naive.convolve(u, psf, adjoint=True), close)
     f[:, 17:] = -1
     ends = np.array([(0, n) for n in f[:, :17].shape])
-    blur.back_project(u, Data(f, np.ones_like(u), u.dtype.type(1e-6), ends), u.copy(), out)
+    blur.back_project(u, Data(f, np.ones_like(u), u.dtype.type(1e-6), u.dtype.type(0), ends), u.copy(), out)
     expected = naive.convolve(np.maximum(f, 0) / (naive.convolve(u, psf) + 1), psf, adjoint=True)
     assert_allclose(out, expected, atol=close)
 

@@ -45,7 +45,31 @@ def test_a_stored_deblurrer_goes_on_with_its_choices(kept):
     for stored, old in kept["streams"]:
         new = pickle.loads(pickle.dumps(pickle.loads(stored)))(np.load("flat.npy"))
         assert (new.weight, new.prior, new.gain) == (old.weight, old.prior, old.gain)
-        assert distance(new.image, old.image) < 1e-3
+        assert alike(new, old)
+
+
+def alike(new, old):
+    """The default's images may improve from one release to the next, and no others may change."""
+    if old.prior == "adaptive":
+        return new.image.sum() == pytest.approx(old.image.sum(), rel=0.1) and new.converged
+    return distance(new.image, old.image) < 1e-3
+
+
+def test_stored_psfs_and_results_are_whole(kept):
+    for image, stored, old in kept.get("fitted", ()):
+        new = pickle.loads(stored)(image)
+        assert type(new.psf) is type(old.psf) and distance(np.asarray(new.psf), np.asarray(old.psf)) < 1e-3
+        assert alike(new, old) and np.isfinite(old.residuals(image)).all()
+        assert alike(fd.deblur(image, old.psf, refine=False), new) or old.prior != "adaptive"
+
+
+def test_the_description_of_a_file_keeps_its_fields(cli, kept):
+    if Path("info.json").exists():
+        old, new = (
+            json.loads(Path("info.json").read_text()),
+            json.loads(cli("info", "stack.tif", "--json")[1]),
+        )
+        assert new["version"] == old["version"] and old["images"][0].items() <= new["images"][0].items()
 
 
 def test_a_stored_image_can_be_written(kept):

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import fastdeblur as fd
-from fastdeblur.calibration import specs
 from fastdeblur.files import formats
 from fastdeblur.model import priors
+from fastdeblur.psf import specs
 
 PAGE = (Path(__file__).parents[1] / "docs/development.md").read_text("utf-8")
 
@@ -60,4 +60,4 @@ def test_imports_point_down_the_table():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0][0] != "_":
                 targets = [node.module.partition(".")[0]] if node.module else [a.name for a in node.names]
                 upwards += [(parts, name) for name in targets if level.get(name, 99) < level[parts[0]]]
-    assert upwards in ([], [(("model", "frame"), "solvers")])
+    assert not upwards

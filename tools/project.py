@@ -4,7 +4,8 @@
     python tools/project.py test [ARGUMENTS]     pytest
     python tools/project.py lowest [ARGUMENTS]   a short pytest on the lowest versions that are allowed
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
-    python tools/project.py paper | quality | fit | peers | widefield [ARGUMENTS]     experiments in tools/
+    python tools/project.py train [SEED]         make the default's weights again
+    python tools/project.py paper | quality | unseen | peers | widefield [ARGUMENTS]     experiments in tools/
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -23,7 +24,8 @@ EXTRAS = {
     "bench": "[bench]",
     "paper": "",
     "quality": "",
-    "fit": "",
+    "unseen": "",
+    "train": "[train]",
     "widefield": "",
     "peers": "[peers]",
 }

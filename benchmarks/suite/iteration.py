@@ -95,7 +95,7 @@ class Kernels:
         self.run = {
             "convolve": lambda: work.blur.forward(u, out),
             "fourier": lambda: work.blur.forward(u, out),
-            "ratio": lambda: poisson.ratio(u, work.constant(1), np.float32(1e-6), out),
+            "ratio": lambda: poisson.ratio(u, work.constant(1), np.float32(1e-6), np.float32(0), out),
             "gradient": lambda: fd.kernels.gradient(image, field),
             "divergence": lambda: fd.kernels.divergence(field, result),
             "shrink": lambda: fd.kernels.shrink(field, 0, field),

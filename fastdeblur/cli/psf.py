@@ -58,9 +58,9 @@ def psf(spec: str, output: Path, spacing: Any, clean_psf: bool, overwrite: bool)
     """Compute, measure or clean a PSF, and save it."""
     import numpy as np
 
-    from ..calibration import sources, specs
     from ..files import Image, formats, record, write
     from ..pipeline import metadata, request
+    from ..psf import sources, specs
 
     try:
         parsed = specs.parse(spec)

@@ -1,6 +1,7 @@
 """``fastdeblur run``."""
 
 import json
+import logging
 import sys
 import time
 from dataclasses import fields
@@ -29,6 +30,7 @@ _FILE_SETTINGS = (
     "error_map",
     "weight_map",
 )
+_WEIGHT_ALONE = "--weight alone selects the prior tv; add --prior adaptive to weight the default"
 _EXAMPLES = """\b
 Examples:
   fastdeblur run stack.ome.tif -o sharp.ome.tif
@@ -223,6 +225,8 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
     with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
+        if by_tv and "prior" not in settings and settings["method"].name == "auto":
+            logging.getLogger("fastdeblur").info(_WEIGHT_ALONE)
         try:
             started = time.perf_counter()
             done = restore_file(request_for(source, psf, target, **settings))
@@ -262,9 +266,9 @@ def _shown(value: Any) -> str:
 
 def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
     """The keywords of `deblur_file`, with every mistake that no file is needed to see refused now."""
-    from ..calibration import specs
     from ..model.memory import parse_size
     from ..model.options import Options
+    from ..psf import specs
 
     kind = METHODS[given["method"]]
     own = {name: given.pop(name) for name in _SOLVER_SETTINGS if name in given}

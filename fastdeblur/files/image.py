@@ -1,5 +1,6 @@
 """An image with what its file said about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -116,6 +117,11 @@ def unlabelled_axes(ndim: int) -> str:
 
 def channel_axis_of(image: Image) -> int | None:
     return next((image.axes.index(letter) for letter in "CS" if letter in image.axes), None)
+
+
+def channel_label(names: Sequence[str], number: int) -> str:
+    name = names[number] if number < len(names) else ""
+    return f"{number} ({name})" if name else str(number)
 
 
 def channel_count(image: Image) -> int:

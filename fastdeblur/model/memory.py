@@ -1,10 +1,8 @@
 """How much memory there is, and sizes as users write them."""
 
-import ctypes
 import itertools
 import math
 import re
-import sys
 from contextlib import suppress
 
 
@@ -27,13 +25,6 @@ def require(needed: int) -> None:
             f"this job needs about {describe(needed)} of memory and {describe(free)} is free: work in tiles, "
             "by giving the command line --memory or by passing deblur a Dask array"
         )
-
-
-def hand_back() -> None:
-    """Return freed memory to the system. The GNU allocator would keep arrays of up to 32 MB."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe(size: float) -> str:

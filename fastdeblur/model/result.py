@@ -42,7 +42,8 @@ class Fit(NamedTuple):
     chi_square
         Variance of the residuals over that of the noise model. Near 1, or a little under, is right.
     correlation
-        Correlation of neighbouring residuals. Near 0 is right; more means structure was left.
+        Correlation of neighbouring residuals. Near 0 is right, unless the noise itself is correlated; more
+        means that structure was left.
     flux
         Light in the blurred result over light in the data, both above offset and background.
     """
@@ -123,8 +124,7 @@ class Result:
     def residuals(self, image: Any) -> Array:
         """`image`, which is the input, less the result blurred again: in units of the noise.
 
-        They are NaN where pixels were left out. Haze is not kept, so under a widefield PSF only fine
-        structure shows.
+        Their mean square is the chi-square of `fit`. They are NaN where pixels were left out.
         """
         return self._remembered().residuals(self, image)
 

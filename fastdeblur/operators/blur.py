@@ -54,7 +54,7 @@ class DirectBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, scratch)
-        ratio(data.counts, data.background, data.floor, scratch)
+        ratio(data.counts, data.background, data.floor, data.less, scratch)
         self.adjoint(scratch, out)
 
 
@@ -97,15 +97,8 @@ class VaryingBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, scratch)
-        ratio(data.counts, data.background, data.floor, scratch)
+        ratio(data.counts, data.background, data.floor, data.less, scratch)
         self.adjoint(scratch, out)
 
 
 Blur = DirectBlur | FourierBlur | VaryingBlur
-
-
-def gaussian_blur(u: Array, sigma: Array, scratch: Array, out: Array) -> None:
-    """A periodic blur with this sigma along z, y and x, which may be 0."""
-    z, y, x = (np.exp(-0.5 * (np.arange(-int(3 * s), int(3 * s) + 1) / (s or 1)) ** 2) for s in sigma)
-    DirectBlur([(z[:, None] / z.sum(), np.ones(1))], u.shape, u.dtype).forward(u, scratch)
-    DirectBlur([(y[None] / y.sum(), x / x.sum())], u.shape, u.dtype).forward(scratch, out)

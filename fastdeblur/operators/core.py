@@ -33,13 +33,6 @@ class Core:
         return [axis for axis in range(3) if self.fwhm[axis]]
 
     @cached_property
-    def sigma(self) -> Array:
-        """That of a Gaussian with slopes like the PSF's, since it is by slopes that a width is told."""
-        near = self.cut(self.pixels(2, 1))
-        slopes = np.array([np.square(np.diff(near, axis=axis)).sum() for axis in range(3)])
-        return np.maximum(np.sqrt(np.square(near).sum() / (2 * slopes + 1e-30)), 0.7) * (self.fwhm > 0)
-
-    @cached_property
     def noise_width(self) -> float:
         """The sigma of the Gaussian that averages noise as much as the PSF's focal plane does."""
         focus = self.psf[len(self.psf) // 2 + self.shift[0]]
@@ -60,6 +53,11 @@ class Core:
     def pixels(self, share: float, extra: int = 0) -> Array:
         """This share of the width, in whole pixels from 1 up, plus `extra`; 0 where there is no blur."""
         return np.where(self.fwhm > 0, np.maximum(np.round(share * self.fwhm), 1) + extra, 0).astype(int)
+
+    def near(self, rank: int) -> Array:
+        """The PSF out to four widths, with so many axes and a sum of 1."""
+        near = self.cut(np.minimum(self.pixels(4), np.array(self.psf.shape) // 2 + np.abs(self.shift)))
+        return np.asarray(near.reshape(near.shape[3 - rank :]) / near.sum())
 
     def cut(self, reach: Array) -> Array:
         """The PSF out to `reach` pixels from the core's middle, with zeros where it has ended."""

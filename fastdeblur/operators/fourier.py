@@ -47,7 +47,7 @@ class Fourier(ABC):
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
         """``out = K'(f / (Ku + b))``."""
         self.convolve(u, response, out)
-        ratio(data.counts, data.background, data.floor, out)
+        ratio(data.counts, data.background, data.floor, data.less, out)
         self.convolve(out, response, out, adjoint=True)
 
     def system(self, psf: Array, h: Steps) -> Array:
@@ -83,7 +83,7 @@ class Blocked(Fourier):
         slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
         self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
         unread = np.empty((1, 1, 1), dtype)  # Of the type of real data, so that one build serves both.
-        self._no_data = Data(unread, unread, dtype.type(0), np.empty((3, 2), np.int64))
+        self._no_data = Data(unread, unread, dtype.type(0), dtype.type(0), np.empty((3, 2), np.int64))
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)

@@ -82,18 +82,6 @@ class Workspace:
         seen[self.grid.window] = 1
         return self.coverage_of(seen)
 
-    def folded_coverage(self) -> Array:
-        """`coverage` with one row for all those that are far from the window's edges, and so alike.
-
-        The whole map is let go, and is made again if it is asked for.
-        """
-        coverage, rows, side = self.coverage, self.grid.shape[1], self.grid.window[1]
-        edge = max(side.start, rows - side.stop) + as_volume(self.psf.values).shape[1] // 2
-        if self.grid.periodic or self.psf.field is not None or 2 * edge >= rows:
-            return coverage
-        del self.coverage
-        return np.concatenate([coverage[:, : edge + 1], coverage[:, rows - edge :]], axis=1)
-
     def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
         if self._system is None or self._system[0] != h:

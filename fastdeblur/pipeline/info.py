@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..calibration.sources import automatic
 from ..files import formats
 from ..files.image import BY_CHANNEL, Image, channel_count, of_channel
+from ..psf.sources import automatic
 from . import metadata
 
 

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Shape
-from ..files.image import Image, channel_axis_of, channel_count, of_channel, only_channels, spacing_along
+from ..files.image import (
+    Image,
+    channel_axis_of,
+    channel_count,
+    channel_label,
+    of_channel,
+    only_channels,
+    spacing_along,
+)
 from ..model.options import Options
 from ..operators.psf import Psf
 
@@ -55,11 +63,6 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     )
 
 
-def channel_label(image: Image, number: int) -> str:
-    name = image.channels[number] if number < len(image.channels) else ""
-    return f"{number} ({name})" if name else str(number)
-
-
 def with_channels(image: Image, picks: list[int | str]) -> Image:
     """Only the channels that are picked by number or name; all, with no `picks`."""
     count, numbers = channel_count(image), []
@@ -67,7 +70,7 @@ def with_channels(image: Image, picks: list[int | str]) -> Image:
         keys = [(str(n), *(name.upper() for name in image.channels[n : n + 1])) for n in range(count)]
         matches = [number for number, its in enumerate(keys) if str(pick).upper() in its]
         if not matches:
-            listed = "; ".join(channel_label(image, number) for number in range(count))
+            listed = "; ".join(channel_label(image.channels, number) for number in range(count))
             raise ValueError(f"the image has no channel {pick!r}; --channel can pick from: {listed}")
         numbers.append(matches[0])
     return only_channels(image, list(dict.fromkeys(numbers))) if picks else image

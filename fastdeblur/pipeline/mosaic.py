@@ -9,6 +9,8 @@ from ..operators.blocks import soften
 from ..operators.psf import Psf
 
 _BLOCK = 16
+# A grey sensor's odd and even rows differ too, but by less than the noise, or by parts in a thousand.
+_OVER_NOISE, _OF_LIGHT = 1.0, 0.01
 
 
 def shows_pattern(image: Image) -> bool:
@@ -38,8 +40,12 @@ def shows_pattern(image: Image) -> bool:
     error = np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5
     greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
     colour = np.ptp(level)
+    noise = 1.05 * np.median(np.abs(values[:, 2:] - values[:, :-2]))
     return bool(
-        colour > max(12 * error, 0.6 * np.median(np.abs(detail)), 1e-6 * np.abs(values).max())
+        colour
+        > max(
+            12 * error, _OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)), 1e-6 * np.abs(values).max()
+        )
         and greens < 0.2 * colour
     )
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import blas
-from ..auto.recipe import as_stated
-from ..calibration.sources import psfs_for
 from ..conversion import Conversion, sites
+from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count
 from ..model.findings import Finding
 from ..model.options import Options
@@ -17,6 +16,7 @@ from ..model.result import Result
 from ..operators.psf import Psf
 from ..planning.job import Job
 from ..planning.layout import Layout
+from ..psf.sources import psfs_for
 from ..report.context import Context
 from . import metadata, mosaic, quality
 from .request import Request, listed
@@ -67,7 +67,9 @@ def prepare(image: Image, request: Request) -> Prepared:
             light = metadata.with_bands(light, psfs)
         light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
         layout = Layout(light.data.shape, len(blurred), channel_axis_of(light), blurred)
+        layout.colour = layout.channels == 3 and ("C" not in light.axes or "header" in light.extras)
         job = Job(layout, psfs, metadata.completed(request.options | maps, light, blurred))
+        job.names = light.channels
     return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job, conversion)
 
 
@@ -133,10 +135,7 @@ def _psfs(light: Image, request: Request, options: Options, passing: list[int]) 
         return psfs
     by_channel = dict(zip(range(count) if len(psfs) == count else wanted, psfs * count, strict=False))
     for number in passing:
-        evidence = (
-            f"channel {metadata.channel_label(light, number)} is transmitted light, so "
-            "it was passed through untouched"
-        )
-        finding = Finding("passed-through", evidence, f"--channel {number} restores it")
+        evidence = "it is transmitted light, so it was passed through untouched"
+        finding = Finding("passed-through", evidence, f"--channel {number} restores it", routine=True)
         by_channel[number] = Psf(np.ones((1,) * psfs[0].values.ndim), source="none", findings=(finding,))
     return [by_channel[number] for number in range(count)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..auto import noise, sampling
+from ..estimate import noise, sampling
 from ..files import formats
 from ..files.image import Image
 from ..operators.blocks import Blocks, soften
@@ -117,7 +117,7 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
     sources = ~good | (shallow & ~np.kron(bright[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]])
     crops = sampling.sample(Frame(pixels, sources), [(slice(None),) * 2], pixels.shape)
     camera = noise.estimate(
-        [sampling.floats(crop) for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain, None, None, 0)
+        [sampling.floats(crop.frame) for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain)
     ).camera
     usual = max(sky - camera.zero, 0)
     ratio = np.where(bright | (seen == 0), 1, stated / np.median(stated[deepest]))

@@ -1,15 +1,18 @@
 """The plan for a whole array: its layout, and each channel's options, PSF and recipe."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array, Shape
-from ..auto.recipe import Recipe
+from ..estimate.recipe import Recipe
 from ..model import memory
+from ..model.checks import is_lazy
 from ..model.options import Options
 from ..model.priors import ADAPTIVE, PRIORS, TV
 from ..operators.psf import Psf
@@ -22,7 +25,7 @@ from .layout import Index, Layout
 _RECENT = Shelf(32e6)
 
 # Images that each solver holds at its peak, beside the counts, the coverage and its dual field.
-_IMAGES = {"adaptive": 7, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
+_IMAGES = {"adaptive": 5, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Channel:
     split: Split | None
     recipe: Recipe = None  # type: ignore[assignment]
     given: Psf | None = None  # The middle of the PSF that the user gave, if any, for the report.
+    corner: Sequence[int] = (0, 0)  # Of the tile that it is placed at.
 
     @property
     def passes(self) -> bool:
@@ -62,10 +66,12 @@ class Channel:
 
     def placed(self, corner: list[int]) -> "Channel":
         """For a tile that starts at this pixel of the frame."""
-        return replace(self, psf=self.psf.placed(corner))
+        return replace(self, psf=self.psf.placed(corner), corner=tuple(corner))
 
 
 class Job:
+    names: Sequence[str] = ()  # Of the channels, where a file gives them.
+
     def __init__(self, layout: Layout, psfs: list[Psf], options: Options) -> None:
         if len(psfs) not in (1, layout.channels):
             raise ValueError(
@@ -114,6 +120,26 @@ class Job:
             background = self.layout.spread("background", background)
         return Frame(image, hidden, background)
 
+    def guided(self, source: Frame) -> Frame:
+        """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
+        axis, pixels, recipes = self.layout.channel_axis, source.pixels, [c.recipe for c in self.channels]
+        if axis is None or not recipes[0].guide_noise:
+            return source
+        if not (isinstance(pixels, np.ndarray) or is_lazy(pixels)):
+            import dask.array as da
+
+            pixels = da.from_array(
+                pixels, "16MiB", name=False, meta=np.empty((0,) * pixels.ndim, pixels.dtype)
+            )
+        total = sum(
+            (
+                pixels[(slice(None),) * axis + (slice(band, band + 1),)] - np.float64(recipe.camera.zero)
+            ).astype(self.options.dtype)
+            * (recipe.camera.gain / len(recipes))
+            for band, recipe in enumerate(recipes)
+        )
+        return replace(source, guide=np.broadcast_to(total, pixels.shape))
+
     def frames(self) -> list[tuple[int, Index]]:
         """Each frame's channel and index."""
         return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
@@ -141,6 +167,7 @@ class Job:
             (2, options.mask is not None),
             (3, not isinstance(options.background, float)),
             (1, channel.split is not None),
+            (11, self.layout.colour),
             (9, channel.psf.field is not None),
         )
         solver = ADAPTIVE.name if blend == ((1.0, ADAPTIVE),) else options.method.name

@@ -28,6 +28,8 @@ class Layout:
     Axes of length 1 change nothing: they are dropped, and the PSF is summed along those that are `flat`.
     """
 
+    colour = False  # Whether the channels are the bands of a colour image.
+
     def __init__(
         self, shape: Shape, rank: int, channel_axis: int | None, blurred: Shape | None = None
     ) -> None:

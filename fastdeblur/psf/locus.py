@@ -52,7 +52,8 @@ def locus_of(peaks: list[Peak], places: Array) -> Locus | None:
         expected, doubt = np.tensordot(_powers(places, len(coefficients)), coefficients, 1), 0
     sizes = expected[members]
     drift = float(np.ptp(sizes, axis=0).max())
-    scatter = np.median(_apart(shapes, expected)[members] - errors[members] ** 2)
+    sure = members[errors[members] <= np.median(errors[members])]
+    scatter = np.median(_apart(shapes, expected)[sure] - errors[sure] ** 2)
     if drift < _LEAST_DRIFT:
         coefficients, drift = np.average(shapes[members], 0, 1 / variances[members])[None], 0.0
     limits = np.array([sizes.min(0) - drift / 5, sizes.max(0) + drift / 5])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape, as_volume
-from ..flaws.clipping import ceiling
+from ..estimate.clipping import ceiling
 from ..model.checks import numeric
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Field, Psf, centred
@@ -89,8 +89,12 @@ class Survey:
         points = [] if locus is None else [found[number] for number in locus.members]
         others = sum(point.peak.error < VAGUE for point in found) - len(points)
         precise = sum(point.peak.error**-2 for point in points) > _PRECISION**-2
-        # Among many peaks, a few agree by chance.
-        if locus is None or not precise or len(points) < max(fewest, min(others + 1, _CROWD)):
+        # Among many peaks that are as well measured, a few agree by chance.
+        like = 2 * points[min(fewest, len(points)) - 1].peak.error if points else 0
+        rivals = min(
+            sum(point.peak.error < like for point in found) - sum(p.peak.error < like for p in points), others
+        )
+        if locus is None or not precise or len(points) < max(fewest, min(rivals + 1, _CROWD)):
             raise TooFewPoints(
                 f"found {f'only {len(points)}' if points else 'no'} bright, isolated, unsaturated beads or "
                 "stars that agree in shape, too few to measure a PSF from: give a model such as "

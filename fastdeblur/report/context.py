@@ -51,16 +51,14 @@ class Context:
         with threads.team(self.job.options.threads):
             return picture(self.job, *self._parts(result, image), result, title, self.names, self.unit)
 
-    def _parts(self, result: Result, image: Any) -> tuple[Any, Any, Any]:
-        """The data, the result and its flaws, as the job has them."""
-        pixels, restored, flaws = (_plain(part) for part in (image, result.image, result.flaws))
+    def _parts(self, result: Result, image: Any) -> tuple[Any, Any]:
+        """The data and the result, as the job has them."""
+        pixels, restored = _plain(image), _plain(result.image)
         if pixels.shape != restored.shape:
             raise ValueError(
                 f"image must be the one that was restored, of shape {restored.shape}, not {pixels.shape}"
             )
-        if flaws is not None:
-            flaws = Conversion(self.conversion.order, mosaic=self.conversion.mosaic).to_light(flaws, False)
-        return self.conversion.to_light(pixels, True), self.conversion.to_light(restored, False), flaws
+        return self.conversion.to_light(pixels, True), self.conversion.to_light(restored, False)
 
 
 def _plain(values: Any) -> Any:

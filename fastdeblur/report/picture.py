@@ -23,7 +23,6 @@ def picture(
     job: Job,
     pixels: Any,
     restored: Any,
-    flaws: Any,
     result: Result,
     title: str,
     names: Sequence[str],
@@ -36,7 +35,7 @@ def picture(
     parts: Any = figure.subfigures(count + 1, 1, height_ratios=[_ROW * rows] * count + [_FOOT])
     *bands, foot = parts
     for number, band in enumerate(bands):
-        view = view_of(job, pixels, restored, flaws, number, next(job.layout.indices(number)), whole=False)
+        view = view_of(job, pixels, restored, number, next(job.layout.indices(number)), whole=False)
         name = f"channel {number} {' '.join(names[number : number + 1])}" if count > 1 else ""
         band.suptitle(_drawable("   ".join(filter(None, (title, name)))), parse_math=False, weight="bold")
         _Band(view, job.channels[number], unit).draw(band.subplots(rows, 4))

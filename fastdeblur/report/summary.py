@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..auto import diagnosis
-from ..auto.recipe import Recipe
-from ..flaws.inspection import flaw_findings
+from ..estimate import fit
+from ..estimate.flaws import flaw_findings
+from ..estimate.recipe import Recipe
+from ..files.image import channel_label
 from ..model.findings import Finding
 from ..model.options import Options
 from ..model.priors import blend_name
 from ..model.result import REASONS, Result, Timing
-from ..planning.job import Job
+from ..planning.job import Channel, Job
 from ..restoring.frame import Outcome
 from .context import Context
 
@@ -32,17 +33,10 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
     reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
     history = max((run.history for run in runs), key=len, default=())
 
-    findings = list(layout.findings)
-    for channel in job.channels:
-        findings += [*channel.used.findings, *channel.recipe.findings]
-    findings += [finding for outcome in every for finding in outcome.findings]
-    findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in every), Counter()))
-    findings += failures(reason, channels[0], len(history))
-    for recipe, options, its in zip(recipes, channels, outcomes, strict=True):
-        findings += _about_data(its, recipe, options)
-        if reason == "converged" and not recipe.findings:
-            complaints = diagnosis.complaints(_sums(its), recipe.camera.known, options, recipe.seeks_flaws)
-            findings += [new for new in complaints if new.code not in {old.code for old in findings}]
+    of_channels = [
+        _of_channel(channel, its, reason) for channel, its in zip(job.channels, outcomes, strict=True)
+    ]
+    findings = [*layout.findings, *_named(of_channels, job), *failures(reason, channels[0], len(history))]
 
     def each(values: list[Any]) -> Any:
         return values[0] if layout.channel_axis is None else tuple(values)
@@ -70,6 +64,32 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
     )
 
 
+def _of_channel(channel: Channel, outcomes: list[Outcome], reason: str) -> list[Finding]:
+    recipe, options = channel.recipe, channel.options
+    findings = [
+        *channel.used.findings,
+        *recipe.findings,
+        *(f for outcome in outcomes for f in outcome.findings),
+    ]
+    findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in outcomes), Counter()))
+    findings += _about_data(outcomes, recipe, options)
+    return findings + (fit.complaints(_sums(outcomes), recipe, options) if reason == "converged" else [])
+
+
+def _named(of_channels: list[list[Finding]], job: Job) -> list[Finding]:
+    """Each finding once, after the channels that it is about."""
+    about: dict[Finding, list[str]] = {}
+    for number, findings in enumerate(of_channels):
+        for finding in dict.fromkeys(findings):
+            about.setdefault(finding, []).append(channel_label(job.names, number))
+    if len(of_channels) == 1:
+        return list(about)
+    return [
+        finding._replace(evidence=f"channel{'s' * (len(labels) > 1)} {', '.join(labels)}: {finding.evidence}")
+        for finding, labels in about.items()
+    ]
+
+
 def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
     """One mask from those of the frames. Where there are no flaws, it takes no memory."""
     mask = np.zeros(job.layout.shape, bool)
@@ -79,8 +99,8 @@ def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
     return mask
 
 
-def _sums(outcomes: list[Outcome]) -> diagnosis.Residuals:
-    return diagnosis.Residuals.total(outcome.residuals for outcome in outcomes)
+def _sums(outcomes: list[Outcome]) -> fit.Residuals:
+    return fit.Residuals.total(outcome.residuals for outcome in outcomes)
 
 
 def failures(reason: str, options: Options, iterations: int) -> list[Finding]:

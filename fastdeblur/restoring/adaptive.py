@@ -1,29 +1,42 @@
-"""A problem under the default prior."""
+"""A problem under the default."""
 
-from ..auto.diagnosis import Residuals
+import numpy as np
+
+from ..arrays import Array
 from ..model.priors import ADAPTIVE
-from .caution import soften_misfits
-from .flux import restore_flux
-from .lines import even_out_lines
-from .scene import Scene
+from ..operators.workspace import Workspace
+from ..solvers.learned import Learned, drawing_taps
+from ..solvers.problem import Photons, Problem
 from .task import Solution, Task
+
+_LEAST_NOISE = 1e-4  # Of the camera's, for a weight of 0.
 
 
 def solve(task: Task) -> Solution:
-    problem, last = task.problem, None if task.last is None else task.last.get(ADAPTIVE.name)
-    scene = Scene(problem, task.recipe.weight * ADAPTIVE.scale, task.haze, last)
-    solver = scene.solver
-    run = task.run(solver, lambda: scene.with_points(scene.extended(solver.image(), solver.scratch)))
-    u, diverged = solver.image(), run.reason == "diverged"
-    if diverged:
-        problem.as_observed(u)
-    elif task.haze is None:
-        even_out_lines(problem, u, solver.spent)
-        restore_flux(problem, u, solver.scratch)
-        if task.last is not None:
-            task.last[ADAPTIVE.name] = u.copy()
-    residuals = Residuals.of(problem, u, solver.scratch, scene.light_of_points)
-    scene.extended(u, solver.spent[0])
-    if not diverged:
-        soften_misfits(problem, u, solver.scratch, solver.spent[0])
-    return Solution(scene.with_points(u), [run], residuals)
+    problem, haze, guide = task.problem, task.haze, None
+    noise = max(task.recipe.weight * ADAPTIVE.scale, _LEAST_NOISE)
+    if task.guide is not None:
+        noise *= task.recipe.guide_noise
+        guide = Learned(_like(problem, task.guide), corner=task.corner)
+    solver = Learned(problem, noise, haze, task.corner, guide)
+    run = task.run(solver, solver.image)
+    if run.reason == "diverged":
+        problem.as_observed(u := solver.image())
+    else:
+        u = solver.result()
+    residuals = task.residuals(u, solver.scratch)
+    solver.canvas.smooth(u, drawing_taps(problem.work.core), solver.scratch)
+    return Solution(solver.scratch, [run], residuals)
+
+
+def _like(problem: Problem, counts: Array) -> Problem:
+    """Other counts on a grid of their own, with the same pixels left out or clipped."""
+    work, own = problem.work, problem.observed.reshape(counts.shape)
+    known = np.isfinite(counts) & (own != -1)
+    counts = np.maximum(np.where(known, counts, 0), 0)
+    photons = Photons(np.where(known & (own >= 0), counts, -1).astype(work.dtype), 0.0, 0.0, np.inf)
+    other = Problem(
+        Workspace(counts.shape, work.psf, problem.periodic, work.dtype, solves=False), photons, None
+    )
+    other.at_least(clipped := known & (own < -1), counts[clipped])
+    return other

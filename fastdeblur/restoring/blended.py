@@ -1,7 +1,6 @@
 """A problem under TV and its relatives: the mean of the solutions under each, by their shares."""
 
 from ..arrays import Array
-from ..auto.diagnosis import Residuals
 from ..model.methods import IADMND, IADMNDA, PIDAL, PLAD, Method, RichardsonLucy
 from ..model.priors import Prior
 from ..solvers.em import AcceleratedEM
@@ -31,7 +30,7 @@ def solve(task: Task) -> Solution:
         u += part
     if task.recipe.rooted:
         restore_flux(task.problem, u, scratch)
-    return Solution(u, runs, Residuals.of(task.problem, u, scratch))
+    return Solution(u, runs, task.residuals(u, scratch))
 
 
 def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import progress
 from ..arrays import Array
-from ..auto.diagnosis import Residuals
-from ..flaws import flicker
-from ..flaws.inspection import Inspection, inspect
-from ..flaws.survey import tally
+from ..estimate import flicker
+from ..estimate.fit import Residuals
+from ..estimate.flaws import Inspection, inspect, tally
 from ..model.findings import Finding
 from ..model.result import State, Step
 from ..operators.core import Core
@@ -18,9 +18,9 @@ from ..operators.split import Split
 from ..operators.workspace import Workspace
 from ..planning.job import Channel
 from ..solvers.frame import Camera, Frame
+from ..solvers.haze import Haze, binned, solve_haze
 from ..solvers.loop import Run
 from ..solvers.problem import Photons, Problem
-from .haze import Haze, binned, solve_haze
 from .task import Starts, Task
 
 Watcher = Callable[[State], bool | None]
@@ -38,6 +38,38 @@ class Outcome:
     flaws: Array | None = None  # Their kinds, pixel by pixel.
 
 
+class Posed(NamedTuple):
+    """A frame as a problem, whose background has the haze in it; and what was found on the way."""
+
+    problem: Problem
+    camera: Camera
+    seen: Inspection
+    haze: Haze | None
+    clipped: float  # As in `Outcome`.
+    findings: list[Finding]
+
+
+def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
+    options, recipe, split = channel.options, channel.recipe, channel.split
+    camera, counts = recipe.camera, work.counts[work.grid.window].reshape(frame.pixels.shape)
+    seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
+    photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
+    if split is not None and haze is None:
+        with progress.stage(HAZE_SHARE):
+            haze = solve_haze(binned(photons, split.sides), split, options.spacing, recipe.tv_weight)
+    problem = Problem(work, photons, options.spacing)
+    if not 1e-4 < problem.mean < 1e9 and options.method.name == "auto" and not recipe.rooted:
+        camera = _in_range(frame, camera)
+        photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
+        problem = Problem(work, photons, options.spacing)
+        haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
+    if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
+        problem.at_least(at_least, (frame.pixels[at_least].astype(float) - camera.zero) * camera.gain)
+    if haze is not None:
+        haze.add_to(problem)
+    return Posed(problem, camera, seen, haze, clipped, findings)
+
+
 def restore(
     work: Workspace,
     frame: Frame,
@@ -52,20 +84,7 @@ def restore(
     if channel.passes:
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
-    camera, counts = recipe.camera, work.counts[work.grid.window].reshape(out.shape)
-    seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
-    photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
-    if split is not None and haze is None:
-        with progress.stage(HAZE_SHARE):
-            haze = solve_haze(binned(photons, split.sides), split, recipe, options)
-    problem = Problem(work, photons, options.spacing)
-    if not 1e-4 < problem.mean < 1e9 and options.method.name == "auto" and not recipe.rooted:
-        camera = _in_range(frame, camera)
-        photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
-        problem = Problem(work, photons, options.spacing)
-        haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
-    if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
-        problem.at_least(at_least, (frame.pixels[at_least].astype(float) - camera.zero) * camera.gain)
+    problem, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
 
     def pixels(u: Array, into: Array) -> Array:
         into[...] = u[problem.window].reshape(out.shape)
@@ -79,7 +98,8 @@ def restore(
     border = seen.borders()
     border_values = None if border is None else frame.pixels[border]
     with progress.stage():
-        u, runs, residuals = Task(problem, recipe, options, haze, watcher and watch, last).solve()
+        task = Task(problem, recipe, options, haze, watcher and watch, last, channel.corner, frame.guide)
+        u, runs, residuals = task.solve()
     problem.background = work.constant(0)  # Let go of the map before the output's pages are touched.
     pixels(u, out)
     if border_values is not None:
@@ -108,7 +128,9 @@ def _exposed(
         return (
             photons,
             clipped,
-            flicker.level(out, camera.shift, split.depth_profile if split else core.depth_profile),
+            flicker.level(
+                out, camera.shift + camera.pedestal, split.depth_profile if split else core.depth_profile
+            ),
         )
     return photons, clipped, []
 

@@ -17,13 +17,14 @@ class Frame:
     pixels: Any
     mask: Any = None
     background: Any = 0.0
+    guide: Any = None  # For a band of a colour image: the mean of all the bands, in photons.
 
     def __getitem__(self, index: Any) -> "Frame":
         return Frame(*(a if a is None or isinstance(a, float) else a[index] for a in self.parts))
 
     @property
-    def parts(self) -> tuple[Any, Any, Any]:
-        return self.pixels, self.mask, self.background
+    def parts(self) -> tuple[Any, ...]:
+        return self.pixels, self.mask, self.background, self.guide
 
     def loaded(self) -> "Frame":
         return Frame(*(a if a is None or isinstance(a, float) else np.asarray(a) for a in self.parts))
@@ -43,7 +44,8 @@ class Camera:
     """``photons = (pixel - offset) * gain + shift``, where `shift` is the read noise's variance.
 
     `kept` is the part of the offset that goes back into the result. `known` is whether the model
-    was stated or measured, rather than assumed.
+    was stated or measured, rather than assumed. `pedestal` is added like `shift`, only to keep the noise
+    of a dim image from being cut off at zero.
     """
 
     gain: float = 1.0
@@ -51,11 +53,12 @@ class Camera:
     shift: float = 0.0
     kept: float = 0.0
     known: bool = False
+    pedestal: float = 0.0
 
     @property
     def zero(self) -> float:
         """The pixel value of a count of zero."""
-        return self.offset - self.shift / self.gain
+        return self.offset - (self.shift + self.pedestal) / self.gain
 
     def counts(self, pixels: Array, out: Array) -> Array:
         """Convert into `out`, negative values and all."""
@@ -85,7 +88,7 @@ class Camera:
             clipped = (after - before) / after if after else math.inf
         if left_out is not None:
             out[left_out] = -1
-        background = np.maximum(frame.background * self.gain + self.shift, 0)
+        background = np.maximum(frame.background * self.gain + self.shift, 0) + self.pedestal
         # A lower bound of zero means "no negative light", wherever the estimated offset is.
         lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0
         upper = max((bounds[1] - self.kept) * self.gain, lower)

@@ -36,7 +36,6 @@ class Problem:
         unseen = int(np.count_nonzero(counts < 0)) if counts.min() < 0 else 0
         self.seen = counts.size - unseen
         self.mean = max((float(counts.sum()) + unseen) / max(self.seen, 1), 0)
-        self.coverage = work.coverage_of((self.counts >= 0).astype(work.dtype)) if unseen else work.coverage
         if isinstance(photons.background, np.ndarray):
             self.least_background = float(photons.background.min())
             self.background = np.full(grid.shape, self.least_background, work.dtype)
@@ -56,21 +55,23 @@ class Problem:
         self.observed[as_volume(where)] = -1 - np.maximum(counts, 0)
 
     @cached_property
-    def reach(self) -> Array:
-        """The coverage as if no pixel were left out."""
-        return self.work.coverage
-
-    def fold_coverage(self) -> None:
-        """Save most of a grid of memory. Only the adaptive solver can read the maps after this."""
-        all_seen = self.coverage is self.work.coverage
-        self.reach = self.work.folded_coverage()
-        if all_seen:
-            self.coverage = self.reach
+    def coverage(self) -> Array:
+        """The share of each pixel's light that is seen."""
+        if self.seen == self.observed.size:
+            return self.work.coverage
+        return self.work.coverage_of((self.counts >= 0).astype(self.work.dtype))
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
-        self.blur.back_project(u, Data(self.counts, background, self.floor, self.ends), scratch, out)
+        self.blur.back_project(
+            u, Data(self.counts, background, self.floor, self.real(0), self.ends), scratch, out
+        )
+
+    def descent(self, u: Array, scratch: Array, out: Array) -> None:
+        """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term."""
+        data = Data(self.counts, self.background, self.floor, self.real(1), self.ends)
+        self.blur.back_project(u, data, scratch, out)
 
     def as_observed(self, out: Array) -> None:
         """What a diverged run hands back, rather than rubbish."""

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ..auto.diagnosis import Residuals
+from ..estimate.fit import Residuals
 from ..files import atomic
 from ..model.findings import Finding
 from ..model.result import Step
 from ..restoring.frame import Outcome
-from ..restoring.haze import Haze
+from ..solvers.haze import Haze
 from ..solvers.loop import Run
 from .plan import Tiling
 

@@ -13,10 +13,10 @@ import zarr
 
 from .. import progress
 from ..arrays import Array, Window, within
+from ..estimate.flaws import tally
 from ..files import atomic, formats, omezarr
 from ..files.image import Image
 from ..files.lazy import OnDisk, arranged
-from ..flaws.survey import tally
 from ..model.result import Result
 from ..planning.job import Job
 from ..planning.layout import Index
@@ -65,8 +65,8 @@ class _Worker:
     order: list[int]
     team: int | None
 
-    def read(self, tile: _Tile, mask: Any, background: Any) -> Frame:
-        return Frame(tile.cut(self.pixels, self.job.layout.frame), mask, background)
+    def read(self, tile: _Tile, *maps: Any) -> Frame:
+        return Frame(tile.cut(self.pixels, self.job.layout.frame), *maps)
 
     def solve(self, tile: _Tile, frame: Frame) -> None:
         haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
@@ -97,7 +97,7 @@ def run_tiles(
     clock: Clock,
 ) -> Result:
     """Fill the checkpoint's store, or what is still missing of it. The result's image is that store."""
-    layout, source = job.layout, job.source(image.data)
+    layout, source = job.layout, job.guided(job.source(image.data))
     checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
     names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
     if checkpoint.folder.exists():

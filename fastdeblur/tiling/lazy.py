@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import stages
 from ..arrays import Array, Window, within
-from ..flaws.inspection import flaw_findings, inspect
+from ..estimate.flaws import inspect
 from ..model.result import DeblurWarning, Result
 from ..planning.job import Job
 from ..planning.layout import Index
@@ -30,6 +30,7 @@ def deblur_lazily(job: Job, image: Any, clock: stages.Clock) -> Result:
         raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
     layout, source = job.layout, job.source(image)
     job = stages.calibrate(job, source, clock)
+    source = job.guided(source)
 
     halo = halo_of(job)
     largest = tuple(max(*image.chunks[axis], 2 * h) for axis, h in zip(layout.axes, halo, strict=True))
@@ -99,15 +100,15 @@ def _windows(lengths: tuple[int, ...], depth: int) -> list[tuple[slice, slice]]:
     return windows
 
 
-def _unmasked(pixels: Any, mask: Any, background: Any) -> Frame:
+def _unmasked(pixels: Any, *maps: Any) -> Frame:
     if np.ma.isMaskedArray(pixels):
         pixels = np.ma.filled(pixels.astype(float), np.nan)
-    return Frame(pixels, mask, background)
+    return Frame(pixels, *maps)
 
 
 @dataclass(frozen=True)
 class _Tiles:
-    """What Dask does with each tile. `present` says which of pixels, mask and background come as blocks."""
+    """What Dask does with each tile. `present` says which parts of a `Frame` come as blocks."""
 
     job: Job
     present: list[bool]
@@ -116,7 +117,7 @@ class _Tiles:
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
         layout, given = self.job.layout, iter(blocks)
-        absent = (0, None, self.background)
+        absent = (0, None, self.background, None)
         tile = _unmasked(
             *(next(given) if there else other for there, other in zip(self.present, absent, strict=True))
         )
@@ -131,10 +132,10 @@ class _Tiles:
         out, outcome = solve_tile(
             job, job.channels[channel].placed(corner), tile, haze, job.options.threads or 1
         )
-        findings = [*outcome.findings, *flaw_findings(outcome.flaw_counts)]
+        findings = list(outcome.findings)
         for run in outcome.runs:
             findings += failures(run.reason, job.options, len(run.history))
-        for finding in findings:
+        for finding in (finding for finding in findings if not finding.routine):
             warnings.warn(f"in a tile: {finding}", DeblurWarning, stacklevel=1)
         return out.reshape(blocks[0].shape)
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..arrays import Array, Shape, Window
 from ..kernels import threads
+from ..kernels.network import HALO
 from ..model.memory import describe
+from ..model.priors import ADAPTIVE
 from ..planning.job import Channel, Job
 from ..restoring.frame import Outcome, restore
-from ..restoring.haze import Haze
 from ..solvers.frame import Frame
+from ..solvers.haze import Haze
 
 _RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512
@@ -32,7 +34,8 @@ def halo_of(job: Job) -> Shape:
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
-        halo.append(reach + (24 if ndim < 3 else 6))
+        learned = job.channels[0].options.blend == ((1.0, ADAPTIVE),) and axis >= ndim - 2
+        halo.append(reach + (HALO if learned else 24 if ndim < 3 else 6))
     return tuple(halo)
 
 

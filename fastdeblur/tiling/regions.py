@@ -16,8 +16,8 @@ from ..kernels import threads
 from ..operators.split import Split
 from ..planning.job import Channel
 from ..restoring.frame import coarse_counts
-from ..restoring.haze import Haze, coarse_bytes, solve_haze
 from ..solvers.frame import Frame
+from ..solvers.haze import Haze, coarse_bytes, solve_haze
 from .plan import Tiling, room_in
 
 
@@ -87,7 +87,8 @@ class _Solver:
         for axis, count in zip((-1, -2, -3), counts[::-1], strict=False):
             pieces = [np.concatenate(pieces[n : n + count], axis) for n in range(0, len(pieces), count)]
         with threads.team(self.team):
-            haze = solve_haze(pieces[0], self.split.placed(corner), self.channel.recipe, self.channel.options)
+            spacing, weight = self.channel.options.spacing, self.channel.recipe.tv_weight
+            haze = solve_haze(pieces[0], self.split.placed(corner), spacing, weight)
         return haze.moved([-start for start in corner])
 
 

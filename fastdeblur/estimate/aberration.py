@@ -1,0 +1,194 @@
+"""Fitting a microscope's spherical aberration and aperture to a stack.
+
+Both shape the cone of light above and below each point. A wrong cone cannot be fitted by any scene of
+positive light, which shows after a few iterations on coarse pixels.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from .. import progress
+from ..arrays import Shape
+from ..model.findings import Finding
+from ..model.options import Options
+from ..operators.psf import Psf
+from ..operators.workspace import Workspace
+from ..psf.diffraction import Beam
+from ..psf.microscope import Optics
+from ..solvers.accelerated import AcceleratedLucy
+from ..solvers.haze import binned
+from ..solvers.loop import iterate
+from ..solvers.problem import Photons, Problem
+
+_ITERATIONS = 30
+_SIDE, _PLANES = 20, 32  # Of the coarse crop.
+_STEP, _MOST = 0.6, 4.0  # Radians rms.
+_SAMPLES = (1.335, 1.36, 1.40, 1.44, 1.47, 1.515)  # From water to oil.
+# A change is made if it leaves less than this share of the misfit.
+_CLEAR, _OVERWHELMING, _DEEPENING = 0.9, 0.6, 0.95
+_DOWNHILL = 0.93  # And a search goes on while each step leaves less than this.
+# By the number of planes: the relative misfit that a short solve may leave on a true widefield stack.
+_WIDEFIELD = (6, 32), (0.02, 0.08)
+
+
+def sides_for(optics: Optics) -> Shape:
+    """Of a coarse pixel: about three widths of the PSF across, and half of one deep."""
+    values, (dz, dy, dx) = optics.values, optics.spacing
+    lateral = _wavelength(optics) / 1000 / values["na"]
+    across = lateral * (1.5 if optics.model == "widefield" else 0.3)
+    deep = 0.6 * lateral * values["index"] / values["na"]
+    return max(int(deep / dz), 1), max(round(across / dy), 1), max(round(across / dx), 1)
+
+
+def crop_for(optics: Optics, frame: Shape) -> Shape:
+    return tuple(np.minimum(np.multiply(sides_for(optics), (_PLANES, _SIDE, _SIDE)), frame).tolist())
+
+
+def _wavelength(optics: Optics) -> float:
+    return float(optics.values.get("wavelength") or optics.values["excitation"])
+
+
+class Cone:
+    """One crop of a stack, on coarse pixels."""
+
+    def __init__(self, crop: Photons, optics: Optics) -> None:
+        self._sides = sides_for(optics)
+        counts, background = binned(crop, self._sides)
+        self._photons = Photons(counts, background, 0, math.inf)
+        self._known: dict[str, float] = {}
+
+    def misfit(self, optics: Optics) -> float:
+        """The chi-square of a short solve."""
+        if (key := repr(optics)) not in self._known:
+            counts = self._photons.counts
+            spacing = np.multiply(optics.spacing, self._sides).tolist()
+            coarse = replace(optics, stack=counts.shape).having(spacing=spacing)
+            if optics.model == "widefield":
+                coarse = coarse.having(
+                    size=[2 * len(counts) - 1, *(2 * (2 * n // 3) + 1 for n in counts.shape[1:])]
+                )
+            else:
+                coarse = coarse.having(size=None)
+            work = Workspace(counts.shape, coarse.psf(), False, counts.dtype, solves=True, thin=True)
+            problem = Problem(work, self._photons, None)
+            solver = AcceleratedLucy.begun(problem, problem.coverage)
+            with progress.stage(0.08):
+                iterate(solver, 0, _ITERATIONS)
+            problem.blur.forward(solver.image(), solver.scratch)
+            predicted = np.asarray((solver.scratch + problem.background)[problem.window], float)
+            squares = np.square(predicted - counts) / (np.maximum(predicted, 0) + 1)
+            self._known[key] = float(squares[counts >= 0].mean()) if (counts >= 0).any() else 1.0
+        return self._known[key]
+
+    def is_hazy(self, optics: Optics) -> bool:
+        """Whether these widefield optics can explain the stack at all."""
+        counts = self._photons.counts
+        allowed = np.interp(len(counts), *_WIDEFIELD)
+        return bool(self.misfit(optics) < 2 + allowed**2 * np.maximum(counts, 0).mean())
+
+
+def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:
+    """Fit what the user left unstated or, if asked, all of it. The PSF's values are left to be computed."""
+    given: Optics = psf.optics
+    freely = options.refine is True
+    stated: set[str] = {name for name in ("sample", "depth") if name in given.values and not freely}
+    best, findings = given, []
+    if "depth" in given.values and "sample" in given.values:  # Files do not say which way they run.
+        best = _better(cone, best, best.having(depth=-best.values["depth"]), _CLEAR)
+    if len(stated) < 2:
+        best = _better(cone, best, _aberrated(cone, given, stated), _CLEAR)
+    if given.model == "widefield":
+        narrower = _stopped_down(cone, given)
+        if narrower != given and len(stated) < 2:
+            narrower = _better(cone, narrower, _aberrated(cone, narrower, stated), _CLEAR)
+        best = _better(cone, best, narrower, _OVERWHELMING)
+    if options.varies and best.values.get("depth") and best.values.get("sample") and _deepens_much(best):
+        best = _better(cone, best, replace(best, deepens=True), _DEEPENING)
+
+    changes = {name: value for name, value in best.values.items() if given.values.get(name) != value}
+    if changes:
+        what = "a smaller aperture" if "na" in changes else "spherical aberration"
+        if changes.keys() == {"depth"} and changes["depth"] == -given.values.get("depth", 0):
+            what = (
+                "that its first plane is the shallowest"
+                if changes["depth"] < 0
+                else "that its first plane is the deepest"
+            )
+        figures = ",".join(f"{name}={value:g}" for name, value in changes.items())
+        evidence = f"the stack shows {what}, so the PSF was computed with {figures}"
+        findings.append(
+            Finding("psf-aberration", evidence, "refine=False (--no-refine) keeps it as given", routine=True)
+        )
+    if best.deepens:
+        findings.append(Finding("psf-deepens", "the PSF follows each plane's depth", routine=True))
+    return replace(psf, optics=best, facts=psf.facts | changes, findings=(*psf.findings, *findings))
+
+
+def _better(cone: Cone, old: Optics, new: Optics, share: float) -> Optics:
+    return new if new != old and cone.misfit(new) < share * cone.misfit(old) - 0.05 else old
+
+
+def _radians(optics: Optics, sample: float, depth: float) -> float:
+    return Beam(optics.values["na"], _wavelength(optics), optics.values["index"], sample, depth).aberration
+
+
+def _deepens_much(optics: Optics) -> bool:
+    return _radians(optics, optics.values["sample"], optics.depth_at(-1) - optics.depth_at(1)) > 0.4
+
+
+def _aberrated(cone: Cone, optics: Optics, stated: set[str]) -> Optics:
+    """The best sample and depth, of those that are not `stated`."""
+    index = optics.values["index"]
+    samples = [sample for sample in _SAMPLES if abs(sample - index) > 0.03]
+    if "depth" in stated:
+        depth = optics.values["depth"]
+        return min(
+            (optics.having(sample=s, depth=d) for s in samples for d in (depth, -depth)), key=cone.misfit
+        )
+
+    def at(sample: float, radians: float) -> Optics:
+        depth = radians / max(_radians(optics, sample, 1), 1e-9)
+        return optics.having(sample=sample, depth=float(f"{np.clip(depth, -2000, 2000):.3g}"))
+
+    if "sample" in stated:
+        samples = [optics.values["sample"]]
+    # An index below the aperture cuts the cone as well, so start from the lowest that does not.
+    whole = [sample for sample in samples if sample >= optics.values["na"] + 0.03] or samples[-1:]
+    sample = min(whole, key=lambda one: abs(one - (1.4 if index > 1.45 else 1.47)))
+    radians = _least(lambda amount: cone.misfit(at(sample, amount)), _STEP, _MOST)
+    best = at(sample, radians)
+    if abs(radians) > _STEP:
+        lower = [one for one in samples if one < min(sample, optics.values["na"] + 0.06)]
+        other = min((at(one, radians) for one in lower[:2]), key=cone.misfit, default=best)
+        if _better(cone, best, other, _CLEAR) is other:
+            sample = other.values["sample"]
+            more = _least(lambda extra: cone.misfit(at(sample, radians + extra)), _STEP, _MOST)
+            best = at(sample, radians + more)
+    return best
+
+
+def _stopped_down(cone: Cone, optics: Optics) -> Optics:
+    """Real objectives pass less at the rim of their aperture, and so throw a narrower cone."""
+
+    def at(loss: float) -> Optics:
+        return optics.having(na=round(optics.values["na"] * (1 - loss), 2)) if loss > 0 else optics
+
+    if _better(cone, optics, at(0.08), _CLEAR) is optics:
+        return optics
+    return at(_least(lambda loss: cone.misfit(at(loss)), 0.08, 0.4))
+
+
+def _least(function: Callable[[float], float], step: float, most: float) -> float:
+    """Downhill from zero in whole steps, then to the low point of a parabola."""
+    at, here = cache(lambda steps: function(steps * step)), 0
+    while at(best := min((here, here - 1, here + 1), key=at)) < _DOWNHILL * at(here):
+        if abs(best) * step >= most:
+            return best * step
+        here = best
+    bend = at(here - 1) + at(here + 1) - 2 * at(here)
+    between = (at(here - 1) - at(here + 1)) / (2 * bend) if bend > 0 else 0
+    return step * (here + min(max(between, -1), 1))

@@ -1,0 +1,124 @@
+"""Parts that saw no scene: zeros from registration, deskewing or stitching, and a detector's dark lines.
+
+Both end more abruptly than anything that came through a lens. That tells them from a dark surround, whose
+zeros are true counts.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+
+_SOLID, _LINE = (
+    4,
+    16,
+)  # Zeros by chance do not fill a square of this side, or this length of the frame's edge.
+_BEYOND = 6  # Pixels past the zeros' end that are looked at.
+
+
+def padding(pixels: Array) -> Array | None:
+    """Solid zeros that stop at a full level of light."""
+    if (
+        pixels.ndim < 2
+        or min(pixels.shape[-2:]) < _LINE
+        or (pixels[..., ::_SOLID].all() and pixels[..., -1].all())
+    ):
+        return None
+    zero = pixels == 0
+    found = _opened(zero, _SOLID, (-2, -1))
+    for axis, across in ((-2, -1), (-1, -2)):
+        for edge in (slice(0, _SOLID), slice(-1, -_SOLID - 1, -1)):
+            lines = np.logical_and.accumulate(zero.swapaxes(axis, 0)[edge])
+            found.swapaxes(axis, 0)[edge] |= _opened(lines.swapaxes(axis, 0), _LINE, (across,)).swapaxes(
+                axis, 0
+            )
+    count = np.count_nonzero(found)
+    # Objects apart on a black field, and dim ones, leave many zeros that are not solid.
+    if not count or np.count_nonzero(zero) - count > 0.15 * (zero.size - count):
+        return None
+    for _ in range(_SOLID):  # The tips of slanting borders.
+        found = _grown(found) & zero
+    beyond = _beyond(pixels, found)
+    if (
+        len(beyond) < _LINE
+        or np.mean(beyond[:, 1:] == 0) > 0.15
+        or np.mean(beyond[:, 2] != beyond[:, 3]) < 0.3
+    ):
+        return None
+    if np.mean(beyond[:, 1] > 0.5 * beyond[:, 3:].mean(1)) < 0.6:
+        return None
+    shortfall = beyond[:, 1] - beyond[:, 0]  # Resampling mixes the zeros into the pixel next to them.
+    mixed = shortfall.mean() > 0.03 * beyond[:, 1].mean() + 4 * shortfall.std() / np.sqrt(len(beyond))
+    return _grown(found) if mixed else found
+
+
+def _opened(mask: Array, side: int, axes: tuple[int, ...]) -> Array:
+    """What boxes can cover that fit inside the mask. Their `side` is a power of two."""
+    mask, steps = mask.copy(), 2 ** np.arange(side.bit_length() - 1)
+    for view in (mask.swapaxes(axis, 0) for axis in axes):
+        for step in steps:
+            view[:-step] &= view[step:]
+            view[-step:] = False
+    for view in (mask.swapaxes(axis, 0) for axis in axes):
+        for step in steps:
+            view[step:] |= view[:-step]
+    return mask
+
+
+def _grown(mask: Array) -> Array:
+    """By a pixel, within each plane."""
+    grown = mask.copy()
+    for axis in (-2, -1):
+        view, source = grown.swapaxes(axis, 0), mask.swapaxes(axis, 0)
+        view[1:] |= source[:-1]
+        view[:-1] |= source[1:]
+    return grown
+
+
+def _beyond(pixels: Array, mask: Array) -> Array:
+    """For each place where a line of pixels leaves the mask, the sizes of the next few values."""
+    rows = [np.empty((0, _BEYOND))]
+    for axis in range(pixels.ndim):
+        for way in (1, -1):
+            lines, inside = (np.moveaxis(a, axis, -1)[..., ::way] for a in (pixels, mask))
+            if lines.shape[-1] > _BEYOND:
+                *others, last = np.nonzero(inside[..., :-_BEYOND] > inside[..., 1 : 1 - _BEYOND])
+                index = *(i[:, None] for i in others), last[:, None] + 1 + np.arange(_BEYOND)
+                rows.append(lines[index][~inside[index].any(1)])
+    return np.abs(np.nan_to_num(np.concatenate(rows)))
+
+
+def dark_lines(pixels: Array) -> Array | None:
+    """Rows or columns at the frame's edge, such as overscan, that are darker by a sharp step."""
+    found = None
+    for axis in range(pixels.ndim)[-2:] if pixels.ndim > 1 else ():
+        for way in (1, -1):
+            lines = np.moveaxis(pixels, axis, 0)[::way]
+            if count := _dark_count(lines[: min(len(lines) // 6, 64)]):
+                found = np.zeros(pixels.shape, bool) if found is None else found
+                np.moveaxis(found, axis, 0)[::way][:count] = True
+    return found
+
+
+def _dark_count(lines: Array) -> int:
+    """The number of leading lines up to the last sharp rise."""
+    if len(lines) < 6 or lines[0].size < 32:
+        return 0
+    lines = lines[:, :: max(lines.shape[1] // 4, 1)] if lines.ndim == 3 else lines[:, None]
+    lines = lines[..., :: max(lines[0].size // 32, 1)].reshape(len(lines), -1).astype(float)
+    with np.errstate(invalid="ignore"):
+        steps = lines[1:] - lines[:-1]
+    steps[~np.isfinite(steps)] = 0
+    steps.sort(1)
+    least, typical = steps[:, steps.shape[1] // 10], steps[:, steps.shape[1] // 2]
+    if least.max() <= 0:
+        return 0
+    noise = np.median(np.abs(steps))
+    rises = least > noise
+    last = np.flatnonzero(
+        rises[:-2] & (typical[:-2] > 2.5 * np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:])))
+    )
+    # The tail of a blurred edge falls off as fast, but has far greater steps before it.
+    sharp = [
+        i for i in last if typical[i] > 0.5 * typical[: i + 1].max() and rises[max(i - 3, 0) : i].sum() < 3
+    ]
+    return int(sharp[-1]) + 1 if noise and sharp else 0

@@ -1,0 +1,88 @@
+"""Whether an image contradicts its PSF.
+
+A smooth scene and a wide PSF cannot be told apart, so how well a PSF suits some prior is no evidence. But
+under too wide a PSF no scene of positive light explains the data: a solve with no prior leaves more than
+noise at some frequency.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..operators.core import FWHM_PER_SIGMA
+from ..operators.psf import Psf
+from ..operators.workspace import Workspace
+from ..psf.stretch import stretched
+from ..solvers.accelerated import AcceleratedLucy
+from ..solvers.problem import Photons, Problem
+from .fit import NEGLIGIBLE
+from .sampling import busiest
+from .spectra import Colour
+
+_CROPS = {2: (112, 112), 3: (16, 48, 48)}
+_LOOKS = (10, 20, 40, 70, 120)  # The iterations after which the residuals are looked at.
+_RING = 0.05  # Cycles a pixel.
+_HALVES = 22
+_LIMITS = (1.15, 1.6)  # On a ring's power over the noise's, when that is white and when it is not.
+_BETWEEN_PIXELS = 0.25  # The variance that a point between two pixels gains by being shared among them.
+_NARROWEST, _HALVINGS = 0.3, 4
+
+
+class Witness:
+    """The part of an image that has the most to say about its PSF."""
+
+    def __init__(self, crops: list[Photons], colour: Colour) -> None:
+        self._crop = busiest(crops, _CROPS[crops[0].counts.ndim])
+        rows, columns = self._crop.counts.shape[-2:]
+        down, across = np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)
+        rings = np.minimum(np.hypot(down, across) / _RING, 0.5 / _RING).astype(int)
+        self._rings = (
+            2 * rings + (np.abs(down) > across)
+        ).ravel()  # Each in two halves, about x and about y.
+        self._sizes = np.maximum(np.bincount(self._rings, minlength=_HALVES), 1)
+        self._noise = np.bincount(self._rings, colour.at(down, across).ravel(), _HALVES) / self._sizes + 1e-9
+        planes = self._crop.counts.size / (rows * columns)
+        self._limits, self._white = (
+            _LIMITS[not colour.white] + 3 / np.sqrt(planes * self._sizes),
+            colour.white,
+        )
+
+    def contradicts(self, psf: Array) -> bool:
+        work = Workspace(self._crop.counts.shape, Psf(psf), False, self._crop.counts.dtype, solves=False)
+        problem = Problem(work, self._crop, None)
+        solver = AcceleratedLucy.begun(problem)
+        for iteration in range(1, _LOOKS[-1] + 1):
+            solver.step()
+            if iteration in _LOOKS and self._explained(problem, solver.image(), solver.scratch):
+                return False
+        return True
+
+    def _explained(self, problem: Problem, u: Array, scratch: Array) -> bool:
+        problem.blur.forward(u, scratch)
+        model, counts = np.maximum(scratch + problem.background, 0)[problem.window], problem.observed
+        residuals = (counts - model) * (counts >= 0) / np.sqrt(model + 1 + np.square(NEGLIGIBLE * model))
+        power = np.square(np.abs(np.fft.rfft2(residuals, norm="ortho"))).mean(0)
+        rings = np.bincount(self._rings, power.ravel(), _HALVES) / self._sizes / self._noise
+        # Rows and columns have noise of their own, so a ring counts only if both its halves are too strong.
+        plain = rings < self._limits * max(rings[-2:].mean() * self._white, 1)
+        return bool(plain.reshape(-1, 2).any(1)[:-1].all())
+
+    def narrowing(self, psf: Psf) -> Array | None:
+        """The least narrowing along z, y and x that explains the data, if the PSF cannot and one can."""
+        values, blurred = psf.core.near(psf.values.ndim), psf.core.fwhm > 0
+        variances = np.square(np.maximum(psf.core.fwhm, 1) / FWHM_PER_SIGMA)
+        leeway = np.where(blurred, np.sqrt(np.maximum(0.9 - _BETWEEN_PIXELS / variances, 0.5)), 1)
+
+        def fails(scales: Array) -> bool:
+            return self.contradicts(stretched(values, np.diag(np.where(blurred, scales, 1))))
+
+        if not fails(leeway) or fails(leeway * _NARROWEST):
+            return None
+        ways = [np.array(way) for way in ((0, 1, 1), (1, 0, 0)) if blurred[0]]
+        way = next((way for way in ways if not fails(leeway * _NARROWEST**way)), blurred)
+        low, high = math.log(_NARROWEST), 0.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if fails(leeway * math.exp(middle) ** way) else (middle, high)
+        return np.asarray((leeway * math.exp(low)) ** way)

@@ -1,0 +1,78 @@
+"""What the residuals say about the PSF and the noise model."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..kernels import poisson
+from ..model.findings import Finding
+from ..model.options import Options
+from ..model.result import Fit
+from ..solvers.problem import Problem
+from .recipe import Recipe
+
+NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit,
+_MOST_FORGIVEN = 3.0  # unless they have more than this many times the variance of the noise.
+_LEEWAY = 1.5  # The noise's variance is known to this factor.
+_STRUCTURE = 0.1  # A correlation of neighbouring residuals, beyond the noise's own.
+
+
+class Residuals(NamedTuple):
+    """Sums over the observed pixels, which add up over frames and tiles."""
+
+    squares: float = 0.0  # Of the residuals, in units of the noise.
+    expected: float = 0.0  # What those should come to: for white noise, nearly the number of pixels.
+    counts: float = 0.0  # Above the background.
+    light: float = 0.0  # Of the blurred estimate.
+    products: float = 0.0  # Of neighbouring residuals.
+
+    @classmethod
+    def of(cls, problem: Problem, u: Array, out: Array, variance: float = 1.0) -> "Residuals":
+        """`out` receives them. A pixel has this share of the `variance` of its photons."""
+        problem.blur.forward(u, out)
+        sums = cls(*poisson.residual(problem.counts, problem.background, out).tolist())
+        return sums._replace(expected=sums.expected * variance)
+
+    @classmethod
+    def total(cls, parts: Iterable["Residuals"]) -> "Residuals":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+    @property
+    def fit(self) -> Fit:
+        return Fit(
+            self.squares / self.expected if self.expected else 0.0,
+            self.products / self.squares if self.squares else 0.0,
+            self.light / self.counts if self.counts else 1.0,
+        )
+
+
+def complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Finding]:
+    """Findings about a fit. A PSF that is too narrow fits the data well, and cannot be told."""
+    (chi_square, correlation, _), pixels = sums.fit, sums.expected
+    if pixels < 100:
+        return []
+    chance, known = 5 / math.sqrt(pixels), recipe.camera.known
+    allowed = min(1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels, _MOST_FORGIVEN)
+    leeway, own = _LEEWAY * math.exp(chance), recipe.colour.moments[1]
+    flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
+    large = chi_square > allowed * leeway or not (known or recipe.estimated)
+    if large and correlation > own + _STRUCTURE * (1 - own) + chance:
+        causes = ["the PSF may be too wide or the wrong shape", *flaws]
+        if options.weight != "auto":
+            causes.append("the weight may be too large")
+        figures = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
+        evidence = f"the residuals show structure ({figures}): {', or '.join(causes)}"
+        return [Finding("structured-residuals", evidence, "check the PSF's pixel size and width")]
+    if chi_square > allowed * leeway and recipe.estimated and options.gain in (None, "auto"):
+        causes = ["round clipped stars", "where the PSF varies", *flaws]
+        evidence = f"parts of the image fit badly (chi-square {chi_square:.3g}), as {' or '.join(causes)}"
+        return [Finding("local-misfit", evidence, "see the residuals in the report")]
+    # An estimate has already set a stated gain against the pixels, and a sharp PSF lets a solver fit noise.
+    if known and (chi_square > allowed * leeway or (chi_square < 1 / leeway and not recipe.estimated)):
+        others = flaws if chi_square > 1 else ["the image may have been filtered"]
+        evidence = f"the residuals have {chi_square:.3g} times the variance that the noise model predicts"
+        return [
+            Finding("noise-misfit", evidence, ", or ".join(["check gain, offset and read_noise", *others]))
+        ]
+    return []

@@ -1,0 +1,108 @@
+"""The pixels of one frame that are not data, found from the image alone. They are never changed."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.findings import Finding
+from ..model.options import Options
+from ..operators.core import Core
+from ..solvers.frame import Camera, Frame
+from . import borders, clipping, spikes
+
+_WORDS = {
+    "spike": "{} outlier(s), sharper than the PSF allows (hot or dead pixels, cosmic rays), left out",
+    "clipped": "{} clipped (saturated) pixels were left out, as only lower limits of the light",
+    "padding": "{} pixels of a zero border or gap (from registration or stitching) were left out, and stay 0",
+    "dark_line": "{} pixels of a dark border (such as overscan) were left out, and stay as they were",
+}
+
+
+class Flaw(IntEnum):
+    SPIKE = 1
+    CLIPPED = 2
+    PADDING = 3
+    DARK_LINE = 4
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`frame` has the flaws in its mask. `saturation` is the level that holds for it, if any."""
+
+    frame: Frame
+    saturation: float | None
+    kinds: Array | None  # A `Flaw` or 0 for each pixel.
+    findings: tuple[Finding, ...]
+
+    def clipped(self, given: Frame) -> Array | None:
+        """Pixels that say "at least this bright". `given` is the frame as it came."""
+        found = None if self.kinds is None else self.kinds == Flaw.CLIPPED
+        if self.saturation is None:
+            return found
+        stated = (given.pixels >= self.saturation) & np.isfinite(given.pixels)
+        if given.mask is not None:
+            stated &= ~given.mask
+        return stated if found is None else stated | found
+
+    def borders(self) -> Array | None:
+        return None if self.kinds is None else self.kinds >= Flaw.PADDING
+
+
+def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, seek: bool) -> Inspection:
+    """Check the saturation level against the pixels and, if asked to `seek` them, find the flaws.
+
+    Spikes are judged against the noise, so without a `camera` they are not sought.
+    """
+    saturation, findings = options.saturation, []
+    if saturation is not None and clipping.contradicts(frame.pixels, saturation):
+        if "saturation" in options.from_file:
+            evidence = f"the file gives a saturation level of {saturation:g}, but pixels lie far above it"
+            findings.append(Finding("saturation-contradicted", evidence, "it was not used"))
+            saturation = None
+        else:
+            evidence = f"pixels lie far above saturation={saturation:g}, so the camera did not clip there"
+            findings.append(
+                Finding("saturation-doubted", evidence, "they were left out as asked, but check the level")
+            )
+    kinds = _kinds(frame.pixels, frame.left_out(saturation), camera, core) if seek else None
+    if kinds is not None:
+        frame = replace(frame, mask=kinds > 0 if frame.mask is None else (kinds > 0) | frame.mask)
+    return Inspection(frame, saturation, kinds, tuple(findings))
+
+
+def _kinds(pixels: Array, left_out: Array | None, camera: Camera | None, core: Core) -> Array | None:
+    kinds = None
+
+    def mark(kind: Flaw, where: Array | None) -> None:
+        nonlocal kinds, left_out
+        if where is None:
+            return
+        if left_out is not None:
+            where &= ~left_out
+        if where.any():
+            kinds = np.zeros(pixels.shape, np.uint8) if kinds is None else kinds
+            kinds[where] = kind
+            left_out = where if left_out is None else left_out | where
+
+    mark(Flaw.PADDING, borders.padding(pixels))
+    mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
+    if camera is not None:
+        mark(Flaw.SPIKE, spikes.spikes(pixels, left_out, camera, core))
+    if (top := clipping.ceiling(pixels, left_out)) is not None:
+        mark(Flaw.CLIPPED, pixels == top)
+    return kinds
+
+
+def tally(kinds: Array | None) -> dict[str, int]:
+    """The number of pixels of each kind that there is."""
+    if kinds is None:
+        return {}
+    counts = {kind.name.lower(): int(np.count_nonzero(kinds == kind)) for kind in Flaw}
+    return {name: count for name, count in counts.items() if count}
+
+
+def flaw_findings(counts: dict[str, int]) -> list[Finding]:
+    remedy = "find_flaws=False (--no-find-flaws) keeps them"
+    return [Finding(kind, _WORDS[kind].format(count), remedy, routine=True) for kind, count in counts.items()]

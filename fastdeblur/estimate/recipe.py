@@ -1,0 +1,168 @@
+"""Everything that is decided once for a channel, and then serves all its frames and tiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..model.findings import Finding
+from ..model.options import Options
+from ..model.priors import ADAPTIVE, TV, Blend
+from ..operators.psf import Psf
+from ..operators.split import Split
+from ..solvers.frame import Camera, Frame
+from ..solvers.problem import Photons
+from . import noise, sampling, thinning
+from .flaws import inspect
+from .spectra import Colour
+
+ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
+_CUT_OFF = 0.002  # The share of light that may be gained by setting negative counts to zero.
+_MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
+_SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    camera: Camera
+    weight: float
+    blend: Blend
+    findings: tuple[Finding, ...] = ()
+    estimated: bool = False  # Whether the camera was measured on the image.
+    seeks_flaws: bool = False
+    provisional: bool = False  # Whether it was made on an image with no scene, and should not outlive that.
+    colour: Colour = Colour()  # noqa: RUF009
+    guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
+
+    @property
+    def adaptive(self) -> bool:
+        return self.blend[0][1] == ADAPTIVE
+
+    @property
+    def tv_weight(self) -> float | None:
+        return self.weight if self.blend == ((1.0, TV),) else None
+
+    @property
+    def rooted(self) -> bool:
+        return any(prior.rooted for _, prior in self.blend)
+
+
+class Inspected(NamedTuple):
+    """Crops of an image with all that is not data in their masks, and their noise."""
+
+    crops: list[Frame]
+    noise: noise.Measured
+
+    def on(self, frames: list[Frame], psf: Psf, options: Options) -> "Inspected":
+        """Other crops of the same image."""
+        return Inspected(_cleaned(frames, psf, options, self.noise.camera), self.noise)
+
+    def photons(self) -> list[Photons]:
+        return [
+            self.noise.camera.photons(crop, None, (0, np.inf), np.empty(crop.pixels.shape, np.float32))[0]
+            for crop in self.crops
+        ]
+
+
+def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Sequence[Array] = ()) -> Inspected:
+    """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
+    backgrounds = [frame.background for frame in frames]
+    stated = noise.Stated(
+        None if options.gain == "auto" else options.gain,
+        options.offset,
+        options.read_noise,
+        (float(min(map(np.min, backgrounds))), float(np.mean(list(map(np.mean, backgrounds))))),
+        options.from_file,
+    )
+
+    def measured(crops: list[Frame]) -> Inspected:
+        return Inspected(
+            crops, noise.estimate(list(map(sampling.floats, crops)), psf.values, stated, repeats)
+        )
+
+    def left_out(crops: list[Frame]) -> int:
+        return sum(int(np.count_nonzero(crop.mask)) for crop in crops)
+
+    first = measured(_cleaned(frames, psf, options, None))
+    if not (options.find_flaws and first.noise.noisy):
+        return first
+    second = first.on(frames, psf, options)
+    return second if left_out(second.crops) == left_out(first.crops) else measured(second.crops)
+
+
+def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | None) -> list[Frame]:
+    found = [inspect(frame, options, psf.core, camera, options.find_flaws) for frame in frames]
+    return [replace(one.frame, mask=one.frame.left_out(one.saturation)) for one in found]
+
+
+def _stated_weight(options: Options) -> tuple[float | None, tuple[Finding, ...]]:
+    weight = None if options.weight == "auto" else options.weight
+    if options.method.name != "richardson-lucy":
+        return weight, ()
+    evidence = "Richardson-Lucy has no prior, so weight was not used"
+    return 0.0, (Finding("weight-unused", evidence, "set max_iter instead"),) if weight else ()
+
+
+def as_stated(options: Options) -> Recipe | None:
+    """The recipe of the paper's model, for which nothing is estimated; None if the image has a say."""
+    weight, findings = _stated_weight(options)
+    if weight is None or options.blend != ((1.0, TV),) or options.gain == "auto":
+        return None
+    shift = (options.read_noise or 0.0) ** 2
+    camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
+    return Recipe(camera, weight, ((1.0, TV),), findings)
+
+
+def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:
+    """Complete one channel's options from crops of its frames. With a `split`, `psf` is its core."""
+    (weight, findings), blend, measured = _stated_weight(options), options.blend, seen.noise
+    camera, findings = measured.camera, (*findings, *measured.findings)
+    if blend is not None and not blend[0][1].blends:
+        weight = ADAPTIVE_WEIGHT if weight is None else weight
+        camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
+    else:
+        periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame
+        trial = thinning.Trial(seen.crops, Psf(psf.values), periodic, options)
+        tried = measured.noisy or not measured.blank
+        tried &= split is None  # No crop can be solved without the haze of the rest.
+        if options.gain in (None, "auto") and tried:
+            camera, misfit = trial.cautious(camera)
+            findings = (*findings, *misfit)
+        weight, blend = trial.choose(camera, weight, blend, camera.known and measured.colour.white and tried)
+        if split is not None and options.weight == "auto":
+            weight = float(f"{weight * split.share ** blend[0][1].power:.3g}")
+    assert weight is not None and blend is not None
+    seeks_flaws = options.find_flaws and measured.noisy
+    return Recipe(camera, weight, blend, findings, True, seeks_flaws, measured.blank, measured.colour)
+
+
+def _pedestal(seen: Inspected) -> float:
+    """What keeps read noise from adding light to a dim image, as it would if it were cut off at zero."""
+    camera, values = seen.noise.camera, np.concatenate([sampling.floats(crop).ravel() for crop in seen.crops])
+    counts = (values[np.isfinite(values)] - camera.zero) * camera.gain
+    negative, light = counts[counts < 0], counts.sum() - camera.shift * counts.size
+    if -negative.sum() <= _CUT_OFF * max(light, 0):
+        return 0.0
+    return min(-float(np.quantile(negative, 0.03)), _MOST_PEDESTAL)
+
+
+def _too_narrow(psf: Psf) -> tuple[Finding, ...]:
+    if psf.values.max() <= _SHARP:
+        return ()
+    evidence = (
+        f"the PSF has {psf.values.max():.0%} of its light in one pixel, so deblurring can gain almost nothing"
+    )
+    return (Finding("psf-too-narrow", evidence, "only noise was removed; check the pixel size"),)
+
+
+def guide_noise(bands: list[Array]) -> float:
+    """The variance of the bands' mean over the mean of their variances. They are crops, in photons."""
+    detail = np.diff(np.diff(np.array(bands), 2, -1), min(bands[0].shape[0] - 1, 2), 1).reshape(
+        len(bands), -1
+    )
+    detail = detail[:, np.isfinite(detail).all(0)]
+    if not detail.size or not (own := np.quantile(np.square(detail), 0.7)):
+        return 1.0
+    return float(np.clip(np.quantile(np.square(detail.mean(0)), 0.7) / own, 1 / len(bands), 1))

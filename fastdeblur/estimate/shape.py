@@ -1,0 +1,117 @@
+"""Fitting a PSF's width and roundness to the image. A stretch is a matrix on (z, y, x)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.findings import Finding
+from ..operators.psf import Psf
+from ..psf import peaks
+from ..psf.measured import Survey
+from ..psf.stretch import stretched
+from .recipe import Inspected
+from .trials import Trial
+from .width import Curve
+
+_LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
+_ROUND = 12.0  # The gain in score for which a PSF is made less round.
+_LATERAL, _AXIAL = np.diag([0.0, 1, 1]), np.diag([1.0, 0, 0])
+_SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
+
+
+def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.asarray((vectors * function(values)) @ vectors.T)
+
+
+def by_points(survey: Survey, psf: Psf) -> Array | None:
+    """The stretch that gives the PSF the shape of the image's stars or beads."""
+    values = np.pad(psf.core.near(psf.values.ndim), 4)
+    own = peaks.fitted(values, np.array([np.unravel_index(values.argmax(), values.shape)]), np.array([1e3]))
+    if not own:
+        return None
+    logarithm = np.zeros((3, 3))
+    theirs = _mapped(np.log, survey.locus.scale_at(np.zeros(2)))
+    logarithm[-values.ndim :, -values.ndim :] = theirs - _mapped(np.log, own[0].covariance) / 2
+    return _mapped(np.exp, logarithm)
+
+
+def by_trials(seen: Inspected, psf: Psf) -> Array:
+    """The stretch, wider or narrower and less round, under which the image is best predicted."""
+    shaper = Shaper(seen, psf)
+    shaper.fit_widths(0.7)
+    if shaper.fit_roundness():
+        shaper.fit_widths(0.4)  # The narrower direction had set the width.
+    return shaper.stretch
+
+
+class Shaper:
+    """Changes a stretch step by step. Each step is the logarithm of a matrix."""
+
+    def __init__(self, seen: Inspected, psf: Psf) -> None:
+        self._crops, self._colour, self._core = seen.photons(), seen.noise.colour, psf.core
+        self._values, self._logarithm = psf.core.near(psf.values.ndim), np.zeros((3, 3))
+
+    @property
+    def stretch(self) -> Array:
+        return _mapped(np.exp, self._logarithm)
+
+    @cached_property
+    def _across_field(self) -> Trial:
+        return Trial(self._crops, self._colour, self._core)
+
+    def _score(self, trial: Trial, step: Array) -> float:
+        return trial.score(stretched(self._values, _mapped(np.exp, self._logarithm + step)))
+
+    def _fit(self, trial: Trial, way: Array, highest: float) -> Curve:
+        widest = (self._core.fwhm * np.diag(self.stretch))[np.diag(way) > 0].max()
+        lowest = max(math.log(_LEAST_FWHM / max(widest, _LEAST_FWHM)), -1.2)
+        curve = Curve.traced(lambda scale: self._score(trial, scale * way), lowest, highest)
+        if curve.bounded:
+            self._logarithm = self._logarithm + max(curve.estimate, lowest) * way
+        return curve
+
+    def fit_widths(self, highest: float) -> list[Curve]:
+        """Across the field, and then along z if the stack is deep enough; up to the scale `highest`."""
+        curves, depth = [self._fit(self._across_field, _LATERAL, highest)], self._core.fwhm[0]
+        if curves[0].bounded and depth and len(self._crops[0].counts) >= max(4 * depth, 12):
+            curves.append(self._fit(Trial(self._crops, self._colour, self._core, across=1), _AXIAL, highest))
+        return curves
+
+    def fit_roundness(self) -> bool:
+        """Whether it changed. A scene has directions of its own, so only a clear gain counts."""
+        before = self._logarithm
+        for way in _SQUASHES:
+            less, same, more = (self._score(self._across_field, scale * way) for scale in (-0.12, 0, 0.12))
+            slope, bend = (more - less) / 0.24, max((more + less - 2 * same) / 0.12**2, 100)
+            if slope**2 / (2 * bend) > _ROUND and abs(slope / bend) > 0.06:
+                self._logarithm = self._logarithm + np.clip(-slope / bend, -0.3, 0.3) * way
+        return self._logarithm is not before
+
+
+def restretched(psf: Psf, stretch: Array, asked: bool) -> Psf:
+    """The PSF after a stretch, with a note of it. One of under 2% is not made."""
+    if np.abs(stretch - np.eye(3)).max() < 0.02:
+        return psf
+    matrix, rank = stretch.round(3), psf.values.ndim
+    if psf.optics is not None:
+        matrix = np.diag(np.diag(matrix))
+        changed = replace(psf, optics=replace(psf.optics, stretch=tuple(np.diag(matrix).tolist())))
+    else:
+        changed = replace(psf, values=stretched(psf.values, matrix))
+    before = psf.core.fwhm[-rank:]
+    widths = [" x ".join(f"{w:.1f}" for w in fwhm) for fwhm in (before, before * np.diag(matrix)[-rank:])]
+    change = f"from {widths[0]} to {widths[1]} pixels at half maximum"
+    if asked:
+        finding = Finding("psf-fitted", f"the PSF's width was fitted to the image, {change}", routine=True)
+    else:
+        evidence = f"the image is sharper than any scene under this PSF, which was narrowed {change}"
+        finding = Finding(
+            "psf-narrowed", evidence, "check its pixel size; refine=False (--no-refine) keeps it"
+        )
+    facts = psf.facts | {"stretch": matrix[-rank:, -rank:].tolist()}
+    return replace(changed, facts=facts, findings=(*psf.findings, finding))

@@ -1,0 +1,299 @@
+"""The power spectra of small blocks, and the part of them that is noise.
+
+A block's spectrum is the scene's, which does not rise with frequency, times the square of the PSF's
+transfer; plus that of the noise. So power that falls off more slowly than the transfer can only be noise,
+and power that falls off faster is given to the scene.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..arrays import Array, Shape, as_volume
+
+_SIDE, _MOST_BLOCKS = 16, 1600
+_BANDS = (0.3, 0.6, 0.92)  # The shares of all frequencies at which the bands end.
+_FINE = 4  # Spectra are modelled on a grid this much finer than a block's.
+_ALIKE = 3.8  # The window makes this many frequencies count as one.
+_SCENE_ERROR, _NOISE_ERROR = 0.25, 0.05  # How closely each follows any of the forms that are tried.
+_SLOWER = 3.0  # Noise keeps at least this many times more of its power in the top band than the PSF passes.
+_LEAST = 0.2  # Of the top band's power, that is taken as noise.
+_THRIFT = 3.0  # The prior odds of a level of noise fall with this power of it.
+_NARROWER = 1.5  # The power of the transfer of a PSF 13% narrower. No PSF is known better.
+_CALM = 1.5  # Blocks of noise alone differ little. One with this much more power than the quietest has more.
+_CORRELATED = 0.01  # The prior odds of correlated noise.
+
+
+class Colour(NamedTuple):
+    """The noise's spectrum: ``floor + (1 - floor) prod(1 - leak sin^(2 order)(pi k))^power``, along y and x.
+
+    Linear interpolation leaves a power of 1, a filter of three taps 2, and splines a higher order. The
+    lagging detector of a scanning microscope leaks along x alone.
+    """
+
+    leaks: tuple[float, float] = (0.0, 0.0)
+    power: int = 1
+    order: int = 1
+    floor: float = 0.0
+
+    def at(self, down: Array, across: Array) -> Array:
+        y, x = (
+            1 - leak * np.sin(np.pi * k) ** (2 * self.order)
+            for k, leak in zip((down, across), self.leaks, strict=True)
+        )
+        return np.asarray(self.floor + (1 - self.floor) * (y * x) ** self.power)
+
+    @property
+    def white(self) -> bool:
+        return not any(self.leaks)
+
+    @property
+    def scanned(self) -> bool:
+        return not self.leaks[0]
+
+    @property
+    def moments(self) -> tuple[float, float]:
+        """A pixel's variance, over that of white noise as strong at low frequencies; and its neighbour's
+        correlation with it."""
+        k = np.arange(16) / 16
+        spectrum = self.at(k[:, None], k)
+        return float(spectrum.mean()), float((spectrum * np.cos(2 * np.pi * k)).mean() / spectrum.mean())
+
+
+_COLOURS = [
+    Colour(),
+    *(Colour(leaks) for leaks in itertools.product((0.35, 0.6, 0.8, 0.92, 1.0), repeat=2)),
+    *(Colour(leaks, order=4) for leaks in itertools.product((0.6, 0.95), repeat=2)),
+    *(Colour((leak, leak), 2) for leak in np.arange(0.29, 1.01, 0.07).tolist()),
+    *(Colour((leak, leak), 4) for leak in (0.5, 0.65, 0.8, 1.0)),
+    *(Colour((0.0, 1.0), power) for power in (1, 2, 4)),
+]
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Each block's brightness, and its power at each frequency. That of white noise is its variance."""
+
+    level: Array
+    power: Array
+    shape: Shape
+    psf: Array
+
+    @classmethod
+    def of(cls, samples: list[Array], psf: Array, repeats: Sequence[Array] = ()) -> "Spectra":
+        """`samples` are floats, with NaN where left out. `repeats` show the same parts at another time or
+        in another colour. Differences from those, or between planes, are used if they cancel the scene
+        and keep the noise."""
+        stacks = [as_volume(sample) for sample in samples]
+        plain = cls._measured(stacks, psf, 0)
+        if repeats and len(stacks[0]) == 1:
+            stacks = [
+                np.r_[one, _matched(as_volume(other), one)]
+                for one, other in zip(stacks, repeats, strict=True)
+            ]
+        if not (order := min(len(stacks[0]) - 1, 2)) or not len(plain.level):
+            return plain
+        other = cls._measured(stacks, psf, order)
+        if len(other.level) < len(plain.level) / 4:
+            return plain
+        top, _, middle = (
+            np.median(a) / (np.median(b) or 1) for a, b in zip(other.bands, plain.bands, strict=True)
+        )
+        return other if (0.1 if repeats else 0.6) < top < 1.15 and middle < 0.9 else plain
+
+    @classmethod
+    def _measured(cls, stacks: list[Array], psf: Array, order: int) -> "Spectra":
+        rows, columns = stacks[0].shape[1:]
+        shape = min(rows, _SIDE), min(columns, _SIDE if rows >= _SIDE // 2 else 4 * _SIDE)
+        window = np.outer(*map(_window, shape)).astype(np.float32)
+        steps = [max(n // 2, 1) for n in shape]
+        views = [
+            sliding_window_view(stack, (order + 1, *shape))[:, :: steps[0], :: steps[1]] for stack in stacks
+        ]
+        picked = []
+        for view in views:
+            total = math.prod(view.shape[:3])
+            chosen = np.linspace(0, total - 1, min(total, _MOST_BLOCKS // len(views))).astype(int)
+            picked.append(view[np.unravel_index(chosen, view.shape[:3])])
+        taps = np.diff(np.eye(order + 1), order)[:, 0]
+        blocks, taps = np.concatenate(picked), taps / np.linalg.norm(taps)
+        light, detail = np.einsum("bzyx,z->byx", blocks, taps**2), np.einsum("bzyx,z->byx", blocks, taps)
+        missing = np.isnan(detail).mean((1, 2))
+        whole = (missing <= np.quantile(missing, 0.3)) & (missing < 0.9)
+        light, detail, seen = _filled(light[whole]), _filled(detail[whole]), 1 - missing[whole]
+        detail -= np.einsum("byx,yx->b", detail, window / window.sum())[:, None, None]
+        waves = np.fft.rfft2(detail * window)
+        power = (waves.real**2 + waves.imag**2) / seen[:, None, None]
+        return cls(np.einsum("byx,yx->b", light, window**2), power.reshape(len(power), -1), shape, psf)
+
+    def having(self, blocks: Array) -> "Spectra":
+        return replace(self, level=self.level[blocks], power=self.power[blocks])
+
+    @cached_property
+    def _frequencies(self) -> tuple[Array, Array]:
+        """Along y and x, of each column of `power`."""
+        down, across = np.meshgrid(
+            np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1]), indexing="ij"
+        )
+        return np.abs(down).ravel(), across.ravel()
+
+    @cached_property
+    def _fine(self) -> tuple[Array, Array, Array]:
+        """Finer frequencies along y and along x, and the square of the PSF's transfer at those."""
+        down, across = (np.fft.fftfreq(_FINE * n if n > 1 else 1) for n in self.shape)
+        psf = as_volume(self.psf)
+        psf = psf[np.argsort(psf.max((1, 2)))[-9:]]  # Planes farther from focus pass no detail.
+        y, x = (
+            np.exp(2j * np.pi * np.outer(k, np.arange(n)))
+            for k, n in zip((down, across), psf.shape[1:], strict=True)
+        )
+        transfer = np.square(np.abs(y @ psf @ x.T)).sum(0)
+        return down[:, None], across, transfer / transfer.max()
+
+    def _as_seen(self, spectra: Array) -> Array:
+        """Spectra on the fine grid, as the window shows them."""
+        y, x = map(_spill, self.shape)
+        return np.asarray(y @ spectra @ x[: self.shape[1] // 2 + 1].T).reshape(*spectra.shape[:-2], -1)
+
+    @cached_property
+    def _choice(self) -> tuple[Array, Array, Array]:
+        """Three bands of frequencies, from that in which a scene is faintest downwards."""
+        radius = np.hypot(*self._frequencies)
+        faintness = (self._transfer + 1e-7) / (radius + 1e-3) ** 2
+        top, upper, middle = (faintness <= limit for limit in np.quantile(faintness, _BANDS))
+        return top, *(band if band.any() else top for band in (upper & ~top, middle & ~upper))  # type: ignore[return-value]
+
+    @cached_property
+    def _transfer(self) -> Array:
+        return self._as_seen(self._fine[2])
+
+    @cached_property
+    def bands(self) -> Array:
+        """Each block's power in the top band, an upper one and a middle one."""
+        return np.array([self.power[:, band].mean(1, float) for band in self._choice])
+
+    @property
+    def leak(self) -> float:
+        """The most power that a scene can have in the top band, for each unit in the upper one."""
+        top, upper, _ = (self._transfer[band].mean() for band in self._choice)
+        return float(min(top / (upper + 1e-6) + 0.003, 0.9))
+
+    @property
+    def freedom(self) -> float:
+        """The inverse of the relative variance of a block's power in the top band."""
+        return max(int(self._choice[0].sum()) / (_ALIKE if self.shape[0] > 1 else _ALIKE**0.5), 0.5)
+
+    def noise(self, expected: Array, rounding: float) -> tuple[float, Colour]:
+        """The noise at low frequencies over the power in the top band, and its colour.
+
+        `expected` is that power for each block, as its brightness predicts. `rounding` is the variance
+        of the only noise that stays white when the rest is correlated.
+        """
+        power = self.power / expected[:, None]
+        whitened = (power / (np.median(power, axis=0) + 1e-30)).mean(1)
+        low, most = np.quantile(whitened, (0.08, 0.5))
+        quiet = power[calm := whitened <= min(most, _CALM * low)]
+        bins, counts = self._bins()
+        if len(quiet) < 4 or len(bins) < 6 or not (top := quiet[:, self._choice[0]].mean()):
+            return 1.0, Colour()
+        seen = bins @ quiet.mean(0) / top + 1e-12
+        down, across, transfer = self._fine
+        squares = down**2 + across**2
+        scenes = [transfer / (squares + 0.003) ** slope for slope in (0, 1.5)] + [transfer ** (_NARROWER / 2)]
+        scenes += [transfer * np.exp(-4 * np.pi**2 * sigma**2 * squares) for sigma in (0.7, 1.4)]
+        noises = np.array([colour.at(down, across) for colour in _COLOURS])
+        parts = (self._as_seen(np.array(spectra)) @ bins.T / seen for spectra in (noises, scenes))
+        floor = 3 * rounding * float(np.mean(1 / expected[calm])) / top
+        passed = (self._as_seen(np.array([transfer, *noises]))[:, self._choice[0]]).mean(1)
+        possible = np.array([one.scanned for one in _COLOURS]) | (passed[1:] > _SLOWER * passed[0])
+        factor, colour = _explained(*parts, _NOISE_ERROR**2 + _ALIKE / (counts * len(quiet)), floor, possible)
+        return (1.0 if colour.white and factor > 0.9 else factor), colour
+
+    def _bins(self) -> tuple[Array, Array]:
+        """The matrix that averages over parts of rings, and their sizes. The axes are left out."""
+        down, across = self._frequencies
+        radius, off_axes = np.hypot(down, across), (across > 0) & ((down > 0) | (self.shape[0] < _SIDE // 2))
+        label = 3 * np.round(radius * _SIDE) + (down > 2 * across) + (2 * down > across)
+        members = (label == np.unique(label[off_axes & (radius > 0.11)])[:, None]) & off_axes
+        return members / members.sum(1, keepdims=True), members.sum(1)
+
+
+def _explained(
+    noises: Array, scenes: Array, variances: Array, floor: float, possible: Array
+) -> tuple[float, Colour]:
+    """Fit a spectrum of ones with each `possible` colour of noise, some white noise, and up to two scenes.
+
+    The white noise is at most `floor`, unless the colour is a scanner's. Of all those fits, weighted by
+    their likelihood, the one a little below the median in its noise is taken.
+    """
+    scenes = np.r_[scenes / scenes.max(1, keepdims=True), np.zeros((2, scenes.shape[1]))]
+    pairs = np.array(list(itertools.combinations(range(len(scenes)), 2)))
+    pairs = pairs[(pairs[:, 1] < len(scenes) - 1) | (pairs[:, 0] == len(scenes) - 2)]
+    colour, floored, pair = np.indices((len(noises), 2, len(pairs))).reshape(3, -1)
+    colour, floored, pair = (
+        values[((colour > 0) | (floored == 0)) & possible[colour]] for values in (colour, floored, pair)
+    )
+    parts = np.stack([noises[colour], noises[0] * floored[:, None], *scenes[pairs[pair].T]], 1)
+    sizes = parts.max(2, keepdims=True) + 1e-30
+    parts, spread = parts / sizes, np.broadcast_to(variances + 0.01, parts[:, 0].shape)
+    floors = np.array([np.inf if one.scanned else floor for one in _COLOURS])
+    for _ in range(3):
+        weighted = parts / spread[:, None]
+        amounts = np.linalg.solve(
+            weighted @ parts.transpose(0, 2, 1) + 1e-6 * np.eye(4), weighted.sum(2)[..., None]
+        )
+        amounts[:, 1] = np.minimum(amounts[:, 1], floors[colour, None] * sizes[:, 1])
+        fitted = np.maximum(amounts, 0) * parts
+        whole = fitted.sum(1) + 1e-30
+        spread = variances + np.square(_SCENE_ERROR * fitted[:, 2:].sum(1) / whole)
+    cost = (3 * np.log1p(np.log(whole) ** 2 / spread / 5) + np.log(spread) / 2).sum(1) + 1.5 * (
+        amounts > 0
+    ).sum((1, 2))
+    coloured, white = (np.maximum(amounts, 0) / sizes)[:, :2, 0].T
+    cost += _THRIFT * np.log(np.maximum(coloured + white, 1))
+    odds = np.exp(cost.min() - cost) * np.where(colour > 0, _CORRELATED / len(noises), 1)
+    order = np.argsort(coloured + white)
+    best = order[np.searchsorted(np.cumsum(odds[order]), 0.4 * odds.sum())]
+    total = max(coloured[best] + white[best], _LEAST)
+    if coloured[best] < 0.2 * total:
+        return float(total), Colour()
+    return float(total), _COLOURS[colour[best]]._replace(floor=float(white[best] / total))
+
+
+def _matched(values: Array, like: Array) -> Array:
+    """With the same mean and contrast."""
+    both = np.isfinite(values + like)
+    if not both.any() or not (contrast := values[both].std()):
+        return values
+    return np.asarray((values - values[both].mean()) * (like[both].std() / contrast) + like[both].mean())
+
+
+def _window(n: int) -> Array:
+    """Hann's, with a sum of squares of 1."""
+    window = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2
+    return np.asarray(window / np.linalg.norm(window))
+
+
+def _spill(n: int) -> Array:
+    """The share of each fine frequency in each of a block's."""
+    if n == 1:
+        return np.ones((1, 1))
+    response = np.square(np.abs(np.fft.fft(_window(n), _FINE * n))) / (_FINE * n)
+    return np.asarray(response[(np.arange(_FINE * n) - _FINE * np.arange(n)[:, None]) % (_FINE * n)])
+
+
+def _filled(blocks: Array) -> Array:
+    """Each NaN becomes the mean of its neighbours."""
+    while (holes := np.isnan(blocks)).any():
+        sums, counts = (
+            sum(np.roll(values, shift, axis) for shift in (1, -1) for axis in (1, 2))
+            for values in (np.nan_to_num(blocks), ~holes * 1.0)
+        )
+        blocks = np.where(holes & (counts > 0), sums / np.maximum(counts, 1), blocks)
+    return blocks

@@ -1,0 +1,187 @@
+"""The weight, and the blend of priors, chosen without the truth.
+
+Splitting each count at random gives two independent Poisson images of the scene. One is restored;
+the result, blurred again, is scored on how well it predicts the other.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import poisson
+from ..model.findings import Finding
+from ..model.options import Options
+from ..model.priors import EDGES, SMOOTH, TV, Blend
+from ..operators.psf import Psf
+from ..operators.workspace import Workspace
+from ..solvers.em import AcceleratedEM
+from ..solvers.frame import Camera, Frame
+from ..solvers.loop import iterate
+from ..solvers.problem import Photons, Problem
+
+_KEPT = 0.7  # The share of photons that is restored.
+_EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
+_STRIDE = 1.25  # Octaves between trial weights.
+_MOST_TRIALS = 7
+_MISFIT = 1.5  # A chi-square above this is more than noise.
+_SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
+USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
+
+
+def _brightness(crops: list[Photons]) -> tuple[float, float]:
+    """The level of the typical photon, and the squared contrast-to-noise ratio that it sees."""
+    f = np.concatenate([crop.counts[crop.counts >= 0] for crop in crops]).astype(float)
+    if f.size < 16 or not f.any():
+        return 1.0, 1.0
+    dark = np.percentile(f[: f.size - f.size % 16].reshape(-1, 16).mean(1), 2)
+    return max((f * f).sum() / f.sum() - 1, 0.3), max(((f - dark) ** 2).sum() / f.sum() - 1, 0.3)
+
+
+def typical_weight(crops: list[Photons], blend: Blend) -> float:
+    """The weight that suits most scenes of this brightness."""
+    level, contrast = _brightness(crops)
+    if blend[0][1] == TV:
+        return 0.33 * contrast**-0.3 / math.sqrt(level)
+    return 0.065 * contrast**_EXPONENT
+
+
+class _HeldOut:
+    """One crop, split in two."""
+
+    def __init__(self, work: Workspace, crop: Photons, spacing: tuple[float, ...] | None, seed: int) -> None:
+        random, seen = np.random.default_rng(seed), crop.counts >= 0
+        whole, fraction = np.divmod(np.maximum(crop.counts, 0), 1)
+        kept = random.binomial(whole.astype(np.int64), _KEPT) + fraction * (random.random(seen.shape) < _KEPT)
+        self._work, self._spacing, self._seen = work, spacing, seen
+        self._kept = replace(
+            crop,
+            counts=np.where(seen, kept, -1).astype(work.dtype),
+            background=crop.background * _KEPT,
+            lower=crop.lower * _KEPT,
+            upper=crop.upper * _KEPT,
+        )
+        self._other = ((crop.counts - kept) / (1 - _KEPT) - crop.background)[seen]
+        self.sharpening = 1.0
+
+    def errors(self, weight: float, blend: Blend) -> Array:
+        """Each prior's prediction of the other part, less that part, for a whole exposure."""
+        problem, errors = Problem(self._work, self._kept, self._spacing), []
+        for _, prior in blend:
+            # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
+            # cannot see the spikes that too small a weight leaves.
+            solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.rooted), prior)
+            iterate(solver, max_iter=100)
+            u = solver.image()
+            problem.blur.forward(u, solver.scratch)
+            u, v = (a[problem.window].reshape(self._seen.shape)[self._seen] for a in (u, solver.scratch))
+            if prior == SMOOTH and v.size and v.std():
+                self.sharpening = float(u.var() / v.var())
+            errors.append(v / _KEPT - self._other)
+        return np.array(errors)
+
+
+class Trial:
+    """Trial solves of a few crops, for the priors whose weight must be chosen."""
+
+    def __init__(self, frames: list[Frame], psf: Psf, periodic: bool, options: Options) -> None:
+        self._frames, self._options = frames, options
+        self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32), solves=False)
+
+    def _crops(self, camera: Camera) -> list[Photons]:
+        return [
+            camera.photons(frame, None, self._options.bounds, np.empty(frame.pixels.shape, np.float32))[0]
+            for frame in self._frames
+        ]
+
+    def cautious(self, camera: Camera) -> tuple[Camera, tuple[Finding, ...]]:
+        """Misfit that the noise cannot explain would be amplified as detail, so count it as noise."""
+        findings: tuple[Finding, ...] = ()
+        for _ in range(4):
+            if (excess := self._misfit(self._crops(camera)[-1])) < _MISFIT:
+                break
+            camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess, known=False)
+            evidence = (
+                "the residuals are larger than the noise: the PSF may be too wide, or the image processed"
+            )
+            findings = (Finding("large-residuals", evidence, "a cautious weight was used"),)
+        return camera, findings
+
+    def _misfit(self, crop: Photons) -> float:
+        """The chi-square of a quick, lightly smoothed restoration."""
+        problem = Problem(self._work, crop, self._options.spacing)
+        solver = AcceleratedEM(problem, typical_weight([crop], USUAL_BLEND) / 4, SMOOTH)
+
+        def chi_square() -> float:
+            problem.blur.forward(solver.image(), solver.scratch)
+            squares, expected, *_ = poisson.residual(problem.counts, problem.background, solver.scratch)
+            return float(squares / expected) if expected else 0.0
+
+        iterate(solver, 0, 200, lambda step: step.iteration % 10 == 0 and chi_square() < _MISFIT)
+        return chi_square()
+
+    def choose(
+        self, camera: Camera, weight: float | None, blend: Blend | None, search: bool
+    ) -> tuple[float, Blend]:
+        """Fill in whichever of `weight` and `blend` is None: by a `search`, or with what is usual."""
+        if weight is not None and blend is not None:
+            return weight, blend
+        if search:
+            return _search(self._work, self._crops(camera), self._options.spacing, weight, blend)
+        blend = blend or USUAL_BLEND
+        return float(f"{typical_weight(self._crops(camera), blend):.3g}") if weight is None else weight, blend
+
+
+def _search(
+    work: Workspace,
+    crops: list[Photons],
+    spacing: tuple[float, ...] | None,
+    weight: float | None,
+    blend: Blend | None,
+) -> tuple[float, Blend]:
+    priors = blend or USUAL_BLEND
+    guess = typical_weight(crops, priors) if weight is None else weight
+    parts = [_HeldOut(work, crop, spacing, seed) for seed, crop in enumerate(crops)]
+    mixes = np.array([[share for share, _ in blend]]) if blend else np.c_[1 - _SHARES, _SHARES]
+    unit = 2 * _brightness(crops)[0] / (1 - _KEPT)
+
+    def scores(trial: int) -> Array:
+        """Squared error for each mix, scaled to be about a log-likelihood."""
+        errors = np.concatenate(
+            [part.errors(guess * 2 ** (trial * _STRIDE), priors) for part in parts], axis=1
+        )
+        products = np.einsum("in,jn->ij", errors, errors, dtype=float)
+        # The score is noisy, and nearly blind to detail that the blur hides: lean on what is usual.
+        return np.einsum("mi,ij,mj->m", mixes, products, mixes) / unit + 2 * (trial * _STRIDE) ** 2
+
+    trials = {0: scores(0)}
+    habit = 0 if blend else 80 * (_SHARES - _usual_share(max(part.sharpening for part in parts))) ** 2
+    octaves = 0.0
+    while weight is None:
+        best = min(trials, key=lambda trial: (trials[trial] + habit).min())
+        missing = [trial for trial in (best - 1, best + 1) if trial not in trials]
+        if missing and len(trials) < _MOST_TRIALS:
+            trials[missing[0]] = scores(missing[0])
+            continue
+        trials[0], octaves = _minimum(trials, best, habit)
+        break
+    share = round(float(_SHARES[np.argmin(trials[0] + habit)]), 2)
+    chosen = blend or tuple(pair for pair in ((round(1 - share, 2), SMOOTH), (share, EDGES)) if pair[0])
+    return float(f"{guess * 2**octaves:.3g}") if weight is None else weight, chosen
+
+
+def _usual_share(sharpening: float) -> float:
+    """The share of "edges" to expect. It turns points into spikes, and points sharpen the most."""
+    return float(np.interp(sharpening, (1.3, 2.0), (0.4, 0.0)))
+
+
+def _minimum(trials: dict[int, Array], best: int, habit: Array | int) -> tuple[Array, float]:
+    """The scores, and the octaves from the guess, at the low point of a parabola through three trials."""
+    if best - 1 not in trials or best + 1 not in trials:
+        return trials[best], best * _STRIDE
+    left, middle, right = (trials[best + side] for side in (-1, 0, 1))
+    x = np.linspace(-1, 1, 21)[:, None]
+    curve = middle + x * (right - left) / 2 + x**2 * (left - 2 * middle + right) / 2
+    row = int((curve + habit).min(1).argmin())
+    return curve[row], (best + float(x[row, 0])) * _STRIDE

@@ -1,0 +1,127 @@
+"""A microscope's figures, from which its PSF can be computed again with other ones."""
+
+import inspect
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..files.image import Image, channel_count, of_channel, spacing_along
+from ..operators.psf import Field, Psf
+from .optics import whole_size, widefield_light
+from .specs import MICROSCOPES, Spec
+
+log = logging.getLogger("fastdeblur")
+
+_EXAMPLE = {"na": 1.4, "wavelength": 520, "excitation": 920, "index": 1.515, "thickness": 2}
+
+
+@dataclass(frozen=True)
+class Optics:
+    """`values` are the keywords of a model, and `stack` is the shape of the 3D frame that it is for.
+
+    With `deepens`, the aberration follows each plane's own depth. `stretch` scales z, y and x.
+    """
+
+    model: str
+    values: dict[str, Any]
+    stack: Shape | None = None
+    deepens: bool = False
+    stretch: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def __str__(self) -> str:
+        return str(Spec(self.model, self.values))
+
+    def having(self, **values: Any) -> "Optics":
+        return replace(self, values=self.values | values)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(self.values["spacing"])
+
+    def depth_at(self, place: float) -> float:
+        """From the first plane at -1 to the last at 1. Where the coverslip is passed, 0."""
+        depth, planes = self.values.get("depth", 0.0), self.stack[0] if self.stack else 0
+        step = self.spacing[0] * self.values.get("sample", self.values["index"]) / self.values["index"]
+        there = depth - place * planes * step / 2
+        return float(there if there * depth > 0 else 0)
+
+    def psf(self, whole: bool = True) -> Psf:
+        """A widefield PSF that is `whole` carries light from any plane of the stack to any other."""
+        values = dict(
+            self.values, spacing=np.divide(self.spacing, self.stretch[-len(self.spacing) :]).tolist()
+        )
+        if whole and self.model == "widefield" and self.stack and "size" not in values:
+            values["size"] = whole_size(values["na"], values["index"], values["spacing"], self.stack)
+        middle, field = self._light(values), None
+        if self.deepens and self.stack:
+
+            def psf_at(place: Array) -> Array:
+                return self._light(values | {"depth": self.depth_at(place[0]), "size": middle.shape})
+
+            field = Field.through(psf_at, middle, (3, 1, 1), self.stack)
+        return Psf(middle, field, self.spacing, self.model, optics=self)
+
+    def _light(self, values: dict[str, Any]) -> Array:
+        light = (widefield_light if self.model == "widefield" else MICROSCOPES[self.model])(**values)
+        light /= light.sum(dtype=float)
+        return light
+
+
+def lacking(model: str, values: dict[str, Any]) -> list[str]:
+    """The figures that the model cannot do without, and that `values` do not give."""
+    parameters = inspect.signature(MICROSCOPES[model]).parameters.items()
+    needed = [name for name, parameter in parameters if parameter.default is parameter.empty]
+    return [name for name in needed if name not in values and name != "spacing"]
+
+
+def known_figures(model: str, image: Image, channel: int) -> dict[str, float]:
+    """What the file says that this model takes."""
+    names = inspect.signature(MICROSCOPES[model]).parameters
+    return {name: value for name in names if (value := of_channel(image, name, channel))}
+
+
+def example(model: str, missing: list[str]) -> str:
+    return f"--psf {Spec(model, {name: _EXAMPLE[name] for name in missing})}"
+
+
+def has_pixels(image: Image) -> bool:
+    """False for the stand-in of ``fastdeblur psf``, which has only a pixel size."""
+    return max(image.data.shape) > 1
+
+
+def blurred_letters(image: Image) -> str:
+    """An unlabelled stack has depth if it has a step along Z."""
+    return "ZYX" if "Z" in image.axes or ("Q" in image.axes and "Z" in image.spacing) else "YX"
+
+
+def stack_shape(image: Image) -> Shape:
+    letters = image.axes if "Z" in image.axes else "Z".join(image.axes.rsplit("Q", 1))
+    return tuple(image.data.shape[letters.index(axis)] for axis in "ZYX")
+
+
+def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) -> Optics:
+    """The spec's figures, and the file's where it gives none."""
+    taken = {k: v for k, v in known_figures(spec.name, image, channel).items() if k not in spec.values}
+    values: dict[str, Any] = taken | spec.values
+    if missing := lacking(spec.name, values):
+        which = ""
+        if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:
+            which = f" for channel {channel} {' '.join(image.channels[channel : channel + 1])}".rstrip()
+        raise ValueError(
+            f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}: "
+            f"write {example(spec.name, lacking(spec.name, {}))} with your own figures"
+        )
+    for name, value in () if quietly else taken.items():
+        log.info("took %s %g from the file", name, value)
+    letters = blurred_letters(image)
+    if "spacing" not in values:
+        if image.unit != "um" or (sizes := spacing_along(image, letters)) is None:
+            raise ValueError(
+                f"the {spec.name} PSF needs the pixel size along {letters}: give --spacing in micrometres"
+            )
+        values["spacing"] = list(sizes)
+    deep = letters == "ZYX" and len(values["spacing"]) == 3 and has_pixels(image)
+    return Optics(spec.name, values, stack_shape(image) if deep else None)

@@ -1,0 +1,137 @@
+"""PSFs from files: of the PSF itself, or of beads or stars."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, Shape, Window
+from ..files import formats
+from ..files.image import Image
+from ..model.checks import checked_psf
+from ..model.findings import Finding
+from ..operators.psf import Psf
+from . import tidy
+from .measured import Piece, Survey, usable
+from .microscope import blurred_letters, has_pixels, stack_shape
+from .specs import Spec
+from .stretch import moved
+
+log = logging.getLogger("fastdeblur")
+
+_PIECES = {2: (1536, 512), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
+_PLANES = 160
+
+
+def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Psf]:
+    """One PSF, or one a channel, on the image's pixels."""
+    assert spec.path is not None
+    source = formats.read(spec.path)
+    psfs = []
+    for values in _channels(source, spec, image):
+        if spec.name == "file":
+            values, findings = checked_psf(tidy.clean(values) if clean else values)
+            psf = Psf(values, source="file", findings=tuple(findings))
+        else:
+            psf = _measured(values, spec, source, image, vary)
+        psfs.append(_on_pixels(psf, source, image))
+    return psfs
+
+
+def _channels(source: Image, spec: Spec, image: Image) -> list[Array]:
+    data, axes = source.data, source.axes
+    if "S" in axes:
+        data, axes = data.mean(axes.index("S")), axes.replace("S", "")
+    if spec.name != "file":
+        data = data[tuple(0 if axis in "TRE" else slice(None) for axis in axes)]
+        axes = "".join(axis for axis in axes if axis not in "TRE")
+    if spec.name == "file" and data.squeeze().ndim == 3:
+        data = data.squeeze()
+        return list(data) if _are_bands(data, axes, image) else [data]
+    parts = np.moveaxis(data, axes.index("C"), 0) if "C" in axes else [data]
+    return [part.squeeze() if part.ndim > 2 else part for part in parts]
+
+
+def _are_bands(cube: Array, axes: str, image: Image) -> bool:
+    """Whether a cube holds a PSF for each band or channel, rather than the planes of one.
+
+    Programs label both wrongly, but only the planes of a PSF fade towards both ends.
+    """
+    peaks = np.nan_to_num(cube).max((1, 2))
+    fades = len(cube) >= 3 and max(peaks[0], peaks[-1]) < 0.4 * peaks.max()
+    listed = [n for axis, n in zip(image.axes, image.data.shape, strict=True) if axis in "CSE"]
+    if len(cube) in listed:
+        return "C" in axes or not ("Z" in image.axes and fades)
+    if "Z" in image.axes or "Z" in image.spacing or not has_pixels(image):
+        return "C" in axes and not fades
+    as_many = any(n == len(cube) for axis, n in zip(image.axes, image.data.shape, strict=True) if axis == "Q")
+    return not fades and ("C" in axes or (as_many and "Z" not in axes))
+
+
+def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> Psf:
+    if values.ndim not in (2, 3):
+        raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
+    saturation = source.instrument.get("saturation")
+    pieces = pieces_of(lambda window: usable(values[window], saturation), values.shape)
+    survey, stack = Survey.of(pieces, values.shape, fewest=1), None
+    if values.ndim == 3 and blurred_letters(image) == "ZYX" and has_pixels(image):
+        stack = stack_shape(image)
+    same_field = values.shape[-2:] == tuple(image.data.shape[image.axes.index(axis)] for axis in "YX")
+    psf = survey.psf(spec.values.get("size"), stack, vary and same_field and not survey.doubtful)
+    if psf.field is not None and stack is not None:  # It does not vary along z, so any depth will do.
+        psf = replace(psf, field=replace(psf.field, step=2 / np.array(stack)))
+    return described(psf, spec.name)
+
+
+def pieces_of(read: Callable[[Window], Array], frame: Shape) -> list[Piece]:
+    """A frame whole or, if it is large, parts from all over its field."""
+    whole, side = _PIECES[len(frame)]
+    starts = [[0] if n <= whole else np.linspace(0, n - side, 3).astype(int).tolist() for n in frame[-2:]]
+    sides = [n if n <= whole else side for n in frame[-2:]]
+    depth = [slice(max(n - _PLANES, 0) // 2, (n + _PLANES) // 2) for n in frame[:-2]]
+    windows = [(*depth, slice(y, y + sides[0]), slice(x, x + sides[1])) for y in starts[0] for x in starts[1]]
+    return [Piece(read(window), tuple(part.start for part in window)) for window in windows]
+
+
+def described(psf: Psf, source: str) -> Psf:
+    """A measured PSF, with a note of what it rests on."""
+    widths = " x ".join(f"{width:.1f}" for width in psf.facts["fwhm"])
+    evidence = f"measured the PSF from {psf.facts['points']} {source}, {widths} pixels wide at half maximum"
+    if psf.field:
+        evidence += f"; it varies by {psf.facts['drift']:.0%} over the field, and the blur follows that"
+    return replace(psf, source=source, findings=(Finding("psf-measured", evidence, routine=True),))
+
+
+def _on_pixels(psf: Psf, source: Image, image: Image) -> Psf:
+    letters = "ZYX"[-psf.values.ndim :]
+    same_unit = source.unit == image.unit or not has_pixels(image)
+    comparable = [a for a in letters if a in source.spacing and a in image.spacing and same_unit]
+    finer = source.extras.get("oversampling", 1)
+    unstated = {"Z": 1, "Y": 1 / finer, "X": 1 / finer}
+    old = np.array([source.spacing[a] if a in comparable else unstated[a] for a in letters])
+    new = np.array([image.spacing[a] if a in comparable else 1 for a in letters])
+    if np.allclose(old, new, rtol=0.02, atol=0):
+        return _on_origin(psf)
+    if not (np.abs(np.log(new / old)) < np.log(30)).all():
+        raise ValueError(
+            f"the PSF's pixels ({old.tolist()}) and the image's ({new.tolist()} {source.unit}) are too "
+            "unlike to resample: correct the calibration of one of them, or give the image's with --spacing"
+        )
+    unit = source.unit if comparable else "pixels"
+    log.warning(
+        "resampled the PSF from pixels of %s to %s %s", old.round(5).tolist(), new.round(5).tolist(), unit
+    )
+    return replace(psf, values=tidy.resample(psf.values, old.tolist(), new.tolist()), field=None)
+
+
+def _on_origin(psf: Psf) -> Psf:
+    """A file does not say where its origin is. Between two pixels, it would shift the whole image."""
+    shift = np.array(psf.values.shape) // 2 - tidy.middle_of(psf.values)
+    shift *= (np.array(psf.values.shape) >= 8) & (
+        psf.core.fwhm[-psf.values.ndim :] < np.array(psf.values.shape) / 2
+    )
+    if not shift.any():
+        return psf
+    log.warning("the PSF is centred between pixels, so it was shifted onto one; the result is not shifted")
+    return replace(psf, values=moved(psf.values, shift))

@@ -1,0 +1,146 @@
+"""From what a user passes as `psf` to PSF values, before the image's pixels are looked at."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Shape
+from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
+from ..model.checks import checked_psf, numeric
+from ..operators.psf import Psf
+from . import Varying, clean, gaussian, pictures, specs
+from .microscope import Optics, blurred_letters, example, known_figures, lacking, optics_for
+from .specs import Spec
+
+
+def psfs_for(
+    given: Any, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
+) -> list[Psf]:
+    """One PSF, or one a channel. Of `image`, only the shape and the metadata are used.
+
+    `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
+    change over the field. Optics are taken for these `channels`; by default, for all.
+    """
+    items, count = _one_a_channel(given, image), channel_count(image)
+    channels, psfs = list(range(count)) if channels is None else channels, []
+    for number, item in enumerate(items):
+        if isinstance(item, Varying):
+            psfs.append(item._psf)
+        elif isinstance(item, str | os.PathLike):
+            wanted = channels
+            if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
+                wanted = [number if number in channels else channels[0]]
+            if len(items) == len(channels):
+                wanted = [channels[number]]
+            psfs += _from_spec(specs.parse(item), image, wanted, tidied, vary)
+        else:
+            psfs.append(_from_array(clean(item) if tidied else item, image))
+    if len({psf.values.ndim for psf in psfs}) > 1:
+        raise ValueError("the channels' PSFs must all have the same number of axes")
+    return psfs
+
+
+def _one_a_channel(given: Any, image: Image) -> list[Any]:
+    listed, axis = isinstance(given, list | tuple) and len(given) > 0, channel_axis_of(image)
+    if isinstance(given, str | os.PathLike | Varying):
+        return [given]
+    if listed and any(isinstance(item, str | os.PathLike | Varying) for item in given):
+        return list(given)
+    if axis is None:
+        return [given]
+    others = image.data.ndim - 1
+    if listed and np.ndim(given[0]) >= min(others, 2):
+        return list(given)
+    if (array := numeric("psf", given)).ndim > others:
+        return list(np.moveaxis(array, axis if array.shape[axis] == channel_count(image) else 0, 0))
+    return [array]
+
+
+def _from_array(array: Any, image: Image, source: str = "array") -> Psf:
+    values, findings = checked_psf(array)
+    kept = _without_spare_axes(
+        np.shape(array), image.data.shape, image.data.ndim - (channel_axis_of(image) is not None)
+    )
+    return Psf(values.reshape([values.shape[axis] for axis in kept]), source=source, findings=tuple(findings))
+
+
+def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
+    """The axes of a PSF to keep: a single plane is a 2D PSF, wherever it came from."""
+    kept, most = list(range(len(shape))), min(most, 3)
+    while len(kept) > 2 and shape[kept[0]] == 1:
+        kept.pop(0)
+    for axis in [axis for axis in kept if shape[axis] == 1][: max(len(kept) - most, 0)]:
+        kept.remove(axis)
+    if len(kept) > most:
+        raise ValueError(
+            f"psf of shape {shape} has too many axes for an image of shape {image}: "
+            f"it can have up to {most}; for a single plane, pass the PSF's focal plane"
+        )
+    return kept
+
+
+def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[Psf]:
+    if spec.name in specs.SHAPES:
+        return [_from_array(specs.SHAPES[spec.name](**spec.values), image, spec.name)]
+    if spec.path:
+        return pictures.from_file(spec, image, tidied, vary)
+    if spec.name in specs.MICROSCOPES:
+        return [replace(optics_for(spec, image, c).psf(whole=False), pending=True) for c in channels]
+    if spec.name == "auto":
+        return [_automatic(image, channel) for channel in channels]
+    # Beads fill a stack; stars are in every frame of a series or a cube.
+    deep = "Z" in image.axes or ("Q" in image.axes and (spec.name == "beads" or "Z" in image.spacing))
+    return [_stand_in(spec.name, 3 if deep else 2, spec.values)]
+
+
+def _stand_in(source: str, rank: int, facts: dict[str, Any]) -> Psf:
+    return Psf(gaussian([1] * rank), source=source, facts=facts, pending=True)
+
+
+def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
+    """The file's optics if they are complete; or else what they lack, if it has any."""
+    model = of_channel(image, "microscope", channel) or "widefield"
+    figures = known_figures(model, image, channel) if model in specs.MICROSCOPES else {}
+    if not figures and not ("microscope" in image.instrument or image.extras.get("ome")):
+        return None, ""
+    model = model if model in specs.MICROSCOPES else "widefield"
+    if figures.get("na", 0) >= figures.get("index", np.inf):  # The lens was set up wrongly in the software.
+        del figures["index"]
+    missing = lacking(model, figures)
+    sized = image.unit == "um" and spacing_along(image, blurred_letters(image)) is not None
+    if sized and not missing:
+        return optics_for(Spec(model, {}), image, channel, quietly=True), ""
+    flags = [example(model, missing)] if missing else []
+    if not sized:
+        missing, flags = [*missing, "the pixel size"], [*flags, "--spacing"]
+    return (
+        None,
+        f"the file lacks {', '.join(missing)}: to compute the PSF, give "
+        f"{' and '.join(flags)} with your own figures",
+    )
+
+
+def _remedy(image: Image) -> str:
+    """What to give, in the terms of the file's own field, if the image cannot tell its PSF."""
+    if "header" in image.extras:
+        return "give --psf stars:FILE, a star's FILE with --clean-psf, or the seeing in pixels (moffat:4)"
+    if image.extras.get("encoded"):
+        return (
+            "give --psf the blur in pixels: soft (gaussian:1.5), unfocused (disc:3) or shaken (motion:9,30)"
+        )
+    return (
+        "give --psf a file, beads:FILE, the optics (widefield:na=1.4,wavelength=520,index=1.515) "
+        "or a shape (gaussian:1.5)"
+    )
+
+
+def _automatic(image: Image, channel: int) -> Psf:
+    optics, advice = automatic(image, channel)
+    if optics is None:
+        return _stand_in(
+            "auto", len(blurred_letters(image)), {"advice": advice} if advice else {"remedy": _remedy(image)}
+        )
+    facts = {"guessed": not of_channel(image, "microscope", channel)}
+    return replace(optics.psf(whole=False), source="auto", facts=facts, pending=True)

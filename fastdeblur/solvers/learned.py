@@ -1,0 +1,165 @@
+"""The default: Richardson-Lucy's iterates, mixed pixel by pixel by a small network, twice over."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import candidates, network, smooth
+from ..operators.core import FWHM_PER_SIGMA, Core
+from .accelerated import AcceleratedLucy
+from .canvas import Canvas, smoothed
+from .haze import Haze
+from .loop import Solver
+from .network import Network, describe
+from .problem import Problem
+from .start import first_estimate
+
+PASSES = 2
+# In 2D and in 3D: the iterations of a pass after which the estimate is kept.
+_STOPS = ((2, 6, 14), (2, 5, 10))
+# The result is drawn with this width at half maximum, in pixels or as a share of the PSF's if that is less.
+# No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
+_FINEST, _FINEST_SHARE = 1.2, 0.49
+_SIGNIFICANT, _MENDING = 4.0, 3  # The sigmas of a misfit that is mended at the end, and in how many steps.
+_NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
+    np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
+)
+_NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
+
+
+def drawing_taps(core: Core) -> list[Array]:
+    """The filter that a result is drawn through, along z, y and x."""
+    sigmas = np.minimum(_FINEST, _FINEST_SHARE * core.fwhm) / FWHM_PER_SIGMA
+    sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
+    return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
+
+
+def undrawn(image: Array, core: Core, periodic: bool) -> Array:
+    """The scene from which a result was drawn. The filter passes every frequency, so it can be undone."""
+    for axis, taps in enumerate(drawing_taps(core)):
+        if len(taps) > 1:
+            n, lines = image.shape[axis], np.moveaxis(image, axis, -1)
+            lines = lines if periodic else np.concatenate([lines, lines[..., ::-1]], -1)
+            transfer = taps[1] + 2 * taps[0] * np.cos(2 * np.pi * np.fft.rfftfreq(lines.shape[-1]))
+            image = np.moveaxis(
+                np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])[..., :n], -1, axis
+            )
+    return image
+
+
+class Learned(Solver):
+    """Each pass runs `AcceleratedLucy` from a start, and keeps three of its iterates.
+
+    Those, the start, smoothed copies of the start, and the data are the candidates. A network gives each
+    pixel a mix of them and a small correction, which is the start of the next pass. So Richardson-Lucy is
+    stopped at the right iteration for each pixel, and the PSF, borders and masks are its business alone.
+
+    With a tolerance of the caller's, the last pass repeats until that is met. With a `guide`, which runs in
+    step, the mix is the one that suits the guide.
+    """
+
+    tol = math.inf
+    max_iter = 10000
+
+    def __init__(
+        self,
+        problem: Problem,
+        noise: float = 1.0,
+        haze: Haze | None = None,
+        corner: Sequence[int] = (0, 0),
+        guide: "Learned | None" = None,
+    ) -> None:
+        """`noise` scales the variance that is assumed. `haze` gives a start, and is in the background."""
+        self._problem, self._scale, self._guide = problem, 1 / noise, guide
+        *images, self.scratch, _ = problem.work.buffers(7)
+        self.images, self.start = tuple(images), images[candidates.START]
+        self.canvas = Canvas(problem.work.grid, corner)
+        self.description = describe(problem.work.psf.values, haze.share if haze else 1.0)
+        self._deep = len(self.canvas.planes) > 1
+        self._stops = _STOPS[self._deep]
+        self.least_iterations = PASSES * self._stops[-1]
+        # The smoothed copies are made in buffers that are idle between iterations.
+        own = [images[number] for number in (candidates.LAST, candidates.SOFT, candidates.SOFTER)]
+        self._lucy = AcceleratedLucy(problem, [*own, self.scratch])
+        self._pass = self._iteration = 0
+        if haze is None:
+            first_estimate(problem, self.start, images[-2:])
+        else:
+            haze.scene_on(problem, self.start)
+
+    def step(self) -> float:
+        if self._iteration == self._stops[-1]:
+            self._next_pass()
+        if self._guide is not None:
+            self._guide.step()
+        if not self._iteration:
+            self._lucy.restart(self.start)
+        self._iteration += 1
+        change = self._lucy.step()
+        for number, stop in zip((candidates.EARLY, candidates.MIDDLE), self._stops, strict=False):
+            if self._iteration == stop:
+                self.images[number][...] = self._lucy.image()
+        return change
+
+    def _next_pass(self) -> None:
+        self._mix_into(self.start)
+        self._pass, self._iteration = min(self._pass + 1, PASSES - 1), 0
+
+    def image(self) -> Array:
+        """The latest iterate, which is not yet mixed."""
+        return self._lucy.image()
+
+    def candidates(self) -> tuple[tuple[Array, ...], Array, Array, Array]:
+        """The images, the coarse maps, the counts and the background. This ends the pass."""
+        images, canvas, depth = self.images, self.canvas, _THREE if self._deep else _NONE
+        for number, stop in zip((candidates.EARLY, candidates.MIDDLE), self._stops, strict=False):
+            if self._iteration < stop:
+                images[number][...] = self._lucy.image()
+        canvas.smooth(self.start, (_NONE, _FIVE, _FIVE), images[candidates.SOFT])
+        canvas.smooth(images[candidates.SOFT], (depth, _NINE, _NINE), images[candidates.SOFTER])
+        means = canvas.coarse(self.start)
+        maps, ranked = np.empty((3, *means.shape), means.dtype), np.empty_like(means)
+        smoothed(means, (_FIVE if self._deep else _NONE, _SEVEN, _SEVEN), maps[0])
+        for least, out in zip((False, True), maps[1:], strict=True):
+            smooth.rank(means, least, ranked)
+            smoothed(ranked, (_NONE, _THREE, _THREE), out)
+        return images, maps, self._problem.counts, self._problem.background
+
+    def mixed(self) -> Array:
+        """The mix of this pass, which ends it."""
+        self._mix_into(self._lucy.image())
+        return self._lucy.image()
+
+    def result(self) -> Array:
+        """The mix, made true to the data: where it plainly misfits them, and in its light."""
+        self._lucy.restart(u := self.mixed(), _SIGNIFICANT / math.sqrt(self._scale))
+        for _ in range(_MENDING):
+            self._lucy.step()
+        self._keep_light(u)
+        return u
+
+    def _keep_light(self, u: Array) -> None:
+        """One more step of Richardson-Lucy, smoothed so widely that it adds no noise."""
+        problem, canvas, (light, pull) = self._problem, self.canvas, self.images[:2]
+        problem.descent(u, self.scratch, pull)
+        pull *= np.add(u, problem.real(problem.least_background), out=light)
+        filters = _FIVE if self._deep else _NONE, _WIDE, _WIDE
+        change, whole = (smoothed(canvas.coarse(values), filters) for values in (pull, light))
+        canvas.expand(np.clip(change / (whole + problem.floor), -0.5, 1), pull)
+        u += np.multiply(light, pull, out=pull)
+        np.clip(u, problem.lower, problem.upper, out=u)
+
+    def _mix_into(self, out: Array) -> None:
+        """The margin is that of the latest iterate."""
+        problem = self._problem
+        own, canvas = self.candidates(), self.canvas
+        seen, tiles = own if self._guide is None else self._guide.candidates(), canvas.tiles()
+        net = Network(self._deep, self._pass, self.description)
+        table = net.table(int((tiles[:, 4] - tiles[:, 3]).max()) + 2 * network.HALO)
+        place = tiles, canvas.rows, canvas.columns, canvas.frame
+        network.mix(*own, *seen, self._scale, *place, table, net.weights, self.scratch)
+        if out is not self._lucy.image():
+            out[...] = self._lucy.image()
+        np.clip(self.scratch[problem.window], problem.lower, problem.upper, out=out[problem.window])

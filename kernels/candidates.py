@@ -1,0 +1,164 @@
+"""The images that the network chooses among, and what it sees of them, one row at a time.
+
+All are in the square root, ``t = 2 sqrt(scale (u + b) + EPSILON)``, where photon noise has a sigma of 1.
+They lie on a *canvas*: the frame, carried on to whole blocks of 8 by tables of the grid's rows and columns.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
+from .poisson import place
+from .smooth import BLOCK
+
+# The first six are images on the grid, and the next three are coarse maps of the start.
+START, SOFT, SOFTER, EARLY, MIDDLE, LAST, WIDE, MEDIAN, LOWEST, DATA, BEYOND = range(11)
+FLAT, DEEP = 11, 15  # A stack also has START and MIDDLE in the planes on each side.
+# Feature k is candidate k less this one; but that of START is its level. A last one marks missing data.
+PARENTS = (START, START, SOFT, START, EARLY, MIDDLE, SOFTER, START, MEDIAN, START, MEDIAN)
+PARENTS += (START, START, MIDDLE, MIDDLE)
+
+EPSILON = np.float32(0.05)
+BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.
+REACH = np.float32(0.1)  # The correction's unit grows by this share of a pixel's height over the lowest map.
+_ONE_BITS, _PER_BIT, _LOG2_E = np.int32(127 << 23), np.float32(2.0**-23), np.float32(1 / np.log(2))
+_QUARTER = np.float32(0.25)
+_FAINTEST = np.float32(-60)
+_EXP2 = tuple(np.float32(c) for c in (1, 0.69304401, 0.24128269, 0.05224090, 0.01342655))  # On [0, 1].
+
+# The six images, the coarse maps, the counts, the background, the first and last plane, and the scale.
+Sources = tuple[Any, ...]
+
+
+@inlined
+def _compress(x: Real) -> Real:
+    """``sign(x) log2(1 + |x|)``, with the logarithm straight between powers of two."""
+    size = np.float32(np.int32(np.float32(ONE + abs(x)).view(np.int32) - _ONE_BITS)) * _PER_BIT
+    return size if x >= ZERO else -size
+
+
+@inlined
+def _exp(x: Real) -> Real:
+    """For x up to 0, to five digits. NumPy's would not vectorise."""
+    power = max(x * _LOG2_E, _FAINTEST)
+    whole = np.floor(power)
+    r = power - whole
+    scale = np.int32(np.int32(np.int32(whole) << 23) + _ONE_BITS).view(np.float32)
+    return scale * (_EXP2[0] + r * (_EXP2[1] + r * (_EXP2[2] + r * (_EXP2[3] + r * _EXP2[4]))))
+
+
+@piece
+def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> None:
+    """``out = row[columns]``, where those in `run` follow one another."""
+    start, stop = run
+    inner, target = row[columns[start] :], out[start:stop]
+    for j in range(target.size):
+        target[j] = inner[j]
+    for j in range(start):
+        out[j] = row[columns[j]]
+    for j in range(stop, columns.size):
+        out[j] = row[columns[j]]
+
+
+@piece
+def _expand(coarse: Array, y: int, x: int, line: Array, out: Array) -> None:
+    """A row of the canvas from column `x` on, by linear interpolation between the centres of blocks."""
+    ny, nx = coarse.shape
+    above, count = (y + BLOCK // 2) // BLOCK - 1, out.size // BLOCK
+    share = np.float32((y + 0.5) / BLOCK - 0.5 - above)
+    a, b = coarse[max(above, 0)], coarse[min(above + 1, ny - 1)]
+    for j in range(count + 2):
+        k = min(max(x // BLOCK + j - 1, 0), nx - 1)
+        line[j] = a[k] + share * (b[k] - a[k])
+    here, after, eighth = line[1:], line[2:], np.float32(0.125)
+    for j in range(count):
+        left, right = eighth * (line[j] - here[j]), eighth * (after[j] - here[j])
+        out[4 * j], out[4 * j + 1] = here[j] + (left + left + left), here[j] + left
+        out[4 * j + 2], out[4 * j + 3] = here[j] + right, here[j] + (right + right + right)
+
+
+@piece
+def _root(b: Array, scale: Real, t: Array) -> None:
+    for j in range(t.size):
+        t[j] = TWO * np.sqrt(max(t[j] + b[j], ZERO) * scale + EPSILON)
+
+
+@piece
+def candidates_row(
+    sources: Sources, at: tuple[int, int, int, int], columns: Array, run: tuple[int, int], t: Array
+) -> None:
+    """Fill the rows of `t`: the candidates, then the mark of missing data, the background and scratch.
+
+    `at` is the plane and row on the grid, then the row and the first column on the canvas.
+    """
+    images, coarse, counts, background, first, last, scale = sources
+    z, y, row, column = at
+    n, count = columns.size, len(t) - 3
+    missing, b, data, start, latest = t[count], t[count + 1], t[DATA], t[START], t[LAST]
+    _gather(background[place(background, z, y)], columns, run, b)
+    _gather(counts[z, y], columns, run, data)
+    for k in range(count):
+        if k <= LAST:
+            _gather(images[k][z, y], columns, run, t[k])
+        elif k <= LOWEST:
+            _expand(coarse[k - WIDE, z - first], row, column, t[count + 2], t[k, :n])
+        elif k >= FLAT:
+            beside = min(z + 1, last) if (k - FLAT) % 2 else max(z - 1, first)
+            _gather(images[START if k < FLAT + 2 else MIDDLE][beside, y], columns, run, t[k])
+    for j in range(n):
+        missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
+        data[j] = data[j] - b[j] if data[j] >= ZERO else max(start[j], -ONE - data[j] - b[j])
+    for k in range(count):
+        if k != BEYOND:
+            _root(b, scale, t[k, :n])
+    beyond, middle = t[BEYOND], t[MIDDLE]
+    for j in range(n):
+        beyond[j] = max(latest[j] + (latest[j] - middle[j]), ZERO)
+
+
+@piece
+def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
+    """From `candidates_row`, into rows of the flat array `out` that are `pitch` apart."""
+    count = len(t) - 3
+    for k in range(count + 1):
+        here, target = t[k], out[k * pitch : k * pitch + n]
+        if k == START:
+            for j in range(n):
+                target[j] = _QUARTER * _compress(min(here[j], BRIGHTEST)) - ONE
+        elif k == count:
+            for j in range(n):
+                target[j] = here[j]
+        else:
+            parent = t[PARENTS[k]]
+            for j in range(n):
+                target[j] = _compress(here[j] - parent[j])
+
+
+@piece
+def mix_row(t: Array, choices: Array, scale: Real, span: tuple[int, int], work: Array, out: Array) -> None:
+    """The light of the columns in `span`. `choices` has each pixel's logits, and then its correction."""
+    count, (start, stop) = len(t) - 3, span
+    n = stop - start
+    for j in range(n):
+        for k in range(count + 1):
+            work[k, j] = choices[(start + j) * (count + 1) + k]
+    correction, top, total, mixed = work[count], work[count + 1], work[count + 2], work[count + 3]
+    lowest, b = t[LOWEST, start:], t[count + 1, start:]
+    for j in range(n):
+        top[j], total[j], mixed[j] = work[0, j], ZERO, ZERO
+    for k in range(1, count):
+        logits = work[k]
+        for j in range(n):
+            top[j] = max(top[j], logits[j])
+    for k in range(count):
+        logits, candidate = work[k], t[k, start:]
+        for j in range(n):
+            share = _exp(logits[j] - top[j])
+            total[j] += share
+            mixed[j] += share * (candidate[j] - lowest[j])
+    for j in range(n):
+        height = mixed[j] / total[j]
+        unit = REACH * abs(height) + abs(height) / (abs(height) + REACH)
+        root = max(lowest[j] + height + correction[j] * unit, ZERO)
+        out[j] = (_QUARTER * root * root - EPSILON) / scale - b[j]

@@ -1,0 +1,70 @@
+"""A step of Richardson-Lucy with momentum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from .jit import ONE, TINY, ZERO, Array, Real, band, kernel, piece, summing
+from .poisson import place
+
+_KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
+
+
+class Stride(NamedTuple):
+    beta: Real
+    omega: Real
+    lower: Real
+    upper: Real
+    floor: Real  # Added to each pixel's step, so that a dark one can light up.
+    damping: Real  # A gradient whose square is under this, over the light, is taken for noise.
+
+
+@piece
+def _step_row(u: Array, ahead: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride) -> None:
+    for j in range(u.size):
+        y = ahead[j]
+        pull = (y + b[j] + s.floor) * g[j]
+        pull *= max(ONE - s.damping / (pull * g[j] + TINY), ZERO)
+        new = min(max(y + pull / min(sensitivity[j], most), s.lower), s.upper)
+        moved = new - u[j]
+        onward = max(new + s.beta * moved + s.omega * (new - y), _KEEP * (new + b[j]) - b[j])
+        u[j], ahead[j] = new, min(max(onward, s.lower), s.upper)
+        g[j] = moved * moved / (new + b[j] + ONE)
+
+
+@summing
+def _sum(row: Array) -> Real:
+    result = row.dtype.type(0)
+    for j in range(row.size):
+        result += row[j]
+    return result
+
+
+@kernel
+def step(
+    u: Array,
+    ahead: Array,
+    g: Array,
+    background: Array,
+    sensitivity: Array,
+    of_rows: Array,
+    stride: Stride,
+    window: Array,
+    sums: Array,
+    parts: int,
+) -> None:
+    """Step from `ahead` along ``g = K'(f / (K ahead + b) - 1)``, and extrapolate; all in place.
+
+    A pixel's sensitivity is the lesser of that in the map and that of its row. `sums` receives each row's
+    squared step in units of the noise, within the window.
+    """
+    nz, ny, _ = u.shape
+    beta, omega, lower, upper, floor, damping = stride
+    for part in prange(parts):
+        s = Stride(beta, omega, lower, upper, floor, damping)
+        for row in range(*band(part, parts, nz * ny)):
+            z, y = row // ny, row % ny
+            b, across = background[place(background, z, y)], sensitivity[place(sensitivity, z, y)]
+            _step_row(u[z, y], ahead[z, y], g[z, y], b, across, of_rows[z, y], s)
+            sums[z, y] = _sum(g[z, y, window[2, 0] : window[2, 1]])

@@ -1,0 +1,159 @@
+"""The default's kernels against their twins, and what its result must not depend on."""
+
+import naive
+import naive_network
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+import fastdeblur as fd
+from fastdeblur.kernels import smooth, spikes, threads
+from fastdeblur.operators.core import Core
+from fastdeblur.operators.grid import Grid
+from fastdeblur.operators.psf import Psf
+from fastdeblur.operators.workspace import Workspace
+from fastdeblur.solvers import canvas, learned, network
+from fastdeblur.solvers.accelerated import AcceleratedLucy
+from fastdeblur.solvers.loop import iterate
+from fastdeblur.solvers.problem import Photons, Problem
+
+
+def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
+    """With a lopsided PSF, an uneven background, a gap and a clipped pixel."""
+    psf = rng.uniform(0.5, 1, [4, 3, 5][-len(shape) :]) if psf is None else psf
+    counts = rng.poisson(20 + 300 * (ndimage.gaussian_filter(rng.normal(size=shape), 2) > 0)).astype(dtype)
+    counts.flat[[5, 9]] = -1
+    work = Workspace(shape, Psf(psf / psf.sum()), periodic, np.dtype(dtype), solves=False)
+    problem = Problem(work, Photons(counts, rng.uniform(2, 4, shape), 0, np.inf), None)
+    problem.at_least(np.arange(counts.size).reshape(shape) == 9, np.array([400]))
+    return problem
+
+
+@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize(
+    ("shape", "periodic", "dtype"),
+    [((150, 107), False, "f4"), ((21, 34), True, "f4"), ((4, 19, 30), False, "f4"), ((50,), False, "f8")],
+)
+def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, dtype, number):
+    monkeypatch.setattr(canvas, "_WIDEST", 48)
+    problem = problem_of(rng, shape, periodic, dtype)
+    solver = learned.Learned(problem, noise=2.0, corner=(3, 13))
+    iterate(solver, 0, solver.least_iterations // 2 * (number + 1))
+    expected = naive_network.mixed(solver, number, scale=0.5)
+    with threads.team(2):
+        assert_allclose(solver.mixed()[problem.window], expected.clip(0), rtol=2e-3, atol=0.02)
+
+
+def test_a_guide_makes_the_choices(rng):
+    own, other = (problem_of(rng, (40, 44), psf=fd.psf.gaussian(1)) for _ in range(2))
+    solver = learned.Learned(own, guide=(guide := learned.Learned(other)))
+    iterate(solver, 0, solver.least_iterations // 2)
+    expected = naive_network.mixed(solver, 0, guide=guide)
+    assert_allclose(solver.mixed()[own.window], expected.clip(0), rtol=2e-3, atol=0.02)
+
+
+@pytest.mark.parametrize("damping", [0, 3])
+@pytest.mark.parametrize("shape", [(12, 17), (5, 8, 9)])
+def test_steps_of_accelerated_richardson_lucy(rng, shape, damping):
+    problem = problem_of(rng, shape, dtype="f8")
+    f, b, psf = problem.counts, problem.background, problem.work.psf.values[(None,) * (3 - len(shape))]
+    sensitivity = rng.uniform(0.9, 1, f.shape)
+    solver = AcceleratedLucy.begun(problem, sensitivity)
+    u = y = rng.uniform(10, 300, f.shape)
+    solver.restart(u, damping)
+    for k in range(4):
+        model = naive.convolve(y, psf) + b
+        ratio = np.where(f >= 0, f / model - 1, np.maximum((-1 - f) / model - 1, 0))
+        g = naive.convolve(ratio, psf, adjoint=True)
+        g *= np.maximum(1 - damping**2 * (psf**2).sum() / (g * g * (y + b) + 1e-30), 0)
+        new = np.maximum(y + (y + b) * g / sensitivity, 0)
+        u, y = new, np.maximum(new + k / (k + 3) * (new - u) + 0.5 * (new - y), 0.3 * (new + b) - b).clip(0)
+        solver.step()
+        assert_allclose(solver.image(), u, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(3, 7, 70), (1, 2, 3)])
+def test_filters_stop_at_the_frame(rng, shape, periodic):
+    window = tuple(slice(k, k + n) for k, n in zip((0, 2, 3), shape, strict=True))
+    u, out = rng.random((2, shape[0], shape[1] + 4, shape[2] + 5))
+    filters, frame = (
+        [np.array([1, 3, 1]) / 5, np.arange(5.0), np.arange(9.0) - 2],
+        canvas.Canvas(Grid(u.shape, window, periodic)),
+    )
+    expected = u[window]
+    for axis, taps in enumerate(filters):
+        expected = ndimage.correlate1d(expected, taps, axis, mode="wrap" if periodic else "reflect")
+    frame.smooth(u, filters, out)
+    assert_allclose(out[window], expected)
+    blocks = u[:, frame.rows][..., frame.columns].reshape(len(u), -1, 4, len(frame.columns) // 4, 4)
+    assert_allclose(frame.coarse(u), blocks.mean((2, 4)))
+
+
+@pytest.mark.parametrize(("least", "twin"), [(True, ndimage.minimum_filter), (False, ndimage.median_filter)])
+def test_rank_filters(rng, least, twin):
+    u, out = rng.random((2, 2, 9, 23))
+    smooth.rank(u, least, out)
+    assert_array_equal(out, twin(twin(u, (1, 5, 1), mode="nearest"), (1, 1, 5), mode="nearest"))
+
+
+def test_the_search_for_spikes(rng):
+    counts = (
+        rng.poisson(100, (40, 41)) + rng.choice([0, 900, 150, -98], (40, 41), p=[0.91, 0.03, 0.03, 0.03])
+    ).astype("f4")
+    counts[7, 7], limits = np.nan, np.array([[0.5, 0.3], [0.4, 0.2]])
+    padded, expected = np.pad(counts, 4, "reflect"), counts.copy()
+    for y, x, axis, (first, last) in (
+        (y, x, axis, ends)
+        for y, x in np.ndindex(40, 41)
+        for axis in (1, 0)
+        for ends in ((0, 1), (-1, 0), (0, 0))
+    ):
+        line, at = (padded[y + 4], x + 4) if axis else (padded[:, x + 4], y + 4)
+        peak, near, far, farther = (line[[at + first - k, at + last + k]] for k in range(4))
+        if not 5 <= at + first <= at + last < len(line) - 5 or np.isnan([peak, near, far]).any():
+            continue
+        bright = 2 * np.sqrt(max(peak.min(), 0) + 0.375) - 2 * np.sqrt(max(near.max(), 0) + 0.375) > 7
+        beside = np.nanmin([near, far, farther])
+        level = far.min() if bright else far.max()
+        shoulders = abs(near.sum() - 2 * level) + 5 * np.sqrt(max(near.max(), 1))
+        if (bright or beside - peak.max() > 7 * np.sqrt(max(beside, 1))) and shoulders < limits[
+            axis, last - first
+        ] * abs(peak.sum() - near.sum()):
+            expected[y, x] = level
+    out = np.empty_like(counts)
+    assert spikes.mend(counts, limits, out) == np.sum(expected != counts) - 1 > 40
+    assert_array_equal(out, expected)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_drawing_can_be_undone(rng, periodic):
+    u, core = rng.random((3, 8, 9)), Core.of(fd.psf.gaussian((0.8, 1, 2)))
+    whole = Grid(u.shape, tuple(slice(0, n) for n in u.shape), periodic)
+    canvas.Canvas(whole).smooth(u, learned.drawing_taps(core), drawn := np.empty_like(u))
+    assert drawn.sum() == pytest.approx(u.sum()) and drawn.std() < 0.8 * u.std()
+    assert_allclose(learned.undrawn(drawn, core, periodic), u)
+
+
+def test_a_psf_is_described_alike_whichever_way_up(rng):
+    psf = rng.random((3, 6, 7)) ** 4
+    for turned in (psf[::-1], psf[:, ::-1], psf.swapaxes(1, 2)):
+        assert_allclose(*(network.describe(one / one.sum(), 1) for one in (psf, turned)))
+
+
+def test_the_weights_are_small_plain_arrays():
+    with np.load(network.WEIGHTS, allow_pickle=False) as stored:
+        assert all(np.isfinite(values).all() for values in stored.values())
+    assert network.WEIGHTS.stat().st_size < 2e6
+
+
+@pytest.mark.parametrize("shape", [(300, 210), (5, 70, 90)])
+def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
+    image, psf = (
+        rng.poisson(ndimage.gaussian_filter(rng.pareto(1.5, shape), 1.3) * 40),
+        fd.psf.gaussian([1.3] * len(shape)),
+    )
+    alone = fd.deblur(image, psf, threads=1).image
+    monkeypatch.setattr(canvas, "_WIDEST", 40)
+    assert_array_equal(fd.deblur(image, psf, threads=2).image, alone)

@@ -1,0 +1,73 @@
+"""Exposures, taken through the package's own solver to the point where a network is asked."""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from fastdeblur.kernels import candidates
+from fastdeblur.model.options import Options
+from fastdeblur.operators.psf import Psf
+from fastdeblur.operators.workspace import Workspace
+from fastdeblur.planning.job import Channel
+from fastdeblur.solvers.haze import binned, solve_haze
+from fastdeblur.solvers.learned import PASSES, Learned, drawing_taps
+from fastdeblur.solvers.loop import iterate
+from fastdeblur.solvers.problem import Photons, Problem
+
+from .drawing import Array
+from .exposure import Exposure
+
+
+class Example(NamedTuple):
+    """`maps` are (plane, map, y, x): the candidates, the features, the background and the true light."""
+
+    maps: Array
+    description: Array
+    sides: Array  # The outer taps of the filter that results are drawn through, along z, y and x.
+
+
+@numba.njit
+def _fill(sources: Any, rows: Array, columns: Array, count: int, out: Array) -> None:
+    t, features = (
+        np.empty((count + 3, columns.size + 8), np.float32),
+        np.empty((count + 1, columns.size), np.float32),
+    )
+    for z in range(len(out)):
+        for y in range(rows.size):
+            candidates.candidates_row(sources, (sources[4] + z, rows[y], y, 0), columns, (0, 1), t)
+            candidates.features_row(t, columns.size, features.reshape(-1), columns.size)
+            for x in range(columns.size):
+                for k in range(count):
+                    out[z, k, y, x] = t[k, x]
+                for k in range(count + 1):
+                    out[z, count + k, y, x] = features[k, x]
+                out[z, -2, y, x] = t[count + 1, x]
+
+
+def of(shot: Exposure, number: int) -> Example:
+    """For the network of pass `number`. Those of earlier passes are the package's."""
+    options = Options.checked()
+    channel = Channel.planned(options, Psf(shot.psf), shot.counts.shape)
+    counts, haze, share = np.nan_to_num(shot.counts, nan=-1).astype(np.float32), None, 1.0
+    clipped = None if shot.clipped is None else shot.clipped & (counts >= 0)
+    if clipped is not None:
+        counts[clipped] = -1
+    photons = Photons(counts, float(shot.background), 0.0, np.inf)
+    if split := channel.split:
+        haze, share = solve_haze(binned(photons, split.sides), split), split.share
+    problem = Problem(Workspace(counts.shape, channel.psf, False, counts.dtype, solves=False), photons, None)
+    if clipped is not None:
+        problem.at_least(clipped, shot.counts[clipped])
+    if haze is not None:
+        haze.add_to(problem)
+    solver = Learned(problem, haze=haze)
+    iterate(solver, 0, solver.least_iterations // PASSES * (number + 1))
+
+    canvas, count = solver.canvas, candidates.DEEP if counts.ndim == 3 else candidates.FLAT
+    maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
+    sources = *solver.candidates(), canvas.planes[0], canvas.planes[-1], np.float32(1)
+    _fill(sources, canvas.rows, canvas.columns, count, maps)
+    maps[:, -1] = shot.truth * share
+    sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core)]
+    return Example(maps, solver.description.astype(np.float32), np.float32(sides))

@@ -1,0 +1,126 @@
+"""A scene through a lens and a camera, as the solver would be given it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft as sf
+from numpy.random import Generator
+from scipy import ndimage
+from scipy.signal import convolve
+
+from . import optics, scenes
+from .drawing import Array, Shape, clouds, spread
+
+_FLAT, _DEEP, _HAZY = ((112, 112), (16, 16)), ((16, 64, 64), (6, 8, 8)), ((24, 80, 80), (12, 24, 24))
+_EXPOSURES = 3
+
+
+class Exposure(NamedTuple):
+    """In photons as the camera is believed to count them. Read noise counts as light, or as `background`."""
+
+    truth: Array
+    counts: Array  # NaN where left out.
+    clipped: Array | None
+    background: float
+    psf: Array
+
+
+def blurred(scene: Array, psf: Array) -> Array:
+    """Periodic."""
+    grid = np.zeros(scene.shape, np.float32)
+    np.add.at(
+        grid, np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(psf.shape, scene.shape, strict=True))), psf
+    )
+    return np.asarray(sf.irfftn(sf.rfftn(scene) * sf.rfftn(grid / psf.sum()), scene.shape))
+
+
+def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
+    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times."""
+    frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
+    view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))
+    while True:
+        truth, excess = scenes.draw(rng, tuple(n + 2 * m for m, n in zip(margin, frame, strict=True)))
+        if rank == 3 and rng.random() < (0.8 if hazy else 0.15):  # A specimen that ends within the stack.
+            z = np.abs(np.linspace(-1, 1, len(truth)) - rng.normal(0, 0.08))[:, None, None]
+            within = np.clip(
+                (rng.uniform(0.1, 0.55) + 0.06 * clouds(rng, truth.shape[1:], 12) - z) * 20, 0, 1
+            )
+            truth, excess = (truth * within).astype(np.float32), (excess * within).astype(np.float32)
+        for _ in range(_EXPOSURES):
+            if hazy:
+                psf, stated = optics.widefield(rng, frame)
+            else:
+                psf = optics.deep(rng) if rank == 3 else optics.flat(rng)
+                stated = optics.as_stated(rng, psf)
+            if rank == 1:
+                psf, stated = psf.sum(0, keepdims=True), stated.sum(0)
+                view = (rng.integers(len(truth)), view[1])
+            sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
+            light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
+            yield expose(rng, truth[view], light, stated / stated.sum())
+            truth, excess = (np.roll(a, np.array(truth.shape[-2:]) // 3, (-2, -1)) for a in (truth, excess))
+
+
+def expose(rng: Generator, truth: Array, light: Array, psf: Array) -> Exposure:
+    read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
+        rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
+    ]
+    low, high = ((8, 3e4), (0.7, 10), (2e4, 3e5))[rng.choice(3, p=[0.85, 0.07, 0.08])]
+    peak = max(
+        spread(rng, low, min(high, low * 100) if excess else high), read_noise**2 * rng.uniform(0.3, 4)
+    )
+    sky = (
+        peak
+        * (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))[
+            rng.choice(4, p=[0.08, 0.1, 0.72, 0.1])
+        ]
+    )
+    scale = peak / max(np.percentile(light, 99.9), 0.1 * light.max(), 1e-3 * truth.max(), 1e-6)
+    truth, mean = truth * scale + sky, light * scale + sky
+    counts = rng.poisson(mean).astype(float)
+    if excess:
+        counts = rng.gamma(np.maximum(counts, 1e-9) / excess, excess)
+    counts += rng.normal(0, read_noise, counts.shape)
+    counts, psf, clipped = _handled(rng, counts, psf)
+
+    # The noise is known roughly at the usual level, and less well how it grows with the light.
+    level, pedestal = mean.mean(), read_noise**2 / (1 + excess)
+    believed = pedestal + (level + pedestal) * rng.choice([0, spread(rng, 0.02, 2)], p=[0.8, 0.2])
+    if rng.random() < 0.15:
+        believed = pedestal - rng.uniform(0, 0.7) * (pedestal + mean.min())
+    error = rng.lognormal(0, rng.choice([0.05, 0.2, 0.4], p=[0.5, 0.38, 0.12]))
+    gain = error * (level + believed) / ((level + pedestal) * (1 + excess) + 1e-9)
+    believed = max(believed, -np.nanpercentile(counts, 2))  # Little is lost below zero.
+    background = gain * believed if believed > 0 and rng.random() < 0.35 else 0.0
+    truth, counts = (np.maximum((values + believed) * gain, 0) for values in (truth, counts))
+    return Exposure(truth - background, counts, clipped, background, psf)
+
+
+def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, Array | None]:
+    """Resampled, rounded, clipped or masked, or none of those."""
+    clipped = None
+    if rng.random() < 0.17 and counts.ndim > 1:
+        leaks = rng.uniform(0.04, 0.25) * rng.uniform(0.8, 1.1, 2)
+        taps = np.outer(*([leak, 1 - 2 * leak, leak] for leak in leaks))
+        taps = (convolve(taps, taps) if rng.random() < 0.15 else taps)[(None,) * (counts.ndim - 2)]
+        counts, psf = ndimage.convolve(counts, taps), convolve(psf, taps).clip(0)
+    if rng.random() < 0.06:
+        step = max(counts.max() / 250, 1)
+        counts = np.round(counts / step) * step
+    if rng.random() < 0.09:
+        top = np.percentile(counts, 100 - spread(rng, 0.05, 8))
+        clipped = counts >= top if top > np.median(counts) + 3 else None
+        counts = counts if clipped is None else np.minimum(counts, top)
+    if rng.random() < 0.1:
+        counts[..., _holes(rng, counts.shape[-2:])] = np.nan
+    return counts, psf, clipped
+
+
+def _holes(rng: Generator, shape: Shape) -> Array:
+    holes = rng.random(shape) < spread(rng, 1e-3, 0.05)
+    if rng.random() < 0.4:
+        holes |= clouds(rng, shape, spread(rng, 1, 10)) > rng.uniform(1.2, 2.5)
+    if rng.random() < 0.4:
+        holes.swapaxes(0, rng.integers(len(shape)))[rng.integers(shape[0]) :][: rng.choice([1, 2, 12])] = True
+    return holes

@@ -1,0 +1,123 @@
+"""Random PSFs: the one that blurs a scene, and the one that a user would give for it."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft as sf
+from numpy.random import Generator
+from scipy.special import j1
+
+import fastdeblur as fd
+from fastdeblur.psf.optics import whole_size
+from fastdeblur.psf.stretch import stretched
+
+from .drawing import Array, Shape, rotation, spread, turned
+
+Profile = Callable[[Array], Array]  # Of the radius over the width at half maximum.
+_MICROSCOPES = 120  # So many are computed of each kind, and used again.
+
+
+def _profile(rng: Generator, deep: bool) -> Profile:
+    beta, halo, share = spread(rng, 1.8, 7), spread(rng, 2, 5), rng.uniform(0.1, 0.6)
+    profiles: list[Profile] = [
+        lambda r: 2 ** (-4 * r * r),
+        lambda r: (1 + 4 * (2 ** (1 / (beta + deep)) - 1) * r * r) ** -(beta + deep),
+        lambda r: (j1(3.2327 * r + 1e-6) / (3.2327 * r + 1e-6)) ** 2,
+        lambda r: 2 ** (-4 * r * r) + share / halo**2 * (1 + (r / halo) ** 2) ** -3,
+    ]
+    return profiles[rng.choice(4, p=[0.5, 0.42, 0, 0.08] if deep else [0.34, 0.3, 0.22, 0.14])]
+
+
+def _sampled(profile: Profile, matrix: Array, reach: Array) -> Array:
+    offsets = list(np.ogrid[tuple(slice(-n, n + 1) for n in reach.astype(int))])
+    return profile(np.sqrt(sum(np.square(axis, dtype=float) for axis in turned(matrix, offsets))))
+
+
+def _pupil(rng: Generator, fwhm: float) -> Array:
+    """Diffraction at an aperture with an obstruction, defocus, astigmatism and coma."""
+    k = sf.fftfreq(128) * 4 * fwhm / 1.03
+    z = k[:, None] + 1j * k
+    r, turns = np.abs(z), np.exp(2j * np.pi * rng.random(2))
+    terms = 2 * r * r, (z * z * turns[0]).real, (3 * r * r - 2) * (z * turns[1]).real, 6 * r * r * (r * r - 1)
+    phase = np.tensordot(rng.normal(0, rng.uniform(0.1, 0.7), 4), terms, 1)
+    fine = np.abs(sf.fftshift(sf.ifft2((r <= 1) * (r >= rng.choice([0, 0.3])) * np.exp(1j * phase)))) ** 2
+    return np.asarray(fine.reshape(64, 2, 64, 2).sum((1, 3))[12:53, 12:53])
+
+
+def flat(rng: Generator) -> Array:
+    fwhm = spread(rng, *((1.4, 7), (1.0, 2), (5, 15))[rng.choice(3, p=[0.83, 0.05, 0.12])])
+    if (choice := rng.random()) < 0.03:
+        return fd.psf.disc(fwhm / 2 + 0.3) if choice < 0.02 else fd.psf.box(int(min(fwhm, 8)) + 1)
+    if choice < 0.05:
+        return fd.psf.motion(fwhm + 3, rng.uniform(0, 180))
+    if choice < 0.13:
+        return _pupil(rng, min(fwhm, 6))
+    squash = rng.choice([1, rng.uniform(1, 1.3), rng.uniform(1, 1.7)], p=[0.55, 0.37, 0.08])
+    matrix = np.diag([squash, 1 / squash]) @ rotation(rng, 2) / fwhm
+    psf = _sampled(_profile(rng, False), matrix, np.full(2, min(np.ceil(rng.uniform(3, 5) * fwhm), 36)))
+    if choice < 0.18:  # Lopsided, as by a knock to the mount.
+        psf = psf + rng.uniform(0.1, 0.5) * np.roll(
+            psf, rng.normal(0, 0.5 * fwhm, 2).round().astype(int), (0, 1)
+        )
+    return psf
+
+
+def deep(rng: Generator) -> Array:
+    if rng.random() < 0.25:
+        return _sectioning(int(rng.integers(_MICROSCOPES)))
+    fwhm, squash = spread(rng, 1.3, 5.5), rng.choice([1, 1, rng.uniform(1, 1.3)])
+    widths = fwhm * np.array([rng.choice([rng.uniform(0.7, 1.4), spread(rng, 0.5, 2.5)]), squash, 1 / squash])
+    matrix, reach = np.diag(1 / widths), np.minimum(np.ceil(rng.uniform(2, 2.6) * widths), 11)
+    if rng.random() < 0.1:  # Sheared, as under a light sheet.
+        shear = rng.uniform(0.5, 2.5)
+        matrix[2, 0], reach[2] = -shear / widths[2], min(reach[2] + shear * reach[0], 20)
+    return _sampled(_profile(rng, True), matrix, reach)
+
+
+def _lens(rng: Generator) -> tuple[dict[str, float], Array]:
+    """A lens, and voxels from finer than Nyquist's to much coarser."""
+    index = rng.choice([1.0, 1.33, 1.515, 1.515])
+    na, wavelength = index * rng.uniform(0.65, 0.96), rng.uniform(450, 680)
+    across = 0.5e-3 * wavelength / na / spread(rng, 1.1, 4)
+    deep = 0.88e-3 * wavelength / (index - np.sqrt(index**2 - na**2)) / spread(rng, 1.1, 4.5)
+    return {"na": na, "wavelength": wavelength, "index": index}, np.array([deep, across, across])
+
+
+@lru_cache(_MICROSCOPES)
+def _sectioning(seed: int) -> Array:
+    rng = np.random.default_rng(seed)
+    lens, voxel = _lens(rng)
+    if seed % 3:
+        return fd.psf.confocal(**lens, spacing=0.8 * voxel, size=(17, 21, 21), pinhole=spread(rng, 0.5, 2.5))
+    return fd.psf.lightsheet(**lens, spacing=voxel, size=(17, 21, 21), thickness=voxel[0] * spread(rng, 2, 7))
+
+
+def widefield(rng: Generator, frame: Shape) -> tuple[Array, Array]:
+    """The true PSF and the stated one, which may lack a little aberration."""
+    return _widefield(int(rng.integers(_MICROSCOPES)), frame)
+
+
+@lru_cache(_MICROSCOPES)
+def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
+    rng = np.random.default_rng(seed)
+    lens, voxel = _lens(rng)
+    size = np.minimum(whole_size(lens["na"], lens["index"], voxel, frame), (99, 111, 111))
+    if seed % 4 == 3:  # Cut short, as those in files are.
+        size = np.array([rng.integers(6, 14), *[rng.integers(12, 24)] * 2]) * 2 + 1
+    depth, sample = rng.choice([0, rng.normal(0, 4)]), 1.4 if lens["index"] > 1.4 else lens["index"] + 0.05
+    off = rng.choice([0, 0, 1]) * rng.normal(0, 1)
+    true, stated = (
+        fd.psf.widefield(**lens, spacing=voxel, size=size, sample=sample, depth=d).astype(np.float32)
+        for d in (depth + off, depth)
+    )
+    return true, stated
+
+
+def as_stated(rng: Generator, psf: Array) -> Array:
+    """Mostly right, sometimes a little off in width or roundness, and rarely by a quarter."""
+    if rng.random() < 0.75:
+        return psf
+    width, squash = rng.normal(0, rng.choice([0.03, 0.07, 0.14], p=[0.45, 0.45, 0.1])), rng.normal(0, 0.025)
+    scales = np.exp([width * (psf.ndim == 3), width + squash, width - squash])
+    return stretched(psf, np.diag(scales))
