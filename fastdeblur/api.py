@@ -54,7 +54,8 @@ def deblur(
     """Remove the blur from an image with photon noise.
 
     Minimises ``sum((Ku + b) - f log(Ku + b)) + weight * prior(u)`` within `bounds`, where
-    ``f = (image - offset) * gain``, K is convolution with `psf`, and b is the background.
+    ``f = (image - offset) * gain``, K is convolution with `psf`, and b is the background. The default
+    prior is learned, and has no formula: a small network mixes Richardson-Lucy's iterates, pixel by pixel.
 
     Parameters
     ----------
@@ -97,11 +98,12 @@ def deblur(
         computed from optics or read from a file.
     channel_axis
         The axis of channels. Each gets its own choices; `weight`, `prior`, `gain`, `offset`,
-        `read_noise` and `saturation` then also accept one value a channel.
+        `read_noise` and `saturation` then also accept one value a channel. If it is the last axis and
+        has length 3, they are the bands of a colour image, and share the default's mix.
     tol
         For the default method, the estimated distance to the minimiser over the image's norm; for
-        its adaptive prior, the last step over the way travelled; for the other methods, the relative
-        change in one iteration. 0 runs exactly `max_iter` iterations.
+        its adaptive prior, the last step's share of all the movement so far; for the other methods, the
+        relative change in one iteration. 0 runs exactly `max_iter` iterations.
     max_iter
         By default 10000; 200 for the paper's solvers; 30 for Richardson-Lucy.
     dtype
@@ -118,8 +120,8 @@ def deblur(
         Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
         the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.
     refine
-        ``"auto"``, under the adaptive prior, narrows a PSF that the image shows to be too wide, and fits
-        aberration that was left unstated. True fits width, roundness and aberration freely. False uses
+        ``"auto"``, under the adaptive prior, narrows a PSF under which no scene explains the image, and
+        fits aberration that was left unstated. True fits width, roundness and aberration freely. False uses
         the PSF exactly as given.
 
     Returns
@@ -156,7 +158,7 @@ def _deblurred(image: Any, psf: Any, given: dict[str, Any]) -> Result:
 class Deblurrer:
     """Deblurs a stream of images of one shape, with plans, buffers and choices made once.
 
-    The automatic choices are made on the first image that is not blank. It can be called from
+    The automatic choices are made on the first image that shows more than noise. It can be called from
     several threads, and it pickles with its choices.
 
     Parameters
@@ -166,7 +168,7 @@ class Deblurrer:
     psf, **options
         As for `deblur`.
     warm_start
-        Start the default method from the last result, which saves iterations on similar frames.
+        Start a named prior from the last result, which saves iterations on similar frames.
     """
 
     _job: Job
@@ -214,7 +216,7 @@ class Deblurrer:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "version": 2,
+            "version": 3,
             "job": self._job,
             "settled": self._settled,
             "warm_start": self._last is not None,

@@ -56,7 +56,7 @@ def last_kernels(prior: str) -> None:
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
             sources, rows = ((u,) * 6, field, u, u), np.zeros(8, np.int64)
-            network.mix.compile(*sources, *sources, 1.0, window, rows, rows, window, window, u[0, 0], u)
+            network.mix.compile(*sources, *sources, 1.0, 1.0, window, rows, rows, window, window, u[0, 0], u)
             poisson.residual(u, u, u)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from .arrays import Array, Shape
 
+_NEARLY_WHITE = 0.94
+
 
 @dataclass(frozen=True)
 class Conversion:
@@ -16,13 +18,19 @@ class Conversion:
     white: int | None = None  # The top value of a photograph, whose values follow the sRGB curve.
     added: Array | None = None  # Light that stands for extra noise. The job's background has it too.
     mosaic: Shape | None = None  # The shape of a colour mosaic, whose sites become channels.
+    ragged: bool = False  # Whether compression has left its blown highlights a little under white.
 
     def to_light(self, values: Any, measured: bool) -> Any:
         """Of the data, if `measured`, or else of a result."""
         if self.order is not None:
             values = values.transpose(self.order)
         if self.white is not None:
-            values = to_light(np.asarray(values), self.white)
+            values = np.asarray(values)
+            if self.ragged and measured:
+                values = np.where(values >= _NEARLY_WHITE * self.white, self.white, values).astype(
+                    values.dtype
+                )
+            values = to_light(values, self.white)
         if self.added is not None and measured:
             values = np.asarray(values) + self.added
         return values if self.mosaic is None else sites(values)

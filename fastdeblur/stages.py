@@ -9,7 +9,7 @@ import numpy as np
 
 from . import blas, progress
 from .arrays import Array, Shape
-from .estimate.stage import calibrated
+from .calibrating import calibrated
 from .files.image import Image
 from .model.checks import is_lazy
 from .model.options import Options
@@ -63,6 +63,7 @@ def restored(job: Job, pixels: Any, hidden: Array | None, clock: Clock) -> Resul
 def calibrate(job: Job, source: Frame, clock: Clock) -> Job:
     before = time.perf_counter()
     with progress.stage(_choosing_share(job)), blas.on_one_thread():
+        progress.reach(0)
         job = calibrated(job, source)
     clock.choosing += time.perf_counter() - before
     return job

@@ -136,8 +136,13 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
 
 
 @piece
-def mix_row(t: Array, choices: Array, scale: Real, span: tuple[int, int], work: Array, out: Array) -> None:
-    """The light of the columns in `span`. `choices` has each pixel's logits, and then its correction."""
+def mix_row(
+    t: Array, choices: Array, scale: Real, knee: Real, span: tuple[int, int], work: Array, out: Array
+) -> None:
+    """The light of the columns in `span`. `choices` has each pixel's logits, and then its correction.
+
+    The correction fades where a pixel stands less than `knee` above its surroundings.
+    """
     count, (start, stop) = len(t) - 3, span
     n = stop - start
     for j in range(n):
@@ -159,6 +164,6 @@ def mix_row(t: Array, choices: Array, scale: Real, span: tuple[int, int], work: 
             mixed[j] += share * (candidate[j] - lowest[j])
     for j in range(n):
         height = mixed[j] / total[j]
-        unit = REACH * abs(height) + abs(height) / (abs(height) + REACH)
+        unit = REACH * abs(height) + abs(height) / (abs(height) + knee)
         root = max(lowest[j] + height + correction[j] * unit, ZERO)
         out[j] = (_QUARTER * root * root - EPSILON) / scale - b[j]

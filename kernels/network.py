@@ -9,7 +9,7 @@ import numpy as np
 from numba import prange
 
 from .candidates import Sources, candidates_row, features_row, mix_row
-from .jit import Array, band, kernel, piece
+from .jit import Array, Real, band, kernel, piece
 from .rows import fill
 from .simd import dense
 
@@ -80,6 +80,7 @@ def _layer_row(
 def _tile(
     seen: Sources,
     mixed: Sources,
+    knee: Real,
     tile: Array,
     rows: Array,
     columns: Array,
@@ -110,7 +111,7 @@ def _tile(
         for row in range(max(y, top, frame[0, 0]), min(y + STEP, frame[0, 1])):
             candidates_row(mixed, (z, rows[row], row, left), part, run, t)
             choices = space[_row_at(table, final, row, size[0]) + table[final, CHANNELS] :]
-            mix_row(t, choices, mixed[-1], span, work, out[z, rows[row], part[span[0]] :])
+            mix_row(t, choices, mixed[-1], knee, span, work, out[z, rows[row], part[span[0]] :])
 
 
 @kernel
@@ -124,6 +125,7 @@ def mix(
     guide_counts: Array,
     guide_background: Array,
     scale: float,
+    knee: float,
     tiles: Array,
     rows: Array,
     columns: Array,
@@ -148,5 +150,15 @@ def mix(
         mixed = (images, coarse, counts, background, first, last, np.float32(scale))
         for item in range(*band(part, parts, len(tiles))):
             _tile(
-                seen, mixed, tiles[item], rows, columns, frame, table, weights, (space, t, work, starts), out
+                seen,
+                mixed,
+                np.float32(knee),
+                tiles[item],
+                rows,
+                columns,
+                frame,
+                table,
+                weights,
+                (space, t, work, starts),
+                out,
             )

@@ -11,6 +11,7 @@ from numba import prange
 from .jit import HALF, ONE, TINY, TWO, ZERO, Array, Real, band, inlined, kernel, piece, summing, total
 from .rows import fill
 
+_CAP = np.float32(9)
 _GROUP = 64  # Rows that are added up together, whatever the number of threads.
 
 
@@ -77,8 +78,8 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
 
 
 @summing
-def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real]:
-    squares = expected = counts = light = v.dtype.type(0)
+def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
+    squares = expected = counts = light = capped = v.dtype.type(0)
     for j in range(v.size):
         seen = ONE if f[j] >= ZERO else ZERO
         mean = max(v[j] + b[j], ZERO)
@@ -87,8 +88,9 @@ def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real]
         light += seen * v[j]
         v[j] = (f[j] - mean) * scale
         squares += v[j] * v[j]
+        capped += min(v[j] * v[j], _CAP)
         expected += mean * scale * scale
-    return squares, expected, counts, light
+    return squares, expected, counts, light, capped
 
 
 @summing
@@ -101,20 +103,21 @@ def _dot(a: Array, b: Array) -> Real:
 
 @kernel
 def residual(f: Array, b: Array, v: Array, parts: int) -> Array:
-    """Turn `v` into residuals in noise units, and return five sums over the observed pixels.
+    """Turn `v` into residuals in noise units, and return six sums over the observed pixels.
 
     They are: the squared residuals, what those should add up to, the counts above the background,
-    the blurred estimate, and the products of neighbouring residuals along x.
+    the blurred estimate, the squares with none counted above 3 sigma, and the products of neighbouring
+    residuals along x.
     """
     nz, ny, _ = f.shape
-    sums, totals = np.empty((5, nz * ny)), np.empty(5)
+    sums, totals = np.empty((6, nz * ny)), np.empty(6)
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            sums[0, row], sums[1, row], sums[2, row], sums[3, row] = _residual_row(
+            sums[0, row], sums[1, row], sums[2, row], sums[3, row], sums[4, row] = _residual_row(
                 f[z, y], b[place(b, z, y)], v[z, y]
             )
-            sums[4, row] = _dot(v[z, y], v[z, y, 1:])
-    for i in range(5):
+            sums[5, row] = _dot(v[z, y], v[z, y, 1:])
+    for i in range(6):
         totals[i] = total(sums[i])
     return totals

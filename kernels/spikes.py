@@ -40,7 +40,9 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
         if not beside - max(a, b) > _SIGMAS * np.sqrt(max(beside, 1.0)):
             return np.nan
     shoulders = abs(left + right - 2 * level) + _DOUBT * np.sqrt(max(left, right, 1.0))
-    return level if shoulders < least_shoulders * abs(a + b - left - right) else np.nan
+    if not shoulders < least_shoulders * abs(a + b - left - right):
+        return np.nan
+    return level if a > left else (left + right) / 2
 
 
 @piece

@@ -73,6 +73,8 @@ def mixed(solver, number, scale=1.0, guide=None):
     mix = (special.softmax(logits, axis=0) * t).sum(0)
     height = np.abs(mix - t[8])
     light = (
-        np.maximum(mix + correction * (0.1 * height + height / (height + 0.1)), 0) ** 2 / 4 - 0.05
+        np.maximum(mix + correction * (0.1 * height + height / (height + (1.5 if guide else 0.1))), 0) ** 2
+        / 4
+        - 0.05
     ) / scale - b
     return light[:, *(slice(*ends) for ends in solver.canvas.frame)]

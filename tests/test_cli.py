@@ -20,7 +20,7 @@ from PIL import Image as Pillow
 import fastdeblur as fd
 from fastdeblur.compiling import last_kernels
 from fastdeblur.files import Image, read, write
-from fastdeblur.kernels import adaptive, em, poisson, ridges
+from fastdeblur.kernels import em, network, poisson
 
 ROOT = Path(__file__).parents[1]
 
@@ -159,15 +159,7 @@ def test_no_run_compiles_after_the_command(cli, tif):
 
 
 def test_the_helper_builds_the_forms_that_a_run_uses(pair, blur):
-    late = (
-        adaptive.descend,
-        adaptive.weigh,
-        adaptive.derive,
-        em.advance,
-        em.ascend,
-        poisson.residual,
-        ridges.along,
-    )
+    late = (network.mix, em.advance, em.ascend, poisson.residual)
     for options in ({}, {"weight": 0.01}):
         fd.deblur(pair[1], blur, **options)
     builds = [len(kernel.threaded.signatures + kernel.serial.signatures) for kernel in late]

@@ -108,12 +108,11 @@ def test_its_choices_repeat_a_run_and_its_weight_smooths(pair, blur):
     assert rough == sorted(rough, reverse=True)
 
 
-def test_a_callback_sees_the_stars(rng):
-    seen = []
-    result = fd.deblur(
-        rng.poisson(sky.stars([1e5] * 16) + 100), sky.psf(), callback=lambda s: seen.append(s.image.max())
-    )
-    assert seen[-1] == pytest.approx(result.image.max(), rel=0.01)
+def test_a_callback_sees_the_stars_sharpen(rng):
+    seen, image = [], rng.poisson(sky.stars([1e5] * 16) + 100)
+    result = fd.deblur(image, sky.psf(), callback=lambda s: seen.append(s.image))
+    assert len(seen) == result.iterations and seen[-1].max() > 2 * seen[0].max() > image.max()
+    assert seen[-1].sum() == pytest.approx(result.image.sum(), rel=0.01)
 
 
 def test_a_sky_below_zero_keeps_its_faint_stars(rng):

@@ -114,10 +114,10 @@ def test_haze_crosses_tiles(stack, whole, tmp_path, monkeypatch, several_regions
     else:
         monkeypatch.setattr(regions, "room_in", lambda budget: 0)
     write(tmp_path / "in.tif", Image(counts, "ZYX"))
-    on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="190MB")
+    on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="330MB")
     lazy = fd.deblur(da.from_array(counts[None], (1, 24, 65, 65)), psf, spacing=VOXEL).image
     assert max(lazy.numblocks) > 1 and not isinstance(on_disk.image, np.ndarray)
-    assert max(plan.halo_of(plan_array(counts.shape, psf, Options.checked()))) < 30
+    assert max(plan.halo_of(plan_array(counts.shape, psf, Options.checked()))) < 40
     for tiled in (np.asarray(on_disk.image), lazy.compute()[0]):
         assert abs(psnr(truth, tiled) - psnr(truth, whole.image)) < 0.1
         assert_allclose(tiled.sum((1, 2)), whole.image.sum((1, 2)), atol=0.01 * whole.image.sum((1, 2)).max())

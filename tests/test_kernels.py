@@ -93,7 +93,14 @@ def test_poisson_terms(rng):
     sums = poisson.residual(f, b, residual := v.copy())
     assert_allclose(residual, seen * (f - v - b) / np.sqrt(v + b + 1))
     pairs = residual[..., 1:] * residual[..., :-1]
-    terms = [residual**2, seen * (v + b) / (v + b + 1), seen * (f - b), seen * v, pairs]
+    terms = [
+        residual**2,
+        seen * (v + b) / (v + b + 1),
+        seen * (f - b),
+        seen * v,
+        np.minimum(residual**2, 9),
+        pairs,
+    ]
     assert_allclose(sums, [term.sum() for term in terms])
 
 
@@ -131,7 +138,7 @@ def test_hot_loops_vectorise():
         em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
         lucy._step_row: (row,) * 5 + (one, lucy.Stride(*[one] * 6)),
         candidates.features_row: (volume[0], 8, row, 8),
-        candidates.mix_row: (volume[0], row, one, (0, 8), volume[0], row),
+        candidates.mix_row: (volume[0], row, one, one, (0, 8), volume[0], row),
         convolve._convolve_rows: (
             volume,
             (0, 1),

@@ -121,7 +121,7 @@ def test_the_search_for_spikes(rng):
         if (bright or beside - peak.max() > 7 * np.sqrt(max(beside, 1))) and shoulders < limits[
             axis, last - first
         ] * abs(peak.sum() - near.sum()):
-            expected[y, x] = level
+            expected[y, x] = level if bright else near.mean()
     out = np.empty_like(counts)
     assert spikes.mend(counts, limits, out) == np.sum(expected != counts) - 1 > 40
     assert_array_equal(out, expected)

@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fastdeblur.arrays import as_volume
+from fastdeblur.kernels.affine import rescale
 from fastdeblur.kernels.fourier import Data
 from fastdeblur.kernels.rows import Steps
-from fastdeblur.operators import plans
+from fastdeblur.operators import copying, plans
 from fastdeblur.operators.blur import DirectBlur, FourierBlur, direct_terms
 from fastdeblur.operators.fourier import Blocked, Plain
 from fastdeblur.operators.grid import Grid, fast_length
@@ -100,3 +101,21 @@ def test_wavefront_gives_each_pass_what_it_reads(monkeypatch, shape, passes):
         assert (done[(mine - 1) % layers] >= index).all() and (done[(mine + 1) % layers] >= index).all()
         done[mine % layers] += 1
     assert (done == passes).all() and len(order) > passes
+
+
+@pytest.mark.parametrize("kind", ["u2", "f4", ">f4", "f8"])
+def test_a_large_copy_is_a_small_ones(rng, monkeypatch, kind):
+    u = rng.uniform(0, 900, (3, 20, 31)).astype(kind)[1:, 2:17, 3:]
+    expected = np.clip((u.astype(float) - 100) * 0.5 + 2, 0, 300)
+    for large in (0, u.size + 1):
+        monkeypatch.setattr(copying, "_LARGE", large)
+        whole = np.full((2, 18, 40), -7, "f4")
+        copying.copy(u, whole[:, 1:16, 5:33], (100, 0.5, 2), (0, 300))
+        assert_allclose(whole[:, 1:16, 5:33], expected, atol=1e-4)
+        assert np.count_nonzero(whole != -7) == u.size
+
+
+def test_rescaling(rng):
+    u, factors, out = rng.normal(size=(3, 101))
+    rescale(u, factors, np.array([1, 3, -2, 2.0]), out)
+    assert_allclose(out, np.clip(u + (u + 3) * factors, -2, 2))

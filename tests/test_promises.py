@@ -38,7 +38,7 @@ def test_explicit_settings_keep_their_meaning(kept):
         new = fd.deblur(np.load("flat.npy"), fd.psf.gaussian(1.2), **settings)
         assert distance(new.image, old.image) < 1e-3, settings
         assert (new.prior, new.method, new.reason) == (old.prior, old.method, old.reason)
-        assert old.psf is None and str(old.iterations) in old._repr_html_()
+        assert (old.psf is None) == ("fitted" not in kept) and str(old.iterations) in old._repr_html_()
 
 
 def test_a_stored_deblurrer_goes_on_with_its_choices(kept):

@@ -42,7 +42,7 @@ def test_the_figures_measure_the_gain_and_the_damage(rng):
     counts = rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16)) + 300)
     (widths,), texts = figures(fd.deblur(counts, sky.psf()).report(counts), "resolution")
     assert (
-        widths == pytest.approx((3.5, 2.1), abs=0.35) and "NOISIER" not in texts and "half maximum" in texts
+        widths == pytest.approx((3.5, 1.4), abs=0.35) and "NOISIER" not in texts and "half maximum" in texts
     )
     spoilt = fd.deblur(counts, sky.psf(), method="richardson-lucy", max_iter=200)
     assert "TIMES NOISIER" in figures(spoilt.report(counts), "sky noise")[1]

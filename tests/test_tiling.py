@@ -150,10 +150,11 @@ def test_a_killed_run_resumes(cli, big, name):
     assert_array_equal(read(name).data, fd.deblur_file(big, "gaussian:1.5", "calm.tif", **SLOW).image)
 
 
-def test_a_run_begun_by_an_older_release_is_declined_and_kept(cli, big):
+@pytest.mark.parametrize("run", [{"version": 1}, {"version": 2, "identity": {"version": "0.2.0"}}])
+def test_a_run_begun_by_an_older_release_is_declined_and_kept(cli, big, run):
     Path("out.tif.partial").mkdir()
     (begun := Path("out.tif.partial/run.json")).write_text(
-        '{"format": "fastdeblur-checkpoint", "version": 1}'
+        json.dumps({"format": "fastdeblur-checkpoint", **run})
     )
     status, _, messages = cli("run", big, "--psf", "gaussian:1.5", "-o", "out.tif")
     assert status == 1 and "another release" in messages and begun.exists()

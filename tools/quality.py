@@ -1,7 +1,8 @@
-"""Measures the automatic choices against the best Richardson-Lucy, and writes docs/priors.md."""
+"""Measures the automatic choices on real pictures, and writes docs/default.md and docs/priors.md."""
 
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from common import DOCS, Array, load, psnr, publish, table
@@ -19,7 +20,7 @@ def dark(scene: Array) -> Array:
     return np.maximum(scene - np.percentile(scene, 5), 0)
 
 
-def tuning_scenes() -> Iterator[tuple[str, Array, Array]]:
+def gaussian_scenes() -> Iterator[tuple[str, Array, Array]]:
     psf = fd.psf.gaussian(2)
     yield "cameraman", load("classic/cameraman256.png"), psf
     yield "satellite", dark(load("real/truth_satellite.tif")), psf
@@ -29,8 +30,7 @@ def tuning_scenes() -> Iterator[tuple[str, Array, Array]]:
     yield "galaxy", dark(np.minimum(load("real/truth_m51_galaxy.fits"), 1500)[128:384, 128:384]), psf
 
 
-def held_out_scenes() -> Iterator[tuple[str, Array, Array]]:
-    """Other scenes and PSFs than those that tools/fit.py uses."""
+def other_scenes() -> Iterator[tuple[str, Array, Array]]:
     airy, confocal = fd.psf.airy(5), fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
     yield "telescope, Airy", dark(load("real/truth_hst_telescope.jpg")[128:384, 128:384]), airy
     yield "resolution chart, Airy", load("real/truth_resolution_chart.tif")[128:384, 128:384], airy
@@ -65,7 +65,7 @@ def gains(scenes: Iterator[tuple[str, Array, Array]]) -> str:
 
 def tv_weight() -> str:
     losses = []
-    for _, scene, psf in tuning_scenes():
+    for _, scene, psf in gaussian_scenes():
         for peak in PEAKS:
             truth, counts = fd.simulate(scene, psf, peak=peak)
             chosen = fd.deblur(counts, psf, prior="tv", boundary="periodic")
@@ -135,8 +135,7 @@ def picture() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fd.DeblurWarning)
-    publish("priors.md", "tuning", gains(tuning_scenes()))
-    publish("priors.md", "held_out", gains(held_out_scenes()))
+    publish("default.md", "real", gains(chain(gaussian_scenes(), other_scenes())))
     publish("priors.md", "tv_weight", tv_weight())
     publish("priors.md", "photometry", photometry())
     picture()

@@ -1,7 +1,6 @@
 """``fastdeblur run``."""
 
 import json
-import logging
 import sys
 import time
 from dataclasses import fields
@@ -30,7 +29,6 @@ _FILE_SETTINGS = (
     "error_map",
     "weight_map",
 )
-_WEIGHT_ALONE = "--weight alone selects the prior tv; add --prior adaptive to weight the default"
 _EXAMPLES = """\b
 Examples:
   fastdeblur run stack.ome.tif -o sharp.ome.tif
@@ -66,7 +64,7 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
     option(
         "--refine/--no-refine",
         default=None,
-        help="Fit the PSF's shape to the image freely, or use it exactly as given. Default: only mend it.",
+        help="Fit the PSF's shape freely, or use it exactly as given. Default: keep it if it fits.",
     ),
     option(
         "--axes", metavar="LETTERS", help="What the axes are, such as TZYX, if the file is silent or wrong."
@@ -200,6 +198,13 @@ def run(
             )
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
+    if (
+        "prior" not in settings
+        and settings.get("weight", "auto") != "auto"
+        and settings["method"].name == "auto"
+        and not quiet
+    ):
+        say("--weight alone selects the prior tv; add --prior adaptive to weight the default")
     failed = 0
     for number, (source, target) in enumerate(pairs, 1):
         if not quiet:
@@ -225,8 +230,6 @@ def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: 
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
     with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
-        if by_tv and "prior" not in settings and settings["method"].name == "auto":
-            logging.getLogger("fastdeblur").info(_WEIGHT_ALONE)
         try:
             started = time.perf_counter()
             done = restore_file(request_for(source, psf, target, **settings))

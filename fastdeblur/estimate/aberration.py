@@ -88,7 +88,9 @@ class Cone:
         """Whether these widefield optics can explain the stack at all."""
         counts = self._photons.counts
         allowed = np.interp(len(counts), *_WIDEFIELD)
-        return bool(self.misfit(optics) < 2 + allowed**2 * np.maximum(counts, 0).mean())
+        total = max(float(np.maximum(counts, 0).mean()), 1e-9)
+        light = total - float(np.mean(self._photons.background))
+        return bool(self.misfit(optics) < 2 + (allowed * light) ** 2 / total)
 
 
 def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:

@@ -15,21 +15,29 @@ from .shape import Shaper
 _SIGMA, _BETA = 1.5, 3.0
 _FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
 _WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
-_ALIKE = 0.07  # The most scatter in shape at which points are believed unchecked.
 _WINGED = 15.0  # The gain in score for which wings are believed.
 
 
+def stand_in(rank: int) -> Psf:
+    """What noise is measured under until the PSF is known: so narrow that no detail is taken for noise."""
+    return Psf(gaussian([0.8] * rank))
+
+
 def unaided(
-    survey: Survey | None, evidence: Callable[[], Inspected | None], frame: Shape, varies: bool, advice: str
+    survey: Survey | None,
+    evidence: Callable[[Psf], Inspected | None],
+    frame: Shape,
+    varies: bool,
+    advice: str,
 ) -> Psf:
-    """`evidence` gives crops of the image, unless it is too small. A refusal ends with the `advice`."""
+    """`evidence` gives crops with their noise under a PSF, unless the image is too small."""
     if survey is not None:
         psf = survey.psf(None, frame, varies and not survey.doubtful)
         # Points that differ much may be the smallest of many small things, and wider than the blur.
-        seen = evidence() if survey.locus.scatter > _ALIKE else None
+        seen = None if survey.alike else evidence(psf)
         if seen is None or not Shaper(seen, psf).fit_widths(0)[0].rejects(0):
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
-    if (seen := evidence()) is None:
+    if (seen := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
     elif (fitted := _fitted(seen, len(frame))) is None:
         why = "no detail in it is both sharp and clear of the noise"

@@ -35,6 +35,10 @@ def padding(pixels: Array) -> Array | None:
     # Objects apart on a black field, and dim ones, leave many zeros that are not solid.
     if not count or np.count_nonzero(zero) - count > 0.15 * (zero.size - count):
         return None
+    lines = found[~found.all(-1)]
+    ends = lines.argmin(-1).sum() + lines[:, ::-1].argmin(-1).sum()
+    if np.count_nonzero(lines) - ends > 0.4 * (lines.size - ends):  # Gaps are the lesser part of a mosaic.
+        return None
     for _ in range(_SOLID):  # The tips of slanting borders.
         found = _grown(found) & zero
     beyond = _beyond(pixels, found)

@@ -5,24 +5,27 @@ under too wide a PSF no scene of positive light explains the data: a solve with 
 noise at some frequency.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, as_volume
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
 from ..psf.stretch import stretched
 from ..solvers.accelerated import AcceleratedLucy
 from ..solvers.problem import Photons, Problem
-from .fit import NEGLIGIBLE
 from .sampling import busiest
 from .spectra import Colour
 
-_CROPS = {2: (112, 112), 3: (16, 48, 48)}
+_MODEL_ERROR = 0.007  # Of the light. No PSF is known better.
 _LOOKS = (10, 20, 40, 70, 120)  # The iterations after which the residuals are looked at.
 _RING = 0.05  # Cycles a pixel.
+_OUTLIER = 5.0  # Sigmas. A few stray pixels must not carry the verdict.
+_FAR = 1.5  # A median residual, in sigmas, that is over twice that of noise.
 _HALVES = 22
 _LIMITS = (1.15, 1.6)  # On a ring's power over the noise's, when that is white and when it is not.
 _BETWEEN_PIXELS = 0.25  # The variance that a point between two pixels gains by being shared among them.
@@ -33,8 +36,8 @@ class Witness:
     """The part of an image that has the most to say about its PSF."""
 
     def __init__(self, crops: list[Photons], colour: Colour) -> None:
-        self._crop = busiest(crops, _CROPS[crops[0].counts.ndim])
-        rows, columns = self._crop.counts.shape[-2:]
+        self._crop = busiest(crops)
+        rows, columns = as_volume(self._crop.counts).shape[1:]
         down, across = np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)
         rings = np.minimum(np.hypot(down, across) / _RING, 0.5 / _RING).astype(int)
         self._rings = (
@@ -48,25 +51,45 @@ class Witness:
             colour.white,
         )
 
-    def contradicts(self, psf: Array) -> bool:
+    def _residuals(self, psf: Array, error: float) -> Iterator[Array]:
+        """At each look, in units of the noise and of this relative `error` of the model."""
         work = Workspace(self._crop.counts.shape, Psf(psf), False, self._crop.counts.dtype, solves=False)
         problem = Problem(work, self._crop, None)
-        solver = AcceleratedLucy.begun(problem)
-        for iteration in range(1, _LOOKS[-1] + 1):
-            solver.step()
-            if iteration in _LOOKS and self._explained(problem, solver.image(), solver.scratch):
+        solver, counts = AcceleratedLucy.begun(problem), problem.observed
+        for steps in np.diff([0, *_LOOKS]):
+            for _ in range(steps):
+                solver.step()
+            problem.blur.forward(solver.image(), solver.scratch)
+            light, model = (
+                solver.scratch[problem.window],
+                (solver.scratch + problem.background)[problem.window],
+            )
+            doubt = error * np.maximum(light, light.mean() - light.min())
+            yield (counts - model) * (counts >= 0) / np.sqrt(np.maximum(model, 0) + 1 + np.square(doubt))
+
+    def _power(self, residuals: Array) -> Array:
+        power = np.square(np.abs(np.fft.rfft2(residuals, norm="ortho"))).mean(0)
+        return np.asarray(np.bincount(self._rings, power.ravel(), _HALVES) / self._sizes)
+
+    def contradicts(self, psf: Array) -> bool:
+        for residuals in self._residuals(psf, _MODEL_ERROR):
+            rings = self._power(residuals.clip(-_OUTLIER, _OUTLIER)) / self._noise
+            # Rows and columns have noise of their own, so both halves of a ring must be too strong.
+            plain = rings < self._limits * max(rings[-2:].mean() * self._white, 1)
+            if plain.reshape(-1, 2).any(1)[:-1].all():
                 return False
         return True
 
-    def _explained(self, problem: Problem, u: Array, scratch: Array) -> bool:
-        problem.blur.forward(u, scratch)
-        model, counts = np.maximum(scratch + problem.background, 0)[problem.window], problem.observed
-        residuals = (counts - model) * (counts >= 0) / np.sqrt(model + 1 + np.square(NEGLIGIBLE * model))
-        power = np.square(np.abs(np.fft.rfft2(residuals, norm="ortho"))).mean(0)
-        rings = np.bincount(self._rings, power.ravel(), _HALVES) / self._sizes / self._noise
-        # Rows and columns have noise of their own, so a ring counts only if both its halves are too strong.
-        plain = rings < self._limits * max(rings[-2:].mean() * self._white, 1)
-        return bool(plain.reshape(-1, 2).any(1)[:-1].all())
+    def hidden_noise(self, psf: Array) -> float:
+        """How many times stronger the noise is than it seems, if most pixels are far from any scene's.
+
+        An image that was filtered or deconvolved before has little power at the highest frequencies. Taken
+        at its word, its mottle would be amplified as detail.
+        """
+        for residuals in itertools.islice(self._residuals(psf, 0), 2):
+            if not (typical := float(np.median(np.abs(residuals)))) > _FAR:
+                return 1.0
+        return max(float(self._power(residuals.clip(-_OUTLIER * typical, _OUTLIER * typical)).max()), 1.0)
 
     def narrowing(self, psf: Psf) -> Array | None:
         """The least narrowing along z, y and x that explains the data, if the PSF cannot and one can."""

@@ -6,11 +6,12 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array
+from ..model import clipping
 from ..model.findings import Finding
 from ..model.options import Options
 from ..operators.core import Core
 from ..solvers.frame import Camera, Frame
-from . import borders, clipping, spikes
+from . import borders, spikes
 
 _WORDS = {
     "spike": "{} outlier(s), sharper than the PSF allows (hot or dead pixels, cosmic rays), left out",

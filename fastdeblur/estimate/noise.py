@@ -6,19 +6,19 @@ is stated. Correlated noise counts as the white noise that is as strong at low f
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array
+from ..model.clipping import ceiling
 from ..model.findings import Finding
 from ..solvers.frame import Camera
-from .clipping import ceiling
-from .spectra import Colour, Spectra
+from .spectra import Colour, Repeats, Spectra
 
 _CLEAN_PEAK = 2e4  # Photons assumed at the peak of an image that shows no noise.
-_NO_NOISE = 3e-5  # Noise under this share of the range is only that of arithmetic.
+_NO_NOISE = 2e-4  # No camera's noise is so small a share of the range of its blocks.
+_ROUNDING = 1e-6  # Nor is this share of the pixels' range more than that of arithmetic.
 _SAME, _CONTRADICTED = 4.0, 40.0  # Differences of chi-square between two lines.
 _CLEAN = Finding(
     "no-noise",
@@ -86,7 +86,11 @@ class Groups:
             * spectra.leak
             / (1 - spectra.leak)
         )
-        return cls(level, variance, error, error + scene / np.maximum(1 - 2.5 * scene, 0.01))
+        doubt = scene / np.maximum(1 - 2.5 * scene, 0.01)
+        # The darker groups have the least light to leak, and the line must rest on something.
+        return cls(
+            level, variance, error, error + np.minimum(doubt, np.where(level > np.median(level), 50, 0.2))
+        )
 
     def line(self, zeros: Array, gain: float | None) -> tuple[Array, Array]:
         """For each zero, the misfit of a line and its gain: the best one unless it is given."""
@@ -112,13 +116,13 @@ class Groups:
         misfits, gains = self.line(zeros, gain)
         for simple_gain, zero in simple:
             (misfit,), (found,) = self.line(np.array([zero]), simple_gain)
-            if zero < self.level.min() and misfit <= 1.2 * misfits.min() + _SAME:
+            if zero < self.level.min() and misfit <= 1.2 * misfits.min() + (_SAME if simple_gain else 1):
                 return float(found), zero, float(misfits.min())
         at = int(np.quantile(np.flatnonzero(misfits <= misfits.min() + 1), 0.3))
         return float(gains[at]), float(zeros[at]), float(misfits.min())
 
 
-def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Sequence[Array] = ()) -> Measured:
+def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats | None = None) -> Measured:
     """`samples` and `repeats` are as for `Spectra.of`."""
     values = np.concatenate([sample.reshape(-1)[:: sample.size >> 16 | 1] for sample in samples])
     values = values[np.isfinite(values)]
@@ -135,7 +139,7 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Sequence
         samples = [np.where(sample == high, np.nan, sample) for sample in samples]
     spectra = Spectra.of([(sample - low) / span for sample in samples], psf, repeats)
     spectra = replace(spectra, level=spectra.level * span + low, power=spectra.power * span**2)
-    noisy, level = spectra.bands[0] > (_NO_NOISE * span / 30) ** 2, spectra.level
+    noisy, level = spectra.bands[0] > (_ROUNDING * span) ** 2, spectra.level
     judged = len(level) >= 4 and math.prod(spectra.shape) >= 12
     if (
         not judged
@@ -145,6 +149,10 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Sequence
         return _without_noise(values, high, stated, judged)
 
     groups, base = Groups.of(spectra.having(noisy)), stated.offset or 0.0
+    if np.mean(values == low) > 0.01:  # Noise that was cut off at black is only a lower limit.
+        groups = replace(
+            groups, error=groups.error + 3 * (np.square(groups.level - low) < 4 * groups.variance)
+        )
     gain, zero, _ = groups.best(span, None, [(None, base)])
     lit = spectra.having(noisy & (level > zero))
     factor, colour = lit.noise((lit.level - zero) / gain, (step := _step(values)) ** 2 / 12)
@@ -152,7 +160,8 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Sequence
         replace(groups, variance=factor * groups.variance),
         [] if colour.white else [_CORRELATED],
     )
-    if groups.variance.max() < (_NO_NOISE * span) ** 2:
+    dim, bright = np.quantile(level, (0.02, 0.98))
+    if factor * (bright - zero) / gain < (_NO_NOISE * (bright - dim)) ** 2:
         return _without_noise(values, high, stated, judged)
     if stated.gain and (shown := _other_gain(groups, span, stated.gain)):
         stated, finding = _overruled(stated, shown)

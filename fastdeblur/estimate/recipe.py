@@ -1,6 +1,5 @@
 """Everything that is decided once for a channel, and then serves all its frames and tiles."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,13 +14,20 @@ from ..operators.split import Split
 from ..solvers.frame import Camera, Frame
 from ..solvers.problem import Photons
 from . import noise, sampling, thinning
+from .contradiction import Witness
 from .flaws import inspect
-from .spectra import Colour
+from .spectra import Colour, Repeats
 
 ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
 _CUT_OFF = 0.002  # The share of light that may be gained by setting negative counts to zero.
 _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
+_FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
+_PROCESSED = Finding(
+    "large-residuals",
+    "the residuals are far above the finest noise, as in an image that was filtered or deconvolved before",
+    "they were taken as noise; deblur the raw data, or check the PSF",
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Inspected(NamedTuple):
         ]
 
 
-def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Sequence[Array] = ()) -> Inspected:
+def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats | None = None) -> Inspected:
     """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
     backgrounds = [frame.background for frame in frames]
     stated = noise.Stated(
@@ -89,7 +95,8 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Sequence
     if not (options.find_flaws and first.noise.noisy):
         return first
     second = first.on(frames, psf, options)
-    return second if left_out(second.crops) == left_out(first.crops) else measured(second.crops)
+    few = left_out(second.crops) - left_out(first.crops) < _FEW * sum(frame.pixels.size for frame in frames)
+    return second if few else measured(second.crops)
 
 
 def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | None) -> list[Frame]:
@@ -121,6 +128,10 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
     camera, findings = measured.camera, (*findings, *measured.findings)
     if blend is not None and not blend[0][1].blends:
         weight = ADAPTIVE_WEIGHT if weight is None else weight
+        if options.gain in (None, "auto") and not measured.blank:
+            excess = Witness(seen.photons(), measured.colour).hidden_noise(psf.values)
+            camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess)
+            findings += (_PROCESSED,) * (excess > 1)
         camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
     else:
         periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame

@@ -14,6 +14,7 @@ from ..solvers.frame import Frame
 from ..solvers.problem import Photons
 
 _CANDIDATES = 36
+_TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # Enough for a trial solve.
 
 
 class Crop(NamedTuple):
@@ -86,8 +87,9 @@ def detail(counts: Array) -> Array:
     return np.asarray(standing)
 
 
-def busiest(crops: list[Photons], shape: Shape) -> Photons:
+def busiest(crops: list[Photons], shape: Shape | None = None) -> Photons:
     """The part of the crops, no larger than this, that has the most detail."""
+    shape = shape or _TELLING[crops[0].counts.ndim]
     steps, best = np.array((1, 8, 8)), (-1.0, crops[0])
     for crop in crops:
         whole = np.array(as_volume(crop.counts).shape)

@@ -44,7 +44,9 @@ def by_trials(seen: Inspected, psf: Psf) -> Array:
     """The stretch, wider or narrower and less round, under which the image is best predicted."""
     shaper = Shaper(seen, psf)
     shaper.fit_widths(0.7)
-    if shaper.fit_roundness():
+    for _ in range(2):
+        if not shaper.fit_roundness():
+            break
         shaper.fit_widths(0.4)  # The narrower direction had set the width.
     return shaper.stretch
 

@@ -17,17 +17,25 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array, Shape, as_volume
 
-_SIDE, _MOST_BLOCKS = 16, 1600
+_SIDE, _MOST_BLOCKS = 16, 1200
 _BANDS = (0.3, 0.6, 0.92)  # The shares of all frequencies at which the bands end.
 _FINE = 4  # Spectra are modelled on a grid this much finer than a block's.
 _ALIKE = 3.8  # The window makes this many frequencies count as one.
 _SCENE_ERROR, _NOISE_ERROR = 0.25, 0.05  # How closely each follows any of the forms that are tried.
 _SLOWER = 3.0  # Noise keeps at least this many times more of its power in the top band than the PSF passes.
-_LEAST = 0.2  # Of the top band's power, that is taken as noise.
+_LEAST = 0.6  # Of the top band's power, that is taken as noise.
+_LEVEL = 0.2  # A spectrum whose upper two thirds are level to this share is white, and needs no fit.
 _THRIFT = 3.0  # The prior odds of a level of noise fall with this power of it.
 _NARROWER = 1.5  # The power of the transfer of a PSF 13% narrower. No PSF is known better.
 _CALM = 1.5  # Blocks of noise alone differ little. One with this much more power than the quietest has more.
 _CORRELATED = 0.01  # The prior odds of correlated noise.
+
+
+class Repeats(NamedTuple):
+    """The same parts of the scene at another time, whose noise is `independent`; or in another colour."""
+
+    samples: Sequence[Array]
+    independent: bool
 
 
 class Colour(NamedTuple):
@@ -86,16 +94,17 @@ class Spectra:
     psf: Array
 
     @classmethod
-    def of(cls, samples: list[Array], psf: Array, repeats: Sequence[Array] = ()) -> "Spectra":
-        """`samples` are floats, with NaN where left out. `repeats` show the same parts at another time or
-        in another colour. Differences from those, or between planes, are used if they cancel the scene
-        and keep the noise."""
+    def of(cls, samples: list[Array], psf: Array, repeats: Repeats | None = None) -> "Spectra":
+        """`samples` are floats, with NaN where left out.
+
+        Differences from the `repeats`, or between planes, are used if they cancel only the scene.
+        """
         stacks = [as_volume(sample) for sample in samples]
         plain = cls._measured(stacks, psf, 0)
         if repeats and len(stacks[0]) == 1:
             stacks = [
                 np.r_[one, _matched(as_volume(other), one)]
-                for one, other in zip(stacks, repeats, strict=True)
+                for one, other in zip(stacks, repeats.samples, strict=True)
             ]
         if not (order := min(len(stacks[0]) - 1, 2)) or not len(plain.level):
             return plain
@@ -105,7 +114,11 @@ class Spectra:
         top, _, middle = (
             np.median(a) / (np.median(b) or 1) for a, b in zip(other.bands, plain.bands, strict=True)
         )
-        return other if (0.1 if repeats else 0.6) < top < 1.15 and middle < 0.9 else plain
+        return (
+            other
+            if (0.1 if repeats and repeats.independent else 0.8) < top < 1.15 and middle < 0.9
+            else plain
+        )
 
     @classmethod
     def _measured(cls, stacks: list[Array], psf: Array, order: int) -> "Spectra":
@@ -203,6 +216,8 @@ class Spectra:
         if len(quiet) < 4 or len(bins) < 6 or not (top := quiet[:, self._choice[0]].mean()):
             return 1.0, Colour()
         seen = bins @ quiet.mean(0) / top + 1e-12
+        if np.abs(np.log(seen[len(seen) // 3 :])).max() < _LEVEL:
+            return 1.0, Colour()
         down, across, transfer = self._fine
         squares = down**2 + across**2
         scenes = [transfer / (squares + 0.003) ** slope for slope in (0, 1.5)] + [transfer ** (_NARROWER / 2)]

@@ -22,7 +22,7 @@ from .sampling import busiest, detail
 from .spectra import Colour
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
-_BRIGHTEST = 250.0  # Photons. Above this the prior, not the noise, limits the fit.
+_BRIGHTEST = 250.0  # The squared contrast over the noise, above which the prior limits the fit.
 _MODEL_ERROR = 0.1  # No restoration predicts structure better than to this share of its height.
 _PIXELS = 200**2  # In all the crops of one trial.
 
@@ -38,9 +38,11 @@ class Trial:
             busiest([slab], (224, 224)) for slab in slabs[: max(round(_PIXELS / slabs[0].counts.size), 1)]
         ]
         seen = np.concatenate([np.maximum(slab.counts, 0).ravel() for slab in slabs]).astype(float)
-        level = max(np.square(seen).sum() / max(seen.sum(), 1e-9), 1)
+        level = np.square(seen - np.quantile(seen[seen > 0], 0.05) if seen.any() else 0).sum() / max(
+            seen.sum(), 1
+        )
         added = max(_ADDED, level / _BRIGHTEST - 1)
-        self.level, self._scale, self._parts = level / (1 + added), 1 / (1 + added), []
+        self._scale, self._parts = 1 / (1 + added), []
         random = np.random.default_rng(20090417)  # Not one that made test data.
         for slab in slabs:
             known, counts = slab.counts >= 0, np.maximum(slab.counts, 0)

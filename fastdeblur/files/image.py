@@ -53,6 +53,7 @@ class Extras(TypedDict, total=False):
     zarr: Any
     # PNG and JPEG
     encoded: bool
+    lossy: bool
     alpha: Any
     tags: dict[str, Any]
     depth: Any

@@ -45,6 +45,7 @@ def images(path: Path) -> list[Image]:
     linear = re.search(b"(?i)linear|g10", profile.replace(b"\0", b"")) or info.get("gamma") == 1
     extras = Extras(
         encoded=(jpeg or declared or (data.ndim == 3 and not deep)) and not linear,
+        lossy=jpeg,
         alpha=alpha,
         tags={key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
         depth=np.uint16 if deep else np.uint8,

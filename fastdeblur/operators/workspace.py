@@ -70,7 +70,9 @@ class Workspace:
     def counts(self) -> Array:
         """The buffer for a frame's counts, whose margin is marked as unobserved."""
         counts = self.empty()
-        counts[...] = -1
+        for axis, side in enumerate(self.grid.window):
+            view = counts.swapaxes(0, axis)
+            view[: side.start] = view[side.stop :] = -1
         return counts
 
     @cached_property

@@ -9,9 +9,11 @@ import numpy as np
 from .. import blas
 from ..conversion import Conversion, sites
 from ..estimate.recipe import as_stated
-from ..files.image import Image, channel_axis_of, channel_count
+from ..files.image import Image, channel_axis_of, channel_count, channel_label
+from ..model.clipping import ceiling
 from ..model.findings import Finding
 from ..model.options import Options
+from ..model.priors import ADAPTIVE
 from ..model.result import Result
 from ..operators.psf import Psf
 from ..planning.job import Job
@@ -83,7 +85,10 @@ def _conversion(
         mask = alpha == 0
     if image.extras.get("encoded"):
         log.info("a photograph: deblurring in linear light, then back to sRGB")
-        conversion = Conversion(white=int(np.iinfo(image.extras["depth"]).max))
+        white = int(np.iinfo(image.extras["depth"]).max)
+        seeks_clipping = options.find_flaws and options.blend == ((1.0, ADAPTIVE),)
+        ragged = seeks_clipping and image.extras.get("lossy", False) and ceiling(image.data, None) == white
+        conversion = Conversion(white=white, ragged=ragged)
     planes = quality.planes_of(image, options.find_flaws, request.error_map, request.weight_map)
     if (bad := quality.bad_pixels(planes, image.extras.get("bad_bits", -1))) is not None:
         mask = bad if mask is None else bad | (np.asarray(mask) != 0)
@@ -135,7 +140,8 @@ def _psfs(light: Image, request: Request, options: Options, passing: list[int]) 
         return psfs
     by_channel = dict(zip(range(count) if len(psfs) == count else wanted, psfs * count, strict=False))
     for number in passing:
-        evidence = "it is transmitted light, so it was passed through untouched"
+        label = channel_label(light.channels, number)
+        evidence = f"channel {label} is transmitted light, so it was passed through untouched"
         finding = Finding("passed-through", evidence, f"--channel {number} restores it", routine=True)
         by_channel[number] = Psf(np.ones((1,) * psfs[0].values.ndim), source="none", findings=(finding,))
     return [by_channel[number] for number in range(count)]

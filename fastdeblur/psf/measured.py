@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape, as_volume
-from ..estimate.clipping import ceiling
 from ..model.checks import numeric
+from ..model.clipping import ceiling
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Field, Psf, centred
 from ..operators.split import taper
@@ -83,7 +83,10 @@ class Survey:
         for piece in pieces:
             if np.isfinite(piece.values).any() and min(piece.values.shape) >= 5:
                 places, sigmas = finder.find(piece.values)
-                found += [_Point(peak, piece, places) for peak in finder.fitted(piece.values, places, sigmas)]
+                found += [
+                    _Point(peak, piece, places)
+                    for peak in finder.fitted(piece.values, places, sigmas, len(pieces))
+                ]
         found.sort(key=lambda point: point.peak.error)
         locus = locus_of([point.peak for point in found], np.array([_place(point, frame) for point in found]))
         points = [] if locus is None else [found[number] for number in locus.members]
@@ -106,6 +109,11 @@ class Survey:
     def doubtful(self) -> bool:
         """Whether they might be the smallest of many small things, and so wider than the PSF."""
         return self.locus.scatter > _TIGHT or self.others > len(self.points)
+
+    @property
+    def alike(self) -> bool:
+        """Whether they agree well enough in shape to be believed unchecked."""
+        return self.locus.scatter <= 2 * _TIGHT
 
     def psf(self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False) -> Psf:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""

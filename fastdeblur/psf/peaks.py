@@ -11,7 +11,7 @@ from ..operators.core import FWHM_PER_SIGMA
 _SCALES = (1.0, 2.5)  # The sigmas at which peaks are sought.
 _SIGMAS = 6.0  # A fainter peak is not even a neighbour.
 _FITTED_SIGMAS = 10.0
-_MOST = 200  # Fits in one image,
+_MOST = 200  # Fits in one frame,
 _EFFORT = 200_000  # or until they have covered this many pixels.
 _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
@@ -46,10 +46,10 @@ def find(image: Array) -> tuple[Array, Array]:
     return places[order], heights[order]
 
 
-def fitted(image: Array, places: Array, sigmas: Array) -> list[Peak]:
+def fitted(image: Array, places: Array, sigmas: Array, pieces: int = 1) -> list[Peak]:
     """The peaks that could be points: bright enough, whole, and wider than a camera's flaws.
 
-    `image` is NaN where it is clipped or masked.
+    `image` is NaN where it is clipped or masked. It is one of so many `pieces`, which share the effort.
     """
     peaks, taken, tries, pixels = list[Peak](), np.zeros(image.shape, bool), 0, 0
     # In a stack, the rings round a bright bead are peaks too.
@@ -62,7 +62,7 @@ def fitted(image: Array, places: Array, sigmas: Array) -> list[Peak]:
             continue
         if 4 * widths[-2:].min() < widths[-2:].max() or (peaks and (widths > 4 * _narrow(peaks)).any()):
             continue
-        if tries == _MOST or (tries > 10 and pixels > _EFFORT):
+        if tries * pieces >= _MOST or (tries > 10 and pixels * pieces > _EFFORT):
             break
         tries, pixels = tries + 1, pixels + np.prod(3.6 * widths + 3)
         peak = _fit(image, place, widths)

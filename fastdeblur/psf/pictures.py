@@ -20,7 +20,7 @@ from .stretch import moved
 
 log = logging.getLogger("fastdeblur")
 
-_PIECES = {2: (1536, 512), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
+_PIECES = {2: (1024, 340), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
 _PLANES = 160
 
 

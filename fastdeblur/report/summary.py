@@ -82,12 +82,12 @@ def _named(of_channels: list[list[Finding]], job: Job) -> list[Finding]:
     for number, findings in enumerate(of_channels):
         for finding in dict.fromkeys(findings):
             about.setdefault(finding, []).append(channel_label(job.names, number))
-    if len(of_channels) == 1:
-        return list(about)
-    return [
-        finding._replace(evidence=f"channel{'s' * (len(labels) > 1)} {', '.join(labels)}: {finding.evidence}")
-        for finding, labels in about.items()
-    ]
+    named = []
+    for finding, labels in about.items():
+        name = f"channel{'s' * (len(labels) > 1)} {', '.join(labels)}"
+        plain = len(of_channels) == 1 or finding.evidence.startswith(name)
+        named.append(finding if plain else finding._replace(evidence=f"{name}: {finding.evidence}"))
+    return named
 
 
 def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:

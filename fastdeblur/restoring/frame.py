@@ -87,8 +87,7 @@ def restore(
     problem, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
 
     def pixels(u: Array, into: Array) -> Array:
-        into[...] = u[problem.window].reshape(out.shape)
-        camera.restore_units(into, split.share if split else 1)
+        camera.pixels(u[problem.window], split.share if split else 1, into)
         return into
 
     def watch(image: Callable[[], Array], step: Step) -> bool:

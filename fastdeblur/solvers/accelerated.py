@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels import lucy
+from ..operators.copying import copy
 from .loop import Solver
 from .problem import Problem
 from .start import first_estimate
@@ -60,7 +61,8 @@ class AcceleratedLucy(Solver):
         With `damping` (after White, 1994), it moves only where the data pull by more than so many sigmas.
         """
         self._damping = damping**2 * float(np.square(self._problem.work.psf.values).sum())
-        self._ahead[...] = np.clip(start, self._problem.lower, self._problem.upper, out=self._u)
+        for out in (self._u, self._ahead):
+            copy(start, out, bounds=self._problem.bounds)
         self._iteration = 0
 
     def step(self) -> float:
@@ -68,7 +70,7 @@ class AcceleratedLucy(Solver):
         problem, k = self._problem, self._iteration
         self._iteration += 1
         problem.descent(self._ahead, self.scratch, self._descent)
-        stride = k / (k + 3), _OVERSHOOT, problem.lower, problem.upper, problem.floor, self._damping
+        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.floor, self._damping
         lucy.step(
             self._u,
             self._ahead,

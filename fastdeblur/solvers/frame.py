@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..operators.copying import copy
 from .problem import Photons
 
 
@@ -62,15 +63,7 @@ class Camera:
 
     def counts(self, pixels: Array, out: Array) -> Array:
         """Convert into `out`, negative values and all."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self.zero or self.gain != 1:
-                # Subtract at the input's precision: the offset may dwarf the signal.
-                np.subtract(
-                    pixels, self.zero, out=out, dtype=np.result_type(pixels, out), casting="same_kind"
-                )
-                out *= self.gain
-            else:
-                out[...] = pixels
+        copy(pixels, out, (self.zero, self.gain, 0))
         return out
 
     def photons(
@@ -94,9 +87,6 @@ class Camera:
         upper = max((bounds[1] - self.kept) * self.gain, lower)
         return Photons(out, background if background.ndim else float(background), lower, upper), clipped
 
-    def restore_units(self, u: Array, share: float) -> None:
-        """In place. `u` holds this `share` of the photons."""
-        if self.gain * share != 1:
-            u /= self.gain * share
-        if self.kept:
-            u += self.kept
+    def pixels(self, u: Array, share: float, out: Array) -> None:
+        """Convert into `out`. `u` holds this `share` of the photons."""
+        copy(u, out, (0, 1 / (self.gain * share), self.kept))

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import candidates, network, smooth
+from ..kernels.affine import rescale
+from ..operators.copying import copy
 from ..operators.core import FWHM_PER_SIGMA, Core
 from .accelerated import AcceleratedLucy
 from .canvas import Canvas, smoothed
 from .haze import Haze
 from .loop import Solver
-from .network import Network, describe
+from .network import describe, network_for
 from .problem import Problem
 from .start import first_estimate
 
@@ -22,6 +24,7 @@ _STOPS = ((2, 6, 14), (2, 5, 10))
 # The result is drawn with this width at half maximum, in pixels or as a share of the PSF's if that is less.
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
 _FINEST, _FINEST_SHARE = 1.2, 0.49
+_GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
 _SIGNIFICANT, _MENDING = 4.0, 3  # The sigmas of a misfit that is mended at the end, and in how many steps.
 _NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
     np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
@@ -100,7 +103,7 @@ class Learned(Solver):
         change = self._lucy.step()
         for number, stop in zip((candidates.EARLY, candidates.MIDDLE), self._stops, strict=False):
             if self._iteration == stop:
-                self.images[number][...] = self._lucy.image()
+                copy(self._lucy.image(), self.images[number])
         return change
 
     def _next_pass(self) -> None:
@@ -116,7 +119,7 @@ class Learned(Solver):
         images, canvas, depth = self.images, self.canvas, _THREE if self._deep else _NONE
         for number, stop in zip((candidates.EARLY, candidates.MIDDLE), self._stops, strict=False):
             if self._iteration < stop:
-                images[number][...] = self._lucy.image()
+                copy(self._lucy.image(), images[number])
         canvas.smooth(self.start, (_NONE, _FIVE, _FIVE), images[candidates.SOFT])
         canvas.smooth(images[candidates.SOFT], (depth, _NINE, _NINE), images[candidates.SOFTER])
         means = canvas.coarse(self.start)
@@ -142,24 +145,24 @@ class Learned(Solver):
 
     def _keep_light(self, u: Array) -> None:
         """One more step of Richardson-Lucy, smoothed so widely that it adds no noise."""
-        problem, canvas, (light, pull) = self._problem, self.canvas, self.images[:2]
+        problem, canvas, pull, level = self._problem, self.canvas, self.start, self._problem.least_background
         problem.descent(u, self.scratch, pull)
-        pull *= np.add(u, problem.real(problem.least_background), out=light)
+        rescale(u.ravel(), pull.ravel(), np.array([0, level, -np.inf, np.inf], u.dtype), pull.ravel())
         filters = _FIVE if self._deep else _NONE, _WIDE, _WIDE
-        change, whole = (smoothed(canvas.coarse(values), filters) for values in (pull, light))
-        canvas.expand(np.clip(change / (whole + problem.floor), -0.5, 1), pull)
-        u += np.multiply(light, pull, out=pull)
-        np.clip(u, problem.lower, problem.upper, out=u)
+        change, light = (smoothed(canvas.coarse(values), filters) for values in (pull, u))
+        canvas.expand(np.clip(change / (light + problem.real(level + problem.floor)), -0.5, 1), pull)
+        rescale(u.ravel(), pull.ravel(), np.array([1, level, *problem.bounds], u.dtype), u.ravel())
 
     def _mix_into(self, out: Array) -> None:
         """The margin is that of the latest iterate."""
         problem = self._problem
         own, canvas = self.candidates(), self.canvas
         seen, tiles = own if self._guide is None else self._guide.candidates(), canvas.tiles()
-        net = Network(self._deep, self._pass, self.description)
+        net = network_for(self._deep, self._pass, tuple(self.description.tolist()))
         table = net.table(int((tiles[:, 4] - tiles[:, 3]).max()) + 2 * network.HALO)
+        knee = float(candidates.REACH) if self._guide is None else _GUIDED_KNEE
         place = tiles, canvas.rows, canvas.columns, canvas.frame
-        network.mix(*own, *seen, self._scale, *place, table, net.weights, self.scratch)
+        network.mix(*own, *seen, self._scale, knee, *place, table, net.weights, self.scratch)
         if out is not self._lucy.image():
-            out[...] = self._lucy.image()
-        np.clip(self.scratch[problem.window], problem.lower, problem.upper, out=out[problem.window])
+            copy(self._lucy.image(), out)
+        copy(self.scratch[problem.window], out[problem.window], bounds=problem.bounds)

@@ -1,6 +1,6 @@
 """The default's networks: their layers, their weights, and how those are laid out for the kernel."""
 
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ def _stored() -> dict[str, Array]:
 class Network:
     """One pass's network. The PSF's description sets its biases."""
 
-    def __init__(self, deep: bool, number: int, description: Array) -> None:
+    def __init__(self, deep: bool, number: int, description: tuple[float, ...]) -> None:
         prefix = f"{'deep' if deep else 'flat'}{number}."
         own = {name.removeprefix(prefix): v for name, v in _stored().items() if name.startswith(prefix)}
         hidden = np.maximum(own["hidden.weight"] @ description + own["hidden.bias"], 0)
@@ -82,9 +82,9 @@ class Network:
             bias, biases = np.split(biases, [len(weights)])
             packed.append(_packed(layer, weights, bias))
             self._starts.append(self._starts[-1] + packed[-1].size)
-        self.weights = np.concatenate(packed, dtype=np.float32)
+        self.weights, self.table = np.concatenate(packed, dtype=np.float32), lru_cache(8)(self._table)
 
-    def table(self, width: int) -> Array:
+    def _table(self, width: int) -> Array:
         """As `kernels.network` reads it, for tiles up to this wide with their halo."""
         layers, level = self.layers, 0
         table = np.zeros((len(layers), k.RING + 1), np.int64)
@@ -106,6 +106,9 @@ class Network:
         sizes = table[:, k.RING] * table[:, k.PITCH]
         table[:, k.BASE] = table[:, k.PITCH].max() + np.cumsum(sizes) - sizes
         return table
+
+
+network_for = lru_cache(8)(Network)  # Frames and tiles ask for the same ones again and again.
 
 
 def _packed(layer: Layer, weights: Array, bias: Array) -> Array:

@@ -50,6 +50,10 @@ class Problem:
         self.h = Steps(*map(self.real, (*scales, grid.periodic)))
         self.laplacian_norm = 4 * sum(scale**2 for scale in scales)
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
     def at_least(self, where: Array, counts: Array) -> None:
         """Say that these pixels of the frame, which were left out, had this many counts or more."""
         self.observed[as_volume(where)] = -1 - np.maximum(counts, 0)

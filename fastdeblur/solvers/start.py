@@ -6,12 +6,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..operators.blocks import Blocks, filled_ratio
+from ..operators.copying import copy
 from .problem import Problem
 
 
 def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
     light, wider = scratch
-    np.subtract(problem.counts, problem.background, out=light)
+    if problem.background.size < light.size:
+        copy(problem.counts, light, (problem.least_background, 1, 0))
+    else:
+        np.subtract(problem.counts, problem.background, out=light)
     if problem.seen < problem.observed.size:
         _fill_gaps(problem, light, wider)
     for axis, side in enumerate(problem.window):  # The margin mirrors the frame.

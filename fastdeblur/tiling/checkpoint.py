@@ -63,10 +63,10 @@ class Checkpoint:
             raise ValueError(
                 f"{self.folder} is not a run that this version can resume: move or delete it"
             ) from None
-        if version != VERSION:
+        if version != VERSION or run["identity"].get("version") != identity["version"]:
             raise ValueError(
-                f"{self.folder} was begun by another release (format {version}, not {VERSION}), "
-                "whose tiles would not match these: finish it with that release, or move or delete it"
+                f"{self.folder} was begun by another release, whose tiles would not match these: "
+                "finish it with that release, or move or delete it"
             )
         if changed := sorted(
             key for key in {*identity, *run["identity"]} if identity.get(key) != run["identity"].get(key)

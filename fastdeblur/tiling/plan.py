@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Array, Shape, Window
 from ..kernels import threads
-from ..kernels.network import HALO
 from ..model.memory import describe
 from ..model.priors import ADAPTIVE
 from ..planning.job import Channel, Job
@@ -19,6 +18,7 @@ from ..solvers.haze import Haze
 
 _RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512
+_FLAT, _DEEP, _ACROSS = 24, 6, 16  # The prior's reach in 2D and in 3D; and the default's across a stack.
 
 
 def halo_of(job: Job) -> Shape:
@@ -27,15 +27,14 @@ def halo_of(job: Job) -> Shape:
     That is the reach of 99% of the PSF's light, that of 90% again for what those pixels were solved
     from, and a fixed part for the prior. Of a PSF that is split, only the core counts.
     """
-    halo = []
+    halo, learned = [], job.channels[0].options.blend == ((1.0, ADAPTIVE),)
     for axis in range(ndim := len(job.layout.frame)):
         reach = 0
         for psf in (channel.psf.values for channel in job.channels):
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
-        learned = job.channels[0].options.blend == ((1.0, ADAPTIVE),) and axis >= ndim - 2
-        halo.append(reach + (HALO if learned else 24 if ndim < 3 else 6))
+        halo.append(reach + (_FLAT if ndim < 3 else _ACROSS if learned and axis else _DEEP))
     return tuple(halo)
 
 

@@ -1,28 +1,29 @@
 """From a job as it was stated to one with its PSFs settled and its automatic choices made."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from .. import progress
-from ..arrays import Array, Window, within
-from ..kernels import threads
-from ..model.findings import Finding
-from ..model.priors import ADAPTIVE
-from ..operators.psf import Psf
-from ..planning.job import Channel, Job
-from ..psf import gaussian, pictures
-from ..psf.measured import Survey, TooFewPoints, usable
-from ..solvers.frame import Camera, Frame
-from . import aberration, blind, sampling, shape
-from .contradiction import Witness
-from .recipe import ADAPTIVE_WEIGHT, Inspected, Recipe, as_stated, decide, guide_noise, inspected
+from . import progress
+from .arrays import Array, Window, within
+from .estimate import aberration, blind, sampling, shape
+from .estimate.contradiction import Witness
+from .estimate.recipe import ADAPTIVE_WEIGHT, Inspected, Recipe, as_stated, decide, guide_noise, inspected
+from .estimate.spectra import Repeats
+from .kernels import threads
+from .model.findings import Finding
+from .model.priors import ADAPTIVE
+from .operators.psf import Psf
+from .planning.job import Channel, Job
+from .psf import pictures
+from .psf.measured import Survey, TooFewPoints, usable
+from .solvers.frame import Camera, Frame
 
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
 _FEWEST_PLANES = 8  # For aberration to show.
 _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
-_STAND_IN = 0.8  # The sigma that noise is measured under, until the PSF is known.
+_AS_WIDE = 0.92  # Of the PSF's width.
 
 
 def calibrated(job: Job, source: Frame) -> Job:
@@ -75,16 +76,17 @@ class _Calibration:
         return sampling.floats(self._source[within(self._indices[number], window)].loaded())
 
     @cached_property
-    def _repeats(self) -> list[Array]:
+    def _repeats(self) -> Repeats | None:
         """The crops in the frame before or after, or else in another colour."""
         if len(self._frame) == 3:
-            return []
+            return None
         if len(self._indices) > 1:
-            return [self.pixels(abs(crop.number - 1), crop.window) for crop in self.crops]
+            return Repeats([self.pixels(abs(crop.number - 1), crop.window) for crop in self.crops], True)
         if not self._layout.colour:
-            return []
+            return None
         (other,) = self._layout.indices(abs(self._number - 1))
-        return [sampling.floats(self._source[within(other, crop.window)].loaded()) for crop in self.crops]
+        parts = [self._source[within(other, crop.window)].loaded() for crop in self.crops]
+        return Repeats(list(map(sampling.floats, parts)), False)
 
     def _inspected(self, psf: Psf) -> Inspected:
         if self._seen is None or self._seen[0] is not psf:
@@ -118,9 +120,9 @@ class _Calibration:
         if psf.field is not None or len(psf.core.axes) < len(self._frame):
             return psf
         if self._options.refine is True:
-            survey = self._points(_FEWEST["auto"])
+            survey = self._points
             matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
-            if matrix is None and (seen := self._evidence(self._stand_in)) is not None:
+            if matrix is None and (seen := self._evidence(blind.stand_in(len(self._frame)))) is not None:
                 matrix = shape.by_trials(seen, psf)
             return psf if matrix is None else shape.restretched(psf, matrix, asked=True)
         seen = self._evidence(applied)
@@ -128,15 +130,16 @@ class _Calibration:
             return psf
         if (scales := Witness(seen.photons(), seen.noise.colour).narrowing(applied)) is None:
             return psf
-        survey = self._points(_FEWEST["auto"])
-        matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
-        if matrix is None or np.linalg.det(matrix) >= 1:
+        # Stars or beads give the width exactly. If they are as wide as the PSF, the misfit has another cause.
+        if (
+            self._points is None
+            or not self._points.alike
+            or (matrix := shape.by_points(self._points, psf)) is None
+        ):
             matrix = np.diag(scales)
-        return shape.restretched(psf, matrix, asked=False)
-
-    @cached_property
-    def _stand_in(self) -> Psf:
-        return Psf(gaussian([_STAND_IN] * len(self._frame)))
+        return (
+            shape.restretched(psf, matrix, asked=False) if np.linalg.eigvalsh(matrix)[0] < _AS_WIDE else psf
+        )
 
     def _computed(self, psf: Psf) -> Psf:
         """`psf` holds only the middle of a microscope's PSF, until its figures are settled."""
@@ -179,18 +182,17 @@ class _Calibration:
         kind, varies = stand_in.source, self._options.varies
         if kind != "auto":
             survey = self._survey(_FEWEST[kind])
-            psf = pictures.described(
-                survey.psf(stand_in.facts.get("size"), self._frame, varies and not survey.doubtful), kind
-            )
-            return self._refined(psf, psf) if survey.doubtful and self._options.refines else psf
-        lacks, evidence = stand_in.facts.get("advice"), partial(self._evidence, self._stand_in)
+            psf = survey.psf(stand_in.facts.get("size"), self._frame, varies and not survey.doubtful)
+            return pictures.described(psf, kind)
+        lacks = stand_in.facts.get("advice")
         advice = lacks or stand_in.facts.get("remedy", "give --psf")
-        psf = blind.unaided(self._points(_FEWEST[kind]), evidence, self._frame, varies, advice)
+        psf = blind.unaided(self._points, self._evidence, self._frame, varies, advice)
         return replace(psf, findings=(*psf.findings, Finding("optics-incomplete", lacks))) if lacks else psf
 
-    def _points(self, fewest: int) -> Survey | None:
+    @cached_property
+    def _points(self) -> Survey | None:
         try:
-            return self._survey(fewest)
+            return self._survey(_FEWEST["auto"])
         except TooFewPoints:
             return None
 
