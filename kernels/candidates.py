@@ -16,8 +16,8 @@ from .smooth import BLOCK
 START, SOFT, SOFTER, EARLY, MIDDLE, LAST, WIDE, MEDIAN, LOWEST, DATA, BEYOND = range(11)
 FLAT, DEEP = 11, 15  # A stack also has START and MIDDLE in the planes on each side.
 # Feature k is candidate k less this one; but that of START is its level. A last one marks missing data.
-PARENTS = (START, START, SOFT, START, EARLY, MIDDLE, SOFTER, START, MEDIAN, START, MEDIAN)
-PARENTS += (START, START, MIDDLE, MIDDLE)
+_IN_PLANE = (START, START, SOFT, START, EARLY, MIDDLE, SOFTER, START, MEDIAN, START, MEDIAN)
+PARENTS = (*_IN_PLANE, START, START, MIDDLE, MIDDLE)
 
 EPSILON = np.float32(0.05)
 BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.

@@ -18,8 +18,8 @@ from ..operators.workspace import Workspace
 from ..psf.stretch import stretched
 from ..solvers.accelerated import AcceleratedLucy
 from ..solvers.problem import Photons, Problem
+from .colour import Colour
 from .sampling import busiest
-from .spectra import Colour
 
 _MODEL_ERROR = 0.007  # Of the light. No PSF is known better.
 _LOOKS = (10, 20, 40, 70, 120)  # The iterations after which the residuals are looked at.

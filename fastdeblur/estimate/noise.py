@@ -14,12 +14,14 @@ from ..arrays import Array
 from ..model.clipping import ceiling
 from ..model.findings import Finding
 from ..solvers.frame import Camera
-from .spectra import Colour, Repeats, Spectra
+from .colour import Colour
+from .line import Groups
+from .spectra import Repeats, Spectra
 
 _CLEAN_PEAK = 2e4  # Photons assumed at the peak of an image that shows no noise.
 _NO_NOISE = 2e-4  # No camera's noise is so small a share of the range of its blocks.
 _ROUNDING = 1e-6  # Nor is this share of the pixels' range more than that of arithmetic.
-_SAME, _CONTRADICTED = 4.0, 40.0  # Differences of chi-square between two lines.
+_CONTRADICTED = 40.0  # The difference of chi-square at which a stated gain is doubted.
 _CLEAN = Finding(
     "no-noise",
     "the image shows no noise of photons, so a level of noise was assumed",
@@ -50,119 +52,34 @@ class Measured:
     blank: bool = False  # Whether it shows no scene.
 
 
-@dataclass(frozen=True)
-class Groups:
-    """Blocks of like brightness: that brightness, and their power in the top band.
-
-    The noise's variance may lie above that power by its relative `error`, and below it by `doubt`, which
-    allows for the scene's part in it.
-    """
-
-    level: Array
-    variance: Array
-    error: Array
-    doubt: Array
-
-    @classmethod
-    def of(cls, spectra: Spectra) -> "Groups":
-        """Groups are small at the bright end, where a star field has few blocks."""
-        order, n, (top, upper, middle), rows = (
-            np.argsort(spectra.level),
-            len(spectra.level),
-            spectra.bands,
-            [],
-        )
-        cuts = np.r_[
-            np.linspace(0, n, min(n // 12, 14) + 1), n - 4 * 2 ** np.arange(math.log2(n / 48 + 1)), 0, n
-        ]
-        for group in np.split(order, np.unique(np.clip(cuts, 0, n).astype(int))[1:-1]):
-            group = group[middle[group] <= np.quantile(middle[group], 0.6)]
-            group = group[top[group] <= 4 * np.median(top[group])]
-            rows.append((spectra.level[group].mean(), top[group].mean(), upper[group].mean(), len(group)))
-        level, variance, busy, count = np.array(rows).T
-        error, rise = np.sqrt(1.2 / (count * spectra.freedom) + 0.03**2), busy / variance
-        scene = (
-            np.maximum(rise * np.exp(-error) - (rise * np.exp(error)).min(), 0)
-            * spectra.leak
-            / (1 - spectra.leak)
-        )
-        doubt = scene / np.maximum(1 - 2.5 * scene, 0.01)
-        # The darker groups have the least light to leak, and the line must rest on something.
-        return cls(
-            level, variance, error, error + np.minimum(doubt, np.where(level > np.median(level), 50, 0.2))
-        )
-
-    def line(self, zeros: Array, gain: float | None) -> tuple[Array, Array]:
-        """For each zero, the misfit of a line and its gain: the best one unless it is given."""
-        implied = np.log(np.maximum(self.level - zeros[:, None], 1e-300) / self.variance)
-        weights = np.broadcast_to(self.doubt**-2, implied.shape)
-        best = np.full(len(zeros), math.log(gain or 1))
-        for _ in range(1 if gain else 8):
-            best = best if gain else (implied * weights).sum(1) / weights.sum(1)
-            sigma = np.where(under := best[:, None] > implied, self.doubt, self.error)
-            # A line may pass far under a group that has flaws or detail in it, but not far over any.
-            spread = 1 + np.square((best[:, None] - implied) / sigma) / 4
-            weights = sigma**-2 / np.where(under, spread, np.sqrt(spread))
-        return np.where(under, 4 * np.log(spread), 8 * (np.sqrt(spread) - 1)).sum(1), np.exp(best)
-
-    def best(
-        self, span: float, gain: float | None, simple: list[tuple[float | None, float]]
-    ) -> tuple[float, ...]:
-        """The gain, zero and misfit of the best line; or of the first `simple` one that is nearly as good."""
-        # Far below the data, the line is flat: noise that does not grow with the light.
-        below = span * np.geomspace(1e-6, 10, 300)
-        below = np.r_[below, gain * self.variance[0] * np.geomspace(0.5, 2, 40)] if gain else below
-        zeros = self.level.min() - np.sort(below)
-        misfits, gains = self.line(zeros, gain)
-        for simple_gain, zero in simple:
-            (misfit,), (found,) = self.line(np.array([zero]), simple_gain)
-            if zero < self.level.min() and misfit <= 1.2 * misfits.min() + (_SAME if simple_gain else 1):
-                return float(found), zero, float(misfits.min())
-        at = int(np.quantile(np.flatnonzero(misfits <= misfits.min() + 1), 0.3))
-        return float(gains[at]), float(zeros[at]), float(misfits.min())
-
-
 def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats | None = None) -> Measured:
     """`samples` and `repeats` are as for `Spectra.of`."""
-    values = np.concatenate([sample.reshape(-1)[:: sample.size >> 16 | 1] for sample in samples])
-    values = values[np.isfinite(values)]
-    if not values.size or np.nanmin([np.nanmin(s, initial=np.inf) for s in samples]) == (
-        high := _highest(samples)
-    ):
-        level = float(values[0]) if values.size else 0.0
-        return Measured(
-            _camera(stated.gain or 1.0, min(level, 0), stated, level, False), noisy=False, blank=True
-        )
-    low = float(values.min())
-    span = high - low or abs(high) or 1.0
-    if ceiling(values, None) == high:  # Clipped highlights have no noise.
+    values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    if not (span := high - low):
+        return Measured(_camera(stated.gain or 1.0, min(low, 0), stated, low, False), noisy=False, blank=True)
+    if ceiling(values, None) is not None:  # Clipped highlights have no noise.
         samples = [np.where(sample == high, np.nan, sample) for sample in samples]
     spectra = Spectra.of([(sample - low) / span for sample in samples], psf, repeats)
     spectra = replace(spectra, level=spectra.level * span + low, power=spectra.power * span**2)
     noisy, level = spectra.bands[0] > (_ROUNDING * span) ** 2, spectra.level
     judged = len(level) >= 4 and math.prod(spectra.shape) >= 12
-    if (
-        not judged
-        or 2 * noisy.sum() <= np.count_nonzero(level > low + 0.02 * (level.max() - low))
-        or not noisy.any()
-    ):
-        return _without_noise(values, high, stated, judged)
+    bright_blocks = np.count_nonzero(level > low + 0.02 * (level.max(initial=low) - low))
+    if not judged or np.count_nonzero(noisy) <= bright_blocks / 2:
+        return _without_noise(values, stated, judged)
 
     groups, base = Groups.of(spectra.having(noisy)), stated.offset or 0.0
     if np.mean(values == low) > 0.01:  # Noise that was cut off at black is only a lower limit.
-        groups = replace(
-            groups, error=groups.error + 3 * (np.square(groups.level - low) < 4 * groups.variance)
-        )
+        cut_off = np.square(groups.level - low) < 4 * groups.variance
+        groups = replace(groups, error=groups.error + 3 * cut_off)
     gain, zero, _ = groups.best(span, None, [(None, base)])
     lit = spectra.having(noisy & (level > zero))
     factor, colour = lit.noise((lit.level - zero) / gain, (step := _step(values)) ** 2 / 12)
-    groups, findings = (
-        replace(groups, variance=factor * groups.variance),
-        [] if colour.white else [_CORRELATED],
-    )
+    groups = replace(groups, variance=factor * groups.variance)
+    findings = [] if colour.white else [_CORRELATED]
     dim, bright = np.quantile(level, (0.02, 0.98))
     if factor * (bright - zero) / gain < (_NO_NOISE * (bright - dim)) ** 2:
-        return _without_noise(values, high, stated, judged)
+        return _without_noise(values, stated, judged)
     if stated.gain and (shown := _other_gain(groups, span, stated.gain)):
         stated, finding = _overruled(stated, shown)
         findings.append(finding)
@@ -171,10 +88,6 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
     dark = float(level.min() - math.sqrt(groups.variance[0]) if low < 0 else groups.level.min())
     blank = bool(np.ptp(level) ** 2 < 4 * groups.variance.mean())
     return Measured(_camera(gain, zero, stated, dark, True), tuple(findings), colour, blank=blank)
-
-
-def _highest(samples: list[Array]) -> float:
-    return max(float(np.nanmax(sample, initial=-np.inf)) for sample in samples)
 
 
 def _line(groups: Groups, stated: Stated, low: float, span: float, step: float) -> tuple[float, float]:
@@ -189,14 +102,13 @@ def _line(groups: Groups, stated: Stated, low: float, span: float, step: float) 
     base = stated.offset or 0.0
     exact = [(stated.gain or 1 / step, zero) for zero in (base, low) if step and zero <= low]
     gain, zero, _ = groups.best(span, stated.gain, [*exact, (stated.gain, base)])
-    return next(
-        (known for known, _ in [(stated.gain, 0), *exact] if known and math.isclose(known, gain)), gain
-    ), zero
+    return gain, zero
 
 
-def _without_noise(values: Array, high: float, stated: Stated, judged: bool) -> Measured:
+def _without_noise(values: Array, stated: Stated, judged: bool) -> Measured:
     """An image that shows no noise or, unless `judged`, is too small to show any."""
-    low, findings = float(values.min()), (_CLEAN,) if stated.gain is None and judged else ()
+    low, high = float(values.min()), float(values.max())
+    findings = (_CLEAN,) if stated.gain is None and judged else ()
     zero = min(low, stated.offset or 0)
     gain = stated.gain or (_CLEAN_PEAK / (high - zero) if judged or not _step(values) else 1.0)
     dark = low if values.mean() < (low - high) / 20 else max(low, 0)

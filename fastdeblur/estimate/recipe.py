@@ -14,9 +14,10 @@ from ..operators.split import Split
 from ..solvers.frame import Camera, Frame
 from ..solvers.problem import Photons
 from . import noise, sampling, thinning
+from .colour import Colour
 from .contradiction import Witness
 from .flaws import inspect
-from .spectra import Colour, Repeats
+from .spectra import Repeats
 
 ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
 _CUT_OFF = 0.002  # The share of light that may be gained by setting negative counts to zero.

@@ -5,7 +5,6 @@ transfer; plus that of the noise. So power that falls off more slowly than the t
 and power that falls off faster is given to the scene.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,19 +15,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array, Shape, as_volume
+from .colour import COLOURS, Colour, explained
 
 _SIDE, _MOST_BLOCKS = 16, 1200
 _BANDS = (0.3, 0.6, 0.92)  # The shares of all frequencies at which the bands end.
 _FINE = 4  # Spectra are modelled on a grid this much finer than a block's.
 _ALIKE = 3.8  # The window makes this many frequencies count as one.
-_SCENE_ERROR, _NOISE_ERROR = 0.25, 0.05  # How closely each follows any of the forms that are tried.
 _SLOWER = 3.0  # Noise keeps at least this many times more of its power in the top band than the PSF passes.
-_LEAST = 0.6  # Of the top band's power, that is taken as noise.
 _LEVEL = 0.2  # A spectrum whose upper two thirds are level to this share is white, and needs no fit.
-_THRIFT = 3.0  # The prior odds of a level of noise fall with this power of it.
 _NARROWER = 1.5  # The power of the transfer of a PSF 13% narrower. No PSF is known better.
 _CALM = 1.5  # Blocks of noise alone differ little. One with this much more power than the quietest has more.
-_CORRELATED = 0.01  # The prior odds of correlated noise.
 
 
 class Repeats(NamedTuple):
@@ -36,52 +32,6 @@ class Repeats(NamedTuple):
 
     samples: Sequence[Array]
     independent: bool
-
-
-class Colour(NamedTuple):
-    """The noise's spectrum: ``floor + (1 - floor) prod(1 - leak sin^(2 order)(pi k))^power``, along y and x.
-
-    Linear interpolation leaves a power of 1, a filter of three taps 2, and splines a higher order. The
-    lagging detector of a scanning microscope leaks along x alone.
-    """
-
-    leaks: tuple[float, float] = (0.0, 0.0)
-    power: int = 1
-    order: int = 1
-    floor: float = 0.0
-
-    def at(self, down: Array, across: Array) -> Array:
-        y, x = (
-            1 - leak * np.sin(np.pi * k) ** (2 * self.order)
-            for k, leak in zip((down, across), self.leaks, strict=True)
-        )
-        return np.asarray(self.floor + (1 - self.floor) * (y * x) ** self.power)
-
-    @property
-    def white(self) -> bool:
-        return not any(self.leaks)
-
-    @property
-    def scanned(self) -> bool:
-        return not self.leaks[0]
-
-    @property
-    def moments(self) -> tuple[float, float]:
-        """A pixel's variance, over that of white noise as strong at low frequencies; and its neighbour's
-        correlation with it."""
-        k = np.arange(16) / 16
-        spectrum = self.at(k[:, None], k)
-        return float(spectrum.mean()), float((spectrum * np.cos(2 * np.pi * k)).mean() / spectrum.mean())
-
-
-_COLOURS = [
-    Colour(),
-    *(Colour(leaks) for leaks in itertools.product((0.35, 0.6, 0.8, 0.92, 1.0), repeat=2)),
-    *(Colour(leaks, order=4) for leaks in itertools.product((0.6, 0.95), repeat=2)),
-    *(Colour((leak, leak), 2) for leak in np.arange(0.29, 1.01, 0.07).tolist()),
-    *(Colour((leak, leak), 4) for leak in (0.5, 0.65, 0.8, 1.0)),
-    *(Colour((0.0, 1.0), power) for power in (1, 2, 4)),
-]
 
 
 @dataclass(frozen=True)
@@ -222,12 +172,12 @@ class Spectra:
         squares = down**2 + across**2
         scenes = [transfer / (squares + 0.003) ** slope for slope in (0, 1.5)] + [transfer ** (_NARROWER / 2)]
         scenes += [transfer * np.exp(-4 * np.pi**2 * sigma**2 * squares) for sigma in (0.7, 1.4)]
-        noises = np.array([colour.at(down, across) for colour in _COLOURS])
-        parts = (self._as_seen(np.array(spectra)) @ bins.T / seen for spectra in (noises, scenes))
+        noises = np.array([colour.at(down, across) for colour in COLOURS])
+        noise, scene = (self._as_seen(np.array(spectra)) @ bins.T / seen for spectra in (noises, scenes))
         floor = 3 * rounding * float(np.mean(1 / expected[calm])) / top
         passed = (self._as_seen(np.array([transfer, *noises]))[:, self._choice[0]]).mean(1)
-        possible = np.array([one.scanned for one in _COLOURS]) | (passed[1:] > _SLOWER * passed[0])
-        factor, colour = _explained(*parts, _NOISE_ERROR**2 + _ALIKE / (counts * len(quiet)), floor, possible)
+        possible = np.array([one.scanned for one in COLOURS]) | (passed[1:] > _SLOWER * passed[0])
+        factor, colour = explained(noise, scene, _ALIKE / (counts * len(quiet)), floor, possible)
         return (1.0 if colour.white and factor > 0.9 else factor), colour
 
     def _bins(self) -> tuple[Array, Array]:
@@ -237,48 +187,6 @@ class Spectra:
         label = 3 * np.round(radius * _SIDE) + (down > 2 * across) + (2 * down > across)
         members = (label == np.unique(label[off_axes & (radius > 0.11)])[:, None]) & off_axes
         return members / members.sum(1, keepdims=True), members.sum(1)
-
-
-def _explained(
-    noises: Array, scenes: Array, variances: Array, floor: float, possible: Array
-) -> tuple[float, Colour]:
-    """Fit a spectrum of ones with each `possible` colour of noise, some white noise, and up to two scenes.
-
-    The white noise is at most `floor`, unless the colour is a scanner's. Of all those fits, weighted by
-    their likelihood, the one a little below the median in its noise is taken.
-    """
-    scenes = np.r_[scenes / scenes.max(1, keepdims=True), np.zeros((2, scenes.shape[1]))]
-    pairs = np.array(list(itertools.combinations(range(len(scenes)), 2)))
-    pairs = pairs[(pairs[:, 1] < len(scenes) - 1) | (pairs[:, 0] == len(scenes) - 2)]
-    colour, floored, pair = np.indices((len(noises), 2, len(pairs))).reshape(3, -1)
-    colour, floored, pair = (
-        values[((colour > 0) | (floored == 0)) & possible[colour]] for values in (colour, floored, pair)
-    )
-    parts = np.stack([noises[colour], noises[0] * floored[:, None], *scenes[pairs[pair].T]], 1)
-    sizes = parts.max(2, keepdims=True) + 1e-30
-    parts, spread = parts / sizes, np.broadcast_to(variances + 0.01, parts[:, 0].shape)
-    floors = np.array([np.inf if one.scanned else floor for one in _COLOURS])
-    for _ in range(3):
-        weighted = parts / spread[:, None]
-        amounts = np.linalg.solve(
-            weighted @ parts.transpose(0, 2, 1) + 1e-6 * np.eye(4), weighted.sum(2)[..., None]
-        )
-        amounts[:, 1] = np.minimum(amounts[:, 1], floors[colour, None] * sizes[:, 1])
-        fitted = np.maximum(amounts, 0) * parts
-        whole = fitted.sum(1) + 1e-30
-        spread = variances + np.square(_SCENE_ERROR * fitted[:, 2:].sum(1) / whole)
-    cost = (3 * np.log1p(np.log(whole) ** 2 / spread / 5) + np.log(spread) / 2).sum(1) + 1.5 * (
-        amounts > 0
-    ).sum((1, 2))
-    coloured, white = (np.maximum(amounts, 0) / sizes)[:, :2, 0].T
-    cost += _THRIFT * np.log(np.maximum(coloured + white, 1))
-    odds = np.exp(cost.min() - cost) * np.where(colour > 0, _CORRELATED / len(noises), 1)
-    order = np.argsort(coloured + white)
-    best = order[np.searchsorted(np.cumsum(odds[order]), 0.4 * odds.sum())]
-    total = max(coloured[best] + white[best], _LEAST)
-    if coloured[best] < 0.2 * total:
-        return float(total), Colour()
-    return float(total), _COLOURS[colour[best]]._replace(floor=float(white[best] / total))
 
 
 def _matched(values: Array, like: Array) -> Array:

@@ -18,8 +18,8 @@ from ..operators.workspace import Workspace
 from ..solvers.learned import PASSES, Learned
 from ..solvers.loop import iterate
 from ..solvers.problem import Photons, Problem
+from .colour import Colour
 from .sampling import busiest, detail
-from .spectra import Colour
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
 _BRIGHTEST = 250.0  # The squared contrast over the noise, above which the prior limits the fit.
