@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .jit import ONE, TINY, ZERO, Array, Real, band, kernel, piece, summing
+from .jit import ONE, Array, Real, band, kernel, piece, summing
 from .poisson import place
 
 _KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
@@ -17,16 +17,13 @@ class Stride(NamedTuple):
     lower: Real
     upper: Real
     floor: Real  # Added to each pixel's step, so that a dark one can light up.
-    damping: Real  # A gradient whose square is under this, over the light, is taken for noise.
 
 
 @piece
 def _step_row(u: Array, ahead: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride) -> None:
     for j in range(u.size):
         y = ahead[j]
-        pull = (y + b[j] + s.floor) * g[j]
-        pull *= max(ONE - s.damping / (pull * g[j] + TINY), ZERO)
-        new = min(max(y + pull / min(sensitivity[j], most), s.lower), s.upper)
+        new = min(max(y + (y + b[j] + s.floor) * g[j] / min(sensitivity[j], most), s.lower), s.upper)
         moved = new - u[j]
         onward = max(new + s.beta * moved + s.omega * (new - y), _KEEP * (new + b[j]) - b[j])
         u[j], ahead[j] = new, min(max(onward, s.lower), s.upper)
@@ -60,9 +57,9 @@ def step(
     squared step in units of the noise, within the window.
     """
     nz, ny, _ = u.shape
-    beta, omega, lower, upper, floor, damping = stride
+    beta, omega, lower, upper, floor = stride
     for part in prange(parts):
-        s = Stride(beta, omega, lower, upper, floor, damping)
+        s = Stride(beta, omega, lower, upper, floor)
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
             b, across = background[place(background, z, y)], sensitivity[place(sensitivity, z, y)]

@@ -39,7 +39,7 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
         beside = min(left, right, far_left, far_right, _at(line, first - 3), _at(line, last + 3))
         if not beside - max(a, b) > _SIGMAS * np.sqrt(max(beside, 1.0)):
             return np.nan
-    shoulders = abs(left + right - 2 * level) + _DOUBT * np.sqrt(max(left, right, 1.0))
+    shoulders = abs(left - level) + abs(right - level) + _DOUBT * np.sqrt(max(left, right, 1.0))
     if not shoulders < least_shoulders * abs(a + b - left - right):
         return np.nan
     return level if a > left else (left + right) / 2

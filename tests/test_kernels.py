@@ -136,7 +136,7 @@ def test_hot_loops_vectorise():
         em._em_row: (row, row, None, row, row),
         em._trial_row: (row, row, row, row, one, one, one, row),
         em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
-        lucy._step_row: (row,) * 5 + (one, lucy.Stride(*[one] * 6)),
+        lucy._step_row: (row,) * 5 + (one, lucy.Stride(*[one] * 5)),
         candidates.features_row: (volume[0], 8, row, 8),
         candidates.mix_row: (volume[0], row, one, one, (0, 8), volume[0], row),
         convolve._convolve_rows: (

@@ -53,20 +53,18 @@ def test_a_guide_makes_the_choices(rng):
     assert_allclose(solver.mixed()[own.window], expected.clip(0), rtol=2e-3, atol=0.02)
 
 
-@pytest.mark.parametrize("damping", [0, 3])
 @pytest.mark.parametrize("shape", [(12, 17), (5, 8, 9)])
-def test_steps_of_accelerated_richardson_lucy(rng, shape, damping):
+def test_steps_of_accelerated_richardson_lucy(rng, shape):
     problem = problem_of(rng, shape, dtype="f8")
     f, b, psf = problem.counts, problem.background, problem.work.psf.values[(None,) * (3 - len(shape))]
     sensitivity = rng.uniform(0.9, 1, f.shape)
     solver = AcceleratedLucy.begun(problem, sensitivity)
     u = y = rng.uniform(10, 300, f.shape)
-    solver.restart(u, damping)
+    solver.restart(u)
     for k in range(4):
         model = naive.convolve(y, psf) + b
         ratio = np.where(f >= 0, f / model - 1, np.maximum((-1 - f) / model - 1, 0))
         g = naive.convolve(ratio, psf, adjoint=True)
-        g *= np.maximum(1 - damping**2 * (psf**2).sum() / (g * g * (y + b) + 1e-30), 0)
         new = np.maximum(y + (y + b) * g / sensitivity, 0)
         u, y = new, np.maximum(new + k / (k + 3) * (new - u) + 0.5 * (new - y), 0.3 * (new + b) - b).clip(0)
         solver.step()
@@ -117,7 +115,7 @@ def test_the_search_for_spikes(rng):
         bright = 2 * np.sqrt(max(peak.min(), 0) + 0.375) - 2 * np.sqrt(max(near.max(), 0) + 0.375) > 7
         beside = np.nanmin([near, far, farther])
         level = far.min() if bright else far.max()
-        shoulders = abs(near.sum() - 2 * level) + 5 * np.sqrt(max(near.max(), 1))
+        shoulders = abs(near - level).sum() + 5 * np.sqrt(max(near.max(), 1))
         if (bright or beside - peak.max() > 7 * np.sqrt(max(beside, 1))) and shoulders < limits[
             axis, last - first
         ] * abs(peak.sum() - near.sum()):

@@ -38,22 +38,28 @@ class Diet(NamedTuple):
 
 
 class Course(NamedTuple):
-    steps: tuple[int, ...]  # For each pass.
+    steps: tuple[int, ...]  # For each of `TERMS`.
     crop: tuple[int, int, int]
     diets: tuple[Diet, ...]
 
 
+# The pass that learns, and whether it goes on from where it was, with hard examples.
+TERMS = ((0, False), (1, False), (1, True))
 COURSES = {
     "flat": Course(
-        (14_000, 56_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
+        (14_000, 56_000, 16_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
     ),
-    "deep": Course((8_000, 28_000), (2, 56, 56), (Diet(3, False, 250, 40, 6), Diet(3, True, 80, 60, 2))),
+    "deep": Course(
+        (8_000, 28_000, 9_000), (2, 56, 56), (Diet(3, False, 250, 40, 6), Diet(3, True, 80, 60, 2))
+    ),
 }
 
 
-def batches(rng: Generator, diet: Diet, crop: tuple[int, int, int], number: int) -> Iterator[list[Any]]:
+def batches(
+    rng: Generator, diet: Diet, crop: tuple[int, int, int], number: int, hard: bool
+) -> Iterator[list[Any]]:
     """Crops, turned and flipped, of examples that are made as they are needed."""
-    fresh = (examples.of(shot, number) for shot in exposure.draw(rng, diet.rank, diet.hazy))
+    fresh = (examples.of(shot, number) for shot in exposure.draw(rng, diet.rank, diet.hazy, hard))
     pool, drawn = deque((next(fresh) for _ in range(diet.kept // 4)), diet.kept), 0
     while True:
         batch = []
@@ -78,22 +84,30 @@ def batches(rng: Generator, diet: Diet, crop: tuple[int, int, int], number: int)
         yield batch
 
 
-def learn(name: str, number: int, seed: int, lock: Any) -> None:
-    course, rng = COURSES[name], np.random.default_rng([seed, number, name == "deep"])
+def learn(name: str, term: int, seed: int, lock: Any) -> None:
+    (number, hard), course = TERMS[term], COURSES[name]
+    rng, rate = np.random.default_rng([seed, term, name == "deep"]), _RATE / (1 + hard)
     torch.manual_seed(int(rng.integers(1 << 31)))
     model = Mixer(name == "deep", number, len(network.describe(np.ones((3, 3)), 1)))
-    optimiser, steps, started = Soap(model.parameters()), course.steps[number], time.time()
-    sources, losses = [batches(rng, diet, course.crop, number) for diet in course.diets], []
+    if hard:
+        with lock, np.load(network.WEIGHTS) as stored:
+            model.load_state_dict(
+                {key: torch.tensor(stored[f"{name}{number}.{key}"]) for key in model.state_dict()}
+            )
+    optimiser, steps, started = Soap(model.parameters()), course.steps[term], time.time()
+    sources, losses = [batches(rng, diet, course.crop, number, hard) for diet in course.diets], []
     for step in range(1, steps + 1):
         by_shape: dict[Any, list[Any]] = {}
         for diet, source in zip(course.diets, sources, strict=True):
             for item in next(source) if step % diet.every == 0 else ():
                 by_shape.setdefault(item[0].shape, []).append(item)
-        parts = [loss(model, *map(torch.stack, zip(*batch, strict=True))) for batch in by_shape.values()]
+        parts = [
+            loss(model, *map(torch.stack, zip(*batch, strict=True)), hard) for batch in by_shape.values()
+        ]
         (torch.cat(parts).sum() / len(parts[0])).backward()
         losses.append(parts[0].mean().item())
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 15).isfinite():
-            optimiser.step(_RATE * min(step / _WARM_UP, 1.004 - step / steps))
+            optimiser.step(rate * min(step / _WARM_UP, 1.004 - step / steps))
         model.zero_grad()
         if step % 1000 == 0 or step == steps:
             recent = np.mean(losses[-1000:])
@@ -116,8 +130,8 @@ def keep(arrays: dict[str, Any]) -> None:
 def follow(name: str, seed: int, lock: Any) -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    for number in range(len(COURSES[name].steps)):
-        learn(name, number, seed, lock)
+    for term in range(len(TERMS)):
+        learn(name, term, seed, lock)
 
 
 def main(seed: str = "0") -> int:

@@ -37,7 +37,7 @@ def padding(pixels: Array) -> Array | None:
         return None
     lines = found[~found.all(-1)]
     ends = lines.argmin(-1).sum() + lines[:, ::-1].argmin(-1).sum()
-    if np.count_nonzero(lines) - ends > 0.4 * (lines.size - ends):  # Gaps are the lesser part of a mosaic.
+    if np.count_nonzero(lines) - ends > 0.3 * (lines.size - ends):  # Gaps are the lesser part of a mosaic.
         return None
     for _ in range(_SOLID):  # The tips of slanting borders.
         found = _grown(found) & zero

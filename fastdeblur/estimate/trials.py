@@ -22,8 +22,7 @@ from .colour import Colour
 from .sampling import busiest, detail
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
-_BRIGHTEST = 250.0  # The squared contrast over the noise, above which the prior limits the fit.
-_MODEL_ERROR = 0.1  # No restoration predicts structure better than to this share of its height.
+_CLEAREST = 20.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
 _PIXELS = 200**2  # In all the crops of one trial.
 
 
@@ -38,10 +37,8 @@ class Trial:
             busiest([slab], (224, 224)) for slab in slabs[: max(round(_PIXELS / slabs[0].counts.size), 1)]
         ]
         seen = np.concatenate([np.maximum(slab.counts, 0).ravel() for slab in slabs]).astype(float)
-        level = np.square(seen - np.quantile(seen[seen > 0], 0.05) if seen.any() else 0).sum() / max(
-            seen.sum(), 1
-        )
-        added = max(_ADDED, level / _BRIGHTEST - 1)
+        dark, bright = np.quantile(seen, (0.05, 0.995))
+        added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
         self._scale, self._parts = 1 / (1 + added), []
         random = np.random.default_rng(20090417)  # Not one that made test data.
         for slab in slabs:
@@ -56,8 +53,7 @@ class Trial:
             restored = replace(
                 slab, counts=noisier.astype(counts.dtype), background=slab.background * self._scale
             )
-            variance = np.maximum(usual, 0.5) * (1 + added) / _ADDED
-            weights = known / (variance + np.square(usual - _lowest(usual)) * (_MODEL_ERROR**2 / _ADDED))
+            weights = known * _ADDED / (np.maximum(usual, 0.5) * (1 + added))
             self._parts.append((restored, counts - noise / added**0.5, weights))
 
     def score(self, psf: Array) -> float:
@@ -81,13 +77,6 @@ class Trial:
         reach[self._across] = self._reach
         section = core.cut(reach).sum(self._across)
         return np.asarray(section / section.sum())
-
-
-def _lowest(values: Array) -> Array:
-    """The least value within a few pixels."""
-    from scipy.ndimage import minimum_filter
-
-    return np.asarray(minimum_filter(values, 9))
 
 
 def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:

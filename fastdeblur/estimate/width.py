@@ -51,7 +51,7 @@ class Curve:
         return np.asarray(np.interp(scales, self.scales, roots) ** 2 - 1)
 
     def rejects(self, scale: float) -> bool:
-        return bool(self.rise_at(scale) > 2 * _DECISIVE and self.knee < scale)
+        return bool(self.rise_at(scale) > _DECISIVE and self.knee < scale)
 
     @property
     def knee(self) -> float:

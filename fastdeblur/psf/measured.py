@@ -25,6 +25,7 @@ _PRECISION = 0.03  # The width must be known to this share, from all the points 
 _CROWD = 6  # Fewer points must outnumber the other peaks.
 _FEWEST_TO_VARY = 10
 _TIGHT = 0.035  # The scatter in shape of true points, beyond their noise.
+_LOOSE = 0.08  # That of points which may be believed because most peaks are among them.
 
 
 class TooFewPoints(ValueError):
@@ -113,7 +114,7 @@ class Survey:
     @property
     def alike(self) -> bool:
         """Whether they agree well enough in shape to be believed unchecked."""
-        return self.locus.scatter <= 2 * _TIGHT
+        return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
 
     def psf(self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False) -> Psf:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""

@@ -40,7 +40,7 @@ class AcceleratedLucy(Solver):
             self._sensitivity = np.maximum(sensitivity, _LEAST_SENSITIVITY * sensitivity.max())
             self._of_rows = np.ones(self._u.shape[:2], self._u.dtype)
         self._sums, self._travelled = np.empty(self._u.shape[:2]), 0.0
-        self._iteration, self._damping = 0, 0.0
+        self._iteration = 0
 
     @classmethod
     def begun(cls, problem: Problem, sensitivity: Array | None = None) -> "AcceleratedLucy":
@@ -55,12 +55,8 @@ class AcceleratedLucy(Solver):
         self._sensitivity = np.minimum(self._sensitivity, self._of_rows[..., None])
         self._sensitivity[self._problem.window] = self._of_rows[...] = np.inf
 
-    def restart(self, start: Array, damping: float = 0.0) -> None:
-        """From this estimate, with no momentum.
-
-        With `damping` (after White, 1994), it moves only where the data pull by more than so many sigmas.
-        """
-        self._damping = damping**2 * float(np.square(self._problem.work.psf.values).sum())
+    def restart(self, start: Array) -> None:
+        """From this estimate, with no momentum."""
         for out in (self._u, self._ahead):
             copy(start, out, bounds=self._problem.bounds)
         self._iteration = 0
@@ -70,7 +66,7 @@ class AcceleratedLucy(Solver):
         problem, k = self._problem, self._iteration
         self._iteration += 1
         problem.descent(self._ahead, self.scratch, self._descent)
-        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.floor, self._damping
+        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.floor
         lucy.step(
             self._u,
             self._ahead,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..kernels import candidates, network, smooth
+from ..kernels import candidates, network, poisson, smooth
 from ..kernels.affine import rescale
 from ..operators.copying import copy
 from ..operators.core import FWHM_PER_SIGMA, Core
@@ -16,7 +16,7 @@ from .haze import Haze
 from .loop import Solver
 from .network import describe, network_for
 from .problem import Problem
-from .start import first_estimate
+from .start import first_estimate, mirror
 
 PASSES = 2
 # In 2D and in 3D: the iterations of a pass after which the estimate is kept.
@@ -25,7 +25,6 @@ _STOPS = ((2, 6, 14), (2, 5, 10))
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
 _FINEST, _FINEST_SHARE = 1.2, 0.49
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
-_SIGNIFICANT, _MENDING = 4.0, 3  # The sigmas of a misfit that is mended at the end, and in how many steps.
 _NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
     np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
 )
@@ -86,7 +85,7 @@ class Learned(Solver):
         # The smoothed copies are made in buffers that are idle between iterations.
         own = [images[number] for number in (candidates.LAST, candidates.SOFT, candidates.SOFTER)]
         self._lucy = AcceleratedLucy(problem, [*own, self.scratch])
-        self._pass = self._iteration = 0
+        self._pass, self._iteration, self._hazy = 0, 0, haze is not None
         if haze is None:
             first_estimate(problem, self.start, images[-2:])
         else:
@@ -136,20 +135,36 @@ class Learned(Solver):
         return self._lucy.image()
 
     def result(self) -> Array:
-        """The mix, made true to the data: where it plainly misfits them, and in its light."""
-        self._lucy.restart(u := self.mixed(), _SIGNIFICANT / math.sqrt(self._scale))
-        for _ in range(_MENDING):
-            self._lucy.step()
-        self._keep_light(u)
+        """The mix, with the data's light."""
+        self._keep_light(u := self.mixed())
+        if self._problem.seen < self._problem.observed.size:
+            self._keep_highlights(u)
         return u
 
+    def _keep_highlights(self, u: Array) -> None:
+        """A pixel that is clipped, and whose neighbours are too, is at least as bright as its level."""
+        problem = self._problem
+        clipped = problem.counts.reshape(-1) < -1
+        where = np.flatnonzero(clipped)
+        for step in (1, -1, u.shape[2], -u.shape[2]):
+            where = where[clipped[(where + step) % u.size]]
+        level = -1 - problem.counts.flat[where] - np.broadcast_to(problem.background, u.shape).flat[where]
+        u.flat[where] = np.maximum(u.flat[where], np.minimum(level, problem.upper))
+
     def _keep_light(self, u: Array) -> None:
-        """One more step of Richardson-Lucy, smoothed so widely that it adds no noise."""
+        """Scale `u` by the ratio of data to model, smoothed so widely that it adds no noise.
+
+        It is the same for all planes. Light beyond the end ones is known too poorly to be given any.
+        """
         problem, canvas, pull, level = self._problem, self.canvas, self.start, self._problem.least_background
-        problem.descent(u, self.scratch, pull)
-        rescale(u.ravel(), pull.ravel(), np.array([0, level, -np.inf, np.inf], u.dtype), pull.ravel())
-        filters = _FIVE if self._deep else _NONE, _WIDE, _WIDE
-        change, light = (smoothed(canvas.coarse(values), filters) for values in (pull, u))
+        copy(u, pull)
+        mirror(problem, pull, axes=() if self._hazy else (0,))
+        problem.blur.forward(pull, model := self.scratch)
+        copy(model, pull)
+        poisson.ratio(problem.counts, problem.background, problem.floor, problem.real(1), pull)
+        rescale(model.ravel(), pull.ravel(), np.array([0, level, -np.inf, np.inf], u.dtype), pull.ravel())
+        sums = [canvas.coarse(values) for values in (pull, model)]
+        change, light = (smoothed(means.mean(0, keepdims=True), (_NONE, _WIDE, _WIDE)) for means in sums)
         canvas.expand(np.clip(change / (light + problem.real(level + problem.floor)), -0.5, 1), pull)
         rescale(u.ravel(), pull.ravel(), np.array([1, level, *problem.bounds], u.dtype), u.ravel())
 

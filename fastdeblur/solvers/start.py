@@ -18,12 +18,17 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
         np.subtract(problem.counts, problem.background, out=light)
     if problem.seen < problem.observed.size:
         _fill_gaps(problem, light, wider)
-    for axis, side in enumerate(problem.window):  # The margin mirrors the frame.
-        view, n = light.swapaxes(0, axis), side.stop - side.start
+    mirror(problem, light)
+    problem.blur.adjoint(light, out)
+
+
+def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
+    """Fill the margin with the frame's reflection."""
+    for axis, side in ((axis, problem.window[axis]) for axis in axes):
+        view, n = u.swapaxes(0, axis), side.stop - side.start
         margin = np.r_[: side.start, side.stop : len(view)]
         index = (margin - side.start) % (2 * n)
         view[margin] = view[side.start + np.minimum(index, 2 * n - 1 - index)]
-    problem.blur.adjoint(light, out)
 
 
 def _fill_gaps(problem: Problem, light: Array, wider: Array) -> None:

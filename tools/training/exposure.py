@@ -35,12 +35,16 @@ def blurred(scene: Array, psf: Array) -> Array:
     return np.asarray(sf.irfftn(sf.rfftn(scene) * sf.rfftn(grid / psf.sum()), scene.shape))
 
 
-def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
-    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times."""
+def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> Iterator[Exposure]:
+    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times.
+
+    Of `hard` ones, more are those that ring: bright edges and points, under PSFs that are wide or too wide.
+    """
     frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
     view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))
     while True:
-        truth, excess = scenes.draw(rng, tuple(n + 2 * m for m, n in zip(margin, frame, strict=True)))
+        kinds = scenes.RINGING if (ringing := hard and rng.random() < 0.35) else scenes.KINDS
+        truth, excess = scenes.draw(rng, tuple(n + 2 * m for m, n in zip(margin, frame, strict=True)), kinds)
         if rank == 3 and rng.random() < (0.8 if hazy else 0.15):  # A specimen that ends within the stack.
             z = np.abs(np.linspace(-1, 1, len(truth)) - rng.normal(0, 0.08))[:, None, None]
             within = np.clip(
@@ -51,22 +55,23 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
             if hazy:
                 psf, stated = optics.widefield(rng, frame)
             else:
-                psf = optics.deep(rng) if rank == 3 else optics.flat(rng)
-                stated = optics.as_stated(rng, psf)
+                psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing)
+                stated = optics.as_stated(rng, psf, hard)
             if rank == 1:
                 psf, stated = psf.sum(0, keepdims=True), stated.sum(0)
                 view = (rng.integers(len(truth)), view[1])
             sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
             light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
-            yield expose(rng, truth[view], light, stated / stated.sum())
+            yield expose(rng, truth[view], light, stated / stated.sum(), ringing and rank < 3)
             truth, excess = (np.roll(a, np.array(truth.shape[-2:]) // 3, (-2, -1)) for a in (truth, excess))
 
 
-def expose(rng: Generator, truth: Array, light: Array, psf: Array) -> Exposure:
+def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool) -> Exposure:
     read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
         rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
     ]
     low, high = ((8, 3e4), (0.7, 10), (2e4, 3e5))[rng.choice(3, p=[0.85, 0.07, 0.08])]
+    low, high = (1e3, 3e5) if bright and rng.random() < 0.6 else (low, high)
     peak = max(
         spread(rng, low, min(high, low * 100) if excess else high), read_noise**2 * rng.uniform(0.3, 4)
     )

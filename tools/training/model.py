@@ -72,8 +72,8 @@ def _drawn(light: Tensor, sides: Tensor) -> Tensor:
     return light
 
 
-def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor) -> Tensor:
-    """In dB, for each example. `maps` are (example, plane, map, y, x)."""
+def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, hard: bool) -> Tensor:
+    """In dB, for each example. `maps` are (example, plane, map, y, x). If `hard`, ripples count for more."""
     planes, background = maps.shape[1], maps[:, :, -2]
     light = model(maps.flatten(0, 1), description.repeat_interleave(planes, 0)).view_as(background)
     light, truth = (_drawn(values, sides) + background + 0.5 for values in (light, maps[:, :, -1]))
@@ -86,6 +86,12 @@ def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor) -> 
     faint = torch.log1p(squares).mean((1, 2, 3))
     # And a measurement of the light itself would weigh the bright parts more.
     bright = (light - truth).square().sum((1, 2, 3)) / truth.sum((1, 2, 3))
-    return sum(
-        share * torch.log10(part + _QUIET) for share, part in ((5, error), (2.5, faint), (2.5, bright))
-    )
+    terms = [(5, error), (2.5, faint), (2.5, bright)]
+    if hard:  # Squares would trade a soft edge for ripples beside it.
+        terms = [
+            (3, error),
+            (2.5, faint),
+            (1.5, bright),
+            (3, (squares + 0.01).sqrt().mean((1, 2, 3)).square()),
+        ]
+    return sum(share * torch.log10(part + _QUIET) for share, part in terms)

@@ -45,8 +45,9 @@ def _pupil(rng: Generator, fwhm: float) -> Array:
     return np.asarray(fine.reshape(64, 2, 64, 2).sum((1, 3))[12:53, 12:53])
 
 
-def flat(rng: Generator) -> Array:
+def flat(rng: Generator, wide: bool = False) -> Array:
     fwhm = spread(rng, *((1.4, 7), (1.0, 2), (5, 15))[rng.choice(3, p=[0.83, 0.05, 0.12])])
+    fwhm = spread(rng, 4, 10) if wide and rng.random() < 0.6 else fwhm
     if (choice := rng.random()) < 0.03:
         return fd.psf.disc(fwhm / 2 + 0.3) if choice < 0.02 else fd.psf.box(int(min(fwhm, 8)) + 1)
     if choice < 0.05:
@@ -114,8 +115,10 @@ def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
     return true, stated
 
 
-def as_stated(rng: Generator, psf: Array) -> Array:
+def as_stated(rng: Generator, psf: Array, hard: bool) -> Array:
     """Mostly right, sometimes a little off in width or roundness, and rarely by a quarter."""
+    if hard and rng.random() < 0.13:
+        return stretched(psf, np.diag(rng.uniform(1.08, 1.25) ** np.array([psf.ndim == 3, 1, 1])))
     if rng.random() < 0.75:
         return psf
     width, squash = rng.normal(0, rng.choice([0.03, 0.07, 0.14], p=[0.45, 0.45, 0.1])), rng.normal(0, 0.025)

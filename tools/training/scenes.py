@@ -313,6 +313,7 @@ KINDS: dict[Kind, tuple[float, float]] = {
     planet: (5, 0),
     glow: (1, 1),
 }
+RINGING: dict[Kind, tuple[float, float]] = {planet: (9, 0), leaves: (3, 1), bodies: (3, 3), stars: (5, 8)}
 
 
 def _softened(rng: Generator, light: Array) -> Array:
