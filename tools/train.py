@@ -47,7 +47,7 @@ class Course(NamedTuple):
 TERMS = ((0, False), (1, False), (1, True))
 COURSES = {
     "flat": Course(
-        (14_000, 56_000, 16_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
+        (14_000, 56_000, 18_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
     ),
     "deep": Course(
         (8_000, 28_000, 9_000), (2, 56, 56), (Diet(3, False, 250, 40, 6), Diet(3, True, 80, 60, 2))

@@ -22,7 +22,7 @@ from .colour import Colour
 from .sampling import busiest, detail
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
-_CLEAREST = 20.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
+_CLEAREST = 50.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
 _PIXELS = 200**2  # In all the crops of one trial.
 
 

@@ -1,7 +1,7 @@
 """The width of the blur that an image shows, as the logarithm of a factor on a PSF's own.
 
 A scene that is smooth itself looks like a wider blur, so an image can show that a PSF is too wide far more
-surely than that it is too narrow. The estimate is therefore taken near the wide end of what fits.
+surely than that it is too narrow. The estimate is the mean of the widths that fit, up to the widest.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from ..arrays import Array
 
 _STEP = 0.11
 _CLOSE, _DECISIVE = 6.0, 15.0  # Differences of score that may be noise, and that are not.
-_SPAN = 0.4  # The narrow side of the score is flat, so only this much of it is averaged.
-_LEAN = 0.14  # The estimate lies no farther than this above that average.
+_SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
+_TEMPER, _LEAN = 8.0, 0.06  # Of that average, and what is added to it. Fitted on 11 real scenes.
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,5 @@ class Curve:
 
     @property
     def estimate(self) -> float:
-        fine = np.linspace(self.knee - _SPAN, self.knee, 80)
-        return min(
-            self.knee, float(np.average(fine, weights=np.exp(-2 * self.rise_at(fine) / _CLOSE))) + _LEAN
-        )
+        fine = np.linspace(self.knee - _SPAN, self.knee + _SPAN / 3, 80)
+        return float(np.average(fine, weights=np.exp(-self.rise_at(fine) / _TEMPER))) + _LEAN

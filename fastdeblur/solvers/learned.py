@@ -21,9 +21,9 @@ from .start import first_estimate, mirror
 PASSES = 2
 # In 2D and in 3D: the iterations of a pass after which the estimate is kept.
 _STOPS = ((2, 6, 14), (2, 5, 10))
-# The result is drawn with this width at half maximum, in pixels or as a share of the PSF's if that is less.
+# For each width at half maximum of a PSF, in pixels: the width that a result is drawn with.
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
-_FINEST, _FINEST_SHARE = 1.2, 0.49
+_PSF_WIDTHS, _DRAWN_WIDTHS = (0, 2.45, 4.8, 6.8), (0, 1.2, 1.2, 1.7)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
 _NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
     np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
@@ -33,7 +33,7 @@ _NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
 
 def drawing_taps(core: Core) -> list[Array]:
     """The filter that a result is drawn through, along z, y and x."""
-    sigmas = np.minimum(_FINEST, _FINEST_SHARE * core.fwhm) / FWHM_PER_SIGMA
+    sigmas = np.interp(core.fwhm, _PSF_WIDTHS, _DRAWN_WIDTHS) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
 
@@ -162,7 +162,7 @@ class Learned(Solver):
         problem.blur.forward(pull, model := self.scratch)
         copy(model, pull)
         poisson.ratio(problem.counts, problem.background, problem.floor, problem.real(1), pull)
-        rescale(model.ravel(), pull.ravel(), np.array([0, level, -np.inf, np.inf], u.dtype), pull.ravel())
+        pull *= model + problem.background
         sums = [canvas.coarse(values) for values in (pull, model)]
         change, light = (smoothed(means.mean(0, keepdims=True), (_NONE, _WIDE, _WIDE)) for means in sums)
         canvas.expand(np.clip(change / (light + problem.real(level + problem.floor)), -0.5, 1), pull)

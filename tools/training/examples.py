@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from fastdeblur.kernels import candidates
 from fastdeblur.model.options import Options
@@ -45,6 +46,16 @@ def _fill(sources: Any, rows: Array, columns: Array, count: int, out: Array) -> 
                 out[z, -2, y, x] = t[count + 1, x]
 
 
+def _with_light_of(estimate: Array, truth: Array) -> Array:
+    """Even light cannot be told from haze. A network that was asked for it back would learn to make it up."""
+
+    def wide(light: Array) -> Array:
+        return gaussian_filter(light.mean(0), 8) + 1e-3
+
+    truth = truth - np.clip(wide(truth) - wide(estimate), 0, max(truth.min(), 0))
+    return np.asarray(truth * wide(estimate) / wide(truth.clip(0)))
+
+
 def of(shot: Exposure, number: int) -> Example:
     """For the network of pass `number`. Those of earlier passes are the package's."""
     options = Options.checked()
@@ -68,6 +79,6 @@ def of(shot: Exposure, number: int) -> Example:
     maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
     sources = *solver.candidates(), canvas.planes[0], canvas.planes[-1], np.float32(1)
     _fill(sources, canvas.rows, canvas.columns, count, maps)
-    maps[:, -1] = shot.truth * share
+    maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
     sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core)]
     return Example(maps, solver.description.astype(np.float32), np.float32(sides))

@@ -10,6 +10,7 @@ from fastdeblur.solvers.network import layers_of
 
 _SIDES = {k.GATHER: 2, k.DOWN: 2, k.SAME: 3, k.UP: 1, k.POINTWISE: 1}
 _HIDDEN = 24
+_PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
 _QUIET = 0.02  # An error this far under the noise's variance is not worth more effort.
 
 
@@ -72,6 +73,12 @@ def _drawn(light: Tensor, sides: Tensor) -> Tensor:
     return light
 
 
+def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
+    """The mean square of what lies outside the range of the truth's neighbouring pixels: rims and moats."""
+    over, under = root - F.max_pool2d(truth, 3, 1, 1), -F.max_pool2d(-truth, 3, 1, 1) - root
+    return 4 * torch.maximum(over, under).relu().square().mean((1, 2, 3))
+
+
 def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, hard: bool) -> Tensor:
     """In dB, for each example. `maps` are (example, plane, map, y, x). If `hard`, ripples count for more."""
     planes, background = maps.shape[1], maps[:, :, -2]
@@ -89,9 +96,10 @@ def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, har
     terms = [(5, error), (2.5, faint), (2.5, bright)]
     if hard:  # Squares would trade a soft edge for ripples beside it.
         terms = [
-            (3, error),
+            (3.5, error),
             (2.5, faint),
-            (1.5, bright),
-            (3, (squares + 0.01).sqrt().mean((1, 2, 3)).square()),
+            (2, bright),
+            (2, (squares + 0.01).sqrt().mean((1, 2, 3)).square()),
+            (4, _overshoot(light.clamp(0.05).sqrt(), truth.sqrt()) + _PLAIN),
         ]
     return sum(share * torch.log10(part + _QUIET) for share, part in terms)
