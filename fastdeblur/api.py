@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import progress as bar
 from . import stages
 from .arrays import Array
+from .conversion import Conversion
+from .detector import Detector, detector_for
 from .estimate.recipe import Recipe
 from .files.image import Image
 from .model.checks import check_kind, is_lazy, numeric
+from .model.clipping import ceiling
 from .model.findings import Finding
 from .model.methods import Method
 from .model.options import Options
@@ -50,6 +53,8 @@ def deblur(
     progress: bool | Callable[[float], object] = False,
     find_flaws: bool = True,
     refine: bool | str = "auto",
+    dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -123,6 +128,9 @@ def deblur(
         ``"auto"``, under the adaptive prior, narrows a PSF under which no scene explains the image, and
         fits aberration that was left unstated. True fits width, roundness and aberration freely. False uses
         the PSF exactly as given.
+    dark, flat
+        A dark frame, with the camera's offset in it; and an image of even light, with its own dark taken off.
+        Each is one plane, or one a channel. The result is free of both, and the noise stays that of photons.
 
     Returns
     -------
@@ -149,10 +157,20 @@ def _deblurred(image: Any, psf: Any, given: dict[str, Any]) -> Result:
         if letters := labelled.letters_of(image):
             return labelled.deblur_xarray(image, letters, psf, given, clock)
         image = image.data
+    dark, flat = given.pop("dark"), given.pop("flat")
     options = Options.checked(**given)
     pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
     check_kind("image", pixels)
-    return stages.restored(stages.plan_array(pixels.shape, psf, options), pixels, hidden, clock)
+    if dark is None and flat is None:
+        return stages.restored(stages.plan_array(pixels.shape, psf, options), pixels, hidden, clock)
+    detector, given = detector_for(pixels, stages.axes_of(pixels.shape, options), dark, flat, given)
+    job = stages.plan_array(pixels.shape, psf, Options.checked(**given))
+    return _flattened(stages.restored(job, detector.corrected(pixels), hidden, clock), detector)
+
+
+def _flattened(result: Result, detector: Detector) -> Result:
+    context = replace(result._context, conversion=Conversion(detector=detector))
+    return replace(result, image=detector.flattened(result.image), _context=context)
 
 
 class Deblurrer:
@@ -188,8 +206,13 @@ class Deblurrer:
             or not all(isinstance(n, Integral) and int(n) > 0 for n in shape)
         ):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
-        job = stages.plan_array(tuple(map(int, shape)), psf, Options.checked(**options))
-        self.__setstate__({"job": job, "settled": False, "warm_start": warm_start})
+        shape, detector = tuple(map(int, shape)), None
+        dark, flat = options.pop("dark", None), options.pop("flat", None)
+        if dark is not None or flat is not None:
+            axes, blank = stages.axes_of(shape, Options.checked(**options)), np.zeros(shape, np.float32)
+            detector, options = detector_for(blank, axes, dark, flat, options)
+        job = stages.plan_array(shape, psf, Options.checked(**options))
+        self.__setstate__({"job": job, "settled": False, "warm_start": warm_start, "detector": detector})
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
@@ -201,9 +224,16 @@ class Deblurrer:
             isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
         ):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
+        if self._detector is not None:
+            top = min(self._detector.top, ceiling(pixels, ~np.isfinite(pixels)) or np.inf)
+            pixels = replace(self._detector, top=top).corrected(pixels)
         source = self._job.source(pixels, hidden)
         with bar.shown(self._job.options.progress):
             result = stages.solve(self._calibrated(source, clock), source, clock, out, self._last)
+        if self._detector is not None:
+            flattened = _flattened(result, self._detector)
+            result.image[...] = flattened.image
+            result = replace(flattened, image=result.image)
         return announced(result)
 
     def _calibrated(self, source: Frame, clock: stages.Clock) -> Job:
@@ -219,6 +249,7 @@ class Deblurrer:
             "version": 3,
             "job": self._job,
             "settled": self._settled,
+            "detector": self._detector,
             "warm_start": self._last is not None,
         }
 
@@ -227,6 +258,7 @@ class Deblurrer:
             state = _from_first_release(*state)
         self._job, self._settled = state["job"], state["settled"]
         self._last: dict[Any, Any] | None = {} if state["warm_start"] else None
+        self._detector: Detector | None = state.get("detector")
         self._deciding = threading.Lock()
 
 

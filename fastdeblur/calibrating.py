@@ -18,6 +18,7 @@ from .operators.psf import Psf
 from .planning.job import Channel, Job
 from .psf import pictures
 from .psf.measured import Survey, TooFewPoints, usable
+from .psf.skew import shear_of
 from .solvers.frame import Camera, Frame
 
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
@@ -149,6 +150,8 @@ class _Calibration:
             evidence = f"computed the PSF from the file's optics, as {psf.optics}"
             remedy = "" if named else "the file does not name its kind of microscope: --psf can say otherwise"
             psf = replace(psf, findings=(Finding("psf-from-optics", evidence, remedy, routine=True),))
+        if psf.optics.values.get("angle") and psf.optics.stack and self._options.refines:
+            psf = self._turned(psf)
         coned = self._with_cone(psf, may_drop_haze=automatic and (self._options.refines or not named))
         if self._options.refines and not self._flat and coned.optics.values == psf.optics.values:
             coned = self._refined(coned, coned if coned.optics.model != psf.optics.model else psf)
@@ -156,11 +159,25 @@ class _Calibration:
         values = whole.values.sum(self._flat) if self._flat else whole.values
         return replace(whole, values=values, facts=coned.facts, findings=coned.findings)
 
+    def _turned(self, psf: Psf) -> Psf:
+        """Sheared the way that the stack is, unless that was stated. Files do not say it."""
+        down, across = shear_of(self.pixels(self.crops[-1].number, self.crops[-1].window))
+        azimuth = 90 * (
+            round(np.degrees(np.arctan2(down, across)) / 90 - 2 * (psf.optics.values["angle"] < 0)) % 4
+        )
+        if "azimuth" in psf.optics.values or np.hypot(down, across) < 0.3 or not azimuth:
+            return psf
+        evidence = f"the stack's planes move another way than along +x, so the PSF has azimuth={azimuth}"
+        findings = (*psf.findings, Finding("psf-turned", evidence, routine=True))
+        return replace(
+            psf.optics.having(azimuth=azimuth).psf(), facts={"azimuth": azimuth}, findings=findings
+        )
+
     def _with_cone(self, psf: Psf, may_drop_haze: bool) -> Psf:
         """With the aberration and aperture that a stack shows."""
         options, optics = self._options, psf.optics
         may_drop_haze &= optics.model == "widefield"
-        fits = options.refines and self._frame[0] >= _FEWEST_PLANES
+        fits = options.refines and self._frame[0] >= _FEWEST_PLANES and not optics.values.get("angle")
         if len(self._frame) < 3 or optics.stack is None or not (fits or may_drop_haze):
             return psf
         if not (seen := self._inspected(psf)).noise.noisy:
@@ -207,4 +224,5 @@ class _Calibration:
             values = usable(part.pixels, self._options.saturation)
             return values if part.mask is None else np.where(part.mask, np.nan, values)
 
-        return Survey.of(pictures.pieces_of(read, self._frame), self._frame, fewest)
+        pieces = pictures.pieces_of(read, self._frame)
+        return Survey.of(pieces, self._frame, fewest) if fewest > 1 else Survey.of_beads(pieces, self._frame)

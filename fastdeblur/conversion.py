@@ -1,11 +1,12 @@
 """The way from an image's values to the light that a job restores, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, Shape
+from .detector import Detector
 
 _NEARLY_WHITE = 0.94
 
@@ -19,11 +20,14 @@ class Conversion:
     added: Array | None = None  # Light that stands for extra noise. The job's background has it too.
     mosaic: Shape | None = None  # The shape of a colour mosaic, whose sites become channels.
     ragged: bool = False  # Whether compression has left its blown highlights a little under white.
+    detector: Detector | None = None
 
     def to_light(self, values: Any, measured: bool) -> Any:
         """Of the data, if `measured`, or else of a result."""
         if self.order is not None:
             values = values.transpose(self.order)
+        if self.detector is not None:
+            values = self.detector.corrected(values) if measured else self.detector.unflattened(values)
         if self.white is not None:
             values = np.asarray(values)
             if self.ragged and measured:
@@ -36,7 +40,10 @@ class Conversion:
         return values if self.mosaic is None else sites(values)
 
     def from_light(self, values: Any) -> Any:
-        return self.placed(values if self.white is None else from_light(np.asarray(values), self.white))
+        values = values if self.white is None else from_light(np.asarray(values), self.white)
+        values = values if self.mosaic is None else joined(values, self.mosaic)
+        values = values if self.detector is None else self.detector.flattened(values)
+        return replace(self, mosaic=None).placed(values)
 
     def placed(self, values: Any) -> Any:
         """A map on the job's pixels, put on the image's."""

@@ -10,7 +10,7 @@ import numpy as np
 from . import blas, progress
 from .arrays import Array, Shape
 from .calibrating import calibrated
-from .files.image import Image
+from .files.image import Image, unlabelled_axes
 from .model.checks import is_lazy
 from .model.options import Options
 from .model.priors import ADAPTIVE
@@ -30,18 +30,21 @@ class Clock:
     choosing: float = 0.0
 
 
-def plan_array(shape: Shape, psf: Any, options: Options) -> Job:
+def axes_of(shape: Shape, options: Options) -> str:
     """An array is an image whose axes have no labels, so the PSF's line up with its last ones."""
-    channel_axis = checked_channel_axis(options.channel_axis, shape)
-    letters = list(("Q" * len(shape) + "YX")[-(len(shape) - (channel_axis is not None)) :])
-    sizes = list(options.spacing or ())
-    if channel_axis is not None:
-        letters = letters[: len(shape) - 1]
-        letters.insert(channel_axis, "C")
-        if len(sizes) == len(shape):
-            del sizes[channel_axis]
+    if (channel_axis := checked_channel_axis(options.channel_axis, shape)) is None:
+        return unlabelled_axes(len(shape))
+    letters = unlabelled_axes(len(shape) - 1)
+    return f"{letters[:channel_axis]}C{letters[channel_axis:]}"
+
+
+def plan_array(shape: Shape, psf: Any, options: Options) -> Job:
+    letters, sizes = axes_of(shape, options), list(options.spacing or ())
+    channel_axis = letters.index("C") if "C" in letters else None
+    if channel_axis is not None and len(sizes) == len(shape):
+        del sizes[channel_axis]
     spacing = dict(zip("XYZ", sizes[::-1], strict=False))
-    image = Image(np.broadcast_to(np.float32(0), shape), "".join(letters), spacing)
+    image = Image(np.broadcast_to(np.float32(0), shape), letters, spacing)
     with blas.on_one_thread():
         psfs = psfs_for(psf, image, vary=options.varies)
         layout = Layout(shape, psfs[0].values.ndim, channel_axis)

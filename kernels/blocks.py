@@ -44,17 +44,29 @@ def _between(i: int, block: int, count: int) -> tuple[int, int, float]:
     return min(int(place), count - 1), min(int(place) + 1, count - 1), place - int(place)
 
 
+@piece
+def _spread(line: Array, below: Array, shares: Array, out: Array) -> None:
+    for j in range(out.size):
+        out[j] = line[below[j]] + shares[j] * (line[below[j] + 1] - line[below[j]])
+
+
 @kernel
-def interpolate(rows: Array, block: Array, corner: Array, out: Array, parts: int) -> None:
-    """Linear interpolation along z and y, from the blocks' centres. `rows` are already whole along x."""
-    nz, ny, _ = out.shape
+def interpolate(coarse: Array, block: Array, corner: Array, out: Array, parts: int) -> None:
+    """Linear interpolation between the blocks' centres. `out` begins at the pixel `corner`."""
+    (nz, ny, nx), (mz, my, mx) = out.shape, coarse.shape
     for part in prange(parts):
+        line, below, shares = np.empty(mx + 1, out.dtype), np.empty(nx, np.uint32), np.empty(nx, out.dtype)
+        for x in range(nx):
+            below[x], _, shares[x] = _between(x + corner[2], block[2], mx)
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            z0, z1, deep = _between(z + corner[0], block[0], rows.shape[0])
-            y0, y1, down = _between(y + corner[1], block[1], rows.shape[1])
-            fill(out[z, y], out.dtype.type(0))
+            z0, z1, deep = _between(z + corner[0], block[0], mz)
+            y0, y1, down = _between(y + corner[1], block[1], my)
+            fill(line, out.dtype.type(0))
             for k in range(4 if deep else 2):
                 share = (deep if k > 1 else ONE - deep) * (down if k % 2 else ONE - down)
-                source = rows[z1 if k > 1 else z0, y1 if k % 2 else y0]
-                _add_scaled(source, out.dtype.type(share), out[z, y])
+                _add_scaled(
+                    coarse[z1 if k > 1 else z0, y1 if k % 2 else y0], out.dtype.type(share), line[:mx]
+                )
+            line[mx] = line[mx - 1]
+            _spread(line, below, shares, out[z, y])

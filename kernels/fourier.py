@@ -3,7 +3,8 @@
 FFTW's estimated plans are at their best on contiguous complex data, so that is all they are given.
 Two real rows share one transform. Telling them apart also transposes them, into a half spectrum of
 shape (x frequency, z, y). Each (z, y) slab then goes forward, through the filter and back while it
-is in cache. Complex numbers are pairs of reals.
+is in cache. A PSF of few planes is applied along z directly, with no transform. Complex numbers are pairs
+of reals.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from numba import prange
 from .jit import ONE, Array, Real, band, inlined, kernel, piece
 from .poisson import place, ratio_row
 from .rows import fill
-from .simd import butterfly, call, prefetch
+from .simd import butterfly, call, prefetch, sliding_sums
 
 
 class Data(NamedTuple):
@@ -32,6 +33,7 @@ class Action(NamedTuple):
     a: Real
     b: Real
     c: Real
+    taps: int  # Planes of a PSF that is applied directly along z, or 0.
 
 
 X_FORWARD, X_BACK, Y_FORWARD, Y_BACK, Z_FORWARD, Z_BACK = range(6)
@@ -39,6 +41,7 @@ MULTIPLY, CONJUGATE, DIVIDE, STORE, BACK_PROJECT = range(5)
 GAIN = 2  # What a forward and a backward pass multiply by, beyond the grid's size.
 _PAIRS = 8  # Pairs of rows transposed together, to move whole cache lines.
 _ROWS = 2 * _PAIRS
+LANES, _PLANES = 16, 6  # The numbers of each plane, and the planes, that go through the taps together.
 
 SHORTEST_ROW = 6  # The butterflies take four frequencies at once.
 
@@ -60,6 +63,7 @@ def _butterflies() -> tuple[Any, Any]:
 
 
 _separate, _join = _butterflies()
+_slide = sliding_sums(_PLANES, LANES)
 
 
 @inlined
@@ -114,6 +118,34 @@ def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Arr
         a, b = rows[2 * pair], rows[2 * pair + 1] if 2 * pair + 1 < count else work[pair]
         for j in range(n):
             a[j], b[j] = packed[2 * j], packed[2 * j + 1]
+
+
+@piece
+def _convolve_planes(
+    planes: Array, size: tuple[int, int], response: Array, taps: int, adjoint: bool, column: Array
+) -> None:
+    """Periodic and in place, on nz planes of ny complex numbers.
+
+    For each `LANES` numbers, `response` has the real parts at each tap and then any imaginary ones.
+    """
+    (nz, ny), half = size, taps // 2
+    pitch, chunks, turned = planes.size // (nz + _PLANES), -(-2 * ny // LANES), column.size // 2
+    stride, step = response.size // chunks, LANES if adjoint else -LANES
+    first, sign = 0 if adjoint else (taps - 1) * LANES, -ONE if adjoint else ONE
+    imaginary = stride > taps * LANES // 2
+    for chunk in range(chunks):
+        for row in range(nz + taps - 1):
+            z = row - half + (nz if row < half else -nz if row >= nz + half else 0)
+            source, target = planes[z * pitch + chunk * LANES :], column[row * LANES :]
+            for j in range(LANES):
+                target[j] = source[j]
+            for j in range(0, LANES if imaginary else 0, 2):
+                target[turned + j], target[turned + j + 1] = -sign * source[j + 1], sign * source[j]
+        for z in range(0, nz, _PLANES):
+            for part in range(1 + imaginary):
+                reads = part * turned + first + z * LANES, step
+                weights = chunk * stride + part * taps * LANES // 2, taps
+                _slide(column, reads, response, weights, planes, (part, z * pitch + chunk * LANES, pitch))
 
 
 @piece
@@ -187,7 +219,7 @@ def fourier_filter(
     `spectrum` is scratch: a row for each slab, made of nz planes of whole cache lines, each with
     room for ny + 1 numbers.
     """
-    mode, a, b, c = action.mode, action.a, action.b, action.c
+    mode, a, b, c, taps = action.mode, action.a, action.b, action.c, action.taps
     counts, background, window = data.counts, data.background, data.window
     floor, less = data.floor, data.less
     nz, ny, nx = u.shape
@@ -197,10 +229,18 @@ def fourier_filter(
         slab_mode = CONJUGATE if stage == 3 else mode
         for part in prange(parts):
             work = np.empty((_PAIRS + 1, (nx // 16 + 1) * 32 + 16), u.dtype)
-            planes, v = np.empty(nz * plane, u.dtype), np.empty((_ROWS, nx), u.dtype)
+            planes, v = np.empty((nz + _PLANES * (taps > 0)) * plane, u.dtype), np.empty((_ROWS, nx), u.dtype)
+            column = np.empty(2 * (nz + taps + _PLANES) * LANES, u.dtype)
+            if taps:  # What is computed past the ends is never used, but must not be slow to compute.
+                fill(planes, u.dtype.type(0))
+                fill(column, u.dtype.type(0))
             for item in range(*band(part, parts, len(spectrum) if stage % 2 else nz * groups)):
                 z, y = item // groups, item % groups * _ROWS
-                if stage % 2:
+                if stage % 2 and taps:
+                    _transform(plans, Y_FORWARD, spectrum[item], planes)
+                    _convolve_planes(planes, (nz, ny), response[item], taps, slab_mode == CONJUGATE, column)
+                    _transform(plans, Y_BACK, planes, spectrum[item])
+                elif stage % 2:
                     _filter_slab(spectrum[item], response[item], slab_mode, a, b, c, plans, nz > 1, planes)
                 elif stage == 0:
                     _rows_forward(u[z, y : y + _ROWS], plans, work, spectrum, z * plane + 2 * y)

@@ -6,7 +6,7 @@ Positions are flat indices into C-contiguous arrays.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core.base import BaseContext
 from numba.core.cgutils import (
     alloca_once_value,
@@ -16,10 +16,16 @@ from numba.core.cgutils import (
     unpack_tuple,
     voidptr_t,
 )
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 # Named now, so that `simd` learns at import if Numba has lost them.
 _NEEDED = BaseContext.make_array, BaseContext.get_value_type
+
+
+def has_wide_vectors() -> bool:
+    """Whether the code is for a processor with 32 registers of 16 floats."""
+    return "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: int) -> Any:
@@ -125,6 +131,46 @@ def weighted_sum(lanes: int) -> Any:
     return apply
 
 
+def sliding_sums(rows: int, lanes: int) -> Any:
+    """Make ``f(source, (start, step), weights, (at, taps), out, (add, to, pitch))``, for so many `rows`.
+
+    Row r of the result, `lanes` numbers from ``to + r pitch``, is the sum over the taps k of the numbers from
+    ``start + r lanes + k step`` times the k-th vector of `weights` from `at`, added to what was there if
+    `add`. That vector is half as long: each weight serves both parts of a complex number.
+    """
+
+    @intrinsic
+    def apply(typing: Any, source: Any, reads: Any, weights: Any, filters: Any, out: Any, writes: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            (start, step), (at, taps), (add, to, pitch) = (unpack_tuple(builder, v) for v in values[1::2])
+
+            def pointer(number: int, first: Any, count: Any, stride: Any, size: int = lanes) -> Any:
+                count, stride = (first.type(n) if isinstance(n, int) else n for n in (count, stride))
+                position = builder.add(first, builder.mul(count, stride))
+                return _pointer(context, builder, signature.args[number], values[number], position, size)
+
+            targets = [pointer(4, to, row, pitch) for row in range(rows)]
+            sums = [alloca_once_value(builder, ir.Constant(one.type.pointee, None)) for one in targets]
+            with builder.if_then(builder.icmp_signed("!=", add, add.type(0))):
+                for total, target in zip(sums, targets, strict=True):
+                    builder.store(builder.load(target, align=4), total)
+            with for_range(builder, taps) as tap:
+                weight = builder.load(pointer(2, at, tap.index, lanes // 2, lanes // 2), align=4)
+                weight = _shuffle(builder, weight, weight, [lane // 2 for lane in range(lanes)])
+                first = builder.add(start, builder.mul(tap.index, step))
+                for row, total in enumerate(sums):
+                    x = builder.load(pointer(0, first, row, lanes), align=4)
+                    product = builder.fmul(x, weight, flags=["contract"])
+                    builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+            for total, target in zip(sums, targets, strict=True):
+                builder.store(builder.load(total), target, align=4)
+
+        two, three = (types.UniTuple(types.intp, count) for count in (2, 3))
+        return types.void(source, two, weights, two, out, three), build
+
+    return apply
+
+
 def dense(pixels: int, lanes: int) -> Any:
     """Make ``f(space, starts, reads, weights, at, least, writes)``: `lanes` channels of so many `pixels`.
 
@@ -133,6 +179,7 @@ def dense(pixels: int, lanes: int) -> Any:
     vector for each number. `writes` is ``(skip, out, step)``: pixel p's sums, raised to `least` and added to
     those at ``skip + p step``, go to ``out + p step``. Numbers are float32.
     """
+    vectors = [(lane, min(lanes - lane, 16)) for lane in range(0, lanes, 16)]
 
     @intrinsic
     def apply(
@@ -147,14 +194,13 @@ def dense(pixels: int, lanes: int) -> Any:
                 count = first.type(count) if isinstance(count, int) else count
                 return builder.add(builder.add(first, builder.mul(count, stride)), first.type(more))
 
-            def pointer(position: Any, count: int = 8) -> Any:
+            def pointer(position: Any, count: int) -> Any:
                 return _pointer(context, builder, space, values[0], position, count)
 
             def row_of_weights(number: Any) -> list[Any]:
-                places = (place(values[4], number, step.type(lanes), lane) for lane in range(0, lanes, 8))
+                places = ((place(values[4], number, step.type(lanes), lane), n) for lane, n in vectors)
                 return [
-                    builder.load(_pointer(context, builder, weights, values[3], p, 8), align=4)
-                    for p in places
+                    builder.load(_pointer(context, builder, weights, values[3], *p), align=4) for p in places
                 ]
 
             biases = row_of_weights(0)
@@ -167,20 +213,20 @@ def dense(pixels: int, lanes: int) -> Any:
                         x = builder.load(
                             pointer(place(place(start, number.index, along), p, across), 1), align=4
                         )
-                        x = _shuffle(builder, x, x, [0] * 8)
                         for total, w in zip(sums[p], row, strict=True):
-                            product = builder.fmul(x, w, flags=["contract"])
+                            product = builder.fmul(
+                                _shuffle(builder, x, x, [0] * w.type.count), w, flags=["contract"]
+                            )
                             builder.store(
                                 builder.fadd(builder.load(total), product, flags=["contract"]), total
                             )
             low = builder.insert_element(ir.Constant(biases[0].type, None), values[5], int32_t(0))
-            low = _shuffle(builder, low, low, [0] * 8)
             for p in range(pixels):
-                for lane, total in zip(range(0, lanes, 8), sums[p], strict=True):
-                    value = builder.load(total)
-                    value = builder.select(builder.fcmp_ordered(">", low, value), low, value)
-                    value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane)), align=4))
-                    builder.store(value, pointer(place(out, p, step, lane)), align=4)
+                for (lane, n), total in zip(vectors, sums[p], strict=True):
+                    value, floor = builder.load(total), _shuffle(builder, low, low, [0] * n)
+                    value = builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
+                    value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane), n), align=4))
+                    builder.store(value, pointer(place(out, p, step, lane), n), align=4)
 
         five, three = (types.UniTuple(types.intp, count) for count in (5, 3))
         return types.void(space, starts, five, weights, types.intp, types.float32, three), build

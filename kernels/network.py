@@ -11,18 +11,19 @@ from numba import prange
 from .candidates import Sources, candidates_row, features_row, mix_row
 from .jit import Array, Real, band, kernel, piece
 from .rows import fill
-from .simd import dense
+from .simd import WIDE, dense
 
 STEP = 8  # Rows of the canvas that are finished at a time: one of the coarsest layer.
 HALO = 32  # Pixels on which a result depends, past a whole block of `STEP`.
-OVERRUN = 6  # A row's pixels are computed in groups of up to this many.
+_SUMS = 192 if WIDE else 96  # As many as the registers hold.
+OVERRUN = _SUMS // 16  # A row's pixels are computed in groups of up to this many.
 FEATURES, SAME, DOWN, UP, POINTWISE, GATHER = range(6)  # The kinds of layer.
 # The table's columns: a layer's kind; the halvings of its size; how far it runs ahead of the result, in
 # pixels of the canvas; its channels; the layers that it reads and that it adds, or -1; whether it is
 # rectified; where its weights start; and the start, length and number of its rows in the scratch space.
 KIND, LEVEL, AHEAD, CHANNELS, SOURCE, SKIP, RECTIFIED, WEIGHTS, BASE, PITCH, RING = range(11)
 
-_dense_16, _dense_24 = dense(6, 16), dense(4, 24)
+_dense_16, _dense_24 = dense(_SUMS // 16, 16), dense(_SUMS // 24, 24)
 
 
 @piece
@@ -65,7 +66,7 @@ def _layer_row(
         starts[0] = _row_at(table, source, row, height) + given
     least, lanes = np.float32(0 if table[layer, RECTIFIED] else -np.inf), 16 if outputs % 24 else 24
     for first in range(0, outputs, lanes):
-        for p in range(0, pixels, 96 // lanes):
+        for p in range(0, pixels, _SUMS // lanes):
             reads = (p * across, runs, length, across, along)
             writes = (skip + p * outputs + first, out + p * outputs + first, outputs)
             if lanes == 24:

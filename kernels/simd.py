@@ -9,7 +9,7 @@ import numba
 
 from .jit import Array
 
-__all__ = ["AVAILABLE", "butterfly", "call", "dense", "prefetch", "weighted_sum"]
+__all__ = ["AVAILABLE", "WIDE", "butterfly", "call", "dense", "prefetch", "sliding_sums", "weighted_sum"]
 
 
 def _plain_weighted_sum(lanes: int) -> Any:
@@ -40,13 +40,14 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
 
 
 try:
-    from .intrinsics import butterfly, call, dense, prefetch, weighted_sum
+    from .intrinsics import butterfly, call, dense, has_wide_vectors, prefetch, sliding_sums, weighted_sum
 
     AVAILABLE = not numba.config.DISABLE_JIT
+    WIDE = has_wide_vectors()
 except (ImportError, AttributeError):
-    AVAILABLE = False
+    AVAILABLE = WIDE = False
 
 if not AVAILABLE:
     weighted_sum, dense = _plain_weighted_sum, _plain_dense
     call = prefetch = None
-    butterfly = lambda reads, lanes, writes: None  # noqa: E731
+    butterfly = sliding_sums = lambda *sizes: None

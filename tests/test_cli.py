@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import tqdm
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
@@ -233,3 +234,17 @@ def test_a_wheel_built_from_the_sdist_holds_the_kernels_inside_the_package(tmp_p
     own = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fastdeblur").glob("*/*.py")}
     assert "fastdeblur/kernels/em.py" in shipped and own <= shipped
     assert all(name.startswith("fastdeblur/") for name in shipped)
+
+
+def test_many_small_files_go_to_workers_and_come_out_as_they_would_alone(cli, tmp_path, pair):
+    (tmp_path / "in").mkdir()
+    for number in range(16):
+        tifffile.imwrite(tmp_path / f"in/{number:02}.tif", (number + 1) * pair[1][number:].astype("u2"))
+    (tmp_path / "in/07.tif").write_bytes(b"II*\0 cut short")
+    status, out, said = cli("run", "in", "--psf", "gaussian:1.5", "-o", "out", "--json", "--threads", 2)
+    assert status == 1 and [json.loads(line)["ok"] for line in out.splitlines()] == [
+        n != 7 for n in range(16)
+    ]
+    assert said.index("[8/16]") < said.index("error: ") < said.index("[9/16]")
+    alone = fd.deblur_file("in/11.tif", "gaussian:1.5", "alone.tif").image
+    assert (tifffile.imread("out/11.tif") == alone).all()

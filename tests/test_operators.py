@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from fastdeblur import bands
 from fastdeblur.arrays import as_volume
-from fastdeblur.kernels.affine import rescale
+from fastdeblur.kernels import threads
 from fastdeblur.kernels.fourier import Data
 from fastdeblur.kernels.rows import Steps
-from fastdeblur.operators import copying, plans
+from fastdeblur.operators import plans
 from fastdeblur.operators.blur import DirectBlur, FourierBlur, direct_terms
 from fastdeblur.operators.fourier import Blocked, Plain
 from fastdeblur.operators.grid import Grid, fast_length
@@ -104,18 +105,23 @@ def test_wavefront_gives_each_pass_what_it_reads(monkeypatch, shape, passes):
 
 
 @pytest.mark.parametrize("kind", ["u2", "f4", ">f4", "f8"])
-def test_a_large_copy_is_a_small_ones(rng, monkeypatch, kind):
-    u = rng.uniform(0, 900, (3, 20, 31)).astype(kind)[1:, 2:17, 3:]
-    expected = np.clip((u.astype(float) - 100) * 0.5 + 2, 0, 300)
-    for large in (0, u.size + 1):
-        monkeypatch.setattr(copying, "_LARGE", large)
-        whole = np.full((2, 18, 40), -7, "f4")
-        copying.copy(u, whole[:, 1:16, 5:33], (100, 0.5, 2), (0, 300))
-        assert_allclose(whole[:, 1:16, 5:33], expected, atol=1e-4)
-        assert np.count_nonzero(whole != -7) == u.size
+@pytest.mark.parametrize("band", [50, 1 << 17])
+def test_a_copy_in_bands(rng, monkeypatch, kind, band):
+    monkeypatch.setattr(bands, "_BAND", band)
+    u, whole = rng.uniform(0, 900, (3, 20, 31)).astype(kind)[1:, 2:17, 3:], np.full((2, 18, 40), -7, "f4")
+    with threads.team(2):
+        bands.copy(u, whole[:, 1:16, 5:33], (100, 0.5, 2), (0, 300))
+        assert (bands.mask(np.greater, u, u[:1, :1]) == (u > u[:1, :1])).all()
+    assert_allclose(whole[:, 1:16, 5:33], np.clip((u.astype(float) - 100) * 0.5 + 2, 0, 300), atol=1e-4)
+    assert np.count_nonzero(whole != -7) == u.size
 
 
-def test_rescaling(rng):
-    u, factors, out = rng.normal(size=(3, 101))
-    rescale(u, factors, np.array([1, 3, -2, 2.0]), out)
-    assert_allclose(out, np.clip(u + (u + 3) * factors, -2, 2))
+@pytest.mark.parametrize("even", [False, True])
+@pytest.mark.parametrize(("shape", "size"), [((13, 20, 16), (7, 5, 9)), ((8, 9, 12), (8, 3, 3))])
+def test_a_stack_is_convolved_directly_along_z(rng, shape, size, even):
+    psf, u, out = rng.random(size), rng.random(shape), np.empty(shape)
+    psf = psf + psf[:, ::-1, ::-1] * even
+    blur = FourierBlur(psf, Blocked(shape, u.dtype))
+    for apply, adjoint in ((blur.forward, False), (blur.adjoint, True)):
+        apply(u, out)
+        assert_allclose(out, naive.convolve(u, psf, adjoint=adjoint), 1e-12)

@@ -39,7 +39,8 @@ def floors() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     return [
-        line.replace(">=", "==") for line in project["dependencies"] + extras["scale"] + extras["instruments"]
+        line.replace(">=", "==", 1)
+        for line in project["dependencies"] + extras["scale"] + extras["instruments"]
     ]
 
 

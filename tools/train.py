@@ -88,7 +88,7 @@ def learn(name: str, term: int, seed: int, lock: Any) -> None:
     (number, hard), course = TERMS[term], COURSES[name]
     rng, rate = np.random.default_rng([seed, term, name == "deep"]), _RATE / (1 + hard)
     torch.manual_seed(int(rng.integers(1 << 31)))
-    model = Mixer(name == "deep", number, len(network.describe(np.ones((3, 3)), 1)))
+    model = Mixer(name == "deep", number, len(network.describe(np.ones((3, 3)))))
     if hard:
         with lock, np.load(network.WEIGHTS) as stored:
             model.load_state_dict(

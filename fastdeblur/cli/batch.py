@@ -1,8 +1,10 @@
 """Which files a command names, and where the result of each goes."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from ..files import numbered
 from ..files.formats import format_of, is_writable, split_name
 from ..pipeline.request import files_named
 
@@ -24,9 +26,19 @@ def pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tupl
             f"end -o {output} in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg, or in / for a folder"
         )
     names = [_output_name(split_name(source)[0]) for source in sources]
-    if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
+    if twice := next((name for name, count in Counter(names).items() if count > 1), None):
         raise ValueError(f"two inputs would both be written as {twice}: run them into separate folders")
     return [(source, target / name) for source, name in zip(sources, names, strict=True)]
+
+
+def set_among(sources: list[Path]) -> str | None:
+    """A note, if these files look like the parts of one image."""
+    if (pattern := numbered.pattern_of(sources)) is None:
+        return None
+    return (
+        f"each file is restored alone, plane by plane if it is 2D; to take them as one stack or series, run "
+        f"'{pattern}' ({{z}} is depth, {{t}} time, {{c}} the channel and {{p}} a position)"
+    )
 
 
 def _images_in(folder: Path, skipped: set[Path]) -> list[Path]:
@@ -40,6 +52,7 @@ def _images_in(folder: Path, skipped: set[Path]) -> list[Path]:
 
 
 def _output_name(source: Path) -> str:
+    source = numbered.stem(source) if numbered.is_pattern(source) else source
     if is_writable(source):
         return source.name
     if is_writable(Path(source.stem)):  # As for NAME.fits.fz.

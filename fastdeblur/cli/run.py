@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +29,19 @@ _FILE_SETTINGS = (
     "channels",
     "error_map",
     "weight_map",
+    "dark",
+    "flat",
+    "output_type",
+    "compress",
+    "skip_existing",
 )
 _EXAMPLES = """\b
 Examples:
   fastdeblur run stack.ome.tif -o sharp.ome.tif
   fastdeblur run cells.tif --psf gaussian:1.5 -o sharp.tif --report
   fastdeblur run stack.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
-  fastdeblur run frames/ --psf stars -o sharp/
+  fastdeblur run 'scan_t{t}_z{z}_c{c}.tif' -o sharp.ome.tif --output-type uint16 --compress
+  fastdeblur run frames/ --psf stars -o sharp/ --dark dark.fits --flat flat.fits --skip-existing
   fastdeblur run mosaic.tif --psf beads:beads.tif -o sharp.zarr --memory 2GB
 
 \b
@@ -94,7 +101,14 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         metavar="[FILE]",
         help="Save a mask of the flaws found, by default as OUT.flaws.tif.",
     ),
+    option(
+        "--output-type",
+        type=click.Choice(["float32", "uint16"]),
+        help="Default: float32. For uint16, all channels are scaled alike if they must be.",
+    ),
+    option("--compress", is_flag=True, help="Compress the output, without loss."),
     option("--overwrite", is_flag=True, help="Replace outputs that exist."),
+    option("--skip-existing", is_flag=True, help="Pass over files whose outputs exist."),
 )
 @option_group(
     "Model",
@@ -132,6 +146,8 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
     option("--offset", type=Numbers(), help="The value of no light, taken off the result."),
     option("--read-noise", type=Numbers(), help="In photons rms."),
     option("--saturation", type=Numbers(), help="Leave out pixels at or above this value."),
+    option("--dark", callback=file_or_part, metavar="FILE", help="A dark frame, with the offset in it."),
+    option("--flat", callback=file_or_part, metavar="FILE", help="A flat field, with its dark taken off."),
 )
 @option_group(
     "Solver",
@@ -177,8 +193,11 @@ def run(
     quiet: bool,
     **given: Any,
 ) -> int:
-    """Deblur IMAGES: files of a microscope or a telescope, or folders of them. FILE[NAME] is one image."""
-    from . import batch
+    """Deblur IMAGES: files of a microscope or a telescope, or folders of them.
+
+    FILE[NAME] is one image of a file. A name with {t}, {z}, {c} or {p} stands for a numbered set of files.
+    """
+    from . import batch, workers
 
     given["images"], given["channels"] = list(given.pop("picks")) or None, list(given["channels"]) or None
     if given["progress"] is None:
@@ -186,7 +205,9 @@ def run(
     try:
         settings = _settings({name: value for name, value in given.items() if value is not None}, psf)
         pairs = batch.pairs(
-            images, output, [*psf, *map(settings.get, ("mask", "background", "error_map", "weight_map"))]
+            images,
+            output,
+            [*psf, *map(settings.get, ("mask", "background", "dark", "flat", "error_map", "weight_map"))],
         )
         if report and (len(pairs) > 1 or not report.lower().endswith(".png")):
             raise ValueError(
@@ -205,14 +226,18 @@ def run(
         and not quiet
     ):
         say("--weight alone selects the prior tv; add --prior adaptive to weight the default")
-    failed = 0
+    if not quiet and (note := batch.set_among([source for source, _ in pairs])):
+        say(note)
+    count, calls, failed = workers.count_for([source for source, _ in pairs], settings), [], 0
+    if count > 1:
+        settings |= {"progress": False, **({"threads": 1} if "threads" in settings else {})}
     for number, (source, target) in enumerate(pairs, 1):
-        if not quiet:
-            say(f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}")
         picture = None if report is None else report or f"{target}.report.png"
         flaws = None if save_flaws is None else save_flaws or f"{target}.flaws.tif"
-        extras = {"report": picture, "save_flaws": flaws}
-        line = _one(source, target, list(psf) if len(psf) > 1 else psf[0], settings | extras, quiet)
+        own = settings | {"report": picture, "save_flaws": flaws}
+        title = f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}"
+        calls.append(partial(_one, source, target, list(psf) if len(psf) > 1 else psf[0], own, title, quiet))
+    for line in workers.in_order(calls, count):
         failed += not line["ok"]
         if as_json:
             click.echo(json.dumps(line))
@@ -221,18 +246,23 @@ def run(
     return 1 if failed else 0
 
 
-def _one(source: Path, target: Path, psf: Any, settings: dict[str, Any], quiet: bool) -> dict[str, Any]:
+def _one(
+    source: Path, target: Path, psf: Any, settings: dict[str, Any], title: str, quiet: bool
+) -> dict[str, Any]:
     from ..files.record import plain
     from ..model.result import announced
     from ..pipeline.records import summary
     from ..pipeline.run import merged, request_for, restore_file
 
+    if not quiet:
+        say(title)
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
     with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
-            done = restore_file(request_for(source, psf, target, **settings))
+            if not (done := restore_file(request_for(source, psf, target, **settings))):
+                return {**line, "ok": True, "skipped": True}
             result = announced(merged(done, started))
         except Exception as error:  # Whatever went wrong, the next file gets its turn.
             say(f"error: {source}: {explain(error)}")
@@ -282,6 +312,8 @@ def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
         given["prior"] = tuple(given["prior"].split(","))
     if isinstance(given.get("spacing"), float):
         given["spacing"] = (given["spacing"],) * 2
+    if given["overwrite"] and given["skip_existing"]:
+        raise ValueError("give --overwrite or --skip-existing, not both")
     if "memory" in given:
         parse_size(given["memory"])
     files = [name for name in ("mask", "background") if isinstance(given.get(name), str)]

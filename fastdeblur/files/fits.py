@@ -1,6 +1,7 @@
 """FITS: its images, and the planes that say how good their pixels are."""
 
 import gzip
+import io
 import math
 import re
 import warnings
@@ -16,19 +17,24 @@ from astropy.io import fits
 from ..arrays import Array
 from . import fitsheader as cards
 from . import record
-from .image import Extras, Image, noted
+from .image import Extras, Image, noted, storage_of
 from .lazy import Index, OnDisk, is_whole, strips
 
 _QUALITY = {
-    "flags": "DQ|MASK|FLAGS?|BPM|QUALITY",
+    "flags": "DQ|MASK|FLAGS?|BPM|QUALITY|DQMASK",
     "error": "ERR(OR)?|RMS|SIGMA|UNCERT|NOISE",
     "variance": "VAR(IANCE)?|STAT",
-    "weight": "IVAR|INVVAR|WHT|WEIGHTS?",
+    "weight": "IVAR|INVVAR|WHT|WEIGHTS?|WTMAP",
 }
 _TABLES = ("WCSDVARR", "D2IMARR")  # The WCS refers to them.
 _NOT_SCIENCE = "|".join(
-    [*_QUALITY.values(), *_TABLES, "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*"]
+    [
+        *_QUALITY.values(),
+        *_TABLES,
+        "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*|MASKBITS|NEXP|MODEL",
+    ]
 )
+_RECORD = 2880  # Bytes.
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}  # Of astropy's CCDData.
 
 
@@ -71,7 +77,11 @@ def images(path: Path) -> list[Image]:
             for n, hdu in hdus.items()
         }
         pixels = {n: _pixels(path, n, hdu) for n, hdu in hdus.items()}
-        tables, science = [hdu.copy() for hdu in file if hdu.name in _TABLES], _science(hdus)
+        named = {str(value).upper() for one in headers.values() for value in one["PS*_0"].values()}
+        tables, science = (
+            [_stored(hdu) for hdu in file if hdu.name in (*_TABLES, *named - {""})],
+            _science(hdus),
+        )
         # A primary header with no image of its own describes the camera of all the others.
         camera = {} if 0 in hdus else cards.instrument(file[0].header)
         found = []
@@ -115,6 +125,18 @@ def images(path: Path) -> list[Image]:
     return found
 
 
+def _stored(extension: Any) -> bytes:
+    """An extension as it is in a file."""
+    fits.HDUList([fits.PrimaryHDU(), extension.copy()]).writeto(whole := io.BytesIO(), output_verify="ignore")
+    return whole.getvalue()[_RECORD:]
+
+
+def _role(hdu: Any) -> str:
+    """What a plane is: by its name or, where it has none, as the Rubin, Subaru and Legacy surveys say it."""
+    said = (hdu.name, *(str(hdu.header.get(key, "")).upper() for key in ("EXTTYPE", "IMAGETYP", "PRODTYPE")))
+    return str(next((name for name in said if re.fullmatch(_NOT_SCIENCE, name)), hdu.name))
+
+
 def _is_cut_short(path: Path, end: int) -> bool:
     with path.open("rb") as raw:
         raw.seek(end)
@@ -123,7 +145,7 @@ def _is_cut_short(path: Path, end: int) -> bool:
 
 def _science(hdus: dict[int, Any]) -> list[int]:
     """Those named SCI; or else the first image, and the others of its name or shape."""
-    plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, hdu.name)] or list(hdus)[:1]
+    plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, _role(hdu))] or list(hdus)[:1]
     if named := [n for n in plain if hdus[n].name == "SCI"]:
         return named
     return [
@@ -144,7 +166,7 @@ def _add_quality(
     alone = sum(hdus[n].ver == image.ver for n in science) == 1
     following = range(number, min([n for n in science if n > number], default=max(hdus) + 1))
     for n, hdu in hdus.items():
-        kind = next((kind for kind, names in _QUALITY.items() if re.fullmatch(names, hdu.name)), None)
+        kind = next((kind for kind, names in _QUALITY.items() if re.fullmatch(names, _role(hdu))), None)
         belongs = hdu.ver == image.ver if alone else n in following
         if kind and belongs and n != number and hdu.shape == image.shape:
             quality.setdefault(_UNCERTAINTIES.get(hdu.header.get("UTYPE"), kind), pixels[n])
@@ -158,17 +180,32 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
-    """The first is the primary image, and the others are extensions."""
-    tables: list[Any] = []
+    """The first is the primary image, and the others are extensions. So is the first, if it is compressed."""
+    tables: list[bytes] = []
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
+            storage, tables = storage_of(image), image.extras.get("tables", [])
             with warnings.catch_warnings(action="ignore"):
+                if storage.compress and not name.endswith(".gz"):
+                    file.write(_compressed(image)[_RECORD * (number > 0) :])
+                    continue
                 file.write(cards.written(image, primary=number == 0).tostring().encode())
-            file.writelines(
-                strip.tobytes() for strip in strips(image.data, ">f4", max(image.data.ndim - 2, 0))
-            )
-            file.write(bytes(-4 * math.prod(image.data.shape) % 2880))
-            tables = image.extras.get("tables", [])
-        for table in tables:
-            body = table.data.astype(table.data.dtype.newbyteorder(">")).tobytes()
-            file.write(table.header.tostring().encode() + body + bytes(-len(body) % 2880))
+            for strip in strips(image.data, storage.dtype, max(image.data.ndim - 2, 0)):
+                file.write(_as_stored(strip).tobytes())
+            file.write(bytes(-np.dtype(storage.dtype).itemsize * math.prod(image.data.shape) % _RECORD))
+        file.writelines(tables)
+
+
+def _as_stored(values: Array) -> Array:
+    """The standard has no unsigned 16 bits, so they are shifted, and BZERO says so."""
+    return values.astype(">f4") if values.dtype.kind == "f" else (values ^ np.uint16(1 << 15)).astype(">i2")
+
+
+def _compressed(image: Image) -> bytes:
+    """A file with an empty primary and this image in tiles, without loss."""
+    header, values = cards.written(image, primary=False), np.asarray(image.data, storage_of(image).dtype)
+    method = "GZIP_2" if values.dtype.kind == "f" else "RICE_1"
+    hdu = fits.CompImageHDU(_as_stored(values), header, compression_type=method, quantize_level=0)
+    hdu.header.update({key: header[key] for key in ("BSCALE", "BZERO") if key in header})
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(whole := io.BytesIO(), output_verify="ignore")
+    return whole.getvalue()

@@ -7,7 +7,7 @@ from typing import Any
 from astropy.io import fits
 
 from . import record
-from .image import MICROMETRES, Image, unlabelled_axes
+from .image import MICROMETRES, Image, storage_of, unlabelled_axes
 
 _AXES = {
     "E": "FREQ|VELO|VRAD|VOPT|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|LAMB",
@@ -34,7 +34,8 @@ _ARCSECONDS = {
 _WCS = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(PC|CD|PV|PS|A|B|AP|BP)_?\d+_\d+"
 _OWN = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "EXTVER", "FDRECORD")  # Never inherited.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
-_BAD_PLANES = ("BAD", "SAT", "CR", "NO_DATA", "INTRP")  # Of the Rubin and Subaru masks; others mark sources.
+# Of the Rubin and Subaru masks. Their other flags mark sources, or only inform.
+_BAD_FLAGS = "BAD|SAT(URATED)?|CR|COSMIC_RAY|NO_DATA|INTRP|INTERPOLATED"
 
 
 def number(header: Any, *keys: str, default: float = 0.0) -> float:
@@ -135,15 +136,19 @@ def mosaic(header: Any) -> str:
 
 def bad_bits(header: Any, primary: Any) -> int:
     """The flags of a quality plane that mean a pixel is not data. Webb's other flags only inform."""
-    if planes := [key for name in _BAD_PLANES if (key := f"MP_{name}") in header]:
-        return sum(1 << int(header[key]) for key in planes)
+    for cards in (header, primary):
+        flags = {key[3:]: 1 << int(number(cards, key)) for key in cards if key.startswith("MP_")}
+        for key in (key for key in cards if re.fullmatch(r"MSKN\d+", key)):
+            flags[str(cards[key]).upper()] = int(cards.get(f"MSKM{key[4:]}", 1 << int(key[4:])))
+        if flags:
+            return sum({bit for name, bit in flags.items() if re.fullmatch(_BAD_FLAGS, name)})
     return 1 if primary.get("TELESCOP") == "JWST" else -1
 
 
 def written(image: Image, primary: bool) -> Any:
-    shape = image.data.shape
+    shape, storage = image.data.shape, storage_of(image)
     sides = [
-        ("BITPIX", -32),
+        ("BITPIX", -32 if storage.dtype == "float32" else 16),
         ("NAXIS", len(shape)),
         *((f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)),
     ]
@@ -151,6 +156,8 @@ def written(image: Image, primary: bool) -> Any:
         header = fits.Header([("SIMPLE", True), *sides, ("EXTEND", True)])
     else:
         header = fits.Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
+    if storage.dtype == "uint16":
+        header.update(BSCALE=1 / storage.scale, BZERO=(1 << 15) / storage.scale)
     if "header" in image.extras:
         for card in image.extras["header"].copy(strip=True).cards:
             try:

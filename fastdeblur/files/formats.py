@@ -17,8 +17,8 @@ import numpy as np
 
 from ..model import memory
 from ..model.checks import check_kind
-from . import atomic, npy, record
-from .image import Image, noted
+from . import atomic, npy, numbered, record, storing
+from .image import Image, channel_count, noted
 from .lazy import Damaged
 
 StrPath = str | os.PathLike[str]
@@ -31,6 +31,7 @@ class Format(NamedTuple):
     extra: str = "scale"  # What installs its library.
 
 
+_MOST_CHANNELS, _MOST_PLANES = 10**4, 5 * 10**7  # No instrument records more in one image.
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
     "tiff": Format((".tif", ".tiff", ".btf", ".tf8"), (".lsm", ".stk")),
@@ -81,11 +82,18 @@ def split_name(name: StrPath) -> tuple[Path, str | None]:
 
 
 def exists(name: StrPath) -> bool:
-    return bool(os.fspath(name)) and os.path.exists(split_name(name)[0])
+    return bool(os.fspath(name)) and bool(files_of(split_name(name)[0]))
+
+
+def files_of(path: Path) -> list[Path]:
+    """The file itself, if it exists; or those that a pattern stands for."""
+    return list(numbered.members(path)) if numbered.is_pattern(path) else [path] * os.path.exists(path)
 
 
 def images_in(path: Path) -> list[Image]:
     """Every image of a file. Large formats leave their pixels on disk until they are sliced."""
+    if numbered.is_pattern(path):
+        return numbered.images(path.absolute(), open_image)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if (kind := format_of(path)) is None:
@@ -104,6 +112,9 @@ def images_in(path: Path) -> list[Image]:
         raise ValueError(str(error)) if type(error) is LookupError else Damaged(path, error) from error
     if not found:
         raise ValueError(f"{path} has no image")
+    for image in found:
+        if channel_count(image) > _MOST_CHANNELS or math.prod(image.data.shape[:-2]) > _MOST_PLANES:
+            raise Damaged(path, f"its header claims axes {image.axes} of shape {image.data.shape}")
     return found
 
 
@@ -135,6 +146,8 @@ def picked(images: Sequence[Image], picks: Sequence[Pick], path: Path) -> list[i
         n for n, image in enumerate(images) if not image.extras.get("aside")
     ]
     for number in numbers:
+        if fault := images[number].extras.get("fault"):
+            raise ValueError(f"cannot read image {number} of {path}: {fault}")
         check_kind(str(path), images[number].data)
     return numbers
 
@@ -165,7 +178,8 @@ def read(path: StrPath, *, hdu: Pick | None = None) -> Image:
 def browse(path: StrPath) -> dict[str, Image]:
     """Every image of a file that a run would restore, by the ``FILE[NAME]`` that picks it.
 
-    Pixels stay on disk until `data` is sliced or made an array.
+    `path` may be a pattern for a numbered set of files, such as ``"scan_t{t}_z{z}_c{c}.tif"``. Pixels stay
+    on disk until `data` is sliced or made an array.
     """
     images = images_in(Path(path))
     return {f"{path}[{key_of(images, n)}]": images[n] for n in picked(images, [], Path(path))}
@@ -186,13 +200,25 @@ def check_writable(path: Path, image: Image, overwrite: bool) -> None:
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
 
 
-def write(path: StrPath, image: Image, *, overwrite: bool = False) -> None:
+def write(
+    path: StrPath,
+    image: Image,
+    *,
+    overwrite: bool = False,
+    output_type: str = "float32",
+    compress: bool = False,
+) -> None:
     """Write in the format that the name calls for, whole or not at all.
 
-    Values are stored as float32 and never rescaled. PNG and JPEG take the bit depth that the image
-    was read with, and clip to it.
+    Values are stored as float32 and never rescaled. As ``"uint16"`` they are rounded and, if they need it,
+    scaled by a power of two, which the record keeps. `compress` loses nothing. PNG and JPEG take the
+    bit depth that the image was read with, and clip to it.
     """
-    path = Path(path)
+    store(Path(path), storing.stored(image, storing.asked(output_type, compress), Path(path)), overwrite)
+
+
+def store(path: Path, image: Image, overwrite: bool) -> None:
+    """`write`, for an image that is as it is to be stored."""
     check_writable(path, image, overwrite)
     with atomic.drafted(path, overwrite) as draft:
         _module(format_of(path)).write(draft, image, path.name.lower())
@@ -201,8 +227,11 @@ def write(path: StrPath, image: Image, *, overwrite: bool = False) -> None:
                 beside.write_text(record.encode(image.record))
 
 
-def holds_several(path: Path) -> bool:
-    return is_writable(path) and hasattr(_module(format_of(path)), "write_all")
+def holds_several(path: Path, images: Sequence[Image]) -> bool:
+    """Whether these go into one file. A Zarr store holds several only as a plate or a well."""
+    if len(images) < 2 or not (is_writable(path) and hasattr(_module(format_of(path)), "write_all")):
+        return False
+    return format_of(path) != "omezarr" or all("groups" in image.extras for image in images)
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, overwrite: bool) -> None:

@@ -1,10 +1,13 @@
 """An image with what its file said about it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
-from .lazy import OnDisk, arranged, taken
+import numpy as np
+
+from ..arrays import Array, Shape
+from .lazy import arranged, taken
 
 _MICRO = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre")
 MICROMETRES = {
@@ -30,12 +33,25 @@ SECONDS = {
 BY_CHANNEL = ("wavelength", "excitation", "pinhole", "pinhole_size", "microscope")
 
 
+class Storage(NamedTuple):
+    """How pixels are written. They are stored times `scale`."""
+
+    dtype: str = "float32"
+    compress: bool = False
+    scale: float = 1.0
+
+
 class Extras(TypedDict, total=False):
     notes: list[str]  # What a run should say about the file.
     keys: tuple[str, ...]  # The names that pick this image, if not its number and name.
     aside: bool  # It is restored only if it is picked.
+    fault: str  # Why it cannot be read.
     interval: float  # Seconds between time points.
     colours: list[Any]  # For each channel: red, green and blue from 0 to 255, or None.
+    planes: dict[str, Array]  # By OME's names, as `by_plane` gives them: positions in um, and times in s.
+    unscaled_stage: bool  # The positions' unit is not known.
+    field: bool  # It is one of several places that were recorded with the same settings.
+    storage: "Storage"
     mosaic: str  # A colour filter array that the file names.
     quality: dict[str, Any]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
     bad_bits: int  # Those of the flags that mean a pixel is not data.
@@ -46,11 +62,12 @@ class Extras(TypedDict, total=False):
     orientation: int | None
     # FITS
     header: Any
-    tables: list[Any]
+    tables: list[bytes]
     source: str
     oversampling: float
     # OME-Zarr
     zarr: Any
+    groups: dict[str, Any]  # For a field of a plate: the metadata of each group above it, by its path.
     # PNG and JPEG
     encoded: bool
     lossy: bool
@@ -105,11 +122,35 @@ class Image:
         one, axis = only_channels(self, [number]), self.axes.index("C")
         others = [n for n in range(len(self.axes)) if n != axis]
 
-        def flat(data: Any) -> Any:
-            return arranged(data, others) if isinstance(data, OnDisk) else data.squeeze(axis)
+        return viewed(one, lambda data: arranged(data, others), self.axes.replace("C", ""))
 
-        extras = one.extras | {"quality": {key: flat(plane) for key, plane in one.extras["quality"].items()}}
-        return replace(one, data=flat(one.data), axes=self.axes.replace("C", ""), extras=extras)
+
+def viewed(image: Image, view: Callable[[Any], Any], axes: str) -> Image:
+    """With the same `view` taken of its pixels, and of all that lies along their axes."""
+    extras = image.extras.copy()
+    extras["quality"] = {key: view(plane) for key, plane in extras.get("quality", {}).items()}
+    extras["planes"] = {key: view(values) for key, values in planes_of(image).items()}
+    return replace(image, data=view(image.data), axes=axes, extras=extras)
+
+
+def by_plane(values: Any, shape: Shape, axes: str) -> Array:
+    """One value for each plane of an image, with an axis of length 1 for Y, X and colour."""
+    return np.broadcast_to(values, [1 if axis in "YXS" else n for axis, n in zip(axes, shape, strict=True)])
+
+
+def planes_of(image: Image) -> dict[str, Array]:
+    """Its positions and times. If its planes were changed, only those that were the same for all."""
+    shape, found = by_plane(0, image.data.shape, image.axes).shape, {}
+    for name, values in image.extras.get("planes", {}).items():
+        if np.shape(values) == shape:
+            found[name] = values
+        elif np.ptp(values) == 0:
+            found[name] = np.broadcast_to(np.ravel(values)[0], shape)
+    return found
+
+
+def storage_of(image: Image) -> Storage:
+    return image.extras.get("storage", Storage())
 
 
 def unlabelled_axes(ndim: int) -> str:
@@ -152,7 +193,17 @@ def known(instrument: dict[str, Any]) -> dict[str, Any]:
             value = [item or None for item in value] if any(value) else None
         if value:
             found[name] = value
+    kinds, lasers = found.get("microscope"), found.get("excitation")
+    if kinds and lasers and len(kinds) == len(lasers) == len(emitted := found.get("wavelength", ())):
+        # Makers list a two-photon microscope as confocal. Only it excites with the longer wavelength.
+        found["microscope"] = [
+            "twophoton" if kind in (None, "confocal") and (laser or 0) > 1.2 * (light or np.inf) else kind
+            for kind, laser, light in zip(kinds, lasers, emitted, strict=True)
+        ]
     return found
+
+
+PROCESSED = "it has been deconvolved already, by {}: use the raw data if you have it"
 
 
 def noted(image: Image, note: str) -> Image:
@@ -173,12 +224,9 @@ def only_channels(image: Image, picks: list[int]) -> Image:
     extras["imagej"] = {
         key: picked(value) for key, value in extras.get("imagej", {}).items() if key != "Labels"
     }
-    extras["quality"] = {key: taken(plane, axis, picks) for key, plane in extras.get("quality", {}).items()}
     if "zarr" in extras:
         extras["zarr"] = (*extras["zarr"][:3], None)
     instrument = {name: picked(value) for name, value in image.instrument.items()}
-    data = taken(image.data, axis, picks)
     axes = image.axes.replace("S", "C") if "C" not in image.axes else image.axes
-    return replace(
-        image, data=data, axes=axes, channels=picked(image.channels), instrument=instrument, extras=extras
-    )
+    image = replace(image, channels=picked(image.channels), instrument=instrument, extras=extras)
+    return viewed(image, lambda data: taken(data, axis, picks) if data.shape[axis] == count else data, axes)

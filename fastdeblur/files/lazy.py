@@ -78,16 +78,19 @@ def gathered(index: Index, lead: int, plane: Callable[[Shape, Index], Array]) ->
         out[number] = values
     assert out is not None
     kept = [len(one) for one, item in zip(along, index, strict=False) if isinstance(item, slice)]
-    return out.reshape(*kept, *out.shape[1:])
+    return out.reshape((*kept, *out.shape[1:]))
 
 
-def arranged(data: OnDisk, order: Sequence[int | None], fixed: dict[int, int] | None = None) -> OnDisk:
+def arranged(data: Any, order: Sequence[int | None], fixed: dict[int, int] | None = None) -> Any:
     """A view whose axes are those of `data` in this order; None is a new axis of length 1.
 
     Axes that are left out are `fixed` at an index, by default 0.
     """
     shape = tuple(1 if axis is None else data.shape[axis] for axis in order)
-    return OnDisk(partial(_arranged, data, tuple(order), fixed or {}), data.path, shape, data.dtype)
+    load = partial(_arranged, data, tuple(order), fixed or {})
+    if isinstance(data, OnDisk):
+        return OnDisk(load, data.path, shape, data.dtype)
+    return load(Path(), spelt_out(..., shape))
 
 
 def _arranged(
@@ -118,6 +121,34 @@ def _taken(data: OnDisk, axis: int, picks: tuple[int, ...], _: Path, index: Inde
     if not isinstance(item, slice):
         return at(picks[item])
     return np.stack([at(pick) for pick in picks[item]], sum(isinstance(one, slice) for one in index[:axis]))
+
+
+def stacked(parts: Sequence[Any], lead: Shape) -> OnDisk:
+    """Arrays of one shape and type, along new first axes of these lengths."""
+    load = partial(_stacked, tuple(parts), lead)
+    return OnDisk(load, getattr(parts[0], "path", Path()), (*lead, *parts[0].shape), parts[0].dtype)
+
+
+def _stacked(parts: tuple[Any, ...], lead: Shape, _: Path, index: Index) -> Array:
+    return gathered(index, len(lead), lambda at, within: parts[int(np.ravel_multi_index(at, lead))][within])
+
+
+def pointwise(function: Callable[..., Any], dtype: Any, data: Any, *maps: Array) -> Any:
+    """``function(data, *maps)``, no sooner than it is needed. The maps have as many axes, and broadcast."""
+    if isinstance(data, OnDisk):
+        return OnDisk(partial(_pointwise, function, data, maps), data.path, data.shape, np.dtype(dtype))
+    if hasattr(data, "map_blocks"):
+        import dask.array as da
+
+        spread = (da.broadcast_to(da.from_array(one), data.shape).rechunk(data.chunks) for one in maps)
+        return da.map_blocks(function, data, *spread, meta=np.empty((0,) * data.ndim, dtype))
+    return function(data, *maps)
+
+
+def _pointwise(
+    function: Callable[..., Any], data: OnDisk, maps: tuple[Array, ...], _: Path, index: Index
+) -> Array:
+    return np.asarray(function(data[index], *(np.broadcast_to(one, data.shape)[index] for one in maps)))
 
 
 def strips(data: Any, dtype: Any, lead: int) -> Iterator[Any]:

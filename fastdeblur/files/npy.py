@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from . import record
-from .image import Image, unlabelled_axes
+from .image import Image, storage_of, unlabelled_axes
 from .lazy import Index, OnDisk, strips
 
 
@@ -29,9 +29,17 @@ def images(path: Path) -> list[Image]:
     ]
 
 
+def check(image: Image, name: str) -> None:
+    if storage_of(image).compress:
+        raise ValueError(
+            "an NPY file cannot be compressed: write .tif, .zarr or .fits, or leave out --compress"
+        )
+
+
 def write(path: Path, image: Image, name: str) -> None:
+    dtype = np.dtype(storage_of(image).dtype).newbyteorder("<")
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f4", "fortran_order": False, "shape": image.data.shape}
+            file, {"descr": dtype.str, "fortran_order": False, "shape": image.data.shape}
         )
-        file.writelines(strips(image.data, "<f4", max(image.data.ndim - 2, 0)))
+        file.writelines(strips(image.data, dtype, max(image.data.ndim - 2, 0)))

@@ -1,11 +1,15 @@
 """What an OME-TIFF's XML says about its images, and the same for writing it."""
 
+import math
 import re
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from .image import MICROMETRES, SECONDS, Extras, Image, known
+import numpy as np
+
+from ..arrays import Array
+from .image import MICROMETRES, SECONDS, Extras, Image, known, planes_of
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
 # OME's names, which Zeiss uses too. The first of each kind is the one written.
@@ -36,6 +40,7 @@ _LENGTHS = {
     "excitation": ("ExcitationWavelength", "nm"),
     "pinhole_size": ("PinholeSize", "um"),
 }
+_BY_PLANE = ("DeltaT", "ExposureTime", "PositionX", "PositionY", "PositionZ")
 _AIRY = "PinholeAiryUnits"  # OME has no place for it, so it is an annotation.
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
@@ -43,7 +48,9 @@ _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 def kind_of(mode: str | None, contrast: str | None, illumination: str | None) -> str | None:
     if illumination == "Transmitted" or contrast in _TRANSMITTED:
         return "transmitted"
-    return MODES.get(mode or "")
+    if illumination == "NonLinear" or contrast == "MultiPhotonFluorescence":
+        return "twophoton"
+    return "lightsheet" if re.search("(?i)light.?sheet", mode or "") else MODES.get(mode or "")
 
 
 def _length(element: Any, name: str, default_unit: str) -> float:
@@ -61,7 +68,54 @@ def parse(xml: str, file_name: str) -> list[dict[str, Any]]:
 
     images = [image for image in root.findall("{*}Image") if image.find("{*}Pixels") is not None]
     here = [image for image in images if any(map(is_here, image.findall("{*}Pixels/{*}TiffData")))]
-    return [_described(root, image) for image in here or images]
+    found = [_described(root, image) for image in here or images]
+    places = {
+        tuple(np.ravel(one["extras"]["planes"].get(f"Position{a}", 0))[0] for a in "XY") for one in found
+    }
+    for one in found:
+        one["extras"]["field"] = len(places) == len(found) or root.find("{*}Plate") is not None
+    return found
+
+
+def most_planes(xml: str) -> int:
+    """The number that its largest image claims."""
+    tags = re.findall(r"<(?:\w+:)?Pixels\b[^>]*>", xml)
+    return max(
+        (math.prod(map(int, re.findall(r"""\bSize[ZCT]=["'](\d+)""", tag))) for tag in tags), default=0
+    )
+
+
+def companion(xml: str) -> str | None:
+    """The file that holds the metadata, if this one holds only pixels."""
+    found = ElementTree.fromstring(xml).find("{*}BinaryOnly") if "BinaryOnly" in xml else None
+    return None if found is None else found.get("MetadataFile")
+
+
+def _order(pixels: Element) -> dict[str, int]:
+    """The axes that list the planes, from the slowest, with their lengths."""
+    sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in pixels.get("DimensionOrder", "XYZCT")[:1:-1]}
+    return sizes | {"C": len(pixels.findall("{*}Channel")) or sizes["C"]}
+
+
+def _planes(image: Element, pixels: Element) -> Extras:
+    """Positions and times, as flat arrays in the order of the planes. One that is not given is NaN."""
+    order, found, unscaled = _order(pixels), dict[str, Array](), False
+    label = image.find("{*}StageLabel")
+    stage = {} if label is None else {f"Position{key}": value for key, value in label.attrib.items()}
+    for plane in pixels.findall("{*}Plane") or [Element("All")]:
+        given = stage | plane.attrib
+        at = () if plane.tag == "All" else tuple(int(plane.get(f"The{axis}", 0)) for axis in order)
+        for name in (
+            name for name in _BY_PLANE if name in given and np.less(at, [*order.values()][: len(at)]).all()
+        ):
+            if name.startswith("Position"):
+                unit = MICROMETRES.get(given.get(f"{name}Unit", "").lower())
+            else:
+                unit = SECONDS.get(given.get(f"{name}Unit", "s"), np.nan)
+            if name not in found:
+                found[name] = np.full([*order.values()], np.nan)
+            found[name][at], unscaled = float(given[name]) * (unit or 1), unscaled or unit is None
+    return Extras(planes={name: values.ravel() for name, values in found.items()}, unscaled_stage=unscaled)
 
 
 def _described(root: Element, image: Element) -> dict[str, Any]:
@@ -85,6 +139,7 @@ def _described(root: Element, image: Element) -> dict[str, Any]:
         instrument["saturation"] = float(2**bits - 1)
     names = tuple(channel.get("Name", "") for channel in channels)
     extras = Extras(colours=[_colour(channel.get("Color")) for channel in channels])
+    extras |= _planes(image, pixels)
     if interval := float(pixels.get("TimeIncrement", 0)) * SECONDS.get(
         pixels.get("TimeIncrementUnit", "s"), 0
     ):
@@ -127,11 +182,11 @@ def describe(image: Image) -> dict[str, Any]:
 
 
 def _text(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\ud800-\udfff]", " ", text)  # XML cannot hold these.
+    return re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)  # XML cannot hold these.
 
 
 def completed(xml: str, images: list[Image]) -> bytes:
-    """tifffile's XML, with each image's objective and channels."""
+    """tifffile's XML, with each image's objective, channels and planes."""
     root = ElementTree.fromstring(xml)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
@@ -146,9 +201,21 @@ def completed(xml: str, images: list[Image]) -> bytes:
         channels = element.findall("Pixels/Channel")
         for index, channel in enumerate(channels):
             _fill_channel(channel, image, index, len(channels), notes)
+        _add_planes(element.findall("Pixels")[0], image)
     if not len(notes):
         root.remove(notes)
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root)
+
+
+def _add_planes(pixels: Element, image: Image) -> None:
+    order, planes = _order(pixels), planes_of(image)
+    for number, at in enumerate(np.ndindex(*order.values()) if planes else ()):
+        plane = SubElement(pixels, "Plane", {f"The{axis}": str(n) for axis, n in zip(order, at, strict=True)})
+        for name, values in planes.items():
+            if np.isfinite(value := float(values.flat[number])):
+                plane.set(name, repr(value))
+                if name.startswith("Position") and not image.extras.get("unscaled_stage"):
+                    plane.set(f"{name}Unit", "\u00b5m")
 
 
 def _instrument(element: Element, image: Image, number: int) -> Element:

@@ -1,7 +1,9 @@
-"""OME-Zarr: any version in, and 0.5 with one resolution level out."""
+"""OME-Zarr: any version in, and 0.5 out, with coarser levels for viewers."""
 
 import itertools
 import math
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,9 +15,21 @@ from zarr.codecs import BloscCodec
 
 from ..arrays import Array, Shape
 from . import record
-from .image import MICROMETRES, SECONDS, Extras, Image, unlabelled_axes
-from .lazy import OnDisk
+from .image import (
+    MICROMETRES,
+    SECONDS,
+    Extras,
+    Image,
+    Storage,
+    by_plane,
+    planes_of,
+    storage_of,
+    unlabelled_axes,
+)
+from .lazy import Index, OnDisk
 
+_TIMES = "fastdeblur_times"  # The specification has no place for the time of each plane.
+_SMALLEST = 256  # Levels are halved across until they are no larger.
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
@@ -38,7 +52,9 @@ def images(path: Path) -> list[Image]:
     attributes: Any = node.attrs.asdict()
     ome = attributes.get("ome", attributes)
     if "multiscales" in ome:
-        return [_image(path, ome, record.decode(attributes.get("fastdeblur")))]
+        image = _image(path, ome, record.decode(attributes.get("fastdeblur")))
+        times = {name: np.array(values, float) for name, values in attributes.get(_TIMES, {}).items()}
+        return [replace(image, extras=image.extras | {"planes": image.extras["planes"] | times})]
     parts = [
         part["path"] for part in ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
     ]
@@ -48,11 +64,17 @@ def images(path: Path) -> list[Image]:
         raise LookupError(
             f"{path} is not a finished OME-Zarr image, and lists no fields; give the path of one field in it"
         )
-    return [
-        replace(image, name=f"{part}/{image.name}".rstrip("/"))
-        for part in parts
-        for image in images(path / part)
-    ]
+    own = {key: ome[key] for key in ("plate", "well") if key in ome}
+    return [_within(image, part, own) for part in parts for image in images(path / part)]
+
+
+def _within(image: Image, part: str, group: dict[str, Any]) -> Image:
+    """An image of a part of a group. If that is a plate or a well, `group` describes it."""
+    extras = image.extras.copy()
+    if group:
+        below = {f"{part}/{key}".rstrip("/"): value for key, value in extras.get("groups", {}).items()}
+        extras |= {"groups": {"": group} | below, "field": True}
+    return replace(image, name=f"{part}/{image.name}".rstrip("/"), extras=extras)
 
 
 def _letters(axes: list[dict[str, str]]) -> str:
@@ -82,6 +104,15 @@ def _image(path: Path, ome: Any, made: dict[str, Any] | None) -> Image:
     }
     names = tuple(channel.get("label", "") for channel in ome.get("omero", {}).get("channels", ()))
     extras = Extras(zarr=(axes, scale.tolist(), shift.tolist(), ome.get("omero")))
+    colours = [channel.get("color", "") for channel in ome.get("omero", {}).get("channels", ())]
+    extras["colours"] = [
+        list(bytes.fromhex(c)) if re.fullmatch("[0-9a-fA-F]{6}", c) else None for c in colours
+    ]
+    extras["planes"] = {
+        f"Position{a}": by_plane(place * sizes[a] / size, data.shape, letters)
+        for a, place, size in zip(letters, shift, scale, strict=True)
+        if a in "ZYX" and sizes[a] and shift.any()
+    }
     if sizes.get("T"):
         extras["interval"] = sizes["T"]
     spacing = {letter: size for letter, size in sizes.items() if size and letter in "ZYX"}
@@ -107,28 +138,84 @@ def arrangement(image: Image) -> tuple[str, list[int]]:
     return "".join(letters[axis] for axis in order), order
 
 
-def create(path: Path, shape: Shape, chunks: Shape, names: str | None = None, compress: bool = True) -> Any:
-    """The array of a store that has no OME metadata yet, and so does not look finished."""
-    return zarr.create_group(path, zarr_format=3).create_array(
-        "0",
+def create(
+    path: Path,
+    shape: Shape,
+    chunks: Shape,
+    names: str | None = None,
+    storage: Storage | None = None,
+    level: int = 0,
+) -> Any:
+    """An array of a store that has no OME metadata yet, and so does not look finished.
+
+    With no `storage`, it is of floats that are not compressed at all.
+    """
+    codec = storage and BloscCodec(cname="zstd" if storage.compress else "lz4", shuffle="shuffle")
+    return zarr.open_group(path, mode="a", zarr_format=3).create_array(
+        str(level),
         shape=shape,
         chunks=chunks,
-        dtype="float32",
+        dtype=(storage or Storage()).dtype,
         fill_value=0,
         dimension_names=names and list(names.lower()),
-        compressors=BloscCodec(cname="lz4", shuffle="shuffle") if compress else None,
+        compressors=codec,
+        overwrite=True,
     )
 
 
+def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -> Iterator[tuple[Any, Index]]:
+    """A new level, with each of its chunks in turn."""
+    chunks = tuple(min(n, 1024) if letter in "YX" else 1 for n, letter in zip(shape, letters, strict=True))
+    array = create(path, shape, chunks, letters, storage_of(image), level)
+    for corner in itertools.product(*map(range, [0] * len(shape), shape, chunks)):
+        yield array, tuple(slice(start, start + n) for start, n in zip(corner, chunks, strict=True))
+
+
+def _add_levels(path: Path, letters: str, image: Image) -> int:
+    """Each is the mean of 2 x 2 pixels of the one before. Returns the number of levels."""
+    level, finer = 1, zarr.open_array(path / "0", mode="r")
+    while letters.endswith("YX") and max(finer.shape[-2:]) > _SMALLEST and min(finer.shape[-2:]) > 1:
+        shape = (*finer.shape[:-2], *(n // 2 for n in finer.shape[-2:]))
+        for array, block in _chunked(path, shape, letters, image, level):
+            sides: Any = zip(block[-2:], shape[-2:], strict=True)
+            part: Any = finer[(*block[:-2], *(slice(2 * s.start, 2 * min(s.stop, n)) for s, n in sides))]
+            mean = sum(part[..., y::2, x::2] * np.float32(0.25) for y in (0, 1) for x in (0, 1))
+            array[block] = mean if array.dtype.kind == "f" else np.rint(mean)
+        level, finer = level + 1, array
+    return level
+
+
+def _channels(path: Path, letters: str, image: Image, level: int) -> list[dict[str, Any]]:
+    """Names and colours, with a range for display from the middle of the coarsest level."""
+    data, found = on_disk(path, str(level)), []
+    middle = {"T": 0, "Z": data.shape[letters.find("Z")] // 2, "Y": slice(1024), "X": slice(1024)}
+    for number in range(data.shape[letters.index("C")] if "C" in letters else 1):
+        top = float(np.nan_to_num(data[tuple(middle.get(a, number) for a in letters)]).max())
+        name, colour = (
+            next(iter(its[number:]), None) for its in (image.channels, image.extras.get("colours", []))
+        )
+        if "S" in image.axes and number < 3:
+            colour = [255 * (number == band) for band in range(3)]
+        window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
+        found.append(
+            {"label": name or "", "color": bytes(colour or [255] * 3).hex().upper(), "window": window}
+        )
+    return found
+
+
 def finish(path: Path, image: Image) -> None:
-    """Add the metadata that makes the store an image."""
-    letters, _ = arrangement(image)
+    """Add the coarser levels, and the metadata that makes the store an image."""
+    letters, order = arrangement(image)
     spacing = image.spacing if image.unit == "um" else {}
     axes = [
         {"name": a.lower(), "type": _KINDS[a], **({"unit": "micrometer"} if a in spacing else {})}
         for a in letters
     ]
-    scale, shift, omero = [spacing.get(letter, 1.0) for letter in letters], [0.0], None
+    scale, omero, planes = [spacing.get(letter, 1.0) for letter in letters], None, planes_of(image)
+    placed = {} if image.extras.get("unscaled_stage") else spacing
+    shift = [
+        float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) * (a in placed) for a in letters
+    ]
     if "T" in letters and "interval" in image.extras:
         axes[0]["unit"], scale[0] = "second", image.extras["interval"]
     if "zarr" in image.extras and _letters(image.extras["zarr"][0]) == letters:
@@ -140,32 +227,51 @@ def finish(path: Path, image: Image) -> None:
                 axes[n], scale[n] = {**axes[n], **old[n], "name": letter.lower()}, old_scale[n]
             else:
                 shift[n] *= micrometres or spacing[letter] / old_scale[n]
-    steps = [{"type": "scale", "scale": scale}] + [{"type": "translation", "translation": shift}] * any(shift)
-    ome = {
-        "version": "0.5",
-        "multiscales": [{"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": steps}]}],
-    }
-    if omero is None and image.channels:
-        top = float(np.max(on_disk(path)[tuple(slice(256 if a in "YX" else 16) for a in letters)]))
-        window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
-        omero = {
-            "channels": [{"label": name, "color": "FFFFFF", "window": window} for name in image.channels]
-        }
+    levels = []
+    for level in range(_add_levels(path, letters, image)):
+        sizes = [size * 2 ** (level * (a in "YX")) for a, size in zip(letters, scale, strict=True)]
+        places = [at + (size - fine) / 2 for at, size, fine in zip(shift, sizes, scale, strict=True)]
+        steps = [{"type": "scale", "scale": sizes}, {"type": "translation", "translation": places}]
+        levels.append({"path": str(level), "coordinateTransformations": steps[: 1 + any(places)]})
+    ome = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels, "type": "mean"}]}
+    if omero is None and (image.channels or "S" in image.axes or any(image.extras.get("colours", ()))):
+        omero = {"channels": _channels(path, letters, image, len(levels) - 1)}
     attributes: Any = {
         "ome": {**ome, **({"omero": omero} if omero else {})},
         "fastdeblur": record.encode(image.record),
     }
+    if "DeltaT" in planes and np.isfinite(planes["DeltaT"]).all():
+        attributes[_TIMES] = {"DeltaT": planes["DeltaT"].transpose(order).tolist()}
     zarr.open_group(path, mode="r+").attrs.update(attributes)
 
 
 def write(path: Path, image: Image, name: str) -> None:
     letters, order = arrangement(image)
     shape = tuple(image.data.shape[axis] for axis in order)
-    chunks = tuple(min(n, 1024) if letter in "YX" else 1 for n, letter in zip(shape, letters, strict=True))
-    array = create(path, shape, chunks, letters)
-    for corner in itertools.product(*map(range, [0] * len(shape), shape, chunks)):
-        block = tuple(slice(start, start + n) for start, n in zip(corner, chunks, strict=True))
+    for array, block in _chunked(path, shape, letters, image, 0):
         array[block] = np.transpose(
-            image.data[tuple(block[order.index(axis)] for axis in range(len(order)))], order
+            image.data[tuple(block[order.index(n)] for n in range(len(order)))], order
         )
     finish(path, image)
+
+
+def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
+    """The fields of a plate or a well, each at the path that it had. The groups list only those."""
+    root, groups, present = zarr.create_group(path, zarr_format=3), dict[str, Any](), set[str]()
+    for image in images:
+        root.require_group(image.name)
+        write(path / image.name, image, name)
+        groups |= image.extras["groups"]
+        present |= {image.name, *groups}
+    for key, group in groups.items():
+        ((kind, described),) = group.items()
+        listing = "wells" if kind == "plate" else "images"
+        parts = [part for part in described[listing] if f"{key}/{part['path']}".lstrip("/") in present]
+        if kind == "plate":  # Older versions did not give a well's row and column by number.
+            rows, columns = ([one["name"] for one in described.get(side, ())] for side in ("rows", "columns"))
+            for part in (part for part in parts if "rowIndex" not in part):
+                row, _, column = part["path"].partition("/")
+                if row in rows and column in columns:
+                    part.update(rowIndex=rows.index(row), columnIndex=columns.index(column))
+        described = {**described, listing: parts, "version": "0.5"}
+        (root[key] if key else root).attrs["ome"] = {"version": "0.5", kind: described}

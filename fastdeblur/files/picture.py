@@ -16,7 +16,7 @@ from PIL import ImageOps
 
 from ..model.result import DeblurWarning
 from . import record
-from .image import Extras, Image
+from .image import Extras, Image, storage_of
 
 
 def images(path: Path) -> list[Image]:
@@ -57,7 +57,8 @@ def images(path: Path) -> list[Image]:
 
 
 def check(image: Image, name: str) -> None:
-    depth_for(image, name)
+    if (depth := depth_for(image, name)).name != (asked := storage_of(image).dtype) != "float32":
+        raise ValueError(f"this picture keeps its input's type, {depth}: for {asked}, write .tif or .fits")
     if not name.endswith(".png") and max(image.data.shape) > 65500:
         raise ValueError(f"a JPEG cannot hold an image of shape {image.data.shape}: write .png or .tif")
 

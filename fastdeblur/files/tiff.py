@@ -15,9 +15,10 @@ import tifffile
 
 from ..arrays import Array, Shape
 from . import ome, record
-from .image import MICROMETRES, SECONDS, Extras, Image, noted
+from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, noted, planes_of, viewed
 from .lazy import Index, OnDisk, arranged, gathered, is_whole
 from .makers import lsm
+from .makers.common import along
 from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, write, write_all
 
 __all__ = ["images", "write", "write_all"]
@@ -37,6 +38,7 @@ class _Complaints(logging.Filter):
         return False
 
 
+_MANY_PLANES = 200_000  # More must take up room in the file, to be believed.
 _SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its chunks are hardly smaller.
 
 
@@ -46,11 +48,26 @@ def _opened(path: Path) -> Iterator[Any]:
     logger.addFilter(complaints)
     try:
         with tifffile.TiffFile(path) as file:
-            yield file
+            xml = (file.ome_metadata if file.is_ome else None) or ""
+            if ome.most_planes(xml) > max(_MANY_PLANES, file.filehandle.size / 50):
+                raise ValueError(f"its header claims {ome.most_planes(xml)} planes")
+            if (whole := _metadata_elsewhere(path, xml)) is None:
+                yield file
+            else:
+                with tifffile.TiffFile(path, omexml=whole) as member:
+                    yield member
     finally:
         logger.removeFilter(complaints)
     if complaints.found:
         raise ValueError(complaints.found)
+
+
+def _metadata_elsewhere(path: Path, xml: str) -> str | None:
+    """The XML of the set that this file belongs to, if its own only names the file that has it."""
+    if (name := ome.companion(xml)) is None or not (other := path.with_name(Path(name).name)).is_file():
+        return None
+    whole = str(tifffile.tiffcomment(other)) if ".tif" in other.suffix.lower() else other.read_text("utf-8")
+    return whole if ome.most_planes(whole) <= max(_MANY_PLANES, len(whole)) else None
 
 
 def images(path: Path) -> list[Image]:
@@ -64,6 +81,9 @@ def images(path: Path) -> list[Image]:
         found = [
             _image(file, path, number, dict(facts)) for number, facts in zip(numbers, described, strict=True)
         ]
+        if file.is_ome and (name := ome.companion(file.ome_metadata or "")):
+            note = f"its axes and pixel size are in {name}, which is not beside it, so it was read alone"
+            found = [noted(image, note) for image in found]
         if pages := _loose_planes(file, numbers):
             first = found[0]
             data = replace(
@@ -138,6 +158,17 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
     if interval and not file.is_ome:  # There, ImageJ's description is of the first image only.
         extras["interval"] = interval
     extras.update(facts.pop("extras", {}))
+    lead = by_plane(0, shape, axes)
+    planes = extras.get("planes", {}).items()
+    extras["planes"] = {name: v.reshape(lead.shape) if v.size == lead.size else v for name, v in planes}
+    if (
+        (stamps := facts.pop("stamps", None)) is not None
+        and "T" in axes
+        and len(stamps) == shape[axes.index("T")]
+    ):
+        extras["planes"]["DeltaT"] = by_plane(along(stamps - stamps[0], axes, "T"), shape, axes)
+    if not any(extras.get("colours", ())) and isinstance(tables := imagej.get("LUTs"), list):
+        extras["colours"] = [table[:, -1].tolist() for table in tables]
     shaped = file.shaped_metadata or [{}]
     facts["spacing"] = facts.get("spacing") or _spacing(page, imagej or shaped[min(number, len(shaped) - 1)])
     # ImageJ leaves out a step of exactly 1, but fastdeblur leaves out one that it does not know.
@@ -157,7 +188,7 @@ def _as_it_was(image: Image, axes: str | None) -> Image:
     if not axes or sorted(axes.replace("S", "C")) != sorted(image.axes):
         return image
     order = [image.axes.index(letter) for letter in axes.replace("S", "C")]
-    return replace(image, data=arranged(image.data, order), axes=axes)
+    return viewed(image, lambda data: arranged(data, order), axes)
 
 
 def _without_missing_planes(image: Image, series: Any) -> Image:
@@ -175,7 +206,9 @@ def _without_missing_planes(image: Image, series: Any) -> Image:
             note = f"the file lacks {there.count(False)} of its {len(there)} planes, so only {kept} were read"
             if sum(there) - have.size > np.prod(image.data.shape[axis + 1 : lead]):
                 break  # More is there than a last, unfinished step.
-            return noted(replace(image, data=replace(image.data, shape=tuple(shape))), note)
+            planes = {name: v[tuple(map(slice, shape))] for name, v in planes_of(image).items()}
+            data, extras = replace(image.data, shape=tuple(shape)), image.extras | {"planes": planes}
+            return noted(replace(image, data=data, extras=extras), note)
     gaps = replace(
         image.data,
         load=partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead])),

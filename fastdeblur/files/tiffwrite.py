@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 import tifffile
 
 from . import ome, record
-from .image import Image
-from .lazy import OnDisk, arranged, strips
+from .image import Image, planes_of, storage_of, viewed
+from .lazy import arranged, stacked, strips
 
 RECORD_TAG, AXES_TAG, ORIENTATION_TAG, _DESCRIPTION_TAG = 65123, 65124, 274, 270
 _HYPERSTACK = "T?Z?C?YX"
+_LARGE_PAGE, _TILE = 1 << 26, 512  # A larger page is compressed in tiles, so as not to be held whole.
 _LARGE = 10**9  # Values. Offsets of 32 bits reach little further.
 
 
@@ -25,14 +26,18 @@ def write(path: Path, image: Image, name: str) -> None:
     hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
     named = image.channels and "Labels" not in extras.get("imagej", {})
     wanted = (
-        ".ome." in name or extras.get("ome") or named or (not hyperstack and re.fullmatch("[TZC]+YX", axes))
+        ".ome." in name
+        or planes_of(image)
+        or extras.get("ome")
+        or named
+        or (not hyperstack and re.fullmatch("[TZC]+YX", axes))
     )
     large = math.prod(image.data.shape) > _LARGE
     if wanted and re.fullmatch("[TZCREH]*YXS?", axes):
         _write_ome(path, [image], large)
         return
-    # ImageJ reads a large stack from its first page's tags, but no page can be that large.
-    imagej = hyperstack and math.prod(stored.data.shape[-2:]) <= _LARGE
+    # ImageJ reads a large stack from its first page's tags, if it is not compressed and no page is as large.
+    imagej = hyperstack and math.prod(stored.data.shape[0 if storage_of(image).compress else -2 :]) <= _LARGE
     with tifffile.TiffWriter(
         path, bigtiff=large and not imagej, imagej=imagej, ome=False, byteorder="<"
     ) as file:
@@ -50,16 +55,16 @@ def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
     xml, written, for_imagej = tifffile.OmeXml(), list[Image](), ""
     with tifffile.TiffWriter(path, bigtiff=large, ome=False, byteorder="<") as file:
         for image in images:
-            stored = _with_named_axes(_colour_as_channels(image))
+            stored = _with_one_other_axis(_with_named_axes(_colour_as_channels(image)))
             options = _resolution(stored, 1e4, "CENTIMETER")
             options |= {"metadata": None} if written else {"description": "to come", "metadata": {}}
             _add(file, path, stored, image.axes, options)
             shape, axes = stored.data.shape, stored.axes
             lead, samples = axes.index("Y"), shape[-1] if axes[-1] == "S" else 1
             pages: Any = (math.prod(shape[:lead]), 1, 1, *shape[lead : lead + 2], samples)
-            xml.addimage(np.float32, shape, pages, axes=axes, **ome.describe(stored))
+            xml.addimage(storage_of(image).dtype, shape, pages, axes=axes, **ome.describe(stored))
             for_imagej = for_imagej or _imagej_description(stored)
-            written.append(replace(stored, data=None))
+            written.append(replace(stored, data=np.broadcast_to(0, shape)))
     with tifffile.TiffFile(path, mode="r+") as file:
         first, second = (tag for tag in file.pages.first.tags if tag.code == _DESCRIPTION_TAG)
         second.overwrite(for_imagej)
@@ -74,19 +79,41 @@ def _with_named_axes(image: Image) -> Image:
     return image
 
 
+def _with_one_other_axis(image: Image) -> Image:
+    """OME folds another axis into the T, Z or C before it, or a spare one. If they do not fit, join them."""
+    axes = image.axes
+    others = [n for n, letter in enumerate(axes) if letter not in "TZCYXS"]
+    homeless = sum(n == 0 or axes[n - 1] not in "TZC" for n in others)
+    if homeless <= len(set("TZC") - set(axes)) and len({axes[n] for n in others}) == len(others):
+        return image
+    rest = [n for n in range(len(axes)) if n not in others]
+    at = rest.index(axes.index("T")) + 1 if "T" in axes else 0
+
+    def joined(data: Any) -> Any:
+        places = np.ndindex(*(data.shape[n] for n in others))
+        parts = [arranged(data, rest, dict(zip(others, place, strict=True))) for place in places]
+        whole = np.stack(parts) if isinstance(data, np.ndarray) else stacked(parts, (len(parts),))
+        return arranged(whole, [*range(1, at + 1), 0, *range(at + 1, whole.ndim)])
+
+    letters = "".join(axes[n] for n in rest)
+    return viewed(image, joined, letters[:at] + axes[others[0]] + letters[at:])
+
+
 def _colour_as_channels(image: Image) -> Image:
     """ImageJ cannot open float samples that share a page, but shows three channels as one colour image."""
     if "S" not in image.axes or "C" in image.axes or "Y" not in image.axes:
         return image
     order = [axis for axis, letter in enumerate(image.axes) if letter != "S"]
     order.insert([image.axes[axis] for axis in order].index("Y"), image.axes.index("S"))
-    data = arranged(image.data, order) if isinstance(image.data, OnDisk) else np.transpose(image.data, order)
+    image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[axis] for axis in order))
     extras = image.extras.copy()
+    extras["planes"] = {
+        name: values.repeat(image.data.shape[image.axes.index("S")], image.axes.index("S"))
+        for name, values in extras["planes"].items()
+    }
     extras["imagej"] = {"mode": "composite"}
     extras["colours"] = (255 * np.eye(3, dtype=int)).tolist()
-    return replace(
-        image, data=data, axes="".join(image.axes[axis] for axis in order).replace("S", "C"), extras=extras
-    )
+    return replace(image, axes=image.axes.replace("S", "C"), extras=extras)
 
 
 def _spacing(image: Image) -> dict[str, float]:
@@ -111,6 +138,10 @@ def _plain(image: Image) -> dict[str, Any]:
 
 def _for_imagej(image: Image) -> dict[str, Any]:
     metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
+    if "LUTs" not in metadata and (colours := image.extras.get("colours")) and all(colours):
+        metadata["LUTs"] = [
+            np.outer(colour, np.linspace(0, 1, 256)).round().astype("u1") for colour in colours
+        ]
     if "interval" in image.extras:
         metadata.setdefault("finterval", image.extras["interval"])
     if image.record:
@@ -147,8 +178,23 @@ def _add(file: Any, path: Path, image: Image, own_axes: str, options: dict[str, 
     options["photometric"] = "minisblack"
     if "S" in axes:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-    start, _ = file.write(shape=data.shape, dtype="<f4", returnoffset=True, **options)
+    dtype, lead = np.dtype(storage_of(image).dtype).newbyteorder("<"), max(axes.find("Y"), 0)
+    if storage_of(image).compress:  # Deflate, which ImageJ and Bio-Formats both read.
+        options |= {"compression": "zlib", "compressionargs": {"level": 1}, "predictor": dtype.kind == "u"}
+        pages: Any = (np.asarray(data[place], dtype) for place in np.ndindex(*data.shape[:lead]))
+        if lead == len(axes) - 2 and math.prod(data.shape[lead:]) > _LARGE_PAGE:
+            pages, options["tile"] = _tiles(data, dtype), (_TILE, _TILE)
+        file.write(pages, shape=data.shape, dtype=dtype, **options)
+        return
+    start, _ = file.write(shape=data.shape, dtype=dtype, returnoffset=True, **options)
     file.filehandle.flush()
     with path.open("rb+") as raw:
         raw.seek(start)
-        raw.writelines(strips(data, "<f4", max(axes.find("Y"), 0)))
+        raw.writelines(strips(data, dtype, lead))
+
+
+def _tiles(data: Any, dtype: np.dtype[Any]) -> Iterator[Any]:
+    *lead, rows, columns = data.shape
+    for *place, row in np.ndindex(*lead, -(-rows // _TILE)):
+        strip = np.asarray(data[(*place, slice(row * _TILE, (row + 1) * _TILE))], dtype)
+        yield from (strip[:, start : start + _TILE] for start in range(0, columns, _TILE))

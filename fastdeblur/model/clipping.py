@@ -5,21 +5,33 @@ import math
 import numpy as np
 
 from ..arrays import Array
+from ..bands import each
 
 
 def ceiling(pixels: Array, left_out: Array | None) -> float | None:
     """The highest value, if pixels have piled up on it as noise would never let them."""
-    values = pixels if left_out is None else pixels[~left_out]
-    if not values.size:
+    tops = np.concatenate(each(_highest, pixels, left_out))
+    if len(levels := np.unique(tops[:, 0])[::-1]) < 2:
         return None
-    top = values.max()
-    piled = np.count_nonzero(values == top)
-    if piled < 2 or piled == values.size:
+    top, (piled, beneath) = levels[0], (tops[tops[:, 0] == level, 1].sum() for level in levels[:2])
+    if piled < 2:
         return None
-    next_below = values.max(where=values < top, initial=values.min())
-    beneath = np.count_nonzero(values == next_below)
     enough = beneath if is_full_scale(float(top)) else 2 + 3 * beneath
     return float(top) if piled > enough else None
+
+
+def _highest(pixels: Array, left_out: Array | None) -> Array:
+    """The two highest values, each with the number of pixels that have it."""
+    values, found = (
+        pixels if left_out is None or not left_out.any() else pixels[~left_out],
+        list[tuple[float, int]](),
+    )
+    if len(some := np.unique(values.flat[:: values.size // 500 + 1])) > 1:
+        values = values[values >= some[-2]]
+    while values.size and len(found) < 2:
+        lower = values[values < (top := values.max())]
+        values, found = lower, [*found, (top, values.size - lower.size)]
+    return np.reshape(found, (-1, 2)).astype(float)
 
 
 def is_full_scale(level: float) -> bool:
@@ -33,5 +45,5 @@ def contradicts(pixels: Array, level: float) -> bool:
     Nothing passes a converter's last value. Any other level may be where the response starts to bend,
     which pixels pass by a little.
     """
-    top = np.max(pixels, where=np.isfinite(pixels), initial=pixels.dtype.type(0))
+    top = max(each(lambda band: np.max(band, where=np.isfinite(band), initial=band.dtype.type(0)), pixels))
     return bool(top > level * (1 if is_full_scale(level) else 2))

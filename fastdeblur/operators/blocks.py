@@ -25,25 +25,17 @@ class Blocks:
         sums = self.sums(u)
         return np.divide(sums, self.pixels, out=sums)
 
-    def expand(self, coarse: Array, out: Array, scratch: Array | None = None) -> None:
-        expand(coarse, self.sides, out, np.zeros(3, np.int64), scratch)
+    def expand(self, coarse: Array, out: Array) -> None:
+        expand(coarse, self.sides, out, np.zeros(3, np.int64))
 
 
-def expand(coarse: Array, sides: Array, out: Array, corner: Array, scratch: Array | None = None) -> None:
+def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
     """Fill `out` by linear interpolation between the centres of blocks with these `sides`.
 
-    `corner` is where `out` begins, in its own pixels from where the blocks do. A `scratch` image
-    saves memory.
+    `corner` is where `out` begins, in its own pixels from where the blocks do.
     """
-    places = np.maximum((np.arange(out.shape[2]) + corner[2] + 0.5) / sides[2] - 0.5, 0)
-    coarse, below = coarse.astype(out.dtype, copy=False), places.astype(int)
-    rows = np.ndarray((*coarse.shape[:2], len(below)), out.dtype, None if scratch is None else scratch.data)
-    shares = (places - below).astype(out.dtype)
-    for plane, along in zip(coarse, rows, strict=True):  # Whole, the temporaries would be most of a grid.
-        np.diff(plane, append=plane[:, -1:]).take(below, 1, along, "clip")
-        along *= shares
-        along += plane.take(below, 1, mode="clip")
-    blocks.interpolate(rows, sides.astype(np.int64), corner.astype(np.int64), out)
+    coarse = np.require(coarse, out.dtype, ["C", "W"])
+    blocks.interpolate(coarse, sides.astype(np.int64), corner.astype(np.int64), out)
 
 
 def soften(coarse: Array, times: int = 1) -> Array:

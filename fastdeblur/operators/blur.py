@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..bands import each
 from ..kernels.convolve import convolve
 from ..kernels.fourier import Data
 from ..kernels.poisson import ratio
@@ -60,7 +61,7 @@ class DirectBlur:
 
 class FourierBlur:
     def __init__(self, psf: Array, fourier: Fourier) -> None:
-        self._fourier, self._response = fourier, fourier.response(psf)
+        self._fourier, self._response = fourier, fourier.kernel(psf)
 
     def forward(self, u: Array, out: Array) -> None:
         self._fourier.convolve(u, self._response, out)
@@ -76,29 +77,30 @@ class VaryingBlur:
     """``K u = K0 u + sum(Kj (wj u))``: a blur for the middle, and one for each term with its weights."""
 
     def __init__(
-        self, middle: "Blur", terms: list[tuple["Blur", Array]], scratch: tuple[Array, Array, Array]
+        self, middle: "Blur", terms: list[tuple["Blur", Array]], scratch: tuple[Array, Array]
     ) -> None:
         self._middle, self._terms, self._scratch = middle, terms, scratch
 
     def forward(self, u: Array, out: Array) -> None:
-        total, weighted, blurred = self._scratch
+        total, weighted = self._scratch
         self._middle.forward(u, total)
         for number, (blur, weights) in enumerate(self._terms, 1):
-            blur.forward(np.multiply(u, weights, out=weighted), blurred)
-            np.add(total, blurred, out=out if number == len(self._terms) else total)
+            each(np.multiply, u, weights, weighted)
+            blur.forward(weighted, weighted)
+            each(np.add, total, weighted, out if number == len(self._terms) else total)
 
     def adjoint(self, v: Array, out: Array) -> None:
-        total, _, blurred = self._scratch
+        total, blurred = self._scratch
         self._middle.adjoint(v, total)
         for number, (blur, weights) in enumerate(self._terms, 1):
             blur.adjoint(v, blurred)
-            blurred *= weights
-            np.add(total, blurred, out=out if number == len(self._terms) else total)
+            each(np.multiply, blurred, weights, blurred)
+            each(np.add, total, blurred, out if number == len(self._terms) else total)
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
-        self.forward(u, scratch)
-        ratio(data.counts, data.background, data.floor, data.less, scratch)
-        self.adjoint(scratch, out)
+        self.forward(u, out)
+        ratio(data.counts, data.background, data.floor, data.less, out)
+        self.adjoint(out, out)
 
 
 Blur = DirectBlur | FourierBlur | VaryingBlur

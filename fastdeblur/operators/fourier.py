@@ -13,6 +13,7 @@ from ..kernels.fourier import (
     CONJUGATE,
     DIVIDE,
     GAIN,
+    LANES,
     MULTIPLY,
     SHORTEST_ROW,
     STORE,
@@ -24,9 +25,13 @@ from ..kernels.poisson import ratio
 from ..kernels.rows import Steps
 from . import plans
 
+MOST_TAPS = 33  # A PSF with more planes is cheaper by a transform along z.
+
 
 class Fourier(ABC):
-    """Owns scratch space, so it serves one thread at a time. A response is opaque complex data."""
+    """Owns scratch space, so it serves one thread at a time. A response is opaque data."""
+
+    spare: Array  # An image that is free between two calls.
 
     def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
         self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
@@ -40,6 +45,10 @@ class Fourier(ABC):
         else:
             np.add.at(grid, index, stencil)
         return self._spectrum(grid)
+
+    def kernel(self, psf: Array) -> Array:
+        """A response that serves only for convolution."""
+        return self.response(psf)
 
     def convolve(self, u: Array, response: Array, out: Array, adjoint: bool = False) -> None:
         self._filter(u, response, CONJUGATE if adjoint else MULTIPLY, (1 / self.size, 0, 0), out)
@@ -82,8 +91,27 @@ class Blocked(Fourier):
         # Slabs too are an odd number of cache lines apart, which keeps them off each other's cache sets.
         slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
         self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
+        self.spare = self._scratch.reshape(-1)[: self.size].reshape(shape)
         unread = np.empty((1, 1, 1), dtype)  # Of the type of real data, so that one build serves both.
         self._no_data = Data(unread, unread, dtype.type(0), dtype.type(0), np.empty((3, 2), np.int64))
+
+    def kernel(self, psf: Array) -> Array:
+        """For a PSF of few planes, the 2D transfer of each: (x frequency, chunk of y, part, plane, y)."""
+        (nz, ny, nx), psf = self.shape, np.pad(psf, ((0, 1 - len(psf) % 2), (0, 0), (0, 0)))
+        if not 1 < nz >= len(psf) or len(psf) > MOST_TAPS:
+            return self.response(psf)
+        down, across = (
+            np.exp(-2j * np.pi / n * np.outer(np.arange(m) - m // 2, np.arange(count)))
+            for m, n, count in zip(
+                psf.shape[1:], (ny, nx), (ny + -ny % (LANES // 2), nx // 2 + 1), strict=True
+            )
+        )
+        even = psf.shape[1] * psf.shape[2] % 2 and np.abs(psf - psf[:, ::-1, ::-1]).max() <= 1e-7 * psf.max()
+        rows = np.moveaxis(psf @ across, 2, 0) / (GAIN * ny * nx)
+        rows = np.concatenate([rows.real, rows.imag], 2, dtype=self.dtype)
+        parts = np.array([np.r_[down.real, -down.imag], np.r_[down.imag, down.real]][: 2 - even], self.dtype)
+        parts = np.ascontiguousarray(np.moveaxis(parts.reshape(*parts.shape[:2], -1, LANES // 2), 2, 0))
+        return np.asarray(rows[:, None, None] @ parts)
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
@@ -107,7 +135,8 @@ class Blocked(Fourier):
         data: Data | None = None,
     ) -> None:
         real, (a, b, c) = self.dtype.type, factors
-        action = Action(mode, real(a), real(b), real(c))
+        action = Action(mode, real(a), real(b), real(c), response.shape[3] if response.ndim > 2 else 0)
+        response = response.reshape(len(response), -1)
         fourier_filter(u, response, action, data or self._no_data, self._plans.addresses, self._scratch, out)
 
 
@@ -117,7 +146,7 @@ class Plain(Fourier):
     def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
         super().__init__(shape, dtype)
         half = (*shape[:2], shape[2] // 2 + 1)
-        self._real = aligned(self.size, dtype).reshape(shape)
+        self._real = self.spare = aligned(self.size, dtype).reshape(shape)
         self._half = aligned(math.prod(half), np.result_type(dtype, np.complex64)).reshape(half)
         self._forward = plans.plan(self._real, self._half, (0, 1, 2), "FORWARD")
         self._back = plans.plan(self._half, self._real, (0, 1, 2), "BACKWARD")

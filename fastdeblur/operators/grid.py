@@ -28,11 +28,14 @@ class Grid:
     periodic: bool
 
     @classmethod
-    def around(cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool, margin: float = 1) -> "Grid":
+    def around(
+        cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool, margin: float | Shape = 1
+    ) -> "Grid":
         """With open borders, add every pixel whose light reaches the frame, and round up for speed.
 
         `margin` is the share of those pixels to add, from a half up. Light from inside the frame still
-        lands exactly, but a margin pixel's farthest wings wrap round, and stand in for another's.
+        lands exactly, but a margin pixel's farthest wings wrap round, and stand in for another's. Or it
+        is their number along each axis, for a PSF that needs no transform along z.
         """
         frame, psf = (1, 1, *frame)[-3:], (1, 1, *psf)[-3:]
         shape, window = [], []
@@ -40,9 +43,13 @@ class Grid:
             size, start = n, 0
             if not periodic and n > 1:
                 multiple = 8 if axis == 2 else 1  # Rows of whole vectors.
-                least = max(n + int(margin * (m // 2 * 2)) + 2, m) if margin < 1 else n + m - 1
-                size = fast_length(least, multiple) if spectral else -(-least // multiple) * multiple
-                start = (size - n) // 2 if margin < 1 else (m - 1) // 2 + (size - least) // 2
+                if isinstance(margin, tuple):
+                    least = max(n + margin[axis], m | 1)
+                    size = fast_length(least, 4) if axis else least
+                else:
+                    least = max(n + int(margin * (m // 2 * 2)) + 2, m) if margin < 1 else n + m - 1
+                    size = fast_length(least, multiple) if spectral else -(-least // multiple) * multiple
+                start = (size - n) // 2 if margin != 1 else (m - 1) // 2 + (size - least) // 2
             shape.append(size)
             window.append(slice(start, start + n))
         return cls(tuple(shape), tuple(window), periodic)

@@ -13,6 +13,7 @@ from ..arrays import Array, Shape, as_volume
 from ..model.findings import Finding
 from .core import Core
 
+_TAIL = 0.015
 _MOST_TERMS = 3  # Each costs a convolution.
 _LEAST_TERM = 0.006  # Of the PSF's norm, where the term's weight is largest.
 
@@ -86,6 +87,7 @@ class Psf:
         Whether `values` only stand in, until the PSF is taken from the image itself.
     margin
         The share of a full margin that its grid needs: less than 1 if it fades out towards its edges.
+        Or, for `lean`, the pixels along each axis.
     """
 
     values: Array
@@ -96,7 +98,7 @@ class Psf:
     findings: tuple[Finding, ...] = ()
     optics: Any = None
     pending: bool = False
-    margin: float = 1.0
+    margin: float | Shape = 1.0
 
     @cached_property
     def core(self) -> Core:
@@ -121,6 +123,18 @@ class Psf:
             return Psf(linear(as_volume(self.values)))
         terms = np.array([linear(term) for term in self.field.terms])
         return Psf(linear(as_volume(self.values)), replace(self.field, terms=terms))
+
+    def lean(self) -> "Psf":
+        """With the least margin in which no light wraps round the frame, and each side has all but a tail."""
+        margin = []
+        for axis, n in enumerate(self.values.shape):
+            profile = self.values.sum(tuple({0, 1, 2} - {axis}))
+            sides = (
+                np.count_nonzero(np.cumsum(tail) > _TAIL)
+                for tail in (profile[: n // 2], profile[: n // 2 : -1])
+            )
+            margin.append(max(2 * int(max(sides)), n // 2))
+        return replace(self, margin=tuple(margin))
 
     def placed(self, corner: Sequence[int]) -> "Psf":
         """For a part of the frame that starts at this pixel."""

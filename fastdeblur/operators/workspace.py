@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, aligned, as_volume
+from ..bands import each
 from ..kernels.rows import Steps
 from .blur import Blur, DirectBlur, FourierBlur, VaryingBlur, direct_terms
 from .fourier import Fourier, fourier
@@ -31,7 +32,8 @@ class Workspace:
         self.key = frame, periodic, dtype, solves, psf.key
         self._terms = None if thin or psf.field else direct_terms(as_volume(psf.values))
         self.spectral = solves or self._terms is None
-        self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, 0.5 if thin else psf.margin)
+        margin = 0.5 if thin else psf.margin
+        self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, margin)
         self._system: tuple[Steps, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
 
@@ -64,16 +66,18 @@ class Workspace:
         ]
         blurs: list[Blur] = [FourierBlur(term, self.fourier) for term in psf.field.terms]
         terms = zip(blurs, psf.field.weights_on(pixels).astype(self.dtype), strict=True)
-        return VaryingBlur(middle, list(terms), (self.empty(), self.empty(), self.empty()))
+        return VaryingBlur(middle, list(terms), (self.empty(), self.empty()))
 
     @cached_property
     def counts(self) -> Array:
         """The buffer for a frame's counts, whose margin is marked as unobserved."""
-        counts = self.empty()
-        for axis, side in enumerate(self.grid.window):
-            view = counts.swapaxes(0, axis)
-            view[: side.start] = view[side.stop :] = -1
+        each(lambda band: band.fill(-1), counts := self.empty())
         return counts
+
+    @cached_property
+    def spare(self) -> Array:
+        """An image that is free until the next blur, and can be the scratch of a back-projection."""
+        return self.fourier.spare if self._terms is None else self.empty()
 
     @cached_property
     def coverage(self) -> Array:

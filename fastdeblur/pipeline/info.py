@@ -12,7 +12,9 @@ def described(name: str) -> list[dict[str, Any]]:
     path, pick = formats.split_name(name)
     images = formats.images_in(path)
     restored = formats.picked(images, [] if pick is None else [pick], path)
-    return [_image(image, number, number in restored) for number, image in enumerate(images)]
+    return [
+        _image(metadata.with_sweep(image), number, number in restored) for number, image in enumerate(images)
+    ]
 
 
 def _image(image: Image, number: int, restored: bool) -> dict[str, Any]:

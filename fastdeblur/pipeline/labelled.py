@@ -35,7 +35,7 @@ def deblur_xarray(array: Any, letters: str, psf: Any, options: dict[str, Any], c
     order = sorted(range(array.ndim), key=lambda axis: "ZYX".find(letters[axis]))
     ordered = array.transpose(*(array.dims[axis] for axis in order))
     options = dict(options)
-    for name in ("mask", "background"):
+    for name in ("mask", "background", "dark", "flat"):
         if hasattr(one := options[name], "dims"):
             options[name] = one.broadcast_like(ordered).transpose(*ordered.dims).data
         elif np.ndim(one):

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Shape
 from ..files.image import (
+    BY_CHANNEL,
     Image,
     channel_axis_of,
     channel_count,
@@ -60,6 +61,23 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
         axes=letters,
         unit=unit,
         spacing=image.spacing | dict(zip("ZYX"[-len(sizes) :], sizes, strict=True)),
+    )
+
+
+def with_sweep(image: Image) -> Image:
+    """The bands of a spectrum are channels if each has a wavelength of its own."""
+    if image.axes.count("E") != 1 or channel_axis_of(image) is not None:
+        return image
+    count = image.data.shape[image.axes.index("E")]
+    swept = [
+        waves for key in ("wavelength", "excitation") if len(waves := image.instrument.get(key, ())) == count
+    ]
+    if count == 1 or not swept:
+        return image
+    instrument = {k: v * count if k in BY_CHANNEL and len(v) == 1 else v for k, v in image.instrument.items()}
+    names, extras = tuple(f"{wave:g} nm" for wave in swept[0]), image.extras | {"colours": []}
+    return replace(
+        image, axes=image.axes.replace("E", "C"), channels=names, instrument=instrument, extras=extras
     )
 
 
@@ -114,7 +132,7 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
             "the file does not say what its stack is, so it goes plane "
             "by plane (for depth: --axes ZYX and a 3D PSF)"
         )
-    elif rank < 3 and "Z" in axes:
+    elif rank < 3 and "Z" in axes and image.data.shape[axes.index("Z")] > 1:
         log.info("the PSF is 2D, so the z-stack goes plane by plane")
     wanted = "ZYX"[-rank:]
     if rank > 3 or any(letter not in axes for letter in wanted):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import atomic, formats, record
+from ..files import atomic, formats, record, storing
 from ..files.image import Extras, Image
 from ..model.result import Result
 from ..report.context import as_png
@@ -28,16 +28,19 @@ class Done:
 
     image: Image
     result: Result
+    number: int  # Among those that are restored.
     output: Path
     checkpoint: Checkpoint | None
+    as_solved: bool  # Whether its pixels are to be stored just as the checkpoint has them.
     report: bytes | None
 
 
-def check(request: Request, images: list[Image]) -> None:
+def check(request: Request, images: list[Image], outputs: dict[int, Path]) -> None:
     """Refuse now what could not be written after the work."""
-    request.protect(len(images))
-    for number, image in enumerate(images):
-        formats.check_writable(request.output(number), replace(image, record=record.new()), request.overwrite)
+    request.protect(outputs)
+    for number, output in outputs.items():
+        image = replace(images[number], extras=images[number].extras | {"storage": request.storage})
+        formats.check_writable(output, replace(image, record=record.new()), request.overwrite)
         if request.save_flaws:
             formats.check_writable(
                 numbered(request.save_flaws, number), _as_map(image, image.data), request.overwrite
@@ -46,8 +49,8 @@ def check(request: Request, images: list[Image]) -> None:
         log.warning("only a FITS output keeps the WCS")
 
 
-def finished(request: Request, number: int, prepared: Prepared, solved: Solved) -> Done:
-    result, output, report = solved.result, request.output(number), None
+def finished(request: Request, number: int, output: Path, prepared: Prepared, solved: Solved) -> Done:
+    result, report = solved.result, None
     if result.reason == "diverged":
         raise ValueError(
             f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"
@@ -58,41 +61,42 @@ def finished(request: Request, number: int, prepared: Prepared, solved: Solved) 
         pixels = solved.pixels if prepared.light.data is prepared.image.data else prepared.image.data
         report = as_png(result._context.picture(result, pixels, title))
     image = replace(prepared.image, data=result.image, record=records.made_by(request, solved.job, result))
-    return Done(image, result, output, solved.checkpoint, report)
+    image = storing.stored(image, request.storage, output)
+    as_solved = image.data is solved.result.image and not request.compress
+    return Done(image, result, number, output, solved.checkpoint, as_solved, report)
 
 
 def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[Done]:
     """Each image is written as `work` gives it. Only the first keeps its pixels in memory."""
     written: list[Done] = []
 
-    def images() -> Iterator[Image]:
+    def each() -> Iterator[Done]:
         for done in work:
-            yield done.image
+            yield done
             kept = done.result if not written else replace(done.result, image=np.empty(0))
             written.append(replace(done, image=_as_map(done.image, done.result.flaws), result=kept))
 
-    if len(inputs) > 1 and formats.holds_several(request.target):
+    if formats.holds_several(request.target, inputs):
         values = sum(math.prod(image.data.shape) for image in inputs)
-        formats.write_all(request.target, images(), values, request.overwrite)
+        formats.write_all(request.target, (done.image for done in each()), values, request.overwrite)
     else:
-        for number, image in enumerate(images()):
-            _write_one(request.output(number), image, request.overwrite)
-    return [_with_side_files(request, number, done) for number, done in enumerate(written)]
+        for done in each():
+            _write_one(done, request.overwrite)
+    return [_with_side_files(request, done, done is written[0]) for done in written]
 
 
-def _write_one(path: Path, image: Image, overwrite: bool) -> None:
-    store = Checkpoint.beside(path).store
-    if formats.format_of(path) == "omezarr" and not isinstance(image.data, np.ndarray) and store.exists():
+def _write_one(done: Done, overwrite: bool) -> None:
+    if formats.format_of(done.output) == "omezarr" and done.checkpoint and done.as_solved:
         from ..files import omezarr
 
-        omezarr.finish(store, image)  # The tiles' own store becomes the output.
-        atomic.publish(store, path, overwrite)
+        omezarr.finish(done.checkpoint.store, done.image)  # The tiles' own store becomes the output.
+        atomic.publish(done.checkpoint.store, done.output, overwrite)
     else:
-        formats.write(path, image, overwrite=overwrite)
+        formats.store(done.output, done.image, overwrite)
 
 
-def _with_side_files(request: Request, number: int, done: Done) -> Done:
-    result = done.result
+def _with_side_files(request: Request, done: Done, first: bool) -> Done:
+    result, number = done.result, done.number
     if request.save_flaws:
         formats.write(flaws := numbered(request.save_flaws, number), done.image, overwrite=request.overwrite)
         if done.checkpoint:
@@ -102,7 +106,9 @@ def _with_side_files(request: Request, number: int, done: Done) -> Done:
             draft.write_bytes(done.report)
     if done.checkpoint:
         atomic.remove(done.checkpoint.folder)
-        result = replace(result, image=formats.open_image(done.output).data) if number == 0 else result
+        result = (
+            replace(result, image=storing.values_of(formats.open_image(done.output))) if first else result
+        )
     return replace(done, result=result)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import blas
 from ..conversion import Conversion, sites
+from ..detector import detector_for
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
 from ..model.clipping import ceiling
@@ -46,14 +47,16 @@ def as_asked(image: Image, request: Request) -> Image:
     """With the user's axes, pixel size and channels."""
     options = request.options
     image = metadata.relabelled(image, request.axes, options.get("channel_axis"), options.get("spacing"))
-    return metadata.with_channels(image, listed(request.channels))
+    return metadata.with_channels(metadata.with_sweep(image), listed(request.channels))
 
 
 def prepare(image: Image, request: Request) -> Prepared:
     for note in image.extras.get("notes", ()):
         log.warning("%s", note)
     stated = {
-        key: value for key, value in request.options.items() if key not in ("mask", "background", "spacing")
+        key: value
+        for key, value in request.options.items()
+        if key not in ("mask", "background", "spacing", "dark", "flat")
     }
     first = Options.checked(**stated).of_first_channel
     estimates = as_stated(first) is None
@@ -70,7 +73,7 @@ def prepare(image: Image, request: Request) -> Prepared:
         light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
         layout = Layout(light.data.shape, len(blurred), channel_axis_of(light), blurred)
         layout.colour = layout.channels == 3 and ("C" not in light.axes or "header" in light.extras)
-        job = Job(layout, psfs, metadata.completed(request.options | maps, light, blurred))
+        job = Job(layout, psfs, metadata.completed(stated | maps, light, blurred))
         job.names = light.channels
     return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job, conversion)
 
@@ -78,7 +81,7 @@ def prepare(image: Image, request: Request) -> Prepared:
 def _conversion(
     image: Image, request: Request, options: Options, estimates: bool
 ) -> tuple[Conversion, dict[str, Any]]:
-    """The way to values in proportion to the light; and their mask and background."""
+    """The way to values in proportion to the light; and the options that go with those."""
     mask, background = (quality.read_map(request.options.get(name)) for name in ("mask", "background"))
     alpha, conversion = image.extras.get("alpha"), Conversion()
     if alpha is not None and mask is None and alpha.any() and alpha.shape == image.data.shape[:2]:
@@ -98,10 +101,17 @@ def _conversion(
             conversion = replace(conversion, added=added)
             background = added + (0 if background is None else background)
     maps = {"mask": mask, "background": background}
+    dark, flat = (quality.read_map(request.options.get(name)) for name in ("dark", "flat"))
+    if dark is not None or flat is not None:
+        if conversion.white is not None:
+            raise ValueError("a dark or a flat needs values in proportion to the light, not a photograph's")
+        given = {name: request.options.get(name) for name in ("offset", "saturation")}
+        detector, maps = detector_for(image.data, image.axes, dark, flat, given | maps)
+        conversion = replace(conversion, detector=detector)
     if not _is_mosaic(image, seek=estimates and options.find_flaws):
         return conversion, maps
     maps = {
-        name: sites(np.broadcast_to(one, image.data.shape)) if np.ndim(one) else one
+        name: sites(np.broadcast_to(one, image.data.shape)) if np.ndim(one) > 1 else one
         for name, one in maps.items()
     }
     return replace(conversion, mosaic=image.data.shape), maps

@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array
-from ..files import record
+from ..files import formats, record
+from ..files.image import Storage
 from ..model.methods import Method
 from ..model.result import Result
 from ..planning.job import Job
@@ -39,7 +40,7 @@ def made_by(request: Request, job: Job, result: Result) -> dict[str, Any]:
 def identity(request: Request, job: Job) -> dict[str, Any]:
     """Equal only for runs whose tiles would be the same."""
     settings = _settings(request)
-    for name in ("mask", "background", "error_map", "weight_map"):
+    for name in ("mask", "background", "dark", "flat", "error_map", "weight_map"):
         if paths := files_named(settings.get(name)):
             settings[name] = _stamp(paths[0])
     psfs = request.psf if isinstance(request.psf, list | tuple) else [request.psf]
@@ -67,6 +68,12 @@ def psfs_used(job: Job) -> list[dict[str, Any]]:
 
 def _settings(request: Request) -> dict[str, Any]:
     own = {name: value for name in _OWN if (value := getattr(request, name)) is not False}
+    storage = request.storage._asdict()
+    own |= (
+        {"output_type": storage["dtype"], "compress": storage["compress"]}
+        if request.storage != Storage()
+        else {}
+    )
     settings = own | request.options
     return {
         key: _described(value)
@@ -92,5 +99,6 @@ def _digest(array: Array) -> str:
 
 def _stamp(path: Path) -> list[int]:
     """Enough to tell that a file or a store has changed."""
-    files = [one.stat() for one in path.rglob("*") if one.is_file()] if path.is_dir() else [path.stat()]
+    parts = (one for part in formats.files_of(path) for one in (part.rglob("*") if part.is_dir() else [part]))
+    files = [one.stat() for one in parts if one.is_file()]
     return [sum(stat.st_size for stat in files), max(stat.st_mtime_ns for stat in files)]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files import atomic, formats
+from ..files import atomic, formats, storing
 from ..files.formats import Pick
+from ..files.image import Image, Storage
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Request:
     report: Path | None = None
     save_flaws: Path | None = None
     overwrite: bool = False
+    output_type: str = "float32"
+    compress: bool = False
+    skip_existing: bool = False
 
     @property
     def source(self) -> Path:
@@ -40,24 +44,28 @@ class Request:
         named = (formats.split_name(self.name)[1], self.hdu)
         return [*listed(self.images), *(pick for pick in named if pick is not None)]
 
-    def output(self, number: int) -> Path:
-        """Where the result of an image goes, counted among those that are restored."""
-        return self.target if formats.holds_several(self.target) else numbered(self.target, number)
+    @property
+    def storage(self) -> Storage:
+        return storing.asked(self.output_type, self.compress)
 
-    def protect(self, count: int) -> None:
-        """Refuse now if the outputs of so many images would replace what they must not."""
+    def outputs(self, images: list[Image]) -> dict[int, Path]:
+        """Where the result of each image goes, by its number among them. One that is skipped is left out."""
+        together = formats.holds_several(self.target, images)
+        paths = {n: self.target if together else numbered(self.target, n) for n in range(len(images))}
+        protect(self._inputs, [path for path in set(paths.values()) if self.skip_existing], True)
+        return {n: path for n, path in paths.items() if not (self.skip_existing and path.exists())}
+
+    @property
+    def _inputs(self) -> list[Any]:
+        psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
+        return [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()]
+
+    def protect(self, outputs: dict[int, Path]) -> None:
+        """Refuse now if these outputs, or the files beside them, would replace what they must not."""
         if self.report and self.report.suffix.lower() != ".png":
             raise ValueError(f"the report needs a .png name of its own, not {self.report}")
-        targets = list(dict.fromkeys(self.output(number) for number in range(count)))
-        targets += [
-            numbered(path, n) for path in (self.report, self.save_flaws) if path for n in range(count)
-        ]
-        psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
-        protect(
-            [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()],
-            targets,
-            self.overwrite,
-        )
+        beside = [numbered(path, n) for path in (self.report, self.save_flaws) if path for n in outputs]
+        protect(self._inputs, [*dict.fromkeys(outputs.values()), *beside], self.overwrite)
 
 
 def listed(picks: Any) -> list[Pick]:
@@ -81,11 +89,8 @@ def files_named(value: Any) -> list[Path]:
     if not isinstance(value, str | os.PathLike):
         return []
     text = os.fspath(value).split(",size=")[0]
-    return [
-        formats.split_name(name)[0].resolve()
-        for name in (text, text.partition(":")[2])
-        if formats.exists(name)
-    ]
+    names = filter(None, (text, text.partition(":")[2]))
+    return [path.resolve() for name in names for path in formats.files_of(formats.split_name(name)[0])]
 
 
 def protect(inputs: list[Any], targets: list[Path], overwrite: bool) -> None:

@@ -23,16 +23,23 @@ log = logging.getLogger("fastdeblur")
 
 
 def restore_file(request: Request) -> list[Done]:
+    """Nothing, if all its outputs exist and are to be skipped."""
     images = [as_asked(image, request) for image in _read(request)]
-    outputs.check(request, images)
+    if not (paths := request.outputs(images)):
+        log.info("skipped, since %s exists", request.target)
+        return []
+    outputs.check(request, images, paths)
 
     def each() -> Iterator[Done]:
-        for number, image in enumerate(images):
-            with progress.stage(1 / len(images)):
-                clock = stages.Clock()
-                prepared = prepare(image, request)
-                solved = solving.solve(prepared, request, numbered(request.target, number), clock)
-            yield outputs.finished(request, number, prepared, solved)
+        clock = stages.Clock()
+        with progress.stage(0.05 if len(images) > 1 else 0):
+            shared = solving.shared_choices(images, request, clock)
+        for number, path in paths.items():
+            with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)):
+                prepared = prepare(images[number], request)
+                solved = solving.solve(prepared, request, numbered(request.target, number), clock, shared)
+            yield outputs.finished(request, number, path, prepared, solved)
+            clock = stages.Clock()
 
     with progress.shown(request.options.get("progress", False)):
         return outputs.write(request, each(), images)
@@ -100,6 +107,9 @@ def deblur_file(
     channels: Sequence[Pick] | None = None,
     error_map: Any = None,
     weight_map: Any = None,
+    output_type: str = "float32",
+    compress: bool = False,
+    skip_existing: bool = False,
     **options: Any,
 ) -> Result:
     """Do what ``fastdeblur run`` does for one file.
@@ -110,6 +120,8 @@ def deblur_file(
 
     Parameters
     ----------
+    image
+        A file, or a pattern for a numbered set of files, such as ``"scan_t{t}_z{z}_c{c}.tif"``.
     psf
         An array, a file, a spec such as ``"gaussian:1.5"``, ``"auto"``, or a list with one of those a
         channel.
@@ -132,8 +144,12 @@ def deblur_file(
         Where to write a PNG picture of the run.
     save_flaws
         Where to write an image that is 1 at the flaws that were found, and can serve as a `mask`.
+    output_type, compress
+        As for `fastdeblur.files.write`.
+    skip_existing
+        Leave an output that exists as it is. If all do, nothing is restored, and None is returned.
     **options
-        As for `deblur`. `mask` and `background` may be files; `spacing` is in micrometres.
+        As for `deblur`. `mask`, `background`, `dark` and `flat` may be files; `spacing` is in micrometres.
 
     Returns
     -------
@@ -143,4 +159,5 @@ def deblur_file(
     given = dict(locals())
     started = time.perf_counter()
     request = request_for(**given.pop("options"), **given)
-    return announced(merged(restore_file(request), started))
+    done = restore_file(request)
+    return announced(merged(done, started)) if done else None  # type: ignore[return-value]

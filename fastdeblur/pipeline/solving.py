@@ -10,13 +10,17 @@ import numpy as np
 
 from .. import progress, stages
 from ..files import formats
+from ..files.image import Image
+from ..files.lazy import stacked
 from ..model import memory
+from ..model.options import Options
+from ..model.priors import ADAPTIVE
 from ..model.result import Result
-from ..planning.job import Job
+from ..planning.job import Channel, Job
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.plan import room_in
 from . import records
-from .prepare import Prepared
+from .prepare import Prepared, prepare
 from .request import Request
 
 log = logging.getLogger("fastdeblur")
@@ -32,15 +36,34 @@ class Solved:
     checkpoint: Checkpoint | None = None
 
 
-def solve(prepared: Prepared, request: Request, place: Path, clock: stages.Clock) -> Solved:
-    """A tiled run keeps its checkpoint beside `place`."""
+def shared_choices(images: list[Image], request: Request, clock: stages.Clock) -> list[Channel] | None:
+    """One PSF and noise model for the wells or positions of an experiment, from a sample of them all."""
+
+    def settings(image: Image) -> tuple[Any, ...]:
+        return image.axes, image.data.shape, image.data.dtype, image.spacing, image.channels, image.instrument
+
+    first, options = images[0], request.options
+    alike = all(image.extras.get("field") and settings(image) == settings(first) for image in images)
+    mapped = first.extras.get("quality") or request.error_map is not None or request.weight_map is not None
+    chosen = Options.checked(**{k: options[k] for k in ("prior", "weight", "method") if k in options})
+    if len(images) < 2 or not alike or mapped or chosen.of_first_channel.blend != ((1.0, ADAPTIVE),):
+        return None
+    data = stacked([image.data for image in images], (len(images),))
+    pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
+    return stages.calibrate(pooled.job, pooled.job.source(pooled.light.data), clock).channels
+
+
+def solve(
+    prepared: Prepared, request: Request, place: Path, clock: stages.Clock, shared: list[Channel] | None
+) -> Solved:
+    """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
     job, light = prepared.job, prepared.light
     pixels, checkpoint = light.data, Checkpoint.beside(place)
     budget = _budget(request)
     tiled = bool(request.scheduler) or checkpoint.folder.exists()
     if not tiled and _bytes_needed(job, pixels) <= room_in(budget):
         pixels = np.asarray(pixels)
-    job = stages.calibrate(job, job.source(pixels), clock)
+    job = job.having(shared) if shared else stages.calibrate(job, job.source(pixels), clock)
     if not tiled and (needed := _bytes_needed(job, pixels)) <= room_in(budget):
         pixels = np.asarray(pixels)
         return Solved(job, pixels, stages.solve(job, job.source(pixels), clock))

@@ -15,6 +15,8 @@ from ..model import memory
 from ..model.checks import is_lazy
 from ..model.options import Options
 from ..model.priors import ADAPTIVE, PRIORS, TV
+from ..operators.blur import direct_terms
+from ..operators.fourier import MOST_TAPS
 from ..operators.psf import Psf
 from ..operators.split import Split
 from ..operators.workspace import Shelf, Workspace
@@ -59,10 +61,10 @@ class Channel:
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.boundary == "periodic"
         if whole or psf.pending or (split := Split.of(psf, frame)) is None:
-            return cls(options, psf, psf, None)
+            return cls(options, psf, _applied(psf, options), None)
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
-        return cls(options, psf, split.core, split)
+        return cls(options, psf, _applied(split.core, options), split)
 
     def placed(self, corner: list[int]) -> "Channel":
         """For a tile that starts at this pixel of the frame."""
@@ -188,6 +190,12 @@ class Job:
         """Hold on to workspaces for as long as this job lives: a large one, or several small ones."""
         if self._shelf is _RECENT:
             self._shelf = Shelf(max(2.2 * self.frame_bytes(), 500e6))
+
+
+def _applied(psf: Psf, options: Options) -> Psf:
+    """The default solves a stack with a thin margin, if a transform is needed across but not along z."""
+    compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS and direct_terms(psf.values) is None
+    return psf.lean() if compact and options.blend == ((1.0, ADAPTIVE),) else psf
 
 
 def _on_frame(psf: Psf, layout: Layout) -> Psf:

@@ -1,6 +1,7 @@
 """PSFs from pictures of beads or stars."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from . import peaks as finder
 from .locus import VAGUE, Locus, locus_of
 from .peaks import Peak
 from .shapes import offsets
+from .skew import shear_of, sheared
 from .stretch import stretched
 from .wings import Mean, with_wings
 
@@ -25,6 +27,7 @@ _PRECISION = 0.03  # The width must be known to this share, from all the points 
 _CROWD = 6  # Fewer points must outnumber the other peaks.
 _FEWEST_TO_VARY = 10
 _TIGHT = 0.035  # The scatter in shape of true points, beyond their noise.
+_UPRIGHT = 0.5  # Pixels a plane. A stack with less shear is measured as it is.
 _LOOSE = 0.08  # That of points which may be believed because most peaks are among them.
 
 
@@ -58,7 +61,7 @@ def measure(
     if values.ndim not in (2, 3) or not np.isfinite(values).any():
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
     whole = Piece(usable(values, saturation), (0,) * values.ndim)
-    return Survey.of([whole], values.shape, fewest=1).psf(size).values.astype(float)
+    return Survey.of_beads([whole], values.shape).psf(size).values.astype(float)
 
 
 def usable(pixels: Array, saturation: float | None) -> Array:
@@ -77,6 +80,18 @@ class Survey:
     points: list[_Point]
     locus: Locus
     others: int  # Peaks that were fitted, and are not points.
+    shear: Array | None = None  # That which was taken out of the stack first.
+
+    @classmethod
+    def of_beads(cls, pieces: list[Piece], frame: Shape) -> "Survey":
+        """One point is enough, and a stack may be sheared."""
+        if len(frame) == 3 and min(frame) >= 5 and np.isfinite(pieces[len(pieces) // 2].values).any():
+            shear = shear_of(pieces[len(pieces) // 2].values)
+            if np.hypot(*shear) > _UPRIGHT:
+                upright = [piece._replace(values=sheared(piece.values, -shear)) for piece in pieces]
+                with suppress(TooFewPoints):
+                    return replace(cls.of(upright, frame, 1), shear=shear)
+        return cls.of(pieces, frame, 1)
 
     @classmethod
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
@@ -120,6 +135,12 @@ class Survey:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
         used = self.points[: _MOST[len(self.frame)]]
         values = with_wings(self._mean(used), self.frame, stack)
+        if self.shear is not None:
+            room = np.ceil(np.abs(self.shear) * (len(values) // 2)).astype(int)
+            values, vary = (
+                sheared(np.pad(values, [(0, 0), *zip(room, room, strict=True)]), self.shear).clip(0),
+                False,
+            )
         if size is not None:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)

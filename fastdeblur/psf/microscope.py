@@ -93,8 +93,10 @@ def has_pixels(image: Image) -> bool:
 
 
 def blurred_letters(image: Image) -> str:
-    """An unlabelled stack has depth if it has a step along Z."""
-    return "ZYX" if "Z" in image.axes or ("Q" in image.axes and "Z" in image.spacing) else "YX"
+    """An unlabelled stack has depth if it has a step along Z. A single plane has none."""
+    sides = dict(zip(image.axes, image.data.shape, strict=True))
+    depth = sides.get("Z", sides.get("Q", 0) * ("Z" in image.spacing))
+    return "ZYX" if depth > has_pixels(image) else "YX"
 
 
 def stack_shape(image: Image) -> Shape:

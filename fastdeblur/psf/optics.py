@@ -110,15 +110,42 @@ def lightsheet(
     thickness: float,
     sample: float | None = None,
     depth: float = 0.0,
+    angle: float | None = None,
+    azimuth: float = 0.0,
 ) -> Array:
-    """As `widefield`, lit by a Gaussian sheet whose `thickness` at half maximum is in micrometres."""
+    """As `widefield`, lit by a Gaussian sheet whose `thickness` at half maximum is in micrometres.
+
+    Parameters
+    ----------
+    angle
+        For a stack that has not been deskewed: the degrees between the sheet and the way that the sample was
+        moved. The step along z is then that of the stage.
+    azimuth
+        The degrees, from +x towards +y, at which a point moves through the picture from plane to plane.
+    """
     require_positive(thickness=thickness)
     beam = _beam(na, wavelength, index, sample, depth)
     lateral, reach = wavelength / 1000 / na, 1.6 * thickness
     cone = reach * math.tan(math.asin(min(na / index, 0.95)))
-    z, y, x = _axes(beam, spacing, size, reach * na / (lateral * index), min(4 + cone / lateral, 14))
-    sheet = 0.5 ** ((2 * z / thickness) ** 2)
-    psf = _unit(beam.in_pixels(z + brightest_plane(beam), y, x) * sheet[:, None, None])
+    extent, side = (reach * na / (lateral * index), min(4 + cone / lateral, 14)), np.zeros(2)
+    if angle is not None and len(spacing) == 3:
+        if not 5 <= abs(angle) <= 90:
+            raise ValueError(f"angle must be in degrees, from 5 to 90, such as 31.8, not {angle!r}")
+        tilt, turn = math.radians(angle), math.radians(azimuth)
+        spacing = [spacing[0] * abs(math.sin(tilt)), *spacing[1:]]
+        side = (np.array([math.sin(turn), math.cos(turn)]) / math.tan(tilt)).round(9)  # For each um of z.
+    if size is None and side.any():
+        z, *others = _axes(beam, spacing, None, *extent)
+        wider = zip(others, side, spacing[1:], strict=True)
+        size = [len(z), *(len(a) // SAMPLES + 2 * math.ceil(abs(s) * z[-1] / step) for a, s, step in wider)]
+    z, y, x = _axes(beam, spacing, size, *extent)
+    if side.any():
+        planes = (z + brightest_plane(beam))[:, None]
+        moved = zip(planes, np.outer(z, side), strict=True)
+        light = np.concatenate([beam.in_pixels(at, y - down, x - across) for at, (down, across) in moved])
+    else:
+        light = beam.in_pixels(z + brightest_plane(beam), y, x)
+    psf = _unit(light * (0.5 ** ((2 * z / thickness) ** 2))[:, None, None])
     return psf if len(spacing) == 3 else psf[0]
 
 

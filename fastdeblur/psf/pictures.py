@@ -74,7 +74,7 @@ def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
     saturation = source.instrument.get("saturation")
     pieces = pieces_of(lambda window: usable(values[window], saturation), values.shape)
-    survey, stack = Survey.of(pieces, values.shape, fewest=1), None
+    survey, stack = Survey.of_beads(pieces, values.shape), None
     if values.ndim == 3 and blurred_letters(image) == "ZYX" and has_pixels(image):
         stack = stack_shape(image)
     same_field = values.shape[-2:] == tuple(image.data.shape[image.axes.index(axis)] for axis in "YX")

@@ -91,7 +91,7 @@ def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary
     if spec.name == "auto":
         return [_automatic(image, channel) for channel in channels]
     # Beads fill a stack; stars are in every frame of a series or a cube.
-    deep = "Z" in image.axes or ("Q" in image.axes and (spec.name == "beads" or "Z" in image.spacing))
+    deep = blurred_letters(image) == "ZYX" or ("Q" in image.axes and spec.name == "beads")
     return [_stand_in(spec.name, 3 if deep else 2, spec.values)]
 
 

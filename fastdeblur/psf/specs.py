@@ -49,7 +49,7 @@ class Spec:
 
 def parse(given: str | os.PathLike[str]) -> Spec:
     text = os.fspath(given)
-    if formats.exists(text) and not (text == "auto" and os.path.isdir(text)):
+    if formats.exists(text) and not (text in ("auto", *MEASURED) and os.path.isdir(text)):
         return Spec("file", {}, Path(text))
     name, _, rest = text.partition(":")
     name = name.strip().lower().replace("disk", "disc").replace("-", "")

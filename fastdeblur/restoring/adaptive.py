@@ -38,5 +38,5 @@ def _like(problem: Problem, counts: Array) -> Problem:
     other = Problem(
         Workspace(counts.shape, work.psf, problem.periodic, work.dtype, solves=False), photons, None
     )
-    other.at_least(clipped := known & (own < -1), counts[clipped])
+    other.at_least(known & (own < -1), counts)
     return other

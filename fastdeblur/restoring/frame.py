@@ -64,7 +64,7 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
         problem = Problem(work, photons, options.spacing)
         haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
     if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
-        problem.at_least(at_least, (frame.pixels[at_least].astype(float) - camera.zero) * camera.gain)
+        problem.at_least(at_least, frame.pixels, camera.zero, camera.gain)
     if haze is not None:
         haze.add_to(problem)
     return Posed(problem, camera, seen, haze, clipped, findings)

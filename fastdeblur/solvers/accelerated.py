@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..arrays import Array, as_volume
+from ..bands import copy
 from ..kernels import lucy
-from ..operators.copying import copy
 from .loop import Solver
 from .problem import Problem
 from .start import first_estimate

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..operators.copying import copy
+from ..bands import copy, each, mask
 from .problem import Photons
 
 
@@ -33,10 +33,10 @@ class Frame:
     def left_out(self, saturation: float | None) -> Array | None:
         """Where pixels are masked, saturated or not finite; None if there are none."""
         pixels, out = self.pixels, self.mask
-        if pixels.dtype.kind == "f" and not (math.isfinite(pixels.min()) and math.isfinite(pixels.max())):
-            out = ~np.isfinite(pixels) if out is None else ~np.isfinite(pixels) | out
+        if pixels.dtype.kind == "f" and not all(each(lambda band: np.isfinite(band).all(), pixels)):
+            out = mask(lambda band, old: ~np.isfinite(band) | old, pixels, out is not None and out)
         if saturation is not None:
-            out = pixels >= saturation if out is None else (pixels >= saturation) | out
+            out = mask(lambda band, old: (band >= saturation) | old, pixels, out is not None and out)
         return out
 
 
@@ -70,17 +70,20 @@ class Camera:
         self, frame: Frame, saturation: float | None, bounds: tuple[float, float], out: Array
     ) -> tuple[Photons, float]:
         """Convert into `out`. Also returns the negative light that was clipped, over the positive."""
-        left_out = frame.left_out(saturation)
-        self.counts(frame.pixels, out)
-        if left_out is not None:
-            out[left_out] = 0
-        clipped = 0.0
-        if out.min() < 0:
-            before = float(out.sum())
-            after = float(np.maximum(out, 0, out=out).sum())
-            clipped = (after - before) / after if after else math.inf
-        if left_out is not None:
-            out[left_out] = -1
+
+        def convert(counts: Array, pixels: Array, left_out: Array | None) -> tuple[float, float]:
+            self.counts(pixels, counts)
+            if left_out is not None:
+                counts[left_out] = 0
+            before = after = float(counts.sum())
+            if counts.min() < 0:
+                after = float(np.maximum(counts, 0, out=counts).sum())
+            if left_out is not None:
+                counts[left_out] = -1
+            return after - before, after
+
+        negative, positive = np.sum(each(convert, out, frame.pixels, frame.left_out(saturation)), 0).tolist()
+        clipped = negative / positive if positive else math.inf if negative else 0.0
         background = np.maximum(frame.background * self.gain + self.shift, 0) + self.pedestal
         # A lower bound of zero means "no negative light", wherever the estimated offset is.
         lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, Shape, Window, as_volume
+from ..bands import copy, each
 from ..model.priors import TV
 from ..operators.blocks import Blocks, expand
 from ..operators.grid import Grid
@@ -64,7 +65,8 @@ class Haze:
     def add_to(self, problem: Problem) -> None:
         """Make the wings' light part of the problem's background."""
         wings = self.wings_on(problem, problem.work.empty())
-        problem.background = np.add(wings, problem.background, out=wings)
+        each(np.add, wings, problem.background, wings)
+        problem.background = wings
 
     def _on(self, problem: Problem, coarse: Array, out: Array) -> Array:
         expand(coarse, np.array(self.sides), out, np.subtract(self.origin, problem.ends[:, 0]))
@@ -78,8 +80,10 @@ def binned(photons: Photons, sides: tuple[int, ...]) -> Array:
     """
     counts, full = as_volume(photons.counts), math.prod(sides)
     blocks = Blocks(counts.shape, sides)
-    seen = blocks.sums((counts >= 0).astype(counts.dtype))
-    sums = blocks.sums(np.maximum(counts, 0)) * full / np.maximum(seen, 1)
+    each(lambda f, out: np.greater_equal(f, 0, out=out), counts, part := np.empty(counts.shape, counts.dtype))
+    seen = blocks.sums(part)
+    copy(counts, part, bounds=(0, math.inf))
+    sums = blocks.sums(part) * full / np.maximum(seen, 1)
     background = photons.background
     if isinstance(background, np.ndarray):
         background = blocks.means(np.ascontiguousarray(as_volume(background), counts.dtype))

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
+from ..bands import copy, each, mask
 from ..kernels import candidates, network, poisson, smooth
-from ..kernels.affine import rescale
-from ..operators.copying import copy
 from ..operators.core import FWHM_PER_SIGMA, Core
 from .accelerated import AcceleratedLucy
 from .canvas import Canvas, smoothed
@@ -75,16 +74,17 @@ class Learned(Solver):
     ) -> None:
         """`noise` scales the variance that is assumed. `haze` gives a start, and is in the background."""
         self._problem, self._scale, self._guide = problem, 1 / noise, guide
-        *images, self.scratch, _ = problem.work.buffers(7)
+        *images, _ = problem.work.buffers(6)
         self.images, self.start = tuple(images), images[candidates.START]
+        self.scratch = images[candidates.SOFT]
         self.canvas = Canvas(problem.work.grid, corner)
-        self.description = describe(problem.work.psf.values, haze.share if haze else 1.0)
+        self.description = describe(problem.work.psf.values)
         self._deep = len(self.canvas.planes) > 1
         self._stops = _STOPS[self._deep]
         self.least_iterations = PASSES * self._stops[-1]
         # The smoothed copies are made in buffers that are idle between iterations.
         own = [images[number] for number in (candidates.LAST, candidates.SOFT, candidates.SOFTER)]
-        self._lucy = AcceleratedLucy(problem, [*own, self.scratch])
+        self._lucy = AcceleratedLucy(problem, [*own, problem.work.spare])
         self._pass, self._iteration, self._hazy = 0, 0, haze is not None
         if haze is None:
             first_estimate(problem, self.start, images[-2:])
@@ -137,14 +137,14 @@ class Learned(Solver):
     def result(self) -> Array:
         """The mix, with the data's light."""
         self._keep_light(u := self.mixed())
-        if self._problem.seen < self._problem.observed.size:
+        if self._problem.clipped:
             self._keep_highlights(u)
         return u
 
     def _keep_highlights(self, u: Array) -> None:
         """A pixel that is clipped, and whose neighbours are too, is at least as bright as its level."""
         problem = self._problem
-        clipped = problem.counts.reshape(-1) < -1
+        clipped = mask(lambda counts: counts < -1, problem.counts).reshape(-1)
         where = np.flatnonzero(clipped)
         for step in (1, -1, u.shape[2], -u.shape[2]):
             where = where[clipped[(where + step) % u.size]]
@@ -162,11 +162,11 @@ class Learned(Solver):
         problem.blur.forward(pull, model := self.scratch)
         copy(model, pull)
         poisson.ratio(problem.counts, problem.background, problem.floor, problem.real(1), pull)
-        pull *= model + problem.background
+        each(lambda out, light, b: np.multiply(out, light + b, out=out), pull, model, problem.background)
         sums = [canvas.coarse(values) for values in (pull, model)]
         change, light = (smoothed(means.mean(0, keepdims=True), (_NONE, _WIDE, _WIDE)) for means in sums)
         canvas.expand(np.clip(change / (light + problem.real(level + problem.floor)), -0.5, 1), pull)
-        rescale(u.ravel(), pull.ravel(), np.array([1, level, *problem.bounds], u.dtype), u.ravel())
+        each(lambda out, factor: (out + (out + level) * factor).clip(*problem.bounds, out=out), u, pull)
 
     def _mix_into(self, out: Array) -> None:
         """The margin is that of the latest iterate."""
@@ -177,7 +177,7 @@ class Learned(Solver):
         table = net.table(int((tiles[:, 4] - tiles[:, 3]).max()) + 2 * network.HALO)
         knee = float(candidates.REACH) if self._guide is None else _GUIDED_KNEE
         place = tiles, canvas.rows, canvas.columns, canvas.frame
-        network.mix(*own, *seen, self._scale, knee, *place, table, net.weights, self.scratch)
+        network.mix(*own, *seen, self._scale, knee, *place, table, net.weights, mixed := problem.work.spare)
         if out is not self._lucy.image():
             copy(self._lucy.image(), out)
-        copy(self.scratch[problem.window], out[problem.window], bounds=problem.bounds)
+        copy(mixed[problem.window], out[problem.window], bounds=problem.bounds)

@@ -12,7 +12,6 @@ from ..kernels.candidates import DEEP, FLAT
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 _WIDTHS = ((16, 24, 32), (16, 32, 48))  # In each pass, the channels at a half, a quarter and an eighth.
-_HAZIEST = 0.15  # The least share of the light that a core had in training.
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32  # The frequencies, in cycles a pixel, at which a PSF is described.
 _DEEP = np.array([1, 2, 4, 8]) / 16
 
@@ -48,8 +47,8 @@ def layers_of(deep: bool, number: int) -> list[Layer]:
     ]
 
 
-def describe(psf: Array, share: float) -> Array:
-    """What a network is told of the PSF, whichever way up it is. `share` is the light that is not haze."""
+def describe(psf: Array) -> Array:
+    """What a network is told of the PSF, whichever way up it is."""
     psf = as_volume(psf)
     plane, depth = psf.sum(0), psf.sum((1, 2))
 
@@ -60,12 +59,7 @@ def describe(psf: Array, share: float) -> Array:
     across = np.abs(((waves(down, len(plane)) @ plane) * waves(along, plane.shape[1])).sum(-1))
     transfer = np.r_[across.min(0), across.max(0), np.abs(waves(_DEEP, len(depth)) @ depth)]
     areas = -np.log([np.square(plane).sum(), np.square(psf).sum()])
-    return np.r_[
-        2 * np.sqrt(transfer) - 1,
-        np.minimum(areas, 8) / 2 - 1.5,
-        2 - 2 * max(share, _HAZIEST),
-        len(plane) == 1,
-    ]
+    return np.r_[2 * np.sqrt(transfer) - 1, np.minimum(areas, 8) / 2 - 1.5, len(plane) == 1]
 
 
 @cache

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, as_volume
+from ..bands import each
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
 from ..operators.workspace import Workspace
@@ -30,12 +31,14 @@ class Problem:
         self.work, self.blur, self.real, self.window = work, work.blur, work.dtype.type, grid.window
         self.ends = np.array([(side.start, side.stop) for side in grid.window], np.int64)
         self.lower, self.upper, self.periodic = photons.lower, photons.upper, grid.periodic
-        self.counts = work.counts
+        self.counts, self.clipped = work.counts, False
         self.counts[grid.window] = counts
         self.observed = self.counts[grid.window]
-        unseen = int(np.count_nonzero(counts < 0)) if counts.min() < 0 else 0
-        self.seen = counts.size - unseen
-        self.mean = max((float(counts.sum()) + unseen) / max(self.seen, 1), 0)
+        unseen, total = np.sum(
+            each(lambda f: (int(np.count_nonzero(f < 0)), float(f.sum())), counts), 0
+        ).tolist()
+        self.seen = counts.size - int(unseen)
+        self.mean = max((total + unseen) / max(self.seen, 1), 0)
         if isinstance(photons.background, np.ndarray):
             self.least_background = float(photons.background.min())
             self.background = np.full(grid.shape, self.least_background, work.dtype)
@@ -54,9 +57,15 @@ class Problem:
     def bounds(self) -> tuple[float, float]:
         return self.lower, self.upper
 
-    def at_least(self, where: Array, counts: Array) -> None:
-        """Say that these pixels of the frame, which were left out, had this many counts or more."""
-        self.observed[as_volume(where)] = -1 - np.maximum(counts, 0)
+    def at_least(self, where: Array, pixels: Array, zero: float = 0, gain: float = 1) -> None:
+        """Say that these pixels of the frame, which were left out, had ``(pixels - zero) gain`` or more."""
+
+        def mark(counts: Array, here: Array, values: Array) -> bool:
+            if some := bool(here.any()):
+                counts[here] = -1 - np.maximum((values[here].astype(float) - zero) * gain, 0)
+            return some
+
+        self.clipped = any(each(mark, self.observed, where, pixels))
 
     @cached_property
     def coverage(self) -> Array:

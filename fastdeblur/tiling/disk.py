@@ -2,6 +2,7 @@
 
 import logging
 import math
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,13 +16,13 @@ from .. import progress
 from ..arrays import Array, Window, within
 from ..estimate.flaws import tally
 from ..files import atomic, formats, omezarr
-from ..files.image import Image
+from ..files.image import Image, Storage
 from ..files.lazy import OnDisk, arranged
 from ..model.result import Result
 from ..planning.job import Job
 from ..planning.layout import Index
 from ..report.summary import summarised
-from ..restoring.frame import HAZE_SHARE
+from ..restoring.frame import HAZE_SHARE, Outcome
 from ..solvers.frame import Frame
 from ..stages import Clock
 from .checkpoint import Checkpoint
@@ -68,10 +69,13 @@ class _Worker:
     def read(self, tile: _Tile, *maps: Any) -> Frame:
         return Frame(tile.cut(self.pixels, self.job.layout.frame), *maps)
 
-    def solve(self, tile: _Tile, frame: Frame) -> None:
+    def solve(self, tile: _Tile, frame: Frame) -> tuple[Array, Outcome]:
         haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
         channel = self.job.channels[tile.channel].placed([side.start for side in tile.seen])
-        out, outcome = solve_tile(self.job, channel, frame, haze, self.team)
+        return solve_tile(self.job, channel, frame, haze, self.team)
+
+    def keep(self, tile: _Tile, solved: tuple[Array, Outcome]) -> None:
+        out, outcome = solved
         core = tuple(
             slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
         )
@@ -111,9 +115,9 @@ def run_tiles(
         with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
             fresh = Checkpoint(draft)
             fresh.begin(identity, tiling)
-            omezarr.create(fresh.store, shape, chunks, names, compress=as_zarr)
+            omezarr.create(fresh.store, shape, chunks, names, Storage() if as_zarr else None)
             if identity.get("save_flaws"):
-                omezarr.create(fresh.flaws, shape, chunks, names, compress=True)
+                omezarr.create(fresh.flaws, shape, chunks, names, Storage())
     # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
     team = job.options.threads or (1 if scheduler else None)
     worker = _Worker(job.for_tiles(), image.data, checkpoint, order, team)
@@ -124,7 +128,12 @@ def run_tiles(
         with progress.stage(HAZE_SHARE):
             _compute(hazes, scheduler)
     with progress.stage():
-        _compute(solves, scheduler)
+        if scheduler is None:
+            _overlapped(worker, solves)
+        else:
+            shared = dask.delayed(worker, traverse=False)
+            placed = [(dask.delayed(tile, traverse=False), read) for tile, read in solves]
+            _compute([shared.keep(tile, shared.solve(tile, read)) for tile, read in placed], scheduler)
     return _collected(job, checkpoint, tiles, order, clock)
 
 
@@ -151,7 +160,7 @@ def _collected(
 def _tasks(
     worker: _Worker, source: Frame, tiling: Tiling, budget: int
 ) -> tuple[list[_Tile], list[Any], list[Any]]:
-    """Every tile; and Dask tasks for the hazes, and then the tiles, that the checkpoint lacks."""
+    """Every tile; Dask tasks for the hazes that the checkpoint lacks; and its missing tiles, with theirs."""
     job, checkpoint, shared = worker.job, worker.checkpoint, dask.delayed(worker, traverse=False)
     layout, tiles, hazes, solves = job.layout, list[_Tile](), {}, []
 
@@ -176,8 +185,24 @@ def _tasks(
                 if name not in hazes and not checkpoint.has_haze(name):
                     haze = regions.haze(region, job.channels[channel], partial(read, tile), worker.team)
                     hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
-            solves.append(shared.solve(dask.delayed(tile, traverse=False), read(tile, tile.seen)))
+            solves.append((tile, read(tile, tile.seen)))
     return tiles, list(hazes.values()), solves
+
+
+def _overlapped(worker: _Worker, solves: list[tuple[_Tile, Any]]) -> None:
+    """Solve one tile after another, while a thread stores the last and reads the next."""
+    with ThreadPoolExecutor(1) as disk:
+        reads = (disk.submit(read.compute, scheduler="synchronous") for _, read in solves)
+        coming, stored = next(reads, None), list[Future[None]]()
+        for tile, _ in solves:
+            assert coming is not None
+            frame, coming = coming.result(), next(reads, None)
+            with progress.stage(1 / len(solves)):
+                stored.append(disk.submit(worker.keep, tile, worker.solve(tile, frame)))
+            if len(stored) > 1:
+                stored.pop(0).result()
+        for last in stored:
+            last.result()
 
 
 def _compute(tasks: list[Any], scheduler: str | None) -> None:

@@ -47,10 +47,10 @@ def _fill(sources: Any, rows: Array, columns: Array, count: int, out: Array) -> 
 
 
 def _with_light_of(estimate: Array, truth: Array) -> Array:
-    """Even light cannot be told from haze. A network that was asked for it back would learn to make it up."""
+    """Broad light is for the haze's solver to place. A network that was asked to would learn to make it up."""
 
     def wide(light: Array) -> Array:
-        return gaussian_filter(light.mean(0), 8) + 1e-3
+        return gaussian_filter(light, (2, 6, 6)) + 1e-3
 
     truth = truth - np.clip(wide(truth) - wide(estimate), 0, max(truth.min(), 0))
     return np.asarray(truth * wide(estimate) / wide(truth.clip(0)))

@@ -3,7 +3,10 @@
 import re
 from typing import Any
 
-from ..image import Extras, Image, known
+import numpy as np
+
+from ...arrays import Array
+from ..image import Extras, Image, by_plane, known
 from ..lazy import OnDisk, arranged
 
 _MEDIA = {"oil": 1.515, "sil": 1.406, "gly": 1.47, "water|\\bw\\b|\\bwi\\b|\\dxw": 1.333, "air|dry": 1.0}
@@ -13,13 +16,20 @@ def index_of(*descriptions: str | None, na: float | None = None) -> float | None
     """The index of the medium that a lens's name or immersion says. A low aperture with none is in air."""
     text = " ".join(filter(None, descriptions)).lower()
     named = next((index for words, index in _MEDIA.items() if re.search(words, text)), None)
-    return named or (1.0 if na and na < 1 else None)
+    if re.search(r"\bimm\b|multi|other|clear", text):  # Made for several media.
+        return None
+    return named or (1.0 if na and na < 1 and not re.search(r"\bdip", text) else None)
 
 
 def aperture_in(name: str) -> float | None:
     """From a name such as ``Plan-Apochromat 40x/1.3 Oil``."""
     found = re.search(r"x\s*/\s*(\d[.,]\d+)", name, re.IGNORECASE)
     return float(found[1].replace(",", ".")) if found else None
+
+
+def along(values: Any, axes: str, letter: str) -> Array:
+    """Values that change only along one of these axes."""
+    return np.reshape(values, [-1 if axis == letter else 1 for axis in axes])
 
 
 def image_of(
@@ -53,6 +63,10 @@ def image_of(
     sizes = {axis: float(size) for axis, size in spacing.items() if axis in letters and size and size > 1e-6}
     names = tuple(channels) if any(channels) else ()
     extras = extras | {"ome": True}
+    extras["planes"] = {
+        key: arranged(by_plane(values, data.shape, axes), order, fixed)
+        for key, values in extras.get("planes", {}).items()
+    }
     if "T" not in letters or not extras.get("interval"):
         extras.pop("interval", None)
     return Image(

@@ -1,5 +1,6 @@
 """Leica's LIF, through liffile. Each series is an image."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ import liffile
 import numpy as np
 
 from ...arrays import Array, Shape
-from ..image import Extras, Image
+from ..image import PROCESSED, Extras, Image, by_plane, noted
 from ..lazy import Index, OnDisk, gathered
-from .common import image_of, index_of
+from .common import along, image_of, index_of
 
 _LETTERS = {"\u03bb": "E", "\u039b": "E", "M": "R"}
+_SWEEPS = {"\u03bb": "wavelength", "\u039b": "excitation"}
 _COLOURS = {
     "red": (1, 0, 0),
     "green": (0, 1, 0),
@@ -38,40 +40,70 @@ def _load(number: int, path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
-    found = []
+    """A series that cannot be read keeps its number, and fails only if it is picked."""
+    found, faults = [], []
     with liffile.LifFile(path) as file:
-        for number, image in enumerate(file.images):
-            if image.is_flim:
-                raise LookupError(
-                    f"{path} holds raw lifetime data ({image.name}), which cannot be "
-                    "read: export its images from LAS X"
-                )
-            block = image.memory_block
-            if (
-                block.offset < 0
-                or block.size < image.nbytes
-                or block.offset + block.size > path.stat().st_size
-            ):
-                raise ValueError(f"the pixels of {image.name!r} are not all there")
-            data = OnDisk(partial(_load, number), path, tuple(image.shape), image.dtype)
-            axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in image.sizes)
-            steps = {
-                axis: abs(float(at[1] - at[0]))
-                for axis, at in image.coords.items()
-                if axis in "TZYX" and len(at) > 1
-            }
-            units = {
-                d.get("DimID"): d.get("Unit")
-                for d in image.xml_element.findall("./Data/Image/ImageDescription//DimensionDescription")
-            }
-            spacing = {
-                axis: 1e6 * steps[axis]
-                for axis, key in zip("XYZ", "123", strict=True)
-                if axis in steps and units.get(key) == "m"
-            }
-            names, instrument, colours = _channels(image.xml_element, image.sizes.get("C", 1))
-            extras = Extras(interval=steps.get("T", 0), colours=colours)
-            found.append(image_of(data, axes, spacing, names, instrument, extras, image.path))
+        for number, series in enumerate(file.images):
+            if fault := _fault(series, path.stat().st_size):
+                data = OnDisk(partial(_refuse, fault), path, (1, 1), np.dtype(np.uint8))
+                found.append(Image(data, "YX", extras=Extras(aside=True, fault=fault), name=series.path))
+                faults.append(fault)
+            else:
+                found.append(_image(path, number, series))
+    if faults and len(faults) == len(found):
+        raise ValueError(faults[0])
+    note = "passed over what cannot be read: " + "; ".join(faults)
+    return [noted(image, note) for image in found] if faults else found
+
+
+def _fault(series: Any, size: int) -> str:
+    if series.is_flim:
+        return f"{series.name!r} is raw lifetime data, whose images LAS X can export"
+    block = series.memory_block
+    whole = block.offset >= 0 and series.nbytes <= block.size <= size - block.offset
+    return "" if whole else f"the pixels of {series.name!r} are not all there"
+
+
+def _refuse(fault: str, path: Path, index: Index) -> Array:
+    raise ValueError(fault)
+
+
+def _image(path: Path, number: int, series: Any) -> Image:
+    data, coords = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype), series.coords
+    axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in series.sizes)
+    steps = {axis: abs(float(at[1] - at[0])) for axis, at in coords.items() if axis in "TZYX" and len(at) > 1}
+    dimensions = series.xml_element.findall("./Data/Image/ImageDescription//DimensionDescription")
+    units = {one.get("DimID"): one.get("Unit") for one in dimensions}
+    spacing = {
+        axis: 1e6 * steps[axis]
+        for axis, key in zip("XYZ", "123", strict=True)
+        if axis in steps and units.get(key) == "m"
+    }
+    names, instrument, colours = _channels(series.xml_element, series.sizes.get("C", 1))
+    for axis, key in _SWEEPS.items():
+        if axis in coords:  # The setting that the file keeps is only that of the last band.
+            alone = axes.count("E") == 1 and series.sizes.get("C", 1) == 1
+            instrument[key] = (1e9 * coords[axis]).round(1).tolist() if alone else None
+    extras = Extras(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
+    image = image_of(data, axes, spacing, names, instrument, extras, series.path)
+    processed = re.search(r"_(Lng|ICC|[SL]VCC)(_|$)", series.name)
+    return noted(image, PROCESSED.format("LAS X")) if processed else image
+
+
+def _planes(series: Any, axes: str) -> dict[str, Any]:
+    """Where the stage was, and when each frame was taken."""
+    found: dict[str, Any] = {}
+    tiles = series.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    stage = series.xml_element.find("./Data/Image/Attachment//*[@StagePosX]")
+    for axis in "XY":
+        if len(tiles) == series.sizes.get("M", 1):
+            places = [1e6 * float(tile.get(f"Pos{axis}", 0)) for tile in tiles]
+            found[f"Position{axis}"] = along(places, axes, "R")
+        elif stage is not None and "M" not in series.sizes:
+            found[f"Position{axis}"] = 1e6 * float(stage.get(f"StagePos{axis}", 0))
+    planes, stamps = by_plane(0, series.shape, axes), series.timestamps
+    if stamps is not None and len(stamps) == planes.size:
+        found["DeltaT"] = ((stamps - stamps[0]) / np.timedelta64(1, "s")).reshape(planes.shape)
     return found
 
 
@@ -145,7 +177,7 @@ def _scanned_channels(step: Any, main: Any) -> list[dict[str, Any]]:
             {
                 "name": band.get("DyeName", "").removeprefix("Leica/") or name,
                 "wavelength": round((left + right) / 2, 1),
-                "excitation": max((line for line in lines if line < left), default=None),
+                "excitation": max((line for line in lines if line < left), default=max(lines, default=None)),
                 "pinhole": round(pinhole, 3),
                 "microscope": "confocal",
             }

@@ -9,7 +9,7 @@ _INFRARED = 690  # Nanometres. A laser beyond this excites with two photons.
 
 
 def described(metadata: dict[str, Any]) -> dict[str, Any]:
-    """Keywords for an `Image`."""
+    """Keywords for an `Image`, and the `stamps` of its time points."""
     count, scan = int(metadata["DimensionChannels"]), metadata.get("ScanInformation") or {}
     sizes = {
         axis: 1e6 * float(metadata[f"VoxelSize{axis}"]) for axis in "ZYX" if metadata[f"Dimension{axis}"] > 1
@@ -45,6 +45,7 @@ def described(metadata: dict[str, Any]) -> dict[str, Any]:
     if metadata.get("TimeIntervall") and metadata["DimensionTime"] > 1:
         extras["interval"] = float(metadata["TimeIntervall"])
     return {
+        "stamps": metadata.get("TimeStamps"),
         "spacing": {axis: size for axis, size in sizes.items() if size > 1e-6},
         "channels": tuple(names) if len(names) == count else (),
         "instrument": known(instrument),

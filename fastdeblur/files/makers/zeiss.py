@@ -1,26 +1,24 @@
 """Zeiss's CZI, through czifile. Each scene is an image, with its tiles put in their places."""
 
+import math
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import czifile
-import imagecodecs
 import numpy as np
 
 from ...arrays import Array, Shape
-from ..image import Extras, Image, noted
+from ..image import PROCESSED, Extras, Image, noted
 from ..lazy import Index, OnDisk, gathered
 from ..ome import kind_of
-from .common import image_of, index_of
+from .common import along, image_of, index_of
+from .cziblocks import Block, blocks_of, decoded, opened
 
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6
 _ELEMENT, _ALL_ELEMENTS = 0.2, 1.25  # The pinholes of an Airyscan detector, in Airy units.
+_PROCESSED = "AiryScan(Sr|Fast|Mplx|Co)"  # Raw channels are AiryScanRaw and then the same.
+_SPARSEST = 1000  # Planes for each one that was recorded.
 
 
 class _Block(NamedTuple):
@@ -29,32 +27,9 @@ class _Block(NamedTuple):
     shape: tuple[int, int]
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(segment not found|pending update).*")
-        with czifile.CziFile(str(path)) as file:
-            yield file
-
-
-def _decoded(entry: Any) -> Array:
-    """A block as (Y, X, samples). czifile 2019, the last for Python 3.11, predates Zstandard."""
-    shape = tuple(entry.stored_shape[entry.axes.index(axis)] for axis in "YX0")
-    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
-        return np.asarray(entry.data_segment().data(resize=False)).reshape(shape)
-    raw = entry.data_segment().data(raw=True)
-    header = raw[: raw[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
-    plain = np.frombuffer(imagecodecs.zstd_decode(raw[len(header) :]), np.uint8)
-    if header[1:2] == b"\x01" and header[2] & 1:  # All the low bytes come before all the high ones.
-        plain = plain.reshape(2, -1).T.ravel()
-    values = plain.view(np.dtype(entry.dtype).base).reshape(shape)
-    return values[..., [2, 1, 0, 3][: shape[2]]] if shape[2] >= 3 else values
-
-
 def _load(blocks: dict[Shape, list[_Block]], shape: Shape, dtype: Any, path: Path, index: Index) -> Array:
     """Where no block lies, the values are zero."""
-    with _opened(path) as file:
+    with opened(path) as file:
 
         def plane(place: Shape, within: Index) -> Array:
             wanted = [
@@ -65,7 +40,7 @@ def _load(blocks: dict[Shape, list[_Block]], shape: Shape, dtype: Any, path: Pat
                 spans = zip(wanted, block.corner, block.shape, strict=True)
                 rows, columns = (np.flatnonzero((at >= start) & (at < start + n)) for at, start, n in spans)
                 if len(rows) and len(columns):
-                    values = _decoded(file.subblock_directory[block.number])
+                    values = decoded(file, block.number)
                     part = values[wanted[0][rows] - block.corner[0]][:, wanted[1][columns] - block.corner[1]]
                     out[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = part
             return out[(*(slice(None) if isinstance(item, slice) else 0 for item in within[:2]), within[2])]
@@ -74,38 +49,40 @@ def _load(blocks: dict[Shape, list[_Block]], shape: Shape, dtype: Any, path: Pat
 
 
 def images(path: Path) -> list[Image]:
-    with _opened(path) as file:
-        scenes: dict[int, list[tuple[int, Any]]] = {}
-        for number, entry in enumerate(file.subblock_directory):
-            if entry.shape == entry.stored_shape:  # The others are a pyramid's coarser levels.
-                scenes.setdefault(dict(zip(entry.axes, entry.start, strict=True)).get("S", 0), []).append(
-                    (number, entry)
-                )
-        last = max(file.subblock_directory, key=lambda entry: entry.file_position).data_segment()
-        if last.data_offset + last.data_size > path.stat().st_size:
-            raise ValueError("its directory promises more pixels than it holds")
-        for attachment in file.attachment_directory if file.header.attachment_directory_position else ():
-            if (part := attachment.data_segment()).data_offset + part.data_size > path.stat().st_size:
-                raise ValueError("it ends in the middle of an attachment")
-        root = ElementTree.fromstring(file.metadata())
-        names = {int(s.get("Index", 0)): s.get("Name") for s in root.findall(".//Dimensions/S/Scenes/Scene")}
-        return [
-            _scene(path, entries, root, names.get(scene) or (f"scene {scene}" if len(scenes) > 1 else ""))
-            for scene, entries in sorted(scenes.items())
-        ]
-
-
-def _scene(path: Path, entries: list[tuple[int, Any]], root: Any, name: str) -> Image:
-    entries = sorted(entries, key=lambda pair: pair[1].mosaic_index or 0)  # Later tiles lie on top.
-    letters = [axis for axis in entries[0][1].axes if axis not in "SYX0"]
-    starts, sizes = (
-        np.array(
-            [
-                [dict(zip(e.axes, getattr(e, part), strict=True)).get(axis, 0) for axis in [*letters, *"YX0"]]
-                for _, e in entries
-            ]
+    with opened(path) as file:
+        blocks, root = blocks_of(file, path.stat().st_size), ElementTree.fromstring(file.metadata())
+    scenes: dict[int, list[Block]] = {}
+    for block in sorted(blocks, key=lambda block: block.tile):  # Later tiles lie on top.
+        if not block.rescaled:  # The others are a pyramid's coarser levels.
+            scenes.setdefault(block.scene, []).append(block)
+    if not scenes:
+        raise LookupError(
+            f"{path} stores its planes at another size than they cover, as raw Fast Airyscan and PALM do: "
+            "process it in ZEN first"
         )
-        for part in ("start", "shape")
+    described = {int(s.get("Index", 0)): s for s in root.findall(".//Dimensions/S/Scenes/Scene")}
+    found = []
+    for number, own in sorted(scenes.items()):
+        scene = described.get(number, ElementTree.Element("Scene"))
+        found.append(
+            _scene(path, own, root, scene, scene.get("Name") or f"scene {number}" * (len(scenes) > 1))
+        )
+    return found
+
+
+def _stage(scene: Any) -> dict[str, Any]:
+    """The position of a scene's middle."""
+    place = scene.find("Positions/Position")
+    stated = [] if place is None else [place.get(axis, "") for axis in "XYZ"]
+    values = scene.findtext("CenterPosition", ",".join(stated)).split(",")
+    return {f"Position{axis}": float(value) for axis, value in zip("XYZ", values, strict=False) if value}
+
+
+def _scene(path: Path, entries: list[Block], root: Any, scene: Any, name: str) -> Image:
+    letters = [axis for axis in entries[0].starts if axis not in "YX0"]
+    starts, sizes = (
+        np.array([[getattr(entry, part).get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
+        for part in ("starts", "sizes")
     )
     if sizes[:, :-3].max(initial=1) > 1:
         raise LookupError(
@@ -113,20 +90,27 @@ def _scene(path: Path, entries: list[tuple[int, Any]], root: Any, name: str) -> 
         )
     starts -= starts.min(0)
     shape = tuple((starts + np.maximum(sizes, 1)).max(0).tolist())
+    if (planes := math.prod(shape[:-3])) > _SPARSEST * len(entries):
+        raise ValueError(f"its directory claims {planes} planes, and lists {len(entries)}")
     blocks = dict[Shape, list[_Block]]()
-    for (number, _), start, size in zip(entries, starts.tolist(), sizes.tolist(), strict=True):
+    for entry, start, size in zip(entries, starts.tolist(), sizes.tolist(), strict=True):
         blocks.setdefault(tuple(start[:-3]), []).append(
-            _Block(number, (start[-3], start[-2]), (size[-3], size[-2]))
+            _Block(entry.number, (start[-3], start[-2]), (size[-3], size[-2]))
         )
-    dtype = np.result_type(*{np.dtype(entry.dtype).base for _, entry in entries})
+    dtype = np.result_type(*{entry.dtype for entry in entries})
     data = OnDisk(partial(_load, blocks, shape, dtype), path, shape, dtype)
     axes = "".join(axis if axis in "TCZ" else "H" for axis in letters) + "YXS"
     sides = dict(zip(letters, shape, strict=False))
-    image = image_of(data, axes, *_described(root, sides.get("C", 1), sides.get("H", 1) > 1), name)
-    if absent := int(np.prod(shape[:-3])) - len(blocks):
-        return noted(
-            image, f"{absent} of its {absent + len(blocks)} planes were not recorded, and were read as zero"
-        )
+    spacing, names, instrument, extras = _described(root, sides.get("C", 1), sides.get("H", 1) > 1)
+    extras["planes"] = _stage(scene)
+    if len(times := _times(root)) == sides.get("T"):
+        extras["planes"]["DeltaT"] = along(times, axes, "T")
+    image = image_of(data, axes, spacing, names, instrument, extras, name)
+    kinds = " ".join(one.text or "" for one in root.findall(".//Dimensions/Channels/Channel/ChannelType"))
+    if re.search(_PROCESSED, kinds):
+        image = noted(image, PROCESSED.format("ZEN's Airyscan processing"))
+    if absent := planes - len(blocks):
+        return noted(image, f"{absent} of its {planes} planes were not recorded, and were read as zero")
     return image
 
 
@@ -136,13 +120,20 @@ def _number(element: Any, where: str) -> float | None:
     return value if value == value else None
 
 
+def _times(root: Any) -> Array:
+    return np.array(root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split(), float)
+
+
 def _described(
     root: Any, count: int, by_element: bool
 ) -> tuple[dict[str, Any], list[str], dict[str, Any], Extras]:
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     channels = channels if len(channels) == count else []
     names = [channel.get("Name", "") for channel in channels]
-    pinholes = [_number(channel, "PinholeSizeAiry") for channel in channels]
+    pinholes = [
+        _ELEMENT if re.match(_PROCESSED, one.findtext("ChannelType", "")) else _number(one, "PinholeSizeAiry")
+        for one in channels
+    ]
     if by_element and channels and "AiryScanRaw" in channels[0].findtext("ChannelType", ""):
         # After the raw channels come their sums, with no metadata of their own.
         raw = [channel for channel in channels if channel.get("Name")]
@@ -175,8 +166,7 @@ def _described(
         for item in root.findall(".//Scaling/Items/Distance")
     }
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
-    extras = Extras(colours=[found and list(bytes.fromhex(found[1])) for found in colours])
-    times = np.array(root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split(), float)
-    step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
-    extras["interval"] = _number(root, ".//Dimensions/T/Positions/Interval/Increment") or step
+    extras = Extras(field=True, colours=[found and list(bytes.fromhex(found[1])) for found in colours])
+    step = float(np.median(np.diff(times))) if len(times := _times(root)) > 1 else 0.0
+    extras["interval"] = step or _number(root, ".//Dimensions/T/Positions/Interval/Increment") or 0.0
     return spacing, names, instrument, extras

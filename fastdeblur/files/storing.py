@@ -1,0 +1,64 @@
+"""An image as it is stored: in floats, or in 16 bits with one scale for all its channels."""
+
+import logging
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from . import record
+from .image import Image, Storage
+from .lazy import OnDisk, pointwise, strips
+
+log = logging.getLogger("fastdeblur")
+
+_TOP = 65535
+_FAINT = 64  # An image whose values all lie under this would lose too much by rounding.
+
+
+def asked(output_type: object, compress: bool) -> Storage:
+    name = getattr(output_type, "__name__", str(output_type))
+    if name not in ("float32", "uint16"):
+        raise ValueError(f"output_type must be float32 or uint16, not {output_type!r}")
+    return Storage(name, bool(compress))
+
+
+def stored(image: Image, storage: Storage, path: Path) -> Image:
+    """Bright values are never clipped: the whole image is scaled instead, and its record says by how much."""
+    if storage.dtype == "uint16" and path.suffix.lower() != ".png":
+        top, lowest, lost = 0.0, 0.0, 0
+        for strip in strips(image.data, np.float32, max(image.axes.find("Y"), 0)):
+            top = max(top, float(strip.max(where=np.isfinite(strip), initial=0)))
+            lowest = min(lowest, float(strip.min(where=np.isfinite(strip), initial=0)))
+            lost += int(np.count_nonzero(~(np.isfinite(strip) & (strip >= 0))))
+        scale = 1.0 if _FAINT <= top <= _TOP or not top else 2.0 ** math.floor(math.log2(_TOP / top))
+        if scale != 1:
+            text = "the values reach %.4g, so %s holds them times %g, in every channel alike"
+            log.warning(text, top, path.name, scale)
+        if lost:
+            text = "%d values that are negative (down to %.4g) or not finite were clipped to 0 in %s"
+            log.warning(text, lost, lowest, path.name)
+        made = (image.record or record.new()) | {
+            "stored": {"type": "uint16", "scale": scale, "clipped": lost}
+        }
+        data = pointwise(partial(_rounded, scale), np.uint16, image.data)
+        image, storage = replace(image, data=data, record=made), storage._replace(scale=scale)
+    return replace(image, extras=image.extras | {"storage": storage})
+
+
+def _rounded(scale: float, values: Array) -> Array:
+    return np.rint(np.nan_to_num(values * np.float64(scale), posinf=0).clip(0, _TOP)).astype(np.uint16)
+
+
+def values_of(image: Image) -> OnDisk:
+    """The pixels of an output that was read back, without the scale that they were stored with."""
+    scale = (image.record or {}).get("stored", {}).get("scale")
+    scaled = scale is not None and image.data.dtype.kind == "u"  # FITS readers undo it themselves.
+    return (
+        pointwise(partial(np.multiply, np.float32(1 / scale)), np.float32, image.data)
+        if scaled
+        else image.data
+    )
