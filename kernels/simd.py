@@ -50,4 +50,5 @@ except (ImportError, AttributeError):
 if not AVAILABLE:
     weighted_sum, dense = _plain_weighted_sum, _plain_dense
     call = prefetch = None
-    butterfly = sliding_sums = lambda *sizes: None
+    butterfly = lambda reads, lanes, writes: None  # noqa: E731
+    sliding_sums = lambda rows, lanes: None  # noqa: E731

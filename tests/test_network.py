@@ -137,7 +137,7 @@ def test_drawing_can_be_undone(rng, periodic):
 def test_a_psf_is_described_alike_whichever_way_up(rng):
     psf = rng.random((3, 6, 7)) ** 4
     for turned in (psf[::-1], psf[:, ::-1], psf.swapaxes(1, 2)):
-        assert_allclose(*(network.describe(one / one.sum(), 1) for one in (psf, turned)))
+        assert_allclose(*(network.describe(one / one.sum()) for one in (psf, turned)))
 
 
 def test_the_weights_are_small_plain_arrays():

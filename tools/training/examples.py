@@ -69,7 +69,7 @@ def of(shot: Exposure, number: int) -> Example:
         haze, share = solve_haze(binned(photons, split.sides), split), split.share
     problem = Problem(Workspace(counts.shape, channel.psf, False, counts.dtype, solves=False), photons, None)
     if clipped is not None:
-        problem.at_least(clipped, shot.counts[clipped])
+        problem.at_least(clipped, shot.counts)
     if haze is not None:
         haze.add_to(problem)
     solver = Learned(problem, haze=haze)
