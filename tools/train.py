@@ -47,10 +47,10 @@ class Course(NamedTuple):
 TERMS = ((0, False), (1, False), (1, True))
 COURSES = {
     "flat": Course(
-        (14_000, 56_000, 18_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
+        (14_000, 56_000, 16_000), (1, 64, 64), (Diet(2, False, 1500, 24, 12), Diet(1, False, 300, 12, 8, 12))
     ),
     "deep": Course(
-        (8_000, 28_000, 9_000), (2, 56, 56), (Diet(3, False, 250, 40, 6), Diet(3, True, 80, 60, 2))
+        (8_000, 28_000, 8_000), (2, 56, 56), (Diet(3, False, 250, 40, 6), Diet(3, True, 80, 60, 2))
     ),
 }
 
@@ -66,7 +66,7 @@ def batches(
         for _ in range(diet.crops):
             if (drawn := drawn + 1) % diet.served == 0:
                 pool.append(next(fresh))
-            maps, description, sides = pool[rng.integers(len(pool))]
+            maps, description, sides, rings = pool[rng.integers(len(pool))]
             z, y, x = (
                 slice(
                     start := np.clip(rng.integers(-m // 8, n - m + m // 8 + 1), 0, max(n - m, 0))
@@ -80,7 +80,7 @@ def batches(
             maps = torch.from_numpy(maps[z, :, y, x]).flip([axis for axis in (2, 3) if rng.random() < 0.5])
             if diet.rank > 1 and rng.random() < 0.5:
                 maps, sides = maps.transpose(2, 3), sides[[0, 2, 1]]
-            batch.append((maps, torch.from_numpy(description), torch.from_numpy(sides)))
+            batch.append((maps, torch.from_numpy(description), torch.from_numpy(sides), torch.tensor(rings)))
         yield batch
 
 
@@ -101,9 +101,7 @@ def learn(name: str, term: int, seed: int, lock: Any) -> None:
         for diet, source in zip(course.diets, sources, strict=True):
             for item in next(source) if step % diet.every == 0 else ():
                 by_shape.setdefault(item[0].shape, []).append(item)
-        parts = [
-            loss(model, *map(torch.stack, zip(*batch, strict=True)), hard) for batch in by_shape.values()
-        ]
+        parts = [loss(model, *map(torch.stack, zip(*batch, strict=True))) for batch in by_shape.values()]
         (torch.cat(parts).sum() / len(parts[0])).backward()
         losses.append(parts[0].mean().item())
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 15).isfinite():

@@ -26,6 +26,7 @@ class Example(NamedTuple):
     maps: Array
     description: Array
     sides: Array  # The outer taps of the filter that results are drawn through, along z, y and x.
+    rings: float  # 1 if it was drawn as one that rings.
 
 
 @numba.njit
@@ -81,4 +82,4 @@ def of(shot: Exposure, number: int) -> Example:
     _fill(sources, canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
     sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core)]
-    return Example(maps, solver.description.astype(np.float32), np.float32(sides))
+    return Example(maps, solver.description.astype(np.float32), np.float32(sides), float(shot.rings))

@@ -24,6 +24,7 @@ class Exposure(NamedTuple):
     clipped: Array | None
     background: float
     psf: Array
+    rings: bool
 
 
 def blurred(scene: Array, psf: Array) -> Array:
@@ -38,12 +39,12 @@ def blurred(scene: Array, psf: Array) -> Array:
 def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> Iterator[Exposure]:
     """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times.
 
-    Of `hard` ones, more are those that ring: bright edges and points, under PSFs that are wide or too wide.
+    Of `hard` frames, a quarter are those that ring: bright edges and points, under PSFs that are wide or too wide.
     """
     frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
     view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))
     while True:
-        kinds = scenes.RINGING if (ringing := hard and rng.random() < 0.35) else scenes.KINDS
+        kinds = scenes.RINGING if (ringing := hard and rank == 2 and rng.random() < 0.25) else scenes.KINDS
         truth, excess = scenes.draw(rng, tuple(n + 2 * m for m, n in zip(margin, frame, strict=True)), kinds)
         if rank == 3 and rng.random() < (0.8 if hazy else 0.15):  # A specimen that ends within the stack.
             z = np.abs(np.linspace(-1, 1, len(truth)) - rng.normal(0, 0.08))[:, None, None]
@@ -56,13 +57,13 @@ def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> I
                 psf, stated = optics.widefield(rng, frame)
             else:
                 psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing)
-                stated = optics.as_stated(rng, psf, hard)
+                stated = optics.as_stated(rng, psf, ringing)
             if rank == 1:
                 psf, stated = psf.sum(0, keepdims=True), stated.sum(0)
                 view = (rng.integers(len(truth)), view[1])
             sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
             light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
-            yield expose(rng, truth[view], light, stated / stated.sum(), ringing and rank < 3)
+            yield expose(rng, truth[view], light, stated / stated.sum(), ringing)
             truth, excess = (np.roll(a, np.array(truth.shape[-2:]) // 3, (-2, -1)) for a in (truth, excess))
 
 
@@ -99,7 +100,7 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool)
     believed = max(believed, -np.nanpercentile(counts, 2))  # Little is lost below zero.
     background = gain * believed if believed > 0 and rng.random() < 0.35 else 0.0
     truth, counts = (np.maximum((values + believed) * gain, 0) for values in (truth, counts))
-    return Exposure(truth - background, counts, clipped, background, psf)
+    return Exposure(truth - background, counts, clipped, background, psf, bright)
 
 
 def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, Array | None]:

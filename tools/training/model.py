@@ -79,8 +79,8 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
     return 4 * torch.maximum(over, under).relu().square().mean((1, 2, 3))
 
 
-def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, hard: bool) -> Tensor:
-    """In dB, for each example. `maps` are (example, plane, map, y, x). If `hard`, ripples count for more."""
+def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, rings: Tensor) -> Tensor:
+    """In dB, for each example. `maps` are (example, plane, map, y, x). Where it `rings`, rims count too."""
     planes, background = maps.shape[1], maps[:, :, -2]
     light = model(maps.flatten(0, 1), description.repeat_interleave(planes, 0)).view_as(background)
     light, truth = (_drawn(values, sides) + background + 0.5 for values in (light, maps[:, :, -1]))
@@ -93,13 +93,8 @@ def loss(model: nn.Module, maps: Tensor, description: Tensor, sides: Tensor, har
     faint = torch.log1p(squares).mean((1, 2, 3))
     # And a measurement of the light itself would weigh the bright parts more.
     bright = (light - truth).square().sum((1, 2, 3)) / truth.sum((1, 2, 3))
-    terms = [(5, error), (2.5, faint), (2.5, bright)]
-    if hard:  # Squares would trade a soft edge for ripples beside it.
-        terms = [
-            (3.5, error),
-            (2.5, faint),
-            (2, bright),
-            (2, (squares + 0.01).sqrt().mean((1, 2, 3)).square()),
-            (4, _overshoot(light.clamp(0.05).sqrt(), truth.sqrt()) + _PLAIN),
-        ]
-    return sum(share * torch.log10(part + _QUIET) for share, part in terms)
+    usual = sum(
+        share * torch.log10(part + _QUIET) for share, part in ((5, error), (2.5, faint), (2.5, bright))
+    )
+    # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
+    return usual + 6 * rings * torch.log10(_overshoot(light.clamp(0.05).sqrt(), truth.sqrt()) + _PLAIN)

@@ -117,7 +117,7 @@ def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
 
 def as_stated(rng: Generator, psf: Array, hard: bool) -> Array:
     """Mostly right, sometimes a little off in width or roundness, and rarely by a quarter."""
-    if hard and rng.random() < 0.13:
+    if hard and rng.random() < 0.2:
         return stretched(psf, np.diag(rng.uniform(1.08, 1.25) ** np.array([psf.ndim == 3, 1, 1])))
     if rng.random() < 0.75:
         return psf

@@ -313,7 +313,7 @@ KINDS: dict[Kind, tuple[float, float]] = {
     planet: (5, 0),
     glow: (1, 1),
 }
-RINGING: dict[Kind, tuple[float, float]] = {planet: (9, 0), leaves: (3, 1), bodies: (3, 3), stars: (5, 8)}
+RINGING: dict[Kind, tuple[float, float]] = {planet: (12, 0), leaves: (2, 0), bodies: (2, 0), stars: (4, 0)}
 
 
 def _softened(rng: Generator, light: Array) -> Array:
@@ -337,7 +337,7 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
         if rng.random() < 0.33:
             part = Scene(_softened(rng, part.light))
         peak = gaussian_filter(part.light[(slice(None, None, 2),) * (len(shape) - 2)], 1.2).max() + 1e-30
-        if np.isscalar(part.excess) and rng.random() < 0.07:
+        if np.isscalar(part.excess) and rng.random() < 0.11:
             part = Scene(peak * np.exp(-spread(rng, 0.3, 4) * part.light / peak))
         if layer and np.isscalar(part.excess) and rng.random() < 0.25:
             factor = part.light / peak + spread(rng, 0.02, 1)
