@@ -141,6 +141,13 @@ def deblur(
     -----
     DeblurWarning
         When the run did not converge, or the PSF, the data or the residuals look wrong.
+
+    Examples
+    --------
+    >>> truth, counts = fd.simulate(scene, fd.psf.gaussian(1.5), peak=200)
+    >>> result = fd.deblur(counts, "gaussian:1.5")
+    >>> result.converged, fd.snr(truth, result.image) > fd.snr(truth, counts) + 2
+    (True, True)
     """
     given = dict(locals())
     del given["image"], given["psf"]
@@ -187,6 +194,13 @@ class Deblurrer:
         As for `deblur`.
     warm_start
         Start a named prior from the last result, which saves iterations on similar frames.
+
+    Examples
+    --------
+    >>> restore = fd.Deblurrer(scene.shape, "gaussian:1.5")
+    >>> frames = [fd.simulate(scene, fd.psf.gaussian(1.5), peak=200, seed=n)[1] for n in range(3)]
+    >>> len({restore(frame).gain for frame in frames})
+    1
     """
 
     _job: Job

@@ -26,6 +26,12 @@ def simulate(
     -------
     truth, counts
         float64 arrays of one shape.
+
+    Examples
+    --------
+    >>> truth, counts = fd.simulate(scene, fd.psf.box(5), peak=100, boundary="open")
+    >>> counts.shape
+    (92, 92)
     """
     from scipy.signal import fftconvolve
 
@@ -49,7 +55,13 @@ def simulate(
 
 
 def snr(truth: ArrayLike, image: ArrayLike) -> float:
-    """The paper's signal-to-noise ratio in dB: ``10 log10(var(truth) / mean squared error)``."""
+    """The paper's signal-to-noise ratio in dB: ``10 log10(var(truth) / mean squared error)``.
+
+    Examples
+    --------
+    >>> round(fd.snr([0, 20], [1, 19]))
+    20
+    """
     truth = np.asarray(truth, float)
     with np.errstate(divide="ignore"):
         return float(10 * np.log10(truth.var() / np.mean((truth - np.asarray(image)) ** 2)))

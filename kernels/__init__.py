@@ -21,7 +21,13 @@ __all__ = ["chambolle", "divergence", "gradient", "shrink"]
 def gradient(
     u: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None
 ) -> Array:
-    """Fill the field `out` with the differences of the image `u`, times ``min(spacing) / spacing[a]``."""
+    """Fill the field `out` with the differences of the image `u`, times ``min(spacing) / spacing[a]``.
+
+    Examples
+    --------
+    >>> fd.kernels.gradient(np.eye(2), np.empty((2, 2, 2)))[1].tolist()
+    [[-1.0, 1.0], [1.0, -1.0]]
+    """
     image, field = _volumes([u], [out])
     with team(threads):
         variation.gradient(image, _scales(u, spacing), field)
@@ -31,7 +37,13 @@ def gradient(
 def divergence(
     p: Array, out: Array, *, spacing: Sequence[float] | None = None, threads: int | None = None
 ) -> Array:
-    """Fill the image `out` with the divergence of the field `p`: minus the adjoint of `gradient`."""
+    """Fill the image `out` with the divergence of the field `p`: minus the adjoint of `gradient`.
+
+    Examples
+    --------
+    >>> bool(fd.kernels.divergence(np.ones((2, 4, 4)), np.empty((4, 4))).any())
+    False
+    """
     image, field = _volumes([out], [p])
     with team(threads):
         variation.divergence(field, _scales(out, spacing), image)
@@ -39,7 +51,14 @@ def divergence(
 
 
 def shrink(s: Array, threshold: float, out: Array, *, threads: int | None = None) -> Array:
-    """Shorten each pixel's vector in the field `s` by `threshold`, down to zero. `out` may be `s`."""
+    """Shorten each pixel's vector in the field `s` by `threshold`, down to zero. `out` may be `s`.
+
+    Examples
+    --------
+    >>> field = np.array([[[3.0]], [[4.0]]])
+    >>> fd.kernels.shrink(field, 2.5, field).ravel().tolist()
+    [1.5, 2.0]
+    """
     field, result = _volumes([], [s, out])
     with team(threads):
         variation.shrink(field, s.dtype.type(threshold), result)
@@ -60,6 +79,12 @@ def chambolle(
 
     The field `p` is the dual variable, updated in place: start from zeros, and pass it again to
     continue. The image `out`, which must not be `f`, receives ``u = f + weight div p``.
+
+    Examples
+    --------
+    >>> smooth = fd.kernels.chambolle(scene, 0.2, np.zeros((2, 96, 96)), np.empty((96, 96)), steps=50)
+    >>> bool(smooth.std() < scene.std())
+    True
     """
     if not weight > 0 or steps < 0 or np.may_share_memory(f, out):
         raise ValueError("chambolle needs weight > 0, steps >= 0 and an `out` that is not `f`")

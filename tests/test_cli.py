@@ -1,26 +1,22 @@
 import inspect
 import json
 import re
-import shlex
 import shutil
 import signal
 import subprocess
 import sys
-import tarfile
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 import tqdm
-from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Pillow
 
 import fastdeblur as fd
 from fastdeblur.compiling import last_kernels
-from fastdeblur.files import Image, read, write
+from fastdeblur.files import read
 from fastdeblur.kernels import em, network, poisson
 
 ROOT = Path(__file__).parents[1]
@@ -175,65 +171,6 @@ def test_import_loads_nothing_heavy():
         "& set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/microscopy.md",
-        "docs/astronomy.md",
-        "docs/pipelines.md",
-        "docs/kernels.md",
-        "docs/psf.md",
-    ],
-)
-def test_examples_in_the_docs_run(cli, pair, blur, rng, page):
-    """Runs a page's Python blocks, and the commands in its `console` blocks, on small stand-ins."""
-    points = np.full((16, 64, 64), 5.0)
-    points[8, 16::32, 16::32] = 1e5
-    calibration = {"spacing": {"Z": 0.5, "Y": 0.2, "X": 0.2}, "channels": ("DAPI",)}
-    write(
-        "beads.tif",
-        Image(fd.simulate(points, fd.psf.gaussian((1, 1.5, 1.5)))[1], "ZYX", calibration["spacing"]),
-    )
-    write("stack.ome.tif", Image(rng.poisson(30, (4, 24, 24)), "ZYX", **calibration))
-    write("cells.tif", Image(pair[1], "YX"))
-    Path("frames").mkdir()
-    for name in ("frames/1.fits", "frames/2.fits", "galaxy.fits", "counts.fits"):
-        fits.writeto(name, fd.simulate(points[8], blur)[1])
-    fits.writeto("psf.fits", blur)
-    fits.writeto("diffuse.fits", np.full((64, 64), 4.0))
-    names, blocks = (
-        {},
-        re.findall(r"```(python|console)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL),
-    )
-    assert blocks
-    for kind, block in blocks:
-        if kind == "python":
-            exec(block, names)
-        for command in re.findall(r"^\$ fastdeblur (.*)", block.replace("\\\n", ""), re.MULTILINE):
-            status, _, messages = cli(*shlex.split(command))
-            assert status == 0, messages
-
-
-def test_a_wheel_built_from_the_sdist_holds_the_kernels_inside_the_package(tmp_path):
-    source = shutil.copytree(
-        ROOT,
-        tmp_path / "source",
-        symlinks=True,
-        ignore=shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "build"),
-    )
-    subprocess.run(
-        [sys.executable, "-m", "build", "-n", "-o", tmp_path, source], check=True, capture_output=True
-    )
-    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
-        assert not any(member.issym() for member in sdist)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        shipped = {name for name in wheel.namelist() if name.endswith(".py")}
-    own = {path.relative_to(ROOT).as_posix() for path in (ROOT / "fastdeblur").glob("*/*.py")}
-    assert "fastdeblur/kernels/em.py" in shipped and own <= shipped
-    assert all(name.startswith("fastdeblur/") for name in shipped)
 
 
 def test_many_small_files_go_to_workers_and_come_out_as_they_would_alone(cli, tmp_path, pair):

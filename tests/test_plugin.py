@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -13,6 +14,8 @@ import pytest
 
 import fastdeblur as fd
 from fastdeblur.files import formats
+from fastdeblur.plugin import words
+from fastdeblur.simulation import cells
 
 has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
 has_qt = any(map(importlib.util.find_spec, ("PySide6", "PyQt6", "PyQt5")))
@@ -26,6 +29,13 @@ def test_the_manifest_lists_every_format():
     manifest = (Path(fd.__file__).parent / "napari.yaml").read_text()
     for endings in formats.FORMATS.values():
         assert all(f'"*{ending}"' in manifest for ending in endings.written + endings.read_only)
+
+
+@pytest.mark.parametrize("image", [{}, {"instrument": {"microscope": ["confocal"]}}])
+def test_messages_name_controls(image, rng):
+    with pytest.raises(ValueError, match="--psf") as refusal:
+        fd.deblur(fd.files.Image(rng.poisson(50, (64, 64)), "YX", **image))
+    assert "--" not in words.sentence(str(refusal.value)) and '"Optics"' in words.sentence(str(refusal.value))
 
 
 def opened():
@@ -53,7 +63,18 @@ def wait(until, seconds=200):
 def press(widget, button):
     button.click()
     wait(lambda: not widget.cancel_button.isEnabled())
-    return widget.message.text()
+    return re.sub("<.*?>", "", widget.message.text())
+
+
+def repeated(widget):
+    """Run the command that the widget copies."""
+    from qtpy.QtWidgets import QApplication
+
+    from fastdeblur.cli import main
+
+    widget.copy_button.click()
+    with pytest.raises(SystemExit, match="0"):
+        main([*shlex.split(QApplication.clipboard().text())[1:], "--overwrite"])
 
 
 def run_preview_and_extras():
@@ -67,15 +88,24 @@ def run_preview_and_extras():
     assert "widefield:na=1.2" in press(widget, widget.preview_button)
     sharp = viewer.layers[-1]
     widget.form.strength.setValue(-6)
-    press(widget, widget.preview_button)
+    wait(lambda: viewer.layers[-1] is not sharp)
     smooth = viewer.layers[-1]
     assert len(viewer.layers) == 2 and np.diff(smooth.data).std() < np.diff(sharp.data).std()
-    assert "--weight 0.08" in widget.command.text()
+    viewer.camera.center = np.add(viewer.camera.center, (0, 2, 0))
+    wait(lambda: viewer.layers[-1] is not smooth)
+    assert viewer.layers[-1].translate[0] == pytest.approx(smooth.translate[0] + 2, abs=0.1)
+    assert not widget.copy_button.isEnabled()  # The sample is in no file.
 
     widget.form.strength.setValue(0)
     assert press(widget, widget.run_button).startswith("Done")
     result = viewer.layers[-1]
     assert len(viewer.layers) == 2 and result.colormap.name == "green"
+    assert result.contrast_limits == layer.contrast_limits and (layer.visible, result.visible) == (
+        False,
+        True,
+    )
+    widget.compare_button.click()
+    assert (layer.visible, result.visible) == (True, False)
     assert np.array_equal([result.scale, result.translate], [layer.scale, layer.translate])
     assert np.array_equal(
         result.data, fd.deblur(layer.data, "widefield:1.2,520,1.333", spacing=(0.05, 0.05)).image
@@ -87,7 +117,7 @@ def run_preview_and_extras():
     )
     for button in widget.extras.values():
         assert press(widget, button).startswith("Added")
-    assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == ["PSF", "residuals", "left out"]
+    assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == ["PSF", "Residuals", "Flaws"]
 
 
 def bad_psf_and_cancel():
@@ -99,9 +129,11 @@ def bad_psf_and_cancel():
     widget.form.model.setText("gausian:2")
     assert "neither a file nor a model" in press(widget, widget.run_button)
     viewer.add_image(np.zeros((9, 9)), name="empty")
+    assert widget.form.layer.currentText() == "empty"
+    viewer.layers.selection.active = viewer.layers[0]
     widget.form.psf.setCurrentText(form.LAYER)
     widget.form.psf_layer.setCurrentText("empty")
-    assert press(widget, widget.run_button).startswith("The PSF is all zero")
+    assert press(widget, widget.run_button).startswith("Error: The PSF is all zero")
     widget.form.psf.setCurrentText(form.MODEL)
     widget.form.model.setText("gaussian:2,2,2")
     widget.run_button.click()
@@ -127,10 +159,42 @@ def closing_mid_run():
     assert task.cancelled and task.value is None
 
 
+def channels():
+    from qtpy.QtWidgets import QAbstractButton, QComboBox, QSlider
+
+    viewer, widget = opened()
+    counts = fd.simulate(cells(64), fd.psf.gaussian(1.5), peak=300)[1] * np.arange(1, 4)[:, None, None]
+    optics = {"na": 1.2, "index": 1.333, "wavelength": [460.0, 600.0, None]}
+    optics["microscope"] = ["widefield", "widefield", "transmitted"]
+    image = fd.files.Image(
+        counts, "CYX", {"Y": 0.06, "X": 0.06}, channels=("a", "b", "BF"), instrument=optics
+    )
+    fd.files.write("c.ome.tif", image)
+    grey, *inputs = viewer.open("c.ome.tif", plugin="fastdeblur")
+    assert [one.colormap.name for one in viewer.layers] == ["gray", "blue", "red"]
+    viewer.layers.selection.active = grey
+    said = press(widget, widget.run_button)
+    assert "--" not in said and "Warning" not in said and widget.form.layer.currentData() is grey
+    assert [one.name for one in viewer.layers[3:]] == ["c a deblurred", "c b deblurred"]
+    repeated(widget)
+    assert np.array_equal(
+        fd.files.read("deblurred/c.ome.tif").data[:2], [one.data for one in viewer.layers[3:]]
+    )
+    viewer.layers.selection.active = viewer.layers[3]
+    assert widget.form.layer.currentData() is inputs[0]
+    widget.form.figures["wavelength"].setText("120")
+    assert "Warning: " in press(widget, widget.run_button) and "color:" in widget.message.text()
+    repeated(widget)
+    assert np.array_equal(
+        fd.files.read("deblurred/c.ome.tif").data[:2], [one.data for one in viewer.layers[5:]]
+    )
+    controls = [one for kind in (QAbstractButton, QComboBox, QSlider) for one in widget.findChildren(kind)]
+    assert all(one.toolTip() or one.parent().toolTip() for one in controls)
+
+
 def files_and_kinds_of_layer():
     import dask.array as da
 
-    from fastdeblur.cli import main
     from fastdeblur.plugin import form
 
     viewer, widget = opened()
@@ -144,13 +208,12 @@ def files_and_kinds_of_layer():
     assert (blue.name, list(red.scale), widget.form.figures["wavelength"].text()) == (
         "a blue",
         [1, 0.3, 0.1, 0.1],
-        "460",
+        "600",
     )
-    widget.form.layer.setCurrentText("a red")
+    widget.form.all_channels.setChecked(False)
     widget.form.figures["na"].setText("1.1")
     press(widget, widget.run_button)
-    with pytest.raises(SystemExit, match="0"):
-        main(shlex.split(widget.command.text())[1:])
+    repeated(widget)
     assert np.allclose(fd.files.read("deblurred/a.ome.tif").data.squeeze(), viewer.layers[-1].data, rtol=1e-4)
 
     widget.form.psf.setCurrentText(form.MODEL)
@@ -167,12 +230,12 @@ def files_and_kinds_of_layer():
         for button in (widget.preview_button, widget.run_button):
             assert press(widget, button).startswith("Done")
         assert viewer.layers[-1].data.shape == (layer.data[0] if layer.multiscale else layer.data).shape
-        assert press(widget, widget.extras["residuals"]).startswith("Added")
+        assert press(widget, widget.extras["Residuals"]).startswith("Added")
 
 
 @needs_viewer
 @pytest.mark.parametrize(
-    "story", [run_preview_and_extras, bad_psf_and_cancel, closing_mid_run, files_and_kinds_of_layer]
+    "story", [run_preview_and_extras, bad_psf_and_cancel, closing_mid_run, channels, files_and_kinds_of_layer]
 )
 def test_the_widget(story, tmp_path):
     settings = {"NAPARI_CONFIG": str(tmp_path / "settings.yaml")}

@@ -5,7 +5,9 @@
     python tools/project.py lowest [ARGUMENTS]   a short pytest on the lowest versions that are allowed
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
     python tools/project.py train [SEED]         make the default's weights again
-    python tools/project.py paper | quality | unseen | peers | widefield [ARGUMENTS]     experiments in tools/
+    python tools/project.py site [ARGUMENTS]     build the manual into site/, strictly
+    python tools/project.py reference            write docs/api.md from the docstrings
+    python tools/project.py paper | quality | unseen | gallery | peers | widefield     experiments in tools/
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -25,6 +27,9 @@ EXTRAS = {
     "paper": "",
     "quality": "",
     "unseen": "",
+    "gallery": "",
+    "reference": "",
+    "site": "[docs]",
     "train": "[train]",
     "widefield": "",
     "peers": "[peers]",
@@ -69,6 +74,8 @@ def main(job: str = "", *arguments: str) -> int:
     )
     if job == "demo":
         return subprocess.call([python, "-m", "fastdeblur", "demo", *arguments])
+    if job == "site":
+        return subprocess.call([python, "-m", "mkdocs", "build", "--strict", *arguments], cwd=ROOT)
     if job == "lowest":
         job, arguments = "test", (*(f"tests/test_{name}.py" for name in SHORT), *arguments)
     if job == "test":

@@ -135,7 +135,7 @@ def picture() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fd.DeblurWarning)
-    publish("default.md", "real", gains(chain(gaussian_scenes(), other_scenes())))
-    publish("priors.md", "tv_weight", tv_weight())
-    publish("priors.md", "photometry", photometry())
+    publish("quality.md", "real", gains(chain(gaussian_scenes(), other_scenes())))
+    publish("quality.md", "tv_weight", tv_weight())
+    publish("quality.md", "photometry", photometry())
     picture()

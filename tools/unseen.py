@@ -2,7 +2,7 @@
 
     python tools/project.py unseen
 
-It writes a table in docs/default.md.
+It writes a table in docs/quality.md.
 """
 
 import warnings
@@ -67,4 +67,4 @@ def gains() -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fd.DeblurWarning)
-    publish("default.md", "unseen", gains())
+    publish("quality.md", "unseen", gains())

@@ -12,6 +12,16 @@ from .compile import helped
 from .messages import failing_cleanly
 
 
+def _write_samples(folder: Path, overwrite: bool) -> None:
+    from ..files.formats import store
+    from .samples import samples
+
+    with failing_cleanly():
+        for name, image in samples():
+            store(folder / name, image, overwrite)
+            click.echo(f"wrote {folder / name}")
+
+
 def scene(side: int = 400) -> Any:
     from ..simulation import cells
 
@@ -20,14 +30,22 @@ def scene(side: int = 400) -> Any:
 
 @cloup.command()
 @cloup.option("-o", "--output", type=click.Path(path_type=Path), help="Default: fastdeblur-demo.png.")
+@cloup.option(
+    "--samples",
+    type=click.Path(path_type=Path),
+    metavar="FOLDER",
+    help="Write the tutorials' files there instead.",
+)
 @cloup.option("--overwrite", is_flag=True, help="Replace an output that exists.")
-def demo(output: Path | None, overwrite: bool) -> None:
+def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
     """Blur a made-up scene, restore it, and draw before and after."""
     from PIL import Image, ImageDraw
 
     from .. import deblur, psf, simulate, snr
     from ..files import atomic
 
+    if samples is not None:
+        return _write_samples(samples, overwrite)
     names = (Path(f"fastdeblur-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
     output = output or next(name for name in names if overwrite or not name.exists())
     if output.suffix.lower() != ".png":

@@ -79,7 +79,7 @@ def images(path: Path) -> list[Image]:
         pixels = {n: _pixels(path, n, hdu) for n, hdu in hdus.items()}
         named = {str(value).upper() for one in headers.values() for value in one["PS*_0"].values()}
         tables, science = (
-            [_stored(hdu) for hdu in file if hdu.name in (*_TABLES, *named - {""})],
+            [hdu.copy() for hdu in file if hdu.name in (*_TABLES, *named - {""})],
             _science(hdus),
         )
         # A primary header with no image of its own describes the camera of all the others.
@@ -181,7 +181,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
     """The first is the primary image, and the others are extensions. So is the first, if it is compressed."""
-    tables: list[bytes] = []
+    tables: list[Any] = []
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
             storage, tables = storage_of(image), image.extras.get("tables", [])
@@ -193,7 +193,7 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
             for strip in strips(image.data, storage.dtype, max(image.data.ndim - 2, 0)):
                 file.write(_as_stored(strip).tobytes())
             file.write(bytes(-np.dtype(storage.dtype).itemsize * math.prod(image.data.shape) % _RECORD))
-        file.writelines(tables)
+        file.writelines(map(_stored, tables))
 
 
 def _as_stored(values: Array) -> Array:

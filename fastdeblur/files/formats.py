@@ -169,6 +169,12 @@ def read(path: StrPath, *, hdu: Pick | None = None) -> Image:
 
     Of several it is the first, or the first science image of a FITS file. ``"FILE[2]"`` or `hdu` picks
     another, by its number, its name or, in FITS, ``"name,version"``.
+
+    Examples
+    --------
+    >>> np.save("plane.npy", scene)
+    >>> fd.files.read("plane.npy").axes
+    'YX'
     """
     image = open_image(path, hdu)
     memory.require(math.prod(image.data.shape) * image.data.dtype.itemsize)
@@ -180,6 +186,14 @@ def browse(path: StrPath) -> dict[str, Image]:
 
     `path` may be a pattern for a numbered set of files, such as ``"scan_t{t}_z{z}_c{c}.tif"``. Pixels stay
     on disk until `data` is sliced or made an array.
+
+    Examples
+    --------
+    >>> for z in range(3):
+    ...     np.save(f"plane_{z}.npy", scene)
+    >>> (image,) = fd.files.browse("plane_{z}.npy").values()
+    >>> image.axes, image.data[1].shape
+    ('ZYX', (96, 96))
     """
     images = images_in(Path(path))
     return {f"{path}[{key_of(images, n)}]": images[n] for n in picked(images, [], Path(path))}
@@ -213,6 +227,12 @@ def write(
     Values are stored as float32 and never rescaled. As ``"uint16"`` they are rounded and, if they need it,
     scaled by a power of two, which the record keeps. `compress` loses nothing. PNG and JPEG take the
     bit depth that the image was read with, and clip to it.
+
+    Examples
+    --------
+    >>> fd.files.write("scene.ome.tif", fd.files.Image(scene, "YX", {"Y": 0.1, "X": 0.1}), compress=True)
+    >>> fd.files.read("scene.ome.tif").spacing
+    {'Y': 0.1, 'X': 0.1}
     """
     store(Path(path), storing.stored(image, storing.asked(output_type, compress), Path(path)), overwrite)
 

@@ -62,7 +62,7 @@ class Extras(TypedDict, total=False):
     orientation: int | None
     # FITS
     header: Any
-    tables: list[bytes]
+    tables: list[Any]
     source: str
     oversampling: float
     # OME-Zarr
@@ -103,6 +103,12 @@ class Image:
         What one format's writer needs to carry over the rest. Its contents are private.
     name
         What the file calls it, among its other images.
+
+    Examples
+    --------
+    >>> image = fd.files.Image(np.array([scene, scene]), "CYX", channels=("DAPI", "GFP"))
+    >>> image.channel(1).channels
+    ('GFP',)
     """
 
     data: Any = field(repr=False)

@@ -155,6 +155,13 @@ def deblur_file(
     -------
     Result
         Of several images, that of the first, with the notes of all and the worst of their outcomes.
+
+    Examples
+    --------
+    >>> np.save("counts.npy", fd.simulate(scene, fd.psf.gaussian(1.5), peak=200)[1])
+    >>> result = fd.deblur_file("counts.npy", "gaussian:1.5", "sharp.tif")
+    >>> fd.files.read("sharp.tif").record["psf"]
+    'gaussian:1.5'
     """
     given = dict(locals())
     started = time.perf_counter()

@@ -1,1 +1,1 @@
-"""The napari plugin. It uses only fastdeblur's public names. Private."""
+"""The napari plugin. Private."""

@@ -1,4 +1,4 @@
-"""The widget's settings."""
+"""The widget's settings, and the run that they describe."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,22 +6,34 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QHBoxLayout, QLabel, QLineEdit, QSlider, QWidget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QWidget
 from superqt import QCollapsible
 
 import fastdeblur as fd
 
 from ..files import Image
 from . import layers
+from .task import Run, command
 
-AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "another layer", "beads in a layer", "a model"
-_MICROSCOPES = ("", "widefield", "confocal", "lightsheet", "twophoton")
-_FIGURES = {"na": "aperture", "wavelength": "emission, nm", "index": "immersion index"}
-_REFINE = {"mend it if need be": None, "fit it freely": True, "use it as it is": False}
+AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "a layer", "beads in a layer", "a model"
+_MICROSCOPES = {"": "", "widefield": "widefield", "confocal": "confocal", "light sheet": "lightsheet"}
+_MICROSCOPES["two-photon"] = "twophoton"
+_FIGURES = {  # Each one's label and tooltip.
+    "na": ("NA", "The objective's numerical aperture, as on its barrel."),
+    "index": ("Immersion RI", "The immersion medium's refractive index: air 1, water 1.33, oil 1.515."),
+    "wavelength": ("Emission (nm)", "The emission wavelength of this channel."),
+    "excitation": ("Excitation (nm)", "The laser's wavelength, for a confocal or two-photon microscope."),
+    "thickness": ("Sheet (\u00b5m)", "The thickness of a light sheet, at half maximum."),
+}
+_TAKEN_BY = {"excitation": ("confocal", "twophoton"), "thickness": ("lightsheet",)}
+_TAKEN_BY["wavelength"] = ("widefield", "confocal", "lightsheet")
+_REFINE = {"automatic": None, "fit freely": True, "off": False}
 
 
 class Form(QWidget):
+    changed = Signal()
+
     def __init__(self) -> None:
         super().__init__()
         self.layer, self.psf_layer, self.psf, self.microscope, self.refine = (QComboBox() for _ in range(5))
@@ -30,105 +42,135 @@ class Form(QWidget):
         self.refine.addItems(_REFINE)
         self.model, self.axes, self.voxel = QLineEdit("gaussian:1.5"), QLineEdit(), QLineEdit()
         self.figures = {name: QLineEdit() for name in _FIGURES}
-        self.find_flaws = QCheckBox("find hot pixels, clipping and borders", checked=True)
+        self.all_channels = QCheckBox("All channels", checked=True)
+        self.find_flaws = QCheckBox("Find hot pixels", checked=True)
         self.strength = QSlider(Qt.Orientation.Horizontal, minimum=-6, maximum=6, pageStep=1)
         for box in (self.layer, self.psf_layer):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self._filled: dict[str, str] = {}
-
-        slider = QHBoxLayout()
-        for part in (QLabel("smoother"), self.strength, QLabel("sharper")):
-            slider.addWidget(part)
-        self._rows = rows = QFormLayout(self)
-        rows.setContentsMargins(0, 0, 0, 0)
-        for title, part in (
-            ("layer", self.layer),
-            ("PSF", self.psf),
-            ("PSF layer", self.psf_layer),
-            ("model", self.model),
-        ):
-            rows.addRow(title, part)
-        rows.addRow(slider)
-        rows.addRow(self._more())
-        self.psf.currentTextChanged.connect(self._show_source)
-        self._show_source()
-
-    def _more(self) -> QCollapsible:
-        self.more, inside = QCollapsible("optics and other settings"), QWidget()
-        rows = QFormLayout(inside)
-        named = {"axes": self.axes, "voxel, \u00b5m": self.voxel, "microscope": self.microscope}
-        named |= {title: self.figures[name] for name, title in _FIGURES.items()} | {"the PSF": self.refine}
-        for title, part in named.items():
-            rows.addRow(title, part)
-        rows.addRow(self.find_flaws)
+        self._several = False
+        self.more, inside = (
+            QCollapsible("Optics", toolTip="Filled in from the file. Correct it here."),
+            QWidget(),
+        )
+        self._rows, self._optics = QFormLayout(self), QFormLayout(inside)
+        self._rows.setContentsMargins(0, 0, 0, 0)
+        self._add(
+            self._rows,
+            ("Image", self.layer, "The layer to restore. It follows the selection."),
+            ("", self.all_channels, "Restore every fluorescence channel of this layer's file."),
+            ("PSF", self.psf, "Automatic takes the file's optics, or else beads or stars in the image."),
+            ("PSF layer", self.psf_layer, "The layer with the PSF or the beads."),
+            ("Model", self.model, "Such as gaussian:1.5 (sigma in pixels), or moffat:3 (FWHM in pixels)."),
+            ("Sharpness", self.strength, "Left is smoother, and right is sharper and noisier."),
+        )
+        self._add(
+            self._optics,
+            (
+                "Axes",
+                self.axes,
+                "A letter for each axis: T is time, and Z is depth. Only Z, Y and X are deblurred.",
+            ),
+            ("Voxel size (\u00b5m)", self.voxel, "Along z, y and x; or y and x."),
+            ("Microscope", self.microscope, "The kind of microscope, for the PSF that is computed."),
+            *((label, self.figures[name], tip) for name, (label, tip) in _FIGURES.items()),
+            ("PSF check", self.refine, "Automatic changes the PSF only if the image contradicts it."),
+            ("", self.find_flaws, "Leave out hot pixels, cosmic rays, clipping and blank borders."),
+        )
         self.more.addWidget(inside)
-        return self.more
+        self._rows.addRow(self.more)
+        self.changed.connect(self._show_what_applies)
+        self._show_what_applies()
 
-    def _show_source(self) -> None:
+    def _add(self, rows: QFormLayout, *controls: tuple[str, Any, str]) -> None:
+        for label, part, tip in controls:
+            part.setToolTip(tip)
+            rows.addRow(label, part)
+            names = ("editingFinished", "currentTextChanged", "toggled", "valueChanged")
+            next(getattr(part, name) for name in names if hasattr(part, name)).connect(
+                lambda *_: self.changed.emit()
+            )
+
+    def _applies(self, figure: str) -> bool:
+        kind = _MICROSCOPES[self.microscope.currentText()] or "widefield"
+        return kind in _TAKEN_BY.get(figure, (kind,))
+
+    def _show_what_applies(self) -> None:
         source = self.psf.currentText()
-        for part, shown in ((self.psf_layer, source in (LAYER, BEADS)), (self.model, source == MODEL)):
-            part.setVisible(shown)
-            self._rows.labelForField(part).setVisible(shown)
+        self._rows.setRowVisible(self.psf_layer, source in (LAYER, BEADS))
+        self._rows.setRowVisible(self.model, source == MODEL)
+        self._rows.setRowVisible(self.all_channels, self._several)
+        for name, field in self.figures.items():
+            self._optics.setRowVisible(field, self._applies(name))
 
     def _texts(self) -> dict[str, str]:
         texts = {name: field.text().strip() for name, field in self.figures.items()}
-        return texts | {
-            "microscope": self.microscope.currentText(),
-            "axes": self.axes.text().upper(),
-            "voxel": self.voxel.text(),
-        }
+        kind = _MICROSCOPES[self.microscope.currentText()]
+        return texts | {"microscope": kind, "axes": self.axes.text().upper(), "voxel": self.voxel.text()}
 
-    def fill(self, image: Image) -> None:
-        """With what is known of a layer."""
+    def state(self) -> tuple[Any, ...]:
+        """Equal only where a run would be."""
+        sources = self.psf.currentText(), self.psf_layer.currentText(), self.model.text()
+        return *sources, self.all_channels.isChecked(), self._texts(), self._options()
+
+    def fill(self, origin: layers.Origin, several: bool) -> None:
+        """With what is known of a layer, which may be one of `several` channels."""
+        image, self._several = origin.image, several
 
         def known(name: str) -> Any:
             value = image.instrument.get(name)
-            if isinstance(value, list):  # By channel.
-                return value[0] if len(value) == 1 else None
-            return value
+            return (value[0] if len(value) == 1 else None) if isinstance(value, list) else value
 
         self.axes.setText(image.axes)
         sizes = image.spacing if image.unit == "um" else {}
         self.voxel.setText(", ".join(f"{sizes[axis]:.5g}" for axis in "ZYX" if axis in sizes))
-        self.microscope.setCurrentText(known("microscope") if known("microscope") in _MICROSCOPES else "")
+        self.microscope.setCurrentText({v: k for k, v in _MICROSCOPES.items()}.get(known("microscope"), ""))
         for name, field in self.figures.items():
             field.setText(f"{known(name):g}" if known(name) else "")
         self._filled = self._texts()
+        self._show_what_applies()
 
-    def described(self, image: Image, from_file: bool) -> tuple[Image, list[str]]:
-        """The image with the axes and voxel size in the form, and the flags that say those."""
-        texts, flags = self._texts(), []
+    def run_for(self, layer: Any, chosen: list[Any], window: tuple[slice, ...]) -> tuple[Run, str]:
+        """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
+        origin, texts = layers.origin_of(layer), self._texts()
+        image, arguments = layers.together(chosen, window, texts["axes"])
+        flags = ["--axes", image.axes] if texts["axes"] != self._filled["axes"] else []
+        if flags and "--channel" in arguments and origin.whole:
+            at = origin.whole.axes.index("C")
+            flags[1] = f"{image.axes[:at]}C{image.axes[at:]}"
         if texts["voxel"] != self._filled["voxel"]:
             sizes = [_number("the voxel size", text) for text in texts["voxel"].replace(",", " ").split()]
             sizes = sizes * 2 if len(sizes) == 1 else sizes
             image = replace(image, unit="um", spacing=dict(zip("XYZ", sizes[::-1], strict=False)))
-        if image.spacing and (texts["voxel"] != self._filled["voxel"] or not from_file):
-            flags += ["--spacing", ",".join(f"{image.spacing[a]:g}" for a in "ZYX" if a in image.spacing)]
-        if texts["axes"] != self._filled["axes"] or (not from_file and len(image.axes) > 2):
-            flags += ["--axes", texts["axes"]]
-        return replace(image, axes=texts["axes"]), flags
+        if image.spacing and origin.whole and image.spacing != origin.whole.spacing:
+            flags += ["--spacing", ",".join(repr(image.spacing[a]) for a in "ZYX" if a in image.spacing)]
+        psf = self._psf(image, chosen.index(layer), len(chosen))
+        repeatable = arguments and not callable(psf)
+        return Run(image, psf, self._options()), command(
+            arguments, psf, flags, self._options()
+        ) if repeatable else ""
 
-    def chosen_psf(self, image: Image, other: Any) -> tuple[str | Callable[[], Any], str]:
-        """The PSF for `Run`, and its name in a command. `other` is the PSF's layer."""
+    def _psf(self, image: Image, picked: int, count: int) -> list[str] | Callable[[], Any]:
+        """One spec, one a channel, or a way to an array. A corrected wavelength is the `picked` one's."""
         source, texts = self.psf.currentText(), self._texts()
         if source == MODEL:
-            return self.model.text().strip(), self.model.text().strip()
+            return [self.model.text().strip()]
         if source == AUTOMATIC:
-            if all(texts[name] == self._filled[name] for name in (*_FIGURES, "microscope")):
-                return "auto", "auto"
-            kind = texts["microscope"] or "widefield"
-            names = [name for name in _FIGURES if texts[name] and (kind, name) != ("twophoton", "wavelength")]
-            spec = f"{kind}:" + ",".join(f"{name}={_number(_FIGURES[name], texts[name]):g}" for name in names)
-            return spec, spec
-        if other is None:
+            edited = [name for name in _FIGURES if texts[name] != self._filled[name] and texts[name]]
+            if not edited and texts["microscope"] == self._filled["microscope"]:
+                return ["auto"]
+            figures = {n: f"{n}={_number(_FIGURES[n][0], texts[n]):g}" for n in edited if self._applies(n)}
+            shared = [text for name, text in figures.items() if name not in ("wavelength", "excitation")]
+            specs = [",".join(figures.values() if number == picked else shared) for number in range(count)]
+            specs = specs if len(set(specs)) > 1 else specs[:1]
+            return [f"{texts['microscope'] or 'widefield'}:{spec}" for spec in specs]
+        if (other := self.psf_layer.currentData()) is None:
             raise ValueError("choose the layer that holds the PSF or the beads")
-        origin = layers.origin_of(other)
-        name = ("beads:" if source == BEADS else "") + (
-            origin.arguments[0] if origin.arguments else "PSF_FILE"
-        )
-        return partial(_from_layer, layers.pixels_of(other), origin.image, image, source == BEADS), name
+        if len((origin := layers.origin_of(other)).arguments) == 1:
+            return [("beads:" if source == BEADS else "") + origin.arguments[0]]
+        return partial(_from_layer, layers.pixels_of(other), origin.image, image, source == BEADS)
 
-    def options(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         """Those that differ from the defaults."""
         options: dict[str, Any] = {}
         if steps := self.strength.value():

@@ -12,11 +12,21 @@ import numpy as np
 import fastdeblur as fd
 
 from ..files import Image
+from ..files.image import only_channels
 
 LayerData = tuple[Any, dict[str, Any], str]
 _KEY = "fastdeblur"
 _IN_MEMORY = 1 << 26  # Larger images are read as they are shown.
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
+_BY_WAVELENGTH = {
+    470: "blue",
+    500: "cyan",
+    550: "green",
+    585: "yellow",
+    650: "red",
+    2000: "magenta",
+}  # Up to.
+_UNDERLAY = 0.35  # The opacity of transmitted light, which would drown the fluorescence.
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,11 @@ class Origin:
 
     image: Image  # Without its data.
     arguments: tuple[str, ...] = ()
+    whole: Image | None = None  # With all its channels, and no data. Their layers share this very object.
+    shape: tuple[int, ...] = ()
+    channel: int = 0
+    count: int = 1  # Of the channels.
+    transmitted: bool = False
 
 
 def reader_for(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
@@ -44,7 +59,7 @@ def read(path: str | list[str]) -> list[LayerData]:
     """A layer for each channel of each image."""
     layers = []
     for one in [path] if isinstance(path, str) else path:
-        for name, image in (images := fd.files.browse(one)).items():
+        for name, image in (images := fd.files.browse(one := str(Path(one).absolute()))).items():
             title = " ".join([Path(one).name.partition(".")[0], *([image.name] if len(images) > 1 else [])])
             layers += _layers(image, title, (name if len(images) > 1 else str(one),))
     return layers
@@ -60,7 +75,10 @@ def sample() -> list[LayerData]:
 
 
 def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerData]:
-    parts = _channels(image)
+    from ..pipeline.metadata import transmitted, with_sweep
+
+    image = with_sweep(image)
+    parts, whole, passing = _channels(image), replace(image, data=None), transmitted(image)
     layers = []
     for number, part in enumerate(parts):
         data = part.data
@@ -82,12 +100,72 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
             "scale": [part.spacing.get(axis, 1.0) for axis in axes],
             "units": [part.unit if axis in part.spacing else "pixel" for axis in axes],
             "axis_labels": [axis.lower() for axis in axes],
-            "metadata": {_KEY: Origin(replace(part, data=None), (*arguments, *picked) if arguments else ())},
+        }
+        own, grey = (*arguments, *picked) if arguments else (), number in passing
+        settings["metadata"] = {
+            _KEY: Origin(replace(part, data=None), own, whole, data.shape, number, len(parts), grey)
         }
         if picked:
-            settings |= {"colormap": _COLOURS[number % len(_COLOURS)], "blending": "additive"}
+            settings |= {"colormap": "gray" if grey else _colour(part, number), "blending": "additive"}
+            settings["opacity"] = _UNDERLAY if grey else 1
+        if not rgb and (limits := _limits(data)):
+            settings["contrast_limits"] = limits
         layers.append((data, settings, "image"))
-    return layers
+    return sorted(layers, key=lambda layer: not layer[1]["metadata"][_KEY].transmitted)
+
+
+def _colour(channel: Image, number: int) -> str:
+    """The file's, unless that is only white; or else that of the light."""
+    stated, wavelength = (
+        [*one, None][0]
+        for one in (channel.extras.get("colours", ()), channel.instrument.get("wavelength", ()))
+    )
+    if stated and len(set(stated)) > 1:
+        return f"#{bytes(stated).hex()}"
+    by_light = (name for limit, name in _BY_WAVELENGTH.items() if wavelength and wavelength < limit)
+    return next(by_light, _COLOURS[number % len(_COLOURS)])
+
+
+def _limits(data: Any) -> tuple[float, float] | None:
+    """A range for display that a few bright pixels do not set, with room for peaks that sharpen."""
+    if not isinstance(data, np.ndarray):
+        return None
+    values = data.flat[:: data.size // 2_000_000 + 1 | 1]
+    if not (values := values[np.isfinite(values)]).size:
+        return None
+    low, high = np.quantile(values.astype(float), (0.001, 0.9995)).tolist()
+    return (low, low + 1.3 * (high - low)) if high > low else None
+
+
+def channels_with(layer: Any, layers: Any) -> list[Any]:
+    """All the channels of this layer's image, that are open, in order."""
+    if (whole := origin_of(layer).whole) is None or origin_of(layer).count < 2:
+        return [layer]
+    origins = [(one, one.metadata[_KEY]) for one in layers if _KEY in one.metadata]
+    found = {
+        origin.channel: one
+        for one, origin in [*origins, (layer, origin_of(layer))]
+        if origin.whole is whole and origin.shape == pixels_of(one).shape
+    }
+    return [found[n] for n in sorted(found)]
+
+
+def together(chosen: list[Any], window: tuple[slice, ...], axes: str) -> tuple[Image, tuple[str, ...]]:
+    """A `window` of these channels, whose axes are `axes`, as one image; and the arguments that pick it."""
+    origins, parts = [origin_of(one) for one in chosen], [pixels_of(one)[window] for one in chosen]
+    first = origins[0]
+    if len(chosen) == 1 or first.whole is None:
+        return replace(first.image, data=parts[0], axes=axes), first.arguments
+    at, numbers = first.whole.axes.index("C"), [origin.channel for origin in origins]
+    shape = (*first.shape[:at], first.count, *first.shape[at:])
+    image = replace(first.whole, data=np.broadcast_to(np.uint8(0), shape))
+    arguments = first.arguments[:1]
+    if len(numbers) < first.count:
+        image = only_channels(image, numbers)
+        kept = [word for origin in origins if not origin.transmitted for word in origin.arguments[1:]]
+        arguments = (*arguments, *kept)
+    data, axes = np.stack(parts, at), f"{axes[:at]}C{axes[at:]}"
+    return replace(image, data=data, axes=axes, spacing=first.image.spacing), arguments
 
 
 def _channels(image: Image) -> list[Image]:
@@ -107,7 +185,10 @@ def origin_of(layer: Any) -> Origin:
         with suppress(ValueError, OSError, ImportError):
             image = next(iter(fd.files.browse(layer.source.path).values()))
             if tuple(image.data.shape) == shape:
-                origin = Origin(replace(image, data=None), (str(layer.source.path),))
+                image = replace(image, data=None)
+                origin = Origin(image, (str(layer.source.path),), image, shape)
+    if origin is not None and origin.shape != shape:  # It was cropped or edited, and is no longer the file.
+        origin = Origin(origin.image)
     if origin is None or len(origin.image.axes) != len(shape):
         labels = "".join(str(label)[:1].upper() for label in layer.axis_labels)
         named = set(labels) <= set("TCZYX") and labels.endswith("YX")
@@ -123,7 +204,8 @@ def _spacing(layer: Any, image: Image) -> dict[str, float]:
         if axis not in "ZYX":
             continue
         if unit.is_compatible_with("um"):
-            spacing[axis] = abs(float((scale * unit).to("um").magnitude))
+            size = abs(float((scale * unit).to("um").magnitude))
+            spacing[axis] = spacing[axis] if math.isclose(size, spacing.get(axis, 0)) else size
         elif any(step != 1 for step in layer.scale[-2:]):
             spacing[axis] = abs(float(scale))
     return spacing

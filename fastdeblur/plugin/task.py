@@ -1,11 +1,14 @@
 """One run, on a thread of its own. The interface polls it, so no Qt object is touched from there."""
 
 import math
+import os
 import shlex
+import subprocess
 import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,14 +62,14 @@ class Task:
 
 @dataclass(frozen=True)
 class Run:
-    """What the button does. `psf` is a spec, or a function that gives an array."""
+    """What the button does. `psf` is one spec or one a channel, or a function that gives an array."""
 
     image: Image
-    psf: str | Callable[[], Any]
+    psf: list[str] | Callable[[], Any]
     options: dict[str, Any]
 
     def __call__(self, progress: Callable[[float], None]) -> tuple[Image, fd.Result]:
-        image, psf = self.image, self.psf if isinstance(self.psf, str) else self.psf()
+        image, psf = self.image, self.psf() if callable(self.psf) else self.psf
         if math.prod(image.data.shape) <= _IN_MEMORY or isinstance(image.data, np.ndarray):
             image = replace(image, data=np.asarray(image.data))
             return image, fd.deblur(image, psf, progress=progress, **self.options)
@@ -75,13 +78,13 @@ class Run:
         return image, fd.deblur(replace(image, data=da.asarray(image.data)), psf, **self.options)
 
 
-def command(arguments: tuple[str, ...], psf: str, flags: list[str], options: dict[str, Any]) -> str:
+def command(arguments: tuple[str, ...], psf: Any, flags: list[str], options: dict[str, Any]) -> str:
     """The same run from a terminal."""
     words = [
         "fastdeblur",
         "run",
-        *(arguments or ["IMAGE"]),
-        *(["--psf", psf] if psf != "auto" else []),
+        *arguments,
+        *(word for spec in psf if psf != ["auto"] for word in ("--psf", spec)),
         *flags,
     ]
     for name, value in options.items():
@@ -89,4 +92,5 @@ def command(arguments: tuple[str, ...], psf: str, flags: list[str], options: dic
         words += (
             [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}", str(value)]
         )
-    return shlex.join([*words, "-o", "deblurred/"])
+    quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return quoted([*words, "-o", f"{Path(arguments[0]).parent / 'deblurred'}{os.sep}"])

@@ -1,20 +1,20 @@
-"""The widget: pick a layer, and press one button."""
+"""The widget: select a layer, and press one button."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import napari
-import numpy as np
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QLineEdit, QProgressBar, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QHBoxLayout, QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
-from . import layers
+from . import layers, words
 from .form import Form
-from .task import Run, Task, command
+from .results import EXTRAS, Results, in_view
+from .task import Task
 
-_PREVIEW = {False: 512, True: 160}  # The longest side, by whether the image is a stack.
+_SETTLED = 350  # Milliseconds for which the view must be still before a preview follows it.
 
 
 def _cancel_all(tasks: list[Task]) -> None:
@@ -22,39 +22,49 @@ def _cancel_all(tasks: list[Task]) -> None:
         task.cancel()
 
 
+def _button(text: str, tip: str, checkable: bool = False) -> QPushButton:
+    button = QPushButton(text, checkable=checkable, toolTip=tip)
+    button.setStyleSheet("QPushButton:checked { background: #2a6fb0 }")
+    return button
+
+
 class DeblurWidget(QWidget):
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self.viewer: Any = napari_viewer
-        self.form, self.progress, self.message, self.command = Form(), QProgressBar(), QLabel(), QLineEdit()
-        self.run_button, self.preview_button, self.cancel_button = map(
-            QPushButton, ("Deblur", "Preview", "Cancel")
+        self.form, self.progress, self.message = Form(), QProgressBar(), QLabel(wordWrap=True)
+        self.run_button = _button("Deblur", "Restore the whole image, as new layers.")
+        self.preview_button = _button(
+            "Preview", "Keep the middle of the view restored, as you move or adjust.", True
         )
-        self.extras = {name: QPushButton(name) for name in ("PSF", "residuals", "left out")}
-        self._tasks: list[Task] = []  # The one that is running, if any.
+        self.cancel_button = _button("Cancel", "Stop the run.")
+        self.compare_button = _button("Show original", "Switch between the original and the result.", True)
+        self.copy_button = _button("Copy command", "")
+        self.extras = {name: _button(name, tip) for name, tip in EXTRAS.items()}
+        self.command = ""
+        self._results, self._tasks = Results(self.viewer), list[Task]()  # The one that is running, if any.
         self._then: Callable[[Any], None] = print
-        self._last: Any = None
-        self._preview: Any = None
-        self._timer = QTimer(self, interval=50)
+        self._waiting: Callable[[], None] | None = None  # To start as soon as the running task has ended.
+        self._previewing = False
+        self._timer, self._settling = (
+            QTimer(self, interval=50),
+            QTimer(self, interval=_SETTLED, singleShot=True),
+        )
         self._lay_out()
         self._connect()
         self._list_layers()
-        self._show_state()
 
     def _lay_out(self) -> None:
-        self.message.setWordWrap(True)
-        self.message.setTextFormat(Qt.TextFormat.PlainText)
+        self.message.setTextFormat(Qt.TextFormat.RichText)
         self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.command.setReadOnly(True)
-        self.command.setPlaceholderText("the command that repeats a run in a batch")
         column = QVBoxLayout(self)
         column.addWidget(self.form)
         for parts in (
             (self.run_button, self.preview_button, self.cancel_button),
             (self.progress,),
+            (self.compare_button, self.copy_button),
+            self.extras.values(),
             (self.message,),
-            (QLabel("add"), *self.extras.values()),
-            (self.command,),
         ):
             column.addLayout(row := QHBoxLayout())
             for part in parts:
@@ -62,35 +72,38 @@ class DeblurWidget(QWidget):
         column.addStretch()
 
     def _connect(self) -> None:
-        self.run_button.clicked.connect(lambda: self._run(preview=False))
-        self.preview_button.clicked.connect(lambda: self._run(preview=True))
+        self.run_button.clicked.connect(self._run_whole)
+        self.preview_button.toggled.connect(self._toggle_preview)
         self.cancel_button.clicked.connect(self._cancel)
+        self.compare_button.toggled.connect(self._results.show_original)
+        self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.command))
         for name, button in self.extras.items():
             button.clicked.connect(lambda _=False, name=name: self._add_extra(name))
         self.form.layer.currentIndexChanged.connect(self._fill)
+        self.form.changed.connect(self._follow)
         self._timer.timeout.connect(self._poll)
-        for event in (self.viewer.layers.events.inserted, self.viewer.layers.events.removed):
+        self._settling.timeout.connect(lambda: self._next(partial(self._run, preview=True)))
+        viewer, listed = self.viewer, self.viewer.layers
+        for event in (listed.events.inserted, listed.events.removed, listed.selection.events.active):
             event.connect(self._list_layers)
+        for event in (viewer.camera.events.center, viewer.camera.events.zoom, viewer.dims.events.point):
+            event.connect(self._follow)
         tasks = self._tasks  # By then `self` is gone.
         self.destroyed.connect(lambda: _cancel_all(tasks))
 
     def _list_layers(self) -> None:
-        images = [
-            one
-            for one in self.viewer.layers
-            if isinstance(one, napari.layers.Image) and one is not self._preview
-        ]
+        """The picker follows the selected layer. A result stands for the layer that it was made from."""
+        images = [one for one in self.viewer.layers if self._results.is_input(one)]
+        active = self._results.source_of(self.viewer.layers.selection.active)
         with suppress(RuntimeError):  # The widget is gone.
             before = self.form.layer.currentData()
-            for box in (self.form.layer, self.form.psf_layer):
-                chosen = (
-                    box.currentData() if box.currentData() in images else self.viewer.layers.selection.active
-                )
+            for box, first in ((self.form.layer, active), (self.form.psf_layer, None)):
+                chosen = next((one for one in (first, box.currentData()) if one in images), None)
                 box.blockSignals(True)
                 box.clear()
                 for layer in images:
                     box.addItem(layer.name, layer)
-                box.setCurrentIndex(images.index(chosen) if chosen in images else len(images) - 1)
+                box.setCurrentIndex(len(images) - 1 if chosen is None else images.index(chosen))
                 box.blockSignals(False)
             if self.form.layer.currentData() is not before:
                 self._fill()
@@ -100,60 +113,74 @@ class DeblurWidget(QWidget):
 
     def _fill(self) -> None:
         if (layer := self.form.layer.currentData()) is not None:
-            self.form.fill(layers.origin_of(layer).image)
+            self.form.fill(
+                layers.origin_of(layer), several=len(layers.channels_with(layer, self.viewer.layers)) > 1
+            )
+            self._follow()
 
     def _show_state(self) -> None:
-        busy = bool(self._tasks)
-        for button in (self.run_button, self.preview_button):
-            button.setEnabled(not busy and self.form.layer.count() > 0)
+        busy, some = bool(self._tasks), self.form.layer.count() > 0
+        self.run_button.setEnabled(some and (self._previewing or not busy))
+        self.preview_button.setEnabled(self.run_button.isEnabled())
         self.cancel_button.setEnabled(busy)
         self.progress.setVisible(busy)
-        for button in self.extras.values():
-            button.setEnabled(not busy and self._last is not None)
+        for button in (self.compare_button, *self.extras.values()):
+            button.setEnabled(self._results.any and not (busy and button is not self.compare_button))
+        self.copy_button.setEnabled(bool(self.command))
+        self.copy_button.setToolTip(self.command or "After a run on a file: the command that repeats it.")
+
+    def _follow(self) -> None:
+        with suppress(RuntimeError):
+            if self.preview_button.isChecked():
+                self._settling.start()
+
+    def _toggle_preview(self, on: bool) -> None:
+        if on:
+            self._next(partial(self._run, preview=True))
+        else:
+            self._cancel()
+            self._results.drop_preview()
+            self._show_state()
+
+    def _run_whole(self) -> None:
+        self.preview_button.setChecked(False)
+        self._next(partial(self._run, preview=False))
+
+    def _next(self, start: Callable[[], None]) -> None:
+        """Start this, in place of what is running."""
+        _cancel_all(self._tasks)
+        self._waiting = start if self._tasks else None
+        if not self._tasks:
+            start()
 
     def _run(self, preview: bool) -> None:
-        layer, options = self.form.layer.currentData(), self.form.options()
-        try:
-            origin = layers.origin_of(layer)
-            image, flags = self.form.described(origin.image, from_file=bool(origin.arguments))
-            psf, psf_name = self.form.chosen_psf(image, self.form.psf_layer.currentData())
-        except ValueError as error:
-            self._say(error)
+        if (layer := self.form.layer.currentData()) is None:
             return
-        window = self._in_view(layer, image.axes) if preview else ()
-        run = Run(
-            replace(image, data=layers.pixels_of(layer)[window] if window else layers.pixels_of(layer)),
-            psf,
-            options,
+        chosen = (
+            layers.channels_with(layer, self.viewer.layers) if self.form.all_channels.isChecked() else [layer]
         )
-        self.command.setText(command(origin.arguments, psf_name, flags, options))
-        self.command.setCursorPosition(0)
-        self._start(run, lambda value: self._add_result(layer, window, *value))
-
-    def _in_view(self, layer: Any, axes: str) -> tuple[slice, ...]:
-        """The middle of what is shown, at the present time point and in all its depth."""
-        shape, point = layers.pixels_of(layer).shape, np.array(self.viewer.dims.point, float)
-        shown = list(self.viewer.dims.displayed)
-        point[shown] = self.viewer.camera.center[-len(shown) :]
-        middle, window = np.round(layer.world_to_data(point)).astype(int), []
-        seen = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
-        for letter, at, n, span in zip(axes, middle, shape, seen, strict=False):
-            side = n if letter in "ZC" else 1
-            if letter in "YX":
-                side = int(np.clip(span, 64, _PREVIEW["Z" in axes]))
-            start = int(np.clip(at - side // 2, 0, max(n - side, 0)))
-            window.append(slice(start, start + side))
-        return tuple(window)
+        window = in_view(self.viewer, layer, self.form.axes.text().upper()) if preview else ()
+        if preview and self._results.previews(key := (id(layer), window, self.form.state())):
+            return
+        try:
+            run, self.command = self.form.run_for(layer, chosen, window)
+        except ValueError as error:
+            self._say(("error", str(error)))
+            return
+        self._previewing = preview
+        self._start(run, partial(self._add_result, chosen, window, key if preview else None))
 
     def _start(self, work: Callable[[Callable[[float], None]], Any], then: Callable[[Any], None]) -> None:
         self._tasks.append(Task(work))
         self._then = then
-        self.message.setText("Working. The very first run also compiles, which takes some seconds.")
+        self._say(("note", "working. The very first run also compiles, which takes some seconds"))
         self.progress.setRange(0, 0)
         self._timer.start()
         self._show_state()
 
     def _cancel(self) -> None:
+        self._waiting = None
+        self._settling.stop()
         _cancel_all(self._tasks)
 
     def _poll(self) -> None:
@@ -165,69 +192,33 @@ class DeblurWidget(QWidget):
             return
         self._timer.stop()
         self._tasks.clear()
+        self._previewing, waiting, self._waiting = False, self._waiting, None
         if task.cancelled:
-            self._say("cancelled")
+            self._say(("note", "cancelled"))
         elif task.error is not None:
-            self._say(task.error)
+            self._say(("error", str(task.error) or type(task.error).__name__))
         else:
             self._then(task.value)
+        if waiting:
+            waiting()
         self._show_state()
 
-    def _say(self, *things: object) -> None:
-        sentences = [str(thing) or type(thing).__name__ for thing in things]
-        self.message.setText(
-            "\n\n".join(
-                f"{text[0].upper()}{text[1:].rstrip('.')}.".replace("Psf", "The PSF") for text in sentences
-            )
-        )
+    def _say(self, *messages: tuple[str, str]) -> None:
+        self.message.setText(words.shown(messages))
 
-    def _add_result(self, layer: Any, window: tuple[slice, ...], image: Any, result: Any) -> None:
-        if self._preview in self.viewer.layers:
-            self.viewer.layers.remove(self._preview)
-        place = layers.like(
-            layer,
-            f"{layer.name} {'preview' if window else 'deblurred'}",
-            [side.start for side in window] or None,
-        )
-        looks = {key: getattr(layer, key) for key in ("colormap", "gamma", "blending")}
-        if window:  # It hides the part of the layer that it stands for.
-            looks["blending"] = "translucent"
-        if layer.rgb or not isinstance(result.image, np.ndarray):
-            looks["contrast_limits"] = layer.contrast_limits
-        added = napari.layers.Image(result.image, **place, **looks)
-        self._preview, self._last = added if window else None, (place, image, result)
-        self.viewer.add_layer(added)
-        layer.visible = bool(window)
+    def _add_result(self, chosen: list[Any], window: tuple[slice, ...], key: Any, value: Any) -> None:
+        image, result = value
+        self.compare_button.setChecked(False)
+        self._results.add(chosen, window, key, image, result)
         done = (
-            "the result is computed as it is shown"
+            "it is computed as it is shown"
             if result.reason == "lazy"
             else f"done in {result.timing.total:.1f} s"
         )
-        self._say(done, *result.notes)
+        notes = [("note" if note in result._routine else "warning", note) for note in result.notes]
+        notes += [("warning", note) for note in image.extras.get("notes", ())]
+        self._say(("note", done), *sorted(notes, key=lambda one: one[0] == "note"))
 
     def _add_extra(self, name: str) -> None:
-        place, image, result = self._last
-        place = place | {"name": f"{place['name']}: {name}"}
-
-        def made(_: object) -> Any:
-            if name == "PSF":
-                return np.asarray(result.psf[0] if isinstance(result.psf, tuple) else result.psf)
-            values = result.residuals(image) if name == "residuals" else result.flaws
-            return values.max(-1) if place["rgb"] else values
-
-        def add(values: Any) -> None:
-            flat = {key: value for key, value in place.items() if key != "rgb"}
-            if name == "PSF":
-                along = {key: place[key][-values.ndim :] for key in ("scale", "units", "translate")}
-                self.viewer.add_image(
-                    values, name=place["name"], colormap="magma", gamma=0.4, rgb=False, **along
-                )
-            elif name == "residuals":
-                self.viewer.add_image(
-                    np.nan_to_num(values), colormap="PiYG", contrast_limits=(-4, 4), rgb=False, **flat
-                )
-            else:
-                self.viewer.add_labels(values.astype(np.uint8), **flat)
-            self._say(f"added {place['name']}")
-
-        self._start(made, add)
+        make, add = self._results.extra(name)
+        self._start(lambda _: make(), lambda values: self._say(("note", f"added {add(values)}")))

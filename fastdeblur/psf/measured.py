@@ -56,6 +56,14 @@ def measure(
     Saturated points, hot pixels, cosmic rays, clumps and galaxies are passed over. Where the light
     sinks into the noise, a fitted model carries it on: a Moffat profile, or the cone of a widefield
     microscope. By default the PSF ends where that light does, or where the stack does.
+
+    Examples
+    --------
+    >>> beads = np.full((96, 96), 10.0)
+    >>> beads[16::32, 16::32] = 1e5
+    >>> psf = fd.psf.measure(fd.simulate(beads, fd.psf.gaussian(1.5))[1], size=13)
+    >>> bool(abs(psf - fd.psf.gaussian(1.5, size=13)).max() < 0.005)
+    True
     """
     values = numeric("image", image)
     if values.ndim not in (2, 3) or not np.isfinite(values).any():

@@ -38,6 +38,11 @@ def widefield(
     depth
         Micrometres from the coverslip to the point. The first plane is the deepest; for a stack that
         runs the other way, make it negative.
+
+    Examples
+    --------
+    >>> fd.psf.widefield(1.4, 520, 1.515, (0.2, 0.065, 0.065), size=(21, 63, 63)).shape
+    (21, 63, 63)
     """
     return _unit(
         widefield_light(na, wavelength, index, spacing, size, sample=sample, depth=depth).astype(float)
@@ -82,7 +87,13 @@ def confocal(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """As `widefield`. `excitation` is by default 0.94 `wavelength`; `pinhole` is a diameter in Airy units."""
+    """As `widefield`. `excitation` is by default 0.94 `wavelength`; `pinhole` is a diameter in Airy units.
+
+    Examples
+    --------
+    >>> fd.psf.confocal(1.4, 520, 1.515, (0.05, 0.05), size=15, pinhole=0.5).shape
+    (15, 15)
+    """
     from scipy.signal import fftconvolve
 
     excitation = 0.94 * wavelength if excitation is None else excitation
@@ -122,6 +133,11 @@ def lightsheet(
         moved. The step along z is then that of the stage.
     azimuth
         The degrees, from +x towards +y, at which a point moves through the picture from plane to plane.
+
+    Examples
+    --------
+    >>> fd.psf.lightsheet(1.1, 520, 1.33, (0.3, 0.1, 0.1), thickness=1, angle=31.8).ndim
+    3
     """
     require_positive(thickness=thickness)
     beam = _beam(na, wavelength, index, sample, depth)
@@ -159,7 +175,13 @@ def twophoton(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """The square of the laser's focus, with no pinhole. `excitation` is the laser's wavelength."""
+    """The square of the laser's focus, with no pinhole. `excitation` is the laser's wavelength.
+
+    Examples
+    --------
+    >>> fd.psf.twophoton(1.0, 920, 1.33, (0.5, 0.2, 0.2), size=11).shape
+    (11, 11, 11)
+    """
     laser = _beam(na, excitation, index, sample, depth)
     z, y, x = _axes(laser, spacing, size, depths=4 + laser.aberration, widths=3)
     return _binned(laser.at_samples(z + brightest_plane(laser), y, x) ** 2, len(spacing))

@@ -39,6 +39,11 @@ def gaussian(sigma: float | Sequence[float], size: int | Sequence[int] | None = 
     """Sampled at the pixels' centres, out to 4 sigma. One sigma gives 2D; or give one for each axis.
 
     ``gaussian(1)`` is the paper's 9 x 9 blur.
+
+    Examples
+    --------
+    >>> fd.psf.gaussian([1, 2, 2], size=9).shape
+    (9, 9, 9)
     """
     require_positive(sigma=sigma)
     sigmas = np.array([sigma, sigma] if np.ndim(sigma) == 0 else sigma, float)
@@ -48,7 +53,13 @@ def gaussian(sigma: float | Sequence[float], size: int | Sequence[int] | None = 
 
 
 def moffat(fwhm: float, beta: float = 2.5, size: int | Sequence[int] | None = None) -> Array:
-    """A star under seeing, ``(1 + (r / a)^2)^-beta``, sampled at the pixels' centres out to 5 FWHM."""
+    """A star under seeing, ``(1 + (r / a)^2)^-beta``, sampled at the pixels' centres out to 5 FWHM.
+
+    Examples
+    --------
+    >>> fd.psf.moffat(3.5, size=21).shape
+    (21, 21)
+    """
     require_positive(fwhm=fwhm, beta=beta)
     y, x = offsets([5 * fwhm] * 2, size)
     psf = (1 + (y[:, None] ** 2 + x**2) * 4 * (2 ** (1 / beta) - 1) / fwhm**2) ** -beta
@@ -56,7 +67,13 @@ def moffat(fwhm: float, beta: float = 2.5, size: int | Sequence[int] | None = No
 
 
 def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
-    """Diffraction at a round aperture, with its first dark ring at `radius`, out to 6 times that."""
+    """Diffraction at a round aperture, with its first dark ring at `radius`, out to 6 times that.
+
+    Examples
+    --------
+    >>> fd.psf.airy(3, size=15).shape
+    (15, 15)
+    """
     from scipy.special import j1
 
     require_positive(radius=radius)
@@ -71,7 +88,13 @@ def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
 
 
 def disc(radius: float, size: int | Sequence[int] | None = None) -> Array:
-    """Defocus."""
+    """Defocus.
+
+    Examples
+    --------
+    >>> fd.psf.disc(2, size=7).shape
+    (7, 7)
+    """
     require_positive(radius=radius)
     y, x = offsets([radius] * 2, size)
     psf = pixel_means(lambda r: r <= radius, y, x, samples=9)
@@ -79,13 +102,25 @@ def disc(radius: float, size: int | Sequence[int] | None = None) -> Array:
 
 
 def box(size: int) -> Array:
-    """A uniform square. ``box(7)`` is the paper's stronger blur."""
+    """A uniform square. ``box(7)`` is the paper's stronger blur.
+
+    Examples
+    --------
+    >>> fd.psf.box(5).shape
+    (5, 5)
+    """
     y, x = offsets([0, 0], size)
     return np.full((len(y), len(x)), 1 / (len(y) * len(x)))
 
 
 def motion(length: float, angle: float = 0.0) -> Array:
-    """A straight streak, `angle` degrees anticlockwise from the x axis with row 0 at the top."""
+    """A straight streak, `angle` degrees anticlockwise from the x axis with row 0 at the top.
+
+    Examples
+    --------
+    >>> fd.psf.motion(9, 30).ndim
+    2
+    """
     require_positive(length=length)
     if not math.isfinite(angle):
         raise ValueError(f"angle must be a number of degrees, not {angle!r}")

@@ -11,7 +11,15 @@ from .shapes import offsets, require_positive
 
 
 def clean(psf: ArrayLike, size: int | Sequence[int] | None = None) -> Array:
-    """Remove the pedestal, centre the peak on the origin, and crop to `size` or to where the light ends."""
+    """Remove the pedestal, centre the peak on the origin, and crop to `size` or to where the light ends.
+
+    Examples
+    --------
+    >>> star = 100 + 5000 * np.roll(fd.psf.gaussian(1.5, size=41), 6, axis=0)
+    >>> psf = fd.psf.clean(star)
+    >>> int(psf.argmax()) == psf.size // 2
+    True
+    """
     from scipy import ndimage
 
     values = numeric("psf", psf).astype(float)
@@ -39,6 +47,12 @@ def resample(psf: ArrayLike, spacing: float | Sequence[float], new_spacing: floa
     """Move a PSF from pixels of `spacing` to pixels of `new_spacing`, keeping its light and origin.
 
     An even-sized PSF that is centred between its middle pixels comes out centred on the origin.
+
+    Examples
+    --------
+    >>> coarse = fd.psf.resample(fd.psf.gaussian(3), [0.05, 0.05], [0.1, 0.1])
+    >>> bool(abs(coarse.max() / fd.psf.gaussian(1.5).max() - 1) < 0.1)
+    True
     """
     from scipy.interpolate import PchipInterpolator
 

@@ -12,10 +12,12 @@ from ..operators.core import FWHM_PER_SIGMA
 from .views import View
 
 METHOD = (
-    "Resolution is the median width at half maximum of the most prominent peaks and ridges, the same ones "
+    "FWHM is the median width at half maximum of the most prominent peaks and ridges, the same ones "
     "before and after, each across its narrowest way. Where too few stand clear of the noise, it is that of "
-    "the slope of the steepest edges. It is the scene's own where the scene is coarser."
+    "the slope of the steepest edges. It is the scene's own where the scene is coarser, and does not say "
+    "how close two things may be and still be told apart. Pixels cannot show a width under two of them."
 )
+FINEST = 2.0  # Pixels.
 _PEAKS, _FEWEST = 40, 3
 _CLEAR = 6.0  # The sigmas by which a peak stands out from the noise.
 _HEIGHT = 1.5  # And its height once smoothed, in sigmas of one pixel.

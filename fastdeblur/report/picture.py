@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import AsinhNorm, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..arrays import Array
 from ..model.result import Result
@@ -15,7 +17,8 @@ from ..planning.job import Channel, Job
 from . import measures
 from .views import View, view_of
 
-_ROW, _FOOT, _WIDTH = 3.7, 2.4, 15.0  # Inches.
+_ROW, _FOOT, _LINE, _WIDTH = 3.7, 2.4, 0.16, 15.0  # Inches.
+_LETTERS, _NOTES = 150, 8  # In a line of the footer; and the most notes in it.
 _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
 
 
@@ -30,16 +33,26 @@ def picture(
 ) -> Figure:
     """Of each channel, the first frame."""
     rows, count = 3 if len(job.layout.frame) == 3 else 2, len(job.channels)
-    height = _ROW * rows * count + _FOOT
+    lines = _footnotes(result, len(job.frames()) // count)
+    below = max(_FOOT, _LINE * len(lines) + 0.6)
+    height = _ROW * rows * count + below
     figure = Figure(figsize=(_WIDTH, height), dpi=min(100, 30000 / height), layout="constrained")
-    parts: Any = figure.subfigures(count + 1, 1, height_ratios=[_ROW * rows] * count + [_FOOT])
+    parts: Any = figure.subfigures(count + 1, 1, height_ratios=[_ROW * rows] * count + [below])
     *bands, foot = parts
     for number, band in enumerate(bands):
         view = view_of(job, pixels, restored, number, next(job.layout.indices(number)), whole=False)
         name = f"channel {number} {' '.join(names[number : number + 1])}" if count > 1 else ""
-        band.suptitle(_drawable("   ".join(filter(None, (title, name)))), parse_math=False, weight="bold")
+        band.suptitle(
+            _drawable(
+                "   ".join(
+                    textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part
+                )
+            ),
+            parse_math=False,
+            weight="bold",
+        )
         _Band(view, job.channels[number], unit).draw(band.subplots(rows, 4))
-    _footer(foot, result, len(job.frames()) // count)
+    _footer(foot, result, lines)
     return figure
 
 
@@ -79,14 +92,34 @@ class _Band:
             plane = f", plane {z}" if len(volume) > 1 else ""
             _show(panels[0, column], volume[z], name + plane, aspect=flat, **self._style)
             _show(panels[0, column + 2], volume[zoom], f"{name}, zoom", aspect=flat, **self._style)
+            self._scale_bar(panels[0, column])
+            self._scale_bar(panels[0, column + 2])
             if len(panels) == 3:
                 _show(panels[1, column], volume[:, y], f"{name}, XZ", aspect=dz / dx, **self._style)
                 _show(panels[1, column + 2], volume[:, :, x], f"{name}, YZ", aspect=dz / dy, **self._style)
+                self._scale_bar(panels[1, column])
+                self._scale_bar(panels[1, column + 2], 1)
         self._profile(panels[-1, 0])
         self._residuals(panels[-1, 1], flat)
         self._psfs(panels[-1, 2])
         panels[-1, 3].axis("off")
         panels[-1, 3].text(0, 1, self._figures(), va="top", family="monospace", size=10)
+
+    def _step(self, axis: int) -> tuple[float, str]:
+        """A pixel's size, and its unit."""
+        if self._unit and self._channel.options.spacing:
+            return self._spacing[axis], self._unit.replace("um", "\u00b5m")
+        return 1, "pixels"
+
+    def _scale_bar(self, panel: Any, axis: int = 2) -> None:
+        step, unit = self._step(axis)
+        length = _round_under(step * abs(np.diff(panel.get_xlim())[0]) / 4)
+        bar = AnchoredSizeBar(
+            panel.transData, length / step, f"{length:g} {unit}", "lower right", color="white"
+        )
+        bar.patch.set(facecolor="black", edgecolor="none", alpha=0.5)
+        bar.size_bar.get_children()[0].set(linewidth=2)
+        panel.add_artist(bar)
 
     def _profile(self, panel: Any) -> None:
         (z, y, x), reach = self._place, max(_ZOOM, int(6 * self._fwhm[2]))
@@ -103,11 +136,14 @@ class _Band:
 
         panel.set_yscale("function", functions=(stretched, plain))
         low, high = stretched(np.array(panel.get_ylim()))
-        ticks = plain(np.linspace(low, high, 7)[1:-1])
-        panel.set_yticks(
-            ticks, [f"{tick:.0f}" if 1e3 <= abs(tick) < 1e7 else f"{tick:.3g}" for tick in ticks]
+        even = plain(np.linspace(low, high, 7))
+        steps = [_round_under(gap) for gap in np.diff(even)]
+        ticks = sorted(
+            {step * round(tick / step) + 0.0 for tick, step in zip(even[1:-1], steps, strict=False)}
         )
-        panel.set(title=f"along row {y}", box_aspect=0.9)
+        panel.set_yticks(ticks, [f"{tick:.7g}" for tick in ticks])
+        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        panel.set(title=f"along row {y}", xlabel="column", box_aspect=0.9)
         panel.legend(fontsize=8)
 
     def _residuals(self, panel: Any, aspect: Any) -> None:
@@ -133,20 +169,15 @@ class _Band:
     def _figures(self) -> str:
         view, channel, camera = self._view, self._channel, self._channel.recipe.camera
         angles = np.arange(4) * np.pi / 4 if view.after.shape[1] > 1 else np.zeros(1)
-        ways = {"resolution": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
+        ways = {"FWHM": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
         if len(view.after) > 1:
             ways["  along z"] = (np.array([[1.0, 0, 0]]), 0)
         lines = [f"{'':12}{'before':>9}{'after':>9}"]
         for name, (directions, axis) in ways.items():
-            step, unit = (
-                (self._spacing[axis], self._unit) if self._unit and channel.options.spacing else (1, "pixels")
-            )
+            (step, unit), least = self._step(axis), measures.FINEST
             pair = measures.resolution(view, self._fwhm, directions, axis)
-            lines.append(
-                f"{name:12}"
-                + "".join(f"{w * step:9.3g}" if w == w else f"{'?':>9}" for w in pair)
-                + f" {unit}"
-            )
+            widths = (f"{'<' * (w < least)}{max(w, least) * step:.2g}" if w == w else "?" for w in pair)
+            lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")
         lines += [f"{'sky noise':12}{self._sky.before:9.3g}{self._sky.after:9.3g}", ""]
         if self._sky.after > 1.2 * self._sky.before:
             lines[-1:] = [
@@ -155,16 +186,22 @@ class _Band:
             ]
         if channel.passes:
             return "\n".join([*lines, "passed through untouched"])
-        widths = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
+        sizes = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
         facts = {
             "PSF": channel.used.source + (", varying" if channel.psf.field else ""),
-            "PSF width": f"{widths} pixels",
+            "PSF width": f"{sizes} pixels",
             "weight": f"{channel.recipe.weight:.4g}",
             "gain": f"{camera.gain:.4g}",
             "offset": f"{camera.offset:.4g}",
             "left out": f"{np.count_nonzero(view.left_out)} pixels",
         }
         return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
+
+
+def _round_under(value: float) -> float:
+    """1, 2 or 5 times a power of ten."""
+    power = 10.0 ** np.floor(np.log10(max(value, 1e-300)))
+    return float(power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= value))
 
 
 def _cuts(psf: Psf, reach: Array) -> Array:
@@ -179,20 +216,21 @@ def _show(panel: Any, values: Array, title: str, **style: Any) -> None:
     panel.imshow(values, interpolation_stage="rgba", **style)
 
 
-def _footer(foot: Any, result: Result, frames: int) -> None:
-    curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
-    curve.semilogy(
-        [step.iteration for step in result.history], [max(step.change, 1e-9) for step in result.history]
-    )
-    curve.set(title=f"convergence: {result.reason}", xlabel="iteration")
+def _footnotes(result: Result, frames: int) -> list[str]:
     priors = ", ".join(dict.fromkeys(np.ravel(result.prior).tolist()))
-    fit = ", ".join(f"{name} {value:.3g}" for name, value in result.fit._asdict().items())
-    lines = [
-        f"Method {result.method}, prior {priors}; {fit}."
-        + (f" The first of {frames} frames is shown." if frames > 1 else "")
-    ]
-    lines += [measures.METHOD, *(f"- {note}" for note in result.notes[:5])]
-    lines += [f"- and {len(result.notes) - 5} more notes"] if len(result.notes) > 5 else []
+    fit = ", ".join(f"{name.replace('_', '-')} {value:.3g}" for name, value in result.fit._asdict().items())
+    first = f" The first of {frames} frames is shown." * (frames > 1)
+    notes = sorted(result.notes, key=lambda note: note in result._routine)
+    lines = [f"Method {result.method}, prior {priors}; {fit}.{first}", measures.METHOD]
+    lines += [f"{'Note' if note in result._routine else 'WARNING'}: {note}" for note in notes[:_NOTES]]
+    lines += [f"And {len(notes) - _NOTES} more notes."] * (len(notes) > _NOTES)
+    return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
+
+
+def _footer(foot: Any, result: Result, lines: list[str]) -> None:
+    curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
+    curve.semilogy([s.iteration for s in result.history], [max(s.change, 1e-9) for s in result.history])
+    curve.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+    curve.set(title=f"size of each step: {result.reason}", xlabel="iteration")
     words.axis("off")
-    text = "\n".join(textwrap.fill(line, 175) for line in lines)
-    words.text(0, 1.08, _drawable(text), va="top", size=8.5, parse_math=False, in_layout=False)
+    words.text(0, 1.05, "\n".join(lines), va="top", size=8.5, parse_math=False, in_layout=False)

@@ -48,7 +48,7 @@ def _fill(sources: Any, rows: Array, columns: Array, count: int, out: Array) -> 
 
 
 def _with_light_of(estimate: Array, truth: Array) -> Array:
-    """Broad light is for the haze's solver to place. A network that was asked to would learn to make it up."""
+    """Broad light is for the haze's solver to place. A network would only learn to make it up."""
 
     def wide(light: Array) -> Array:
         return gaussian_filter(light, (2, 6, 6)) + 1e-3

@@ -39,7 +39,7 @@ def blurred(scene: Array, psf: Array) -> Array:
 def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> Iterator[Exposure]:
     """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times.
 
-    Of `hard` frames, a quarter are those that ring: bright edges and points, under PSFs that are wide or too wide.
+    Of `hard` frames, a quarter are those that ring: bright edges and points, under wide or too wide PSFs.
     """
     frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
     view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))

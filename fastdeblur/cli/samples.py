@@ -1,0 +1,80 @@
+"""Made-up files for the tutorials, as a microscope and a telescope would save them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from scipy.signal import fftconvolve
+
+from .. import psf
+from ..files.image import Extras, Image, Storage
+from ..simulation import cells
+
+_VOXEL, _STACK = {"Z": 0.3, "Y": 0.1, "X": 0.1}, (24, 160, 160)
+_LENS, _WAVES = (1.2, 1.333), [460.0, 520.0]
+_SKY = 384
+
+
+def samples() -> Iterator[tuple[str, Image]]:
+    """Each one's name, and its image."""
+    rng = np.random.default_rng(0)
+    for name, image in (*_microscope(rng), *_telescope(rng)):
+        if image.data.dtype == np.uint16:
+            image.extras["storage"] = Storage("uint16")
+        yield name, image
+
+
+def _exposed(rng: np.random.Generator, light: Any) -> Any:
+    """By a camera with 2 units a photon, an offset of 100, and 1.5 photons of read noise."""
+    return np.round(2 * rng.normal(rng.poisson(np.maximum(light, 0)), 1.5) + 100).astype(np.uint16)
+
+
+def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
+    yield "cells.tif", Image(_exposed(rng, fftconvolve(300 * cells(), psf.gaussian(1.5), "same")), "YX")
+    z, y, x = np.indices(_STACK, sparse=True)
+    nuclei = sum(
+        (((z - 12) / 4.5) ** 2 + ((y - a) / 19) ** 2 + ((x - b) / 24) ** 2 < 1) * (1 + 2 * cells(160, seed=a))
+        for a, b in ((45, 50), (112, 105))
+    )
+    layer = cells(160, seed=7).clip(0.3) - 0.3
+    threads = layer * np.exp(-np.square(z - 12 - 4 * np.sin(x / 30) * np.cos(y / 40)))
+    beads = np.zeros(_STACK)
+    beads[12, 30::50, 30::50] = 1
+
+    def stack(scene: Any, wave: float, peak: float) -> Any:
+        blur = psf.widefield(_LENS[0], wave, _LENS[1], list(_VOXEL.values()), (47, 129, 129))
+        light = fftconvolve(scene.astype("f4"), blur.astype("f4"), "same")
+        return _exposed(rng, light * peak / light.max())
+
+    optics = {"na": _LENS[0], "index": _LENS[1], "wavelength": _WAVES, "microscope": ["widefield"] * 2}
+    both = np.stack([stack(one, wave, 1500) for one, wave in zip((nuclei, threads), _WAVES, strict=True)], 1)
+    yield "stack.ome.tif", Image(both, "ZCYX", _VOXEL, channels=("DAPI", "GFP"), instrument=optics)
+    yield "beads.ome.tif", Image(stack(beads, _WAVES[1], 8000), "ZYX", _VOXEL)
+
+
+def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
+    y, x = np.indices((_SKY, _SKY)) - _SKY / 2
+    r, turn = np.hypot(1.4 * y, x) + 1, np.arctan2(1.4 * y, x)
+    arms = np.cos(turn - 2.5 * np.log(r)) ** 8 * (0.3 + 2 * cells(_SKY))
+    scene = 700 * np.exp(-r / 32) * (0.3 + arms) + 4000 * np.exp(-r / 3)
+    scene[tuple(rng.integers(12, _SKY - 12, (2, 110)))] += 1500 * rng.uniform(0.002, 1, 110) ** -0.9
+    flat = np.exp(-(y**2 + x**2) / _SKY**2) * rng.normal(1, 0.01, y.shape)
+    current = 300.0 * (rng.random(y.shape) < 5e-4)
+
+    def frame(values: Any, **cards: Any) -> Image:
+        return Image(values, "YX", extras=Extras(header=fits.Header(cards), source="simulated"))
+
+    wcs = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRVAL1": 180,
+        "CRVAL2": 30,
+        "CDELT1": -2e-4,
+        "CDELT2": 2e-4,
+    }
+    for name, seeing in zip("abc", (3.2, 3.8, 4.4), strict=True):
+        light = fftconvolve(scene, psf.moffat(seeing, 3), "same") + 200
+        yield f"frames/galaxy_{name}.fits", frame(_exposed(rng, light * flat + current), GAIN=0.5, **wcs)
+    yield "dark.fits", frame(100 + 2 * current)
+    yield "flat.fits", frame(flat)

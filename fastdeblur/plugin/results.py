@@ -1,0 +1,132 @@
+"""The layers that runs add to the viewer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import napari
+import numpy as np
+
+import fastdeblur as fd
+
+from ..files import Image
+from . import layers
+
+EXTRAS = {
+    "PSF": "Add the PSF that was used, as a layer.",
+    "Residuals": "Add the data less the result blurred again, in sigmas. It should look like even noise.",
+    "Flaws": "Add the pixels that were left out: hot pixels, cosmic rays, clipping and blank borders.",
+}
+_PREVIEW = {False: 512, True: 160}  # The longest side, by whether the image is a stack.
+_SOURCE = "deblurred from"
+
+
+def in_view(viewer: Any, layer: Any, axes: str) -> tuple[slice, ...]:
+    """The middle of what is shown, at the present time point and in all its depth."""
+    shape, point = layers.pixels_of(layer).shape, np.array(viewer.dims.point, float)
+    shown = list(viewer.dims.displayed)
+    point[shown] = viewer.camera.center[-len(shown) :]
+    middle, window = np.round(layer.world_to_data(point)).astype(int), []
+    seen = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
+    for letter, at, n, span in zip(axes, middle, shape, seen, strict=False):
+        side = n if letter in "ZC" else 1
+        if letter in "YX":
+            side = int(np.clip(span, 64, _PREVIEW["Z" in axes]))
+        start = int(np.clip(at - side // 2, 0, max(n - side, 0)))
+        window.append(slice(start, start + side))
+    return tuple(window)
+
+
+class Results:
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self._pairs: list[tuple[Any, Any]] = []  # Of the last run: each input with its result.
+        self._preview: Any = None  # What the last run was of, if it was a preview.
+        self._last: Any = None
+
+    @property
+    def any(self) -> bool:
+        return any(added in self._viewer.layers for _, added in self._pairs)
+
+    def is_input(self, layer: Any) -> bool:
+        return isinstance(layer, napari.layers.Image) and _SOURCE not in layer.metadata
+
+    def source_of(self, layer: Any) -> Any:
+        if layer is None or _SOURCE not in layer.metadata:
+            return layer
+        return next((one for one in self._viewer.layers if one.unique_id == layer.metadata[_SOURCE]), None)
+
+    def previews(self, key: Any) -> bool:
+        return bool(self.any and key == self._preview)
+
+    def drop_preview(self) -> None:
+        if self._preview is not None:
+            for added in (added for _, added in self._pairs if added in self._viewer.layers):
+                self._viewer.layers.remove(added)
+            self._pairs, self._preview = [], None
+
+    def show_original(self, original: bool) -> None:
+        for layer, added in self._pairs:
+            layer.visible, added.visible = original or self._preview is not None, not original
+
+    def add(
+        self, chosen: list[Any], window: tuple[slice, ...], key: Any, image: Image, result: fd.Result
+    ) -> None:
+        """A layer for each channel that was restored. A preview hides the part that it stands for."""
+        selected = self.source_of(self._viewer.layers.selection.active)
+        self.drop_preview()
+        self._pairs, self._preview, places = [], key, []
+        for number, layer in enumerate(chosen):
+            if len(chosen) > 1 and layers.origin_of(layer).transmitted:
+                continue
+            name, corner = f"{layer.name} {'preview' if window else 'deblurred'}", [s.start for s in window]
+            place = layers.like(layer, name, corner or None) | {"metadata": {_SOURCE: layer.unique_id}}
+            looks = {key: getattr(layer, key) for key in ("colormap", "gamma", "opacity", "blending")}
+            if window and not self._pairs:
+                looks["blending"] = "translucent_no_depth"
+            index = (slice(None),) * image.axes.index("C") + (number,) if len(chosen) > 1 else ()
+            added = napari.layers.Image(
+                result.image[index], contrast_limits=layer.contrast_limits, **place, **looks
+            )
+            added.contrast_limits_range = layer.contrast_limits_range
+            if isinstance(added.data, np.ndarray):
+                added.contrast_limits_range = (
+                    None,
+                    max(layer.contrast_limits_range[1], float(added.data.max())),
+                )
+            self._pairs.append((layer, added))
+            places.append((number, index, place))
+        for _, added in self._pairs:
+            self._viewer.add_layer(added)
+        self._last = places, image, result
+        self.show_original(False)
+        self._viewer.layers.selection.active = next(
+            (added for layer, added in self._pairs if layer is selected and not window), selected
+        )
+
+    def extra(self, name: str) -> tuple[Callable[[], Any], Callable[[Any], str]]:
+        """How to make one of `EXTRAS` for the selected channel; and how to add it, which gives its name."""
+        places, image, result = self._last
+        selected = self.source_of(self._viewer.layers.selection.active)
+        at = next((n for n, (layer, _) in enumerate(self._pairs) if layer is selected), 0)
+        number, index, place = places[at]
+        title, flat = f"{place['name']}: {name}", {k: v for k, v in place.items() if k not in ("rgb", "name")}
+
+        def make() -> Any:
+            if name == "PSF":
+                return np.asarray(result.psf[number] if isinstance(result.psf, tuple) else result.psf)
+            values = (result.residuals(image) if name == "Residuals" else result.flaws)[index]
+            return values.max(-1) if place["rgb"] else values
+
+        def add(values: Any) -> str:
+            if name == "PSF":
+                along = {key: place[key][-values.ndim :] for key in ("scale", "units", "translate")}
+                looks = {"colormap": "magma", "gamma": 0.4, "metadata": place["metadata"]}
+                self._viewer.add_image(values, name=title, rgb=False, **looks, **along)
+            elif name == "Residuals":
+                looks = {"colormap": "PiYG", "contrast_limits": (-4, 4)}
+                self._viewer.add_image(np.nan_to_num(values), name=title, rgb=False, **looks, **flat)
+            else:
+                self._viewer.add_labels(values.astype(np.uint8), name=title, **flat)
+            return title
+
+        return make, add
