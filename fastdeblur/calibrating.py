@@ -24,6 +24,7 @@ from .solvers.frame import Camera, Frame
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
 _FEWEST_PLANES = 8  # For aberration to show.
 _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
+_PLANE = (1, 112, 112)
 _AS_WIDE = 0.92  # Of the PSF's width.
 
 
@@ -129,7 +130,12 @@ class _Calibration:
         seen = self._evidence(applied)
         if seen is None or not seen.noise.noisy:
             return psf
-        if (scales := Witness(seen.photons(), seen.noise.colour).narrowing(applied)) is None:
+        part = None
+        if len(self._frame) == 3 and (self._given.split or getattr(psf.optics, "model", "") == "widefield"):
+            # Haze comes from beyond any crop, so one plane is set against the PSF in focus.
+            focus = applied.core.cut(applied.core.pixels(4, 4) * (0, 1, 1))
+            applied, part = Psf(focus / focus.sum()), _PLANE
+        if (scales := Witness(seen.photons(), seen.noise.colour, part).narrowing(applied)) is None:
             return psf
         # Stars or beads give the width exactly. If they are as wide as the PSF, the misfit has another cause.
         if (

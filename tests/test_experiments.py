@@ -32,7 +32,7 @@ def test_a_numbered_set_is_one_image(cli, scan):
     (image,) = fd.files.browse(scan[0]).values()
     assert image.axes == "TZCYX" and (image.data[1, :, 0, 5] == scan[1][1, :, 0, 5]).all()
     expected = fd.deblur(fd.files.Image(scan[1], "TZCYX"), "gaussian:1,1.5,1.5").image
-    for extra, name in (((), "whole.tif"), (("--memory", "5MB"), "tiled.tif")):
+    for extra, name in (((), "whole.tif"), (("--memory", "10MB"), "tiled.tif")):
         assert cli("run", scan[0], "--psf", "gaussian:1,1.5,1.5", "-o", name, *extra)[0] == 0
         assert distance(fd.files.read(name).data, expected) < 0.02
     assert cli("run", scan[0], "--psf", SPEC, "-o", "scan/t2_z09_c1.tif", "--overwrite")[0] == 1

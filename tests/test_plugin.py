@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import re
 import shlex
 import subprocess
 import sys
@@ -63,7 +62,7 @@ def wait(until, seconds=200):
 def press(widget, button):
     button.click()
     wait(lambda: not widget.cancel_button.isEnabled())
-    return re.sub("<.*?>", "", widget.message.text())
+    return widget.message.toPlainText()
 
 
 def repeated(widget):
@@ -174,16 +173,16 @@ def channels():
     assert [one.colormap.name for one in viewer.layers] == ["gray", "blue", "red"]
     viewer.layers.selection.active = grey
     said = press(widget, widget.run_button)
-    assert "--" not in said and "Warning" not in said and widget.form.layer.currentData() is grey
-    assert [one.name for one in viewer.layers[3:]] == ["c a deblurred", "c b deblurred"]
+    assert "--" not in said and "Warning" not in said and widget.form.layer.currentData() == grey
+    assert [one.name for one in viewer.layers[3:]] == ["a (c) deblurred", "b (c) deblurred"]
     repeated(widget)
     assert np.array_equal(
         fd.files.read("deblurred/c.ome.tif").data[:2], [one.data for one in viewer.layers[3:]]
     )
     viewer.layers.selection.active = viewer.layers[3]
-    assert widget.form.layer.currentData() is inputs[0]
-    widget.form.figures["wavelength"].setText("120")
-    assert "Warning: " in press(widget, widget.run_button) and "color:" in widget.message.text()
+    assert widget.form.layer.currentData() == inputs[0]
+    widget.form.figures["wavelength"].setText("3000")
+    assert "Warning: " in press(widget, widget.run_button) and "#f0b030" in widget.message.toHtml()
     repeated(widget)
     assert np.array_equal(
         fd.files.read("deblurred/c.ome.tif").data[:2], [one.data for one in viewer.layers[5:]]
@@ -206,7 +205,7 @@ def files_and_kinds_of_layer():
     )
     blue, red = viewer.open("a.ome.tif", plugin="fastdeblur")
     assert (blue.name, list(red.scale), widget.form.figures["wavelength"].text()) == (
-        "a blue",
+        "blue (a)",
         [1, 0.3, 0.1, 0.1],
         "600",
     )

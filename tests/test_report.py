@@ -16,7 +16,9 @@ import fastdeblur as fd
 
 def figures(figure, name):
     texts = "\n".join(text.get_text() for panel in figure.axes for text in panel.texts)
-    return [tuple(map(float, pair)) for pair in re.findall(rf"{name} +([\d.e+]+) +([\d.e+]+)", texts)], texts
+    return [
+        tuple(map(float, pair)) for pair in re.findall(rf"{name} +([\d.e+]+) +<?([\d.e+]+)", texts)
+    ], texts
 
 
 def test_every_channel_is_shown_under_a_stretch_that_reaches_the_sky(tmp_path, rng):
@@ -40,10 +42,9 @@ def test_every_channel_is_shown_under_a_stretch_that_reaches_the_sky(tmp_path, r
 
 def test_the_figures_measure_the_gain_and_the_damage(rng):
     counts = rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16)) + 300)
-    (widths,), texts = figures(fd.deblur(counts, sky.psf()).report(counts), "resolution")
-    assert (
-        widths == pytest.approx((3.5, 1.4), abs=0.35) and "NOISIER" not in texts and "half maximum" in texts
-    )
+    (widths,), texts = figures(fd.deblur(counts, sky.psf()).report(counts), "FWHM")
+    assert widths == pytest.approx((3.5, 2), abs=0.35) and "<2 pixels" in texts  # Pixels can show no less.
+    assert "NOISIER" not in texts and "half maximum" in texts
     spoilt = fd.deblur(counts, sky.psf(), method="richardson-lucy", max_iter=200)
     assert "TIMES NOISIER" in figures(spoilt.report(counts), "sky noise")[1]
 

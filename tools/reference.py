@@ -39,7 +39,7 @@ def call(name: str, thing: Any) -> str:
     text = re.sub(
         r"<class 'numpy.(\w+)'>|<factory>", lambda m: m[1] or "...", str(inspect.Signature(parameters))
     )
-    return f"```py\n{textwrap.fill(name + text, 100, subsequent_indent='    ')}\n```\n\n"
+    return f"```text\n{textwrap.fill(name + text, 100, subsequent_indent='    ')}\n```\n\n"
 
 
 def described(thing: Any) -> str:

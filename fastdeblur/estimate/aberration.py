@@ -32,7 +32,7 @@ _SAMPLES = (1.335, 1.36, 1.40, 1.44, 1.47, 1.515)  # From water to oil.
 _CLEAR, _OVERWHELMING, _DEEPENING = 0.9, 0.6, 0.95
 _DOWNHILL = 0.93  # And a search goes on while each step leaves less than this.
 # By the number of planes: the relative misfit that a short solve may leave on a true widefield stack.
-_WIDEFIELD = (6, 32), (0.02, 0.08)
+_WIDEFIELD = (6, 32), (0.03, 0.16)
 
 
 def sides_for(optics: Optics) -> Shape:
@@ -61,9 +61,9 @@ class Cone:
         self._photons = Photons(counts, background, 0, math.inf)
         self._known: dict[str, float] = {}
 
-    def misfit(self, optics: Optics) -> float:
+    def misfit(self, optics: Optics, iterations: int = _ITERATIONS) -> float:
         """The chi-square of a short solve."""
-        if (key := repr(optics)) not in self._known:
+        if (key := repr((optics, iterations))) not in self._known:
             counts = self._photons.counts
             spacing = np.multiply(optics.spacing, self._sides).tolist()
             coarse = replace(optics, stack=counts.shape).having(spacing=spacing)
@@ -77,7 +77,7 @@ class Cone:
             problem = Problem(work, self._photons, None)
             solver = AcceleratedLucy.begun(problem, problem.coverage)
             with progress.stage(0.08):
-                iterate(solver, 0, _ITERATIONS)
+                iterate(solver, 0, iterations)
             problem.blur.forward(solver.image(), solver.scratch)
             predicted = np.asarray((solver.scratch + problem.background)[problem.window], float)
             squares = np.square(predicted - counts) / (np.maximum(predicted, 0) + 1)
@@ -85,12 +85,13 @@ class Cone:
         return self._known[key]
 
     def is_hazy(self, optics: Optics) -> bool:
-        """Whether these widefield optics can explain the stack at all."""
+        """Whether these widefield optics can explain the stack at all. A sparse one takes longer to fit."""
         counts = self._photons.counts
         allowed = np.interp(len(counts), *_WIDEFIELD)
         total = max(float(np.maximum(counts, 0).mean()), 1e-9)
         light = total - float(np.mean(self._photons.background))
-        return bool(self.misfit(optics) < 2 + (allowed * light) ** 2 / total)
+        most = 2 + (allowed * light) ** 2 / total
+        return bool(self.misfit(optics) < most or self.misfit(optics, 4 * _ITERATIONS) < most)
 
 
 def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, as_volume
+from ..arrays import Array, Shape, as_volume
 from ..operators.core import FWHM_PER_SIGMA
 from ..operators.psf import Psf
 from ..operators.workspace import Workspace
@@ -35,8 +35,8 @@ _NARROWEST, _HALVINGS = 0.3, 4
 class Witness:
     """The part of an image that has the most to say about its PSF."""
 
-    def __init__(self, crops: list[Photons], colour: Colour) -> None:
-        self._crop = busiest(crops)
+    def __init__(self, crops: list[Photons], colour: Colour, shape: Shape | None = None) -> None:
+        self._crop = busiest(crops, shape)
         rows, columns = as_volume(self._crop.counts).shape[1:]
         down, across = np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)
         rings = np.minimum(np.hypot(down, across) / _RING, 0.5 / _RING).astype(int)

@@ -49,10 +49,8 @@ class Form(QWidget):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self._filled: dict[str, str] = {}
         self._several = False
-        self.more, inside = (
-            QCollapsible("Optics", toolTip="Filled in from the file. Correct it here."),
-            QWidget(),
-        )
+        self.more, inside = QCollapsible("Optics"), QWidget()
+        self.more.setToolTip("Filled in from the file. Correct it here.")
         self._rows, self._optics = QFormLayout(self), QFormLayout(inside)
         self._rows.setContentsMargins(0, 0, 0, 0)
         self._add(

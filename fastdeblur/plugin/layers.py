@@ -95,7 +95,7 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
         axes = part.axes[:-1] if rgb else part.axes
         picked = ("--channel", str(number)) if len(parts) > 1 else ()
         settings = {
-            "name": " ".join([title, *(part.channels or ([str(number)] if picked else []))]),
+            "name": f"{(*part.channels, '')[0] or number} ({title})" if picked else title,
             "rgb": rgb,
             "scale": [part.spacing.get(axis, 1.0) for axis in axes],
             "units": [part.unit if axis in part.spacing else "pixel" for axis in axes],

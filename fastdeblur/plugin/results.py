@@ -85,14 +85,11 @@ class Results:
                 looks["blending"] = "translucent_no_depth"
             index = (slice(None),) * image.axes.index("C") + (number,) if len(chosen) > 1 else ()
             added = napari.layers.Image(
-                result.image[index], contrast_limits=layer.contrast_limits, **place, **looks
+                result.image[index], contrast_limits=list(map(float, layer.contrast_limits)), **place, **looks
             )
-            added.contrast_limits_range = layer.contrast_limits_range
-            if isinstance(added.data, np.ndarray):
-                added.contrast_limits_range = (
-                    None,
-                    max(layer.contrast_limits_range[1], float(added.data.max())),
-                )
+            low, high = map(float, layer.contrast_limits_range)
+            peak = float(added.data.max()) if isinstance(added.data, np.ndarray) else high
+            added.contrast_limits_range = low, max(high, peak)
             self._pairs.append((layer, added))
             places.append((number, index, place))
         for _, added in self._pairs:
@@ -100,14 +97,14 @@ class Results:
         self._last = places, image, result
         self.show_original(False)
         self._viewer.layers.selection.active = next(
-            (added for layer, added in self._pairs if layer is selected and not window), selected
+            (added for layer, added in self._pairs if layer == selected and not window), selected
         )
 
     def extra(self, name: str) -> tuple[Callable[[], Any], Callable[[Any], str]]:
         """How to make one of `EXTRAS` for the selected channel; and how to add it, which gives its name."""
         places, image, result = self._last
         selected = self.source_of(self._viewer.layers.selection.active)
-        at = next((n for n, (layer, _) in enumerate(self._pairs) if layer is selected), 0)
+        at = next((n for n, (layer, _) in enumerate(self._pairs) if layer == selected), 0)
         number, index, place = places[at]
         title, flat = f"{place['name']}: {name}", {k: v for k, v in place.items() if k not in ("rgb", "name")}
 

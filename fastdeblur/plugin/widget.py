@@ -6,8 +6,16 @@ from functools import partial
 from typing import Any
 
 import napari
-from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QApplication, QHBoxLayout, QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import (
+    QApplication,
+    QHBoxLayout,
+    QProgressBar,
+    QPushButton,
+    QTextBrowser,
+    QVBoxLayout,
+    QWidget,
+)
 
 from . import layers, words
 from .form import Form
@@ -32,7 +40,7 @@ class DeblurWidget(QWidget):
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self.viewer: Any = napari_viewer
-        self.form, self.progress, self.message = Form(), QProgressBar(), QLabel(wordWrap=True)
+        self.form, self.progress, self.message = Form(), QProgressBar(), QTextBrowser()
         self.run_button = _button("Deblur", "Restore the whole image, as new layers.")
         self.preview_button = _button(
             "Preview", "Keep the middle of the view restored, as you move or adjust.", True
@@ -55,8 +63,7 @@ class DeblurWidget(QWidget):
         self._list_layers()
 
     def _lay_out(self) -> None:
-        self.message.setTextFormat(Qt.TextFormat.RichText)
-        self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.message.setStyleSheet("background: transparent; border: none")
         column = QVBoxLayout(self)
         column.addWidget(self.form)
         for parts in (
@@ -69,7 +76,6 @@ class DeblurWidget(QWidget):
             column.addLayout(row := QHBoxLayout())
             for part in parts:
                 row.addWidget(part)
-        column.addStretch()
 
     def _connect(self) -> None:
         self.run_button.clicked.connect(self._run_whole)
@@ -105,7 +111,7 @@ class DeblurWidget(QWidget):
                     box.addItem(layer.name, layer)
                 box.setCurrentIndex(len(images) - 1 if chosen is None else images.index(chosen))
                 box.blockSignals(False)
-            if self.form.layer.currentData() is not before:
+            if self.form.layer.currentData() != before:
                 self._fill()
             if not images:
                 self._cancel()
@@ -160,7 +166,7 @@ class DeblurWidget(QWidget):
             layers.channels_with(layer, self.viewer.layers) if self.form.all_channels.isChecked() else [layer]
         )
         window = in_view(self.viewer, layer, self.form.axes.text().upper()) if preview else ()
-        if preview and self._results.previews(key := (id(layer), window, self.form.state())):
+        if preview and self._results.previews(key := (layer.unique_id, window, self.form.state())):
             return
         try:
             run, self.command = self.form.run_for(layer, chosen, window)
@@ -193,6 +199,7 @@ class DeblurWidget(QWidget):
         self._timer.stop()
         self._tasks.clear()
         self._previewing, waiting, self._waiting = False, self._waiting, None
+        self._show_state()
         if task.cancelled:
             self._say(("note", "cancelled"))
         elif task.error is not None:
@@ -204,7 +211,7 @@ class DeblurWidget(QWidget):
         self._show_state()
 
     def _say(self, *messages: tuple[str, str]) -> None:
-        self.message.setText(words.shown(messages))
+        self.message.setHtml(words.shown(messages))
 
     def _add_result(self, chosen: list[Any], window: tuple[slice, ...], key: Any, value: Any) -> None:
         image, result = value

@@ -1,0 +1,154 @@
+"""The call with no settings at the sizes that cameras record: time, memory, and what threads do not share."""
+
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import tifffile
+
+import fastdeblur as fd
+from fastdeblur import bands, stages
+from fastdeblur.kernels.jit import kernel
+
+from .common import OPTICS, QUICK, VOXEL, Array, cases, hazy_stack, problem, seconds
+from .process import InFolder, python
+
+WIDEFIELD = "widefield:{},{},{}".format(*OPTICS)
+_FINE = (0.2, 0.06, 0.06)
+
+
+def case(name: str) -> tuple[Array, str, dict[str, Any]]:
+    rng = np.random.default_rng(0)
+    if name == "cells":
+        return problem("256" if QUICK else "2048", 1.2)[1].astype("u2"), "gaussian:1.2", {}
+    if name == "stars":
+        sky = np.full((2048, 2048), 300.0)
+        sky[tuple(rng.integers(0, 2048, (2, 1500)))] += 1500 / rng.uniform(0.005, 1, 1500)
+        return fd.simulate(sky, fd.psf.moffat(3.5))[1].astype("u2"), "stars", {}
+    if name == "movie":
+        return rng.poisson(problem("256", 1.8)[1], (64, 256, 256)).astype("u2"), "gaussian:1.8", {}
+    if name == "widefield":
+        return hazy_stack("48x512x512"), WIDEFIELD, {"spacing": VOXEL}
+    counts = fd.simulate(problem("48x512x512")[0], fd.psf.confocal(*OPTICS, _FINE))[1]
+    return counts.astype("u2"), "confocal:{},{},{}".format(*OPTICS), {"spacing": _FINE}
+
+
+def serial_share(call: Callable[[], Any], frames: bool) -> float:
+    """Of a call on one thread: the time outside kernels, lists that `bands` shares, and shared `frames`."""
+    inside, depth = 0.0, 0
+
+    def timed(function: Callable[..., Any], counts: Callable[..., bool] = lambda *_, **__: True) -> Any:
+        def wrapped(*arguments: Any, **keywords: Any) -> Any:
+            nonlocal inside, depth
+            if depth or not counts(*arguments, **keywords):
+                return function(*arguments, **keywords)
+            depth, start = 1, time.perf_counter()
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                inside, depth = inside + time.perf_counter() - start, 0
+
+        return wrapped
+
+    shared = bands.shared
+    listed = timed(shared, lambda _, items, least=1: len(items) >= 2 * least)
+    patches = [(kernel, "__call__", timed(kernel.__call__))]
+    patches += [(stages, "restore_frames", timed(stages.restore_frames))] * frames
+    for name, module in list(sys.modules.items()):
+        if name.startswith("fastdeblur.") and vars(module).get("shared") is shared:
+            patches.append((module, "shared", lambda f, items, least=1: listed(f, list(items), least)))
+    with ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        total = seconds(call, repeats=1)[0]
+    return 1 - inside / total
+
+
+class Camera:
+    param_names = ["case"]
+    params = [cases("cells", "stars", "movie", "confocal", "widefield")]
+    timeout = 1200
+
+    def setup_cache(self) -> dict[str, dict[str, float]]:
+        return {name: self._measured(name, *case(name)) for name in self.params[0]}
+
+    def _measured(self, name: str, image: Array, psf: str, options: dict[str, Any]) -> dict[str, float]:
+        def on(threads: int) -> Callable[[], Any]:
+            return lambda: fd.deblur(image, psf, threads=threads, **options)
+
+        one, two = seconds(on(1), on(2), repeats=3)
+        tracemalloc.start()
+        on(2)()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        share = serial_share(on(1), frames=name == "movie")
+        return {"seconds": two, "speed-up": one / two, "bytes": peak / image.size, "serial": share}
+
+    def track_seconds_on_two_threads(self, measured: dict, case: str) -> float:
+        return measured[case]["seconds"]
+
+    def track_speed_up(self, measured: dict, case: str) -> float:
+        return measured[case]["speed-up"]
+
+    def track_bytes_a_pixel(self, measured: dict, case: str) -> float:
+        return measured[case]["bytes"]
+
+    def track_serial_share(self, measured: dict, case: str) -> float:
+        return measured[case]["serial"]
+
+
+class Folder(InFolder):
+    unit = "ratio"
+    timeout = 600
+
+    def track_200_files_over_one(self) -> float:
+        """Frames of 256 x 256, by the command."""
+        frames = np.random.default_rng(0).poisson(problem("256")[1], (2 if QUICK else 200, 256, 256))
+        tifffile.imwrite(self.folder / "all.tif", frames.astype("u2"), imagej=True, metadata={"axes": "TYX"})
+        (self.folder / "each").mkdir()
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(self.folder / f"each/{number}.tif", frame.astype("u2"))
+
+        def run(name: str) -> Callable[[], Any]:
+            words = "run", self.folder / name, "--psf", "gaussian:2", "-o", self.folder / f"out-{name}"
+            return lambda: python("-m", "fastdeblur", *words, "--overwrite", "-q")
+
+        each, whole = seconds(run("each"), run("all.tif"), repeats=3)
+        return each / whole
+
+
+_FILE = """
+import re, sys, time, fastdeblur as fd
+start = time.perf_counter()
+fd.deblur_file(*sys.argv[1:4], spacing=(0.3, 0.1, 0.1), axes="ZYX", memory="6GB", overwrite=True)
+print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+class LargeStack(InFolder):
+    """A widefield stack of 100 x 2048 x 2048, from file to file under a budget of 6 GB. Linux only."""
+
+    timeout = 3600
+
+    def setup_cache(self) -> tuple[float, float]:
+        self.setup()
+        each = []
+        for size in ("8x64x64",) * 2 if QUICK else ("48x512x512", "48x512x512", "100x2048x2048"):
+            tifffile.imwrite(source := self.folder / "in.tif", stack := hazy_stack(size))
+            elapsed, kilobytes = map(
+                float, python("-c", _FILE, source, WIDEFIELD, self.folder / "out.tif").split()
+            )
+            each.append(elapsed / stack.size)
+        self.teardown()
+        return each[-1] / min(each[:-1]), kilobytes * 1024e-9
+
+    def track_time_a_voxel_over_a_small_stack(self, measured: tuple[float, float]) -> float:
+        return measured[0]
+
+    def track_peak_resident_gigabytes(self, measured: tuple[float, float]) -> float:
+        return measured[1]
