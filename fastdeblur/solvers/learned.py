@@ -22,7 +22,7 @@ PASSES = 2
 _STOPS = ((2, 6, 14), (2, 5, 10))
 # For each width at half maximum of a PSF, in pixels: the width that a result is drawn with.
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
-_PSF_WIDTHS, _DRAWN_WIDTHS = (0, 2.15, 4.8, 6.6), (0, 1.05, 1.05, 1.7)
+_PSF_WIDTHS, _DRAWN_WIDTHS = (0, 2.35, 4.8, 6.6), (0, 1.15, 1.15, 1.7)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
 _NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
     np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
