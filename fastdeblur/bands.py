@@ -1,8 +1,10 @@
 """NumPy's passes over a large image, a band of rows at a time: in cache, and shared among threads."""
 
 import math
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,8 +13,14 @@ from .arrays import Array, as_volume
 from .kernels import threads
 
 T = TypeVar("T")
-_BAND = 1 << 17  # Pixels. The bands do not depend on the threads, so neither does a sum over them.
-_FEWEST = 4  # Bands for each thread that is started.
+_BAND = 1 << 18  # Pixels. The bands do not depend on the threads, so neither does a sum over them.
+_FEWEST = 2  # Bands for each thread that is started.
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A new thread takes longer to reach an idle core than a pass takes. A forked child gets its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "fastdeblur-bands")
 
 
 def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
@@ -20,8 +28,19 @@ def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -
     items = list(items)
     if (count := min(threads.parts(), len(items) // least)) < 2:
         return list(map(function, items))
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(function, items))
+    results, waiting = dict[int, T](), iter(list(enumerate(items)))
+
+    def work() -> None:
+        for number, item in waiting:
+            results[number] = function(item)
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            helper.result()
+    return [results[number] for number in range(len(items))]
 
 
 def each(function: Callable[..., T], *images: Any) -> list[T]:
@@ -57,7 +76,12 @@ def copy(
     zero, scale, add = unit
     precision = np.result_type(u, out)  # An offset may dwarf the signal, so it is taken off before rounding.
 
+    limited = bounds != (-math.inf, math.inf)
+
     def convert(target: Array, source: Array) -> None:
+        if limited and unit == (0, 1, 0) and source.dtype == target.dtype:
+            source.clip(*bounds, out=target)
+            return
         with np.errstate(over="ignore", invalid="ignore"):
             if zero:
                 np.subtract(source, zero, out=target, dtype=precision, casting="same_kind")
@@ -67,7 +91,7 @@ def copy(
                 target *= scale
             if add:
                 target += add
-        if bounds != (-math.inf, math.inf):
+        if limited:
             target.clip(*bounds, out=target)
 
     each(convert, out, u)

@@ -15,7 +15,7 @@ from numba import prange
 from .jit import ONE, Array, Real, band, inlined, kernel, piece
 from .poisson import place, ratio_row
 from .rows import fill
-from .simd import butterfly, call, prefetch, sliding_sums
+from .simd import butterfly, call, claim, prefetch, sliding_sums
 
 
 class Data(NamedTuple):
@@ -41,6 +41,7 @@ MULTIPLY, CONJUGATE, DIVIDE, STORE, BACK_PROJECT = range(5)
 GAIN = 2  # What a forward and a backward pass multiply by, beyond the grid's size.
 _PAIRS = 8  # Pairs of rows transposed together, to move whole cache lines.
 _ROWS = 2 * _PAIRS
+_TURNS = 8  # Bands for each thread, which go to whichever is free.
 LANES, _PLANES = 16, 6  # The numbers of each plane, and the planes, that go through the taps together.
 
 SHORTEST_ROW = 6  # The butterflies take four frequencies at once.
@@ -224,9 +225,9 @@ def fourier_filter(
     floor, less = data.floor, data.less
     nz, ny, nx = u.shape
     groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
-    stages = 5 if mode == BACK_PROJECT else 3
+    stages, turns, counter = 5 if mode == BACK_PROJECT else 3, _TURNS * parts, np.empty(1, np.int64)
     for stage in range(2 if mode == STORE else stages):
-        slab_mode = CONJUGATE if stage == 3 else mode
+        slab_mode, counter[0] = CONJUGATE if stage == 3 else mode, parts
         for part in prange(parts):
             work = np.empty((_PAIRS + 1, (nx // 16 + 1) * 32 + 16), u.dtype)
             planes, v = np.empty((nz + _PLANES * (taps > 0)) * plane, u.dtype), np.empty((_ROWS, nx), u.dtype)
@@ -234,26 +235,33 @@ def fourier_filter(
             if taps:  # What is computed past the ends is never used, but must not be slow to compute.
                 fill(planes, u.dtype.type(0))
                 fill(column, u.dtype.type(0))
-            for item in range(*band(part, parts, len(spectrum) if stage % 2 else nz * groups)):
-                z, y = item // groups, item % groups * _ROWS
-                if stage % 2 and taps:
-                    _transform(plans, Y_FORWARD, spectrum[item], planes)
-                    _convolve_planes(planes, (nz, ny), response[item], taps, slab_mode == CONJUGATE, column)
-                    _transform(plans, Y_BACK, planes, spectrum[item])
-                elif stage % 2:
-                    _filter_slab(spectrum[item], response[item], slab_mode, a, b, c, plans, nz > 1, planes)
-                elif stage == 0:
-                    _rows_forward(u[z, y : y + _ROWS], plans, work, spectrum, z * plane + 2 * y)
-                elif stage == stages - 1:
-                    _rows_back(spectrum, z * plane + 2 * y, plans, work, out[z, y : y + _ROWS])
-                else:
-                    _rows_ratio(
-                        spectrum,
-                        z * plane + 2 * y,
-                        plans,
-                        work,
-                        (counts, background, floor, less, window),
-                        z,
-                        y,
-                        v[: ny - y],
-                    )
+            turn = np.int64(part)
+            while turn < turns:
+                for item in range(*band(turn, turns, len(spectrum) if stage % 2 else nz * groups)):
+                    z, y = item // groups, item % groups * _ROWS
+                    if stage % 2 and taps:
+                        _transform(plans, Y_FORWARD, spectrum[item], planes)
+                        _convolve_planes(
+                            planes, (nz, ny), response[item], taps, slab_mode == CONJUGATE, column
+                        )
+                        _transform(plans, Y_BACK, planes, spectrum[item])
+                    elif stage % 2:
+                        _filter_slab(
+                            spectrum[item], response[item], slab_mode, a, b, c, plans, nz > 1, planes
+                        )
+                    elif stage == 0:
+                        _rows_forward(u[z, y : y + _ROWS], plans, work, spectrum, z * plane + 2 * y)
+                    elif stage == stages - 1:
+                        _rows_back(spectrum, z * plane + 2 * y, plans, work, out[z, y : y + _ROWS])
+                    else:
+                        _rows_ratio(
+                            spectrum,
+                            z * plane + 2 * y,
+                            plans,
+                            work,
+                            (counts, background, floor, less, window),
+                            z,
+                            y,
+                            v[: ny - y],
+                        )
+                turn = claim(counter, turn, parts)

@@ -51,6 +51,20 @@ def call(typing: Any, function: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def claim(typing: Any, counter: Any, last: Any, parts: Any) -> Any:
+    """A thread's next item: the first that none has taken, so that a slow core does fewer.
+
+    Each part begins with the item of its own number, and `counter` with the number of parts.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", place, place.type.pointee(1), "monotonic")
+
+    return types.int64(counter, last, parts), build
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, position: Any) -> Any:
     """Start loading a cache line. A position past the array's end is harmless."""
 

@@ -9,9 +9,9 @@ import numpy as np
 from numba import prange
 
 from .candidates import Sources, candidates_row, features_row, mix_row
-from .jit import Array, Real, band, kernel, piece
+from .jit import Array, Real, kernel, piece
 from .rows import fill
-from .simd import WIDE, dense
+from .simd import WIDE, claim, dense
 
 STEP = 8  # Rows of the canvas that are finished at a time: one of the coarsest layer.
 HALO = 32  # Pixels on which a result depends, past a whole block of `STEP`.
@@ -143,13 +143,16 @@ def mix(
     """
     features, pitch = table[0, CHANNELS], table[0, PITCH] // table[0, CHANNELS]
     first, last, size = tiles[0, 0], tiles[-1, 0], table[-1, BASE] + table[-1, RING] * table[-1, PITCH]
+    counter = np.empty(1, np.int64)
+    counter[0] = parts
     for part in prange(parts):
         space, starts = np.empty(size, np.float32), np.empty(4, np.int64)
         t, work = np.empty((features + 2, pitch), np.float32), np.empty((features + 3, pitch), np.float32)
         fill(space, np.float32(0))
         seen = (guide_images, guide_coarse, guide_counts, guide_background, first, last, np.float32(scale))
         mixed = (images, coarse, counts, background, first, last, np.float32(scale))
-        for item in range(*band(part, parts, len(tiles))):
+        item = np.int64(part)
+        while item < len(tiles):
             _tile(
                 seen,
                 mixed,
@@ -163,3 +166,4 @@ def mix(
                 (space, t, work, starts),
                 out,
             )
+            item = claim(counter, item, parts)

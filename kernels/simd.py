@@ -9,7 +9,17 @@ import numba
 
 from .jit import Array
 
-__all__ = ["AVAILABLE", "WIDE", "butterfly", "call", "dense", "prefetch", "sliding_sums", "weighted_sum"]
+__all__ = [
+    "AVAILABLE",
+    "WIDE",
+    "butterfly",
+    "call",
+    "claim",
+    "dense",
+    "prefetch",
+    "sliding_sums",
+    "weighted_sum",
+]
 
 
 def _plain_weighted_sum(lanes: int) -> Any:
@@ -40,7 +50,16 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
 
 
 try:
-    from .intrinsics import butterfly, call, dense, has_wide_vectors, prefetch, sliding_sums, weighted_sum
+    from .intrinsics import (
+        butterfly,
+        call,
+        claim,
+        dense,
+        has_wide_vectors,
+        prefetch,
+        sliding_sums,
+        weighted_sum,
+    )
 
     AVAILABLE = not numba.config.DISABLE_JIT
     WIDE = has_wide_vectors()
@@ -50,5 +69,6 @@ except (ImportError, AttributeError):
 if not AVAILABLE:
     weighted_sum, dense = _plain_weighted_sum, _plain_dense
     call = prefetch = None
+    claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
     butterfly = lambda reads, lanes, writes: None  # noqa: E731
     sliding_sums = lambda rows, lanes: None  # noqa: E731

@@ -13,7 +13,6 @@ from ..arrays import Array, Shape, as_volume
 from ..model.findings import Finding
 from .core import Core
 
-_TAIL = 0.015
 _MOST_TERMS = 3  # Each costs a convolution.
 _LEAST_TERM = 0.006  # Of the PSF's norm, where the term's weight is largest.
 
@@ -124,14 +123,13 @@ class Psf:
         terms = np.array([linear(term) for term in self.field.terms])
         return Psf(linear(as_volume(self.values)), replace(self.field, terms=terms))
 
-    def lean(self) -> "Psf":
-        """With the least margin in which no light wraps round the frame, and each side has all but a tail."""
+    def lean(self, tail: float) -> "Psf":
+        """With the least margin in which no light wraps round the frame, and each side has all but a `tail`."""
         margin = []
         for axis, n in enumerate(self.values.shape):
             profile = self.values.sum(tuple({0, 1, 2} - {axis}))
             sides = (
-                np.count_nonzero(np.cumsum(tail) > _TAIL)
-                for tail in (profile[: n // 2], profile[: n // 2 : -1])
+                np.count_nonzero(np.cumsum(end) > tail) for end in (profile[: n // 2], profile[: n // 2 : -1])
             )
             margin.append(max(2 * int(max(sides)), n // 2))
         return replace(self, margin=tuple(margin))

@@ -26,6 +26,9 @@ from .layout import Index, Layout
 # Small workspaces outlive their job, since making one costs as much as several iterations.
 _RECENT = Shelf(32e6)
 
+# The share of the light that a margin may lack on each side; more where the haze gives it a start.
+_TAIL, _HAZY_TAIL = 0.015, 0.06
+
 # Images that each solver holds at its peak, beside the counts, the coverage and its dual field.
 _IMAGES = {"adaptive": 5, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
 
@@ -61,10 +64,10 @@ class Channel:
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.boundary == "periodic"
         if whole or psf.pending or (split := Split.of(psf, frame)) is None:
-            return cls(options, psf, _applied(psf, options), None)
+            return cls(options, psf, _applied(psf, options, _TAIL), None)
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
-        return cls(options, psf, _applied(split.core, options), split)
+        return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)
 
     def placed(self, corner: list[int]) -> "Channel":
         """For a tile that starts at this pixel of the frame."""
@@ -192,10 +195,10 @@ class Job:
             self._shelf = Shelf(max(2.2 * self.frame_bytes(), 500e6))
 
 
-def _applied(psf: Psf, options: Options) -> Psf:
+def _applied(psf: Psf, options: Options, tail: float) -> Psf:
     """The default solves a stack with a thin margin, if a transform is needed across but not along z."""
     compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS and direct_terms(psf.values) is None
-    return psf.lean() if compact and options.blend == ((1.0, ADAPTIVE),) else psf
+    return psf.lean(tail) if compact and options.blend == ((1.0, ADAPTIVE),) else psf
 
 
 def _on_frame(psf: Psf, layout: Layout) -> Psf:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape, as_volume
+from ..bands import shared
 from ..model.checks import numeric
 from ..model.clipping import ceiling
 from ..operators.core import FWHM_PER_SIGMA
@@ -103,14 +104,12 @@ class Survey:
 
     @classmethod
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
-        found = []
-        for piece in pieces:
-            if np.isfinite(piece.values).any() and min(piece.values.shape) >= 5:
-                places, sigmas = finder.find(piece.values)
-                found += [
-                    _Point(peak, piece, places)
-                    for peak in finder.fitted(piece.values, places, sigmas, len(pieces))
-                ]
+        found, searched = [], [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
+        for piece, (places, sigmas) in zip(
+            searched, shared(finder.find, (p.values for p in searched)), strict=True
+        ):
+            peaks = finder.fitted(piece.values, places, sigmas, len(pieces))
+            found += [_Point(peak, piece, places) for peak in peaks]
         found.sort(key=lambda point: point.peak.error)
         locus = locus_of([point.peak for point in found], np.array([_place(point, frame) for point in found]))
         points = [] if locus is None else [found[number] for number in locus.members]
@@ -166,12 +165,12 @@ class Survey:
         reach = np.maximum(3.2 * fwhm, 8) if len(fwhm) == 2 else np.clip(fwhm * (3, 6, 6), 4, 48)
         halves = np.minimum(np.ceil(reach), np.array(self.frame) - 1).astype(int)
         grid = np.mgrid[tuple(slice(-half, half + 1) for half in halves)]
-        stamps, noises = [], []
-        for point in points:
+
+        def stamped(point: _Point) -> tuple[Array, float]:
             warp = self.locus.scale_at(_place(point, self.frame)) @ np.linalg.inv(scale)
-            stamp, noise = _stamp(point, np.tensordot(warp, grid, 1), fwhm)
-            stamps.append(stamp)
-            noises.append(noise)
+            return _stamp(point, np.tensordot(warp, grid, 1), fwhm)
+
+        stamps, noises = zip(*map(stamped, points), strict=True)
         return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
 
     def _field(self, psf: Psf) -> Field:
@@ -205,8 +204,10 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     near = image[tuple(slice(start, int(end) + 1) for start, end in zip(corner, centre + reach, strict=True))]
     spread = (slice(None), *[None] * len(centre))
     pixels = offsets + (centre - corner)[spread]
-    stamp = map_coordinates(np.nan_to_num(near, nan=float(np.nanmedian(near))), pixels, mode="nearest")
-    stamp[map_coordinates(np.isnan(near).astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
+    if (unknown := np.isnan(near)).any():
+        near = np.where(unknown, np.float32(finder.quantiles(near, 0.5)), near)
+    stamp = map_coordinates(near, pixels, mode="nearest")
+    stamp[map_coordinates(unknown.astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
     widths = offsets / fwhm[spread]
     others = (point.neighbours - centre) / fwhm
     # In a stack, the rings above and below a bead are its own.
@@ -218,7 +219,7 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     rim = np.isfinite(stamp) & (np.abs(widths[0]) <= (0.5 if len(centre) == 3 else np.inf))
     rim &= far >= 0.7 * far.max(where=rim, initial=0) / np.sqrt(2)
     outside = stamp[rim]
-    low, middle, high = np.quantile(outside, [0.1, 0.5, 0.9])
+    low, middle, high = finder.quantiles(outside, [0.1, 0.5, 0.9])
     noise = (high - low) / 2.56
     floor = outside[np.abs(outside - middle) <= 4 * noise].mean()
     return (stamp - floor) / point.peak.height, max(noise / point.peak.height, 1e-5)

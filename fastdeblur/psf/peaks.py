@@ -1,7 +1,7 @@
 """The compact peaks of an image, each with the Gaussian that fits it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _FITTED_SIGMAS = 10.0
 _MOST = 200  # Fits in one frame,
 _EFFORT = 200_000  # or until they have covered this many pixels.
 _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
+_BATCH = 15_000  # Pixels of the peaks that are fitted together.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
 
 
@@ -22,10 +23,13 @@ class Peak(NamedTuple):
     covariance: Array
     height: float
     error: float  # Of the logarithm of its width.
+    fwhm: Array
 
-    @property
-    def fwhm(self) -> Array:
-        return FWHM_PER_SIGMA * np.sqrt(np.diag(self.covariance))
+
+def quantiles(values: Array, shares: Any) -> Any:
+    """Of those that are not NaN. NumPy's own takes many times as long over a few values."""
+    ranked = np.sort(values[values == values], axis=None)
+    return np.interp(np.multiply(shares, len(ranked) - 1), np.arange(len(ranked)), ranked)
 
 
 def find(image: Array) -> tuple[Array, Array]:
@@ -52,6 +56,17 @@ def fitted(image: Array, places: Array, sigmas: Array, pieces: int = 1) -> list[
     `image` is NaN where it is clipped or masked. It is one of so many `pieces`, which share the effort.
     """
     peaks, taken, tries, pixels = list[Peak](), np.zeros(image.shape, bool), 0, 0
+    waiting, narrow = list[tuple[Array, Array]](), np.array(np.inf)
+
+    def fit_waiting() -> None:
+        for peak in filter(None, _fits(image, waiting) if waiting else ()):
+            others = np.reshape([other.centre for other in peaks[-30:]], (-1, image.ndim))
+            if not (np.abs(peak.centre - others) < peak.fwhm / 2).all(1).any():
+                taken[_box(peak.centre, 0.6 * peak.fwhm, image.shape)] = True
+                if FWHM_PER_SIGMA**2 * np.linalg.eigvalsh(peak.covariance[-2:, -2:])[0] > _NARROWEST**2:
+                    peaks.append(peak)
+        waiting.clear()
+
     # In a stack, the rings round a bright bead are peaks too.
     least = max(_FITTED_SIGMAS, sigmas.max(initial=0) / 30 if image.ndim == 3 else 0)
     for place in places[sigmas > least]:
@@ -60,19 +75,18 @@ def fitted(image: Array, places: Array, sigmas: Array, pieces: int = 1) -> list[
         taken[_box(place, np.ones(image.ndim), image.shape)] = True
         if (widths := _widths(image, place)) is None:
             continue
-        if 4 * widths[-2:].min() < widths[-2:].max() or (peaks and (widths > 4 * _narrow(peaks)).any()):
+        if 4 * widths[-2:].min() < widths[-2:].max() or (widths > 4 * narrow).any():
             continue
         if tries * pieces >= _MOST or (tries > 10 and pixels * pieces > _EFFORT):
             break
         tries, pixels = tries + 1, pixels + np.prod(3.6 * widths + 3)
-        peak = _fit(image, place, widths)
-        if peak is None or any(
-            (np.abs(peak.centre - other.centre) < peak.fwhm / 2).all() for other in peaks[-30:]
-        ):
-            continue
-        taken[_box(peak.centre, 0.6 * peak.fwhm, image.shape)] = True
-        if FWHM_PER_SIGMA**2 * np.linalg.eigvalsh(peak.covariance[-2:, -2:])[0] > _NARROWEST**2:
-            peaks.append(peak)
+        taken[_box(place, 0.5 * widths, image.shape)] = True
+        largest = np.prod(3.6 * np.max([widths, *(other for _, other in waiting)], 0) + 3)
+        if largest * len(waiting) > _BATCH:
+            fit_waiting()
+            narrow = _narrow(peaks)
+        waiting.append((place, widths))
+    fit_waiting()
     return peaks
 
 
@@ -95,58 +109,71 @@ def _widths(image: Array, place: Array) -> Array | None:
         at -= start
         if np.isnan(line[max(at - 1, 0) : at + 2]).any():
             return None
-        line = np.nan_to_num(line - np.nanquantile(line, 0.25))
+        line = np.where(line == line, line - quantiles(line, 0.25), 0)
         near = line[max(at - 1, 0) : at + 2]
         if axis >= image.ndim - 2 and near.sum() < 1.3 * near.max():
             return None
         dark = np.flatnonzero(np.convolve(line, [0.25, 0.5, 0.25], "same") < near.mean() / 2)
-        dark = np.r_[-1, dark, len(line)]
-        widths.append(max(dark[dark > at][0] - dark[dark < at][-1] - 1.5, 1.5))
+        after, before = dark[dark > at], dark[dark < at]
+        widths.append(
+            max((after[0] if len(after) else len(line)) - (before[-1] if len(before) else -1) - 1.5, 1.5)
+        )
     return np.array(widths)
 
 
-def _fit(image: Array, place: Array, widths: Array) -> Peak | None:
-    """Gauss-Newton steps for a Gaussian on a sloping floor, in a soft window that follows the Gaussian."""
+def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak | None]:
+    """Gauss-Newton steps for Gaussians on sloping floors, each in a soft window that follows it.
+
+    `starts` are places and rough widths. Arrays list the peaks along their first axis.
+    """
     rank, (first, second) = image.ndim, np.triu_indices(image.ndim)
-    box = _box(place, np.ceil(1.8 * widths) + 1, image.shape)
-    values = image[box].ravel().astype(float)
-    pixels = np.mgrid[box].reshape(rank, -1).T.astype(float)
-    missing = pixels[np.isnan(values)]
-    pixels = pixels[~np.isnan(values)]
-    values = values[~np.isnan(values)]
-    centre, precision = place.astype(float), np.diag((FWHM_PER_SIGMA / widths) ** 2)
+    places, widths = map(np.array, zip(*starts, strict=True))
+    reach = np.ceil(1.8 * widths).astype(int) + 1
+    steps = np.indices(2 * reach.max(0) + 1).reshape(rank, -1) - reach.max(0)[:, None]
+    pixels, ends = places[..., None] + steps, np.array(image.shape)[:, None] - 1
+    boxed = ((np.abs(steps) <= reach[..., None]) & (pixels >= 0) & (pixels <= ends)).all(1)
+    values = image[tuple(pixels.clip(0, ends).swapaxes(0, 1))].astype(float)
+    missing = boxed & np.isnan(values)
+    seen, values = boxed & ~missing, np.nan_to_num(values)
+    centre, precision = places.astype(float), np.eye(rank) * (FWHM_PER_SIGMA / widths[:, None]) ** 2
+    (size, height, error), going = np.ones((3, len(places))), np.arange(len(places))
     for _ in range(12):
-        offsets = pixels - centre
-        pulls = offsets @ precision
-        squares = (pulls * offsets).sum(1)
-        bell, window = np.exp(-squares / 2), np.exp(-((squares / _WINDOW**2) ** 2))
-        bends = -offsets[:, first] * offsets[:, second] * np.where(first == second, 0.5, 1)
-        design = np.c_[bell, bell[:, None] * pulls, bell[:, None] * bends, np.ones(len(bell)), offsets]
-        normal = (design.T * window) @ design
-        inverse = np.linalg.inv(normal + np.diag(1e-6 * np.diag(normal) + 1e-12))
-        solution = inverse @ (design.T @ (window * values))
-        if not (height := solution[0]) > 0:
-            return None
-        move, change = solution[1 : 1 + rank] / height, np.zeros((rank, rank))
-        change[first, second] = change[second, first] = solution[1 + rank : 1 + rank + len(first)] / height
-        size = max(
-            np.abs(np.linalg.eigvals(np.linalg.solve(precision, change))).max(),
-            np.sqrt(move @ precision @ move),
+        offsets, own = pixels[going] - centre[going, :, None], precision[going]
+        pulls = own @ offsets
+        squares = (pulls * offsets).sum(1, keepdims=True)
+        bell, window = np.exp(-squares / 2), np.exp(-np.square(squares / _WINDOW**2)) * seen[going, None]
+        bends = offsets[:, first] * offsets[:, second] * np.where(first == second, -0.5, -1)[:, None]
+        design = np.concatenate([bell, bell * pulls, bell * bends, np.ones_like(bell), offsets], 1)
+        normal = (weighted := design * window) @ design.swapaxes(1, 2)
+        inverse = np.linalg.inv(normal + np.eye(len(normal[0])) * (1e-6 * normal + 1e-12))
+        solution = (inverse @ (weighted @ values[going, :, None]))[..., 0]
+        height[going] = solution[:, 0]
+        relative = solution / np.where(solution[:, :1] > 0, solution[:, :1], np.inf)
+        move, change = relative[:, 1 : 1 + rank], np.zeros_like(own)
+        change[:, first, second] = change[:, second, first] = relative[:, 1 + rank : -1 - rank]
+        size[going] = np.maximum(
+            np.abs(np.linalg.eigvals(np.linalg.solve(own, change))).max(1),
+            np.sqrt(np.einsum("ni,nij,nj->n", move, own, move)),
         )
-        share = 0.5 / max(size, 0.5)
-        centre, precision = centre + share * move, precision + share * change
-        if size < 0.02:
+        share = 0.5 / np.maximum(size[going, None], 0.5)
+        centre[going] += share * move
+        precision[going] += share[..., None] * change
+        misfit = (window[:, 0] * np.square(values[going] - (solution[:, None] @ design)[:, 0])).sum(1)
+        variance = misfit / np.maximum(window.sum((1, 2)) - len(normal[0]) / 2, 1)
+        along = 1 + rank + np.flatnonzero(first == second)
+        error[going] = variance * (inverse[:, along, along] / precision[going].diagonal(0, 1, 2) ** 2).mean(1)
+        height[np.linalg.norm((centre - places) / widths, axis=1) > 1.5] = 0
+        if not len(going := going[(size[going] >= 0.02) & (height[going] > 0)]):
             break
-        if np.linalg.norm((centre - place) / widths) > 1.5:
-            return None
     covariance = np.linalg.inv(precision)
-    fwhm = FWHM_PER_SIGMA * np.sqrt(np.diag(covariance))
-    room = np.minimum(centre, np.array(image.shape) - 1 - centre)
-    holed = (np.abs(missing - centre) <= np.maximum(0.7 * fwhm, 1)).all(1).any()
-    if size > 0.1 or holed or (room < fwhm).any() or (fwhm > 2.5 * widths).any():
-        return None
-    free = max(window.sum() - len(solution) / 2, 1)
-    variance = (window * (values - design @ solution) ** 2).sum() / free
-    along = 1 + rank + np.flatnonzero(first == second)
-    errors = np.diag(inverse)[along] / np.diag(precision) ** 2
-    return Peak(centre, covariance, float(height), math.sqrt(variance * errors.mean()) / (2 * height))
+    fwhm = FWHM_PER_SIGMA * np.sqrt(covariance.diagonal(0, 1, 2))
+    holed = (
+        missing & (np.abs(pixels - centre[..., None]) <= np.maximum(0.7 * fwhm, 1)[..., None]).all(1)
+    ).any(1)
+    fits = (np.minimum(centre, ends.T - centre) >= fwhm).all(1) & (fwhm <= 2.5 * widths).all(1)
+    return [
+        Peak(centre[n], covariance[n], height[n], math.sqrt(error[n]) / (2 * height[n]), fwhm[n])
+        if good
+        else None
+        for n, good in enumerate((height > 0) & (size <= 0.1) & ~holed & fits)
+    ]

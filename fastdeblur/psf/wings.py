@@ -71,7 +71,7 @@ def _radii(scale: Array, halves: Array) -> Array:
     return np.asarray(np.linalg.norm(np.tensordot(np.linalg.inv(scale), offsets, 1), axis=0))
 
 
-def _profile(radii: Array, width: float, beta: float) -> Array:
+def _profile(radii: Array, width: Array | float, beta: Array | float) -> Array:
     return np.asarray((1 + (radii / width) ** 2 / (2 * beta)) ** -beta)
 
 
@@ -83,14 +83,17 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     totals = np.bincount(rings, weights) + 1e-30
     levels = np.bincount(rings, weights * mean.values[known]) / totals
     trust = (1 / totals + (0.03 * levels) ** 2 + 1e-10) ** -0.5
-    fits = []
-    for beta in mean.values.ndim / 2 + np.geomspace(0.8, 200, 24):
-        for width in np.geomspace(0.6, 1.2, 24):
-            shape = np.bincount(rings, weights * _profile(radii, width, beta)) / totals
-            design = np.c_[shape, np.ones(len(shape))] * trust[:, None]
-            factors = np.linalg.solve(design.T @ design, design.T @ (levels * trust))
-            fits.append((np.square(design @ factors - levels * trust).sum(), width, beta, *factors))
-    _, width, beta, height, floor = min(fits)
+    betas, widths = np.meshgrid(mean.values.ndim / 2 + np.geomspace(0.8, 200, 24), np.geomspace(0.6, 1.2, 24))
+    fine = np.unique((radii * 24).astype(int), return_inverse=True)[1]  # Eighths of rings.
+    shares, within = np.bincount(fine, weights), np.zeros((fine.max() + 1, len(totals)))
+    within[fine, rings] = shares[fine] / totals[rings]
+    shapes = _profile(
+        np.bincount(fine, weights * radii) / shares, widths.reshape(-1, 1), betas.reshape(-1, 1)
+    )
+    design = np.stack(np.broadcast_arrays(shapes @ within * trust, trust), 1)
+    factors = np.linalg.solve(design @ design.swapaxes(1, 2), design @ (levels * trust)[:, None])
+    best = np.square((design * factors).sum(1) - levels * trust).sum(1).argmin()
+    width, beta, (height, floor) = widths.flat[best], betas.flat[best], factors[best, :, 0]
     farthest = min(width * math.sqrt(2 * beta * (_FAINTEST ** (-1 / beta) - 1)), _FARTHEST)
     halves = np.ceil(farthest * np.linalg.norm(mean.scale, axis=0)).astype(int)
     halves = np.minimum(halves, mean.halves) if len(halves) == 3 else np.maximum(halves, mean.halves)
