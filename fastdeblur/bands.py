@@ -1,46 +1,17 @@
 """NumPy's passes over a large image, a band of rows at a time: in cache, and shared among threads."""
 
 import math
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .arrays import Array, as_volume
-from .kernels import threads
+from .kernels.threads import shared
 
 T = TypeVar("T")
 _BAND = 1 << 18  # Pixels. The bands do not depend on the threads, so neither does a sum over them.
 _FEWEST = 2  # Bands for each thread that is started.
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A new thread takes longer to reach an idle core than a pass takes. A forked child gets its own."""
-    return ThreadPoolExecutor(os.cpu_count(), "fastdeblur-bands")
-
-
-def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
-    """`function` of each item, on the caller's threads if each gets at `least` so many. It runs no kernel."""
-    items = list(items)
-    if (count := min(threads.parts(), len(items) // least)) < 2:
-        return list(map(function, items))
-    results, waiting = dict[int, T](), iter(list(enumerate(items)))
-
-    def work() -> None:
-        for number, item in waiting:
-            results[number] = function(item)
-
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
-    try:
-        work()
-    finally:
-        for helper in helpers:
-            helper.result()
-    return [results[number] for number in range(len(items))]
 
 
 def each(function: Callable[..., T], *images: Any) -> list[T]:

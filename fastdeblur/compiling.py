@@ -11,7 +11,7 @@ import numpy as np
 
 from . import kernels
 from .api import deblur
-from .kernels import em, network, poisson, threads
+from .kernels import blocks, em, misfit, network, poisson, smooth, threads
 from .kernels.rows import Steps
 from .model.methods import IADMND, METHODS
 from .psf import gaussian, moffat
@@ -58,6 +58,10 @@ def last_kernels(prior: str) -> None:
             sources, rows = ((u,) * 6, field, u, u), np.zeros(8, np.int64)
             network.mix.compile(*sources, *sources, 1.0, 1.0, window, rows, rows, window, window, u[0, 0], u)
             poisson.residual(u, u, u)
+            misfit.block_means.compile(u, u, u, 0, rows, rows, field)
+            blocks.interpolate.compile(u, rows, rows, u)
+            smooth.rank.compile(u, True, u)
+            smooth.coarse_means.compile(u, rows, rows, u)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The compiler's flags, and the two kinds of compiled function.
+"""The compiler's flags, and the kinds of compiled function.
 
 A *piece* works on rows and allocates nothing. A *kernel* splits the rows of a volume into ``parts``
 bands with ``prange`` and runs pieces on each. Volumes are C-contiguous ``(z, y, x)`` arrays, with
@@ -26,6 +26,7 @@ TINY = np.float32(1e-30)
 # Of fast maths, only fused multiply-adds: NaN must stay visible, and the serial and threaded builds
 # must round alike.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_FEWEST, _TURNS = 1 << 15, 4  # Pixels that are worth sharing; and the parts for each thread.
 _PUBLIC = ("nogil", "error_model", "fastmath")
 _PIECE = {"_nrt": False, "no_cpython_wrapper": True}
 
@@ -71,6 +72,28 @@ class kernel:
         """Build it for arguments like these, without running it."""
         parts = threads.parts()
         (self.threaded if parts > 1 else self.serial).compile(tuple(map(numba.typeof, (*arguments, parts))))
+
+
+class banded:
+    """Compile ``function(..., out, part, parts)``, whose parts are shared among Python's threads.
+
+    It takes half as long to build as a `kernel`, and serves any number of threads, but is slower to start.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.build = cache.compiled(function, **_known(_FLAGS))
+
+    def __call__(self, *arguments: Any) -> int:
+        """Returns the sum of what its parts count, if anything."""
+        count = threads.parts()
+        parts = 1 if count == 1 or arguments[-1].size < _FEWEST else _TURNS * count
+        return sum(
+            filter(None, threads.shared(lambda part: self.build(*arguments, part, parts), range(parts)))
+        )
+
+    def compile(self, *arguments: Any) -> None:
+        """Build it for arguments like these, without running it."""
+        self.build.compile(tuple(map(numba.typeof, (*arguments, 0, 1))))
 
 
 @piece

@@ -6,12 +6,11 @@ the table that says which.
 """
 
 import numpy as np
-from numba import prange
 
 from .candidates import Sources, candidates_row, features_row, mix_row
-from .jit import Array, Real, kernel, piece
+from .jit import Array, Real, band, banded, piece
 from .rows import fill
-from .simd import WIDE, claim, dense
+from .simd import WIDE, dense
 
 STEP = 8  # Rows of the canvas that are finished at a time: one of the coarsest layer.
 HALO = 32  # Pixels on which a result depends, past a whole block of `STEP`.
@@ -115,7 +114,7 @@ def _tile(
             mix_row(t, choices, mixed[-1], knee, span, work, out[z, rows[row], part[span[0]] :])
 
 
-@kernel
+@banded
 def mix(
     images: tuple[Array, ...],
     coarse: Array,
@@ -134,6 +133,7 @@ def mix(
     table: Array,
     weights: Array,
     out: Array,
+    part: int,
     parts: int,
 ) -> None:
     """Fill the frame's window of `out` with a mix of the candidates, chosen by looking at the guide's.
@@ -143,27 +143,22 @@ def mix(
     """
     features, pitch = table[0, CHANNELS], table[0, PITCH] // table[0, CHANNELS]
     first, last, size = tiles[0, 0], tiles[-1, 0], table[-1, BASE] + table[-1, RING] * table[-1, PITCH]
-    counter = np.empty(1, np.int64)
-    counter[0] = parts
-    for part in prange(parts):
-        space, starts = np.empty(size, np.float32), np.empty(4, np.int64)
-        t, work = np.empty((features + 2, pitch), np.float32), np.empty((features + 3, pitch), np.float32)
-        fill(space, np.float32(0))
-        seen = (guide_images, guide_coarse, guide_counts, guide_background, first, last, np.float32(scale))
-        mixed = (images, coarse, counts, background, first, last, np.float32(scale))
-        item = np.int64(part)
-        while item < len(tiles):
-            _tile(
-                seen,
-                mixed,
-                np.float32(knee),
-                tiles[item],
-                rows,
-                columns,
-                frame,
-                table,
-                weights,
-                (space, t, work, starts),
-                out,
-            )
-            item = claim(counter, item, parts)
+    space, starts = np.empty(size, np.float32), np.empty(4, np.int64)
+    t, work = np.empty((features + 2, pitch), np.float32), np.empty((features + 3, pitch), np.float32)
+    fill(space, np.float32(0))
+    seen = (guide_images, guide_coarse, guide_counts, guide_background, first, last, np.float32(scale))
+    mixed = (images, coarse, counts, background, first, last, np.float32(scale))
+    for item in range(*band(part, parts, len(tiles))):
+        _tile(
+            seen,
+            mixed,
+            np.float32(knee),
+            tiles[item],
+            rows,
+            columns,
+            frame,
+            table,
+            weights,
+            (space, t, work, starts),
+            out,
+        )

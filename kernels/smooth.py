@@ -1,10 +1,9 @@
 """Short filters whose edges are given by tables of indices, so that they may mirror or wrap."""
 
 import numpy as np
-from numba import prange
 
 from .convolve import mix_rows
-from .jit import Array, band, kernel, piece
+from .jit import Array, band, banded, piece
 
 BLOCK = 4  # The side of a coarse pixel.
 
@@ -38,20 +37,27 @@ def _smooth_rows(
         mix_rows(line, shifts, taps, False, target[first : first + count])
 
 
-@kernel
+@banded
 def smooth(
-    u: Array, planes: Array, rows: Array, columns: Array, weights: Array, taps: Array, out: Array, parts: int
+    u: Array,
+    planes: Array,
+    rows: Array,
+    columns: Array,
+    weights: Array,
+    taps: Array,
+    out: Array,
+    part: int,
+    parts: int,
 ) -> None:
     """Filter a window of `u` into the same window of `out`, with `weights` along (z, y) and `taps` along x.
 
     Each table lists the window's indices, between those that half a filter reads beyond its ends.
     """
     count = (planes.size - weights.shape[0] + 1) * (rows.size - weights.shape[1] + 1)
-    for part in prange(parts):
-        starts, line = np.empty(weights.size + taps.size, np.int64), np.empty(columns.size, u.dtype)
-        for k in range(taps.size):
-            starts[weights.size + k] = k
-        _smooth_rows(u, band(part, parts, count), planes, rows, columns, weights, taps, starts, line, out)
+    starts, line = np.empty(weights.size + taps.size, np.int64), np.empty(columns.size, u.dtype)
+    for k in range(taps.size):
+        starts[weights.size + k] = k
+    _smooth_rows(u, band(part, parts, count), planes, rows, columns, weights, taps, starts, line, out)
 
 
 @piece
@@ -64,15 +70,14 @@ def _coarse_row(plane: Array, rows: Array, columns: Array, line: Array, out: Arr
         out[j] = (total + line[columns[BLOCK * j + 2]] + line[columns[BLOCK * j + 3]]) / BLOCK**2
 
 
-@kernel
-def coarse_means(u: Array, rows: Array, columns: Array, out: Array, parts: int) -> None:
+@banded
+def coarse_means(u: Array, rows: Array, columns: Array, out: Array, part: int, parts: int) -> None:
     """The means of blocks, over these rows and columns of each plane."""
     nz, ny, _ = out.shape
-    for part in prange(parts):
-        line = np.empty(u.shape[2], u.dtype)
-        for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
-            _coarse_row(u[z], rows[BLOCK * y :], columns, line, out[z, y])
+    line = np.empty(u.shape[2], u.dtype)
+    for row in range(*band(part, parts, nz * ny)):
+        z, y = row // ny, row % ny
+        _coarse_row(u[z], rows[BLOCK * y :], columns, line, out[z, y])
 
 
 @piece
@@ -83,17 +88,16 @@ def _rank_five(a: Array, b: Array, c: Array, d: Array, e: Array, least: bool, ou
         out[j] = min(a[j], b[j], c[j], d[j], e[j]) if least else median
 
 
-@kernel
-def rank(u: Array, least: bool, out: Array, parts: int) -> None:
+@banded
+def rank(u: Array, least: bool, out: Array, part: int, parts: int) -> None:
     """The median, or the least, of five rows and then of five columns. Edges are repeated."""
     nz, ny, nx = u.shape
-    for part in prange(parts):
-        line = np.empty(nx + 4, u.dtype)
-        for row in range(*band(part, parts, nz * ny)):
-            plane, y = u[row // ny], row % ny
-            above, below = plane[max(y - 1, 0)], plane[min(y + 1, ny - 1)]
-            far_above, far_below = plane[max(y - 2, 0)], plane[min(y + 2, ny - 1)]
-            _rank_five(far_above, above, plane[y], below, far_below, least, line[2 : nx + 2])
-            line[0] = line[1] = line[2]
-            line[nx + 2] = line[nx + 3] = line[nx + 1]
-            _rank_five(line, line[1:], line[2:], line[3:], line[4:], least, out[row // ny, y])
+    line = np.empty(nx + 4, u.dtype)
+    for row in range(*band(part, parts, nz * ny)):
+        plane, y = u[row // ny], row % ny
+        above, below = plane[max(y - 1, 0)], plane[min(y + 1, ny - 1)]
+        far_above, far_below = plane[max(y - 2, 0)], plane[min(y + 2, ny - 1)]
+        _rank_five(far_above, above, plane[y], below, far_below, least, line[2 : nx + 2])
+        line[0] = line[1] = line[2]
+        line[nx + 2] = line[nx + 3] = line[nx + 1]
+        _rank_five(line, line[1:], line[2:], line[3:], line[4:], least, out[row // ny, y])

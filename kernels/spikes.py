@@ -1,9 +1,8 @@
 """Pixels that stand out more sharply than a blur lets anything do. Counts are NaN if left out."""
 
 import numpy as np
-from numba import prange
 
-from .jit import Array, Real, band, inlined, kernel, piece
+from .jit import Array, Real, band, banded, inlined, piece
 from .rows import copy
 
 _SIGMAS = 7.0  # By which a spike stands out from both its neighbours.
@@ -70,18 +69,13 @@ def _mend_row(counts: Array, y: int, limits: Array, suspect: Array, out: Array) 
     return found
 
 
-@kernel
-def mend(counts: Array, limits: Array, out: Array, parts: int) -> int:
+@banded
+def mend(counts: Array, limits: Array, out: Array, part: int, parts: int) -> int:
     """Copy a plane, with each spike replaced by the level beside it, and count those.
 
     `limits` are the least shoulders that data have for their height: along y and x, when 1 and 2 pixels wide.
     """
-    found = np.empty(parts, np.int64)
-    for part in prange(parts):
-        suspect, found[part] = np.empty(counts.shape[1], np.bool_), 0
-        for y in range(*band(part, parts, len(counts))):
-            found[part] += _mend_row(counts, y, limits, suspect, out[y])
-    count = 0
-    for part in range(parts):
-        count += found[part]
-    return count
+    suspect, found = np.empty(counts.shape[1], np.bool_), 0
+    for y in range(*band(part, parts, len(counts))):
+        found += _mend_row(counts, y, limits, suspect, out[y])
+    return found

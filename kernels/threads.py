@@ -1,24 +1,27 @@
 """How many threads a kernel may use, and when using any is safe.
 
-Numba's pool is the only one that runs. One caller at a time holds it; the others run the serial
-build of each kernel. That keeps concurrent callers from oversubscribing the cores, and from
-aborting Numba's ``workqueue`` layer, which forbids concurrent use.
+Numba's pool and ours, for `shared` work, never run at once. One caller at a time holds them;
+the others run the serial build of each kernel. That keeps concurrent callers from oversubscribing the
+cores, and from aborting Numba's ``workqueue`` layer, which forbids concurrent use.
 """
 
 import math
 import multiprocessing
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numba
 
 from . import host
 from .pace import Pace
 
+T = TypeVar("T")
 # Long enough to bridge the Python between two kernels, short enough to yield to another process.
 _SPINS = "2000"
 
@@ -91,6 +94,32 @@ def _start_pool() -> None:
 def parts() -> int:
     """The number of bands that a kernel called now is split into."""
     return _caller.parts or 1
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """A new thread takes longer to reach an idle core than a pass takes. A forked child gets its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "fastdeblur-bands")
+
+
+def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
+    """`function` of each item, on the caller's threads if each gets at `least` so many. It starts no team."""
+    items = list(items)
+    if (count := min(_caller.active if _caller.parts else 1, len(items) // least)) < 2:
+        return list(map(function, items))
+    results, waiting = dict[int, T](), iter(list(enumerate(items)))
+
+    def work() -> None:
+        for number, item in waiting:
+            results[number] = function(item)
+
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(count - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            helper.result()
+    return [results[number] for number in range(len(items))]
 
 
 def keep_pace(first: bool) -> None:

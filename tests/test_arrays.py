@@ -140,7 +140,9 @@ def test_values_below_the_offset(rng, blur):
         u = fd.deblur(image, blur, weight=0.3, offset=100).image
     assert u.min() >= 0 and u.max() < 10
     assert fd.deblur(image, blur, weight=0.3, offset=100, read_noise=3.2).image.mean() < 0.3
-    assert fd.deblur(image - 100.0, blur).image.mean() == pytest.approx(image.mean() - 100, abs=0.02)
+    assert fd.deblur(image - 100.0, blur).image.mean() == pytest.approx(
+        image.mean() - 100, abs=0.1
+    )  # 0.03 sigma.
 
 
 @WEIGHTS

@@ -57,8 +57,8 @@ def test_absent_and_correlated_noise_are_named(field, blur):
         (gaussian_filter(truth, 1.5), "no noise"),
         (gaussian_filter(counts, 0.6), "correlated"),
     ):
-        with pytest.warns(fd.DeblurWarning, match=message):
-            assert psnr(truth, fd.deblur(image, blur).image) > psnr(truth, image) + 0.5
+        result = fd.deblur(image, blur)
+        assert message in result.notes[0] and psnr(truth, result.image) > psnr(truth, image) + 0.5
 
 
 def test_a_wrong_psf_or_gain_is_named(field, blur):

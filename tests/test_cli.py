@@ -17,7 +17,7 @@ from PIL import Image as Pillow
 import fastdeblur as fd
 from fastdeblur.compiling import last_kernels
 from fastdeblur.files import read
-from fastdeblur.kernels import em, network, poisson
+from fastdeblur.kernels import blocks, em, misfit, network, poisson, smooth
 
 ROOT = Path(__file__).parents[1]
 
@@ -156,13 +156,16 @@ def test_no_run_compiles_after_the_command(cli, tif):
 
 
 def test_the_helper_builds_the_forms_that_a_run_uses(pair, blur):
-    late = (network.mix, em.advance, em.ascend, poisson.residual)
+    late = [
+        build for one in (em.advance, em.ascend, poisson.residual) for build in (one.threaded, one.serial)
+    ]
+    late += [one.build for one in (network.mix, misfit.block_means, blocks.interpolate, smooth.rank)]
     for options in ({}, {"weight": 0.01}):
         fd.deblur(pair[1], blur, **options)
-    builds = [len(kernel.threaded.signatures + kernel.serial.signatures) for kernel in late]
+    builds = [len(build.signatures) for build in late]
     for prior in ("adaptive", "tv"):
         last_kernels(prior)
-    assert builds == [len(kernel.threaded.signatures + kernel.serial.signatures) for kernel in late]
+    assert builds == [len(build.signatures) for build in late]
 
 
 def test_import_loads_nothing_heavy():

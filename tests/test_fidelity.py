@@ -156,10 +156,8 @@ def test_colours_do_not_bleed(blur):
         -1,
     )
     u = fd.deblur(image, blur, channel_axis=-1).image
-    assert (
-        abs(np.corrcoef(u[..., 0].ravel(), u[..., 1].ravel())[0, 1]) < 0.15
-        and u[..., 1].std() < image[..., 1].std()
-    )
+    assert abs(np.polyfit(u[..., 0].ravel(), u[..., 1].ravel(), 1)[0]) < 0.015
+    assert u[..., 1].std() < 0.5 * image[..., 1].std()
 
 
 def test_colour_in_tiles(white_stars, tmp_path):
@@ -182,3 +180,11 @@ def test_tolerance_and_limit_end_a_run(pair, blur):
     assert fd.deblur(pair[1], blur, callback=lambda state: state.iteration == 17).reason == "callback"
     for result in (short, loose, tight, fd.deblur(pair[1], blur, tol=0, max_iter=300)):
         assert fd.snr(pair[0], result.image) > fd.snr(*pair) + 1.5
+
+
+@pytest.mark.parametrize("blurred_by", ["its own", "another"])
+def test_a_small_stack_under_a_wide_psf_keeps_its_light(rng, blurred_by):
+    psf, scene = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (11, 35, 35)), np.full((8, 24, 24), 20.0)
+    scene[4, 6::12, 6::12] = 2e5 if blurred_by == "its own" else 2e4
+    counts = observed(rng, scene, psf if blurred_by == "its own" else fd.psf.gaussian([1.2, 1, 1]), 0)
+    assert fd.deblur(counts, psf, refine=False).fit.flux == pytest.approx(1, abs=0.1)

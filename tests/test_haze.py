@@ -114,7 +114,7 @@ def test_haze_crosses_tiles(stack, whole, tmp_path, monkeypatch, several_regions
     else:
         monkeypatch.setattr(regions, "room_in", lambda budget: 0)
     write(tmp_path / "in.tif", Image(counts, "ZYX"))
-    on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="330MB")
+    on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="200MB")
     lazy = fd.deblur(da.from_array(counts[None], (1, 24, 65, 65)), psf, spacing=VOXEL).image
     assert max(lazy.numblocks) > 1 and not isinstance(on_disk.image, np.ndarray)
     assert max(plan.halo_of(plan_array(counts.shape, psf, Options.checked()))) < 40

@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import fastdeblur as fd
-from fastdeblur.kernels import smooth, spikes, threads
+from fastdeblur.kernels import misfit, smooth, spikes, threads
 from fastdeblur.operators.core import Core
 from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
 from fastdeblur.solvers import canvas, learned, network
 from fastdeblur.solvers.accelerated import AcceleratedLucy
+from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.problem import Photons, Problem
 
@@ -26,7 +27,7 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     counts.flat[[5, 9]] = -1
     work = Workspace(shape, Psf(psf / psf.sum()), periodic, np.dtype(dtype), solves=False)
     problem = Problem(work, Photons(counts, rng.uniform(2, 4, shape), 0, np.inf), None)
-    problem.at_least(np.arange(counts.size).reshape(shape) == 9, np.array([400]))
+    problem.at_least(np.arange(counts.size).reshape(shape) == 9, np.full(shape, 400))
     return problem
 
 
@@ -155,3 +156,17 @@ def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
     alone = fd.deblur(image, psf, threads=1).image
     monkeypatch.setattr(canvas, "_WIDEST", 40)
     assert_array_equal(fd.deblur(image, psf, threads=2).image, alone)
+
+
+@pytest.mark.parametrize("shape", [(20, 28), (3, 8, 12)])
+def test_the_sums_that_keep_the_light(rng, shape):
+    problem = problem_of(rng, shape)
+    canvas, model = Canvas(problem.work.grid), rng.uniform(0, 300, problem.counts.shape).astype("f4")
+    out = np.empty((7, len(canvas.planes), len(canvas.rows) // 4, len(canvas.columns) // 4), "f4")
+    f, b = problem.counts, problem.background
+    misfit.block_means(f, b, model, canvas.planes[0], canvas.rows, canvas.columns, out)
+    r = np.where(f >= 0, f - model - b, np.maximum(-1 - f - model - b, 0))
+    w = ((f >= 0) | (r > 0)) / (model + b + 1)
+    for found, term in zip(out, (w, w * model, w * model**2, w * r, w * r * model, r, model), strict=True):
+        blocks = term[np.ix_(canvas.planes, canvas.rows, canvas.columns)].reshape(*found.shape[:2], 4, -1, 4)
+        assert_allclose(found, blocks.mean((2, 4)), atol=1e-5 * np.abs(term).max())

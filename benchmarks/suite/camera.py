@@ -12,8 +12,9 @@ import numpy as np
 import tifffile
 
 import fastdeblur as fd
-from fastdeblur import bands, stages
-from fastdeblur.kernels.jit import kernel
+from fastdeblur import stages
+from fastdeblur.kernels import threads
+from fastdeblur.kernels.jit import banded, kernel
 
 from .common import OPTICS, QUICK, VOXEL, Array, cases, hazy_stack, problem, seconds
 from .process import InFolder, python
@@ -39,7 +40,7 @@ def case(name: str) -> tuple[Array, str, dict[str, Any]]:
 
 
 def serial_share(call: Callable[[], Any], frames: bool) -> float:
-    """Of a call on one thread: the time outside kernels, lists that `bands` shares, and shared `frames`."""
+    """Of a call on one thread: the time outside kernels, lists that threads share, and shared `frames`."""
     inside, depth = 0.0, 0
 
     def timed(function: Callable[..., Any], counts: Callable[..., bool] = lambda *_, **__: True) -> Any:
@@ -55,9 +56,9 @@ def serial_share(call: Callable[[], Any], frames: bool) -> float:
 
         return wrapped
 
-    shared = bands.shared
+    shared = threads.shared
     listed = timed(shared, lambda _, items, least=1: len(items) >= 2 * least)
-    patches = [(kernel, "__call__", timed(kernel.__call__))]
+    patches = [(kind, "__call__", timed(kind.__call__)) for kind in (kernel, banded)]
     patches += [(stages, "restore_frames", timed(stages.restore_frames))] * frames
     for name, module in list(sys.modules.items()):
         if name.startswith("fastdeblur.") and vars(module).get("shared") is shared:
@@ -78,8 +79,8 @@ class Camera:
         return {name: self._measured(name, *case(name)) for name in self.params[0]}
 
     def _measured(self, name: str, image: Array, psf: str, options: dict[str, Any]) -> dict[str, float]:
-        def on(threads: int) -> Callable[[], Any]:
-            return lambda: fd.deblur(image, psf, threads=threads, **options)
+        def on(count: int) -> Callable[[], Any]:
+            return lambda: fd.deblur(image, psf, threads=count, **options)
 
         one, two = seconds(on(1), on(2), repeats=3)
         tracemalloc.start()

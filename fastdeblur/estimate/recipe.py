@@ -26,8 +26,8 @@ _FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the nois
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
 _PROCESSED = Finding(
     "large-residuals",
-    "the residuals are far above the finest noise, as in an image that was filtered or deconvolved before",
-    "they were taken as noise; deblur the raw data, or check the PSF",
+    "the residuals are far above the finest noise: the PSF may be too wide, or the image was filtered before",
+    "they were taken as noise; check the PSF, or deblur the raw data",
 )
 
 

@@ -124,7 +124,7 @@ class Psf:
         return Psf(linear(as_volume(self.values)), replace(self.field, terms=terms))
 
     def lean(self, tail: float) -> "Psf":
-        """With the least margin in which no light wraps round the frame, and each side has all but a `tail`."""
+        """With the least margin that no light wraps round, where each side has all but a `tail` of it."""
         margin = []
         for axis, n in enumerate(self.values.shape):
             profile = self.values.sum(tuple({0, 1, 2} - {axis}))

@@ -27,6 +27,9 @@ def shows_pattern(image: Image) -> bool:
         (*[0] * (image.data.ndim - 2), *(slice(s, s + n) for s, n in zip(starts, sides, strict=True)))
     ]
     values = np.asarray(crop, float)
+    means = [values[y::2, x::2].mean() for y in (0, 1) for x in (0, 1)]
+    if np.ptp(means) < 0.25 * _OF_LIGHT * abs(np.mean(means)):
+        return False
     if not np.isfinite(values).all():
         values = np.where(
             np.isfinite(values),

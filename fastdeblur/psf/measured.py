@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape, as_volume
-from ..bands import shared
+from ..kernels.threads import shared
 from ..model.checks import numeric
 from ..model.clipping import ceiling
 from ..operators.core import FWHM_PER_SIGMA

@@ -72,6 +72,10 @@ class Canvas:
         return np.array([(z, *y, *x) for z in self.planes for y in rows for x in columns], np.int64)
 
 
+def binomial(taps: int) -> Array:
+    return np.array([math.comb(taps - 1, k) / 2 ** (taps - 1) for k in range(taps)])
+
+
 def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:
     """`Canvas.smooth`, for a whole volume."""
     out = np.empty_like(u) if out is None else out

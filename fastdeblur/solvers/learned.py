@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..bands import copy, each, mask
-from ..kernels import candidates, network, poisson, smooth
+from ..bands import copy
+from ..kernels import candidates, network, smooth
 from ..operators.core import FWHM_PER_SIGMA, Core
 from .accelerated import AcceleratedLucy
-from .canvas import Canvas, smoothed
+from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
+from .light import Light, is_lost, keep_highlights
 from .loop import Solver
 from .network import describe, network_for
 from .problem import Problem
-from .start import first_estimate, mirror
+from .start import first_estimate
 
 PASSES = 2
 # In 2D and in 3D: the iterations of a pass after which the estimate is kept.
@@ -24,9 +25,7 @@ _STOPS = ((2, 6, 14), (2, 5, 10))
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
 _PSF_WIDTHS, _DRAWN_WIDTHS = (0, 2.35, 4.8, 6.6), (0, 1.15, 1.15, 1.7)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
-_NONE, _THREE, _FIVE, _SEVEN, _WIDE = (
-    np.array([math.comb(n, k) / 2**n for k in range(n + 1)]) for n in (0, 2, 4, 6, 16)
-)
+_NONE, _THREE, _FIVE, _SEVEN = map(binomial, (1, 3, 5, 7))
 _NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
 
 
@@ -136,37 +135,17 @@ class Learned(Solver):
 
     def result(self) -> Array:
         """The mix, with the data's light."""
-        self._keep_light(u := self.mixed())
-        if self._problem.clipped:
-            self._keep_highlights(u)
+        problem, u = self._problem, self.mixed()
+        light = Light(problem, self.canvas, self._hazy, (self.start, self.images[candidates.EARLY]))
+        if is_lost(means := light.misfit(u)):
+            copy(self.images[candidates.MIDDLE], u)
+        else:
+            light.fit_sources(u, means, 1 / self._scale)
+        del means
+        light.fit_total(u, light.misfit(u))
+        if problem.clipped:
+            keep_highlights(problem, u)
         return u
-
-    def _keep_highlights(self, u: Array) -> None:
-        """A pixel that is clipped, and whose neighbours are too, is at least as bright as its level."""
-        problem = self._problem
-        clipped = mask(lambda counts: counts < -1, problem.counts).reshape(-1)
-        where = np.flatnonzero(clipped)
-        for step in (1, -1, u.shape[2], -u.shape[2]):
-            where = where[clipped[(where + step) % u.size]]
-        level = -1 - problem.counts.flat[where] - np.broadcast_to(problem.background, u.shape).flat[where]
-        u.flat[where] = np.maximum(u.flat[where], np.minimum(level, problem.upper))
-
-    def _keep_light(self, u: Array) -> None:
-        """Scale `u` by the ratio of data to model, smoothed so widely that it adds no noise.
-
-        It is the same for all planes. Light beyond the end ones is known too poorly to be given any.
-        """
-        problem, canvas, pull, level = self._problem, self.canvas, self.start, self._problem.least_background
-        copy(u, pull)
-        mirror(problem, pull, axes=() if self._hazy else (0,))
-        problem.blur.forward(pull, model := self.scratch)
-        copy(model, pull)
-        poisson.ratio(problem.counts, problem.background, problem.floor, problem.real(1), pull)
-        each(lambda out, light, b: np.multiply(out, light + b, out=out), pull, model, problem.background)
-        sums = [canvas.coarse(values) for values in (pull, model)]
-        change, light = (smoothed(means.mean(0, keepdims=True), (_NONE, _WIDE, _WIDE)) for means in sums)
-        canvas.expand(np.clip(change / (light + problem.real(level + problem.floor)), -0.5, 1), pull)
-        each(lambda out, factor: (out + (out + level) * factor).clip(*problem.bounds, out=out), u, pull)
 
     def _mix_into(self, out: Array) -> None:
         """The margin is that of the latest iterate."""

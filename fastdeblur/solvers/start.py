@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..bands import each, shared
+from ..bands import each
+from ..kernels.threads import shared
 from ..operators.blocks import Blocks, filled_ratio
 from .problem import Problem
 

@@ -60,8 +60,9 @@ def _fault(series: Any, size: int) -> str:
     if series.is_flim:
         return f"{series.name!r} is raw lifetime data, whose images LAS X can export"
     block = series.memory_block
-    whole = block.offset >= 0 and series.nbytes <= block.size <= size - block.offset
-    return "" if whole else f"the pixels of {series.name!r} are not all there"
+    if block.size and not 0 <= block.offset <= size - block.size:
+        raise ValueError(f"it ends before the pixels of {series.name!r} do")
+    return "" if series.nbytes <= block.size else f"the pixels of {series.name!r} are not all there"
 
 
 def _refuse(fault: str, path: Path, index: Index) -> Array:

@@ -1,0 +1,85 @@
+"""Giving a result the light of its data, source by source and in all."""
+
+import numpy as np
+
+from ..arrays import Array, as_volume
+from ..bands import copy, each, mask
+from ..kernels import misfit, smooth
+from .canvas import Canvas, binomial, smoothed
+from .problem import Problem
+from .start import mirror
+
+_NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of 8 pixels.
+_CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
+_DOUBT = 0.05  # The share by which a network may misjudge the light of a source.
+_LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
+
+
+class Light:
+    """Each change is so smooth that it adds no noise. `scratch` is two images."""
+
+    def __init__(self, problem: Problem, canvas: Canvas, hazy: bool, scratch: tuple[Array, Array]) -> None:
+        self._problem, self._canvas, self._scratch = problem, canvas, scratch
+        planes = as_volume(problem.work.psf.values).sum((1, 2))
+        # Under a compact PSF, the light beyond the end planes is known less well than their reflection is.
+        self._mirrored = () if hazy or planes[0] > _CONE * planes.max() else (0,)
+
+    def misfit(self, u: Array) -> Array:
+        """The means of `kernels.misfit`."""
+        problem, canvas, (scene, model) = self._problem, self._canvas, self._scratch
+        copy(u, scene)
+        mirror(problem, scene, self._mirrored)
+        problem.blur.forward(scene, model)
+        shape = len(canvas.planes), len(canvas.rows) // smooth.BLOCK, len(canvas.columns) // smooth.BLOCK
+        place, means = (
+            (canvas.planes[0], canvas.rows, canvas.columns),
+            np.empty((misfit.M + 1, *shape), u.dtype),
+        )
+        misfit.block_means(problem.counts, problem.background, model, *place, means)
+        return means
+
+    def fit_sources(self, u: Array, means: Array, noise: float) -> None:
+        """Scale what stands out from each neighbourhood to fit its residuals, which is PSF photometry."""
+        near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
+        for values in means[: misfit.R]:
+            values[...] = smoothed(values, near)
+        w, wm, wmm, wr, wrm = means[: misfit.R]
+        usual, pixels = wm / (w + 1e-12), smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
+        spread = (1 + _LEAST_CONTRAST**2) * wmm - usual * wm + noise / _DOUBT**2 / pixels
+        self._canvas.expand(np.clip((wrm - usual * wr) / np.abs(spread), -0.4, 0.5), self._scratch[0])
+        self._canvas.expand(usual, self._scratch[1])
+        each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
+
+    def fit_total(self, u: Array, means: Array) -> None:
+        """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""
+        problem, wide = self._problem, (_NONE, _WIDE, _WIDE)
+        (missing, light), level = (
+            means[misfit.R :].mean(1, keepdims=True),
+            problem.real(problem.least_background),
+        )
+        share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.floor)
+        self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])
+        each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, self._scratch[0])
+
+
+def is_lost(means: Array) -> bool:
+    """Whether a scene has under half of its data's light, as under a PSF that is far wrong."""
+    missing, light = means[misfit.R :].sum((1, 2, 3), float)
+    return bool(missing > abs(light))
+
+
+def keep_highlights(problem: Problem, u: Array) -> None:
+    """A clipped region is at least as bright as its level within its rim, and has no crater."""
+    clipped = mask(lambda counts: counts < -1, problem.counts).reshape(-1)
+    inner = where = np.flatnonzero(clipped)
+    for step in (1, -1, u.shape[2], -u.shape[2]):
+        inner = inner[clipped[(inner + step) % u.size]]
+    level = -1 - problem.counts.flat[inner] - np.broadcast_to(problem.background, u.shape).flat[inner]
+    u.flat[inner] = np.maximum(u.flat[inner], np.minimum(level, problem.upper))
+    values, rim = u.flat[where].astype(float), np.full(len(where), np.inf)
+    for step in (1, u.shape[2]):
+        for order in (forward := np.argsort(where % step, kind="stable"), forward[::-1]):
+            # Each run is lifted above those before it, so that one running maximum serves all.
+            lift = np.cumsum(np.abs(np.diff(where[order], prepend=-1)) != step) * (np.ptp(values) + 1)
+            rim[order] = np.minimum(rim[order], np.maximum.accumulate(values[order] + lift) - lift)
+    u.flat[where] = rim
