@@ -15,6 +15,7 @@ from .recipe import Recipe
 NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit,
 _MOST_FORGIVEN = 3.0  # unless they have more than this many times the variance of the noise.
 _LEEWAY = 1.5  # The noise's variance is known to this factor.
+_UNFINISHED = 1.35  # What the default's few iterations leave on bright scenes. From 1,300 simulated ones.
 _BAD_ANYWHERE = 5.0  # A chi-square that is reported, however few the pixels that carry it.
 _STRUCTURE = 0.1  # A correlation of neighbouring residuals, beyond the noise's own.
 
@@ -59,6 +60,7 @@ def complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Findin
     leeway, own = _LEEWAY * math.exp(chance), recipe.colour.moments[1]
     flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
+    allowed *= _UNFINISHED if recipe.adaptive else 1
     bad = sums.capped / pixels > allowed * leeway or chi_square > _BAD_ANYWHERE * max(allowed / 2, 1)
     large = bad or not (known or recipe.estimated)
     if large and correlation > own + _STRUCTURE * (1 - own) + chance:

@@ -9,6 +9,7 @@ from ..solvers.learned import Learned, drawing_taps
 from ..solvers.problem import Photons, Problem
 from .task import Solution, Task
 
+_MISFIT = 1.5  # A chi-square above which the margin may be to blame.
 _LEAST_NOISE = 1e-4  # Of the camera's, for a weight of 0.
 
 
@@ -25,6 +26,8 @@ def solve(task: Task) -> Solution:
     else:
         u = solver.result()
     residuals = task.residuals(u, solver.scratch)
+    if residuals.squares > _MISFIT * residuals.expected and run.reason != "diverged" and solver.fit_margin():
+        residuals = task.residuals(u, solver.scratch)
     solver.canvas.smooth(u, drawing_taps(problem.work.core), solver.scratch)
     return Solution(solver.scratch, [run], residuals)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..bands import copy
+from ..bands import copy, each
 from ..kernels import candidates, network, smooth
 from ..operators.core import FWHM_PER_SIGMA, Core
 from .accelerated import AcceleratedLucy
@@ -24,6 +24,7 @@ _STOPS = ((2, 6, 14), (2, 5, 10))
 # For each width at half maximum of a PSF, in pixels: the width that a result is drawn with.
 # No scene is known more finely, and points then come out round (Magain, Courbin and Sohy, 1998).
 _PSF_WIDTHS, _DRAWN_WIDTHS = (0, 2.35, 4.8, 6.6), (0, 1.15, 1.15, 1.7)
+_RIM = 1.15  # The mean square of all the residuals over that of the inner ones.
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
 _NONE, _THREE, _FIVE, _SEVEN = map(binomial, (1, 3, 5, 7))
 _NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
@@ -146,6 +147,25 @@ class Learned(Solver):
         if problem.clipped:
             keep_highlights(problem, u)
         return u
+
+    def fit_margin(self) -> bool:
+        """The margin was solved for beside another window. Fit it anew if the residuals are worse at the rim.
+
+        Those of the result are in `scratch`.
+        """
+        problem, residuals = self._problem, self.scratch[self._problem.window]
+        rims = np.minimum(problem.work.core.pixels(1, 1), np.array(residuals.shape) // 3)
+        inner = residuals[tuple(slice(rim, n - rim) for rim, n in zip(rims, residuals.shape, strict=True))]
+        whole, middle = (
+            sum(each(lambda r: float(np.square(r).sum()), part)) / part.size for part in (residuals, inner)
+        )
+        if problem.periodic or not whole > _RIM * middle:
+            return False
+        self._lucy.restart(self._lucy.image())
+        self._lucy.hold_window()
+        for _ in range(self._stops[-1]):
+            self._lucy.step()
+        return True
 
     def _mix_into(self, out: Array) -> None:
         """The margin is that of the latest iterate."""
