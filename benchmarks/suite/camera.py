@@ -131,12 +131,19 @@ print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/se
 """
 
 
+def _seam(plane: Array) -> float:
+    """The scene repeats every 256 pixels. This is how far the worst row or column strays from its like."""
+    repeats = plane.reshape(len(plane) // 256, 256, -1, 256)
+    strays = np.abs(repeats - np.median(repeats, (0, 2), keepdims=True)).reshape(plane.shape)
+    return float(max(strays.mean(0).max(), strays.mean(1).max()) / plane.max())
+
+
 class LargeStack(InFolder):
     """A widefield stack of 100 x 2048 x 2048, from file to file under a budget of 6 GB. Linux only."""
 
     timeout = 3600
 
-    def setup_cache(self) -> tuple[float, float]:
+    def setup_cache(self) -> tuple[float, ...]:
         self.setup()
         each = []
         for size in ("8x64x64",) * 2 if QUICK else ("48x512x512", "48x512x512", "100x2048x2048"):
@@ -145,11 +152,19 @@ class LargeStack(InFolder):
                 float, python("-c", _FILE, source, WIDEFIELD, self.folder / "out.tif").split()
             )
             each.append(elapsed / stack.size)
+        plane = fd.files.browse(self.folder / "out.tif").popitem()[1].data[len(stack) // 2]
         self.teardown()
-        return each[-1] / min(each[:-1]), kilobytes * 1024e-9
+        return (
+            each[-1] / min(each[:-1]),
+            kilobytes * 1024e-9,
+            0.0 if QUICK else _seam(plane[512:-512, 512:-512]),
+        )
 
-    def track_time_a_voxel_over_a_small_stack(self, measured: tuple[float, float]) -> float:
+    def track_time_a_voxel_over_a_small_stack(self, measured: tuple[float, ...]) -> float:
         return measured[0]
 
-    def track_peak_resident_gigabytes(self, measured: tuple[float, float]) -> float:
+    def track_peak_resident_gigabytes(self, measured: tuple[float, ...]) -> float:
         return measured[1]
+
+    def track_seam_over_peak(self, measured: tuple[float, ...]) -> float:
+        return measured[2]
