@@ -49,6 +49,8 @@ def as_its_reader_has_it(path):
         return [first, second.transpose(1, 2, 0, 3), third]
     if path.suffix == ".czi":
         with czifile.CziFile(str(path)) as file:
+            if hasattr(file, "scenes"):  # From 2026 on.
+                return [scene.asarray().squeeze() for scene in file.scenes.values()]
             values = file.asarray(out=np.zeros(file.shape, file.dtype)).squeeze()
             return list(values) if "two" in path.name else [values]
     readers = {
