@@ -2,6 +2,7 @@ site_name: fastdeblur
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 use_directory_urls: false
 validation:
   omitted_files: warn

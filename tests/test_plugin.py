@@ -103,6 +103,8 @@ def run_preview_and_extras():
         False,
         True,
     )
+    widget.stretch_button.click()
+    assert result.contrast_limits[1] > layer.contrast_limits[1]
     widget.compare_button.click()
     assert (layer.visible, result.visible) == (True, False)
     assert np.array_equal([result.scale, result.translate], [layer.scale, layer.translate])
@@ -187,6 +189,7 @@ def channels():
     assert np.array_equal(
         fd.files.read("deblurred/c.ome.tif").data[:2], [one.data for one in viewer.layers[5:]]
     )
+    assert [one.visible for one in viewer.layers[3:]] == [False, False, True, True]
     controls = [one for kind in (QAbstractButton, QComboBox, QSlider) for one in widget.findChildren(kind)]
     assert all(one.toolTip() or one.parent().toolTip() for one in controls)
 

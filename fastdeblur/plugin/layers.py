@@ -108,8 +108,8 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
         if picked:
             settings |= {"colormap": "gray" if grey else _colour(part, number), "blending": "additive"}
             settings["opacity"] = _UNDERLAY if grey else 1
-        if not rgb and (limits := _limits(data)):
-            settings["contrast_limits"] = limits
+        if not rgb and (shown := limits(data)):
+            settings["contrast_limits"] = shown
         layers.append((data, settings, "image"))
     return sorted(layers, key=lambda layer: not layer[1]["metadata"][_KEY].transmitted)
 
@@ -126,7 +126,7 @@ def _colour(channel: Image, number: int) -> str:
     return next(by_light, _COLOURS[number % len(_COLOURS)])
 
 
-def _limits(data: Any) -> tuple[float, float] | None:
+def limits(data: Any) -> tuple[float, float] | None:
     """A range for display that a few bright pixels do not set, with room for peaks that sharpen."""
     if not isinstance(data, np.ndarray):
         return None

@@ -66,7 +66,25 @@ class Results:
 
     def show_original(self, original: bool) -> None:
         for layer, added in self._pairs:
+            for earlier in self._viewer.layers:
+                if earlier.metadata.get(_SOURCE) == layer.unique_id:
+                    earlier.visible = False
             layer.visible, added.visible = original or self._preview is not None, not original
+
+    def stretch(self, own: bool) -> None:
+        """Show each result under contrast limits of its `own`, or under its input's."""
+        for layer, added in self._pairs:
+            added.contrast_limits = (own and layers.limits(added.data)) or list(
+                map(float, layer.contrast_limits)
+            )
+
+    @property
+    def too_bright(self) -> bool:
+        """Whether a result lies far above its input's limits, as when haze has been gathered."""
+        return any(
+            (layers.limits(added.data) or (0, 0))[1] > 3 * abs(layer.contrast_limits[1])
+            for layer, added in self._pairs
+        )
 
     def add(
         self, chosen: list[Any], window: tuple[slice, ...], key: Any, image: Image, result: fd.Result

@@ -47,6 +47,7 @@ class DeblurWidget(QWidget):
         )
         self.cancel_button = _button("Cancel", "Stop the run.")
         self.compare_button = _button("Show original", "Switch between the original and the result.", True)
+        self.stretch_button = _button("Own contrast", "Give results contrast limits of their own.", True)
         self.copy_button = _button("Copy command", "")
         self.extras = {name: _button(name, tip) for name, tip in EXTRAS.items()}
         self.command = ""
@@ -69,8 +70,9 @@ class DeblurWidget(QWidget):
         for parts in (
             (self.run_button, self.preview_button, self.cancel_button),
             (self.progress,),
-            (self.compare_button, self.copy_button),
+            (self.compare_button, self.stretch_button),
             self.extras.values(),
+            (self.copy_button,),
             (self.message,),
         ):
             column.addLayout(row := QHBoxLayout())
@@ -82,6 +84,7 @@ class DeblurWidget(QWidget):
         self.preview_button.toggled.connect(self._toggle_preview)
         self.cancel_button.clicked.connect(self._cancel)
         self.compare_button.toggled.connect(self._results.show_original)
+        self.stretch_button.toggled.connect(self._results.stretch)
         self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.command))
         for name, button in self.extras.items():
             button.clicked.connect(lambda _=False, name=name: self._add_extra(name))
@@ -130,8 +133,10 @@ class DeblurWidget(QWidget):
         self.preview_button.setEnabled(self.run_button.isEnabled())
         self.cancel_button.setEnabled(busy)
         self.progress.setVisible(busy)
-        for button in (self.compare_button, *self.extras.values()):
-            button.setEnabled(self._results.any and not (busy and button is not self.compare_button))
+        for button in (self.compare_button, self.stretch_button):
+            button.setEnabled(self._results.any)
+        for button in self.extras.values():
+            button.setEnabled(self._results.any and not busy)
         self.copy_button.setEnabled(bool(self.command))
         self.copy_button.setToolTip(self.command or "After a run on a file: the command that repeats it.")
 
@@ -224,6 +229,16 @@ class DeblurWidget(QWidget):
         )
         notes = [("note" if note in result._routine else "warning", note) for note in result.notes]
         notes += [("warning", note) for note in image.extras.get("notes", ())]
+        if "Q" in image.axes:
+            notes.append(
+                ("note", "the file does not say what its stack is; for depth, put Z for Q in --axes")
+            )
+        if self.stretch_button.isChecked():
+            self._results.stretch(own=True)
+        elif self._results.too_bright:
+            notes.insert(
+                0, ("note", 'the result is far brighter than its input: press "Own contrast" to see it')
+            )
         self._say(("note", done), *sorted(notes, key=lambda one: one[0] == "note"))
 
     def _add_extra(self, name: str) -> None:
