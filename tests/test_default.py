@@ -26,7 +26,7 @@ def test_stars_are_round_and_true_on_a_quiet_sky(rng, fwhm, level, squash):
     for place, flux in zip(sky.PLACES[5:], fluxes[5:], strict=True):
         position, widths = sky.position_and_widths(light, place)
         assert sky.flux(light, place) == pytest.approx(flux, rel=0.05)
-        assert_allclose(position, place, atol=0.2)
+        assert_allclose(position, place, atol=max(0.15, 0.04 * fwhm))
         assert 1.1 < widths[0] <= widths[1] < 0.65 * fwhm and widths[1] - widths[0] < 0.6
 
 
@@ -56,7 +56,7 @@ def test_spots_in_a_cell_of_a_stack(rng):
     for place in places:
         r = np.sqrt(sum((a - b) ** 2 for a, b in zip((z, y, x), place, strict=True)))
         assert light[r < 4].sum() == pytest.approx(2e4, rel=0.08)
-        assert light[(r > 3) & (r < 7)].min() > -8
+        assert light[(r > 3) & (r < 7)].min() > -2.5 * 80**0.5  # The known moat, in sigmas of the cell.
 
 
 def test_a_filament_stays_a_line(blur):

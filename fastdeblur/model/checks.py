@@ -46,7 +46,7 @@ def checked_psf(value: Any) -> tuple[Array, list[Finding]]:
             raise ValueError("psf is mostly negative: it must be an image of a point of light")
         if negative > 1e-9 * psf.sum():
             evidence = f"the PSF's negative values ({negative / psf.sum():.2%} of its light) were set to zero"
-            notes.append(Finding("psf-negative", evidence, routine=bool(negative < 0.01 * psf.sum())))
+            notes.append(Finding("psf-negative", evidence))
     if not psf.max() > 0:
         raise ValueError("psf is all zero: it must be an image of a point of light")
     psf /= psf.sum()
