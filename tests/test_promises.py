@@ -79,22 +79,11 @@ def test_a_stored_image_can_be_written(kept):
 
 def test_the_json_line_keeps_its_fields(cli, kept):
     old = json.loads(Path("line.json").read_text())
-    new = json.loads(
-        cli(
-            *[
-                "run",
-                "flat.npy",
-                "--psf",
-                "gaussian:1.2",
-                "--weight",
-                "0.02",
-                "--json",
-                "-o",
-                "line.npy",
-                "--overwrite",
-            ]
-        )[1]
-    )
-    assert new.keys() >= old.keys()
-    for key in old.keys() - {"seconds", "fit"}:
-        assert new[key] == old[key], key
+    words = "run flat.npy --psf gaussian:1.2 --weight 0.02 --json -o line.npy --overwrite"
+    new = json.loads(cli(*words.split())[1])
+    for was, now in [(old, new), *zip(old.get("images", ()), new["images"], strict=False)]:
+        assert now.keys() >= was.keys()
+        for key in was.keys() - {"seconds", "fit", "images"}:
+            assert now[key] == was[key], key
+        if "images" in old:  # Its last digits depend on the compiler.
+            assert now["fit"] == pytest.approx(was["fit"], abs=1e-3)
