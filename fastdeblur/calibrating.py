@@ -167,11 +167,13 @@ class _Calibration:
 
     def _turned(self, psf: Psf) -> Psf:
         """Sheared the way that the stack is, unless that was stated. Files do not say it."""
+        if "azimuth" in psf.optics.values:
+            return psf
         down, across = shear_of(self.pixels(self.crops[-1].number, self.crops[-1].window))
         azimuth = 90 * (
             round(np.degrees(np.arctan2(down, across)) / 90 - 2 * (psf.optics.values["angle"] < 0)) % 4
         )
-        if "azimuth" in psf.optics.values or np.hypot(down, across) < 0.3 or not azimuth:
+        if np.hypot(down, across) < 0.3 or not azimuth:
             return psf
         evidence = f"the stack's planes move another way than along +x, so the PSF has azimuth={azimuth}"
         findings = (*psf.findings, Finding("psf-turned", evidence, routine=True))

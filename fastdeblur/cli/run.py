@@ -226,9 +226,10 @@ def run(
         and not quiet
     ):
         say("--weight alone selects the prior tv; add --prior adaptive to weight the default")
-    if not quiet and (note := batch.set_among([source for source, _ in pairs])):
+    sources = [source for source, _ in pairs]
+    if not quiet and (note := batch.set_among(sources)):
         say(note)
-    count, calls, failed = workers.count_for([source for source, _ in pairs], settings), [], 0
+    count, calls, failed = workers.count_for(sources, settings), [], 0
     if count > 1:
         settings |= {"progress": False, **({"threads": 1} if "threads" in settings else {})}
     for number, (source, target) in enumerate(pairs, 1):

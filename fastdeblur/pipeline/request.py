@@ -52,8 +52,10 @@ class Request:
         """Where the result of each image goes, by its number among them. One that is skipped is left out."""
         together = formats.holds_several(self.target, images)
         paths = {n: self.target if together else numbered(self.target, n) for n in range(len(images))}
-        protect(self._inputs, [path for path in set(paths.values()) if self.skip_existing], True)
-        return {n: path for n, path in paths.items() if not (self.skip_existing and path.exists())}
+        if not self.skip_existing:
+            return paths
+        protect(self._inputs, list(set(paths.values())), True)
+        return {n: path for n, path in paths.items() if not path.exists()}
 
     @property
     def _inputs(self) -> list[Any]:

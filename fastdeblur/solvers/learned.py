@@ -154,12 +154,14 @@ class Learned(Solver):
         Those of the result are in `scratch`.
         """
         problem, residuals = self._problem, self.scratch[self._problem.window]
+        if problem.periodic:
+            return False
         rims = np.minimum(problem.work.core.pixels(1, 1), np.array(residuals.shape) // 3)
         inner = residuals[tuple(slice(rim, n - rim) for rim, n in zip(rims, residuals.shape, strict=True))]
         whole, middle = (
             sum(each(lambda r: float(np.square(r).sum()), part)) / part.size for part in (residuals, inner)
         )
-        if problem.periodic or not whole > _RIM * middle:
+        if not whole > _RIM * middle:
             return False
         self._lucy.restart(self._lucy.image())
         self._lucy.hold_window()
