@@ -1,16 +1,18 @@
 """Fast Poisson image deblurring: ``fastdeblur.deblur(image, psf).image``."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import released  # noqa: F401
+from .released import OldModules
 
 if TYPE_CHECKING:
     from . import files, kernels, psf
     from .api import Deblurrer, deblur
+    from .model.findings import DeblurWarning
     from .model.methods import IADMND, IADMNDA, PIDAL, PLAD
-    from .model.result import DeblurWarning, Result
     from .pipeline.run import deblur_file
+    from .report.result import Result
     from .simulation import simulate, snr
 
 __version__ = "0.3.0"
@@ -35,10 +37,14 @@ __all__ = [
 _HOMES = {
     ".api": ("deblur", "Deblurrer"),
     ".model.methods": ("IADMND", "IADMNDA", "PIDAL", "PLAD"),
-    ".model.result": ("DeblurWarning", "Result"),
+    ".model.findings": ("DeblurWarning",),
+    ".report.result": ("Result",),
     ".pipeline.run": ("deblur_file",),
     ".simulation": ("simulate", "snr"),
 }
+
+
+sys.meta_path.append(OldModules(sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:

@@ -10,27 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import progress as bar
-from . import stages
-from .arrays import Array
-from .conversion import Conversion
-from .detector import Detector, detector_for
-from .estimate.recipe import Recipe
+from .arrays import Array, Json, Keywords
+from .engine import Job, pickles
 from .files.image import Image
-from .model.checks import check_kind, is_lazy, numeric
+from .model import Method, State, check_kind, is_lazy, numeric
 from .model.clipping import ceiling
-from .model.findings import Finding
-from .model.methods import Method
-from .model.options import Options
-from .model.result import Result, State, announced
-from .planning.job import Job
-from .solvers.frame import Frame
+from .pipeline import stages
+from .psf.sources import PsfLike
+from .report.result import Result, announce
+from .report.summary import Clock
+from .solvers import Source, Starts
 
 _PerChannel = float | Sequence[float]
 
 
 def deblur(
     image: ArrayLike | Image,
-    psf: Any = "auto",
+    psf: PsfLike = "auto",
     *,
     weight: _PerChannel | str = "auto",
     prior: str | Sequence[str] | None = None,
@@ -151,11 +147,11 @@ def deblur(
     """
     given = dict(locals())
     del given["image"], given["psf"]
-    return announced(_deblurred(image, psf, given))
+    return announce(_deblur(image, psf, given))
 
 
-def _deblurred(image: Any, psf: Any, given: dict[str, Any]) -> Result:
-    clock = stages.Clock()
+def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
+    clock = Clock()
     if isinstance(image, Image) or hasattr(image, "dims"):
         from .pipeline import labelled
 
@@ -164,20 +160,10 @@ def _deblurred(image: Any, psf: Any, given: dict[str, Any]) -> Result:
         if letters := labelled.letters_of(image):
             return labelled.deblur_xarray(image, letters, psf, given, clock)
         image = image.data
-    dark, flat = given.pop("dark"), given.pop("flat")
-    options = Options.checked(**given)
     pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
     check_kind("image", pixels)
-    if dark is None and flat is None:
-        return stages.restored(stages.plan_array(pixels.shape, psf, options), pixels, hidden, clock)
-    detector, given = detector_for(pixels, stages.axes_of(pixels.shape, options), dark, flat, given)
-    job = stages.plan_array(pixels.shape, psf, Options.checked(**given))
-    return _flattened(stages.restored(job, detector.corrected(pixels), hidden, clock), detector)
-
-
-def _flattened(result: Result, detector: Detector) -> Result:
-    context = replace(result._context, conversion=Conversion(detector=detector))
-    return replace(result, image=detector.flattened(result.image), _context=context)
+    job = stages.plan(pixels, psf, given)
+    return stages.restore(job, job.conversion.to_light(pixels, measured=True), hidden, clock)
 
 
 class Deblurrer:
@@ -203,54 +189,42 @@ class Deblurrer:
     1
     """
 
-    _job: Job
-    _settled: bool  # Whether the job has been calibrated.
+    __module__ = "fastdeblur"
 
     def __init__(
-        self,
-        shape: Sequence[int],
-        psf: Any = "auto",
-        *,
-        warm_start: bool = False,
-        **options: Any,
+        self, shape: Sequence[int], psf: PsfLike = "auto", *, warm_start: bool = False, **options: Any
     ) -> None:
-        if (
-            np.ndim(shape) != 1
-            or not len(shape)
-            or not all(isinstance(n, Integral) and int(n) > 0 for n in shape)
-        ):
+        sides = list(shape) if np.ndim(shape) == 1 else []
+        if not sides or not all(isinstance(n, Integral) and int(n) > 0 for n in sides):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
-        shape, detector = tuple(map(int, shape)), None
-        dark, flat = options.pop("dark", None), options.pop("flat", None)
-        if dark is not None or flat is not None:
-            axes, blank = stages.axes_of(shape, Options.checked(**options)), np.zeros(shape, np.float32)
-            detector, options = detector_for(blank, axes, dark, flat, options)
-        job = stages.plan_array(shape, psf, Options.checked(**options))
-        self.__setstate__({"job": job, "settled": False, "warm_start": warm_start, "detector": detector})
+        self._begin(stages.plan(np.broadcast_to(np.float32(0), sides), psf, options), False, warm_start)
+
+    def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
+        """A `settled` job has been calibrated."""
+        self._job, self._settled, self._deciding = job, settled, threading.Lock()
+        self._last: dict[int, Starts] | None = {} if warm_start else None
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
-        clock, (pixels, hidden) = stages.Clock(), _unmasked(image)
+        clock, (pixels, hidden) = Clock(), _unmasked(image)
         shape, dtype = self._job.layout.shape, self._job.options.dtype
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
-        if out is not None and not (
-            isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype) and out.flags.writeable
-        ):
+        fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
+        if out is not None and not (fits and out.flags.writeable):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        if self._detector is not None:
-            top = min(self._detector.top, ceiling(pixels, ~np.isfinite(pixels)) or np.inf)
-            pixels = replace(self._detector, top=top).corrected(pixels)
+        if (detector := self._job.conversion.detector) is not None:
+            top = min(detector.top, ceiling(pixels, ~np.isfinite(pixels)) or np.inf)
+            pixels = replace(detector, top=top).corrected(pixels)
         source = self._job.source(pixels, hidden)
         with bar.shown(self._job.options.progress):
-            result = stages.solve(self._calibrated(source, clock), source, clock, out, self._last)
-        if self._detector is not None:
-            flattened = _flattened(result, self._detector)
-            result.image[...] = flattened.image
-            result = replace(flattened, image=result.image)
-        return announced(result)
+            result = stages.solve(self._calibrate(source, clock), source, clock, out, self._last)
+        if out is not None and result.image is not out:
+            out[...] = result.image
+            result = replace(result, image=out)
+        return announce(result)
 
-    def _calibrated(self, source: Frame, clock: stages.Clock) -> Job:
+    def _calibrate(self, source: Source, clock: Clock) -> Job:
         with self._deciding:
             job = self._job if self._settled else stages.calibrate(self._job, source, clock)
             job.keep_buffers()
@@ -258,35 +232,17 @@ class Deblurrer:
                 self._job, self._settled = job, True
             return job
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            "version": 3,
-            "job": self._job,
-            "settled": self._settled,
-            "detector": self._detector,
-            "warm_start": self._last is not None,
-        }
+    def __getstate__(self) -> Json:
+        job, warm = replace(self._job, pool=None), self._last is not None
+        return pickles.stored(job=job, settled=self._settled, warm_start=warm)
 
-    def __setstate__(self, state: Any) -> None:
-        if isinstance(state, tuple):
-            state = _from_first_release(*state)
-        self._job, self._settled = state["job"], state["settled"]
-        self._last: dict[Any, Any] | None = {} if state["warm_start"] else None
-        self._detector: Detector | None = state.get("detector")
-        self._deciding = threading.Lock()
-
-
-def _from_first_release(old: Any, recipes: list[Any] | None, warm_start: bool) -> dict[str, Any]:
-    """Today's state. Choices that were made stand, so that the stream goes on as it began."""
-    job = stages.plan_array(old.shape, old.psf, old.options)
-    if recipes is not None:
-        channels = []
-        for channel, made in zip(job.channels, recipes, strict=True):
-            notes = tuple(Finding("stored", note) for note in made.notes)
-            recipe = Recipe(made.camera, made.weight, made.blend, notes)
-            channels.append(replace(channel, psf=channel.used, split=None, recipe=recipe))
-        job = job.having(channels)
-    return {"job": job, "settled": recipes is not None, "warm_start": warm_start}
+    def __setstate__(self, stored: Json) -> None:
+        if "plan" in (state := pickles.loaded(stored)):  # Choices that were made stand, for the whole PSF.
+            job = state["job"] = stages.plan_array(*state["plan"])
+            if state["recipes"]:
+                made = zip(job.channels, state["recipes"], strict=True)
+                job.channels = [replace(c, psf=c.used, split=None, recipe=recipe) for c, recipe in made]
+        self._begin(state["job"], state["settled"], state["warm_start"])
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:

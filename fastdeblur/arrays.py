@@ -1,6 +1,6 @@
 """Small array helpers that every layer shares."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
+Index = tuple[int | slice, ...]
+Keywords = dict[str, Any]  # Of a call, as a user gave them.
+Json = dict[str, Any]
 
 
-def aligned(count: int, dtype: Any) -> Array:
+def aligned(count: int, dtype: np.dtype) -> Array:
     """A flat, uninitialised array that starts on a cache line."""
     size = count * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -23,7 +26,19 @@ def as_volume(array: Array) -> Array:
     return array[(None,) * (3 - array.ndim)]
 
 
-def within(index: tuple[Any, ...], window: tuple[Any, ...]) -> tuple[Any, ...]:
+def within(index: Index, window: Index) -> Index:
     """The index of a window in the frame that `index` picks from a larger array."""
     sides = iter(window)
     return tuple(next(sides) if isinstance(item, slice) else item for item in index)
+
+
+class Sliceable(Protocol):
+    """An array that may still be on disk or in Dask. Slicing it, and then `np.asarray`, reads a part."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...

@@ -81,7 +81,7 @@ def stage(share: float = 1.0) -> Iterator[None]:
     outer.show(outer.at(outer.used), 0)
 
 
-def reach(share: float, iterations: int = 0) -> None:
+def report(share: float, iterations: int = 0) -> None:
     """Say that this share of what was left of the current stage is done, after so many more iterations."""
     if (current := _current.get()) is not None:
         current.show(current.at(current.used + (1 - current.used) * share), iterations)

@@ -1,41 +1,96 @@
-"""Where the classes that earlier releases pickled are now. `fastdeblur` consults this as it is imported."""
+"""The names in the pickles of releases 0.1 and 0.2, and the way from their contents to today's.
 
-import sys
-from importlib import import_module
+Those named private classes. Each loads as a shell, becomes plain data, and is upgraded as that.
+"""
+
+from collections.abc import Callable, Container
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, cast
 
-# Each old module, and the one that has its names.
-_MOVED = {
-    "fastdeblur.job": ".released",
-    "fastdeblur.model.frame": ".solvers.frame",
-    "fastdeblur.auto": ".estimate",
-    "fastdeblur.auto.recipe": ".estimate.recipe",
-    "fastdeblur.calibration": ".psf",
-    "fastdeblur.calibration.optics": ".psf.microscope",
-}
+_GONE = "job model.frame model.result auto auto.recipe calibration calibration.optics conversion planning"
+_GONE += " planning.job planning.layout report.context"
 
 
-class _OldModules:
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None  # type: ignore[arg-type]
+class _Shell:
+    def __new__(cls, *arguments: object) -> "_Shell":
+        vars(shell := super().__new__(cls))["arguments"] = arguments
+        return shell
+
+
+class OldModules:
+    """An import hook for the modules that are gone. `public` has the classes that stay."""
+
+    def __init__(self, public: ModuleType) -> None:
+        self._public, self._names = public, {f"fastdeblur.{name}" for name in _GONE.split()}
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return ModuleSpec(name, cast(Any, self), is_package=True) if name in self._names else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         """The usual empty one."""
 
     def exec_module(self, module: ModuleType) -> None:
-        home = import_module(_MOVED[module.__name__], __package__)
-        vars(module).update({name: value for name, value in vars(home).items() if isinstance(value, type)})
+        for name in ("Job", "Channel", "Layout", "Context", "Conversion", "Recipe", "Camera", "Optics"):
+            setattr(module, name, type(name, (_Shell,), {}))
+        if module.__name__ == "fastdeblur.model.result":
+            vars(module).update({name: type(name, (_Shell,), {}) for name in ("Step", "Timing", "Fit")})
+            vars(module).update(Result=self._public.Result, DeblurWarning=self._public.DeblurWarning)
 
 
-sys.meta_path.append(_OldModules())
+def plain(value: Any, kinds: Container[str]) -> Any:
+    """With a dict in place of each shell, and of each of our objects whose class is among the `kinds`."""
+    kind = type(value)
+    if isinstance(value, _Shell) or (kind.__name__ in kinds and kind.__module__.startswith("fastdeblur.")):
+        values = value._asdict() if hasattr(value, "_asdict") else vars(value)
+        kept = {key: item for key, item in values.items() if key != "core" or kind.__name__ == "Split"}
+        return {"$kind": kind.__name__, **plain(kept, kinds)}
+    if kind is dict:
+        return {key: plain(item, kinds) for key, item in value.items()}
+    return kind(plain(item, kinds) for item in value) if kind in (list, tuple) else value
 
 
-class Job(NamedTuple):
-    """What a `Deblurrer` of release 0.1 held."""
+def mapped(value: Any, change: Callable[[str, dict], object]) -> Any:
+    """Plain data, with each object's dict changed, from the inside out."""
+    if type(value) is dict:
+        value = {key: mapped(item, change) for key, item in value.items()}
+        return change(value["$kind"], value) if "$kind" in value else value
+    return type(value)(mapped(item, change) for item in value) if type(value) in (list, tuple) else value
 
-    shape: tuple[int, ...]
-    psf: Any
-    options: Any
-    blurred: None
+
+def upgraded(state: dict | tuple) -> dict:
+    """The state of a `Deblurrer` or a `Result`. In 0.1 a `Deblurrer` had a `plan` to make a job from."""
+    if isinstance(state := mapped(state, _upgraded), tuple):
+        job, recipes, warm = state
+        return {
+            "plan": job["arguments"][:3],
+            "recipes": recipes,
+            "settled": bool(recipes),
+            "warm_start": warm,
+        }
+    return {"_job" if key == "_context" else key: value for key, value in state.items()}
+
+
+def _upgraded(kind: str, old: dict) -> dict:
+    if kind == "Camera":
+        return old | {"read_variance": old["shift"]}
+    if kind == "Split":
+        return old | {"enclosed": old["reach"]}
+    if kind == "Layout":
+        return old | {"under_psf": tuple(old["_under_psf"])}
+    if kind == "Context":
+        return old["job"] | {key: old[key] for key in ("conversion", "names", "unit")}
+    if kind == "Channel":  # Before calibration, it had None for a recipe.
+        return {key: value for key, value in old.items() if key != "recipe" or value}
+    if kind == "Recipe" and "notes" in old:
+        return old | {
+            "findings": tuple({"$kind": "Finding", "arguments": ("stored", n)} for n in old["notes"])
+        }
+    if kind == "Psf" and old["pending"]:
+        wanted = {"$kind": "Wanted", "lacks": old["facts"].get("advice", ""), **old["facts"]}
+        return old | {"$kind": "Described", "facts": {}, "wanted": wanted}
+    return old | {"$kind": "Described"} if kind == "Psf" else old
+
+
+def varying(state: dict) -> dict:
+    return {"values": state["_psf"].values, "field": vars(state["_psf"].field)}

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Array
-from .model.checks import checked_psf, numeric
+from .model import checked_psf, numeric
 
 
 def simulate(

@@ -13,7 +13,7 @@ import numpy as np
 from . import variation
 from .jit import Array
 from .rows import Steps
-from .threads import team
+from .threads import context
 
 __all__ = ["chambolle", "divergence", "gradient", "shrink"]
 
@@ -29,7 +29,7 @@ def gradient(
     [[-1.0, 1.0], [1.0, -1.0]]
     """
     image, field = _volumes([u], [out])
-    with team(threads):
+    with context(threads):
         variation.gradient(image, _scales(u, spacing), field)
     return out
 
@@ -45,7 +45,7 @@ def divergence(
     False
     """
     image, field = _volumes([out], [p])
-    with team(threads):
+    with context(threads):
         variation.divergence(field, _scales(out, spacing), image)
     return out
 
@@ -60,7 +60,7 @@ def shrink(s: Array, threshold: float, out: Array, *, threads: int | None = None
     [1.5, 2.0]
     """
     field, result = _volumes([], [s, out])
-    with team(threads):
+    with context(threads):
         variation.shrink(field, s.dtype.type(threshold), result)
     return out
 
@@ -89,7 +89,7 @@ def chambolle(
     if not weight > 0 or steps < 0 or np.may_share_memory(f, out):
         raise ValueError("chambolle needs weight > 0, steps >= 0 and an `out` that is not `f`")
     noisy, result, dual = _volumes([f, out], [p])
-    with team(threads):
+    with context(threads):
         variation.chambolle(noisy, f.dtype.type(weight), steps, _scales(f, spacing), dual, result)
     return out
 

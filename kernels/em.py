@@ -17,18 +17,18 @@ from .rows import Steps, after, ascend_gradient_row, before, copy, divergence_ro
 Span = tuple[int, int]  # The first row of a pass and how many follow, wrapping round the grid.
 
 # Pixels that the data hardly see take the step of one seen this much.
-LEAST_COVERAGE = np.float32(0.125)
+LEAST_SENSITIVITY = np.float32(0.125)
 
 
 class Root(NamedTuple):
     """Says that t is the intensity's square root."""
 
-    curved: bool  # Whether p belongs to its Hessian, and not to its gradient.
+    hessian: bool  # Whether p belongs to its Hessian, and not to its gradient.
 
 
-class State(NamedTuple):
+class Iterates(NamedTuple):
     t: Array
-    ahead: Array  # The extrapolated point, y.
+    extrapolated: Array  # y
     target: Array  # Where the data's step from there leads.
     tau: Array  # Each pixel's step length.
     trial: Array  # What the dual field is shown.
@@ -49,22 +49,22 @@ def _intensity(t: Real, root: Root | None) -> Real:
 @piece
 def _pull_row(p: Array, root: Root | None, z: int, y: int, h: Steps, work: Array) -> None:
     """The prior's force, ``div p``, into ``work[0]``."""
-    if root is not None and root.curved:
+    if root is not None and root.hessian:
         hessian_divergence_row(p, z, y, h, work[0], work[1])
     else:
         divergence_row(p, z, y, h, work[0])
 
 
 @piece
-def _em_row(ahead: Array, coverage: Array, root: Root | None, target: Array, tau: Array) -> None:
+def _em_row(extrapolated: Array, sensitivity: Array, root: Root | None, target: Array, tau: Array) -> None:
     for j in range(tau.size):
-        reach = ONE / max(coverage[j], target[j], LEAST_COVERAGE)
+        inverse = ONE / max(sensitivity[j], target[j], LEAST_SENSITIVITY)
         if root is None:
-            tau[j] = ahead[j] * reach
+            tau[j] = extrapolated[j] * inverse
         else:  # The same step, for the square root.
-            reach *= HALF
-            tau[j] = HALF * reach
-        target[j] = ahead[j] + ahead[j] * reach * (target[j] - coverage[j])
+            inverse *= HALF
+            tau[j] = HALF * inverse
+        target[j] = extrapolated[j] + extrapolated[j] * inverse * (target[j] - sensitivity[j])
 
 
 @piece
@@ -77,8 +77,8 @@ def _trial_row(
 
 @kernel
 def predict(
-    state: State,
-    coverage: Array,
+    state: Iterates,
+    sensitivity: Array,
     p: Array,
     h: Steps,
     root: Root | None,
@@ -94,7 +94,7 @@ def predict(
     the EM step from y and setting that step's length tau.
     """
     lower, upper = bounds
-    t, ahead, target, tau, trial = state.t, state.ahead, state.target, state.tau, state.trial
+    t, extrapolated, target, tau, trial = state.t, state.extrapolated, state.target, state.tau, state.trial
     nz, ny, nx = t.shape
     start, count = span
     for part in prange(parts):
@@ -102,7 +102,9 @@ def predict(
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
             if first:
-                _em_row(ahead[z, y], coverage[place(coverage, z, y)], root, target[z, y], tau[z, y])
+                _em_row(
+                    extrapolated[z, y], sensitivity[place(sensitivity, z, y)], root, target[z, y], tau[z, y]
+                )
             _pull_row(p, root, z, y, h, work)
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], lag, lower, upper, trial[z, y])
 
@@ -114,7 +116,7 @@ def _inertia_row(tau: Array, root: Root | None, z: int, y: int, size: Real, out:
     here, below, behind = tau[z, y], tau[z, after(y, ny)], tau[after(z, nz), y]
     copy(here[1:], out[: nx - 1])
     out[nx - 1] = here[0]
-    if root is not None and root.curved:
+    if root is not None and root.hessian:
         above, in_front, rest = tau[z, before(y, ny)], tau[before(z, nz), y], out[1:]
         for j in range(nx - 1):
             rest[j] = max(rest[j], here[j])
@@ -126,7 +128,7 @@ def _inertia_row(tau: Array, root: Root | None, z: int, y: int, size: Real, out:
 
 @kernel
 def ascend(
-    state: State,
+    state: Iterates,
     p: Array,
     h: Steps,
     root: Root | None,
@@ -145,7 +147,7 @@ def ascend(
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
             _inertia_row(tau, root, z, y, size, inertia)
-            if root is not None and root.curved:
+            if root is not None and root.hessian:
                 ascend_hessian_row(trial, z, y, h, inertia, give, weight, p, work)
             else:
                 ascend_gradient_row(trial, z, y, h, inertia, give, weight, p, work[0])
@@ -161,11 +163,11 @@ def _distance(new: Array, old: Array, root: Root | None) -> Real:
 
 
 @piece
-def _extrapolate_row(new: Array, t: Array, ahead: Array, momentum: Momentum) -> None:
+def _extrapolate_row(new: Array, t: Array, extrapolated: Array, momentum: Momentum) -> None:
     beta, omega, keep, least = momentum
     for j in range(t.size):
-        free = new[j] + beta * (new[j] - t[j]) + omega * (new[j] - ahead[j])
-        ahead[j] = max(free, least + keep * max(new[j] - least, ZERO))
+        free = new[j] + beta * (new[j] - t[j]) + omega * (new[j] - extrapolated[j])
+        extrapolated[j] = max(free, least + keep * max(new[j] - least, ZERO))
         t[j] = new[j]
 
 
@@ -177,7 +179,7 @@ def _intensity_row(t: Array, root: Root | None, out: Array) -> None:
 
 @kernel
 def advance(
-    state: State,
+    state: Iterates,
     p: Array,
     h: Steps,
     root: Root | None,
@@ -194,7 +196,7 @@ def advance(
     start and a stop for each axis.
     """
     lower, upper = bounds
-    t, ahead, target, tau = state.t, state.ahead, state.target, state.tau
+    t, extrapolated, target, tau = state.t, state.extrapolated, state.target, state.tau
     nz, ny, nx = t.shape
     left, right = window[2, 0], window[2, 1]
     start, count = span
@@ -206,21 +208,21 @@ def advance(
             _trial_row(target[z, y], tau[z, y], work[0], t[z, y], t.dtype.type(0), lower, upper, work[1])
             inside = window[0, 0] <= z < window[0, 1] and window[1, 0] <= y < window[1, 1]
             sums[z, y] = _distance(work[1, left:right], t[z, y, left:right], root) if inside else 0
-            _extrapolate_row(work[1], t[z, y], ahead[z, y], momentum)
-            _intensity_row(ahead[z, y], root, target[z, y])
+            _extrapolate_row(work[1], t[z, y], extrapolated[z, y], momentum)
+            _intensity_row(extrapolated[z, y], root, target[z, y])
 
 
 @piece
-def _lucy_row(u: Array, coverage: Array, g: Array) -> None:
+def _lucy_row(u: Array, sensitivity: Array, g: Array) -> None:
     for j in range(g.size):
-        g[j] = u[j] * (coverage[j] - g[j]) / max(coverage[j], LEAST_COVERAGE)
+        g[j] = u[j] * (sensitivity[j] - g[j]) / max(sensitivity[j], LEAST_SENSITIVITY)
 
 
 @kernel
-def lucy_direction(u: Array, coverage: Array, g: Array, parts: int) -> None:
+def lucy_direction(u: Array, sensitivity: Array, g: Array, parts: int) -> None:
     """Turn ``g = K'(f / Ku)`` into what Richardson-Lucy's step takes off `u`."""
     nz, ny, _ = u.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            _lucy_row(u[z, y], coverage[place(coverage, z, y)], g[z, y])
+            _lucy_row(u[z, y], sensitivity[place(sensitivity, z, y)], g[z, y])

@@ -21,7 +21,7 @@ from .simd import butterfly, call, claim, prefetch, sliding_sums
 class Data(NamedTuple):
     counts: Array
     background: Array
-    floor: Real
+    epsilon: Real
     less: Real  # Taken off the ratio wherever there are data.
     window: Array  # A start and a stop for each axis.
 
@@ -192,11 +192,11 @@ def _rows_ratio(
 
     `data` is a plain tuple of the fields of `Data`: Numba cannot take a named one of arrays into ``prange``.
     """
-    f, b, floor, less, window = data
+    f, b, epsilon, less, window = data
     if window[0, 0] <= z < window[0, 1] and window[1, 0] < y + len(v) and y < window[1, 1]:
         _rows_back(spectrum, start, plans, work, v)
         for i in range(len(v)):
-            ratio_row(f[z, y + i], b[place(b, z, y + i)], floor, less, v[i])
+            ratio_row(f[z, y + i], b[place(b, z, y + i)], epsilon, less, v[i])
         _rows_forward(v, plans, work, spectrum, start)
     else:
         for k in range(len(spectrum)):
@@ -222,7 +222,7 @@ def fourier_filter(
     """
     mode, a, b, c, taps = action.mode, action.a, action.b, action.c, action.taps
     counts, background, window = data.counts, data.background, data.window
-    floor, less = data.floor, data.less
+    epsilon, less = data.epsilon, data.less
     nz, ny, nx = u.shape
     groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
     stages, turns, counter = 5 if mode == BACK_PROJECT else 3, _TURNS * parts, np.empty(1, np.int64)
@@ -259,7 +259,7 @@ def fourier_filter(
                             z * plane + 2 * y,
                             plans,
                             work,
-                            (counts, background, floor, less, window),
+                            (counts, background, epsilon, less, window),
                             z,
                             y,
                             v[: ny - y],

@@ -53,7 +53,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 class kernel:
-    """Compile ``function(..., parts)`` on first use, threaded or serial as the caller's team needs.
+    """Compile ``function(..., parts)`` on first use, threaded or serial as the caller's context needs.
 
     The serial build exists because even one thread of Numba's pool is fatal in a forked child.
     """

@@ -16,17 +16,19 @@ class Stride(NamedTuple):
     omega: Real
     lower: Real
     upper: Real
-    floor: Real  # Added to each pixel's step, so that a dark one can light up.
+    epsilon: Real  # Added to each pixel's step, so that a dark one can light up.
 
 
 @piece
-def _step_row(u: Array, ahead: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride) -> None:
+def _step_row(
+    u: Array, extrapolated: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride
+) -> None:
     for j in range(u.size):
-        y = ahead[j]
-        new = min(max(y + (y + b[j] + s.floor) * g[j] / min(sensitivity[j], most), s.lower), s.upper)
+        y = extrapolated[j]
+        new = min(max(y + (y + b[j] + s.epsilon) * g[j] / min(sensitivity[j], most), s.lower), s.upper)
         moved = new - u[j]
         onward = max(new + s.beta * moved + s.omega * (new - y), _KEEP * (new + b[j]) - b[j])
-        u[j], ahead[j] = new, min(max(onward, s.lower), s.upper)
+        u[j], extrapolated[j] = new, min(max(onward, s.lower), s.upper)
         g[j] = moved * moved / (new + b[j] + ONE)
 
 
@@ -41,7 +43,7 @@ def _sum(row: Array) -> Real:
 @kernel
 def step(
     u: Array,
-    ahead: Array,
+    extrapolated: Array,
     g: Array,
     background: Array,
     sensitivity: Array,
@@ -51,17 +53,17 @@ def step(
     sums: Array,
     parts: int,
 ) -> None:
-    """Step from `ahead` along ``g = K'(f / (K ahead + b) - 1)``, and extrapolate; all in place.
+    """Step from y, which is `extrapolated`, along ``g = K'(f / (K y + b) - 1)``, in place.
 
     A pixel's sensitivity is the lesser of that in the map and that of its row. `sums` receives each row's
     squared step in units of the noise, within the window.
     """
     nz, ny, _ = u.shape
-    beta, omega, lower, upper, floor = stride
+    beta, omega, lower, upper, epsilon = stride
     for part in prange(parts):
-        s = Stride(beta, omega, lower, upper, floor)
+        s = Stride(beta, omega, lower, upper, epsilon)
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
             b, across = background[place(background, z, y)], sensitivity[place(sensitivity, z, y)]
-            _step_row(u[z, y], ahead[z, y], g[z, y], b, across, of_rows[z, y], s)
+            _step_row(u[z, y], extrapolated[z, y], g[z, y], b, across, of_rows[z, y], s)
             sums[z, y] = _sum(g[z, y, window[2, 0] : window[2, 1]])

@@ -12,14 +12,16 @@ from .rows import Steps, ascend_gradient_row, divergence_row, fill
 
 
 @piece
-def _gradient_row(coverage: Array, div: Array, last_div: Array, g: Array) -> None:
+def _gradient_row(sensitivity: Array, div: Array, last_div: Array, g: Array) -> None:
     for j in range(g.size):
-        g[j] = coverage[j] - g[j] - TWO * div[j] + last_div[j]
+        g[j] = sensitivity[j] - g[j] - TWO * div[j] + last_div[j]
         last_div[j] = div[j]
 
 
 @kernel
-def lagrangian_gradient(coverage: Array, b: Array, h: Steps, last_div: Array, g: Array, parts: int) -> None:
+def lagrangian_gradient(
+    sensitivity: Array, b: Array, h: Steps, last_div: Array, g: Array, parts: int
+) -> None:
     """Turn ``g = K'(f / Ku)`` into ``K'(1 - f / Ku) - div(2 b - last b)``, and keep ``div b``."""
     nz, ny, nx = g.shape
     for part in prange(parts):
@@ -27,7 +29,7 @@ def lagrangian_gradient(coverage: Array, b: Array, h: Steps, last_div: Array, g:
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
             divergence_row(b, z, y, h, div)
-            _gradient_row(coverage[place(coverage, z, y)], div, last_div[z, y], g[z, y])
+            _gradient_row(sensitivity[place(sensitivity, z, y)], div, last_div[z, y], g[z, y])
 
 
 @summing

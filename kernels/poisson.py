@@ -22,27 +22,27 @@ def place(values: Array, z: int, y: int) -> tuple[int, int]:
 
 
 @piece
-def ratio_row(f: Array, b: Array, floor: Real, less: Real, v: Array) -> None:
+def ratio_row(f: Array, b: Array, epsilon: Real, less: Real, v: Array) -> None:
     for j in range(v.size):
-        mean = max(v[j] + b[j], floor)
+        mean = max(v[j] + b[j], epsilon)
         v[j] = (f[j] - less * mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)) / mean
 
 
 @kernel
-def ratio(f: Array, b: Array, floor: Real, less: Real, v: Array, parts: int) -> None:
+def ratio(f: Array, b: Array, epsilon: Real, less: Real, v: Array, parts: int) -> None:
     """``v = f / (v + b) - less`` where there are data, in place."""
     nz, ny, _ = f.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
-            ratio_row(f[z, y], b[place(b, z, y)], floor, less, v[z, y])
+            ratio_row(f[z, y], b[place(b, z, y)], epsilon, less, v[z, y])
 
 
 @piece
-def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
+def _secant_row(f: Array, b: Array, epsilon: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
     """Adds by column, since this feeds the image: a stored build of `summing` rounds unlike a fresh one."""
     for j in range(v.size):
-        new, old = max(v[j] + b[j], floor), max(last[j], floor)
+        new, old = max(v[j] + b[j], epsilon), max(last[j], epsilon)
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
         scale = max(f[j], ZERO) / (new * old)
         top[j] += scale * moved
@@ -51,7 +51,7 @@ def _secant_row(f: Array, b: Array, floor: Real, v: Array, last: Array, top: Arr
 
 
 @kernel
-def ratio_and_curvature(f: Array, b: Array, floor: Real, v: Array, last: Array, parts: int) -> float:
+def ratio_and_curvature(f: Array, b: Array, epsilon: Real, v: Array, last: Array, parts: int) -> float:
     """As `ratio`; also return the Barzilai-Borwein curvature since `last`, and set ``last = v + b``."""
     nz, ny, nx = f.shape
     groups = -(-nz * ny // _GROUP)
@@ -63,7 +63,7 @@ def ratio_and_curvature(f: Array, b: Array, floor: Real, v: Array, last: Array, 
             fill(bottom, v.dtype.type(0))
             for row in range(group * _GROUP, min((group + 1) * _GROUP, nz * ny)):
                 z, y = row // ny, row % ny
-                _secant_row(f[z, y], b[place(b, z, y)], floor, v[z, y], last[z, y], top, bottom)
+                _secant_row(f[z, y], b[place(b, z, y)], epsilon, v[z, y], last[z, y], top, bottom)
             sums[0, group], sums[1, group] = total(top), total(bottom)
     return total(sums[0]) / total(sums[1])
 

@@ -27,7 +27,7 @@ _SPINS = "2000"
 
 
 class _Caller(threading.local):
-    parts = 0  # 0 outside a team.
+    parts = 0  # 0 outside a context.
     active = 0
 
 
@@ -103,7 +103,7 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 
 
 def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
-    """`function` of each item, on the caller's threads if each gets at `least` so many. It starts no team."""
+    """`function` of each item, on the caller's threads if each gets at `least` so many."""
     items = list(items)
     if (count := min(_caller.active if _caller.parts else 1, len(items) // least)) < 2:
         return list(map(function, items))
@@ -133,8 +133,8 @@ def keep_pace(first: bool) -> None:
 
 
 @contextmanager
-def team(threads: int | None = None) -> Iterator[None]:
-    """Run the kernels called inside on up to `threads` threads. An outer team takes precedence."""
+def context(threads: int | None = None) -> Iterator[None]:
+    """Run the kernels called inside on up to `threads` threads. An outer context takes precedence."""
     if _caller.parts:
         yield
         return

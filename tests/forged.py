@@ -1,4 +1,4 @@
-"""The smallest files of the makers' formats that their readers accept."""
+"""The smallest files of the vendors' formats that their readers accept."""
 
 import struct
 from pathlib import Path

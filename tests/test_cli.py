@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Pillow
 
 import fastdeblur as fd
-from fastdeblur.compiling import last_kernels
+from fastdeblur.cli.builds import last_kernels
 from fastdeblur.files import read
 from fastdeblur.kernels import blocks, em, misfit, network, poisson, smooth
 

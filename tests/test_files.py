@@ -20,7 +20,7 @@ from PIL import Image as Pillow
 from PIL import ImageOps
 
 import fastdeblur as fd
-from fastdeblur.conversion import from_light, to_light
+from fastdeblur.engine.conversion import from_light, to_light
 from fastdeblur.files import Image, read, write
 from fastdeblur.model import memory
 

@@ -9,12 +9,13 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import fastdeblur as fd
+from fastdeblur.engine import regions
+from fastdeblur.engine import tiles as plan
 from fastdeblur.files import Image, write
 from fastdeblur.model.options import Options
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.split import Split
-from fastdeblur.stages import plan_array
-from fastdeblur.tiling import plan, regions
+from fastdeblur.pipeline.stages import plan_array
 
 VOXEL, OPTICS = (0.3, 0.1, 0.1), (1.2, 520, 1.33)
 SPEC = "widefield:na={},wavelength={},index={}".format(*OPTICS)
@@ -41,7 +42,7 @@ def test_core_and_wings_add_up_to_the_psf(stack):
     truth, _, psf = stack
     split = Split.of(Psf(psf), truth.shape)
     coarse = truth.reshape(24, 36, 4, 36, 4).mean((2, 4))
-    wings = split.reach * fftconvolve(coarse, split.wings.values, "same")
+    wings = split.enclosed * fftconvolve(coarse, split.wings.values, "same")
     core = split.share * fftconvolve(truth, split.core.values, "same")
     both = wings + core.reshape(24, 36, 4, 36, 4).mean((2, 4))
     assert split.core.values.size < 0.02 * psf.size

@@ -1,4 +1,4 @@
-"""The formats that microscopes save, against their makers' readers."""
+"""The formats that microscopes save, against their vendors' readers."""
 
 import json
 import sys
@@ -134,6 +134,6 @@ def test_a_truncated_file_fails_in_one_line(data, cli, name):
 
 def test_without_the_extra_the_error_gives_the_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "nd2", None)
-    monkeypatch.delitem(sys.modules, "fastdeblur.files.makers.nikon", raising=False)
+    monkeypatch.delitem(sys.modules, "fastdeblur.files.vendors.nikon", raising=False)
     Path("a.nd2").touch()
     assert "pip install '.[instruments]'" in cli("run", "a.nd2", "-o", "b.tif")[2]

@@ -13,7 +13,8 @@ from fastdeblur.operators.core import Core
 from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.solvers import canvas, learned, network
+from fastdeblur.solvers import canvas, network
+from fastdeblur.solvers import default as learned
 from fastdeblur.solvers.accelerated import AcceleratedLucy
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.loop import iterate
@@ -42,7 +43,7 @@ def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, d
     solver = learned.Learned(problem, noise=2.0, corner=(3, 13))
     iterate(solver, 0, solver.least_iterations // 2 * (number + 1))
     expected = naive_network.mixed(solver, number, scale=0.5)
-    with threads.team(2):
+    with threads.context(2):
         assert_allclose(solver.mixed()[problem.window], expected.clip(0), rtol=2e-3, atol=0.02)
 
 

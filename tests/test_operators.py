@@ -3,16 +3,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fastdeblur import bands
 from fastdeblur.arrays import as_volume
-from fastdeblur.kernels import threads
+from fastdeblur.kernels import bands, threads
 from fastdeblur.kernels.fourier import Data
 from fastdeblur.kernels.rows import Steps
 from fastdeblur.operators import plans
 from fastdeblur.operators.blur import DirectBlur, FourierBlur, direct_terms
 from fastdeblur.operators.fourier import Blocked, Plain
 from fastdeblur.operators.grid import Grid, fast_length
-from fastdeblur.solvers import wavefront
+from fastdeblur.solvers import schedule as wavefront
 
 CASES = [
     ((17, 19), (4, 5)),
@@ -109,7 +108,7 @@ def test_wavefront_gives_each_pass_what_it_reads(monkeypatch, shape, passes):
 def test_a_copy_in_bands(rng, monkeypatch, kind, band):
     monkeypatch.setattr(bands, "_BAND", band)
     u, whole = rng.uniform(0, 900, (3, 20, 31)).astype(kind)[1:, 2:17, 3:], np.full((2, 18, 40), -7, "f4")
-    with threads.team(2):
+    with threads.context(2):
         bands.copy(u, whole[:, 1:16, 5:33], (100, 0.5, 2), (0, 300))
         assert (bands.mask(np.greater, u, u[:1, :1]) == (u > u[:1, :1])).all()
     assert_allclose(whole[:, 1:16, 5:33], np.clip((u.astype(float) - 100) * 0.5 + 2, 0, 300), atol=1e-4)

@@ -80,7 +80,7 @@ def run_preview_and_extras():
     viewer, widget = opened()
     (layer,) = viewer.open_sample("fastdeblur", "cells")
     layer.colormap, layer.translate = "green", (3, 4)
-    assert (widget.form.figures["na"].text(), widget.form.voxel.text()) == ("1.2", "0.05, 0.05")
+    assert (widget.form.parameters["na"].text(), widget.form.voxel.text()) == ("1.2", "0.05, 0.05")
     viewer.reset_view()
     viewer.camera.zoom *= 4
     wait(lambda: np.ptp(layer.corner_pixels, axis=0).max() < 300)
@@ -183,7 +183,7 @@ def channels():
     )
     viewer.layers.selection.active = viewer.layers[3]
     assert widget.form.layer.currentData() == inputs[0]
-    widget.form.figures["wavelength"].setText("3000")
+    widget.form.parameters["wavelength"].setText("3000")
     assert "Warning: " in press(widget, widget.run_button) and "#f0b030" in widget.message.toHtml()
     repeated(widget)
     assert np.array_equal(
@@ -207,13 +207,13 @@ def files_and_kinds_of_layer():
         "a.ome.tif", fd.files.Image(counts, "TCZYX", spacing, channels=("blue", "red"), instrument=optics)
     )
     blue, red = viewer.open("a.ome.tif", plugin="fastdeblur")
-    assert (blue.name, list(red.scale), widget.form.figures["wavelength"].text()) == (
+    assert (blue.name, list(red.scale), widget.form.parameters["wavelength"].text()) == (
         "blue (a)",
         [1, 0.3, 0.1, 0.1],
         "600",
     )
     widget.form.all_channels.setChecked(False)
-    widget.form.figures["na"].setText("1.1")
+    widget.form.parameters["na"].setText("1.1")
     press(widget, widget.run_button)
     repeated(widget)
     assert np.allclose(fd.files.read("deblurred/a.ome.tif").data.squeeze(), viewer.layers[-1].data, rtol=1e-4)

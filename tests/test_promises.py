@@ -1,4 +1,4 @@
-"""What earlier releases stored still opens, repeats and agrees. tools/keepsakes.py made the files."""
+"""What earlier releases stored still opens, repeats and agrees. tools/fixtures.py made the files."""
 
 import json
 import pickle

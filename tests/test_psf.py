@@ -130,7 +130,7 @@ def test_mistakes(make, message):
 def test_bessel_functions_are_scipys():
     from scipy.special import jv
 
-    from fastdeblur.psf.bessel import bessel
+    from fastdeblur.psf.diffraction import bessel
 
     x = np.geomspace(1e-6, 3000, 20000, dtype="f4")
     for order in (0, 1):

@@ -1,4 +1,4 @@
-"""Files are read as their makers' own readers and their specifications have them."""
+"""Files are read as their vendors' own readers and their specifications have them."""
 
 import json
 
@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastdeblur as fd
-from fastdeblur.files.makers.common import index_of
+from fastdeblur.files.vendors.common import index_of
 
 PLANE = np.random.default_rng(0).poisson(200, (48, 64)).astype("<u2")
 FRAME = {"X": (0, 64), "Y": (0, 48), "C": (0, 1)}

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 
 import fastdeblur as fd
 from fastdeblur.model.priors import PRIORS
-from fastdeblur.restoring import blended
-from fastdeblur.solvers import wavefront
+from fastdeblur.solvers import named as blended
+from fastdeblur.solvers import schedule as wavefront
 
 SKEW = np.array([[1, 2, 0, 0], [1, 9, 3, 1], [0, 2, 1, 0]]) / 20
 EXACT = {"boundary": "periodic", "dtype": "f8", "tol": 0, "threads": 1}
@@ -84,14 +84,14 @@ def test_default_on_dark_bounded_volumes(rng, peak, weight):
 def test_other_priors_against_lbfgs(small, name, monkeypatch):
     monkeypatch.setattr(blended, "restore_flux", lambda *_: None)
     prior, blur = PRIORS[name], naive.matrix(lambda u: naive.convolve(u, SKEW), small.shape)
-    stencil = naive.matrix(naive.hessian if prior.curved else naive.gradient, small.shape)
+    stencil = naive.matrix(naive.hessian if prior.hessian else naive.gradient, small.shape)
     f, weight = small.ravel(), 0.02 * prior.scale
 
     def objective(t):
         v, d = blur @ t**2, (stencil @ t).reshape(-1, t.size)
         n = naive.length(d)
-        huber = np.where(n < prior.corner, n**2 / (2 * prior.corner), n - prior.corner / 2)
-        pull = stencil.T @ (d / np.maximum(n, prior.corner)).ravel()
+        huber = np.where(n < prior.huber, n**2 / (2 * prior.huber), n - prior.huber / 2)
+        pull = stencil.T @ (d / np.maximum(n, prior.huber)).ravel()
         return (v - f * np.log(v)).sum() + weight * huber.sum(), 2 * t * (
             blur.T @ (1 - f / v)
         ) + weight * pull

@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 import fastdeblur as fd
-from fastdeblur import stages
 from fastdeblur.kernels import threads
 from fastdeblur.kernels.jit import banded, kernel
+from fastdeblur.pipeline import stages
 
 from .common import OPTICS, QUICK, VOXEL, Array, cases, hazy_stack, problem, seconds
 from .process import InFolder, python

@@ -104,5 +104,5 @@ class Kernels:
         self.time_call(kernel, size, count)
 
     def time_call(self, kernel: str, size: str, count: int) -> None:
-        with threads.team(count):
+        with threads.context(count):
             self.run()

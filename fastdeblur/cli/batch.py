@@ -57,4 +57,4 @@ def _output_name(source: Path) -> str:
         return source.name
     if is_writable(Path(source.stem)):  # As for NAME.fits.fz.
         return source.stem
-    return f"{source.stem}.ome.tif" if str(format_of(source)).startswith("makers") else f"{source.name}.tif"
+    return f"{source.stem}.ome.tif" if str(format_of(source)).startswith("vendors") else f"{source.name}.tif"

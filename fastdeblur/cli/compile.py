@@ -18,8 +18,8 @@ def compile_all() -> None:
     The code is for this kind of processor. It goes beside the package, or in NUMBA_CACHE_DIR.
     """
     from .. import progress
-    from ..compiling import every_build
     from ..kernels import cache
+    from .builds import every_build
 
     with failing_cleanly():
         if (folder := cache.folder()) is None:
@@ -43,7 +43,7 @@ class _Helper(logging.Handler):
         from ..kernels import cache, threads
 
         if not self.started and threads.parts() > 1 and cache.folder():
-            command = [sys.executable, "-P", "-m", "fastdeblur.compiling", self.prior]
+            command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", self.prior]
             with suppress(OSError):
                 self.started.append(
                     subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -51,7 +51,7 @@ class _Helper(logging.Handler):
 
 
 @contextmanager
-def helped(prior: str) -> Iterator[None]:
+def compile_ahead(prior: str) -> Iterator[None]:
     """If the block has to compile, let an idle core build the kernels that it will want last."""
     logger, helper = logging.getLogger("fastdeblur.compile"), _Helper(prior)
     logger.addHandler(helper)

@@ -8,7 +8,7 @@ import click
 import cloup
 import numpy as np
 
-from .compile import helped
+from .compile import compile_ahead
 from .messages import failing_cleanly
 
 
@@ -50,7 +50,7 @@ def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
     output = output or next(name for name in names if overwrite or not name.exists())
     if output.suffix.lower() != ".png":
         raise click.UsageError(f"the demo draws a PNG: end {output} in .png")
-    with failing_cleanly(), helped("adaptive"):
+    with failing_cleanly(), compile_ahead("adaptive"):
         atomic.check_target(output, overwrite)
         blur = psf.gaussian(2)
         truth, blurred = simulate(scene(), blur, peak=400, boundary="open")

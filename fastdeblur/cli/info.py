@@ -43,14 +43,16 @@ def _lines(entry: dict[str, Any]) -> list[str]:
             continue
         steps = [f"{axis} {size:.4g} {image['unit']}" for axis, size in image["spacing"].items()]
         steps += [f"T {image['interval']:.4g} s"] if image["interval"] else []
-        rows = [("steps", ", ".join(steps)), ("instrument", _figures(image["instrument"]))]
+        rows = [("steps", ", ".join(steps)), ("instrument", _parameters(image["instrument"]))]
         rows.append(("quality", ", ".join(image["quality"])))
         for number, channel in enumerate(image["channels"]):
-            figures = _figures({key: value for key, value in channel.items() if key not in ("name", "psf")})
+            parameters = _parameters(
+                {key: value for key, value in channel.items() if key not in ("name", "psf")}
+            )
             rows.append(
                 (
                     f"channel {number}",
-                    "; ".join(filter(None, (channel["name"], figures, f"PSF: {channel['psf']}"))),
+                    "; ".join(filter(None, (channel["name"], parameters, f"PSF: {channel['psf']}"))),
                 )
             )
         rows += [("missing", text) for text in image["missing"]] + [("note", text) for text in image["notes"]]
@@ -58,7 +60,7 @@ def _lines(entry: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _figures(values: dict[str, Any]) -> str:
+def _parameters(values: dict[str, Any]) -> str:
     return ", ".join(
         value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:.5g}"
         for name, value in values.items()

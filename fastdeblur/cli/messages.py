@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import click
 
-from ..model.result import DeblurWarning
+from ..model import DeblurWarning
 
 # What bad input, or a full disk or memory, raises.
 FAILURES = (ValueError, TypeError, OSError, MemoryError, ImportError)

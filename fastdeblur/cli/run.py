@@ -12,8 +12,9 @@ import click
 import cloup
 from cloup import option, option_group
 
-from ..model.methods import METHODS
-from .compile import helped
+from ..model import METHODS
+from ..psf.sources import PsfLike
+from .compile import compile_ahead
 from .messages import FAILURES, explain, narrated, say
 from .values import Numbers, file_or_part, number_or_file
 
@@ -248,23 +249,23 @@ def run(
 
 
 def _one(
-    source: Path, target: Path, psf: Any, settings: dict[str, Any], title: str, quiet: bool
+    source: Path, target: Path, psf: PsfLike, settings: dict[str, Any], title: str, quiet: bool
 ) -> dict[str, Any]:
     from ..files.record import plain
-    from ..model.result import announced
     from ..pipeline.records import summary
     from ..pipeline.run import merged, request_for, restore_file
+    from ..report.result import announce
 
     if not quiet:
         say(title)
     line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
-    with narrated(quiet) as said, helped("tv" if by_tv else "adaptive"):
+    with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
             if not (done := restore_file(request_for(source, psf, target, **settings))):
                 return {**line, "ok": True, "skipped": True}
-            result = announced(merged(done, started))
+            result = announce(merged(done, started))
         except Exception as error:  # Whatever went wrong, the next file gets its turn.
             say(f"error: {source}: {explain(error)}")
             return {**line, "output": None, "error": explain(error)}

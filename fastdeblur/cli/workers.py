@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..kernels import threads
-from ..model.memory import available_bytes
+from ..model import available_bytes
 
 Line = dict[str, Any]
 _SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.

@@ -13,16 +13,12 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Shape
-from ..model.findings import Finding
-from ..model.options import Options
-from ..operators.psf import Psf
-from ..operators.workspace import Workspace
+from ..model import Finding, Options
+from ..operators import Workspace
+from ..psf.described import Described
 from ..psf.diffraction import Beam
 from ..psf.microscope import Optics
-from ..solvers.accelerated import AcceleratedLucy
-from ..solvers.haze import binned
-from ..solvers.loop import iterate
-from ..solvers.problem import Photons, Problem
+from ..solvers import AcceleratedLucy, Photons, Problem, binned, iterate
 
 _ITERATIONS = 30
 _SIDE, _PLANES = 20, 32  # Of the coarse crop.
@@ -75,7 +71,7 @@ class Cone:
                 coarse = coarse.having(size=None)
             work = Workspace(counts.shape, coarse.psf(), False, counts.dtype, solves=True, thin=True)
             problem = Problem(work, self._photons, None)
-            solver = AcceleratedLucy.begun(problem, problem.coverage)
+            solver = AcceleratedLucy.begun(problem, problem.sensitivity)
             with progress.stage(0.08):
                 iterate(solver, 0, iterations)
             problem.blur.forward(solver.image(), solver.scratch)
@@ -94,9 +90,8 @@ class Cone:
         return bool(self.misfit(optics) < most or self.misfit(optics, 4 * _ITERATIONS) < most)
 
 
-def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:
+def fitted(psf: Described, given: Optics, cone: Cone, options: Options) -> Described:
     """Fit what the user left unstated or, if asked, all of it. The PSF's values are left to be computed."""
-    given: Optics = psf.optics
     freely = options.refine is True
     stated: set[str] = {name for name in ("sample", "depth") if name in given.values and not freely}
     best, findings = given, []
@@ -121,8 +116,8 @@ def fitted(psf: Psf, cone: Cone, options: Options) -> Psf:
                 if changes["depth"] < 0
                 else "that its first plane is the deepest"
             )
-        figures = ",".join(f"{name}={value:g}" for name, value in changes.items())
-        evidence = f"the stack shows {what}, so the PSF was computed with {figures}"
+        parameters = ",".join(f"{name}={value:g}" for name, value in changes.items())
+        evidence = f"the stack shows {what}, so the PSF was computed with {parameters}"
         findings.append(
             Finding("psf-aberration", evidence, "refine=False (--no-refine) keeps it as given", routine=True)
         )
@@ -192,6 +187,6 @@ def _least(function: Callable[[float], float], step: float, most: float) -> floa
         if abs(best) * step >= most:
             return best * step
         here = best
-    bend = at(here - 1) + at(here + 1) - 2 * at(here)
-    between = (at(here - 1) - at(here + 1)) / (2 * bend) if bend > 0 else 0
+    curvature = at(here - 1) + at(here + 1) - 2 * at(here)
+    between = (at(here - 1) - at(here + 1)) / (2 * curvature) if curvature > 0 else 0
     return step * (here + min(max(between, -1), 1))

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Shape
-from ..model.findings import Finding
-from ..operators.psf import Psf
-from ..psf import gaussian, moffat, pictures
+from ..model import Finding
+from ..operators import Psf
+from ..psf import pictures
+from ..psf.described import Described
 from ..psf.measured import Survey
+from ..psf.shapes import gaussian, moffat
 from .recipe import Inspected
 from .shape import Shaper
 
@@ -29,7 +31,7 @@ def unaided(
     frame: Shape,
     varies: bool,
     advice: str,
-) -> Psf:
+) -> Described:
     """`evidence` gives crops with their noise under a PSF, unless the image is too small."""
     if survey is not None:
         psf = survey.psf(None, frame, varies and not survey.doubtful)
@@ -48,7 +50,7 @@ def unaided(
     )
 
 
-def _fitted(seen: Inspected, rank: int) -> Psf | None:
+def _fitted(seen: Inspected, rank: int) -> Described | None:
     """The Gaussian, or Moffat profile, that best predicts the crops."""
     shaper = Shaper(seen, Psf(gaussian([_SIGMA] * rank)))
     curves, sigmas = shaper.fit_widths(_WIDEST), (_SIGMA * np.diag(shaper.stretch)[-rank:]).round(2).tolist()
@@ -66,4 +68,4 @@ def _fitted(seen: Inspected, rank: int) -> Psf | None:
             values, spec = moffat(fwhm, _BETA), f"moffat:{fwhm},{_BETA:g}"
     evidence = f"with no optics, stars or beads to go by, the PSF was fitted to the image as {spec}"
     finding = Finding("psf-fitted", evidence, "a known PSF does better", routine=True)
-    return Psf(values, source="fitted", facts={"spec": spec}, findings=(finding,))
+    return Described(values, source="fitted", facts={"spec": spec}, findings=(finding,))

@@ -14,7 +14,7 @@ _CORRELATED = 0.01  # The prior odds of correlated noise.
 
 
 class Colour(NamedTuple):
-    """The noise's spectrum: ``floor + (1 - floor) prod(1 - leak sin^(2 order)(pi k))^power``, along y and x.
+    """The noise's spectrum: ``flat + (1 - flat) prod(1 - leak sin^(2 order)(pi k))^power``, along y and x.
 
     Linear interpolation leaves a power of 1, a filter of three taps 2, and splines a higher order. The
     lagging detector of a scanning microscope leaks along x alone.
@@ -23,14 +23,14 @@ class Colour(NamedTuple):
     leaks: tuple[float, float] = (0.0, 0.0)
     power: int = 1
     order: int = 1
-    floor: float = 0.0
+    flat: float = 0.0
 
     def at(self, down: Array, across: Array) -> Array:
         y, x = (
             1 - leak * np.sin(np.pi * k) ** (2 * self.order)
             for k, leak in zip((down, across), self.leaks, strict=True)
         )
-        return np.asarray(self.floor + (1 - self.floor) * (y * x) ** self.power)
+        return np.asarray(self.flat + (1 - self.flat) * (y * x) ** self.power)
 
     @property
     def white(self) -> bool:
@@ -60,31 +60,31 @@ COLOURS = [
 
 
 def explained(
-    noises: Array, scenes: Array, variances: Array, floor: float, possible: Array
+    noises: Array, scenes: Array, variances: Array, most_white: float, possible: Array
 ) -> tuple[float, Colour]:
     """Fit a spectrum of ones with each `possible` colour of noise, some white noise, and up to two scenes.
 
-    The white noise is at most `floor`, unless the colour is a scanner's. Of all those fits, weighted by
+    The white noise is at most `most_white`, unless the colour is a scanner's. Of all those fits, weighted by
     their likelihood, the one a little below the median in its noise is taken.
     """
     variances = variances + _NOISE_ERROR**2
     scenes = np.r_[scenes / scenes.max(1, keepdims=True), np.zeros((2, scenes.shape[1]))]
     pairs = np.array(list(itertools.combinations(range(len(scenes)), 2)))
     pairs = pairs[(pairs[:, 1] < len(scenes) - 1) | (pairs[:, 0] == len(scenes) - 2)]
-    colour, floored, pair = np.indices((len(noises), 2, len(pairs))).reshape(3, -1)
-    colour, floored, pair = (
-        values[((colour > 0) | (floored == 0)) & possible[colour]] for values in (colour, floored, pair)
+    colour, with_white, pair = np.indices((len(noises), 2, len(pairs))).reshape(3, -1)
+    colour, with_white, pair = (
+        values[((colour > 0) | (with_white == 0)) & possible[colour]] for values in (colour, with_white, pair)
     )
-    parts = np.stack([noises[colour], noises[0] * floored[:, None], *scenes[pairs[pair].T]], 1)
+    parts = np.stack([noises[colour], noises[0] * with_white[:, None], *scenes[pairs[pair].T]], 1)
     sizes = parts.max(2, keepdims=True) + 1e-30
     parts, spread = parts / sizes, np.broadcast_to(variances + 0.01, parts[:, 0].shape)
-    floors = np.array([np.inf if one.scanned else floor for one in COLOURS])
+    limits = np.array([np.inf if one.scanned else most_white for one in COLOURS])
     for _ in range(3):
         weighted = parts / spread[:, None]
         amounts = np.linalg.solve(
             weighted @ parts.transpose(0, 2, 1) + 1e-6 * np.eye(4), weighted.sum(2)[..., None]
         )
-        amounts[:, 1] = np.minimum(amounts[:, 1], floors[colour, None] * sizes[:, 1])
+        amounts[:, 1] = np.minimum(amounts[:, 1], limits[colour, None] * sizes[:, 1])
         fitted = np.maximum(amounts, 0) * parts
         whole = fitted.sum(1) + 1e-30
         spread = variances + np.square(_SCENE_ERROR * fitted[:, 2:].sum(1) / whole)
@@ -99,4 +99,4 @@ def explained(
     total = max(coloured[best] + white[best], _LEAST)
     if coloured[best] < 0.2 * total:
         return float(total), Colour()
-    return float(total), COLOURS[colour[best]]._replace(floor=float(white[best] / total))
+    return float(total), COLOURS[colour[best]]._replace(flat=float(white[best] / total))

@@ -12,12 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array, Shape, as_volume
-from ..operators.core import FWHM_PER_SIGMA
-from ..operators.psf import Psf
-from ..operators.workspace import Workspace
+from ..operators import FWHM_PER_SIGMA, Psf, Workspace
 from ..psf.stretch import stretched
-from ..solvers.accelerated import AcceleratedLucy
-from ..solvers.problem import Photons, Problem
+from ..solvers import AcceleratedLucy, Photons, Problem
 from .colour import Colour
 from .sampling import busiest
 

@@ -6,11 +6,9 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array
-from ..model import clipping
-from ..model.findings import Finding
-from ..model.options import Options
-from ..operators.core import Core
-from ..solvers.frame import Camera, Frame
+from ..model import Finding, Options, clipping
+from ..operators import Core
+from ..solvers import Camera, Frame
 from . import borders, spikes
 
 _WORDS = {

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
-from ..model.findings import Finding
+from ..model import Finding
 
 _REGIONS = 4  # Along y and along x.
 _WIDEFIELD = 0.1  # A PSF that passes nothing faster than this, in cycles a plane, shows no layers.

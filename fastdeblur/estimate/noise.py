@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
+from ..model import Finding
 from ..model.clipping import ceiling
-from ..model.findings import Finding
-from ..solvers.frame import Camera
+from ..solvers import Camera
 from .colour import Colour
 from .line import Groups
 from .spectra import Repeats, Spectra

@@ -6,14 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..model.findings import Finding
-from ..model.options import Options
-from ..model.priors import ADAPTIVE, TV, Blend
-from ..operators.psf import Psf
-from ..operators.split import Split
-from ..solvers.frame import Camera, Frame
-from ..solvers.problem import Photons
-from . import noise, sampling, thinning
+from ..model import ADAPTIVE, TV, Blend, Finding, Options
+from ..operators import Psf, Split
+from ..solvers import Camera, Frame, Photons
+from . import noise, thinning
 from .colour import Colour
 from .contradiction import Witness
 from .flaws import inspect
@@ -40,7 +36,7 @@ class Recipe:
     estimated: bool = False  # Whether the camera was measured on the image.
     seeks_flaws: bool = False
     provisional: bool = False  # Whether it was made on an image with no scene, and should not outlive that.
-    colour: Colour = Colour()  # noqa: RUF009
+    colour: Colour = Colour()
     guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
 
     @property
@@ -52,8 +48,8 @@ class Recipe:
         return self.weight if self.blend == ((1.0, TV),) else None
 
     @property
-    def rooted(self) -> bool:
-        return any(prior.rooted for _, prior in self.blend)
+    def square_root(self) -> bool:
+        return any(prior.square_root for _, prior in self.blend)
 
 
 class Inspected(NamedTuple):
@@ -77,7 +73,7 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
     """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
     backgrounds = [frame.background for frame in frames]
     stated = noise.Stated(
-        None if options.gain == "auto" else options.gain,
+        None if isinstance(options.gain, str) else options.gain,
         options.offset,
         options.read_noise,
         (float(min(map(np.min, backgrounds))), float(np.mean(list(map(np.mean, backgrounds))))),
@@ -85,12 +81,10 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
     )
 
     def measured(crops: list[Frame]) -> Inspected:
-        return Inspected(
-            crops, noise.estimate(list(map(sampling.floats, crops)), psf.values, stated, repeats)
-        )
+        return Inspected(crops, noise.estimate([c.floats() for c in crops], psf.values, stated, repeats))
 
     def left_out(crops: list[Frame]) -> int:
-        return sum(int(np.count_nonzero(crop.mask)) for crop in crops)
+        return sum(int(np.count_nonzero(crop.mask)) for crop in crops if crop.mask is not None)
 
     first = measured(_cleaned(frames, psf, options, None))
     if not (options.find_flaws and first.noise.noisy):
@@ -106,7 +100,7 @@ def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | N
 
 
 def _stated_weight(options: Options) -> tuple[float | None, tuple[Finding, ...]]:
-    weight = None if options.weight == "auto" else options.weight
+    weight = None if isinstance(options.weight, str) else options.weight
     if options.method.name != "richardson-lucy":
         return weight, ()
     evidence = "Richardson-Lucy has no prior, so weight was not used"
@@ -116,7 +110,7 @@ def _stated_weight(options: Options) -> tuple[float | None, tuple[Finding, ...]]
 def as_stated(options: Options) -> Recipe | None:
     """The recipe of the paper's model, for which nothing is estimated; None if the image has a say."""
     weight, findings = _stated_weight(options)
-    if weight is None or options.blend != ((1.0, TV),) or options.gain == "auto":
+    if weight is None or options.blend != ((1.0, TV),) or isinstance(options.gain, str):
         return None
     shift = (options.read_noise or 0.0) ** 2
     camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
@@ -131,12 +125,12 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
         weight = ADAPTIVE_WEIGHT if weight is None else weight
         if options.gain in (None, "auto") and not measured.blank:
             excess = Witness(seen.photons(), measured.colour).hidden_noise(psf.values)
-            camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess)
+            camera = replace(camera, gain=camera.gain / excess, read_variance=camera.read_variance / excess)
             findings += (_PROCESSED,) * (excess > 1)
         camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
     else:
         periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame
-        trial = thinning.Trial(seen.crops, Psf(psf.values), periodic, options)
+        trial = thinning.WeightSearch(seen.crops, Psf(psf.values), periodic, options)
         tried = measured.noisy or not measured.blank
         tried &= split is None  # No crop can be solved without the haze of the rest.
         if options.gain in (None, "auto") and tried:
@@ -152,9 +146,9 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
 
 def _pedestal(seen: Inspected) -> float:
     """What keeps read noise from adding light to a dim image, as it would if it were cut off at zero."""
-    camera, values = seen.noise.camera, np.concatenate([sampling.floats(crop).ravel() for crop in seen.crops])
+    camera, values = seen.noise.camera, np.concatenate([crop.floats().ravel() for crop in seen.crops])
     counts = (values[np.isfinite(values)] - camera.zero) * camera.gain
-    negative, light = counts[counts < 0], counts.sum() - camera.shift * counts.size
+    negative, light = counts[counts < 0], counts.sum() - camera.read_variance * counts.size
     if -negative.sum() <= _CUT_OFF * max(light, 0):
         return 0.0
     return min(-float(np.quantile(negative, 0.03)), _MOST_PEDESTAL)

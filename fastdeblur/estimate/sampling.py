@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window, as_volume, within
-from ..operators.blocks import Blocks, soften
-from ..solvers.frame import Frame
-from ..solvers.problem import Photons
+from ..arrays import Array, Index, Shape, Window, as_volume, within
+from ..operators import Blocks, soften
+from ..solvers import Frame, Photons, Source
 
 _CANDIDATES = 36
 _TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # Enough for a trial solve.
@@ -23,7 +22,7 @@ class Crop(NamedTuple):
     window: Window
 
 
-def sample(source: Frame, indices: Sequence[tuple], shape: Shape, deep: Shape | None = None) -> list[Crop]:
+def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape | None = None) -> list[Crop]:
     """Up to four crops of the frames at `indices`, or a small image whole. The rest is never read.
 
     Crops are drawn in proportion to their contrast, since that is where the error of a result lies.
@@ -44,23 +43,15 @@ def sample(source: Frame, indices: Sequence[tuple], shape: Shape, deep: Shape | 
     crops = []
     for number, place in (divmod(pick, len(places)) for pick in sorted({int(pick) for pick in picks})):
         window = tuple(slice(s, s + m) for s, m in zip(places[place], crop, strict=True))
-        crops.append(Crop(source[within(indices[number], window)].loaded(), number, window))
+        crops.append(Crop(source.read(within(indices[number], window)), number, window))
     count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:
         return crops
-    contrast = np.array([_variance(floats(one.frame)) for one in crops])
+    contrast = np.array([_variance(one.frame.floats()) for one in crops])
     order = np.argsort(contrast, kind="stable")
     share = np.cumsum(contrast[order] + 1e-300)
     chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])
     return [crops[i] for i in np.unique(order[chosen])]
-
-
-def floats(frame: Frame) -> Array:
-    """A copy of the pixels, with NaN where they are left out."""
-    values, left_out = frame.pixels.astype(float), frame.left_out(None)
-    if left_out is not None:
-        values[left_out] = np.nan
-    return values
 
 
 def _variance(values: Array) -> float:

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..model.findings import Finding
-from ..operators.psf import Psf
+from ..model import Finding
+from ..operators import Psf
 from ..psf import peaks
+from ..psf.described import Described
 from ..psf.measured import Survey
 from ..psf.stretch import stretched
 from .recipe import Inspected
@@ -89,13 +90,13 @@ class Shaper:
         before = self._logarithm
         for way in _SQUASHES:
             less, same, more = (self._score(self._across_field, scale * way) for scale in (-0.12, 0, 0.12))
-            slope, bend = (more - less) / 0.24, max((more + less - 2 * same) / 0.12**2, 100)
-            if slope**2 / (2 * bend) > _ROUND and abs(slope / bend) > 0.06:
-                self._logarithm = self._logarithm + np.clip(-slope / bend, -0.3, 0.3) * way
+            gradient, curvature = (more - less) / 0.24, max((more + less - 2 * same) / 0.12**2, 100)
+            if gradient**2 / (2 * curvature) > _ROUND and abs(gradient / curvature) > 0.06:
+                self._logarithm = self._logarithm + np.clip(-gradient / curvature, -0.3, 0.3) * way
         return self._logarithm is not before
 
 
-def restretched(psf: Psf, stretch: Array, asked: bool) -> Psf:
+def restretched(psf: Described, stretch: Array, asked: bool) -> Described:
     """The PSF after a stretch, with a note of it. One of under 2% is not made."""
     if np.abs(stretch - np.eye(3)).max() < 0.02:
         return psf
@@ -115,5 +116,4 @@ def restretched(psf: Psf, stretch: Array, asked: bool) -> Psf:
         finding = Finding(
             "psf-narrowed", evidence, "check its pixel size; refine=False (--no-refine) keeps it"
         )
-    facts = psf.facts | {"stretch": matrix[-rank:, -rank:].tolist()}
-    return replace(changed, facts=facts, findings=(*psf.findings, finding))
+    return changed.noting(finding, stretch=matrix[-rank:, -rank:].tolist())

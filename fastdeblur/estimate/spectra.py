@@ -174,10 +174,10 @@ class Spectra:
         scenes += [transfer * np.exp(-4 * np.pi**2 * sigma**2 * squares) for sigma in (0.7, 1.4)]
         noises = np.array([colour.at(down, across) for colour in COLOURS])
         noise, scene = (self._as_seen(np.array(spectra)) @ bins.T / seen for spectra in (noises, scenes))
-        floor = 3 * rounding * float(np.mean(1 / expected[calm])) / top
+        most_white = 3 * rounding * float(np.mean(1 / expected[calm])) / top
         passed = (self._as_seen(np.array([transfer, *noises]))[:, self._choice[0]]).mean(1)
         possible = np.array([one.scanned for one in COLOURS]) | (passed[1:] > _SLOWER * passed[0])
-        factor, colour = explained(noise, scene, _ALIKE / (counts * len(quiet)), floor, possible)
+        factor, colour = explained(noise, scene, _ALIKE / (counts * len(quiet)), most_white, possible)
         return (1.0 if colour.white and factor > 0.9 else factor), colour
 
     def _bins(self) -> tuple[Array, Array]:

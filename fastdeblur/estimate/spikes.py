@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels.spikes import mend
-from ..operators.core import Core
-from ..solvers.frame import Camera
+from ..operators import Core
+from ..solvers import Camera
 
 _MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much narrower than the one given.
 _LAYERS = 3  # A thick track goes from its ridge outwards.

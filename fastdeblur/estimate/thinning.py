@@ -11,15 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import poisson
-from ..model.findings import Finding
-from ..model.options import Options
-from ..model.priors import EDGES, SMOOTH, TV, Blend
-from ..operators.psf import Psf
-from ..operators.workspace import Workspace
-from ..solvers.em import AcceleratedEM
-from ..solvers.frame import Camera, Frame
-from ..solvers.loop import iterate
-from ..solvers.problem import Photons, Problem
+from ..model import EDGES, SMOOTH, TV, Blend, Finding, Options
+from ..operators import Psf, Workspace
+from ..solvers import AcceleratedEM, Camera, Frame, Photons, Problem, iterate
 
 _KEPT = 0.7  # The share of photons that is restored.
 _EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
@@ -47,7 +41,7 @@ def typical_weight(crops: list[Photons], blend: Blend) -> float:
     return 0.065 * contrast**_EXPONENT
 
 
-class _HeldOut:
+class _Thinned:
     """One crop, split in two."""
 
     def __init__(self, work: Workspace, crop: Photons, spacing: tuple[float, ...] | None, seed: int) -> None:
@@ -71,7 +65,7 @@ class _HeldOut:
         for _, prior in blend:
             # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
             # cannot see the spikes that too small a weight leaves.
-            solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.rooted), prior)
+            solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.square_root), prior)
             iterate(solver, max_iter=100)
             u = solver.image()
             problem.blur.forward(u, solver.scratch)
@@ -82,7 +76,7 @@ class _HeldOut:
         return np.array(errors)
 
 
-class Trial:
+class WeightSearch:
     """Trial solves of a few crops, for the priors whose weight must be chosen."""
 
     def __init__(self, frames: list[Frame], psf: Psf, periodic: bool, options: Options) -> None:
@@ -101,7 +95,9 @@ class Trial:
         for _ in range(4):
             if (excess := self._misfit(self._crops(camera)[-1])) < _MISFIT:
                 break
-            camera = replace(camera, gain=camera.gain / excess, shift=camera.shift / excess, known=False)
+            camera = replace(
+                camera, gain=camera.gain / excess, read_variance=camera.read_variance / excess, known=False
+            )
             evidence = (
                 "the residuals are larger than the noise: the PSF may be too wide, or the image processed"
             )
@@ -142,7 +138,7 @@ def _search(
 ) -> tuple[float, Blend]:
     priors = blend or USUAL_BLEND
     guess = typical_weight(crops, priors) if weight is None else weight
-    parts = [_HeldOut(work, crop, spacing, seed) for seed, crop in enumerate(crops)]
+    parts = [_Thinned(work, crop, spacing, seed) for seed, crop in enumerate(crops)]
     mixes = np.array([[share for share, _ in blend]]) if blend else np.c_[1 - _SHARES, _SHARES]
     unit = 2 * _brightness(crops)[0] / (1 - _KEPT)
 

@@ -11,13 +11,8 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, as_volume
-from ..operators.blocks import soften
-from ..operators.core import Core
-from ..operators.psf import Psf
-from ..operators.workspace import Workspace
-from ..solvers.learned import PASSES, Learned
-from ..solvers.loop import iterate
-from ..solvers.problem import Photons, Problem
+from ..operators import Core, Psf, Workspace, soften
+from ..solvers import PASSES, Learned, Photons, Problem, iterate
 from .colour import Colour
 from .sampling import busiest, detail
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..model.memory import describe
+from ..model import describe
 
 
 def check_target(path: Path, overwrite: bool, size: int = 0) -> None:

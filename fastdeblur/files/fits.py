@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..arrays import Array
+from ..arrays import Array, Index
 from . import fitsheader as cards
 from . import record
 from .image import Extras, Image, noted, storage_of
-from .lazy import Index, OnDisk, is_whole, strips
+from .lazy import OnDisk, is_whole, strips
 
 _QUALITY = {
     "flags": "DQ|MASK|FLAGS?|BPM|QUALITY|DQMASK",

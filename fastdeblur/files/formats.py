@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model import memory
-from ..model.checks import check_kind
+from ..model import check_kind, memory
 from . import atomic, npy, numbered, record, storing
 from .image import Image, channel_count, noted
 from .lazy import Damaged
@@ -40,11 +39,11 @@ FORMATS = {
     "omezarr": Format((".zarr",)),
     "npy": Format((".npy",)),
     "table": Format((), (".txt", ".csv", ".tsv", ".dat", ".asc")),
-    "makers.nikon": Format((), (".nd2",), "instruments"),
-    "makers.zeiss": Format((), (".czi",), "instruments"),
-    "makers.leica": Format((), (".lif",), "instruments"),
-    "makers.olympus": Format((), (".oib", ".oif"), "instruments"),
-    "makers.deltavision": Format((), (".dv", ".r3d"), "instruments"),
+    "vendors.nikon": Format((), (".nd2",), "instruments"),
+    "vendors.zeiss": Format((), (".czi",), "instruments"),
+    "vendors.leica": Format((), (".lif",), "instruments"),
+    "vendors.olympus": Format((), (".oib", ".oif"), "instruments"),
+    "vendors.deltavision": Format((), (".dv", ".r3d"), "instruments"),
 }
 
 

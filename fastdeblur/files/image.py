@@ -178,7 +178,7 @@ def channel_count(image: Image) -> int:
 
 
 def of_channel(image: Image, name: str, channel: int) -> Any:
-    """One of the instrument's figures, for one channel; None if it is not known."""
+    """One of the instrument's parameters, for one channel; None if it is not known."""
     value = image.instrument.get(name)
     return value[channel % len(value)] if isinstance(value, list) else value
 
@@ -201,7 +201,7 @@ def known(instrument: dict[str, Any]) -> dict[str, Any]:
             found[name] = value
     kinds, lasers = found.get("microscope"), found.get("excitation")
     if kinds and lasers and len(kinds) == len(lasers) == len(emitted := found.get("wavelength", ())):
-        # Makers list a two-photon microscope as confocal. Only it excites with the longer wavelength.
+        # Vendors list a two-photon microscope as confocal. Only it excites with the longer wavelength.
         found["microscope"] = [
             "twophoton" if kind in (None, "confocal") and (laser or 0) > 1.2 * (light or np.inf) else kind
             for kind, laser, light in zip(kinds, lasers, emitted, strict=True)

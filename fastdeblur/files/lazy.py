@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape
-
-Index = tuple[int | slice, ...]
+from ..arrays import Array, Index, Shape, Sliceable
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,7 @@ class OnDisk:
     load: Callable[[Path, Index], Array]
     path: Path
     shape: Shape
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     @property
     def ndim(self) -> int:
@@ -157,3 +155,9 @@ def strips(data: Any, dtype: Any, lead: int) -> Iterator[Any]:
     for plane in np.ndindex(*data.shape[:lead]):
         for start in range(0, data.shape[lead], rows):
             yield np.ascontiguousarray(data[(*plane, slice(start, start + rows))], dtype)
+
+
+def as_dask(data: Sliceable, chunks: str | Sequence[int]) -> Any:
+    import dask.array as da
+
+    return da.from_array(data, chunks, name=False, meta=np.empty((0,) * len(data.shape), data.dtype))

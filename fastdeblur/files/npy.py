@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Index
 from . import record
 from .image import Image, storage_of, unlabelled_axes
-from .lazy import Index, OnDisk, strips
+from .lazy import OnDisk, strips
 
 
 def sidecar(path: Path) -> Path:

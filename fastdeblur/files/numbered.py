@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Index
 from .image import BY_CHANNEL, Image, known, noted, of_channel, planes_of, viewed
-from .lazy import Damaged, Index, OnDisk, arranged, stacked
+from .lazy import Damaged, OnDisk, arranged, stacked
 
 _FIELD = r"\{([tzcpTZCP])\}"
 _WORDS = {"z": "z|zs|plane|slice|sl", "c": "c|ch|chan|channel|w", "t": "t|tp|time|frame|sk|stack"}
@@ -126,14 +126,14 @@ def _joined(paths: list[Path], axes: str, numbers: list[Any], opened: Opener) ->
 
 
 def _with_channels(image: Image, firsts: list[Image]) -> Image:
-    figures = known({name: [of_channel(one, name, 0) for one in firsts] for name in BY_CHANNEL})
+    parameters = known({name: [of_channel(one, name, 0) for one in firsts] for name in BY_CHANNEL})
     shared = {k: v for k, v in image.instrument.items() if all(one.instrument.get(k) == v for one in firsts)}
     names = tuple((*one.channels, "")[0] for one in firsts)
     colours = [[*one.extras.get("colours", ()), None][0] for one in firsts]
     return replace(
         image,
         channels=names if any(names) else (),
-        instrument=shared | figures,
+        instrument=shared | parameters,
         extras=image.extras | {"colours": colours},
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Index, Shape
 from . import record
 from .image import (
     MICROMETRES,
@@ -26,7 +26,7 @@ from .image import (
     storage_of,
     unlabelled_axes,
 )
-from .lazy import Index, OnDisk
+from .lazy import OnDisk
 
 _TIMES = "fastdeblur_times"  # The specification has no place for the time of each plane.
 _SMALLEST = 256  # Levels are halved across until they are no larger.

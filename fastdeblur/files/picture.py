@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageOps
 
-from ..model.result import DeblurWarning
+from ..model import DeblurWarning
 from . import record
 from .image import Extras, Image, storage_of
 

@@ -17,9 +17,9 @@ from ..arrays import Array, Shape
 from . import ome, record
 from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, noted, planes_of, viewed
 from .lazy import Index, OnDisk, arranged, gathered, is_whole
-from .makers import lsm
-from .makers.common import along
 from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, write, write_all
+from .vendors import lsm
+from .vendors.common import along
 
 __all__ = ["images", "write", "write_all"]
 
@@ -236,7 +236,7 @@ def _true_colours(file: Any, page: Any) -> Array | None:
     return None if (np.diff(colours.astype(int), axis=0) >= 0).all() else colours.astype(np.uint8)
 
 
-def _density_line(file: Any, dtype: np.dtype[Any]) -> tuple[float, float] | None:
+def _density_line(file: Any, dtype: np.dtype) -> tuple[float, float] | None:
     """The intercept and slope by which ImageJ turns stored values into those that it shows."""
     imagej = file.imagej_metadata or {}
     if dtype.kind == "u" and imagej.get("cf") == 0 and "c0" in imagej and "c1" in imagej:

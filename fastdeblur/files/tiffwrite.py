@@ -193,7 +193,7 @@ def _add(file: Any, path: Path, image: Image, own_axes: str, options: dict[str, 
         raw.writelines(strips(data, dtype, lead))
 
 
-def _tiles(data: Any, dtype: np.dtype[Any]) -> Iterator[Any]:
+def _tiles(data: Any, dtype: np.dtype) -> Iterator[Any]:
     *lead, rows, columns = data.shape
     for *place, row in np.ndindex(*lead, -(-rows // _TILE)):
         strip = np.asarray(data[(*place, slice(row * _TILE, (row + 1) * _TILE))], dtype)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from ..bands import each
+from ..kernels.bands import each
 
 
 def ceiling(pixels: Array, left_out: Array | None) -> float | None:

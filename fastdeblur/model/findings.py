@@ -16,3 +16,7 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.evidence}; {self.remedy}" if self.remedy else self.evidence
+
+
+class DeblurWarning(UserWarning):
+    """The run went on, but its input or its outcome needs a look."""

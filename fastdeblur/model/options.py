@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from .checks import check_kind, is_lazy, numeric
-from .methods import METHODS, Method
+from .history import State
+from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
-from .result import State
 
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
@@ -27,67 +28,55 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The keywords of `deblur`, which documents them."""
+    """The keywords of `deblur`, which documents them. The types are those of one channel."""
 
-    weight: Any = "auto"
-    prior: Any = None
-    method: Any = "auto"
+    weight: float | str = "auto"
+    prior: str | None = None
+    method: Method = Default()
     boundary: str = "open"
     bounds: tuple[float, float] = (0, math.inf)
-    background: Any = None
-    gain: Any = None
-    offset: Any = None
-    read_noise: Any = None
-    saturation: Any = None
-    mask: Any = None
-    spacing: Any = None
+    background: Array | float = 0.0
+    gain: float | str | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+    saturation: float | None = None
+    mask: Array | None = None
+    spacing: tuple[float, ...] | None = None
     channel_axis: int | None = None
     tol: float | None = None
     max_iter: int | None = None
-    dtype: Any = np.float32
+    dtype: np.dtype = np.dtype(np.float32)
     threads: int | None = None
     callback: Callable[[State], bool | None] | None = None
-    progress: Any = False
+    progress: bool | Callable[[float], object] = False
     find_flaws: bool = True
     refine: bool | str = "auto"
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
+        """A value for each channel stays a tuple, until `for_channel` picks from it."""
         names = [name for name in cls.__dataclass_fields__ if name != "from_file"]
         if unknown := given.keys() - names:
             raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(names)}")
         raw = cls(**given)
-        if not isinstance(raw.find_flaws, bool | np.bool_):
-            raise ValueError(
-                f"find_flaws must be True or False, not {raw.find_flaws!r}; to name pixels, use mask"
-            )
-        if not (
-            isinstance(raw.refine, bool | np.bool_) or (isinstance(raw.refine, str) and raw.refine == "auto")
-        ):
-            raise ValueError(f"refine must be 'auto', True or False, not {raw.refine!r}")
+        if not isinstance(flaws := raw.find_flaws, bool | np.bool_):
+            raise ValueError(f"find_flaws must be True or False, not {flaws!r}; to name pixels, use mask")
+        if not (isinstance(refine := raw.refine, bool | np.bool_) or str(refine) == "auto"):
+            raise ValueError(f"refine must be 'auto', True or False, not {refine!r}")
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
-        for name in ("max_iter", "threads"):
-            if (value := getattr(raw, name)) is not None and not (
-                isinstance(value, Integral) and int(value) > 0
-            ):
+        for name, value in (("max_iter", raw.max_iter), ("threads", raw.threads)):
+            if value is not None and not (isinstance(value, Integral) and value > 0):
                 raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}")
         if raw.callback is not None and not callable(raw.callback):
             raise TypeError(f"callback must be a function of one argument, not {raw.callback!r}")
         method = _method(raw.method)
-        return replace(
-            raw,
-            method=method,
-            refine=raw.refine if isinstance(raw.refine, str) else bool(raw.refine),
-            bounds=_bounds(raw.bounds),
-            background=_background(raw.background),
-            mask=_mask(raw.mask),
-            spacing=_spacing(raw.spacing),
-            tol=_number("tol", raw.tol),
-            dtype=_dtype(raw.dtype),
-            **{name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL},
-        )
+        values = {name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL}
+        values |= {"bounds": _bounds(raw.bounds), "spacing": _spacing(raw.spacing), "mask": _mask(raw.mask)}
+        values |= {"background": _background(raw.background), "tol": _number("tol", raw.tol)}
+        refine = refine if isinstance(refine, str) else bool(refine)
+        return replace(raw, method=method, refine=refine, dtype=_dtype(raw.dtype), **values)
 
     @property
     def of_first_channel(self) -> "Options":
@@ -104,11 +93,14 @@ class Options:
         return parse_blend(self.prior)
 
     @property
+    def adaptive(self) -> bool:
+        """Whether the first channel has the default prior."""
+        return self.of_first_channel.blend == ((1.0, ADAPTIVE),)
+
+    @property
     def refines(self) -> bool:
         """Whether the PSF is checked against the image: unasked, only under the default prior."""
-        if self.refine != "auto":
-            return bool(self.refine)
-        return self.of_first_channel.blend == ((1.0, ADAPTIVE),)
+        return self.adaptive if self.refine == "auto" else bool(self.refine)
 
     @property
     def varies(self) -> bool:
@@ -210,7 +202,7 @@ def _spacing(value: Any) -> tuple[float, ...] | None:
     )
 
 
-def _dtype(value: Any) -> np.dtype[Any]:
+def _dtype(value: Any) -> np.dtype:
     try:
         if (dtype := np.dtype(np.float32 if value is None else value)) in (np.float32, np.float64):
             return dtype

@@ -6,42 +6,38 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Prior:
-    """The sum over pixels of the length of the gradient, or of the Hessian if `curved`.
+    """The sum over pixels of the length of the gradient, or of the Hessian if `hessian`.
 
-    If `rooted` these are of the intensity's square root, in which photon noise is the same
-    everywhere. Lengths under `corner` count quadratically (Huber). The user's weight is multiplied
+    With `square_root` these are of the intensity's square root, in which photon noise is the same
+    everywhere. Lengths under `huber` count quadratically (Huber). The user's weight is multiplied
     by `scale`, which makes one weight suit every prior at about 100 photons a pixel. `slack` loosens
     the default tolerance, for priors whose last iterations no longer improve the image.
 
-    Those are solved by ``restoring/blended.py``. Any other prior names its own `module` in that folder,
-    and then joins no blend, and has no search for its weight.
+    Those are solved by ``solvers/named.py``. A prior with a solver of its own never `blends`, and has no
+    search for its weight.
     """
 
     name: str
-    rooted: bool = False
-    curved: bool = False
-    corner: float = 0.0
+    square_root: bool = False
+    hessian: bool = False
+    huber: float = 0.0
     scale: float = 1.0
     slack: float = 1.0
-    module: str = "blended"
-
-    @property
-    def blends(self) -> bool:
-        return self.module == "blended"
+    blends: bool = True
 
     @property
     def power(self) -> float:
         """The power of the intensity that the prior acts on."""
-        return 0.5 if self.rooted else 1.0
+        return 0.5 if self.square_root else 1.0
 
     def components(self, axes: int) -> int:
-        return axes * (axes + 1) // 2 if self.curved else axes
+        return axes * (axes + 1) // 2 if self.hessian else axes
 
 
 TV = Prior("tv")
-EDGES = Prior("edges", rooted=True, corner=0.02, scale=24.0, slack=3.0)
-SMOOTH = Prior("smooth", rooted=True, curved=True, corner=0.02, scale=12.0, slack=2.0)
-ADAPTIVE = Prior("adaptive", rooted=True, scale=100.0, module="adaptive")
+EDGES = Prior("edges", square_root=True, huber=0.02, scale=24.0, slack=3.0)
+SMOOTH = Prior("smooth", square_root=True, hessian=True, huber=0.02, scale=12.0, slack=2.0)
+ADAPTIVE = Prior("adaptive", square_root=True, scale=100.0, blends=False)
 PRIORS = {prior.name: prior for prior in (ADAPTIVE, TV, EDGES, SMOOTH)}
 
 Blend = tuple[tuple[float, Prior], ...]

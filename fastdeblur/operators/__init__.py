@@ -1,1 +1,10 @@
 """The grid, and the linear operators on it. Private."""
+
+from .blocks import Blocks, expand, filled_ratio, soften
+from .blur import direct_terms
+from .core import FWHM_PER_SIGMA, Core
+from .fourier import MOST_TAPS
+from .grid import Grid
+from .psf import Field, Psf, centred, mixed
+from .split import Split, taper
+from .workspace import Pool, Workspace

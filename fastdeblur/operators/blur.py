@@ -1,11 +1,9 @@
 """K, the convolution with the PSF: directly where that is cheaper, otherwise by FFT."""
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..bands import each
+from ..kernels.bands import each
 from ..kernels.convolve import convolve
 from ..kernels.fourier import Data
 from ..kernels.poisson import ratio
@@ -32,7 +30,7 @@ def direct_terms(psf: Array) -> Terms | None:
 
 
 class DirectBlur:
-    def __init__(self, terms: Terms, shape: Shape, dtype: np.dtype[Any]) -> None:
+    def __init__(self, terms: Terms, shape: Shape, dtype: np.dtype) -> None:
         (mz, my), mx = terms[0][0].shape, len(terms[0][1])
         rows = max(np.count_nonzero(mix) for mix, _ in terms)
         shifts = np.zeros((len(terms), 2, rows), np.int64)
@@ -55,7 +53,7 @@ class DirectBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, scratch)
-        ratio(data.counts, data.background, data.floor, data.less, scratch)
+        ratio(data.counts, data.background, data.epsilon, data.less, scratch)
         self.adjoint(scratch, out)
 
 
@@ -99,7 +97,7 @@ class VaryingBlur:
 
     def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
         self.forward(u, out)
-        ratio(data.counts, data.background, data.floor, data.less, out)
+        ratio(data.counts, data.background, data.epsilon, data.less, out)
         self.adjoint(out, out)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Fourier(ABC):
 
     spare: Array  # An image that is free between two calls.
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
 
     def response(self, stencil: Array) -> Array:
@@ -56,7 +55,7 @@ class Fourier(ABC):
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
         """``out = K'(f / (Ku + b))``."""
         self.convolve(u, response, out)
-        ratio(data.counts, data.background, data.floor, data.less, out)
+        ratio(data.counts, data.background, data.epsilon, data.less, out)
         self.convolve(out, response, out, adjoint=True)
 
     def system(self, psf: Array, h: Steps) -> Array:
@@ -85,7 +84,7 @@ class Fourier(ABC):
 class Blocked(Fourier):
     """Line plans, run by a threaded kernel."""
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
         self._plans = plans.line_plans(shape, dtype)
         # Slabs too are an odd number of cache lines apart, which keeps them off each other's cache sets.
@@ -143,7 +142,7 @@ class Blocked(Fourier):
 class Plain(Fourier):
     """Whole-array plans on one thread, for tiny rows or a pyFFTW whose plans a kernel cannot reach."""
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
         half = (*shape[:2], shape[2] // 2 + 1)
         self._real = self.spare = aligned(self.size, dtype).reshape(shape)
@@ -168,7 +167,7 @@ class Plain(Fourier):
         out[...] = self._real
 
 
-def fourier(shape: Shape, dtype: np.dtype[Any]) -> Fourier:
+def fourier(shape: Shape, dtype: np.dtype) -> Fourier:
     if shape[2] >= SHORTEST_ROW and simd.AVAILABLE and plans.exe_getter():
         return Blocked(shape, dtype)
     return Plain(shape, dtype)

@@ -92,7 +92,7 @@ def plane_pitch(ny: int) -> int:
 
 
 @lru_cache(maxsize=16)
-def line_plans(shape: Shape, dtype: np.dtype[Any]) -> Plans:
+def line_plans(shape: Shape, dtype: np.dtype) -> Plans:
     """The plans for `kernels.fourier`, on buffers laid out as its own are."""
     nz, ny, nx = shape
 

@@ -1,16 +1,13 @@
-"""The one PSF value, from a spec to a solver."""
+"""A PSF as the blur applies it."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Shape, as_volume
-from ..model.findings import Finding
 from .core import Core
 
 _MOST_TERMS = 3  # Each costs a convolution.
@@ -72,31 +69,12 @@ class Field:
 class Psf:
     """`values` have sum 1 and their origin at ``n // 2``. With a `field`, they hold at the frame's middle.
 
-    Attributes
-    ----------
-    spacing
-        The size of its pixels, which are the image's, along the last axes; if known.
-    source
-        What it came from, such as ``"array"``, ``"file"``, ``"stars"`` or a model's name.
-    facts
-        What was measured or changed, for the record.
-    optics
-        What computes it afresh, if anything does.
-    pending
-        Whether `values` only stand in, until the PSF is taken from the image itself.
-    margin
-        The share of a full margin that its grid needs: less than 1 if it fades out towards its edges.
-        Or, for `lean`, the pixels along each axis.
+    `margin` is the share of a full margin that its grid needs: less than 1 if it fades out towards its edges.
+    Or, after `lean`, the pixels along each axis.
     """
 
     values: Array
     field: Field | None = None
-    spacing: tuple[float, ...] | None = None
-    source: str = "array"
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
-    findings: tuple[Finding, ...] = ()
-    optics: Any = None
-    pending: bool = False
     margin: float | Shape = 1.0
 
     @cached_property
@@ -111,7 +89,7 @@ class Psf:
         return tuple(np.round(2 / self.field.step).astype(int).tolist()[-self.values.ndim :])
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """Equal for PSFs that blur alike."""
         parts = [self.values, *(vars(self.field).values() if self.field else ())]
         return self.margin, *((part.shape, part.tobytes()) for part in parts)

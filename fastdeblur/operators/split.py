@@ -20,7 +20,7 @@ class Split:
     """The PSF is ``share * core``, plus wings.
 
     `whole` and `wings` are on the coarse grid, whose pixels have `sides` along z, y and x. They are cut
-    to what can cross the frame, which is the share `reach` of the light, and divided by that share.
+    to what can cross the frame, which is the share `enclosed` of the light, and divided by that share.
     """
 
     core: Psf
@@ -28,7 +28,7 @@ class Split:
     sides: tuple[int, ...]
     whole: Psf
     wings: Psf
-    reach: float
+    enclosed: float
     depth_profile: Array
 
     @classmethod
@@ -59,15 +59,15 @@ class Split:
         halves = np.array(whole.values.shape) // 2
         whole = whole.mapped(lambda volume: centred(volume, halves))
         wings = _less(whole, core.binned(sides).mapped(lambda volume: centred(volume, halves)))
-        share, reach = float(core.values.sum()), float(whole.values.sum())
+        share, enclosed = float(core.values.sum()), float(whole.values.sum())
         core = core.mapped(lambda volume: volume / share)
         return cls(
             replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN),
             share,
             tuple(sides.tolist()),
-            whole.mapped(lambda volume: volume / reach),
-            wings.mapped(lambda volume: (volume / reach).astype(whole.values.dtype)),
-            reach,
+            whole.mapped(lambda volume: volume / enclosed),
+            wings.mapped(lambda volume: (volume / enclosed).astype(whole.values.dtype)),
+            enclosed,
             psf.core.depth_profile,
         )
 

@@ -3,12 +3,11 @@
 import math
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Shape, aligned, as_volume
-from ..bands import each
+from ..kernels.bands import each
 from ..kernels.rows import Steps
 from .blur import Blur, DirectBlur, FourierBlur, VaryingBlur, direct_terms
 from .fourier import Fourier, fourier
@@ -22,7 +21,7 @@ class Workspace:
     """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
 
     def __init__(
-        self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype[Any], solves: bool, thin: bool = False
+        self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype, solves: bool, thin: bool = False
     ) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid.
 
@@ -80,13 +79,13 @@ class Workspace:
         return self.fourier.spare if self._terms is None else self.empty()
 
     @cached_property
-    def coverage(self) -> Array:
+    def sensitivity(self) -> Array:
         """The share of each pixel's light that lands in the window."""
         if self.grid.periodic:
             return self.constant(1)
         seen = np.zeros(self.grid.shape, self.dtype)
         seen[self.grid.window] = 1
-        return self.coverage_of(seen)
+        return self.sensitivity_of(seen)
 
     def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
@@ -94,10 +93,10 @@ class Workspace:
             self._system = h, self.fourier.system(as_volume(self.psf.values), h)
         return self._system[1]
 
-    def coverage_of(self, seen: Array) -> Array:
-        coverage = self.empty()
-        self.blur.adjoint(seen, coverage)
-        return coverage
+    def sensitivity_of(self, seen: Array) -> Array:
+        sensitivity = self.empty()
+        self.blur.adjoint(seen, sensitivity)
+        return sensitivity
 
     def constant(self, value: float) -> Array:
         """A map that is `value` everywhere, as the single row that kernels accept."""
@@ -117,13 +116,13 @@ class Workspace:
         return [*(self._pool[i * pitch : i * pitch + size].reshape(shape) for i in range(images)), field]
 
 
-class Shelf:
+class Pool:
     """Idle workspaces, up to a number of bytes. The one used longest ago goes first."""
 
     def __init__(self, capacity: float) -> None:
         self._capacity, self._idle = capacity, list[Workspace]()
 
-    def take(self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype[Any], solves: bool) -> Workspace:
+    def take(self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype, solves: bool) -> Workspace:
         """An idle workspace like this, or else a new one. No other caller gets it until it is put back."""
         key = frame, periodic, dtype, solves, psf.key
         for work in self._idle[::-1]:

@@ -20,14 +20,14 @@ def described(name: str) -> list[dict[str, Any]]:
 def _image(image: Image, number: int, restored: bool) -> dict[str, Any]:
     channels, missing, passing = [], [], metadata.transmitted(image)
     for channel in range(channel_count(image)):
-        figures = {name: value for name in BY_CHANNEL if (value := of_channel(image, name, channel))}
+        parameters = {name: value for name in BY_CHANNEL if (value := of_channel(image, name, channel))}
         plan = "none, it passes through"
         if channel not in passing:
             optics, advice = automatic(image, channel)
             plan = str(optics) if optics else "from stars or beads in the image, or else fitted to it"
             missing += [advice] if advice else []
         name = image.channels[channel] if channel < len(image.channels) else ""
-        channels.append({"name": name, **figures, "psf": plan})
+        channels.append({"name": name, **parameters, "psf": plan})
     if not image.spacing and not missing:
         missing.append("the pixel size, which a PSF computed from optics needs: give --spacing")
     if "Q" in image.axes:

@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .. import stages
+from ..engine import Job
 from ..files.image import MICROMETRES, Image
 from ..files.lazy import OnDisk
-from ..model.checks import is_lazy, numeric
-from ..model.result import Result
+from ..model import is_lazy, numeric
+from ..psf.sources import PsfLike
+from ..report.result import Result
+from ..report.summary import Clock
+from . import stages
 from .prepare import as_asked, prepare
 from .request import Request
 
@@ -30,7 +33,7 @@ def letters_of(array: Any) -> str | None:
     return letters if "X" in letters and all(letters.count(letter) < 2 for letter in "ZYX") else None
 
 
-def deblur_xarray(array: Any, letters: str, psf: Any, options: dict[str, Any], clock: stages.Clock) -> Result:
+def deblur_xarray(array: Any, letters: str, psf: PsfLike, options: dict[str, Any], clock: Clock) -> Result:
     """The result's image has the same dimensions and coordinates."""
     order = sorted(range(array.ndim), key=lambda axis: "ZYX".find(letters[axis]))
     ordered = array.transpose(*(array.dims[axis] for axis in order))
@@ -44,12 +47,10 @@ def deblur_xarray(array: Any, letters: str, psf: Any, options: dict[str, Any], c
         options["channel_axis"] = order.index(options["channel_axis"] % array.ndim)
     image = Image(ordered.data, "".join(letters[axis] for axis in order), _spacing(array, letters))
     result = deblur_image(image, psf, options, clock)
-    conversion = replace(result._context.conversion, order=tuple(order))
-    restored, flaws = (
-        values.transpose(tuple(np.argsort(order).tolist())) for values in (result.image, result.flaws)
-    )
-    context = replace(result._context, conversion=conversion)
-    return replace(result, image=array.copy(deep=False, data=restored), flaws=flaws, _context=context)
+    job, back = cast(Job, result._job), tuple(np.argsort(order).tolist())
+    job = replace(job, conversion=replace(job.conversion, order=tuple(order)))
+    restored = array.copy(deep=False, data=result.image.transpose(back))
+    return replace(result, image=restored, flaws=result.flaws.transpose(back), _job=job)
 
 
 def _spacing(array: Any, letters: str) -> dict[str, float]:
@@ -64,15 +65,12 @@ def _spacing(array: Any, letters: str) -> dict[str, float]:
     return found
 
 
-def deblur_image(image: Image, psf: Any, options: dict[str, Any], clock: stages.Clock) -> Result:
+def deblur_image(image: Image, psf: PsfLike, options: dict[str, Any], clock: Clock) -> Result:
     """As for a file: what the options leave unsaid comes from the image's metadata."""
-    if not is_lazy(image.data):
-        image = replace(
-            image,
-            data=np.asarray(image.data) if isinstance(image.data, OnDisk) else numeric("image", image.data),
-        )
+    if not is_lazy(data := image.data):
+        image = replace(image, data=np.asarray(data) if isinstance(data, OnDisk) else numeric("image", data))
     if len(image.axes) != image.data.ndim:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
     request = Request("", psf, Path(), options)
-    prepared = prepare(as_asked(image, request), request)
-    return prepared.converted(stages.restored(prepared.job, prepared.light.data, None, clock))
+    _, light, job = prepare(as_asked(image, request), request)
+    return stages.restore(job, light.data, None, clock)

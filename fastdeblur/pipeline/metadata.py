@@ -19,8 +19,8 @@ from ..files.image import (
     only_channels,
     spacing_along,
 )
-from ..model.options import Options
-from ..operators.psf import Psf
+from ..model import Options
+from ..psf.described import Described
 
 log = logging.getLogger("fastdeblur")
 
@@ -95,7 +95,7 @@ def with_channels(image: Image, picks: list[int | str]) -> Image:
 
 
 def transmitted(image: Image) -> list[int]:
-    """The channels of transmitted light, unless all are. Makers often mark one only by its name."""
+    """The channels of transmitted light, unless all are. Vendors often mark one only by its name."""
     found = []
     for number in range(channel_count(image)):
         name = image.channels[number] if number < len(image.channels) else ""
@@ -105,13 +105,13 @@ def transmitted(image: Image) -> list[int]:
     return found if len(found) < channel_count(image) else []
 
 
-def with_bands(image: Image, psfs: list[Psf]) -> Image:
+def with_bands(image: Image, psfs: list[Described]) -> Image:
     """The axis of a cube holds channels if there is a PSF for each band, or one to be measured on each."""
     if channel_axis_of(image) is not None:
         return image
     for letter, count in reversed(list(zip(image.axes, image.data.shape, strict=True))):
         measured = (
-            psfs[0].pending and psfs[0].values.ndim == 2 and "header" in image.extras and count <= _MOST_BANDS
+            psfs[0].wanted and psfs[0].values.ndim == 2 and "header" in image.extras and count <= _MOST_BANDS
         )
         if letter in "EQ" and count > 1 and (count == len(psfs) or (measured and len(psfs) == 1)):
             log.info("each of the %d bands has its own PSF, and is restored alone", count)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..files.image import Image
-from ..operators.blocks import soften
-from ..operators.psf import Psf
+from ..operators import soften
+from ..psf.described import Described
 
 _BLOCK = 16
 # A grey sensor's odd and even rows differ too, but by less than the noise, or by parts in a thousand.
@@ -59,7 +59,7 @@ def as_channels(image: Image) -> Image:
     return replace(image, axes=image.axes[:-2] + "CYX", spacing=spacing, channels=())
 
 
-def on_sites(psf: Psf) -> Psf:
+def on_sites(psf: Described) -> Described:
     """A PSF of the whole frame, as one site sees it: every other pixel."""
     rows, columns = (np.arange(n // 2 % 2, n, 2) for n in psf.values.shape[-2:])
     values = psf.values[..., rows[:, None], columns]

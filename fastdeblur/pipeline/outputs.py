@@ -1,23 +1,25 @@
 """The stage that writes: the restored images, and then their flaws and reports."""
 
+import io
 import logging
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from ..engine import Checkpoint, Job
 from ..files import atomic, formats, record, storing
 from ..files.image import Extras, Image
-from ..model.result import Result
-from ..report.context import as_png
-from ..tiling.checkpoint import Checkpoint
+from ..report.result import Result
 from . import records
-from .prepare import Prepared
 from .request import Request, numbered
-from .solving import Solved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 log = logging.getLogger("fastdeblur")
 
@@ -49,21 +51,18 @@ def check(request: Request, images: list[Image], outputs: dict[int, Path]) -> No
         log.warning("only a FITS output keeps the WCS")
 
 
-def finished(request: Request, number: int, output: Path, prepared: Prepared, solved: Solved) -> Done:
-    result, report = solved.result, None
+def finish(request: Request, number: int, output: Path, image: Image, result: Result) -> Done:
+    """`image` is the input."""
     if result.reason == "diverged":
-        raise ValueError(
-            f"method {result.method!r} diverged, so nothing was written: use the default method, 'auto'"
-        )
-    result = prepared.converted(result)
-    if request.report:
-        title = " ".join(filter(None, (request.source.name, prepared.image.name if number else "")))
-        pixels = solved.pixels if prepared.light.data is prepared.image.data else prepared.image.data
-        report = as_png(result._context.picture(result, pixels, title))
-    image = replace(prepared.image, data=result.image, record=records.made_by(request, solved.job, result))
+        remedy = "use the default method, 'auto'"
+        raise ValueError(f"method {result.method!r} diverged, so nothing was written: {remedy}")
+    job, title = cast(Job, result._job), f"{request.source.name} {image.name * (number > 0)}".strip()
+    report = as_png(result._picture(image.data, title)) if request.report else None
+    image = replace(image, data=result.image, record=records.made_by(request, job, result))
     image = storing.stored(image, request.storage, output)
-    as_solved = image.data is solved.result.image and not request.compress
-    return Done(image, result, number, output, solved.checkpoint, as_solved, report)
+    as_solved = job.conversion.idle and image.data is result.image and not request.compress
+    beside = Checkpoint.beside(numbered(request.target, number))
+    return Done(image, result, number, output, beside if beside.folder.exists() else None, as_solved, report)
 
 
 def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[Done]:
@@ -118,3 +117,9 @@ def _as_map(image: Image, data: Any) -> Image:
     if "header" in old:
         extras = Extras(header=old["header"], tables=old["tables"], source=old["source"])
     return Image(data, image.axes, image.spacing, image.unit, image.channels, extras=extras, name=image.name)
+
+
+def as_png(figure: "Figure") -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # A letter that the font lacks, or a blank image.
+        figure.savefig(picture := io.BytesIO(), format="png", dpi="figure")
+    return picture.getvalue()

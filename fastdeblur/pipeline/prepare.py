@@ -1,46 +1,31 @@
 """The stage that inspects a file's image, and turns it into light on labelled axes, with a plan."""
 
 import logging
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import blas
-from ..conversion import Conversion, sites
-from ..detector import detector_for
+from ..engine import Conversion, Job, Layout, detector_for, sites
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
+from ..kernels import blas
+from ..model import Finding, Options
 from ..model.clipping import ceiling
-from ..model.findings import Finding
-from ..model.options import Options
-from ..model.priors import ADAPTIVE
-from ..model.result import Result
-from ..operators.psf import Psf
-from ..planning.job import Job
-from ..planning.layout import Layout
+from ..psf.described import Described
 from ..psf.sources import psfs_for
-from ..report.context import Context
 from . import metadata, mosaic, quality
 from .request import Request, listed
 
 log = logging.getLogger("fastdeblur")
 
 
-@dataclass(frozen=True)
-class Prepared:
+class Prepared(NamedTuple):
     """`image` is what the output takes after, and `light` is what the `job` restores."""
 
     image: Image
     light: Image
     job: Job
-    conversion: Conversion
-
-    def converted(self, result: Result) -> Result:
-        """The job's result, as one of `image`."""
-        context = Context(result._context.job, self.conversion, self.light.channels, self.light.unit)
-        flaws = None if result.flaws is None else self.conversion.placed(result.flaws)
-        return replace(result, image=self.conversion.from_light(result.image), flaws=flaws, _context=context)
 
 
 def as_asked(image: Image, request: Request) -> Image:
@@ -53,11 +38,8 @@ def as_asked(image: Image, request: Request) -> Image:
 def prepare(image: Image, request: Request) -> Prepared:
     for note in image.extras.get("notes", ()):
         log.warning("%s", note)
-    stated = {
-        key: value
-        for key, value in request.options.items()
-        if key not in ("mask", "background", "spacing", "dark", "flat")
-    }
+    later = ("mask", "background", "spacing", "dark", "flat")
+    stated = {key: value for key, value in request.options.items() if key not in later}
     first = Options.checked(**stated).of_first_channel
     estimates = as_stated(first) is None
     conversion, maps = _conversion(image, request, first, estimates)
@@ -71,11 +53,11 @@ def prepare(image: Image, request: Request) -> Prepared:
             psfs = _psfs(light, request, first, passing)
             light = metadata.with_bands(light, psfs)
         light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
-        layout = Layout(light.data.shape, len(blurred), channel_axis_of(light), blurred)
-        layout.colour = layout.channels == 3 and ("C" not in light.axes or "header" in light.extras)
-        job = Job(layout, psfs, metadata.completed(stated | maps, light, blurred))
-        job.names = light.channels
-    return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job, conversion)
+        colour = channel_count(light) == 3 and ("C" not in light.axes or "header" in light.extras)
+        layout = Layout(light.data.shape, channel_axis_of(light), blurred, colour)
+        job = Job.planned(layout, psfs, metadata.completed(stated | maps, light, blurred))
+    job = replace(job, conversion=conversion, names=light.channels, unit=light.unit)
+    return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job)
 
 
 def _conversion(
@@ -89,7 +71,7 @@ def _conversion(
     if image.extras.get("encoded"):
         log.info("a photograph: deblurring in linear light, then back to sRGB")
         white = int(np.iinfo(image.extras["depth"]).max)
-        seeks_clipping = options.find_flaws and options.blend == ((1.0, ADAPTIVE),)
+        seeks_clipping = options.find_flaws and options.adaptive
         ragged = seeks_clipping and image.extras.get("lossy", False) and ceiling(image.data, None) == white
         conversion = Conversion(white=white, ragged=ragged)
     planes = quality.planes_of(image, options.find_flaws, request.error_map, request.weight_map)
@@ -133,15 +115,16 @@ def _is_mosaic(image: Image, seek: bool) -> bool:
     return shown
 
 
-def _psfs_of_sites(image: Image, light: Image, request: Request) -> list[Psf]:
+def _psfs_of_sites(image: Image, light: Image, request: Request) -> list[Described]:
     """One PSF is that of the whole mosaic; four are those of its sites."""
-    listed = isinstance(request.psf, list | tuple) and len(request.psf) == 4 and np.ndim(request.psf[0]) != 1
-    if not listed and not (whole := psfs_for(request.psf, image, request.clean_psf)[0]).pending:
+    given: Any = request.psf
+    listed = isinstance(given, list | tuple) and len(given) == 4 and np.ndim(given[0]) != 1
+    if not listed and not (whole := psfs_for(request.psf, image, request.clean_psf)[0]).wanted:
         return [mosaic.on_sites(whole)]
     return psfs_for(request.psf, light, request.clean_psf)
 
 
-def _psfs(light: Image, request: Request, options: Options, passing: list[int]) -> list[Psf]:
+def _psfs(light: Image, request: Request, options: Options, passing: list[int]) -> list[Described]:
     """A channel of transmitted light gets a PSF that says to leave it alone."""
     count = channel_count(light)
     wanted = [number for number in range(count) if number not in passing]
@@ -153,5 +136,7 @@ def _psfs(light: Image, request: Request, options: Options, passing: list[int]) 
         label = channel_label(light.channels, number)
         evidence = f"channel {label} is transmitted light, so it was passed through untouched"
         finding = Finding("passed-through", evidence, f"--channel {number} restores it", routine=True)
-        by_channel[number] = Psf(np.ones((1,) * psfs[0].values.ndim), source="none", findings=(finding,))
+        by_channel[number] = Described(
+            np.ones((1,) * psfs[0].values.ndim), source="none", findings=(finding,)
+        )
     return [by_channel[number] for number in range(count)]

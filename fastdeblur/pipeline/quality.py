@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from ..arrays import Array, as_volume
 from ..estimate import noise, sampling
 from ..files import formats
 from ..files.image import Image
-from ..operators.blocks import Blocks, soften
-from ..solvers.frame import Frame
+from ..files.lazy import as_dask
+from ..operators import Blocks, soften
+from ..solvers import Source
 
 log = logging.getLogger("fastdeblur")
 
@@ -27,14 +29,10 @@ def read_map(name: Any) -> Any:
 
 
 def _sliceable(data: Any) -> Any:
-    if math.prod(data.shape) <= _IN_MEMORY:
-        return np.asarray(data)
-    try:
-        import dask.array as da
-    except ImportError:
-        return np.asarray(data)
-    chunks = (*[1] * (data.ndim - 2), 2048, 2048)[-data.ndim :]
-    return da.from_array(data, chunks, name=False, meta=np.empty((0,) * data.ndim, data.dtype))
+    if math.prod(data.shape) > _IN_MEMORY:
+        with suppress(ImportError):
+            return as_dask(data, (*[1] * (data.ndim - 2), 2048, 2048)[-data.ndim :])
+    return np.asarray(data)
 
 
 def planes_of(image: Image, own: bool, error_map: Any, weight_map: Any) -> dict[str, Any]:
@@ -115,9 +113,9 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
         np.maximum(stated / np.median(stated[deepest]), 1)
     )
     sources = ~good | (shallow & ~np.kron(bright[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]])
-    crops = sampling.sample(Frame(pixels, sources), [(slice(None),) * 2], pixels.shape)
+    crops = sampling.sample(Source(pixels, sources), [(slice(None),) * 2], pixels.shape)
     camera = noise.estimate(
-        [sampling.floats(crop.frame) for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain)
+        [crop.frame.floats() for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain)
     ).camera
     usual = max(sky - camera.zero, 0)
     ratio = np.where(bright | (seen == 0), 1, stated / np.median(stated[deepest]))

@@ -9,11 +9,11 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array
+from ..engine import Job
 from ..files import formats, record
 from ..files.image import Storage
-from ..model.methods import Method
-from ..model.result import Result
-from ..planning.job import Job
+from ..model import Method
+from ..report.result import Result
 from .request import Request, files_named
 
 _OUTCOME = (

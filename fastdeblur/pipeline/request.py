@@ -9,6 +9,7 @@ from typing import Any
 from ..files import atomic, formats, storing
 from ..files.formats import Pick
 from ..files.image import Image, Storage
+from ..psf.sources import PsfLike
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Request:
     """The arguments of `deblur_file`, which documents them. `options` are those that `deblur` shares."""
 
     name: str  # As it was given, perhaps with an image in brackets.
-    psf: Any
+    psf: PsfLike
     target: Path
     options: dict[str, Any]
     axes: str | None = None

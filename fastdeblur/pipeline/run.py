@@ -8,12 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import progress, stages
+from .. import progress
 from ..files import formats
 from ..files.formats import Pick, StrPath
 from ..files.image import Image
-from ..model.methods import METHODS
-from ..model.result import REASONS, Result, announced
+from ..model import METHODS, REASONS
+from ..psf.sources import PsfLike
+from ..report.result import Result, announce
+from ..report.summary import Clock
 from . import outputs, solving
 from .outputs import Done
 from .prepare import as_asked, prepare
@@ -31,15 +33,15 @@ def restore_file(request: Request) -> list[Done]:
     outputs.check(request, images, paths)
 
     def each() -> Iterator[Done]:
-        clock = stages.Clock()
+        clock = Clock()
         with progress.stage(0.05 if len(images) > 1 else 0):
             shared = solving.shared_choices(images, request, clock)
         for number, path in paths.items():
             with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)):
                 prepared = prepare(images[number], request)
-                solved = solving.solve(prepared, request, numbered(request.target, number), clock, shared)
-            yield outputs.finished(request, number, path, prepared, solved)
-            clock = stages.Clock()
+                result = solving.solve(prepared, request, numbered(request.target, number), clock, shared)
+            yield outputs.finish(request, number, path, prepared.image, result)
+            clock = Clock()
 
     with progress.shown(request.options.get("progress", False)):
         return outputs.write(request, each(), images)
@@ -73,7 +75,7 @@ def merged(done: list[Done], started: float) -> Result:
     )
 
 
-def request_for(image: StrPath, psf: Any, output: StrPath, **settings: Any) -> Request:
+def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) -> Request:
     """`settings` are the keywords of `deblur_file`."""
     own = {
         name: settings.pop(name)
@@ -92,7 +94,7 @@ _NOT_SETTINGS = ("name", "psf", "target", "options")
 
 def deblur_file(
     image: StrPath,
-    psf: Any,
+    psf: PsfLike,
     output: StrPath,
     *,
     axes: str | None = None,
@@ -167,4 +169,4 @@ def deblur_file(
     started = time.perf_counter()
     request = request_for(**given.pop("options"), **given)
     done = restore_file(request)
-    return announced(merged(done, started)) if done else None  # type: ignore[return-value]
+    return announce(merged(done, started)) if done else None  # type: ignore[return-value]

@@ -12,14 +12,14 @@ from superqt import QCollapsible
 
 import fastdeblur as fd
 
-from ..files import Image
+from ..files.image import Image
 from . import layers
-from .task import Run, command
+from .task import Call, command
 
 AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "a layer", "beads in a layer", "a model"
 _MICROSCOPES = {"": "", "widefield": "widefield", "confocal": "confocal", "light sheet": "lightsheet"}
 _MICROSCOPES["two-photon"] = "twophoton"
-_FIGURES = {  # Each one's label and tooltip.
+_PARAMETERS = {  # Each one's label and tooltip.
     "na": ("NA", "The objective's numerical aperture, as on its barrel."),
     "index": ("Immersion RI", "The immersion medium's refractive index: air 1, water 1.33, oil 1.515."),
     "wavelength": ("Emission (nm)", "The emission wavelength of this channel."),
@@ -41,7 +41,7 @@ class Form(QWidget):
         self.microscope.addItems(_MICROSCOPES)
         self.refine.addItems(_REFINE)
         self.model, self.axes, self.voxel = QLineEdit("gaussian:1.5"), QLineEdit(), QLineEdit()
-        self.figures = {name: QLineEdit() for name in _FIGURES}
+        self.parameters = {name: QLineEdit() for name in _PARAMETERS}
         self.all_channels = QCheckBox("All channels", checked=True)
         self.find_flaws = QCheckBox("Find hot pixels", checked=True)
         self.strength = QSlider(Qt.Orientation.Horizontal, minimum=-6, maximum=6, pageStep=1)
@@ -71,7 +71,7 @@ class Form(QWidget):
             ),
             ("Voxel size (\u00b5m)", self.voxel, "Along z, y and x; or y and x."),
             ("Microscope", self.microscope, "The kind of microscope, for the PSF that is computed."),
-            *((label, self.figures[name], tip) for name, (label, tip) in _FIGURES.items()),
+            *((label, self.parameters[name], tip) for name, (label, tip) in _PARAMETERS.items()),
             ("PSF check", self.refine, "Automatic changes the PSF only if the image contradicts it."),
             ("", self.find_flaws, "Leave out hot pixels, cosmic rays, clipping and blank borders."),
         )
@@ -89,20 +89,20 @@ class Form(QWidget):
                 lambda *_: self.changed.emit()
             )
 
-    def _applies(self, figure: str) -> bool:
+    def _applies(self, parameter: str) -> bool:
         kind = _MICROSCOPES[self.microscope.currentText()] or "widefield"
-        return kind in _TAKEN_BY.get(figure, (kind,))
+        return kind in _TAKEN_BY.get(parameter, (kind,))
 
     def _show_what_applies(self) -> None:
         source = self.psf.currentText()
         self._rows.setRowVisible(self.psf_layer, source in (LAYER, BEADS))
         self._rows.setRowVisible(self.model, source == MODEL)
         self._rows.setRowVisible(self.all_channels, self._several)
-        for name, field in self.figures.items():
+        for name, field in self.parameters.items():
             self._optics.setRowVisible(field, self._applies(name))
 
     def _texts(self) -> dict[str, str]:
-        texts = {name: field.text().strip() for name, field in self.figures.items()}
+        texts = {name: field.text().strip() for name, field in self.parameters.items()}
         kind = _MICROSCOPES[self.microscope.currentText()]
         return texts | {"microscope": kind, "axes": self.axes.text().upper(), "voxel": self.voxel.text()}
 
@@ -123,12 +123,12 @@ class Form(QWidget):
         sizes = image.spacing if image.unit == "um" else {}
         self.voxel.setText(", ".join(f"{sizes[axis]:.5g}" for axis in "ZYX" if axis in sizes))
         self.microscope.setCurrentText({v: k for k, v in _MICROSCOPES.items()}.get(known("microscope"), ""))
-        for name, field in self.figures.items():
+        for name, field in self.parameters.items():
             field.setText(f"{known(name):g}" if known(name) else "")
         self._filled = self._texts()
         self._show_what_applies()
 
-    def run_for(self, layer: Any, chosen: list[Any], window: tuple[slice, ...]) -> tuple[Run, str]:
+    def run_for(self, layer: Any, chosen: list[Any], window: tuple[slice, ...]) -> tuple[Call, str]:
         """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
         origin, texts = layers.origin_of(layer), self._texts()
         image, arguments = layers.together(chosen, window, texts["axes"])
@@ -143,10 +143,9 @@ class Form(QWidget):
         if image.spacing and origin.whole and image.spacing != origin.whole.spacing:
             flags += ["--spacing", ",".join(repr(image.spacing[a]) for a in "ZYX" if a in image.spacing)]
         psf = self._psf(image, chosen.index(layer), len(chosen))
-        repeatable = arguments and not callable(psf)
-        return Run(image, psf, self._options()), command(
-            arguments, psf, flags, self._options()
-        ) if repeatable else ""
+        options = self._options()
+        line = command(arguments, psf, flags, options) if arguments and not callable(psf) else ""
+        return Call(image, psf, options), line
 
     def _psf(self, image: Image, picked: int, count: int) -> list[str] | Callable[[], Any]:
         """One spec, one a channel, or a way to an array. A corrected wavelength is the `picked` one's."""
@@ -154,12 +153,14 @@ class Form(QWidget):
         if source == MODEL:
             return [self.model.text().strip()]
         if source == AUTOMATIC:
-            edited = [name for name in _FIGURES if texts[name] != self._filled[name] and texts[name]]
+            edited = [name for name in _PARAMETERS if texts[name] != self._filled[name] and texts[name]]
             if not edited and texts["microscope"] == self._filled["microscope"]:
                 return ["auto"]
-            figures = {n: f"{n}={_number(_FIGURES[n][0], texts[n]):g}" for n in edited if self._applies(n)}
-            shared = [text for name, text in figures.items() if name not in ("wavelength", "excitation")]
-            specs = [",".join(figures.values() if number == picked else shared) for number in range(count)]
+            parameters = {
+                n: f"{n}={_number(_PARAMETERS[n][0], texts[n]):g}" for n in edited if self._applies(n)
+            }
+            shared = [text for name, text in parameters.items() if name not in ("wavelength", "excitation")]
+            specs = [",".join(parameters.values() if number == picked else shared) for number in range(count)]
             specs = specs if len(set(specs)) > 1 else specs[:1]
             return [f"{texts['microscope'] or 'widefield'}:{spec}" for spec in specs]
         if (other := self.psf_layer.currentData()) is None:

@@ -11,8 +11,8 @@ import numpy as np
 
 import fastdeblur as fd
 
-from ..files import Image
-from ..files.image import only_channels
+from ..files.image import Image, only_channels
+from ..files.lazy import as_dask
 
 LayerData = tuple[Any, dict[str, Any], str]
 _KEY = "fastdeblur"
@@ -81,16 +81,9 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
     parts, whole, passing = _channels(image), replace(image, data=None), transmitted(image)
     layers = []
     for number, part in enumerate(parts):
-        data = part.data
-        if math.prod(data.shape) <= _IN_MEMORY:
-            data = np.asarray(data)
-        else:
-            import dask.array as da
-
-            chunks = [
-                min(n, 2048) if axis in "YXS" else 1 for axis, n in zip(part.axes, data.shape, strict=True)
-            ]
-            data = da.from_array(data, chunks, name=False, meta=np.empty((0,) * data.ndim, data.dtype))
+        chunks = [min(n, 2048) if a in "YXS" else 1 for a, n in zip(part.axes, part.data.shape, strict=True)]
+        small = math.prod(part.data.shape) <= _IN_MEMORY
+        data = np.asarray(part.data) if small else as_dask(part.data, chunks)
         rgb = part.axes.endswith("S") and data.shape[-1] in (3, 4)
         axes = part.axes[:-1] if rgb else part.axes
         picked = ("--channel", str(number)) if len(parts) > 1 else ()

@@ -8,7 +8,7 @@ import numpy as np
 
 import fastdeblur as fd
 
-from ..files import Image
+from ..files.image import Image
 from . import layers
 
 EXTRAS = {

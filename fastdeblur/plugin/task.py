@@ -15,7 +15,7 @@ import numpy as np
 
 import fastdeblur as fd
 
-from ..files import Image
+from ..files.image import Image
 
 _IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.
 
@@ -26,7 +26,7 @@ class Cancelled(Exception):
     pass
 
 
-class Task:
+class Worker:
     """`work` is given a function to tell its progress to, which raises once the task is cancelled."""
 
     def __init__(self, work: Callable[[Callable[[float], None]], Any]) -> None:
@@ -61,7 +61,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Run:
+class Call:
     """What the button does. `psf` is one spec or one a channel, or a function that gives an array."""
 
     image: Image
@@ -78,7 +78,7 @@ class Run:
         return image, fd.deblur(replace(image, data=da.asarray(image.data)), psf, **self.options)
 
 
-def command(arguments: tuple[str, ...], psf: Any, flags: list[str], options: dict[str, Any]) -> str:
+def command(arguments: tuple[str, ...], psf: list[str], flags: list[str], options: dict[str, Any]) -> str:
     """The same run from a terminal."""
     words = [
         "fastdeblur",

@@ -20,12 +20,12 @@ from qtpy.QtWidgets import (
 from . import layers, words
 from .form import Form
 from .results import EXTRAS, Results, in_view
-from .task import Task
+from .task import Worker
 
 _SETTLED = 350  # Milliseconds for which the view must be still before a preview follows it.
 
 
-def _cancel_all(tasks: list[Task]) -> None:
+def _cancel_all(tasks: list[Worker]) -> None:
     for task in tasks:
         task.cancel()
 
@@ -51,7 +51,7 @@ class DeblurWidget(QWidget):
         self.copy_button = _button("Copy command", "")
         self.extras = {name: _button(name, tip) for name, tip in EXTRAS.items()}
         self.command = ""
-        self._results, self._tasks = Results(self.viewer), list[Task]()  # The one that is running, if any.
+        self._results, self._tasks = Results(self.viewer), list[Worker]()  # The one that is running, if any.
         self._then: Callable[[Any], None] = print
         self._waiting: Callable[[], None] | None = None  # To start as soon as the running task has ended.
         self._previewing = False
@@ -182,7 +182,7 @@ class DeblurWidget(QWidget):
         self._start(run, partial(self._add_result, chosen, window, key if preview else None))
 
     def _start(self, work: Callable[[Callable[[float], None]], Any], then: Callable[[Any], None]) -> None:
-        self._tasks.append(Task(work))
+        self._tasks.append(Worker(work))
         self._then = then
         self._say(("note", "working. The very first run also compiles, which takes some seconds"))
         self.progress.setRange(0, 0)

@@ -7,14 +7,15 @@ others (1995). The light is unpolarised, and rays past the critical angle are dr
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..arrays import Array
-from .bessel import bessel
 
 SAMPLES = 3  # Across a pixel.
 _ROWS = 16
+_NEAR, _STEPS = 16.0, 8192
 
 
 @dataclass(frozen=True)
@@ -131,3 +132,20 @@ def brightest_plane(*beams: Beam) -> float:
         return 0.0
     z = beams[0].search_range()
     return float(z[np.prod([beam.on_axis(z) for beam in beams], axis=0).argmax()])
+
+
+def bessel(order: int, x: Array) -> Array:
+    """J0 or J1 of positive `x`: from a table of Bessel's integral, and beyond that by Hankel's expansion."""
+    inverse, mu = 1 / (8 * np.maximum(x, _NEAR)), 4 * order**2
+    phase = x - np.float32(np.pi * (2 * order + 1) / 4)
+    even = 1 - (mu - 1) * (mu - 9) / 2 * inverse**2
+    odd = (mu - 1) * inverse * (1 - (mu - 9) * (mu - 25) / 6 * inverse**2)
+    values = np.sqrt(16 / np.pi * inverse) * (even * np.cos(phase) - odd * np.sin(phase))
+    values[x < _NEAR] = np.interp(x[x < _NEAR], *_table(order))
+    return np.asarray(values)
+
+
+@cache
+def _table(order: int) -> tuple[Array, Array]:
+    x, angles = np.linspace(0, _NEAR, _STEPS), (np.arange(20) + 0.5) * np.pi / 20
+    return x, np.cos(order * angles - x[:, None] * np.sin(angles)).mean(1)

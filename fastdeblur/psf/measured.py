@@ -10,17 +10,15 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape, as_volume
 from ..kernels.threads import shared
-from ..model.checks import numeric
+from ..model import numeric
 from ..model.clipping import ceiling
-from ..operators.core import FWHM_PER_SIGMA
-from ..operators.psf import Field, Psf, centred
-from ..operators.split import taper
+from ..operators import FWHM_PER_SIGMA, Field, Psf, centred, taper
 from . import peaks as finder
+from .described import Described
 from .locus import VAGUE, Locus, locus_of
 from .peaks import Peak
 from .shapes import offsets
-from .skew import shear_of, sheared
-from .stretch import stretched
+from .stretch import shear_of, sheared, stretched
 from .wings import Mean, with_wings
 
 _MOST = {2: 120, 3: 24}  # Points that are averaged.
@@ -105,10 +103,10 @@ class Survey:
     @classmethod
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
         found, searched = [], [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
-        for piece, (places, sigmas) in zip(
+        for piece, (places, snr) in zip(
             searched, shared(finder.find, (p.values for p in searched)), strict=True
         ):
-            peaks = finder.fitted(piece.values, places, sigmas, len(pieces))
+            peaks = finder.fitted(piece.values, places, snr, len(pieces))
             found += [_Point(peak, piece, places) for peak in peaks]
         found.sort(key=lambda point: point.peak.error)
         locus = locus_of([point.peak for point in found], np.array([_place(point, frame) for point in found]))
@@ -138,7 +136,9 @@ class Survey:
         """Whether they agree well enough in shape to be believed unchecked."""
         return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
 
-    def psf(self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False) -> Psf:
+    def psf(
+        self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False
+    ) -> Described:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
         used = self.points[: _MOST[len(self.frame)]]
         values = with_wings(self._mean(used), self.frame, stack)
@@ -152,7 +152,7 @@ class Survey:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
             values = values[tuple(map(slice, sides))]
-        psf = Psf(values / values.sum())
+        psf = Described(values / values.sum())
         facts = {"points": len(used), "fwhm": psf.core.fwhm[-values.ndim :].round(2).tolist()}
         if vary and self.locus.drift and len(self.points) >= _FEWEST_TO_VARY:
             return replace(psf, field=self._field(psf), facts=facts | {"drift": round(self.locus.drift, 2)})
@@ -221,8 +221,8 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     outside = stamp[rim]
     low, middle, high = finder.quantiles(outside, [0.1, 0.5, 0.9])
     noise = (high - low) / 2.56
-    floor = outside[np.abs(outside - middle) <= 4 * noise].mean()
-    return (stamp - floor) / point.peak.height, max(noise / point.peak.height, 1e-5)
+    baseline = outside[np.abs(outside - middle) <= 4 * noise].mean()
+    return (stamp - baseline) / point.peak.height, max(noise / point.peak.height, 1e-5)
 
 
 def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A microscope's figures, from which its PSF can be computed again with other ones."""
+"""A microscope's parameters, from which its PSF can be computed again with others."""
 
 import inspect
 import logging
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..files.image import Image, channel_count, of_channel, spacing_along
-from ..operators.psf import Field, Psf
+from ..operators import Field, Psf
 from .optics import whole_size, widefield_light
 from .specs import MICROSCOPES, Spec
 
@@ -62,7 +62,7 @@ class Optics:
                 return self._light(values | {"depth": self.depth_at(place[0]), "size": middle.shape})
 
             field = Field.through(psf_at, middle, (3, 1, 1), self.stack)
-        return Psf(middle, field, self.spacing, self.model, optics=self)
+        return Psf(middle, field)
 
     def _light(self, values: dict[str, Any]) -> Array:
         light = (widefield_light if self.model == "widefield" else MICROSCOPES[self.model])(**values)
@@ -71,13 +71,13 @@ class Optics:
 
 
 def lacking(model: str, values: dict[str, Any]) -> list[str]:
-    """The figures that the model cannot do without, and that `values` do not give."""
+    """The parameters that the model cannot do without, and that `values` do not give."""
     parameters = inspect.signature(MICROSCOPES[model]).parameters.items()
     needed = [name for name, parameter in parameters if parameter.default is parameter.empty]
     return [name for name in needed if name not in values and name != "spacing"]
 
 
-def known_figures(model: str, image: Image, channel: int) -> dict[str, float]:
+def known_parameters(model: str, image: Image, channel: int) -> dict[str, float]:
     """What the file says that this model takes."""
     names = inspect.signature(MICROSCOPES[model]).parameters
     return {name: value for name in names if (value := of_channel(image, name, channel))}
@@ -105,8 +105,8 @@ def stack_shape(image: Image) -> Shape:
 
 
 def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) -> Optics:
-    """The spec's figures, and the file's where it gives none."""
-    taken = {k: v for k, v in known_figures(spec.name, image, channel).items() if k not in spec.values}
+    """The spec's parameters, and the file's where it gives none."""
+    taken = {k: v for k, v in known_parameters(spec.name, image, channel).items() if k not in spec.values}
     values: dict[str, Any] = taken | spec.values
     if missing := lacking(spec.name, values):
         which = ""

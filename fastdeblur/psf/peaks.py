@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..operators.core import FWHM_PER_SIGMA
+from ..operators import FWHM_PER_SIGMA
 
 _SCALES = (1.0, 2.5)  # The sigmas at which peaks are sought.
-_SIGMAS = 6.0  # A fainter peak is not even a neighbour.
-_FITTED_SIGMAS = 10.0
+_LEAST_SNR = 6.0  # A fainter peak is not even a neighbour.
+_FITTED_SNR = 10.0
 _MOST = 200  # Fits in one frame,
 _EFFORT = 200_000  # or until they have covered this many pixels.
 _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
@@ -42,15 +42,15 @@ def find(image: Array) -> tuple[Array, Array]:
         smooth = ndimage.gaussian_filter(filled, scale, truncate=3)
         bulge = smooth - ndimage.uniform_filter(smooth, 2 * round(3 * scale) + 1)
         noise = 1.4826 * np.median(np.abs(bulge[..., ::3, ::3])) + 1e-5 * bulge.max()
-        found = np.argwhere((bulge > _SIGMAS * noise) & (bulge == ndimage.maximum_filter(bulge, 3)))
-        sigmas = bulge[tuple(found.T)] / noise
-        order = np.argsort(-sigmas, kind="stable")[:3000]
-        places, heights = np.r_[places, found[order]], np.r_[heights, sigmas[order]]
+        found = np.argwhere((bulge > _LEAST_SNR * noise) & (bulge == ndimage.maximum_filter(bulge, 3)))
+        snr = bulge[tuple(found.T)] / noise
+        order = np.argsort(-snr, kind="stable")[:3000]
+        places, heights = np.r_[places, found[order]], np.r_[heights, snr[order]]
     order = np.argsort(-heights, kind="stable")
     return places[order], heights[order]
 
 
-def fitted(image: Array, places: Array, sigmas: Array, pieces: int = 1) -> list[Peak]:
+def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Peak]:
     """The peaks that could be points: bright enough, whole, and wider than a camera's flaws.
 
     `image` is NaN where it is clipped or masked. It is one of so many `pieces`, which share the effort.
@@ -68,8 +68,8 @@ def fitted(image: Array, places: Array, sigmas: Array, pieces: int = 1) -> list[
         waiting.clear()
 
     # In a stack, the rings round a bright bead are peaks too.
-    least = max(_FITTED_SIGMAS, sigmas.max(initial=0) / 30 if image.ndim == 3 else 0)
-    for place in places[sigmas > least]:
+    least = max(_FITTED_SNR, snr.max(initial=0) / 30 if image.ndim == 3 else 0)
+    for place in places[snr > least]:
         if taken[tuple(place)]:
             continue
         taken[_box(place, np.ones(image.ndim), image.shape)] = True
@@ -122,7 +122,7 @@ def _widths(image: Array, place: Array) -> Array | None:
 
 
 def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak | None]:
-    """Gauss-Newton steps for Gaussians on sloping floors, each in a soft window that follows it.
+    """Gauss-Newton steps for Gaussians on sloping baselines, each in a soft window that follows it.
 
     `starts` are places and rough widths. Arrays list the peaks along their first axis.
     """

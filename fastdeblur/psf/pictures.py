@@ -9,10 +9,9 @@ import numpy as np
 from ..arrays import Array, Shape, Window
 from ..files import formats
 from ..files.image import Image
-from ..model.checks import checked_psf
-from ..model.findings import Finding
-from ..operators.psf import Psf
+from ..model import Finding, checked_psf
 from . import tidy
+from .described import Described
 from .measured import Piece, Survey, usable
 from .microscope import blurred_letters, has_pixels, stack_shape
 from .specs import Spec
@@ -24,7 +23,7 @@ _PIECES = {2: (1024, 340), 3: (512, 192)}  # The largest side searched whole, an
 _PLANES = 160
 
 
-def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Psf]:
+def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Described]:
     """One PSF, or one a channel, on the image's pixels."""
     assert spec.path is not None
     source = formats.read(spec.path)
@@ -32,7 +31,7 @@ def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Psf]:
     for values in _channels(source, spec, image):
         if spec.name == "file":
             values, findings = checked_psf(tidy.clean(values) if clean else values)
-            psf = Psf(values, source="file", findings=tuple(findings))
+            psf = Described(values, source="file", findings=tuple(findings))
         else:
             psf = _measured(values, spec, source, image, vary)
         psfs.append(_on_pixels(psf, source, image))
@@ -69,7 +68,7 @@ def _are_bands(cube: Array, axes: str, image: Image) -> bool:
     return not fades and ("C" in axes or (as_many and "Z" not in axes))
 
 
-def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> Psf:
+def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> Described:
     if values.ndim not in (2, 3):
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
     saturation = source.instrument.get("saturation")
@@ -94,7 +93,7 @@ def pieces_of(read: Callable[[Window], Array], frame: Shape) -> list[Piece]:
     return [Piece(read(window), tuple(part.start for part in window)) for window in windows]
 
 
-def described(psf: Psf, source: str) -> Psf:
+def described(psf: Described, source: str) -> Described:
     """A measured PSF, with a note of what it rests on."""
     widths = " x ".join(f"{width:.1f}" for width in psf.facts["fwhm"])
     evidence = f"measured the PSF from {psf.facts['points']} {source}, {widths} pixels wide at half maximum"
@@ -103,7 +102,7 @@ def described(psf: Psf, source: str) -> Psf:
     return replace(psf, source=source, findings=(Finding("psf-measured", evidence, routine=True),))
 
 
-def _on_pixels(psf: Psf, source: Image, image: Image) -> Psf:
+def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
     letters = "ZYX"[-psf.values.ndim :]
     same_unit = source.unit == image.unit or not has_pixels(image)
     comparable = [a for a in letters if a in source.spacing and a in image.spacing and same_unit]
@@ -125,7 +124,7 @@ def _on_pixels(psf: Psf, source: Image, image: Image) -> Psf:
     return replace(psf, values=tidy.resample(psf.values, old.tolist(), new.tolist()), field=None)
 
 
-def _on_origin(psf: Psf) -> Psf:
+def _on_origin(psf: Described) -> Described:
     """A file does not say where its origin is. Between two pixels, it would shift the whole image."""
     shift = np.array(psf.values.shape) // 2 - tidy.middle_of(psf.values)
     shift *= (np.array(psf.values.shape) >= 8) & (

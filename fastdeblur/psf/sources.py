@@ -1,23 +1,31 @@
 """From what a user passes as `psf` to PSF values, before the image's pixels are looked at."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Shape
+from ..files.formats import StrPath
 from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
-from ..model.checks import checked_psf, numeric
-from ..operators.psf import Psf
-from . import Varying, clean, gaussian, pictures, specs
-from .microscope import Optics, blurred_letters, example, known_figures, lacking, optics_for
+from ..model import checked_psf, numeric
+from . import pictures, specs
+from .described import Described, Wanted
+from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
+from .shapes import gaussian
 from .specs import Spec
+from .tidy import clean
+from .varying import Varying
+
+PsfLike = ArrayLike | StrPath | Varying | Sequence[ArrayLike | StrPath | Varying]
 
 
 def psfs_for(
-    given: Any, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
-) -> list[Psf]:
+    given: PsfLike, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
+) -> list[Described]:
     """One PSF, or one a channel. Of `image`, only the shape and the metadata are used.
 
     `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
@@ -27,7 +35,7 @@ def psfs_for(
     channels, psfs = list(range(count)) if channels is None else channels, []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
-            psfs.append(item._psf)
+            psfs.append(Described(item._psf.values, item._psf.field))
         elif isinstance(item, str | os.PathLike):
             wanted = channels
             if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
@@ -58,12 +66,14 @@ def _one_a_channel(given: Any, image: Image) -> list[Any]:
     return [array]
 
 
-def _from_array(array: Any, image: Image, source: str = "array") -> Psf:
+def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Described:
     values, findings = checked_psf(array)
     kept = _without_spare_axes(
         np.shape(array), image.data.shape, image.data.ndim - (channel_axis_of(image) is not None)
     )
-    return Psf(values.reshape([values.shape[axis] for axis in kept]), source=source, findings=tuple(findings))
+    return Described(
+        values.reshape([values.shape[axis] for axis in kept]), source=source, findings=tuple(findings)
+    )
 
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
@@ -81,34 +91,36 @@ def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
     return kept
 
 
-def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[Psf]:
+def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[Described]:
     if spec.name in specs.SHAPES:
         return [_from_array(specs.SHAPES[spec.name](**spec.values), image, spec.name)]
     if spec.path:
         return pictures.from_file(spec, image, tidied, vary)
     if spec.name in specs.MICROSCOPES:
-        return [replace(optics_for(spec, image, c).psf(whole=False), pending=True) for c in channels]
+        return [replace(Described.of(optics_for(spec, image, c), False), wanted=Wanted()) for c in channels]
     if spec.name == "auto":
         return [_automatic(image, channel) for channel in channels]
     # Beads fill a stack; stars are in every frame of a series or a cube.
     deep = blurred_letters(image) == "ZYX" or ("Q" in image.axes and spec.name == "beads")
-    return [_stand_in(spec.name, 3 if deep else 2, spec.values)]
+    return [_stand_in(spec.name, 3 if deep else 2, Wanted(spec.values.get("size")))]
 
 
-def _stand_in(source: str, rank: int, facts: dict[str, Any]) -> Psf:
-    return Psf(gaussian([1] * rank), source=source, facts=facts, pending=True)
+def _stand_in(source: str, rank: int, wanted: Wanted) -> Described:
+    return Described(gaussian([1] * rank), source=source, wanted=wanted)
 
 
 def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     """The file's optics if they are complete; or else what they lack, if it has any."""
     model = of_channel(image, "microscope", channel) or "widefield"
-    figures = known_figures(model, image, channel) if model in specs.MICROSCOPES else {}
-    if not figures and not ("microscope" in image.instrument or image.extras.get("ome")):
+    parameters = known_parameters(model, image, channel) if model in specs.MICROSCOPES else {}
+    if not parameters and not ("microscope" in image.instrument or image.extras.get("ome")):
         return None, ""
     model = model if model in specs.MICROSCOPES else "widefield"
-    if figures.get("na", 0) >= figures.get("index", np.inf):  # The lens was set up wrongly in the software.
-        del figures["index"]
-    missing = lacking(model, figures)
+    if parameters.get("na", 0) >= parameters.get(
+        "index", np.inf
+    ):  # The lens was set up wrongly in the software.
+        del parameters["index"]
+    missing = lacking(model, parameters)
     sized = image.unit == "um" and spacing_along(image, blurred_letters(image)) is not None
     if sized and not missing:
         return optics_for(Spec(model, {}), image, channel, quietly=True), ""
@@ -136,11 +148,9 @@ def _remedy(image: Image) -> str:
     )
 
 
-def _automatic(image: Image, channel: int) -> Psf:
+def _automatic(image: Image, channel: int) -> Described:
     optics, advice = automatic(image, channel)
     if optics is None:
-        return _stand_in(
-            "auto", len(blurred_letters(image)), {"advice": advice} if advice else {"remedy": _remedy(image)}
-        )
-    facts = {"guessed": not of_channel(image, "microscope", channel)}
-    return replace(optics.psf(whole=False), source="auto", facts=facts, pending=True)
+        return _stand_in("auto", len(blurred_letters(image)), Wanted(lacks=advice, remedy=_remedy(image)))
+    wanted = Wanted(guessed=not of_channel(image, "microscope", channel))
+    return replace(Described.of(optics, whole=False), source="auto", wanted=wanted)

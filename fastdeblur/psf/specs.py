@@ -7,26 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .. import psf as models
 from ..arrays import Array
 from ..files import formats
+from .optics import confocal, lightsheet, twophoton, widefield
+from .shapes import airy, box, disc, gaussian, moffat, motion
 
 Model = Callable[..., Array]
 # A shape's lengths are in pixels. A microscope takes `spacing`, and what it lacks comes from the file.
-SHAPES: dict[str, Model] = {
-    "gaussian": models.gaussian,
-    "moffat": models.moffat,
-    "airy": models.airy,
-    "disc": models.disc,
-    "box": models.box,
-    "motion": models.motion,
-}
-MICROSCOPES: dict[str, Model] = {
-    "widefield": models.widefield,
-    "confocal": models.confocal,
-    "lightsheet": models.lightsheet,
-    "twophoton": models.twophoton,
-}
+SHAPES: dict[str, Model] = {model.__name__: model for model in (gaussian, moffat, airy, disc, box, motion)}
+MICROSCOPES: dict[str, Model] = {m.__name__: m for m in (widefield, confocal, lightsheet, twophoton)}
 MEASURED = ("beads", "stars")
 _EXAMPLES = (
     "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "

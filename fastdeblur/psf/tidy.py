@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..model.checks import checked_psf, numeric
+from ..model import checked_psf, numeric
 from .shapes import offsets, require_positive
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..operators.psf import centred
-from ..operators.split import taper
+from ..operators import centred, taper
 from .diffraction import SAMPLES, Beam, brightest_plane
 from .optics import whole_size
 
@@ -18,7 +17,7 @@ _CONE = 0.33  # A widefield PSF has well over this share of its focal plane's li
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of the points, with a peak of about 1, less a rough floor."""
+    """The mean of the points, with a peak of about 1, less a rough baseline."""
 
     values: Array
     variance: Array  # Infinite where no point had data.
@@ -54,11 +53,11 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
     fit = _moffat(mean)
     if _may_have_cone(mean) and misfit(cone := _cone(mean, recorded, stack)) < 0.9 * misfit(fit):
         fit = cone
-    model, floor = fit
+    model, baseline = fit
     known = np.isfinite(mean.variance)
-    rest = np.where(known, mean.values - floor - cut(model, mean.halves), 0)
-    sigmas = gaussian_filter(rest**2 / mean.variance, 1.2)
-    rest *= np.clip(1 - 2.5 / np.maximum(sigmas, 1e-9), 0, 1)
+    rest = np.where(known, mean.values - baseline - cut(model, mean.halves), 0)
+    snr = gaussian_filter(rest**2 / mean.variance, 1.2)
+    rest *= np.clip(1 - 2.5 / np.maximum(snr, 1e-9), 0, 1)
     radii = np.r_[flat, mean.halves].astype(int)
     rest *= taper(radii, radii + 1)[flat]
     model += cut(rest, np.array(model.shape) // 2)
@@ -76,7 +75,7 @@ def _profile(radii: Array, width: Array | float, beta: Array | float) -> Array:
 
 
 def _moffat(mean: Mean) -> tuple[Array, float]:
-    """The Moffat profile that best fits the mean in rings, and the floor under it."""
+    """The Moffat profile that best fits the mean in rings, and the baseline under it."""
     radii, known = _radii(mean.scale, mean.halves), np.isfinite(mean.variance)
     radii, rings = radii[known], (radii[known] * 3).astype(int)
     weights = 1 / (mean.variance[known] + (0.05 * mean.values[known].clip(0)) ** 2 + 1e-12)
@@ -93,11 +92,11 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     design = np.stack(np.broadcast_arrays(shapes @ within * trust, trust), 1)
     factors = np.linalg.solve(design @ design.swapaxes(1, 2), design @ (levels * trust)[:, None])
     best = np.square((design * factors).sum(1) - levels * trust).sum(1).argmin()
-    width, beta, (height, floor) = widths.flat[best], betas.flat[best], factors[best, :, 0]
+    width, beta, (height, baseline) = widths.flat[best], betas.flat[best], factors[best, :, 0]
     farthest = min(width * math.sqrt(2 * beta * (_FAINTEST ** (-1 / beta) - 1)), _FARTHEST)
     halves = np.ceil(farthest * np.linalg.norm(mean.scale, axis=0)).astype(int)
     halves = np.minimum(halves, mean.halves) if len(halves) == 3 else np.maximum(halves, mean.halves)
-    return height * _profile(_radii(mean.scale, halves), width, beta), floor
+    return height * _profile(_radii(mean.scale, halves), width, beta), baseline
 
 
 def _may_have_cone(mean: Mean) -> bool:
@@ -110,7 +109,7 @@ def _may_have_cone(mean: Mean) -> bool:
 
 
 def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, float]:
-    """The widefield PSF that best fits the mean, and the floor under it. Only ratios of lengths matter."""
+    """The widefield PSF that best fits the mean, and the baseline under it. Only ratios of lengths matter."""
     from scipy.optimize import least_squares
 
     sigma, within = np.linalg.norm(mean.scale, axis=0), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
@@ -156,6 +155,6 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, floa
         ).x
         - 30
     )
-    (beam, spacing), (height, floor) = optics(best), solved(best)[1]
+    (beam, spacing), (height, baseline) = optics(best), solved(best)[1]
     size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
-    return height * drawn(best, (np.array(size) - 1) // 2, beam.best_focus), floor
+    return height * drawn(best, (np.array(size) - 1) // 2, beam.best_focus), baseline

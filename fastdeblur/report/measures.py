@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array
-from ..operators.core import FWHM_PER_SIGMA
+from ..operators import FWHM_PER_SIGMA
 from .views import View
 
 METHOD = (
@@ -108,8 +108,8 @@ def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array
 def _width(line: Array, steps: Array, least_height: float) -> float:
     near = np.abs(steps) <= max(steps[-1] / 7, 1)
     top = int(np.where(near, line, -np.inf).argmax())
-    floor = max(np.quantile(line[:top], 0.2), np.quantile(line[top:], 0.2)) if top else line[top]
-    dark = np.flatnonzero(line < (line[top] + floor) / 2)
-    if not line[top] - floor > least_height or not (dark < top).any() or not (dark > top).any():
+    baseline = max(np.quantile(line[:top], 0.2), np.quantile(line[top:], 0.2)) if top else line[top]
+    dark = np.flatnonzero(line < (line[top] + baseline) / 2)
+    if not line[top] - baseline > least_height or not (dark < top).any() or not (dark > top).any():
         return np.nan
     return float(steps[dark[dark > top][0]] - steps[dark[dark < top][-1] + 1])

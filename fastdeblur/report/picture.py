@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.colors import AsinhNorm, PowerNorm
@@ -10,49 +10,35 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from ..arrays import Array
-from ..model.result import Result
-from ..operators.psf import Psf
-from ..planning.job import Channel, Job
+from ..arrays import Array, Sliceable
+from ..engine import Channel, Job
+from ..model import Step
+from ..operators import Psf
 from . import measures
 from .views import View, view_of
 
+Ending = tuple[Sequence[Step], str, list[str]]  # The history, the reason, and what the result has to say.
 _ROW, _FOOT, _LINE, _WIDTH = 3.7, 2.4, 0.16, 15.0  # Inches.
 _LETTERS, _NOTES = 150, 8  # In a line of the footer; and the most notes in it.
 _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
 
 
-def picture(
-    job: Job,
-    pixels: Any,
-    restored: Any,
-    result: Result,
-    title: str,
-    names: Sequence[str],
-    unit: str,
-) -> Figure:
+def picture(job: Job, pixels: Sliceable, restored: Sliceable, title: str, ending: Ending) -> Figure:
     """Of each channel, the first frame."""
     rows, count = 3 if len(job.layout.frame) == 3 else 2, len(job.channels)
-    lines = _footnotes(result, len(job.frames()) // count)
+    lines = _footnotes(ending[2], len(job.frames()) // count)
     below = max(_FOOT, _LINE * len(lines) + 0.6)
     height = _ROW * rows * count + below
     figure = Figure(figsize=(_WIDTH, height), dpi=min(100, 30000 / height), layout="constrained")
-    parts: Any = figure.subfigures(count + 1, 1, height_ratios=[_ROW * rows] * count + [below])
-    *bands, foot = parts
+    heights = [_ROW * rows] * count + [below]
+    *bands, foot = cast(Array, figure.subfigures(count + 1, 1, height_ratios=heights))
     for number, band in enumerate(bands):
         view = view_of(job, pixels, restored, number, next(job.layout.indices(number)), whole=False)
-        name = f"channel {number} {' '.join(names[number : number + 1])}" if count > 1 else ""
-        band.suptitle(
-            _drawable(
-                "   ".join(
-                    textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part
-                )
-            ),
-            parse_math=False,
-            weight="bold",
-        )
-        _Band(view, job.channels[number], unit).draw(band.subplots(rows, 4))
-    _footer(foot, result, lines)
+        name = f"channel {number} {' '.join(job.names[number : number + 1])}" if count > 1 else ""
+        parts = [textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part]
+        band.suptitle(_drawable("   ".join(parts)), parse_math=False, weight="bold")
+        _Band(view, job.channels[number], job.unit).draw(band.subplots(rows, 4))
+    _footer(foot, *ending[:2], lines)
     return figure
 
 
@@ -216,21 +202,17 @@ def _show(panel: Any, values: Array, title: str, **style: Any) -> None:
     panel.imshow(values, interpolation_stage="rgba", **style)
 
 
-def _footnotes(result: Result, frames: int) -> list[str]:
-    priors = ", ".join(dict.fromkeys(np.ravel(result.prior).tolist()))
-    fit = ", ".join(f"{name.replace('_', '-')} {value:.3g}" for name, value in result.fit._asdict().items())
-    first = f" The first of {frames} frames is shown." * (frames > 1)
-    notes = sorted(result.notes, key=lambda note: note in result._routine)
-    lines = [f"Method {result.method}, prior {priors}; {fit}.{first}", measures.METHOD]
-    lines += [f"{'Note' if note in result._routine else 'WARNING'}: {note}" for note in notes[:_NOTES]]
-    lines += [f"And {len(notes) - _NOTES} more notes."] * (len(notes) > _NOTES)
+def _footnotes(said: list[str], frames: int) -> list[str]:
+    method, *notes = said
+    lines = [method + f" The first of {frames} frames is shown." * (frames > 1), measures.METHOD]
+    lines += notes[:_NOTES] + [f"And {len(notes) - _NOTES} more notes."] * (len(notes) > _NOTES)
     return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
 
 
-def _footer(foot: Any, result: Result, lines: list[str]) -> None:
+def _footer(foot: Any, steps: Sequence[Step], reason: str, lines: list[str]) -> None:
     curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
-    curve.semilogy([s.iteration for s in result.history], [max(s.change, 1e-9) for s in result.history])
+    curve.semilogy([s.iteration for s in steps], [max(s.change, 1e-9) for s in steps])
     curve.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-    curve.set(title=f"size of each step: {result.reason}", xlabel="iteration")
+    curve.set(title=f"size of each step: {reason}", xlabel="iteration")
     words.axis("off")
     words.text(0, 1.05, "\n".join(lines), va="top", size=8.5, parse_math=False, in_layout=False)

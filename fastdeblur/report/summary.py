@@ -3,26 +3,30 @@
 import math
 import time
 from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..estimate import fit
+from ..arrays import Array, Sliceable
+from ..engine import Channel, Job, Outcome, failures
 from ..estimate.flaws import flaw_findings
 from ..estimate.recipe import Recipe
 from ..files.image import channel_label
-from ..model.findings import Finding
-from ..model.options import Options
-from ..model.priors import blend_name
-from ..model.result import REASONS, Result, Timing
-from ..planning.job import Channel, Job
-from ..restoring.frame import Outcome
-from .context import Context
+from ..model import REASONS, Finding, Options, Timing, blend_name
+from ..solvers import Residuals
+from . import fit
+from .result import Result
 
 
-def summarised(job: Job, image: Any, every: list[Outcome], started: float, choosing: float) -> Result:
-    """`every` has as many outcomes for each channel. Without any, the result of work still to be computed."""
+@dataclass
+class Clock:
+    started: float = field(default_factory=time.perf_counter)
+    choosing: float = 0.0
+
+
+def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], clock: Clock) -> Result:
+    """In the user's terms. `every` has as many outcomes for each channel, and none for work still to come."""
     layout, channels = job.layout, [channel.options for channel in job.channels]
     recipes = [channel.recipe for channel in job.channels]
     each_channel = len(every) // layout.channels
@@ -43,14 +47,15 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
 
     method = channels[0].method.name
     return Result(
-        image=image,
+        image=job.conversion.from_light(image),
+        flaws=None if flaws is None else job.conversion.placed(flaws),
         weight=each([recipe.weight for recipe in recipes]),
         prior=each(
             ["none" if method == "richardson-lucy" else blend_name(recipe.blend) for recipe in recipes]
         ),
         gain=each([recipe.camera.gain for recipe in recipes]),
         offset=each([recipe.camera.offset for recipe in recipes]),
-        read_noise=each([math.sqrt(max(recipe.camera.shift, 0)) for recipe in recipes]),
+        read_noise=each([math.sqrt(max(recipe.camera.read_variance, 0)) for recipe in recipes]),
         method=method,
         iterations=len(history),
         converged=reason == "converged",
@@ -58,8 +63,8 @@ def summarised(job: Job, image: Any, every: list[Outcome], started: float, choos
         history=history,
         fit=_sums(every).fit,
         notes=tuple(dict.fromkeys(map(str, findings))),
-        timing=Timing(choosing, sum(run.seconds for run in runs), time.perf_counter() - started),
-        _context=Context(job.remembered()),
+        timing=Timing(clock.choosing, sum(run.seconds for run in runs), time.perf_counter() - clock.started),
+        _job=job.remembered(),
         _routine=frozenset(str(finding) for finding in findings if finding.routine),
     )
 
@@ -99,22 +104,8 @@ def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
     return mask
 
 
-def _sums(outcomes: list[Outcome]) -> fit.Residuals:
-    return fit.Residuals.total(outcome.residuals for outcome in outcomes)
-
-
-def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
-    name = options.method.name
-    default = "" if name == "auto" else "the default, method='auto', handles dark and high-contrast data"
-    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
-        remedy = "; ".join(filter(None, ["raise max_iter or tol", default]))
-        return [Finding("not-converged", f"not converged after {iterations} iterations", remedy)]
-    if reason == "stalled":
-        return [Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", default)]
-    if reason == "diverged":
-        evidence = f"method {name!r} diverged, so the input was returned without deblurring"
-        return [Finding("diverged", evidence, default)]
-    return []
+def _sums(outcomes: list[Outcome]) -> Residuals:
+    return Residuals.total(outcome.residuals for outcome in outcomes)
 
 
 def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> list[Finding]:
@@ -125,7 +116,7 @@ def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> li
         )
         findings.append(Finding("blank-part", evidence))
     if max((outcome.clipped for outcome in outcomes), default=0) > (
-        0.1 if recipe.camera.shift > 0 or recipe.estimated else 0.01
+        0.1 if recipe.camera.read_variance > 0 or recipe.estimated else 0.01
     ):
         if options.offset is None and recipe.estimated:
             evidence = (

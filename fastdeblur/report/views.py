@@ -1,20 +1,13 @@
 """One frame of a run, before and after, with what the result leaves unexplained."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Window, as_volume, within
-from ..estimate.fit import Residuals
-from ..operators.workspace import Workspace
-from ..planning.job import Channel, Job
-from ..planning.layout import Index
-from ..restoring.frame import pose
-from ..solvers.accelerated import AcceleratedLucy
-from ..solvers.frame import Frame
-from ..solvers.learned import undrawn
-from ..solvers.problem import Problem
+from ..arrays import Array, Index, Sliceable, Window, as_volume, within
+from ..engine import Channel, Job, pose
+from ..operators import Workspace
+from ..solvers import AcceleratedLucy, Frame, Problem, Residuals, undrawn
 
 _MARGIN_STEPS = 40
 _MOST = {1: (1 << 20,), 2: (2048, 2048), 3: (64, 384, 384)}  # Of a larger frame, the middle is shown.
@@ -59,19 +52,19 @@ def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
     return solver
 
 
-def view_of(job: Job, pixels: Any, restored: Any, number: int, index: Index, whole: bool) -> View:
+def view_of(job: Job, pixels: Sliceable, restored: Sliceable, number: int, index: Index, whole: bool) -> View:
     """The frame at `index` of channel `number`."""
     frame = job.layout.frame
     sides = zip(frame, frame if whole else _MOST[len(frame)], strict=True)
     window: Window = tuple(slice(max(n - most, 0) // 2, min((n + most) // 2, n)) for n, most in sides)
     index = within(index, window)
     channel = job.channels[number].placed([side.start for side in window])
-    source = job.source(pixels)[index].loaded()
+    source = job.source(pixels).read(index)
     periodic = channel.options.boundary == "periodic" and source.pixels.shape == frame
     return View.of(channel, source, restored[index], periodic)
 
 
-def residuals(job: Job, pixels: Any, restored: Any) -> Array:
+def residuals(job: Job, pixels: Sliceable, restored: Sliceable) -> Array:
     out = np.empty(job.layout.shape, np.float32)
     for number, index in job.frames():
         out[index] = view_of(job, pixels, restored, number, index, whole=True).residuals.reshape(

@@ -2,3 +2,12 @@
 
 Its inputs have been checked. It works in photons, in a workspace's buffers.
 """
+
+from .accelerated import AcceleratedLucy
+from .default import PASSES, Learned, undrawn
+from .em import AcceleratedEM
+from .frame import Camera, Frame, Source
+from .haze import Haze, binned, coarse_bytes, solve_haze
+from .loop import Run, iterate
+from .problem import Photons, Problem
+from .task import Residuals, Starts, Task

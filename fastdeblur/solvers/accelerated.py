@@ -1,15 +1,17 @@
-"""Richardson-Lucy with momentum (after Biggs and Andrews, 1997, with Nesterov's schedule)."""
+"""Richardson-Lucy with momentum (Biggs and Andrews, 1997, with Nesterov's schedule), and its start."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..bands import copy
 from ..kernels import lucy
+from ..kernels.bands import copy, each
+from ..kernels.threads import shared
+from ..operators import Blocks, filled_ratio
 from .loop import Solver
 from .problem import Problem
-from .start import first_estimate
 
 _OVERSHOOT = 0.5
 _LEAST_SENSITIVITY = 0.1  # Of the greatest. The far margin is hardly seen, and must not take long steps.
@@ -32,7 +34,7 @@ class AcceleratedLucy(Solver):
 
         Without a map of the `sensitivity`, a bound on it serves, which takes no memory.
         """
-        self._problem, (self._u, self._ahead, self._descent, self.scratch) = problem, images
+        self._problem, (self._u, self._extrapolated, self._descent, self.scratch) = problem, images
         if sensitivity is None:
             deep, down, across = _sensitivities(problem)
             self._sensitivity, self._of_rows = across[None, None], np.minimum.outer(deep, down)
@@ -57,7 +59,7 @@ class AcceleratedLucy(Solver):
 
     def restart(self, start: Array) -> None:
         """From this estimate, with no momentum."""
-        for out in (self._u, self._ahead):
+        for out in (self._u, self._extrapolated):
             copy(start, out, bounds=self._problem.bounds)
         self._iteration = 0
 
@@ -65,11 +67,11 @@ class AcceleratedLucy(Solver):
         """Returns the step's length, as a share of the length of all the steps so far."""
         problem, k = self._problem, self._iteration
         self._iteration += 1
-        problem.descent(self._ahead, self.scratch, self._descent)
-        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.floor
+        problem.descent(self._extrapolated, self.scratch, self._descent)
+        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon
         lucy.step(
             self._u,
-            self._ahead,
+            self._extrapolated,
             self._descent,
             problem.background,
             self._sensitivity,
@@ -95,3 +97,40 @@ def _sensitivities(problem: Problem) -> list[Array]:
         seen = ((lands >= start) & (lands < stop)) @ profile
         found.append(np.maximum(seen, _LEAST_SENSITIVITY * seen.max()).astype(problem.real))
     return found
+
+
+def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
+    light, wider = scratch
+    each(np.subtract, problem.counts, problem.background, light)
+    if problem.seen < problem.observed.size:
+        _fill_gaps(problem, light, wider)
+    mirror(problem, light)
+    problem.blur.adjoint(light, out)
+
+
+def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
+    """Fill the margin with the frame's reflection."""
+    for axis, side in ((axis, problem.window[axis]) for axis in axes):
+        n, margin = side.stop - side.start, np.r_[: side.start, side.stop : u.shape[axis]]
+        index = (margin - side.start) % (2 * n)
+        index = side.start + np.minimum(index, 2 * n - 1 - index)
+
+        def reflect(view: Array, margin: Array = margin, index: Array = index) -> None:
+            view[margin] = view[index]
+
+        parts = np.array_split(u, 1 + (u.size >> 21), 0 if axis else 1)
+        shared(reflect, (part.swapaxes(0, axis) for part in parts))
+
+
+def _fill_gaps(problem: Problem, light: Array, wider: Array) -> None:
+    """A clipped pixel takes its level, and one that is left out takes that of its surroundings."""
+
+    def part(counts: Array, light: Array, known: Array) -> None:
+        if problem.clipped:
+            np.subtract(light, 2 * counts + 1, out=light, where=counts < -1)
+        light *= np.not_equal(counts, -1, out=known)
+
+    each(part, problem.counts, light, wider)
+    blocks = Blocks(light.shape, (1, 2, 2))
+    blocks.expand(filled_ratio(blocks.sums(light), blocks.sums(wider)), wider)
+    each(lambda counts, out, near: np.copyto(out, near, where=counts == -1), problem.counts, light, wider)

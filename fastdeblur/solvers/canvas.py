@@ -9,8 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..kernels import smooth, threads
 from ..kernels.network import HALO, STEP
-from ..operators.blocks import expand
-from ..operators.grid import Grid
+from ..operators import Grid, expand
 
 _WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
 _LEAST_ROWS = 2 * HALO

@@ -6,12 +6,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import em
-from ..model.priors import Prior
+from ..model import Prior
 from .loop import Solver
 from .problem import Problem
-from .schedule import Schedule
+from .schedule import Schedule, wavefront
 from .stopping import Remaining, Swing
-from .wavefront import wavefront
 
 _KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
 
@@ -36,17 +35,19 @@ class AcceleratedEM(Solver):
 
     def __init__(self, problem: Problem, weight: float, prior: Prior, start: Array | None = None) -> None:
         work = problem.work
-        *images, self._p = work.buffers(len(em.State._fields), prior.components(work.grid.components))
-        self._state = state = em.State(*images)
+        *images, self._p = work.buffers(len(em.Iterates._fields), prior.components(work.grid.components))
+        self._state = state = em.Iterates(*images)
         self._problem, self._prior, self._weight = problem, prior, weight * prior.scale
-        self._root = em.Root(prior.curved) if prior.rooted else None
+        self._root = em.Root(prior.hessian) if prior.square_root else None
         # Counting the even part of the background as light lengthens the steps on a bright sky.
-        self._lift = lift = problem.least_background
-        self._background = problem.background - problem.real(lift) if lift else problem.background
-        self._bounds = tuple(problem.real((u + lift) ** prior.power) for u in (problem.lower, problem.upper))
+        self._pedestal = pedestal = problem.least_background
+        self._background = problem.background - problem.real(pedestal) if pedestal else problem.background
+        self._bounds = tuple(
+            problem.real((u + pedestal) ** prior.power) for u in (problem.lower, problem.upper)
+        )
         self._schedule = Schedule(prior, self._weight)
         self._moved, self.scratch = np.empty(work.grid.shape[:2]), state.trial
-        self._swing = Swing(state.t[problem.window], self._moved[problem.window[:2]], prior.rooted)
+        self._swing = Swing(state.t[problem.window], self._moved[problem.window[:2]], prior.square_root)
         self._remaining = Remaining(prior, self._weight, *self._begin(start), float(np.finfo(work.dtype).eps))
 
     def _begin(self, start: Array | None) -> tuple[float, float]:
@@ -56,14 +57,17 @@ class AcceleratedEM(Solver):
         problem.smoothed(self.scratch, u)
         if start is not None:  # A pixel that starts at zero would take long to light up.
             u *= 0.1
-            np.maximum(np.add(start, self._lift, out=self.scratch), u, out=u)
+            np.maximum(np.add(start, self._pedestal, out=self.scratch), u, out=u)
         np.clip(
             u,
-            *(max(bound + self._lift, float(problem.floor)) for bound in (problem.lower, problem.upper)),
+            *(
+                max(bound + self._pedestal, float(problem.epsilon))
+                for bound in (problem.lower, problem.upper)
+            ),
             out=u,
         )
-        (np.sqrt if self._prior.rooted else np.positive)(u, out=state.t)
-        state.ahead[...] = state.t
+        (np.sqrt if self._prior.square_root else np.positive)(u, out=state.t)
+        state.extrapolated[...] = state.t
         self._p.fill(0)
         seen = u[problem.window]
         squares = float(np.einsum("ijk,ijk->ij", seen, seen).sum(dtype=float))
@@ -73,11 +77,11 @@ class AcceleratedEM(Solver):
         problem, state, p, root = self._problem, self._state, self._p, self._root
         real, h, schedule, prior = problem.real, problem.h, self._schedule, self._prior
         schedule.advance()
-        keep, least = real(_KEEP**prior.power), real(problem.floor**prior.power)
+        keep, least = real(_KEEP**prior.power), real(problem.epsilon**prior.power)
         momentum = em.Momentum(real(schedule.beta), real(schedule.omega), keep, least)
         lag, steps = real(schedule.lag), schedule.dual_steps
         inertia = real(schedule.inertia(problem.laplacian_norm))
-        give = real(prior.corner * (1 - lag) / self._weight if self._weight else 0)
+        give = real(prior.huber * (1 - lag) / self._weight if self._weight else 0)
 
         problem.back_projection(state.target, state.tau, state.target, self._background)
         for index, span in wavefront(state.t.shape, 2 * steps + 1):
@@ -86,7 +90,7 @@ class AcceleratedEM(Solver):
             elif index % 2:
                 em.ascend(state, p, h, root, inertia, give, real(self._weight), span)
             else:
-                em.predict(state, problem.coverage, p, h, root, self._bounds, lag, index == 0, span)
+                em.predict(state, problem.sensitivity, p, h, root, self._bounds, lag, index == 0, span)
 
         if self._swing.after(schedule.iteration):
             schedule.calm()
@@ -95,7 +99,7 @@ class AcceleratedEM(Solver):
         return distance
 
     def image(self) -> Array:
-        u = (np.square if self._prior.rooted else np.positive)(self._state.t, out=self._state.tau)
-        if self._lift:
-            u -= self._lift
+        u = (np.square if self._prior.square_root else np.positive)(self._state.t, out=self._state.tau)
+        if self._pedestal:
+            u -= self._pedestal
         return np.clip(u, self._problem.lower, self._problem.upper, out=u)

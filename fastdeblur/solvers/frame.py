@@ -2,33 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..bands import copy, each, mask
+from ..arrays import Array, Index, Sliceable
+from ..kernels.bands import copy, each, mask
 from .problem import Photons
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Pixels with their mask and background. Until it is loaded, each may be any sliceable array."""
+    """Pixels in memory, with their mask and background."""
 
-    pixels: Any
-    mask: Any = None
-    background: Any = 0.0
-    guide: Any = None  # For a band of a colour image: the mean of all the bands, in photons.
-
-    def __getitem__(self, index: Any) -> "Frame":
-        return Frame(*(a if a is None or isinstance(a, float) else a[index] for a in self.parts))
-
-    @property
-    def parts(self) -> tuple[Any, ...]:
-        return self.pixels, self.mask, self.background, self.guide
-
-    def loaded(self) -> "Frame":
-        return Frame(*(a if a is None or isinstance(a, float) else np.asarray(a) for a in self.parts))
+    pixels: Array
+    mask: Array | None = None
+    background: Array | float = 0.0
+    guide: Array | None = None  # For a band of a colour image: the mean of all the bands, in photons.
 
     def left_out(self, saturation: float | None) -> Array | None:
         """Where pixels are masked, saturated or not finite; None if there are none."""
@@ -39,19 +29,42 @@ class Frame:
             out = mask(lambda band, old: (band >= saturation) | old, pixels, out is not None and out)
         return out
 
+    def floats(self) -> Array:
+        """A copy of the pixels, with NaN where they are left out."""
+        values, left_out = self.pixels.astype(float), self.left_out(None)
+        return values if left_out is None else np.where(left_out, np.nan, values)
+
+
+class Source(NamedTuple):
+    """The parts of a `Frame` for a whole image, which need not be in memory."""
+
+    pixels: Sliceable
+    mask: Sliceable | None = None
+    background: Sliceable | float = 0.0
+    guide: Sliceable | None = None
+
+    def cut(self, index: Index) -> list[Any]:
+        """Each part at this index. One that is lazy stays so."""
+        return [a if a is None or isinstance(a, float) else a[index] for a in self]
+
+    def read(self, index: Index) -> Frame:
+        parts: list[Any] = [
+            a if a is None or isinstance(a, float) else np.asarray(a) for a in self.cut(index)
+        ]
+        return Frame(*parts)
+
 
 @dataclass(frozen=True)
 class Camera:
-    """``photons = (pixel - offset) * gain + shift``, where `shift` is the read noise's variance.
+    """``photons = (pixel - offset) * gain + read_variance + pedestal``.
 
-    `kept` is the part of the offset that goes back into the result. `known` is whether the model
-    was stated or measured, rather than assumed. `pedestal` is added like `shift`, only to keep the noise
-    of a dim image from being cut off at zero.
+    `kept` is the part of the offset that goes back into the result. `known` is whether the model was stated
+    or measured, not assumed. The `pedestal` only keeps the noise of a dim image from being cut off at zero.
     """
 
     gain: float = 1.0
     offset: float = 0.0
-    shift: float = 0.0
+    read_variance: float = 0.0
     kept: float = 0.0
     known: bool = False
     pedestal: float = 0.0
@@ -59,7 +72,7 @@ class Camera:
     @property
     def zero(self) -> float:
         """The pixel value of a count of zero."""
-        return self.offset - (self.shift + self.pedestal) / self.gain
+        return self.offset - (self.read_variance + self.pedestal) / self.gain
 
     def counts(self, pixels: Array, out: Array) -> Array:
         """Convert into `out`, negative values and all."""
@@ -84,7 +97,7 @@ class Camera:
 
         negative, positive = np.sum(each(convert, out, frame.pixels, frame.left_out(saturation)), 0).tolist()
         clipped = negative / positive if positive else math.inf if negative else 0.0
-        background = np.maximum(frame.background * self.gain + self.shift, 0) + self.pedestal
+        background = np.maximum(frame.background * self.gain + self.read_variance, 0) + self.pedestal
         # A lower bound of zero means "no negative light", wherever the estimated offset is.
         lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0
         upper = max((bounds[1] - self.kept) * self.gain, lower)

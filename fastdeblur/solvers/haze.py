@@ -12,13 +12,9 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, Shape, Window, as_volume
-from ..bands import copy, each
-from ..model.priors import TV
-from ..operators.blocks import Blocks, expand
-from ..operators.grid import Grid
-from ..operators.psf import Psf
-from ..operators.split import Split
-from ..operators.workspace import Workspace
+from ..kernels.bands import copy, each
+from ..model import TV
+from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
 from .accelerated import AcceleratedLucy
 from .em import AcceleratedEM
 from .loop import Solver, iterate
@@ -108,7 +104,7 @@ def solve_haze(
     unit = max(float(coarse[0].max()), 0) / 1e4 or 1.0
     spacing = np.array((0, 0, *(steps or (1, 1, 1)))[-3:], float)
     spacing[0] = spacing[0] if len(coarse[0]) > 1 else 1e3 * spacing.max()
-    weight = None if weight is None else weight * spacing.min() / split.reach
+    weight = None if weight is None else weight * spacing.min() / split.enclosed
     problem, scene = _solved(
         np.where(coarse < 0, coarse, coarse / unit), split.whole, spacing * split.sides, weight, 0
     )
@@ -119,7 +115,7 @@ def solve_haze(
     starts = np.maximum(problem.ends[:, 0] - reach, 0)
     near = tuple(map(slice, starts, problem.ends[:, 1] + reach))
     origin = tuple(((problem.ends[:, 0] - starts) * split.sides).tolist())
-    wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.reach)
+    wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.enclosed)
     return Haze(wings, scene, split.share, split.sides, origin)
 
 
@@ -149,7 +145,7 @@ def _solved(
     np.maximum(start, _LEAST * problem.mean, out=start)
     solver: Solver
     if weight is None:
-        solver = AcceleratedLucy(problem, work.buffers(4)[:4], problem.coverage)
+        solver = AcceleratedLucy(problem, work.buffers(4)[:4], problem.sensitivity)
         solver.restart(start)
     else:
         solver = AcceleratedEM(problem, weight / spacing.min(), TV, start)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..bands import copy, each, mask
 from ..kernels import misfit, smooth
+from ..kernels.bands import copy, each, mask
+from .accelerated import mirror
 from .canvas import Canvas, binomial, smoothed
 from .problem import Problem
-from .start import mirror
 
 _NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
@@ -57,7 +57,7 @@ class Light:
             means[misfit.R :].mean(1, keepdims=True),
             problem.real(problem.least_background),
         )
-        share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.floor)
+        share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
         self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])
         each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, self._scratch[0])
 

@@ -7,7 +7,7 @@ With ``d' = shrink(grad u - p / alpha, weight / alpha)`` and ``p' = p + alpha (d
 
 from ..arrays import Array
 from ..kernels import newton, poisson
-from ..model.methods import IADMND, IADMNDA, PLAD
+from ..model import IADMND, IADMNDA, PLAD
 from .paper import PaperSolver
 from .problem import Problem
 
@@ -19,7 +19,7 @@ class Linearised(PaperSolver):
 
     def add_prior(self) -> None:
         """``g = K'(1 - f / Ku) + alpha div(d - grad u) + div p``, from ``g = K'(f / Ku)``."""
-        newton.lagrangian_gradient(self.problem.coverage, self.dual, self.problem.h, self.div_b, self.g)
+        newton.lagrangian_gradient(self.problem.sensitivity, self.dual, self.problem.h, self.div_b, self.g)
 
     def descend(self, omega: float) -> float:
         """``u = clip(u - omega g)``, then the d and p updates."""
@@ -83,7 +83,7 @@ class Iadmnda(Iadmnd):
         problem, v = self.problem, self.scratch
         problem.blur.forward(self.u, v)
         delta = poisson.ratio_and_curvature(
-            problem.counts, problem.background, problem.floor, v, self.spare[1]
+            problem.counts, problem.background, problem.epsilon, v, self.spare[1]
         )
         problem.blur.adjoint(v, self.g)
         if self.started and delta > 0:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from .. import progress
 from ..arrays import Array
 from ..kernels import threads
-from ..model.result import Step
+from ..model import Step
 
 
 class Solver(ABC):
@@ -58,7 +58,7 @@ def iterate(
         change = float(solver.step())
         history.append(Step(iteration, change, time.perf_counter() - started))
         limit = solver.tol if tol is None else tol
-        progress.reach(iteration / min(_expected(iteration, change, limit, least), most), iterations=1)
+        progress.report(iteration / min(_expected(iteration, change, limit, least), most), iterations=1)
         if not math.isfinite(change):
             return Run("diverged", tuple(history))
         if watch is not None and watch(history[-1]):

@@ -41,7 +41,7 @@ class PaperSolver(Solver):
         back = problem.work.empty()
         problem.back_projection(u, g, back)
         with np.errstate(all="ignore"):
-            np.subtract(back, problem.coverage, out=g)
+            np.subtract(back, problem.sensitivity, out=g)
             g -= self.prior_gradient()
             g /= np.maximum(back, 1, out=back)
             g *= np.add(u, 0.01 * problem.mean, out=back)

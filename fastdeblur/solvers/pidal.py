@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import newton, splitting, variation
-from ..model.methods import PIDAL
+from ..model import PIDAL
 from .paper import PaperSolver
 from .problem import Problem
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..bands import each
+from ..kernels.bands import each
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
-from ..operators.workspace import Workspace
+from ..operators import Workspace
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Problem:
             self.least_background = photons.background
             self.background = work.constant(photons.background)
         # Less light than this is none; it keeps f / Ku finite.
-        self.floor = self.real(1e-5 * min(self.mean, 10) + 1e-12)
+        self.epsilon = self.real(1e-5 * min(self.mean, 10) + 1e-12)
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
         self.h = Steps(*map(self.real, (*scales, grid.periodic)))
@@ -68,22 +68,22 @@ class Problem:
         self.clipped = any(each(mark, self.observed, where, pixels))
 
     @cached_property
-    def coverage(self) -> Array:
+    def sensitivity(self) -> Array:
         """The share of each pixel's light that is seen."""
         if self.seen == self.observed.size:
-            return self.work.coverage
-        return self.work.coverage_of((self.counts >= 0).astype(self.work.dtype))
+            return self.work.sensitivity
+        return self.work.sensitivity_of((self.counts >= 0).astype(self.work.dtype))
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
         self.blur.back_project(
-            u, Data(self.counts, background, self.floor, self.real(0), self.ends), scratch, out
+            u, Data(self.counts, background, self.epsilon, self.real(0), self.ends), scratch, out
         )
 
     def descent(self, u: Array, scratch: Array, out: Array) -> None:
         """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term."""
-        data = Data(self.counts, self.background, self.floor, self.real(1), self.ends)
+        data = Data(self.counts, self.background, self.epsilon, self.real(1), self.ends)
         self.blur.back_project(u, data, scratch, out)
 
     def as_observed(self, out: Array) -> None:
@@ -94,9 +94,9 @@ class Problem:
         """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
         np.maximum(self.counts, 0, out=scratch)
         self.blur.adjoint(scratch, out)
-        if self.coverage.size > 1 and (not self.work.grid.periodic or self.seen < out.size):
+        if self.sensitivity.size > 1 and (not self.work.grid.periodic or self.seen < out.size):
             out += self.real(1e-4 * self.mean)
-            out /= np.add(self.coverage, self.real(1e-4), out=scratch)
+            out /= np.add(self.sensitivity, self.real(1e-4), out=scratch)
             self.extend(out)
 
     def extend(self, u: Array) -> None:

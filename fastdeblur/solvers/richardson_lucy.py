@@ -21,7 +21,7 @@ class Lucy(Solver):
 
     def step(self) -> float:
         self.problem.back_projection(self.u, self.scratch, self.g)
-        em.lucy_direction(self.u, self.problem.coverage, self.g)
+        em.lucy_direction(self.u, self.problem.sensitivity, self.g)
         return float(newton.projected_step(self.g, self.problem.real(1), *self.bounds, self.u))
 
     def image(self) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from ..model.priors import Prior
+from ..model import Prior
 
 # Those of `Remaining`, fitted to true distances (docs/method.md). Every number in this file is frozen:
 # a run with explicit settings must end where it did in earlier releases.
@@ -14,8 +14,8 @@ _FACTOR, _HIDDEN, _SLOWING = 6, 10, 3
 # A run ends at this share of the way travelled, or of so many times the photon noise if that is less.
 _SHARE, _NOISES, _LEAST = 0.04, 20, 0.01
 _FEWEST = 6  # Steps to judge by.
-# The rooted priors are not convex. Their first steps bounce, so a short one proves nothing; their late
-# ones can drift for ever, by a share of the noise that the data cannot tell.
+# Priors on the square root are not convex. Their first steps bounce, so a short one proves nothing; their
+# late ones can drift for ever, by a share of the noise that the data cannot tell.
 _BOUNCING, _LATE, _STILL = 10, 40, 0.01
 
 
@@ -53,10 +53,10 @@ class Remaining:
     def enough(self) -> float:
         """The default tolerance. The way travelled is a few times the minimiser's own error, unless
         the blur is mild and the image so bright that this error is not far above the photon noise."""
-        k, rooted = len(self._steps), self._prior.rooted
-        if k < (_BOUNCING if rooted else _FEWEST):
+        k, square_root = len(self._steps), self._prior.square_root
+        if k < (_BOUNCING if square_root else _FEWEST):
             return 1e-9
-        if rooted and k >= _LATE and self._steps[-1] < _STILL * self._noise:
+        if square_root and k >= _LATE and self._steps[-1] < _STILL * self._noise:
             return math.inf
         return _SHARE * min(self._travelled + _LEAST, max(_NOISES * self._noise, _LEAST)) * self._prior.slack
 
@@ -64,9 +64,9 @@ class Remaining:
 class Swing:
     """Tells, from every eighth row, when the steps go to and fro rather than somewhere."""
 
-    def __init__(self, t: Array, row_steps: Array, rooted: bool) -> None:
+    def __init__(self, t: Array, row_steps: Array, square_root: bool) -> None:
         """Both arrays are live views: of the solver's variable, and of each row's squared step."""
-        self._t, self._row_steps, self._rooted = t[:, ::8], row_steps[:, ::8], rooted
+        self._t, self._row_steps, self._square_root = t[:, ::8], row_steps[:, ::8], square_root
         self._before: Array | None = None
         self._path = 0.0
 
@@ -76,5 +76,5 @@ class Swing:
         if iteration < 20 or iteration % 10:
             return False
         before, path = self._before, self._path
-        self._before, self._path = self._t**2 if self._rooted else self._t.copy(), 0.0
+        self._before, self._path = self._t**2 if self._square_root else self._t.copy(), 0.0
         return before is not None and math.sqrt(np.square(self._before - before).sum()) < path / 2

@@ -6,13 +6,13 @@ import numba
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from fastdeblur.engine.job import Channel
 from fastdeblur.kernels import candidates
 from fastdeblur.model.options import Options
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.planning.job import Channel
+from fastdeblur.solvers.default import PASSES, Learned, drawing_taps
 from fastdeblur.solvers.haze import binned, solve_haze
-from fastdeblur.solvers.learned import PASSES, Learned, drawing_taps
 from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.problem import Photons, Problem
 

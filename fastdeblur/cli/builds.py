@@ -1,0 +1,68 @@
+"""Compiling kernels before they are needed. Run as a module, it is the helper of a first run."""
+
+import itertools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import kernels
+from ..api import deblur
+from ..kernels import blocks, em, misfit, network, poisson, smooth, threads
+from ..kernels.rows import Steps
+from ..model import IADMND, METHODS
+from ..psf.shapes import gaussian, moffat
+
+
+def every_build() -> Iterator[Callable[[], Any]]:
+    """Small jobs that between them call every kernel in every form, for one thread and for several."""
+    image = np.random.default_rng(0).poisson(30, (24, 24))
+    settings: list[dict[str, Any]] = [{"psf": moffat(2)}, {}, {"prior": "smooth", "weight": 0.01}]
+    settings += [{"method": method, "weight": 0.01} for method in (*METHODS, IADMND(omega="feasible"))]
+    for dtype, count in itertools.product(("f4", "f8"), (2, 1)):
+        for options in settings:
+            yield partial(
+                _quietly,
+                image,
+                **{"psf": gaussian(1), "dtype": dtype, "threads": count, "max_iter": 1} | options,
+            )
+        yield partial(_building_blocks, image.astype(dtype), count)
+
+
+def _quietly(image: Any, **options: Any) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        deblur(image, **options)
+
+
+def _building_blocks(u: Any, count: int) -> None:
+    field = kernels.gradient(u, np.empty((2, *u.shape), u.dtype), threads=count)
+    kernels.divergence(kernels.shrink(field, 1, field, threads=count), u, threads=count)
+
+
+def last_kernels(prior: str) -> None:
+    """Build the kernels that a float32 run reaches last, the last first, so that the two meet halfway."""
+    u, one = np.ones((1, 1, 8), np.float32), np.float32(1)
+    h, state = Steps(one, one, one, one), em.Iterates(u, u, u, u, u)
+    window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
+    with threads.context():
+        if prior == "tv":
+            em.advance(
+                state, field, h, None, (one,) * 2, em.Momentum(one, one, one, one), window, sums, (0, 1)
+            )
+            poisson.residual(u, u, u)
+            em.ascend(state, field, h, None, one, one, one, (0, 1))
+        else:
+            sources, rows = ((u,) * 6, field, u, u), np.zeros(8, np.int64)
+            network.mix.compile(*sources, *sources, 1.0, 1.0, window, rows, rows, window, window, u[0, 0], u)
+            poisson.residual(u, u, u)
+            misfit.block_means.compile(u, u, u, 0, rows, rows, field)
+            blocks.interpolate.compile(u, rows, rows, u)
+            smooth.rank.compile(u, True, u)
+            smooth.coarse_means.compile(u, rows, rows, u)
+
+
+if __name__ == "__main__":
+    last_kernels(sys.argv[1])

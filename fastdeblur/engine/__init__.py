@@ -1,0 +1,9 @@
+"""A job: its axes, channels and memory; its calibration; and its frames or tiles, solved. Private."""
+
+from .checkpoint import Checkpoint
+from .conversion import Conversion, sites
+from .detector import detector_for
+from .frames import Outcome, failures, pose, restore_frames
+from .job import Channel, Job
+from .layout import Layout, checked_channel_axis
+from .tiles import room_in

@@ -1,0 +1,214 @@
+"""From a job as it was stated to one with its PSFs settled and its automatic choices made."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import progress
+from ..arrays import Array, Window, within
+from ..estimate import aberration, blind, sampling, shape
+from ..estimate.contradiction import Witness
+from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected
+from ..estimate.spectra import Repeats
+from ..kernels import threads
+from ..model import Finding
+from ..operators import Psf
+from ..psf import pictures
+from ..psf.described import Described, Wanted
+from ..psf.measured import Survey, TooFewPoints, usable
+from ..psf.microscope import Optics
+from ..psf.stretch import shear_of
+from ..solvers import Source
+from .job import Channel, Job
+
+_FEWEST = {"beads": 1, "stars": 2, "auto": 3}
+_FEWEST_PLANES = 8  # For aberration to show.
+_SMALLEST = 24  # The side of a frame that can say anything of its PSF.
+_PLANE = (1, 112, 112)
+_AS_WIDE = 0.92  # Of the PSF's width.
+_LEAST_SHEAR = 0.3  # Pixels a plane.
+
+
+def calibrate(job: Job, source: Source) -> Job:
+    channels, calibrations = [], [_Calibration(job, number, source) for number in range(len(job.channels))]
+    with threads.context(job.options.threads):
+        for calibration in calibrations:
+            with progress.stage(1 / len(calibrations)):
+                channels.append(calibration.channel())
+    if job.layout.colour and all(channel.recipe.adaptive and not channel.passes for channel in channels):
+        crop = calibrations[0].crops[-1]
+        bands = [
+            one.pixels(crop.number, crop.window) * c.recipe.camera.gain
+            for one, c in zip(calibrations, channels, strict=True)
+        ]
+        channels = [replace(c, recipe=replace(c.recipe, guide_noise=guide_noise(bands))) for c in channels]
+    return replace(job, channels=channels)
+
+
+class _Calibration:
+    def __init__(self, job: Job, number: int, source: Source) -> None:
+        self._given, self._layout = job.channels[number], job.layout
+        self._source, self._number = source, number
+        self._options, self._indices = self._given.options, list(job.layout.indices(number))
+        self._frame, self._flat = job.layout.frame, job.layout.flat
+        self._seen: tuple[Psf, Inspected] | None = None
+
+    def channel(self) -> Channel:
+        channel, options = self._given, self._options
+        if channel.passes:
+            return channel
+        psf = self._settled(channel.used)
+        if psf is not channel.used:
+            channel = Channel.planned(options, psf, self._frame)
+        recipe = as_stated(options) or decide(
+            self._inspected(channel.psf), channel.psf, self._frame, options, channel.split
+        )
+        stated = self._given.used.optics is not None or not self._given.used.wanted
+        return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
+
+    @cached_property
+    def crops(self) -> list[sampling.Crop]:
+        return sampling.sample(self._source, self._indices, self._frame)
+
+    def pixels(self, number: int, window: Window) -> Array:
+        """Part of a frame, as floats."""
+        return self._source.read(within(self._indices[number], window)).floats()
+
+    @cached_property
+    def _repeats(self) -> Repeats | None:
+        """The crops in the frame before or after, or else in another colour."""
+        if len(self._frame) == 3:
+            return None
+        if len(self._indices) > 1:
+            return Repeats([self.pixels(abs(crop.number - 1), crop.window) for crop in self.crops], True)
+        if not self._layout.colour:
+            return None
+        (other,) = self._layout.indices(abs(self._number - 1))
+        return Repeats([self._source.read(within(other, c.window)).floats() for c in self.crops], False)
+
+    def _inspected(self, psf: Psf) -> Inspected:
+        if self._seen is None or self._seen[0] is not psf:
+            frames = [crop.frame for crop in self.crops]
+            self._seen = psf, inspected(frames, psf, self._options, self._repeats)
+        return self._seen[1]
+
+    def _evidence(self, psf: Psf) -> Inspected | None:
+        """Crops that can tell of the PSF, if any can. They lack flaws, which would pass for detail."""
+        if len(self._frame) < 2 or min(self._frame[-2:]) < _SMALLEST:
+            return None
+        seen = self._inspected(psf)
+        if not self._options.find_flaws:
+            seen = inspected(seen.crops, psf, replace(self._options, find_flaws=True), self._repeats)
+        return seen
+
+    def _settled(self, psf: Described) -> Described:
+        if psf.optics is not None:
+            return self._computed(psf, psf.optics, named=not (psf.wanted and psf.wanted.guessed))
+        if psf.wanted:
+            return self._from_image(psf.source, psf.wanted)
+        return self._refined(psf, self._given.psf) if self._options.refines else psf
+
+    def _refined(self, psf: Described, applied: Psf) -> Described:
+        """Fitted freely if that was asked for, and otherwise only if the image contradicts it.
+
+        `applied` is the PSF without its haze.
+        """
+        if psf.field is not None or len(psf.core.axes) < len(self._frame):
+            return psf
+        if self._options.refine is True:
+            survey = self._points
+            matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
+            if matrix is None and (seen := self._evidence(blind.stand_in(len(self._frame)))) is not None:
+                matrix = shape.by_trials(seen, psf)
+            return psf if matrix is None else shape.restretched(psf, matrix, asked=True)
+        seen = self._evidence(applied)
+        if seen is None or not seen.noise.noisy:
+            return psf
+        part = None
+        if len(self._frame) == 3 and (self._given.split or getattr(psf.optics, "model", "") == "widefield"):
+            # Haze comes from beyond any crop, so one plane is set against the PSF in focus.
+            focus = applied.core.cut(applied.core.pixels(4, 4) * (0, 1, 1))
+            applied, part = Psf(focus / focus.sum()), _PLANE
+        if (scales := Witness(seen.photons(), seen.noise.colour, part).narrowing(applied)) is None:
+            return psf
+        # Stars or beads give the width exactly. If they are as wide as the PSF, the misfit has another cause.
+        matrix = shape.by_points(self._points, psf) if self._points and self._points.alike else None
+        matrix = np.diag(scales) if matrix is None else matrix
+        narrower = np.linalg.eigvalsh(matrix)[0] < _AS_WIDE
+        return shape.restretched(psf, matrix, asked=False) if narrower else psf
+
+    def _computed(self, psf: Described, optics: Optics, named: bool) -> Described:
+        """`psf` holds only the middle of a microscope's PSF, until its parameters are settled."""
+        automatic, refines, psf = psf.source == "auto", self._options.refines, replace(psf, facts={})
+        if automatic:
+            evidence = f"computed the PSF from the file's optics, as {optics}"
+            remedy = "" if named else "the file does not name its kind of microscope: --psf can say otherwise"
+            psf = replace(psf, findings=(Finding("psf-from-optics", evidence, remedy, routine=True),))
+        if optics.values.get("angle") and optics.stack and refines and (azimuth := self._azimuth(optics)):
+            evidence = f"the stack's planes move another way than along +x, so the PSF has azimuth={azimuth}"
+            psf = replace(Described.of(optics := optics.having(azimuth=azimuth)), findings=psf.findings)
+            psf = psf.noting(Finding("psf-turned", evidence, routine=True), azimuth=azimuth)
+        coned = self._with_cone(psf, optics, may_drop_haze=automatic and (refines or not named))
+        if refines and not self._flat and (coned.optics or optics).values == optics.values:
+            coned = self._refined(coned, coned)
+        whole = Described.of(coned.optics or optics)
+        values = whole.values.sum(self._flat) if self._flat else whole.values
+        return replace(whole, values=values, facts=coned.facts, findings=coned.findings)
+
+    def _azimuth(self, optics: Optics) -> int:
+        """The way that the stack is sheared, in degrees; 0 if that was stated. Files do not say it."""
+        if "azimuth" in optics.values:
+            return 0
+        down, across = shear_of(self.pixels(self.crops[-1].number, self.crops[-1].window))
+        quarters = round(np.degrees(np.arctan2(down, across)) / 90 - 2 * (optics.values["angle"] < 0))
+        return 90 * (quarters % 4) if np.hypot(down, across) >= _LEAST_SHEAR else 0
+
+    def _with_cone(self, psf: Described, optics: Optics, may_drop_haze: bool) -> Described:
+        """With the aberration and aperture that a stack shows."""
+        options, frame = self._options, self._frame
+        may_drop_haze &= optics.model == "widefield"
+        fits = options.refines and frame[0] >= _FEWEST_PLANES and not optics.values.get("angle")
+        if len(frame) < 3 or optics.stack is None or not (fits or may_drop_haze):
+            return psf
+        if not (seen := self._inspected(psf)).noise.noisy:
+            return psf
+        crops = sampling.sample(self._source, self._indices, frame, aberration.crop_for(optics, frame))
+        cone = aberration.Cone(seen.on([crop.frame for crop in crops], psf, options).photons()[-1], optics)
+        fitted = aberration.fitted(psf, optics, cone, options) if fits else psf
+        if not may_drop_haze or cone.is_hazy(fitted.optics or optics):
+            return fitted
+        evidence = "the stack lacks a widefield microscope's haze, so a confocal PSF was used instead"
+        remedy = "it may be confocal, or already deconvolved; --psf widefield insists"
+        compact = replace(Described.of(replace(optics, model="confocal")), findings=psf.findings)
+        return compact.noting(Finding("no-haze", evidence, remedy))
+
+    def _from_image(self, kind: str, wanted: Wanted) -> Described:
+        """From the image's own stars or beads or, for ``"auto"`` without them, as a fitted shape."""
+        frame, varies = self._frame, self._options.varies
+        if kind != "auto":
+            survey = self._survey(_FEWEST[kind])
+            return pictures.described(survey.psf(wanted.size, frame, varies and not survey.doubtful), kind)
+        psf = blind.unaided(self._points, self._evidence, frame, varies, wanted.lacks or wanted.remedy)
+        return psf.noting(Finding("optics-incomplete", wanted.lacks)) if wanted.lacks else psf
+
+    @cached_property
+    def _points(self) -> Survey | None:
+        try:
+            return self._survey(_FEWEST["auto"])
+        except TooFewPoints:
+            return None
+
+    def _survey(self, fewest: int) -> Survey:
+        """Of a frame that has something in it."""
+        if len(self._frame) < 2:
+            raise TooFewPoints("beads or stars must be in a 2D or 3D image, not in a line")
+        index = self._indices[self.crops[-1].number]
+
+        def read(window: Window) -> Array:
+            part = self._source.read(within(index, window))
+            values = usable(part.pixels, self._options.saturation)
+            return values if part.mask is None else np.where(part.mask, np.nan, values)
+
+        pieces = pictures.pieces_of(read, self._frame)
+        return Survey.of(pieces, self._frame, fewest) if fewest > 1 else Survey.of_beads(pieces, self._frame)

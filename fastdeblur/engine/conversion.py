@@ -1,0 +1,82 @@
+"""The way from an image's values to the light that a job restores, and back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from .detector import Detector
+
+_NEARLY_WHITE = 0.94
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """By default there is nothing to do."""
+
+    order: tuple[int, ...] | None = None  # The image's axes, as the job has them.
+    white: int | None = None  # The top value of a photograph, whose values follow the sRGB curve.
+    added: Array | None = None  # Light that stands for extra noise. The job's background has it too.
+    mosaic: Shape | None = None  # The shape of a colour mosaic, whose sites become channels.
+    ragged: bool = False  # Whether compression has left its blown highlights a little under white.
+    detector: Detector | None = None
+
+    @property
+    def idle(self) -> bool:
+        return all(value is None or value is False for value in vars(self).values())
+
+    def to_light(self, values: Any, measured: bool) -> Any:
+        """Of the data, if `measured`, or else of a result."""
+        if self.order is not None:
+            values = values.transpose(self.order)
+        if self.detector is not None:
+            values = self.detector.corrected(values) if measured else self.detector.unflattened(values)
+        if self.white is not None:
+            values = np.asarray(values)
+            if self.ragged and measured:
+                values = np.where(values >= _NEARLY_WHITE * self.white, self.white, values).astype(
+                    values.dtype
+                )
+            values = to_light(values, self.white)
+        if self.added is not None and measured:
+            values = np.asarray(values) + self.added
+        return values if self.mosaic is None else sites(values)
+
+    def from_light(self, values: Any) -> Any:
+        values = values if self.white is None else from_light(np.asarray(values), self.white)
+        values = values if self.mosaic is None else joined(values, self.mosaic)
+        values = values if self.detector is None else self.detector.flattened(values)
+        return replace(self, mosaic=None).placed(values)
+
+    def placed(self, values: Any) -> Any:
+        """A map on the job's pixels, put on the image's."""
+        if self.mosaic is not None:
+            values = joined(values, self.mosaic)
+        return values if self.order is None else values.transpose(tuple(np.argsort(self.order).tolist()))
+
+
+def to_light(values: Array, top: int) -> Array:
+    """Undo the sRGB curve, keeping the range 0 to `top`."""
+    v = values / np.float32(top)
+    return top * np.where(v <= 0.04045, v / 12.92, ((v + 0.055) / 1.055) ** 2.4)
+
+
+def from_light(light: Array, top: int) -> Array:
+    v = np.maximum(light, 0) / np.float32(top)
+    return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
+
+
+def sites(values: Any) -> Array:
+    """(..., y, x) as (..., 4, y / 2, x / 2). An odd side gets one more row of the pattern."""
+    values = np.asarray(values)
+    *lead, rows, columns = values.shape
+    values = np.pad(values, [(0, 0)] * len(lead) + [(0, rows % 2), (0, columns % 2)], "reflect")
+    return np.stack([values[..., y::2, x::2] for y in (0, 1) for x in (0, 1)], -3)
+
+
+def joined(values: Any, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(values)
+    *lead, _, rows, columns = values.shape
+    whole = np.moveaxis(values.reshape(*lead, 2, 2, rows, columns), (-4, -3), (-3, -1))
+    return whole.reshape(*lead, 2 * rows, 2 * columns)[..., : shape[-2], : shape[-1]]

@@ -1,0 +1,205 @@
+"""A tiled run from file to file. Each task reads its own tile and stores its own core."""
+
+import logging
+import math
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import zarr
+from dask.delayed import Delayed
+
+from .. import progress
+from ..arrays import Array, Index, Sliceable, Window, within
+from ..estimate.flaws import tally
+from ..files import atomic, formats, omezarr
+from ..files.image import Image, Storage
+from ..files.lazy import OnDisk, arranged
+from ..solvers import Frame, Source
+from .checkpoint import Checkpoint
+from .frames import HAZE_SHARE, Outcome
+from .job import Job
+from .regions import Regions, name_of
+from .tiles import Tiling, plan, solve_tile
+
+log = logging.getLogger("fastdeblur")
+
+
+@dataclass(frozen=True)
+class _Tile:
+    number: int
+    channel: int
+    index: Index
+    core: Window
+    seen: Window
+    haze: str | None = None  # The name of its region in the checkpoint.
+
+    def cut(self, array: Any, frame: tuple[int, ...], axis: int = 0, window: Window = ()) -> Any:
+        """What this tile sees of `array`, wrapped round where it runs past the ends."""
+        if array is None or isinstance(array, float):
+            return array
+        if axis == len(frame):
+            return array[within(self.index, window)]
+        side, n = self.seen[axis], frame[axis]
+        laps = range(side.start // n * n, side.stop, n)
+        parts = [
+            self.cut(array, frame, axis + 1, (*window, slice(max(side.start - s, 0), min(side.stop - s, n))))
+            for s in laps
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """What every task shares. `order` lists the image's axes as the store holds them."""
+
+    job: Job
+    pixels: Sliceable
+    checkpoint: Checkpoint
+    order: list[int]
+    n_threads: int | None
+
+    def read(self, tile: _Tile, *maps: Any) -> Frame:
+        return Frame(tile.cut(self.pixels, self.job.layout.frame), *maps)
+
+    def solve(self, tile: _Tile, frame: Frame) -> tuple[Array, Outcome]:
+        haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
+        channel = self.job.channels[tile.channel].placed([side.start for side in tile.seen])
+        return solve_tile(self.job, channel, frame, haze, self.n_threads)
+
+    def keep(self, tile: _Tile, solved: tuple[Array, Outcome]) -> None:
+        out, outcome = solved
+        core = tuple(
+            slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
+        )
+        self._store(self.checkpoint.store, tile, out[core])
+        flaws = None if outcome.flaws is None else outcome.flaws[core]
+        if flaws is not None and self.checkpoint.flaws.exists():
+            self._store(self.checkpoint.flaws, tile, flaws > 0)
+        self.checkpoint.mark(tile.number, replace(outcome, flaw_counts=tally(flaws)))
+
+    def _store(self, store: Path, tile: _Tile, core: Array) -> None:
+        place, axes = within(tile.index, tile.core), self.job.layout.axes
+        stored = core.transpose([axes.index(axis) for axis in self.order if axis in axes])
+        zarr.open_array(store / "0", mode="r+")[tuple(place[axis] for axis in self.order)] = stored
+
+
+def run_tiles(
+    job: Job, image: Image, output: Path, identity: dict[str, Any], budget: int, scheduler: str | None
+) -> tuple[OnDisk, OnDisk | None, list[Outcome]]:
+    """Fill the checkpoint's stores, or what they still lack. Returns the image and the flaws in them."""
+    layout, source = job.layout, job.guided(job.source(image.data))
+    checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
+    names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
+    if checkpoint.folder.exists():
+        tiling = checkpoint.resume(identity)
+    else:
+        tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
+        atomic.check_target(output, True, (4 if as_zarr else 8) * math.prod(layout.shape))
+        sides = dict(zip(layout.axes, tiling.chunks, strict=True))
+        shape = tuple(layout.shape[axis] for axis in order)
+        chunks = tuple(sides.get(axis, 1) for axis in order)
+        with atomic.drafted(checkpoint.folder, overwrite=False) as draft:
+            fresh = Checkpoint(draft)
+            fresh.begin(identity, tiling)
+            omezarr.create(fresh.store, shape, chunks, names, Storage() if as_zarr else None)
+            if identity.get("save_flaws"):
+                omezarr.create(fresh.flaws, shape, chunks, names, Storage())
+    # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
+    n_threads = job.options.threads or (1 if scheduler else None)
+    worker = _Worker(job.for_tiles(), image.data, checkpoint, order, n_threads)
+    tiles, hazes, solves = _tasks(worker, source, tiling, budget)
+    resumed = f"; resuming with {len(solves)} left" if len(solves) < len(tiles) else ""
+    log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
+    if hazes:
+        with progress.stage(HAZE_SHARE):
+            _compute(hazes, scheduler)
+    with progress.stage():
+        if scheduler is None:
+            _overlapped(worker, solves)
+        else:
+            shared = dask.delayed(worker, traverse=False)
+            placed = [(dask.delayed(tile, traverse=False), read) for tile, read in solves]
+            _compute([shared.keep(tile, shared.solve(tile, read)) for tile, read in placed], scheduler)
+    outcomes = [outcome for tile in tiles if (outcome := checkpoint.outcome(tile.number))]
+    if len(outcomes) < len(tiles):
+        raise OSError(f"a finished tile is not in {checkpoint.folder}: workers must share this file system")
+    if not any(outcome.seen for outcome in outcomes):
+        atomic.remove(checkpoint.folder)
+
+    def opened(store: Path) -> OnDisk:
+        return arranged(omezarr.on_disk(store), np.argsort(order).tolist())
+
+    return opened(checkpoint.store), opened(checkpoint.flaws) if checkpoint.flaws.exists() else None, outcomes
+
+
+def _tasks(
+    worker: _Worker, source: Source, tiling: Tiling, budget: int
+) -> tuple[list[_Tile], list[Delayed], list[tuple[_Tile, Delayed]]]:
+    """Every tile; Dask tasks for the hazes that the checkpoint lacks; and its missing tiles, with theirs."""
+    job, checkpoint, shared = worker.job, worker.checkpoint, dask.delayed(worker, traverse=False)
+    layout, tiles, hazes, solves = job.layout, list[_Tile](), {}, []
+
+    def read(tile: _Tile, window: Window) -> Delayed:
+        part = replace(tile, seen=window)
+        maps = (part.cut(one, layout.frame) for one in source[1:])
+        return shared.read(dask.delayed(part, traverse=False), *maps)
+
+    for frame, (channel, index) in enumerate(job.frames()):
+        split = job.channels[channel].split
+        regions = split and Regions.within(budget, tiling, split)
+        for core in tiling.cores():
+            tile = _Tile(
+                len(tiles), channel, index, core, tiling.with_halo(core, job.options.boundary == "periodic")
+            )
+            tiles.append(tile)
+            if checkpoint.outcome(tile.number) is not None:
+                continue
+            if regions:
+                region = regions.around(core)
+                tile = replace(tile, haze=(name := f"{frame}-{name_of(region)}"))
+                if name not in hazes and not checkpoint.has_haze(name):
+                    haze = regions.haze(region, job.channels[channel], partial(read, tile), worker.n_threads)
+                    hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
+            solves.append((tile, read(tile, tile.seen)))
+    return tiles, list(hazes.values()), solves
+
+
+def _overlapped(worker: _Worker, solves: list[tuple[_Tile, Delayed]]) -> None:
+    """Solve one tile after another, while a thread stores the last and reads the next."""
+    with ThreadPoolExecutor(1) as disk:
+        reads = (disk.submit(read.compute, scheduler="synchronous") for _, read in solves)
+        coming, stored = next(reads, None), list[Future[None]]()
+        for tile, _ in solves:
+            assert coming is not None
+            frame, coming = coming.result(), next(reads, None)
+            with progress.stage(1 / len(solves)):
+                stored.append(disk.submit(worker.keep, tile, worker.solve(tile, frame)))
+            if len(stored) > 1:
+                stored.pop(0).result()
+        for last in stored:
+            last.result()
+
+
+def _compute(tasks: list[Delayed], scheduler: str | None) -> None:
+    if scheduler is None:
+        for task in tasks:
+            with progress.stage(1 / len(tasks)):
+                task.compute(scheduler="synchronous")
+        return
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"cannot reach a Dask scheduler at {scheduler}: check the address and that it is running"
+        ) from error
+    with client:
+        for done, future in enumerate(as_completed(client.compute(tasks), loop=client.loop), 1):
+            future.result()
+            progress.report(done / len(tasks))

@@ -1,0 +1,205 @@
+"""The frames of a job in memory, each from pixels to pixels, on as many threads as suit them."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import progress
+from ..arrays import Array
+from ..estimate import flicker
+from ..estimate.flaws import Inspection, inspect, tally
+from ..kernels import threads
+from ..model import ADAPTIVE, Finding, Options, State, Step
+from ..operators import Core, Split, Workspace
+from ..solvers import (
+    Camera,
+    Frame,
+    Haze,
+    Photons,
+    Problem,
+    Residuals,
+    Run,
+    Source,
+    Starts,
+    Task,
+    binned,
+    default,
+    named,
+    solve_haze,
+)
+from .job import Channel, Job
+
+Watcher = Callable[[State], bool | None]
+SOLVERS = {ADAPTIVE.name: default.solve}  # Of the priors that have one of their own.
+HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
+# Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
+# time in Python, which runs on one thread anyway.
+_ACROSS_FRAMES = range(150**2, 600**2)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    runs: list[Run]
+    residuals: Residuals
+    clipped: float  # The negative light that was set to zero, over the positive.
+    seen: int
+    findings: tuple[Finding, ...] = ()
+    flaw_counts: dict[str, int] = field(default_factory=dict)
+    flaws: Array | None = None  # Their kinds, pixel by pixel.
+
+
+class Posed(NamedTuple):
+    """A frame as a problem, whose background has the haze in it; and what was found on the way."""
+
+    problem: Problem
+    camera: Camera
+    seen: Inspection
+    haze: Haze | None
+    clipped: float  # As in `Outcome`.
+    findings: list[Finding]
+
+
+def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
+    options, recipe, split = channel.options, channel.recipe, channel.split
+    camera, counts = recipe.camera, work.counts[work.grid.window].reshape(frame.pixels.shape)
+    seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
+    photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
+    if split is not None and haze is None:
+        with progress.stage(HAZE_SHARE):
+            haze = solve_haze(binned(photons, split.sides), split, options.spacing, recipe.tv_weight)
+    problem = Problem(work, photons, options.spacing)
+    if not 1e-4 < problem.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
+        camera = _in_range(frame, camera)
+        photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
+        problem = Problem(work, photons, options.spacing)
+        haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
+    if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
+        problem.at_least(at_least, frame.pixels, camera.zero, camera.gain)
+    if haze is not None:
+        haze.add_to(problem)
+    return Posed(problem, camera, seen, haze, clipped, findings)
+
+
+def restore_frame(
+    work: Workspace,
+    frame: Frame,
+    channel: Channel,
+    out: Array,
+    watcher: Watcher | None = None,
+    last: Starts | None = None,
+    haze: Haze | None = None,
+) -> Outcome:
+    """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
+    options, recipe, split = channel.options, channel.recipe, channel.split
+    if channel.passes:
+        out[...] = frame.pixels
+        return Outcome([], Residuals(), 0.0, out.size)
+    problem, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
+
+    def pixels(u: Array, into: Array) -> Array:
+        camera.pixels(u[problem.window], split.share if split else 1, into)
+        return into
+
+    def watch(image: Callable[[], Array], step: Step) -> bool:
+        return bool(watcher and watcher(State(*step, lambda: pixels(image(), np.empty_like(out)))))
+
+    # A border is copied to the result, which may be the very array that holds the frame.
+    border = seen.borders()
+    border_values = None if border is None else frame.pixels[border]
+    with progress.stage():
+        given = haze, watcher and watch, last, channel.corner, frame.guide, recipe.guide_noise
+        task = Task(problem, recipe.weight, recipe.blend, options, recipe.colour.moments[0], *given)
+        u, runs, residuals = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
+    problem.background = work.constant(0)  # Let go of the map before the output's pages are touched.
+    pixels(u, out)
+    if border_values is not None:
+        out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
+    return Outcome(
+        runs, residuals, clipped, problem.seen, (*seen.findings, *findings), tally(seen.kinds), seen.kinds
+    )
+
+
+def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Array:
+    """A tile's part of what `solve_haze` needs."""
+    options, recipe, core = channel.options, channel.recipe, split.core.core
+    seen = inspect(frame, options, core, recipe.camera, recipe.seeks_flaws)
+    counts = np.empty(frame.pixels.shape, options.dtype)
+    return binned(_exposed(seen, channel, recipe.camera, core, counts)[0], split.sides)
+
+
+def _exposed(
+    seen: Inspection, channel: Channel, camera: Camera, core: Core, out: Array
+) -> tuple[Photons, float, list[Finding]]:
+    """The frame in photons, its clipped negative light, and a finding if its planes were levelled."""
+    photons, clipped = camera.photons(seen.frame, seen.saturation, channel.options.bounds, out)
+    if split := channel.split:
+        photons = replace(photons, lower=photons.lower * split.share, upper=photons.upper * split.share)
+    if channel.recipe.seeks_flaws and out.ndim == 3:
+        return (
+            photons,
+            clipped,
+            flicker.level(
+                out,
+                camera.read_variance + camera.pedestal,
+                split.depth_profile if split else core.depth_profile,
+            ),
+        )
+    return photons, clipped, []
+
+
+def _in_range(frame: Frame, camera: Camera) -> Camera:
+    """TV's minimiser does not depend on the gain, so choose one whose squares fit in float32."""
+    values = frame.pixels[np.isfinite(frame.pixels)].astype(float)
+    peak = np.abs(values - camera.offset).max(initial=0) * camera.gain + camera.read_variance
+    scale = 1000 / float(peak or 1000)
+    return replace(camera, gain=camera.gain * scale, read_variance=camera.read_variance * scale)
+
+
+def restore_frames(job: Job, source: Source, out: Array, last: dict[int, Starts] | None) -> list[Outcome]:
+    """In the order of `job.frames`. `last` carries warm starts from one call to the next."""
+    frames, callback, halted = job.frames(), job.options.callback, False
+    if len(frames) > 1 and job.frame_bytes() > 8e6:
+        job.keep_buffers()
+
+    def watch(state: State) -> bool:
+        nonlocal halted
+        halted = halted or bool(callback and callback(state))
+        return halted
+
+    def solve(number: int, n_threads: int | None) -> Outcome:
+        which, index = frames[number]
+        channel = job.channels[which]
+        starts = None if last is None else last.setdefault(number, {})
+        with job.workspace(channel) as work, threads.context(n_threads), progress.stage(1 / len(frames)):
+            return restore_frame(work, source.read(index), channel, out[index], callback and watch, starts)
+
+    count = job.options.threads or threads.available()
+    if callback or not 1 < count <= len(frames) // 2 or math.prod(job.layout.frame) not in _ACROSS_FRAMES:
+        return [solve(number, count) for number in range(len(frames))]
+    pool, outcomes = ThreadPoolExecutor(count), []
+    try:
+        for outcome in pool.map(solve, range(len(frames)), repeat(1)):
+            outcomes.append(outcome)
+            progress.report(len(outcomes) / len(frames))
+        return outcomes
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
+    name = options.method.name
+    default = "" if name == "auto" else "the default, method='auto', handles dark and high-contrast data"
+    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
+        remedy = "; ".join(filter(None, ["raise max_iter or tol", default]))
+        return [Finding("not-converged", f"not converged after {iterations} iterations", remedy)]
+    if reason == "stalled":
+        return [Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", default)]
+    if reason == "diverged":
+        evidence = f"method {name!r} diverged, so the input was returned without deblurring"
+        return [Finding("diverged", evidence, default)]
+    return []

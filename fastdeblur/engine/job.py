@@ -1,0 +1,187 @@
+"""The plan for a whole array: its layout, and each channel's options, PSF and recipe."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array, Index, Shape, Sliceable
+from ..estimate.recipe import ADAPTIVE_WEIGHT, Recipe
+from ..files.lazy import OnDisk, as_dask
+from ..model import ADAPTIVE, PRIORS, TV, Options, memory
+from ..operators import MOST_TAPS, Pool, Psf, Split, Workspace, direct_terms
+from ..psf.described import Described
+from ..solvers import Camera, Source
+from .conversion import Conversion
+from .layout import Layout
+
+# Small workspaces outlive their job, since making one costs as much as several iterations.
+_RECENT = Pool(32e6)
+
+# The share of the light that a margin may lack on each side; more where the haze gives it a start.
+_TAIL, _HAZY_TAIL = 0.015, 0.06
+
+# Images that each solver holds at its peak, beside the counts, the sensitivity and its dual field.
+_IMAGES = {"adaptive": 5, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What the frames and tiles of a channel share. `psf` is the part of `used` applied at full size."""
+
+    options: Options
+    used: Described
+    psf: Psf
+    split: Split | None
+    recipe: Recipe = Recipe(Camera(), ADAPTIVE_WEIGHT, ((1.0, ADAPTIVE),))
+    given: Psf | None = None  # The middle of the PSF that the user gave, if any, for the report.
+    corner: Sequence[int] = (0, 0)  # Of the tile that it is placed at.
+
+    @property
+    def passes(self) -> bool:
+        """Whether it is copied, not restored."""
+        return self.used.source == "none"
+
+    @classmethod
+    def planned(cls, options: Options, psf: Described, frame: Shape) -> "Channel":
+        if psf.field is not None and options.method.solves:
+            raise ValueError(
+                f"method {options.method.name!r} needs one PSF for the whole image: use method='auto'"
+            )
+        # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
+        exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
+        whole = exact or options.method.name != "auto" or options.boundary == "periodic"
+        if whole or psf.wanted or (split := Split.of(psf, frame)) is None:
+            return cls(options, psf, _applied(psf, options, _TAIL), None)
+        if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
+            psf = replace(psf, values=split.core.values, field=split.core.field)
+        return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)
+
+    def placed(self, corner: Sequence[int]) -> "Channel":
+        """For a tile that starts at this pixel of the frame."""
+        return replace(self, psf=self.psf.placed(corner), corner=tuple(corner))
+
+
+@dataclass(eq=False)
+class Job:
+    layout: Layout
+    options: Options
+    channels: Sequence[Channel]
+    conversion: Conversion = Conversion()  # From the user's image to the light that is restored.
+    names: Sequence[str] = ()  # Of the channels, where a file gives them.
+    unit: str = ""  # Of the spacing, likewise.
+    pool: Pool | None = None  # Its own, once it keeps its buffers.
+
+    @classmethod
+    def planned(cls, layout: Layout, psfs: list[Described], options: Options) -> "Job":
+        count = layout.channels
+        if len(psfs) not in (1, count):
+            raise ValueError(f"there are {len(psfs)} PSFs for {count} channel(s): give one, or one a channel")
+        shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
+        channels = [
+            Channel.planned(shared.for_channel(number, count), _on_frame(psf, layout), layout.frame)
+            for number, psf in enumerate(psfs * (count // len(psfs)))
+        ]
+        job = cls(layout, options, channels)
+        job.source(np.empty(0))  # Maps that do not fit are refused now.
+        return job
+
+    def remembered(self) -> "Job":
+        """A copy for a result to keep: with no buffers, and none of the user's functions."""
+        quiet = partial(replace, callback=None, progress=False)
+        channels = [replace(channel, options=quiet(channel.options)) for channel in self.channels]
+        return replace(self, options=quiet(self.options), channels=channels, pool=None)
+
+    def for_tiles(self) -> "Job":
+        """A copy that is light enough to send with every tile."""
+        job = self.remembered()
+        channels = [replace(c, used=Described(c.psf.values, source=c.used.source)) for c in job.channels]
+        return Job(job.layout, replace(job.options, mask=None, background=0.0), channels)
+
+    def source(self, image: Sliceable, hidden: Array | None = None) -> Source:
+        """The image with its mask and background. `hidden` is a masked array's own mask."""
+        mask, background = self.options.mask, self.options.background
+        if mask is not None:
+            mask = self.layout.spread("mask", mask)
+            hidden = mask if hidden is None else mask | hidden
+        if not isinstance(background, float):
+            background = self.layout.spread("background", background)
+        return Source(image, hidden, background)
+
+    def guided(self, source: Source) -> Source:
+        """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
+        if (axis := self.layout.channel_axis) is None or not self.channels[0].recipe.guide_noise:
+            return source
+        pixels = as_dask(source.pixels, "16MiB") if isinstance(source.pixels, OnDisk) else source.pixels
+        total = 0
+        for band, camera in enumerate(channel.recipe.camera for channel in self.channels):
+            light = pixels[(slice(None),) * axis + (slice(band, band + 1),)] - np.float64(camera.zero)
+            total = total + light.astype(self.options.dtype) * (camera.gain / len(self.channels))
+        return source._replace(guide=np.broadcast_to(total, pixels.shape))
+
+    def frames(self) -> list[tuple[int, Index]]:
+        """Each frame's channel and index."""
+        return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
+
+    @contextmanager
+    def workspace(self, channel: Channel, tile: Shape | None = None) -> Iterator[Workspace]:
+        """Sole use of a workspace for a channel's frames, or for a tile of one, whose borders are open."""
+        options, frame = self.options, self.layout.frame
+        periodic = options.boundary == "periodic" and tile in (None, frame)
+        pool = (tile is None and self.pool) or _RECENT
+        work = pool.take(tile or frame, channel.psf, periodic, options.dtype, options.method.solves)
+        yield work
+        if work.in_use:
+            pool.put(work)
+
+    def frame_bytes(self, tile: Shape | None = None) -> int:
+        """The memory that solving one frame, or one tile, takes beyond its input and output."""
+        return max(self._bytes(channel, tile) for channel in self.channels)
+
+    def _bytes(self, channel: Channel, tile: Shape | None) -> int:
+        blend, options = channel.options.blend, self.options
+        priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
+        extras = (
+            (2.5, any(prior.square_root for prior in priors)),
+            (2, options.mask is not None),
+            (3, not isinstance(options.background, float)),
+            (1, channel.split is not None),
+            (11, self.layout.colour),
+            (9, channel.psf.field is not None),
+        )
+        solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
+        images = 2.5 + _IMAGES[solver] + sum(count for count, needed in extras if needed)
+        with self.workspace(channel, tile) as work:
+            images += max(prior.components(work.grid.components) for prior in priors)
+            images += 2.2 if work.spectral else 0
+            return int(images * math.prod(work.grid.shape) * work.dtype.itemsize)
+
+    def require_memory(self, with_output: bool) -> None:
+        """Raise unless what a run has still to allocate is free."""
+        output = math.prod(self.layout.shape) * self.options.dtype.itemsize if with_output else 0
+        with self.workspace(self.channels[0]) as work:
+            allocated = work.in_use
+        memory.require(int(output) + (0 if allocated else self.frame_bytes()))
+
+    def keep_buffers(self) -> None:
+        """Hold on to workspaces for as long as this job lives: a large one, or several small ones."""
+        if self.pool is None:
+            self.pool = Pool(max(2.2 * self.frame_bytes(), 500e6))
+
+
+def _applied(psf: Psf, options: Options, tail: float) -> Psf:
+    """The default solves a stack with a thin margin, if a transform is needed across but not along z."""
+    compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS and direct_terms(psf.values) is None
+    return psf.lean(tail) if compact and options.adaptive else psf
+
+
+def _on_frame(psf: Described, layout: Layout) -> Described:
+    """Summed along the axes on which the image has one pixel."""
+    if psf.frame is not None and psf.frame != layout.frame:
+        raise ValueError(
+            f"this PSF varies over frames of shape {psf.frame}, and cannot serve ones of {layout.frame}"
+        )
+    return replace(psf, values=psf.values.sum(layout.flat)) if layout.flat else psf

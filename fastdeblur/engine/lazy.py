@@ -1,0 +1,144 @@
+"""A Dask array in, a lazy Dask array out."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from ..arrays import Array, Index, Window, within
+from ..estimate.flaws import inspect
+from ..model import DeblurWarning
+from ..solvers import Frame, Source
+from .frames import failures
+from .job import Job
+from .regions import Regions, name_of
+from .tiles import Tiling, halo_of, plan, solve_tile
+
+_BUDGET = 2 * 10**9  # For one task; larger chunks are split.
+
+
+def restore_lazily(job: Job, source: Source) -> tuple[da.Array, da.Array]:
+    """The image and the flaws of a calibrated job."""
+    layout, options, source, image = job.layout, job.options, job.guided(source), da.asarray(source.pixels)
+
+    halo = halo_of(job)
+    largest = tuple(max(*image.chunks[axis], 2 * h) for axis, h in zip(layout.axes, halo, strict=True))
+    tiling = plan(job, _BUDGET, largest)
+    sides = dict(zip(layout.axes, tiling.core, strict=True))
+    chunks = tuple(sides.get(axis, 1) for axis in range(image.ndim))
+    periodic, whole = options.boundary == "periodic", tiling.core == tiling.frame
+    depth = {
+        axis: min(h, n) if not whole and (periodic or sides[axis] < n) else 0
+        for axis, h, n in zip(layout.axes, tiling.halo, tiling.frame, strict=True)
+    }
+    present = [part is not None and not isinstance(part, float) for part in source]
+    parts = [da.asarray(part).rechunk(chunks) for part, there in zip(source, present, strict=True) if there]
+    tiles = _Tiles(
+        job.for_tiles(), present, source.background if isinstance(source.background, float) else 0.0
+    )
+
+    boundary = "periodic" if periodic else "none"
+    flaws = da.map_overlap(
+        tiles.flaws, *parts, depth=depth, boundary=boundary, meta=np.empty((0,) * image.ndim, bool)
+    )
+    # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
+    blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
+    windows = [_windows(blocks[0].chunks[axis], depth[axis]) for axis in layout.axes]
+    hazy = any(channel.split for channel in job.channels)
+    hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
+    tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
+    meta = np.empty((0,) * image.ndim, options.dtype)
+    restored = da.map_blocks(tiles.restore, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
+    out = da.overlap.trim_internal(restored, depth, boundary)
+    return out, flaws
+
+
+def _hazes(
+    job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[list[tuple[slice, slice]]]
+) -> da.Array:
+    """A Dask array with one element for each of these overlapping blocks: its `Haze`, or None."""
+    regional, graph = {}, np.empty(blocks.numblocks, object)
+
+    def read(index: Index, window: Window) -> Delayed:
+        return dask.delayed(_unmasked)(*source.cut(within(index, window)))
+
+    for frame, (channel, index) in enumerate(job.frames()):
+        split = job.channels[channel].split
+        regions = split and Regions.within(_BUDGET, tiling, split)
+        for place in np.ndindex(*map(len, windows)):
+            core, seen = zip(*(along[i] for along, i in zip(windows, place, strict=True)), strict=True)
+            haze = None
+            if regions:
+                region = regions.around(core)
+                if (key := (frame, name_of(region))) not in regional:
+                    n_threads = job.options.threads or 1
+                    regional[key] = regions.haze(
+                        region, job.channels[channel], partial(read, index), n_threads
+                    )
+                haze = regional[key].around(seen)
+            boxed = dask.delayed(np.full)((1,) * blocks.ndim, haze, object)
+            graph[within(index, place)] = da.from_delayed(boxed, (1,) * blocks.ndim, object)
+    return da.block(graph.tolist())
+
+
+def _windows(lengths: tuple[int, ...], depth: int) -> list[tuple[slice, slice]]:
+    """Along one axis with open ends: each overlapping block's own part, and all that it holds."""
+    windows, start = [], 0
+    for number, length in enumerate(lengths):
+        before, after = depth * (number > 0), depth * (number < len(lengths) - 1)
+        windows.append((slice(start + before, start + length - after), slice(start, start + length)))
+        start += length - 2 * depth
+    return windows
+
+
+def _unmasked(pixels: Any, *maps: Any) -> Frame:
+    if np.ma.isMaskedArray(pixels):
+        pixels = np.ma.filled(pixels.astype(float), np.nan)
+    return Frame(pixels, *maps)
+
+
+@dataclass(frozen=True)
+class _Tiles:
+    """What Dask does with each tile. `present` says which parts of a `Frame` come as blocks."""
+
+    job: Job
+    present: list[bool]
+    background: float
+    starts: list[list[int]] = field(default_factory=list)  # Of the blocks, along each blurred axis.
+
+    def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
+        layout, given = self.job.layout, iter(blocks)
+        absent: Any = (0, None, self.background, None)
+        pairs = zip(self.present, absent, strict=True)
+        tile = Source(*(next(given) if there else old for there, old in pairs))
+        index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
+        return 0 if layout.channel_axis is None else block_id[layout.channel_axis], _unmasked(
+            *tile.cut(index)
+        )
+
+    def restore(self, hazes: Array | None, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
+        job, (channel, tile) = self.job, self._frame(blocks, block_id)
+        haze = None if hazes is None else hazes.item()
+        # Dask gives each core a task of its own.
+        corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]
+        out, outcome = solve_tile(
+            job, job.channels[channel].placed(corner), tile, haze, job.options.threads or 1
+        )
+        findings = list(outcome.findings)
+        for run in outcome.runs:
+            findings += failures(run.reason, job.options, len(run.history))
+        for finding in (finding for finding in findings if not finding.routine):
+            warnings.warn(f"in a tile: {finding}", DeblurWarning, stacklevel=1)
+        return out.reshape(blocks[0].shape)
+
+    def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
+        number, tile = self._frame(blocks, block_id)
+        channel = self.job.channels[number]
+        recipe = channel.recipe
+        kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds
+        return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

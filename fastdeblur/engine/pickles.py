@@ -1,0 +1,43 @@
+"""What a pickle holds: dicts, sequences, numbers and arrays, which name no private class."""
+
+import inspect
+
+from .. import released
+from ..arrays import Json
+from ..estimate.colour import Colour
+from ..estimate.recipe import Recipe
+from ..model import METHODS, PRIORS, Finding, Fit, Method, Options, Prior, Step, Timing
+from ..operators import Field, Psf, Split
+from ..psf.described import Described, Wanted
+from ..psf.microscope import Optics
+from ..solvers import Camera
+from .conversion import Conversion
+from .detector import Detector
+from .job import Channel, Job
+from .layout import Layout
+
+VERSION = 3
+_SETTINGS = (Options, Method, *METHODS.values(), Prior, Finding, Step, Timing, Fit)
+_CHOICES = (Job, Layout, Channel, Recipe, Camera, Colour, Conversion, Detector)
+# To rename one of these, or a field of it, raise the version and add the change to `released`.
+_KINDS = {k.__name__: k for k in (*_SETTINGS, *_CHOICES, Psf, Described, Wanted, Field, Split, Optics)}
+
+
+def stored(**state: object) -> Json:
+    return {"version": VERSION, **released.plain(state, _KINDS)}
+
+
+def loaded(state: Json | tuple) -> Json:
+    """From this release or an earlier one."""
+    if not isinstance(state, dict) or state.get("version", 1) < VERSION:
+        state = released.upgraded(released.plain(state, _KINDS))
+    elif state["version"] > VERSION:
+        raise ValueError("this was pickled by a later release of fastdeblur: upgrade to open it")
+    return dict(released.mapped(state, _built))
+
+
+def _built(name: str, values: Json) -> object:
+    if (kind := _KINDS[name]) is Prior:
+        return PRIORS[values["name"]]
+    known = inspect.signature(kind).parameters
+    return kind(*values.get("arguments", ()), **{key: values[key] for key in values.keys() & known})

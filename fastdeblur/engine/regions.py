@@ -1,0 +1,97 @@
+"""The haze of a tiled frame. It crosses tiles, so it is solved for first, over regions of many tiles.
+
+A region is the whole frame unless even its coarse grid would not fit in memory.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from ..arrays import Array, Shape, Window
+from ..kernels import threads
+from ..operators import Split
+from ..solvers import Frame, Haze, coarse_bytes, solve_haze
+from .frames import coarse_counts
+from .job import Channel
+from .tiles import Tiling, room_in
+
+
+@dataclass(frozen=True)
+class Regions:
+    tiling: Tiling
+    split: Split
+    core: Shape  # A whole number of tiles.
+
+    @classmethod
+    def within(cls, budget: int, tiling: Tiling, split: Split) -> "Regions":
+        tiles = [-(-n // m) for n, m in zip(tiling.frame, tiling.core, strict=True)]
+        while True:
+            regions = cls(
+                tiling, split, tuple(count * m for count, m in zip(tiles, tiling.core, strict=True))
+            )
+            seen = np.minimum(np.add(regions.core, 2 * regions._halo), tiling.frame)
+            if coarse_bytes(tuple(seen), split) <= room_in(budget) or max(tiles[-2:]) == 1:
+                return regions
+            axis = -2 if tiles[-2] > tiles[-1] else -1
+            tiles[axis] = -(-tiles[axis] // 2)
+
+    @property
+    def _sides(self) -> Array:
+        return np.array(self.split.sides[-len(self.core) :])
+
+    @property
+    def _halo(self) -> Array:
+        return (
+            np.array(self.split.whole.values.shape[-len(self.core) :]) // 2 * self._sides + self.tiling.halo
+        )
+
+    def around(self, tile: Window) -> Window:
+        """What is read for the region that holds this tile's core. It starts on a whole coarse pixel."""
+        window = []
+        for side, n, m, halo, step in zip(
+            tile, self.tiling.frame, self.core, self._halo, 2 * self._sides, strict=True
+        ):
+            start = side.start // m * m
+            window.append(slice(int(max(start - halo, 0) // step * step), int(min(start + m + halo, n))))
+        return tuple(window)
+
+    def haze(
+        self, region: Window, channel: Channel, read: Callable[[Window], Delayed], n_threads: int | None
+    ) -> Delayed:
+        """A Dask task for a region's haze. `read` gives a task for a window's `Frame`."""
+        steps = -(-np.array(self.tiling.core) // self._sides) * self._sides
+        cuts = [
+            [slice(start, min(start + step, side.stop)) for start in range(side.start, side.stop, step)]
+            for side, step in zip(region, steps.tolist(), strict=True)
+        ]
+        shared = dask.delayed(_Solver(channel, self.split, n_threads), traverse=False)
+        pieces = [shared.binned(read(window)) for window in itertools.product(*cuts)]
+        return shared.solved(pieces, [len(cut) for cut in cuts], [side.start for side in region])
+
+
+@dataclass(frozen=True)
+class _Solver:
+    channel: Channel
+    split: Split
+    n_threads: int | None
+
+    def binned(self, piece: Frame) -> Array:
+        with threads.context(self.n_threads):
+            return coarse_counts(piece, self.channel, self.split)
+
+    def solved(self, pieces: list[Array], counts: list[int], corner: list[int]) -> Haze:
+        """The haze of the pieces joined, placed in the frame."""
+        for axis, count in zip((-1, -2, -3), counts[::-1], strict=False):
+            pieces = [np.concatenate(pieces[n : n + count], axis) for n in range(0, len(pieces), count)]
+        with threads.context(self.n_threads):
+            spacing, weight = self.channel.options.spacing, self.channel.recipe.tv_weight
+            haze = solve_haze(pieces[0], self.split.placed(corner), spacing, weight)
+        return haze.moved([-start for start in corner])
+
+
+def name_of(region: Window) -> str:
+    return "-".join(f"{side.start}_{side.stop}" for side in region)

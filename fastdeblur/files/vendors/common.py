@@ -1,0 +1,74 @@
+"""What the vendors' formats share."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ..image import Extras, Image, by_plane, known
+from ..lazy import OnDisk, arranged
+
+_MEDIA = {"oil": 1.515, "sil": 1.406, "gly": 1.47, "water|\\bw\\b|\\bwi\\b|\\dxw": 1.333, "air|dry": 1.0}
+
+
+def index_of(*descriptions: str | None, na: float | None = None) -> float | None:
+    """The index of the medium that a lens's name or immersion says. A low aperture with none is in air."""
+    text = " ".join(filter(None, descriptions)).lower()
+    named = next((index for words, index in _MEDIA.items() if re.search(words, text)), None)
+    if re.search(r"\bimm\b|multi|other|clear", text):  # Made for several media.
+        return None
+    return named or (1.0 if na and na < 1 and not re.search(r"\bdip", text) else None)
+
+
+def aperture_in(name: str) -> float | None:
+    """From a name such as ``Plan-Apochromat 40x/1.3 Oil``."""
+    found = re.search(r"x\s*/\s*(\d[.,]\d+)", name, re.IGNORECASE)
+    return float(found[1].replace(",", ".")) if found else None
+
+
+def along(values: Any, axes: str, letter: str) -> Array:
+    """Values that change only along one of these axes."""
+    return np.reshape(values, [-1 if axis == letter else 1 for axis in axes])
+
+
+def image_of(
+    data: OnDisk,
+    axes: str,
+    spacing: dict[str, Any],
+    channels: list[str],
+    instrument: dict[str, Any],
+    extras: Extras,
+    name: str = "",
+    fixed: dict[int, int] | None = None,
+) -> Image:
+    """Without axes of length 1 or `fixed` ones, and ending in Y and X as every other format's do.
+
+    A scan along X and Z gets a Y of length 1.
+    """
+    kept = [
+        axis
+        for axis, n in enumerate(data.shape)
+        if (n > 1 or axes[axis] in "YX") and axis not in (fixed or {})
+    ]
+    last: list[int | None] = [axes.index(letter) if letter in axes else None for letter in "YX"]
+    order = (
+        [axis for axis in kept if axes[axis] not in "YXS"]
+        + last
+        + [axis for axis in kept if axes[axis] == "S"]
+    )
+    letters = "".join(axes[axis] for axis in order if axis is not None and axes[axis] not in "YXS")
+    letters += "YXS" if "S" in [axes[axis] for axis in kept] else "YX"
+    # A step along an axis that was not scanned is only a default.
+    sizes = {axis: float(size) for axis, size in spacing.items() if axis in letters and size and size > 1e-6}
+    names = tuple(channels) if any(channels) else ()
+    extras = extras | {"ome": True}
+    extras["planes"] = {
+        key: arranged(by_plane(values, data.shape, axes), order, fixed)
+        for key, values in extras.get("planes", {}).items()
+    }
+    if "T" not in letters or not extras.get("interval"):
+        extras.pop("interval", None)
+    return Image(
+        arranged(data, order, fixed), letters, sizes, "um", names, known(instrument), None, extras, name
+    )

@@ -1,0 +1,85 @@
+"""The blocks of a CZI, through czifile: a current one or, on Python 3.11, that of 2019."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import czifile
+import imagecodecs
+import numpy as np
+
+from ...arrays import Array
+
+_CURRENT = hasattr(czifile, "CziScenes")
+_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER = 1, 2, 5, 6
+
+
+class Block(NamedTuple):
+    """`starts` and `sizes` are by axis, with "0" for the samples of a pixel."""
+
+    number: int  # In the file's directory.
+    scene: int
+    tile: int
+    starts: dict[str, int]
+    sizes: dict[str, int]
+    rescaled: bool  # Whether it is stored at another size than it covers.
+    dtype: np.dtype
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", ".*(segment not found|pending update).*")
+        with czifile.CziFile(str(path)) as file:
+            yield file
+
+
+def _segment(file: Any, entry: Any) -> Any:
+    return entry.read_segment_data(file) if _CURRENT else entry.data_segment()
+
+
+def _axes(entry: Any) -> str:
+    return "".join(entry.dims[:-1]) + "0" if _CURRENT else str(entry.axes)
+
+
+def blocks_of(file: Any, size: int) -> list[Block]:
+    """`size` is the file's, in bytes."""
+    if file.header.update_pending:
+        raise ValueError("it was never closed by the program that wrote it")
+    attachments = list(file.attachment_directory) if file.header.attachment_directory_position else []
+    for entry in [max(file.subblock_directory, key=lambda entry: entry.file_position), *attachments]:
+        if (part := _segment(file, entry)).data_offset + part.data_size > size:
+            raise ValueError("its directory promises more than it holds")
+    found = []
+    for number, entry in enumerate(file.subblock_directory):
+        starts, sizes = (dict(zip(_axes(entry), part, strict=True)) for part in (entry.start, entry.shape))
+        scene, tile = max(entry.scene_index, 0) if _CURRENT else starts.pop("S", 0), entry.mosaic_index or 0
+        rescaled, dtype = entry.shape != entry.stored_shape, np.dtype(entry.dtype).base
+        found.append(Block(number, scene, tile, starts, sizes, rescaled, dtype))
+    return found
+
+
+def decoded(file: Any, number: int) -> Array:
+    """A block as (Y, X, samples), with red first."""
+    entry = file.subblock_directory[number]
+    shape, segment = (
+        tuple(entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"),
+        _segment(file, entry),
+    )
+    if _CURRENT:
+        return np.asarray(segment.data()).reshape(shape)
+    if entry.compression not in (_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(segment.data(resize=False)).reshape(shape)
+    raw = segment.data(raw=True)  # The old release gets these wrong, or lacks them.
+    if entry.compression == _JPEG:
+        return np.asarray(imagecodecs.jpeg_decode(raw)).reshape(shape)
+    header = raw[: raw[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
+    decode: Any = imagecodecs.lzw_decode if entry.compression == _LZW else imagecodecs.zstd_decode
+    plain = np.frombuffer(decode(raw[len(header) :]), np.uint8)
+    if header[1:2] == b"\x01" and header[2] & 1:  # All the low bytes come before all the high ones.
+        plain = plain.reshape(2, -1).T.ravel()
+    values = plain.view(np.dtype(entry.dtype).base).reshape(shape)
+    return values[..., [2, 1, 0, 3][: shape[2]]] if shape[2] >= 3 else values

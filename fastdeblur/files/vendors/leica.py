@@ -1,0 +1,186 @@
+"""Leica's LIF, through liffile. Each series is an image."""
+
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import liffile
+import numpy as np
+
+from ...arrays import Array, Index, Shape
+from ..image import PROCESSED, Extras, Image, by_plane, noted
+from ..lazy import OnDisk, gathered
+from .common import along, image_of, index_of
+
+_LETTERS = {"\u03bb": "E", "\u039b": "E", "M": "R"}
+_SWEEPS = {"\u03bb": "wavelength", "\u039b": "excitation"}
+_COLOURS = {
+    "red": (1, 0, 0),
+    "green": (0, 1, 0),
+    "blue": (0, 0, 1),
+    "cyan": (0, 1, 1),
+    "magenta": (1, 0, 1),
+    "yellow": (1, 1, 0),
+    "gray": (1, 1, 1),
+}
+
+
+def _load(number: int, path: Path, index: Index) -> Array:
+    with liffile.LifFile(path) as file:
+        image: Any = file.images[number]
+        if "S" not in image.sizes:
+            return np.array(image.asarray(out="memmap")[index])
+        lead = list(image.sizes)[:-3]
+
+        def plane(place: Shape, within: Index) -> Array:
+            return np.asarray(image.frame(**dict(zip(lead, place, strict=True)))[within])
+
+        return gathered(index, len(lead), plane)
+
+
+def images(path: Path) -> list[Image]:
+    """A series that cannot be read keeps its number, and fails only if it is picked."""
+    found, faults = [], []
+    with liffile.LifFile(path) as file:
+        for number, series in enumerate(file.images):
+            if fault := _fault(series, path.stat().st_size):
+                data = OnDisk(partial(_refuse, fault), path, (1, 1), np.dtype(np.uint8))
+                found.append(Image(data, "YX", extras=Extras(aside=True, fault=fault), name=series.path))
+                faults.append(fault)
+            else:
+                found.append(_image(path, number, series))
+    if faults and len(faults) == len(found):
+        raise ValueError(faults[0])
+    note = "passed over what cannot be read: " + "; ".join(faults)
+    return [noted(image, note) for image in found] if faults else found
+
+
+def _fault(series: Any, size: int) -> str:
+    if series.is_flim:
+        return f"{series.name!r} is raw lifetime data, whose images LAS X can export"
+    block = series.memory_block
+    if block.size and not 0 <= block.offset <= size - block.size:
+        raise ValueError(f"it ends before the pixels of {series.name!r} do")
+    return "" if series.nbytes <= block.size else f"the pixels of {series.name!r} are not all there"
+
+
+def _refuse(fault: str, path: Path, index: Index) -> Array:
+    raise ValueError(fault)
+
+
+def _image(path: Path, number: int, series: Any) -> Image:
+    data, coords = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype), series.coords
+    axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in series.sizes)
+    steps = {axis: abs(float(at[1] - at[0])) for axis, at in coords.items() if axis in "TZYX" and len(at) > 1}
+    dimensions = series.xml_element.findall("./Data/Image/ImageDescription//DimensionDescription")
+    units = {one.get("DimID"): one.get("Unit") for one in dimensions}
+    spacing = {
+        axis: 1e6 * steps[axis]
+        for axis, key in zip("XYZ", "123", strict=True)
+        if axis in steps and units.get(key) == "m"
+    }
+    names, instrument, colours = _channels(series.xml_element, series.sizes.get("C", 1))
+    for axis, key in _SWEEPS.items():
+        if axis in coords:  # The setting that the file keeps is only that of the last band.
+            alone = axes.count("E") == 1 and series.sizes.get("C", 1) == 1
+            instrument[key] = (1e9 * coords[axis]).round(1).tolist() if alone else None
+    extras = Extras(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
+    image = image_of(data, axes, spacing, names, instrument, extras, series.path)
+    processed = re.search(r"_(Lng|ICC|[SL]VCC)(_|$)", series.name)
+    return noted(image, PROCESSED.format("LAS X")) if processed else image
+
+
+def _planes(series: Any, axes: str) -> dict[str, Any]:
+    """Where the stage was, and when each frame was taken."""
+    found: dict[str, Any] = {}
+    tiles = series.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    stage = series.xml_element.find("./Data/Image/Attachment//*[@StagePosX]")
+    for axis in "XY":
+        if len(tiles) == series.sizes.get("M", 1):
+            places = [1e6 * float(tile.get(f"Pos{axis}", 0)) for tile in tiles]
+            found[f"Position{axis}"] = along(places, axes, "R")
+        elif stage is not None and "M" not in series.sizes:
+            found[f"Position{axis}"] = 1e6 * float(stage.get(f"StagePos{axis}", 0))
+    planes, stamps = by_plane(0, series.shape, axes), series.timestamps
+    if stamps is not None and len(stamps) == planes.size:
+        found["DeltaT"] = ((stamps - stamps[0]) / np.timedelta64(1, "s")).reshape(planes.shape)
+    return found
+
+
+def _channels(element: Any, count: int) -> tuple[list[str], dict[str, Any], list[Any]]:
+    tables = [
+        one.get("LUTName", "") for one in element.findall("./Data/Image/ImageDescription//ChannelDescription")
+    ]
+    colours = [
+        [255 * part for part in _COLOURS[name.lower()]] if name.lower() in _COLOURS else None
+        for name in tables
+    ]
+    hardware = "./Data/Image/Attachment[@Name='HardwareSetting']"
+    scanner, camera = (
+        element.find(f"{hardware}/ATL{kind}SettingDefinition") for kind in ("Confocal", "Camera")
+    )
+    setting = camera if scanner is None else scanner
+    if setting is None:
+        return [], {}, colours
+    if scanner is None:
+        steps = element.findall(f"{hardware}//LDM_Block_Sequential_List/ATLCameraSettingDefinition")
+        infos = [step.find(".//WideFieldChannelInfo") for step in steps] or setting.findall(
+            ".//WideFieldChannelInfo"
+        )
+        channels = [_camera_channel(info) for info in infos if info is not None]
+    else:
+        steps = element.findall(f"{hardware}//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
+        channels = [channel for step in steps or [scanner] for channel in _scanned_channels(step, scanner)]
+    if len(channels) != count:
+        channels = [{"name": "", "microscope": "widefield" if scanner is None else "confocal"}] * count
+    na = float(setting.get("NumericalAperture") or 0)
+    instrument: dict[str, Any] = {
+        key: [channel.get(key) for channel in channels]
+        for key in ("wavelength", "excitation", "pinhole", "microscope")
+    }
+    instrument |= {
+        "na": na,
+        "index": float(setting.get("RefractionIndex") or 0) or index_of(setting.get("Immersion"), na=na),
+    }
+    return [channel["name"] for channel in channels], instrument, colours
+
+
+def _camera_channel(info: Any) -> dict[str, Any]:
+    lit_through = info.get("ContrastingMethodName", "").startswith("TL")
+    return {
+        "name": info.get("UserDefName") or info.get("FluoCubeName", ""),
+        "wavelength": None if lit_through else float(info.get("EmissionWavelength") or 0),
+        "microscope": "transmitted" if lit_through else "widefield",
+    }
+
+
+def _scanned_channels(step: Any, main: Any) -> list[dict[str, Any]]:
+    """One for each detector that was on. A step of a sequence states only what it changes."""
+    bands = {
+        band.get("Channel"): band for source in (main, step) for band in source.findall("./Spectro/MultiBand")
+    }
+    lines = [
+        float(line.get("LaserLine"))
+        for line in step.findall("./AotfList//LaserLineSetting")
+        if float(line.get("IntensityDev") or 0) > 0
+    ]
+    pinhole = float(step.get("PinholeAiry") or main.get("PinholeAiry") or 0)
+    channels: list[dict[str, Any]] = []
+    for detector in step.findall("./DetectorList/Detector[@IsActive='1']"):
+        name, band = detector.get("Name", ""), bands.get(detector.get("Channel"))
+        if band is None:
+            lit_through = detector.get("ScanType") == "TLD" or "Trans" in name
+            channels.append({"name": name, "microscope": "transmitted" if lit_through else "confocal"})
+            continue
+        left, right = float(band.get("LeftWorld")), float(band.get("RightWorld"))
+        channels.append(
+            {
+                "name": band.get("DyeName", "").removeprefix("Leica/") or name,
+                "wavelength": round((left + right) / 2, 1),
+                "excitation": max((line for line in lines if line < left), default=max(lines, default=None)),
+                "pinhole": round(pinhole, 3),
+                "microscope": "confocal",
+            }
+        )
+    return channels

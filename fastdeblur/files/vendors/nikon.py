@@ -1,0 +1,134 @@
+"""Nikon's ND2, through the nd2 package. Each stage position is an image."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+
+from ...arrays import Array, Index, Shape
+from ..image import Extras, Image, noted
+from ..lazy import OnDisk, gathered
+from .common import image_of
+
+_KINDS = {
+    "transmitted": {"brightfield", "diContrast", "phaseContrast", "transmitDetector"},
+    "twophoton": {"multiphoton"},
+    "confocal": {
+        "laserScanConfocal",
+        "spinningDiskConfocal",
+        "sweptFieldConfocalPinhole",
+        "sweptFieldConfocalSlit",
+        "dsdConfocal",
+    },
+    "widefield": {"camera", "fluorescence", "TIRF"},
+}
+
+
+def _loops(file: Any) -> dict[str, int]:
+    return {axis: n for axis, n in file.sizes.items() if axis not in "CYXS"}
+
+
+def _frame(file: Any) -> dict[str, int]:
+    return {axis: file.sizes.get(axis, 1) for axis in "CYXS"}
+
+
+def _load(path: Path, index: Index) -> Array:
+    with nd2.ND2File(path) as file:
+        loops, frame = tuple(_loops(file).values()), tuple(_frame(file).values())
+
+        def plane(place: Shape, within: Index) -> Array:
+            number = np.ravel_multi_index(place, loops) if loops else 0
+            values = file.read_frame(number).reshape(frame)[..., ::-1]  # Colour is stored blue first.
+            return np.array(values[within])  # The frame is a view of the file.
+
+        return gathered(index, len(loops), plane)
+
+
+def images(path: Path) -> list[Image]:
+    with nd2.ND2File(path) as file:
+        loops, taken = _loops(file), file.attributes.sequenceCount
+        sizes, note = loops | _frame(file), ""
+        if 0 <= taken < (planned := math.prod(loops.values())):
+            first, count = next(iter(loops.items()))
+            sizes[first] = taken * count // planned
+            note = (
+                f"the acquisition was stopped, so only the first {sizes[first]} of "
+                f"{count} along {first} were read"
+            )
+            if not sizes[first]:
+                raise ValueError("the acquisition was stopped before its first step was whole")
+        data = OnDisk(_load, path, tuple(sizes.values()), np.dtype(file.dtype))
+        axes = "".join(axis if axis in "TZCYXSP" else "H" for axis in sizes).replace("P", "R")
+        spacing, names, instrument, extras = _described(file)
+        extras["planes"] = _planes(file, data.shape[: len(loops)])
+        if sizes.get("T", 1) > 1 and "DeltaT" in extras["planes"]:
+            steps = np.diff(extras["planes"]["DeltaT"], axis=axes.index("T"))
+            extras["interval"] = float(np.median(steps)) or extras.get("interval", 0)
+        channels = getattr(file.metadata, "channels", None)
+        if channels and channels[0].volume.axesInterpretation[1] == "time":  # A line scan.
+            axes = axes.replace("T", "H").replace("Y", "T")
+            spacing.pop("Y", None)
+            extras.pop("interval", None)
+            extras["planes"] = {}
+        points = next((loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"), [])
+    found = []
+    for number in range(sizes.get("P", 1)):
+        name = (points[number].name or f"position {number}") if number < len(points) else ""
+        fixed = {axes.index("R"): number} if "R" in axes else None
+        image = image_of(data, axes, spacing, names, instrument, extras, name, fixed)
+        found.append(noted(image, note) if note else image)
+    return found
+
+
+def _planes(file: Any, loops: Shape) -> dict[str, Array]:
+    """When each frame was taken, and where the stage was."""
+    rows = []
+    try:
+        for number in range(math.prod(loops)):
+            first = file.frame_metadata(number).channels[0]
+            rows.append([first.time.relativeTimeMs / 1000, *first.position.stagePositionUm])
+    except (AttributeError, LookupError, TypeError, ValueError):  # Older files do not say.
+        return {}
+    names = ("DeltaT", "PositionX", "PositionY", "PositionZ")
+    columns = zip(names, np.array(rows, float).T, strict=True)
+    return {name: values.reshape(*loops, 1, 1, 1, 1) for name, values in columns if values.any()}
+
+
+def _excitation(channel: Any, description: str) -> float | None:
+    """The line that was on. The figure of the channel may be only the first band of a filter with several."""
+    lines = [float(line) for line in re.findall(r"ExW:\s*([\d.]+);[^\n]*; On", description)]
+    stated, emission = channel.excitationLambdaNm, channel.emissionLambdaNm or math.inf
+    return stated if stated in lines else max((line for line in lines if line < emission), default=stated)
+
+
+def _described(file: Any) -> tuple[dict[str, Any], list[str], dict[str, Any], Extras]:
+    channels = getattr(file.metadata, "channels", None) or []
+    extras = Extras(
+        field=True,
+        colours=[[one.channel.color.r, one.channel.color.g, one.channel.color.b] for one in channels],
+    )
+    for loop in file.experiment:
+        if loop.type == "TimeLoop":
+            extras["interval"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg or 0) / 1000
+    if not channels:
+        return {}, [], {}, extras
+    volume, lens = channels[0].volume, channels[0].microscope
+    sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
+    flags = [set(one.microscope.modalityFlags) for one in channels]
+    planes = re.split(r"Plane #\d+:", text := file.text_info.get("description", ""))[1:] or [text]
+    planes = planes if len(planes) == len(channels) else [""] * len(channels)
+    instrument = {
+        "na": lens.objectiveNumericalAperture,
+        "index": lens.immersionRefractiveIndex,
+        "wavelength": [one.channel.emissionLambdaNm for one in channels],
+        "excitation": [_excitation(one.channel, text) for one, text in zip(channels, planes, strict=True)],
+        "pinhole_size": [one.microscope.pinholeDiameterUm for one in channels],
+        "microscope": [next((kind for kind, names in _KINDS.items() if names & its), None) for its in flags],
+    }
+    if file.is_rgb:  # The reader makes up a wavelength for each colour, and gives that of the first.
+        del instrument["wavelength"], instrument["excitation"]
+    names = [one.channel.name for one in channels]
+    return {axis: size for axis, size, calibrated in sizes if calibrated}, names, instrument, extras

@@ -1,0 +1,172 @@
+"""Zeiss's CZI, through czifile. Each scene is an image, with its tiles put in their places."""
+
+import math
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ...arrays import Array, Index, Shape
+from ..image import PROCESSED, Extras, Image, noted
+from ..lazy import OnDisk, gathered
+from ..ome import kind_of
+from .common import along, image_of, index_of
+from .cziblocks import Block, blocks_of, decoded, opened
+
+_ELEMENT, _ALL_ELEMENTS = 0.2, 1.25  # The pinholes of an Airyscan detector, in Airy units.
+_PROCESSED = "AiryScan(Sr|Fast|Mplx|Co)"  # Raw channels are AiryScanRaw and then the same.
+_SPARSEST = 1000  # Planes for each one that was recorded.
+
+
+class _Block(NamedTuple):
+    number: int  # In the file's directory.
+    corner: tuple[int, int]
+    shape: tuple[int, int]
+
+
+def _load(blocks: dict[Shape, list[_Block]], shape: Shape, dtype: Any, path: Path, index: Index) -> Array:
+    """Where no block lies, the values are zero."""
+    with opened(path) as file:
+
+        def plane(place: Shape, within: Index) -> Array:
+            wanted = [
+                np.atleast_1d(np.arange(n)[item]) for n, item in zip(shape[-3:], within[:2], strict=False)
+            ]
+            out = np.zeros((len(wanted[0]), len(wanted[1]), shape[-1]), dtype)
+            for block in blocks.get(place, ()):
+                spans = zip(wanted, block.corner, block.shape, strict=True)
+                rows, columns = (np.flatnonzero((at >= start) & (at < start + n)) for at, start, n in spans)
+                if len(rows) and len(columns):
+                    values = decoded(file, block.number)
+                    part = values[wanted[0][rows] - block.corner[0]][:, wanted[1][columns] - block.corner[1]]
+                    out[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = part
+            return out[(*(slice(None) if isinstance(item, slice) else 0 for item in within[:2]), within[2])]
+
+        return gathered(index, len(shape) - 3, plane)
+
+
+def images(path: Path) -> list[Image]:
+    with opened(path) as file:
+        blocks, root = blocks_of(file, path.stat().st_size), ElementTree.fromstring(file.metadata())
+    scenes: dict[int, list[Block]] = {}
+    for block in sorted(blocks, key=lambda block: block.tile):  # Later tiles lie on top.
+        if not block.rescaled:  # The others are a pyramid's coarser levels.
+            scenes.setdefault(block.scene, []).append(block)
+    if not scenes:
+        raise LookupError(
+            f"{path} stores its planes at another size than they cover, as raw Fast Airyscan and PALM do: "
+            "process it in ZEN first"
+        )
+    described = {int(s.get("Index", 0)): s for s in root.findall(".//Dimensions/S/Scenes/Scene")}
+    found = []
+    for number, own in sorted(scenes.items()):
+        scene = described.get(number, ElementTree.Element("Scene"))
+        found.append(
+            _scene(path, own, root, scene, scene.get("Name") or f"scene {number}" * (len(scenes) > 1))
+        )
+    return found
+
+
+def _stage(scene: Any) -> dict[str, Any]:
+    """The position of a scene's middle."""
+    place = scene.find("Positions/Position")
+    stated = [] if place is None else [place.get(axis, "") for axis in "XYZ"]
+    values = scene.findtext("CenterPosition", ",".join(stated)).split(",")
+    return {f"Position{axis}": float(value) for axis, value in zip("XYZ", values, strict=False) if value}
+
+
+def _scene(path: Path, entries: list[Block], root: Any, scene: Any, name: str) -> Image:
+    letters = [axis for axis in entries[0].starts if axis not in "YX0"]
+    starts, sizes = (
+        np.array([[getattr(entry, part).get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
+        for part in ("starts", "sizes")
+    )
+    if sizes[:, :-3].max(initial=1) > 1:
+        raise LookupError(
+            f"{path} is a line scan, with time or depth inside its blocks: export OME-TIFF with Bio-Formats"
+        )
+    starts -= starts.min(0)
+    shape = tuple((starts + np.maximum(sizes, 1)).max(0).tolist())
+    if (planes := math.prod(shape[:-3])) > _SPARSEST * len(entries):
+        raise ValueError(f"its directory claims {planes} planes, and lists {len(entries)}")
+    blocks = dict[Shape, list[_Block]]()
+    for entry, start, size in zip(entries, starts.tolist(), sizes.tolist(), strict=True):
+        blocks.setdefault(tuple(start[:-3]), []).append(
+            _Block(entry.number, (start[-3], start[-2]), (size[-3], size[-2]))
+        )
+    dtype = np.result_type(*{entry.dtype for entry in entries})
+    data = OnDisk(partial(_load, blocks, shape, dtype), path, shape, dtype)
+    axes = "".join(axis if axis in "TCZ" else "H" for axis in letters) + "YXS"
+    sides = dict(zip(letters, shape, strict=False))
+    spacing, names, instrument, extras = _described(root, sides.get("C", 1), sides.get("H", 1) > 1)
+    extras["planes"] = _stage(scene)
+    if len(times := _times(root)) == sides.get("T"):
+        extras["planes"]["DeltaT"] = along(times, axes, "T")
+    image = image_of(data, axes, spacing, names, instrument, extras, name)
+    kinds = " ".join(one.text or "" for one in root.findall(".//Dimensions/Channels/Channel/ChannelType"))
+    if re.search(_PROCESSED, kinds):
+        image = noted(image, PROCESSED.format("ZEN's Airyscan processing"))
+    if absent := planes - len(blocks):
+        return noted(image, f"{absent} of its {planes} planes were not recorded, and were read as zero")
+    return image
+
+
+def _number(element: Any, where: str) -> float | None:
+    text = None if element is None else element.findtext(where)
+    value = float(text) if text and text.strip() else None
+    return value if value == value else None
+
+
+def _times(root: Any) -> Array:
+    return np.array(root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split(), float)
+
+
+def _described(
+    root: Any, count: int, by_element: bool
+) -> tuple[dict[str, Any], list[str], dict[str, Any], Extras]:
+    channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    channels = channels if len(channels) == count else []
+    names = [channel.get("Name", "") for channel in channels]
+    pinholes = [
+        _ELEMENT if re.match(_PROCESSED, one.findtext("ChannelType", "")) else _number(one, "PinholeSizeAiry")
+        for one in channels
+    ]
+    if by_element and channels and "AiryScanRaw" in channels[0].findtext("ChannelType", ""):
+        # After the raw channels come their sums, with no metadata of their own.
+        raw = [channel for channel in channels if channel.get("Name")]
+        channels = [raw[number % len(raw)] for number in range(count)]
+        pinholes = [_ELEMENT if name else _ALL_ELEMENTS for name in names]
+    settings = root.find(".//Information/Image/ObjectiveSettings")
+    used = root.find(".//Information/Image/ObjectiveSettings/ObjectiveRef")
+    lenses = root.findall(".//Information/Instrument/Objectives/Objective")
+    lenses = [lens for lens in lenses if used is not None and lens.get("Id") == used.get("Id")] or lenses
+    lens = lenses[0] if len(lenses) == 1 else None
+    medium = [
+        None if e is None else e.findtext(tag) for e, tag in ((settings, "Medium"), (lens, "Immersion"))
+    ]
+    na = _number(lens, "LensNA")
+    instrument = {
+        "na": na and round(na, 4),
+        "index": _number(settings, "RefractiveIndex")
+        or _number(lens, "ImmersionRefractiveIndex")
+        or index_of(*medium, na=na),
+        "wavelength": [round(_number(channel, "EmissionWavelength") or 0, 3) for channel in channels],
+        "excitation": [round(_number(channel, "ExcitationWavelength") or 0, 3) for channel in channels],
+        "pinhole": pinholes,
+        "microscope": [
+            kind_of(*map(c.findtext, ("AcquisitionMode", "ContrastMethod", "IlluminationType")))
+            for c in channels
+        ],
+    }
+    spacing = {
+        item.get("Id"): 1e6 * (_number(item, "Value") or 0)
+        for item in root.findall(".//Scaling/Items/Distance")
+    }
+    colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
+    extras = Extras(field=True, colours=[found and list(bytes.fromhex(found[1])) for found in colours])
+    step = float(np.median(np.diff(times))) if len(times := _times(root)) > 1 else 0.0
+    extras["interval"] = step or _number(root, ".//Dimensions/T/Positions/Interval/Increment") or 0.0
+    return spacing, names, instrument, extras

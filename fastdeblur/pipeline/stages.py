@@ -1,0 +1,95 @@
+"""An array from start to end: plan, calibrate, solve and sum up. Files take the same road."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from .. import progress
+from ..arrays import Array, Keywords, Shape, Sliceable
+from ..engine import Conversion, Job, Layout, calibration, checked_channel_axis, detector_for, restore_frames
+from ..files.image import Image, unlabelled_axes
+from ..kernels import blas
+from ..model import Options, is_lazy
+from ..psf.sources import PsfLike, psfs_for
+from ..report.result import Result
+from ..report.summary import Clock, flaw_mask, summarise
+from ..solvers import Source, Starts
+
+
+def _axes_of(shape: Shape, options: Options) -> str:
+    """An array is an image whose axes have no labels, so the PSF's line up with its last ones."""
+    if (channel_axis := checked_channel_axis(options.channel_axis, shape)) is None:
+        return unlabelled_axes(len(shape))
+    letters = unlabelled_axes(len(shape) - 1)
+    return f"{letters[:channel_axis]}C{letters[channel_axis:]}"
+
+
+def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
+    """For an array, and the keywords of `deblur`."""
+    given = dict(given)
+    dark, flat = given.pop("dark", None), given.pop("flat", None)
+    options = Options.checked(**given)
+    if dark is None and flat is None:
+        return plan_array(pixels.shape, psf, options)
+    detector, given = detector_for(pixels, _axes_of(pixels.shape, options), dark, flat, given)
+    job = plan_array(pixels.shape, psf, Options.checked(**given))
+    return replace(job, conversion=Conversion(detector=detector))
+
+
+def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:
+    letters, sizes = _axes_of(shape, options), list(options.spacing or ())
+    channel_axis = letters.index("C") if "C" in letters else None
+    if channel_axis is not None and len(sizes) == len(shape):
+        del sizes[channel_axis]
+    spacing = dict(zip("XYZ", sizes[::-1], strict=False))
+    image = Image(np.broadcast_to(np.float32(0), shape), letters, spacing)
+    with blas.on_one_thread():
+        psfs = psfs_for(psf, image, vary=options.varies)
+        return Job.planned(Layout.of(shape, psfs[0].values.ndim, channel_axis), psfs, options)
+
+
+def restore(job: Job, light: Sliceable, hidden: Array | None, clock: Clock) -> Result:
+    """Calibrate and solve. Of a Dask array, only the crops that calibration needs are computed now."""
+    source = job.source(light, hidden)
+    if not is_lazy(light):
+        with progress.shown(job.options.progress):
+            return solve(calibrate(job, source, clock), source, clock)
+    from ..engine.lazy import restore_lazily
+
+    if job.options.callback or job.options.progress:
+        raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
+    job = calibrate(job, source, clock)
+    return summarise(job, *restore_lazily(job, source), [], clock)
+
+
+def calibrate(job: Job, source: Source, clock: Clock) -> Job:
+    before = time.perf_counter()
+    with progress.stage(_choosing_share(job)), blas.on_one_thread():
+        progress.report(0)
+        job = calibration.calibrate(job, source)
+    clock.choosing += time.perf_counter() - before
+    return job
+
+
+def solve(
+    job: Job, source: Source, clock: Clock, out: Array | None = None, last: dict[int, Starts] | None = None
+) -> Result:
+    """A calibrated job, in memory."""
+    job.require_memory(with_output=out is None)
+    out = np.empty(job.layout.shape, job.options.dtype) if out is None else out
+    with progress.stage(), blas.on_one_thread():
+        outcomes = restore_frames(job, job.guided(source), out, last)
+    return summarise(job, out, flaw_mask(job, outcomes), outcomes, clock)
+
+
+def _choosing_share(job: Job) -> float:
+    """Roughly the share of a call's time that calibration takes, from the pixels that cost as much."""
+    channel = job.channels[0]
+    options, pixels = channel.options, 1e5
+    if options.blend is None or (options.weight == "auto" and not options.adaptive):
+        pixels = 3e6
+    elif channel.used.wanted or options.refine is True:
+        pixels = 1e6
+    return min(1 / (1 + math.prod(job.layout.shape) / (pixels * len(job.channels))), 0.45)

@@ -1,0 +1,168 @@
+"""What a run gives back."""
+
+import html
+import logging
+import warnings
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import Array, Json, Sliceable
+from ..engine import Job, pickles
+from ..files.image import Image
+from ..kernels import blas, threads
+from ..model import DeblurWarning, Fit, Step, Timing
+from ..operators import Psf
+from ..psf.varying import Varying
+from . import views
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `deblur`.
+
+    `weight`, `prior`, `gain`, `offset` and `read_noise` are the values used, stated or estimated.
+    With a `channel_axis` each is a tuple with one value a channel, as `deblur` accepts them.
+
+    Attributes
+    ----------
+    image
+        In the input's shape and units, less a stated offset and background.
+    iterations
+        The length of `history`.
+    converged
+        Whether every frame met the stopping rule.
+    reason
+        ``"converged"``, ``"max_iter"``, ``"callback"``, ``"stalled"`` or ``"diverged"``; for a
+        Dask array, on which nothing has run yet, ``"lazy"``.
+    history
+        A `Step` for each iteration of the longest solve.
+    notes
+        What the run has to say: its warnings, and how it came by a PSF that it was asked to find.
+    flaws
+        True where the run found a pixel that is not data, and left it out. It has the image's shape,
+        and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
+    """
+
+    __module__ = "fastdeblur"
+    image: Any = field(repr=False)
+    weight: float | tuple[float, ...]
+    prior: str | tuple[str, ...]
+    gain: float | tuple[float, ...]
+    offset: float | tuple[float, ...]
+    read_noise: float | tuple[float, ...]
+    method: str
+    iterations: int
+    converged: bool
+    reason: str
+    history: tuple[Step, ...] = field(repr=False)
+    timing: Timing
+    fit: Fit
+    notes: tuple[str, ...]
+    flaws: Any = field(default=None, repr=False)
+    _job: Job | None = field(default=None, repr=False)
+    _routine: frozenset[str] = field(default=frozenset(), repr=False)
+
+    @cached_property
+    def psf(self) -> Any:
+        """The PSF that was used: an array, or a `fastdeblur.psf.Varying`; with a `channel_axis`, a tuple.
+
+        Passing it back with ``refine=False`` repeats the run.
+        """
+        if self._job is None:
+            return None
+        layout, public = self._job.layout, list[Array | Varying]()
+        for used in (channel.used for channel in self._job.channels):
+            with blas.on_one_thread():
+                psf = used if used.optics is None else used.optics.psf()
+            if used.optics is None and layout.flat:
+                psf = Psf(np.expand_dims(psf.values, layout.flat))
+            public.append(np.array(psf.values, float) if psf.field is None else Varying(psf))
+        return public[0] if layout.channel_axis is None else tuple(public)
+
+    def residuals(self, image: Any) -> Array:
+        """`image`, which is the input, less the result blurred again: in units of the noise.
+
+        Their mean square is the chi-square of `fit`. They are NaN where pixels were left out.
+        """
+        job, pixels, restored = self._as_solved(image)
+        with threads.context(job.options.threads):
+            return np.asarray(job.conversion.placed(views.residuals(job, pixels, restored)))
+
+    def report(self, image: Any) -> "Figure":
+        """The picture that ``--report`` draws, as a Matplotlib figure. `image` is the input."""
+        return self._picture(image, "")
+
+    def _picture(self, image: Any, title: str) -> "Figure":
+        from .picture import picture
+
+        job, pixels, restored = self._as_solved(image)
+        with threads.context(job.options.threads):
+            return picture(job, pixels, restored, title, (self.history, self.reason, self._said()))
+
+    def _as_solved(self, image: Any) -> tuple[Job, Sliceable, Sliceable]:
+        """The job, with the data and the result as it has them."""
+        if (job := self._job) is None:
+            raise ValueError("this result was stored by a release that kept no PSF: deblur the image again")
+        pixels, restored = _plain(image), _plain(self.image)
+        if (shape := restored.shape) != pixels.shape:
+            raise ValueError(f"image must be the one that was restored, of shape {shape}, not {pixels.shape}")
+        return job, job.conversion.to_light(pixels, True), job.conversion.to_light(restored, False)
+
+    def __getstate__(self) -> Json:
+        return pickles.stored(**{one.name: getattr(self, one.name) for one in fields(self)})
+
+    def __setstate__(self, state: Json) -> None:
+        vars(self).update(pickles.loaded(state))
+
+    def _said(self) -> list[str]:
+        """A line on the method, and one for each note, with the warnings first."""
+        priors = ", ".join(dict.fromkeys(np.ravel(self.prior).tolist()))
+        fit = ", ".join(f"{name.replace('_', '-')} {value:.3g}" for name, value in self.fit._asdict().items())
+        notes = sorted(self.notes, key=lambda note: note in self._routine)
+        notes = [f"{'Note' if note in self._routine else 'WARNING'}: {note}" for note in notes]
+        return [f"Method {self.method}, prior {priors}; {fit}.", *notes]
+
+    def _repr_html_(self) -> str:
+        """A notebook's summary."""
+
+        def shown(value: object) -> str:
+            if isinstance(value, tuple):
+                return ", ".join(map(shown, value))
+            return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+        rows = {
+            "image": " x ".join(map(str, self.image.shape)),
+            "outcome": f"{self.reason}, {self.iterations} iterations in {self.timing.total:.2g} s",
+            **{name: shown(getattr(self, name)) for name in ("prior", "weight", "gain", "offset")},
+            "chi-square": shown(self.fit.chi_square),
+        }
+        cells = [*rows.items(), *(("note", note) for note in self.notes)]
+        body = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in cells
+        )
+        return f"<table><caption>fastdeblur result</caption>{body}</table>"
+
+
+def announce(result: Result) -> Result:
+    """Raise the result's notes as warnings, at the line that called the public function."""
+    for note in result.notes:
+        if note in result._routine:
+            logging.getLogger("fastdeblur").info("%s", note)
+        else:
+            warnings.warn(note, DeblurWarning, stacklevel=3)
+    return result
+
+
+def _plain(values: Any) -> Any:
+    if isinstance(values, Image) or hasattr(values, "dims"):
+        return values.data
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(np.float32), np.nan)
+    return values if values is None or hasattr(values, "shape") else np.asarray(values)

@@ -1,0 +1,94 @@
+"""A problem under TV and its relatives: the mean of the solutions under each, by their shares."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..model import IADMND, IADMNDA, PIDAL, PLAD, Method, Prior, RichardsonLucy
+from ..operators import Blocks, soften
+from .em import AcceleratedEM
+from .linearised import Iadmnd, Iadmnda, Plad
+from .loop import Run, Solver
+from .pidal import Pidal
+from .problem import Problem
+from .richardson_lucy import Lucy
+from .task import Solution, Task
+
+
+def solve(task: Task) -> Solution:
+    (blended, prior), *others = task.blend
+    u, run, scratch = _under(prior, task)
+    runs = [run]
+    if others:
+        u = u.copy()  # The next solver takes the same buffers.
+    for share, prior in others:
+        if runs[-1].reason in ("callback", "diverged"):
+            break
+        part, run, scratch = _under(prior, task)
+        runs.append(run)
+        blended += share
+        part -= u
+        part *= share / blended
+        u += part
+    if any(prior.square_root for _, prior in task.blend):
+        restore_flux(task.problem, u, scratch)
+    return Solution(u, runs, task.residuals(u, scratch))
+
+
+def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
+    """The solution under one prior, its run, and an image that is then free."""
+    problem, weight = task.problem, task.weight
+    start = None if task.last is None else task.last.get(prior.name)
+    if task.haze is not None:  # The variable is then the core's share of the scene.
+        weight /= task.haze.share**prior.power
+        start = task.haze.scene_on(problem, problem.work.empty())
+    solver = _solver(problem, task.options.method, weight, prior, start)
+    run = task.run(solver)
+    u = solver.image()
+    if run.reason == "diverged":
+        problem.as_observed(u)
+    elif task.last is not None:
+        task.last[prior.name] = u.copy()
+    return u, run, solver.scratch
+
+
+def _solver(problem: Problem, method: Method, weight: float, prior: Prior, start: Array | None) -> Solver:
+    match method:
+        case IADMNDA():
+            return Iadmnda(problem, weight, method)
+        case IADMND():
+            return Iadmnd(problem, weight, method)
+        case PLAD():
+            return Plad(problem, weight, method)
+        case PIDAL():
+            return Pidal(problem, weight, method)
+        case RichardsonLucy():
+            return Lucy(problem)
+    return AcceleratedEM(problem, weight, prior, start)
+
+
+def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
+    """Scale `u`, in place, by the smoothed local ratio of counts to model.
+
+    One factor alone would hand the faint parts' loss to bright stars, and would differ from tile to
+    tile. Only what the local ratio leaves over is spread evenly.
+    """
+    blocks = Blocks(u.shape, [8 if u.shape[0] > 1 else 16] * 3)
+    problem.blur.forward(u, scratch)
+    scratch += problem.background
+    scratch *= problem.counts >= 0
+    model = np.maximum(soften(blocks.sums(scratch)), 0)
+    counts = soften(blocks.sums(np.maximum(problem.counts, 0, out=scratch)))
+    total = scratch.sum(dtype=float)
+    least = problem.epsilon / 64
+    blocks.expand(np.clip((counts + least) / (model + least), 0.5, 2), scratch)
+    u += problem.least_background
+    u *= scratch
+    # The ratio's smoothing leaves a little over, most of all in small volumes.
+    uneven = problem.background - problem.least_background
+    light = np.multiply(u, problem.sensitivity, out=scratch).sum(dtype=float)
+    light += (
+        np.broadcast_to(uneven, u.shape).sum(where=problem.counts >= 0, dtype=float) if uneven.any() else 0
+    )
+    u *= float(total / light) if light else 1
+    u -= problem.least_background
+    np.clip(u, problem.lower, problem.upper, out=u)

@@ -1,1 +1,0 @@
-"""Images too large for memory, solved in overlapping tiles with Dask. Private."""
