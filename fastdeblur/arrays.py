@@ -1,5 +1,6 @@
 """Small array helpers that every layer shares."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
+Spacing = Sequence[float] | None
 Index = tuple[int | slice, ...]
 Keywords = dict[str, Any]  # Of a call, as a user gave them.
 Json = dict[str, Any]

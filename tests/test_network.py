@@ -25,11 +25,10 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     """With a lopsided PSF, an uneven background, a gap and a clipped pixel."""
     psf = rng.uniform(0.5, 1, [4, 3, 5][-len(shape) :]) if psf is None else psf
     counts = rng.poisson(20 + 300 * (ndimage.gaussian_filter(rng.normal(size=shape), 2) > 0)).astype(dtype)
-    counts.flat[[5, 9]] = -1
-    work = Workspace(shape, Psf(psf / psf.sum()), periodic, np.dtype(dtype), solves=False)
-    problem = Problem(work, Photons(counts, rng.uniform(2, 4, shape), 0, np.inf), None)
-    problem.at_least(np.arange(counts.size).reshape(shape) == 9, np.full(shape, 400))
-    return problem
+    index = np.arange(counts.size).reshape(shape)
+    mask, clipped = np.isin(index, [5, 9]), (index == 9, np.array([400.0]))
+    work = Workspace(shape, Psf(psf / psf.sum()), periodic, np.dtype(dtype))
+    return Problem.of(work, Photons(counts * ~mask, rng.uniform(2, 4, shape), mask, clipped=clipped))
 
 
 @pytest.mark.parametrize("number", [0, 1])
@@ -58,7 +57,7 @@ def test_a_guide_makes_the_choices(rng):
 @pytest.mark.parametrize("shape", [(12, 17), (5, 8, 9)])
 def test_steps_of_accelerated_richardson_lucy(rng, shape):
     problem = problem_of(rng, shape, dtype="f8")
-    f, b, psf = problem.counts, problem.background, problem.work.psf.values[(None,) * (3 - len(shape))]
+    f, b, psf = problem.packed, problem.background, problem.work.psf.values[(None,) * (3 - len(shape))]
     sensitivity = rng.uniform(0.9, 1, f.shape)
     solver = AcceleratedLucy.begun(problem, sensitivity)
     u = y = rng.uniform(10, 300, f.shape)
@@ -162,9 +161,9 @@ def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
 @pytest.mark.parametrize("shape", [(20, 28), (3, 8, 12)])
 def test_the_sums_that_keep_the_light(rng, shape):
     problem = problem_of(rng, shape)
-    canvas, model = Canvas(problem.work.grid), rng.uniform(0, 300, problem.counts.shape).astype("f4")
+    canvas, model = Canvas(problem.work.grid), rng.uniform(0, 300, problem.packed.shape).astype("f4")
     out = np.empty((7, len(canvas.planes), len(canvas.rows) // 4, len(canvas.columns) // 4), "f4")
-    f, b = problem.counts, problem.background
+    f, b = problem.packed, problem.background
     misfit.block_means(f, b, model, canvas.planes[0], canvas.rows, canvas.columns, out)
     r = np.where(f >= 0, f - model - b, np.maximum(-1 - f - model - b, 0))
     w = ((f >= 0) | (r > 0)) / (model + b + 1)

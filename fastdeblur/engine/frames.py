@@ -15,7 +15,7 @@ from ..estimate import flicker
 from ..estimate.flaws import Inspection, inspect, tally
 from ..kernels import threads
 from ..model import ADAPTIVE, Finding, Options, State, Step
-from ..operators import Core, Split, Workspace
+from ..operators import Split, Workspace
 from ..solvers import (
     Camera,
     Frame,
@@ -57,6 +57,7 @@ class Posed(NamedTuple):
     """A frame as a problem, whose background has the haze in it; and what was found on the way."""
 
     problem: Problem
+    guide: Problem | None
     camera: Camera
     seen: Inspection
     haze: Haze | None
@@ -65,24 +66,31 @@ class Posed(NamedTuple):
 
 
 def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
-    options, recipe, split = channel.options, channel.recipe, channel.split
-    camera, counts = recipe.camera, work.counts[work.grid.window].reshape(frame.pixels.shape)
+    options, recipe, split, camera = channel.options, channel.recipe, channel.split, channel.recipe.camera
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
-    photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
+    photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
     if split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
             haze = solve_haze(binned(photons, split.sides), split, options.spacing, recipe.tv_weight)
-    problem = Problem(work, photons, options.spacing)
-    if not 1e-4 < problem.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
+    if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
         camera = _in_range(frame, camera)
-        photons, clipped, findings = _exposed(seen, channel, camera, work.core, counts)
-        problem = Problem(work, photons, options.spacing)
+        photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
         haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
-    if recipe.adaptive and (at_least := seen.clipped(frame)) is not None:
-        problem.at_least(at_least, frame.pixels, camera.zero, camera.gain)
-    if haze is not None:
-        haze.add_to(problem)
-    return Posed(problem, camera, seen, haze, clipped, findings)
+    if recipe.adaptive and (clipped := seen.clipped(frame)) is not None and clipped.any():
+        levels = np.maximum((frame.pixels[clipped].astype(float) - camera.zero) * camera.gain, 0)
+        photons = replace(photons, clipped=(clipped, levels))
+    wings = None if haze is None else haze.wings_on(work.grid, work.empty())
+    guide = None if frame.guide is None else _guide(work, frame.guide, photons)
+    return Posed(Problem.of(work, photons, options.spacing, wings), guide, camera, seen, haze, lost, findings)
+
+
+def _guide(work: Workspace, counts: Array, band: Photons) -> Problem:
+    """Other counts on a grid of their own, with the same pixels left out or clipped as the `band`."""
+    valid, counts = np.isfinite(counts), np.maximum(np.nan_to_num(counts, posinf=0), 0)
+    clipped = band.clipped and (where := band.clipped[0] & valid, counts[where].astype(float))
+    valid &= band.valid
+    photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped)
+    return Problem.of(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
 
 
 def restore_frame(
@@ -99,10 +107,10 @@ def restore_frame(
     if channel.passes:
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
-    problem, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
+    problem, guide, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
 
     def pixels(u: Array, into: Array) -> Array:
-        camera.pixels(u[problem.window], split.share if split else 1, into)
+        camera.pixels(u[work.grid.window], split.share if split else 1, into)
         return into
 
     def watch(image: Callable[[], Array], step: Step) -> bool:
@@ -112,44 +120,36 @@ def restore_frame(
     border = seen.borders()
     border_values = None if border is None else frame.pixels[border]
     with progress.stage():
-        given = haze, watcher and watch, last, channel.corner, frame.guide, recipe.guide_noise
+        given = haze, watcher and watch, last, channel.corner, guide, recipe.guide_noise
         task = Task(problem, recipe.weight, recipe.blend, options, recipe.colour.moments[0], *given)
         u, runs, residuals = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
-    problem.background = work.constant(0)  # Let go of the map before the output's pages are touched.
+    pixels_seen = problem.seen
+    del problem, task, guide, given  # Let go of their maps before the output's pages are touched.
     pixels(u, out)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
-    return Outcome(
-        runs, residuals, clipped, problem.seen, (*seen.findings, *findings), tally(seen.kinds), seen.kinds
-    )
+    findings = [*seen.findings, *findings]
+    return Outcome(runs, residuals, clipped, pixels_seen, tuple(findings), tally(seen.kinds), seen.kinds)
 
 
-def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Array:
+def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
     """A tile's part of what `solve_haze` needs."""
-    options, recipe, core = channel.options, channel.recipe, split.core.core
-    seen = inspect(frame, options, core, recipe.camera, recipe.seeks_flaws)
-    counts = np.empty(frame.pixels.shape, options.dtype)
-    return binned(_exposed(seen, channel, recipe.camera, core, counts)[0], split.sides)
+    options, recipe = channel.options, channel.recipe
+    seen = inspect(frame, options, split.core.core, recipe.camera, recipe.seeks_flaws)
+    return binned(_expose(seen.frame, channel, recipe.camera, options.dtype)[0], split.sides)
 
 
-def _exposed(
-    seen: Inspection, channel: Channel, camera: Camera, core: Core, out: Array
+def _expose(
+    frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype
 ) -> tuple[Photons, float, list[Finding]]:
-    """The frame in photons, its clipped negative light, and a finding if its planes were levelled."""
-    photons, clipped = camera.photons(seen.frame, seen.saturation, channel.options.bounds, out)
-    if split := channel.split:
-        photons = replace(photons, lower=photons.lower * split.share, upper=photons.upper * split.share)
-    if channel.recipe.seeks_flaws and out.ndim == 3:
-        return (
-            photons,
-            clipped,
-            flicker.level(
-                out,
-                camera.read_variance + camera.pedestal,
-                split.depth_profile if split else core.depth_profile,
-            ),
-        )
-    return photons, clipped, []
+    """An inspected frame in photons, its lost negative light, and a finding if its planes were levelled."""
+    (photons, lost), split = camera.photons(frame, channel.options.bounds, dtype), channel.split
+    if split is not None:
+        photons = replace(photons, bounds=(photons.bounds[0] * split.share, photons.bounds[1] * split.share))
+    if not channel.recipe.seeks_flaws or frame.pixels.ndim < 3:
+        return photons, lost, []
+    profile, dark = (split or channel.psf.core).depth_profile, camera.read_variance + camera.pedestal
+    return photons, lost, flicker.level(photons.counts, photons.mask, dark, profile)
 
 
 def _in_range(frame: Frame, camera: Camera) -> Camera:

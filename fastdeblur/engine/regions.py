@@ -6,6 +6,7 @@ A region is the whole frame unless even its coarse grid would not fit in memory.
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 
 import dask
 import numpy as np
@@ -14,7 +15,7 @@ from dask.delayed import Delayed
 from ..arrays import Array, Shape, Window
 from ..kernels import threads
 from ..operators import Split
-from ..solvers import Frame, Haze, coarse_bytes, solve_haze
+from ..solvers import Frame, Haze, Photons, coarse_bytes, solve_haze
 from .frames import coarse_counts
 from .job import Channel
 from .tiles import Tiling, room_in
@@ -70,7 +71,7 @@ class Regions:
         ]
         shared = dask.delayed(_Solver(channel, self.split, n_threads), traverse=False)
         pieces = [shared.binned(read(window)) for window in itertools.product(*cuts)]
-        return shared.solved(pieces, [len(cut) for cut in cuts], [side.start for side in region])
+        return shared.solve(pieces, [len(cut) for cut in cuts], [side.start for side in region])
 
 
 @dataclass(frozen=True)
@@ -79,17 +80,19 @@ class _Solver:
     split: Split
     n_threads: int | None
 
-    def binned(self, piece: Frame) -> Array:
+    def binned(self, piece: Frame) -> Photons:
         with threads.context(self.n_threads):
             return coarse_counts(piece, self.channel, self.split)
 
-    def solved(self, pieces: list[Array], counts: list[int], corner: list[int]) -> Haze:
+    def solve(self, pieces: list[Photons], counts: list[int], corner: list[int]) -> Haze:
         """The haze of the pieces joined, placed in the frame."""
-        for axis, count in zip((-1, -2, -3), counts[::-1], strict=False):
-            pieces = [np.concatenate(pieces[n : n + count], axis) for n in range(0, len(pieces), count)]
+        nested = np.array(pieces, object).reshape((1, 1, *counts)[-3:])
+        parts = (np.frompyfunc(attrgetter(name), 1, 1)(nested) for name in ("counts", "background", "mask"))
+        sums, background, mask = (np.block(part.tolist()) for part in parts)
+        coarse = Photons(sums, background, mask)
         with threads.context(self.n_threads):
             spacing, weight = self.channel.options.spacing, self.channel.recipe.tv_weight
-            haze = solve_haze(pieces[0], self.split.placed(corner), spacing, weight)
+            haze = solve_haze(coarse, self.split.placed(corner), spacing, weight)
         return haze.moved([-start for start in corner])
 
 

@@ -4,7 +4,6 @@ Both shape the cone of light above and below each point. A wrong cone cannot be 
 positive light, which shows after a few iterations on coarse pixels.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -53,8 +52,7 @@ class Cone:
 
     def __init__(self, crop: Photons, optics: Optics) -> None:
         self._sides = sides_for(optics)
-        counts, background = binned(crop, self._sides)
-        self._photons = Photons(counts, background, 0, math.inf)
+        self._photons = binned(crop, self._sides)
         self._known: dict[str, float] = {}
 
     def misfit(self, optics: Optics, iterations: int = _ITERATIONS) -> float:
@@ -70,21 +68,20 @@ class Cone:
             else:
                 coarse = coarse.having(size=None)
             work = Workspace(counts.shape, coarse.psf(), False, counts.dtype, solves=True, thin=True)
-            problem = Problem(work, self._photons, None)
+            problem = Problem.of(work, self._photons)
             solver = AcceleratedLucy.begun(problem, problem.sensitivity)
             with progress.stage(0.08):
                 iterate(solver, 0, iterations)
-            problem.blur.forward(solver.image(), solver.scratch)
-            predicted = np.asarray((solver.scratch + problem.background)[problem.window], float)
+            predicted = problem.predicted(solver.image(), solver.scratch).astype(float)
             squares = np.square(predicted - counts) / (np.maximum(predicted, 0) + 1)
-            self._known[key] = float(squares[counts >= 0].mean()) if (counts >= 0).any() else 1.0
+            self._known[key] = float(squares[self._photons.valid].mean()) if self._photons.seen else 1.0
         return self._known[key]
 
     def is_hazy(self, optics: Optics) -> bool:
         """Whether these widefield optics can explain the stack at all. A sparse one takes longer to fit."""
         counts = self._photons.counts
         allowed = np.interp(len(counts), *_WIDEFIELD)
-        total = max(float(np.maximum(counts, 0).mean()), 1e-9)
+        total = max(float(counts.mean()), 1e-9)
         light = total - float(np.mean(self._photons.background))
         most = 2 + (allowed * light) ** 2 / total
         return bool(self.misfit(optics) < most or self.misfit(optics, 4 * _ITERATIONS) < most)

@@ -50,19 +50,15 @@ class Witness:
 
     def _residuals(self, psf: Array, error: float) -> Iterator[Array]:
         """At each look, in units of the noise and of this relative `error` of the model."""
-        work = Workspace(self._crop.counts.shape, Psf(psf), False, self._crop.counts.dtype, solves=False)
-        problem = Problem(work, self._crop, None)
-        solver, counts = AcceleratedLucy.begun(problem), problem.observed
+        work = Workspace(self._crop.counts.shape, Psf(psf), False, self._crop.counts.dtype)
+        problem = Problem.of(work, self._crop)
+        solver, counts, valid = AcceleratedLucy.begun(problem), self._crop.counts, self._crop.valid
         for steps in np.diff([0, *_LOOKS]):
             for _ in range(steps):
                 solver.step()
-            problem.blur.forward(solver.image(), solver.scratch)
-            light, model = (
-                solver.scratch[problem.window],
-                (solver.scratch + problem.background)[problem.window],
-            )
+            model, light = problem.predicted(solver.image(), solver.scratch), solver.scratch[problem.window]
             doubt = error * np.maximum(light, light.mean() - light.min())
-            yield (counts - model) * (counts >= 0) / np.sqrt(np.maximum(model, 0) + 1 + np.square(doubt))
+            yield (counts - model) * valid / np.sqrt(np.maximum(model, 0) + 1 + np.square(doubt))
 
     def _power(self, residuals: Array) -> Array:
         power = np.square(np.abs(np.fft.rfft2(residuals, norm="ortho"))).mean(0)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Flaw(IntEnum):
 
 @dataclass(frozen=True)
 class Inspection:
-    """`frame` has the flaws in its mask. `saturation` is the level that holds for it, if any."""
+    """`frame` has all that is not data in its mask. `saturation` is the level that holds for it, if any."""
 
     frame: Frame
     saturation: float | None
@@ -65,13 +66,13 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
             findings.append(
                 Finding("saturation-doubted", evidence, "they were left out as asked, but check the level")
             )
-    kinds = _kinds(frame.pixels, frame.left_out(saturation), camera, core) if seek else None
-    if kinds is not None:
-        frame = replace(frame, mask=kinds > 0 if frame.mask is None else (kinds > 0) | frame.mask)
-    return Inspection(frame, saturation, kinds, tuple(findings))
+    left_out = frame.left_out(saturation)
+    kinds, left_out = _kinds(frame.pixels, left_out, camera, core) if seek else (None, left_out)
+    return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(pixels: Array, left_out: Array | None, camera: Camera | None, core: Core) -> Array | None:
+def _kinds(pixels: Array, left_out: Array | None, camera: Camera | None, core: Core) -> tuple[Any, Any]:
+    """Each pixel's flaw, and the mask with those in it."""
     kinds = None
 
     def mark(kind: Flaw, where: Array | None) -> None:
@@ -91,7 +92,7 @@ def _kinds(pixels: Array, left_out: Array | None, camera: Camera | None, core: C
         mark(Flaw.SPIKE, spikes.spikes(pixels, left_out, camera, core))
     if (top := clipping.ceiling(pixels, left_out)) is not None:
         mark(Flaw.CLIPPED, pixels == top)
-    return kinds
+    return kinds, left_out
 
 
 def tally(kinds: Array | None) -> dict[str, int]:

@@ -17,31 +17,29 @@ _WIDEFIELD = 0.1  # A PSF that passes nothing faster than this, in cycles a plan
 _LEAST = 0.004  # Flicker under this rms is left alone.
 
 
-def level(counts: Array, background: float, profile: Array) -> list[Finding]:
+def level(counts: Array, mask: Array | None, background: float, profile: Array) -> list[Finding]:
     """Even out the exposure of a stack's planes, in place, and say so if it was uneven.
 
     `profile` is the light of the PSF in three planes about its focus.
     """
-    if (uneven := _exposures(counts, background, profile)) is None:
+    if (uneven := _exposures(counts, mask, background, profile)) is None:
         return []
-    for plane, exposure in zip(counts, uneven.tolist(), strict=True):
-        np.copyto(plane, np.maximum((plane - background) / exposure + background, 0), where=plane >= 0)
+    for z, exposure in enumerate(uneven.tolist()):
+        level = np.maximum((counts[z] - background) / exposure + background, 0)
+        np.copyto(counts[z], level, where=mask is None or ~mask[z])
     evidence = (
         "the exposure changes from plane to plane, as under a flickering lamp, so the planes were levelled"
     )
     return [Finding("flicker", evidence, "find_flaws=False (--no-find-flaws) leaves them", routine=True)]
 
 
-def _exposures(counts: Array, background: float, profile: Array) -> Array | None:
-    """Each plane's exposure over the usual, or None if they are even or cannot be told from the scene.
-
-    `counts` is a stack in photons, with negative values where pixels are left out.
-    """
+def _exposures(counts: Array, mask: Array | None, background: float, profile: Array) -> Array | None:
+    """Each plane's exposure over the usual, or None if they are even or cannot be told from the scene."""
     planes, highest = len(counts), _highest_frequency(profile)
     slow = math.ceil(2 * planes * highest) + 1
     if planes < 8 or slow > 0.8 * planes or min(counts.shape[1:]) < _REGIONS:
         return None
-    levels = _region_levels(counts) - background
+    levels = _region_levels(counts, mask) - background
     levels = levels[:, (levels > 0).all(0)]
     if levels.shape[1] < 6:
         return None
@@ -71,9 +69,9 @@ def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
     return bool(np.median(np.abs(fastest)) > max(0.3 * np.sqrt(np.mean(shared**2)), 2 * error, _LEAST / 2))
 
 
-def _region_levels(counts: Array) -> Array:
+def _region_levels(counts: Array, mask: Array | None) -> Array:
     """The mean of each region in each plane, over the pixels that every plane has."""
-    seen = (counts.min(0) >= 0).astype(counts.dtype)
+    seen = np.ones(counts.shape[1:], counts.dtype) * (mask is None or ~mask.any(0))
     rows, columns = (
         (np.arange(n) * _REGIONS // n == np.arange(_REGIONS)[:, None]).astype(counts.dtype)
         for n in seen.shape

@@ -63,10 +63,7 @@ class Inspected(NamedTuple):
         return Inspected(_cleaned(frames, psf, options, self.noise.camera), self.noise)
 
     def photons(self) -> list[Photons]:
-        return [
-            self.noise.camera.photons(crop, None, (0, np.inf), np.empty(crop.pixels.shape, np.float32))[0]
-            for crop in self.crops
-        ]
+        return [self.noise.camera.photons(crop)[0] for crop in self.crops]
 
 
 def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats | None = None) -> Inspected:
@@ -95,8 +92,7 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
 
 
 def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | None) -> list[Frame]:
-    found = [inspect(frame, options, psf.core, camera, options.find_flaws) for frame in frames]
-    return [replace(one.frame, mask=one.frame.left_out(one.saturation)) for one in found]
+    return [inspect(frame, options, psf.core, camera, options.find_flaws).frame for frame in frames]
 
 
 def _stated_weight(options: Options) -> tuple[float | None, tuple[Finding, ...]]:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,12 +68,12 @@ def _crop_shape(shape: Shape) -> Shape:
     return tuple(min(n, max(176, 176**2 // (math.prod(shape) // n))) for n in shape)
 
 
-def detail(counts: Array) -> Array:
+def detail(crop: Photons) -> Array:
     """How far each pixel stands out from its surroundings, in units of the noise, squared."""
-    near = soften(as_volume(np.sqrt(np.maximum(counts, 0))), 1)
+    near = soften(as_volume(np.sqrt(crop.counts)), 1)
     standing = np.minimum(np.square(near - soften(near, 2)), 9)
-    if counts.min() < 0:
-        standing *= soften(as_volume(counts >= 0).astype(counts.dtype), 3) > 0.999
+    if crop.mask is not None and crop.mask.any():
+        standing *= soften(as_volume(crop.valid).astype(near.dtype), 3) > 0.999
     return np.asarray(standing)
 
 
@@ -85,14 +84,11 @@ def busiest(crops: list[Photons], shape: Shape | None = None) -> Photons:
     for crop in crops:
         whole = np.array(as_volume(crop.counts).shape)
         sides = np.minimum((1, 1, *shape)[-3:], whole)
-        totals = Blocks(tuple(whole), steps).sums(detail(crop.counts))
+        totals = Blocks(tuple(whole), steps).sums(detail(crop))
         for axis, count in enumerate(np.maximum(sides // steps, 1)):
             totals = np.lib.stride_tricks.sliding_window_view(totals, count, axis).sum(-1)
         corner = np.minimum(steps * np.unravel_index(totals.argmax(), totals.shape), whole - sides)
         window = tuple(map(slice, corner, corner + sides))[-crop.counts.ndim :]
         if totals.max() > best[0]:
-            background = (
-                crop.background[window] if isinstance(crop.background, np.ndarray) else crop.background
-            )
-            best = totals.max(), replace(crop, counts=crop.counts[window], background=background)
+            best = totals.max(), crop.cut(window)
     return best[1]

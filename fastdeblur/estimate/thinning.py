@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..kernels import poisson
 from ..model import EDGES, SMOOTH, TV, Blend, Finding, Options
 from ..operators import Psf, Workspace
-from ..solvers import AcceleratedEM, Camera, Frame, Photons, Problem, iterate
+from ..solvers import AcceleratedEM, Camera, Frame, Photons, Problem, Residuals, iterate
 
 _KEPT = 0.7  # The share of photons that is restored.
 _EXPONENT = -0.4  # How the best weight goes with the photon count, for priors on the square root.
@@ -26,7 +25,7 @@ USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
 
 def _brightness(crops: list[Photons]) -> tuple[float, float]:
     """The level of the typical photon, and the squared contrast-to-noise ratio that it sees."""
-    f = np.concatenate([crop.counts[crop.counts >= 0] for crop in crops]).astype(float)
+    f = np.concatenate([crop.counts[crop.valid] for crop in crops]).astype(float)
     if f.size < 16 or not f.any():
         return 1.0, 1.0
     dark = np.percentile(f[: f.size - f.size % 16].reshape(-1, 16).mean(1), 2)
@@ -45,30 +44,25 @@ class _Thinned:
     """One crop, split in two."""
 
     def __init__(self, work: Workspace, crop: Photons, spacing: tuple[float, ...] | None, seed: int) -> None:
-        random, seen = np.random.default_rng(seed), crop.counts >= 0
-        whole, fraction = np.divmod(np.maximum(crop.counts, 0), 1)
+        random, seen = np.random.default_rng(seed), crop.valid
+        whole, fraction = np.divmod(crop.counts, 1)
         kept = random.binomial(whole.astype(np.int64), _KEPT) + fraction * (random.random(seen.shape) < _KEPT)
         self._work, self._spacing, self._seen = work, spacing, seen
-        self._kept = replace(
-            crop,
-            counts=np.where(seen, kept, -1).astype(work.dtype),
-            background=crop.background * _KEPT,
-            lower=crop.lower * _KEPT,
-            upper=crop.upper * _KEPT,
-        )
+        bounds = crop.bounds[0] * _KEPT, crop.bounds[1] * _KEPT
+        self._kept = Photons(kept.astype(work.dtype), crop.background * _KEPT, crop.mask, bounds)
         self._other = ((crop.counts - kept) / (1 - _KEPT) - crop.background)[seen]
         self.sharpening = 1.0
 
     def errors(self, weight: float, blend: Blend) -> Array:
         """Each prior's prediction of the other part, less that part, for a whole exposure."""
-        problem, errors = Problem(self._work, self._kept, self._spacing), []
+        problem, errors = Problem.of(self._work, self._kept, self._spacing), []
         for _, prior in blend:
             # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
             # cannot see the spikes that too small a weight leaves.
             solver = AcceleratedEM(problem, weight * _KEPT ** (_EXPONENT * prior.square_root), prior)
             iterate(solver, max_iter=100)
             u = solver.image()
-            problem.blur.forward(u, solver.scratch)
+            problem.work.blur.forward(u, solver.scratch)
             u, v = (a[problem.window].reshape(self._seen.shape)[self._seen] for a in (u, solver.scratch))
             if prior == SMOOTH and v.size and v.std():
                 self.sharpening = float(u.var() / v.var())
@@ -81,13 +75,10 @@ class WeightSearch:
 
     def __init__(self, frames: list[Frame], psf: Psf, periodic: bool, options: Options) -> None:
         self._frames, self._options = frames, options
-        self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32), solves=False)
+        self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32))
 
     def _crops(self, camera: Camera) -> list[Photons]:
-        return [
-            camera.photons(frame, None, self._options.bounds, np.empty(frame.pixels.shape, np.float32))[0]
-            for frame in self._frames
-        ]
+        return [camera.photons(frame, self._options.bounds)[0] for frame in self._frames]
 
     def cautious(self, camera: Camera) -> tuple[Camera, tuple[Finding, ...]]:
         """Misfit that the noise cannot explain would be amplified as detail, so count it as noise."""
@@ -106,13 +97,11 @@ class WeightSearch:
 
     def _misfit(self, crop: Photons) -> float:
         """The chi-square of a quick, lightly smoothed restoration."""
-        problem = Problem(self._work, crop, self._options.spacing)
+        problem = Problem.of(self._work, crop, self._options.spacing)
         solver = AcceleratedEM(problem, typical_weight([crop], USUAL_BLEND) / 4, SMOOTH)
 
         def chi_square() -> float:
-            problem.blur.forward(solver.image(), solver.scratch)
-            squares, expected, *_ = poisson.residual(problem.counts, problem.background, solver.scratch)
-            return float(squares / expected) if expected else 0.0
+            return Residuals.of(problem, solver.image(), solver.scratch).fit.chi_square
 
         iterate(solver, 0, 200, lambda step: step.iteration % 10 == 0 and chi_square() < _MISFIT)
         return chi_square()

@@ -31,23 +31,19 @@ class Trial:
         slabs = [
             busiest([slab], (224, 224)) for slab in slabs[: max(round(_PIXELS / slabs[0].counts.size), 1)]
         ]
-        seen = np.concatenate([np.maximum(slab.counts, 0).ravel() for slab in slabs]).astype(float)
+        seen = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
         dark, bright = np.quantile(seen, (0.05, 0.995))
         added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
         self._scale, self._parts = 1 / (1 + added), []
         random = np.random.default_rng(20090417)  # Not one that made test data.
         for slab in slabs:
-            known, counts = slab.counts >= 0, np.maximum(slab.counts, 0)
+            known, counts = slab.valid, slab.counts
             usual = (soften(counts[None], 4) / np.maximum(soften(known[None] * 1.0, 4), 1e-3))[0]
             tint = np.sqrt(colour.at(np.fft.fftfreq(len(counts))[:, None], np.fft.rfftfreq(counts.shape[1])))
-            noise = (
-                np.fft.irfft2(np.fft.rfft2(random.normal(size=counts.shape)) * tint, counts.shape)
-                * usual**0.5
-            )
-            noisier = np.where(known, np.maximum(counts + added**0.5 * noise, 0) * self._scale, -1)
-            restored = replace(
-                slab, counts=noisier.astype(counts.dtype), background=slab.background * self._scale
-            )
+            noise = np.fft.irfft2(np.fft.rfft2(random.normal(size=counts.shape)) * tint, counts.shape)
+            noise *= usual**0.5
+            noisier = (known * np.maximum(counts + added**0.5 * noise, 0) * self._scale).astype(counts.dtype)
+            restored = replace(slab, counts=noisier, background=slab.background * self._scale)
             weights = known * _ADDED / (np.maximum(usual, 0.5) * (1 + added))
             self._parts.append((restored, counts - noise / added**0.5, weights))
 
@@ -55,13 +51,12 @@ class Trial:
         """About minus the log-likelihood of the unseen data."""
         total, section = 0.0, Psf(self._section(psf))
         for restored, unseen, weights in self._parts:
-            work = Workspace(unseen.shape, section, False, restored.counts.dtype, solves=False)
-            problem = Problem(work, restored, None)
+            work = Workspace(unseen.shape, section, False, restored.counts.dtype)
+            problem = Problem.of(work, restored)
             solver = Learned(problem)
             with progress.stage(0.08):
                 iterate(solver, 0, solver.least_iterations // PASSES)
-            problem.blur.forward(solver.mixed(), solver.scratch)
-            predicted = (solver.scratch + problem.background)[problem.window] / self._scale
+            predicted = problem.predicted(solver.mixed(), solver.scratch) / self._scale
             total += float((np.square(predicted - unseen) * weights).sum()) / 2
         return total
 
@@ -78,12 +73,10 @@ def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
     """Those with the most detail, the best first."""
     if crop.counts.ndim == 2:
         return [crop]
-    counts, background = (
-        np.moveaxis(np.broadcast_to(a, crop.counts.shape), across, 0) for a in (crop.counts, crop.background)
-    )
-    slabs = []
+    maps = np.broadcast_arrays(crop.counts, crop.background, ~crop.valid)
+    (counts, background, left_out), slabs = (np.moveaxis(a, across, 0) for a in maps), []
     for start in range(0, len(counts) - 2 * reach, 2 * reach + 1):
         part = slice(start, start + 2 * reach + 1)
-        total = np.where(counts[part].min(0) < 0, -1, counts[part].sum(0))
-        slabs.append(replace(crop, counts=total, background=background[part].sum(0).astype(total.dtype)))
-    return sorted(slabs, key=lambda slab: -detail(slab.counts).sum())[:3]
+        total = counts[part].sum(0) * ~(mask := np.asarray(left_out[part].any(0)))
+        slabs.append(Photons(total, background[part].sum(0).astype(total.dtype), mask))
+    return sorted(slabs, key=lambda slab: -detail(slab).sum())[:3]

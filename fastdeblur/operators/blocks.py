@@ -29,13 +29,14 @@ class Blocks:
         expand(coarse, self.sides, out, np.zeros(3, np.int64))
 
 
-def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> None:
+def expand(coarse: Array, sides: Array, out: Array, corner: Array) -> Array:
     """Fill `out` by linear interpolation between the centres of blocks with these `sides`.
 
     `corner` is where `out` begins, in its own pixels from where the blocks do.
     """
     coarse = np.require(coarse, out.dtype, ["C", "W"])
     blocks.interpolate(coarse, sides.astype(np.int64), corner.astype(np.int64), out)
+    return out
 
 
 def soften(coarse: Array, times: int = 1) -> Array:

@@ -1,8 +1,11 @@
 """The grid that a frame is solved on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from ..arrays import Shape, Window
+import numpy as np
+
+from ..arrays import Array, Shape, Window
 
 
 def fast_length(least: int, multiple: int = 1) -> int:
@@ -53,6 +56,11 @@ class Grid:
             shape.append(size)
             window.append(slice(start, start + n))
         return cls(tuple(shape), tuple(window), periodic)
+
+    @cached_property
+    def ends(self) -> Array:
+        """The window as kernels take it: a start and a stop for each axis."""
+        return np.array([(side.start, side.stop) for side in self.window], np.int64)
 
     @property
     def components(self) -> int:

@@ -21,7 +21,13 @@ class Workspace:
     """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
 
     def __init__(
-        self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype, solves: bool, thin: bool = False
+        self,
+        frame: Shape,
+        psf: Psf,
+        periodic: bool,
+        dtype: np.dtype,
+        solves: bool = False,
+        thin: bool = False,
     ) -> None:
         """`solves` says that the solver needs the circulant solve, and so an FFT-friendly grid.
 
@@ -68,10 +74,10 @@ class Workspace:
         return VaryingBlur(middle, list(terms), (self.empty(), self.empty()))
 
     @cached_property
-    def counts(self) -> Array:
-        """The buffer for a frame's counts, whose margin is marked as unobserved."""
-        each(lambda band: band.fill(-1), counts := self.empty())
-        return counts
+    def packed(self) -> Array:
+        """The buffer for a problem's data, whose margin is marked as left out."""
+        each(lambda band: band.fill(-1), packed := self.empty())
+        return packed
 
     @cached_property
     def spare(self) -> Array:

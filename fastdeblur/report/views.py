@@ -29,15 +29,15 @@ class View:
         before = frame.pixels.astype(np.float32) - (camera.offset - camera.kept) - frame.background
         if channel.passes:
             return cls(as_volume(before), after, np.zeros_like(after), ~np.isfinite(after))
-        work = Workspace(before.shape, channel.psf, periodic, np.dtype(np.float32), solves=False)
-        problem, camera, *_ = pose(work, frame, channel)
+        work = Workspace(before.shape, channel.psf, periodic, np.dtype(np.float32))
+        problem, _, camera, *_ = pose(work, frame, channel)
         light = (after - camera.kept) * (camera.gain * (channel.split.share if channel.split else 1))
         solver = _with_margin(
             problem, undrawn(light, work.core, periodic) if channel.recipe.adaptive else light
         )
         sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.colour.moments[0])
         residuals = solver.scratch[problem.window] * np.float32((problem.seen / (sums.expected or 1)) ** 0.5)
-        left_out = problem.observed < 0
+        left_out = ~problem.valid()[problem.window]
         return cls(as_volume(before), after, np.where(left_out, np.nan, residuals), left_out)
 
 
@@ -47,7 +47,7 @@ def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
     solver.image()[problem.window] = light
     solver.restart(solver.image())
     solver.hold_window()
-    for _ in range(0 if problem.periodic else _MARGIN_STEPS):
+    for _ in range(0 if problem.work.grid.periodic else _MARGIN_STEPS):
         solver.step()
     return solver
 

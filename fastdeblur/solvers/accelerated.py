@@ -77,7 +77,7 @@ class AcceleratedLucy(Solver):
             self._sensitivity,
             self._of_rows,
             lucy.Stride(*map(problem.real, stride)),
-            problem.ends,
+            problem.work.grid.ends,
             self._sums,
         )
         moved = math.sqrt(self._sums[problem.window[:2]].sum())
@@ -91,7 +91,9 @@ class AcceleratedLucy(Solver):
 def _sensitivities(problem: Problem) -> list[Array]:
     """Along each axis, the share of a pixel's light that would be seen if only that axis had edges."""
     psf, found = as_volume(problem.work.psf.values), []
-    for axis, (n, (start, stop)) in enumerate(zip(problem.work.grid.shape, problem.ends, strict=True)):
+    for axis, (n, (start, stop)) in enumerate(
+        zip(problem.work.grid.shape, problem.work.grid.ends, strict=True)
+    ):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
         seen = ((lands >= start) & (lands < stop)) @ profile
@@ -100,12 +102,15 @@ def _sensitivities(problem: Problem) -> list[Array]:
 
 
 def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
-    light, wider = scratch
-    each(np.subtract, problem.counts, problem.background, light)
-    if problem.seen < problem.observed.size:
-        _fill_gaps(problem, light, wider)
+    """The data, with their gaps filled, spread back through the PSF."""
+    light, known = scratch
+    problem.light(light, known)
+    if not problem.whole:  # A pixel that is left out takes the light of its surroundings.
+        blocks, near = Blocks(light.shape, (1, 2, 2)), out
+        blocks.expand(filled_ratio(blocks.sums(light), blocks.sums(known)), near)
+        each(lambda out, near, known: np.copyto(out, near, where=known == 0), light, near, known)
     mirror(problem, light)
-    problem.blur.adjoint(light, out)
+    problem.work.blur.adjoint(light, out)
 
 
 def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
@@ -120,17 +125,3 @@ def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
 
         parts = np.array_split(u, 1 + (u.size >> 21), 0 if axis else 1)
         shared(reflect, (part.swapaxes(0, axis) for part in parts))
-
-
-def _fill_gaps(problem: Problem, light: Array, wider: Array) -> None:
-    """A clipped pixel takes its level, and one that is left out takes that of its surroundings."""
-
-    def part(counts: Array, light: Array, known: Array) -> None:
-        if problem.clipped:
-            np.subtract(light, 2 * counts + 1, out=light, where=counts < -1)
-        light *= np.not_equal(counts, -1, out=known)
-
-    each(part, problem.counts, light, wider)
-    blocks = Blocks(light.shape, (1, 2, 2))
-    blocks.expand(filled_ratio(blocks.sums(light), blocks.sums(wider)), wider)
-    each(lambda counts, out, near: np.copyto(out, near, where=counts == -1), problem.counts, light, wider)

@@ -9,14 +9,14 @@ from ..arrays import Array
 from ..kernels import candidates, network, smooth
 from ..kernels.bands import copy, each
 from ..model import ADAPTIVE
-from ..operators import FWHM_PER_SIGMA, Core, Workspace
+from ..operators import FWHM_PER_SIGMA, Core
 from .accelerated import AcceleratedLucy, first_estimate
 from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
 from .light import Light, is_lost, keep_highlights
 from .loop import Solver
 from .network import describe, network_for
-from .problem import Photons, Problem
+from .problem import Problem
 from .task import Solution, Task
 
 PASSES = 2
@@ -92,7 +92,7 @@ class Learned(Solver):
         if haze is None:
             first_estimate(problem, self.start, images[-2:])
         else:
-            haze.scene_on(problem, self.start)
+            haze.scene_on(problem.work.grid, self.start)
 
     def step(self) -> float:
         if self._iteration == self._stops[-1]:
@@ -130,7 +130,7 @@ class Learned(Solver):
         for least, out in zip((False, True), maps[1:], strict=True):
             smooth.rank(means, least, ranked)
             smoothed(ranked, (_NONE, _THREE, _THREE), out)
-        return images, maps, self._problem.counts, self._problem.background
+        return images, maps, self._problem.packed, self._problem.background
 
     def mixed(self) -> Array:
         """The mix of this pass, which ends it."""
@@ -147,17 +147,14 @@ class Learned(Solver):
             light.fit_sources(u, means, 1 / self._scale)
         del means
         light.fit_total(u, light.misfit(u))
-        if problem.clipped:
+        if problem.has_clipped:
             keep_highlights(problem, u)
         return u
 
-    def fit_margin(self) -> bool:
-        """The margin was solved for beside another window. Fit it anew if the residuals are worse at the rim.
-
-        Those of the result are in `scratch`.
-        """
-        problem, residuals = self._problem, self.scratch[self._problem.window]
-        if problem.periodic:
+    def fit_margin(self, residuals: Array) -> bool:
+        """The margin was solved for beside another window. Fit it anew if the rim's `residuals` are worse."""
+        problem, residuals = self._problem, residuals[self._problem.window]
+        if problem.work.grid.periodic:
             return False
         rims = np.minimum(problem.work.core.pixels(1, 1), np.array(residuals.shape) // 3)
         inner = residuals[tuple(slice(rim, n - rim) for rim, n in zip(rims, residuals.shape, strict=True))]
@@ -192,7 +189,7 @@ def solve(task: Task) -> Solution:
     noise = max(task.weight * ADAPTIVE.scale, _LEAST_NOISE)
     if task.guide is not None:
         noise *= task.guide_noise
-        guide = Learned(_like(problem, task.guide), corner=task.corner)
+        guide = Learned(task.guide, corner=task.corner)
     solver = Learned(problem, noise, haze, task.corner, guide)
     run = task.run(solver)
     if run.reason == "diverged":
@@ -200,20 +197,11 @@ def solve(task: Task) -> Solution:
     else:
         u = solver.result()
     residuals = task.residuals(u, solver.scratch)
-    if residuals.squares > _MISFIT * residuals.expected and run.reason != "diverged" and solver.fit_margin():
+    if (
+        residuals.squares > _MISFIT * residuals.expected
+        and run.reason != "diverged"
+        and solver.fit_margin(solver.scratch)
+    ):
         residuals = task.residuals(u, solver.scratch)
     solver.canvas.smooth(u, drawing_taps(problem.work.core), solver.scratch)
     return Solution(solver.scratch, [run], residuals)
-
-
-def _like(problem: Problem, counts: Array) -> Problem:
-    """Other counts on a grid of their own, with the same pixels left out or clipped."""
-    work, own = problem.work, problem.observed.reshape(counts.shape)
-    known = np.isfinite(counts) & (own != -1)
-    counts = np.maximum(np.where(known, counts, 0), 0)
-    photons = Photons(np.where(known & (own >= 0), counts, -1).astype(work.dtype), 0.0, 0.0, np.inf)
-    other = Problem(
-        Workspace(counts.shape, work.psf, problem.periodic, work.dtype, solves=False), photons, None
-    )
-    other.at_least(known & (own < -1), counts)
-    return other

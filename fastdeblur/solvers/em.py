@@ -42,9 +42,7 @@ class AcceleratedEM(Solver):
         # Counting the even part of the background as light lengthens the steps on a bright sky.
         self._pedestal = pedestal = problem.least_background
         self._background = problem.background - problem.real(pedestal) if pedestal else problem.background
-        self._bounds = tuple(
-            problem.real((u + pedestal) ** prior.power) for u in (problem.lower, problem.upper)
-        )
+        self._bounds = tuple(problem.real((u + pedestal) ** prior.power) for u in problem.bounds)
         self._schedule = Schedule(prior, self._weight)
         self._moved, self.scratch = np.empty(work.grid.shape[:2]), state.trial
         self._swing = Swing(state.t[problem.window], self._moved[problem.window[:2]], prior.square_root)
@@ -60,10 +58,7 @@ class AcceleratedEM(Solver):
             np.maximum(np.add(start, self._pedestal, out=self.scratch), u, out=u)
         np.clip(
             u,
-            *(
-                max(bound + self._pedestal, float(problem.epsilon))
-                for bound in (problem.lower, problem.upper)
-            ),
+            *(max(bound + self._pedestal, float(problem.epsilon)) for bound in problem.bounds),
             out=u,
         )
         (np.sqrt if self._prior.square_root else np.positive)(u, out=state.t)
@@ -86,7 +81,9 @@ class AcceleratedEM(Solver):
         problem.back_projection(state.target, state.tau, state.target, self._background)
         for index, span in wavefront(state.t.shape, 2 * steps + 1):
             if index == 2 * steps:
-                em.advance(state, p, h, root, self._bounds, momentum, problem.ends, self._moved, span)
+                em.advance(
+                    state, p, h, root, self._bounds, momentum, problem.work.grid.ends, self._moved, span
+                )
             elif index % 2:
                 em.ascend(state, p, h, root, inertia, give, real(self._weight), span)
             else:
@@ -102,4 +99,4 @@ class AcceleratedEM(Solver):
         u = (np.square if self._prior.square_root else np.positive)(self._state.t, out=self._state.tau)
         if self._pedestal:
             u -= self._pedestal
-        return np.clip(u, self._problem.lower, self._problem.upper, out=u)
+        return np.clip(u, *self._problem.bounds, out=u)

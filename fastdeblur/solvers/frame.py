@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..arrays import Array, Index, Sliceable
 from ..kernels.bands import copy, each, mask
@@ -80,28 +81,26 @@ class Camera:
         return out
 
     def photons(
-        self, frame: Frame, saturation: float | None, bounds: tuple[float, float], out: Array
+        self, frame: Frame, bounds: tuple[float, float] = (0, math.inf), dtype: DTypeLike = np.float32
     ) -> tuple[Photons, float]:
-        """Convert into `out`. Also returns the negative light that was clipped, over the positive."""
+        """Of a frame with all that is not data in its mask. Also the negative light over the positive."""
 
         def convert(counts: Array, pixels: Array, left_out: Array | None) -> tuple[float, float]:
             self.counts(pixels, counts)
             if left_out is not None:
                 counts[left_out] = 0
-            before = after = float(counts.sum())
-            if counts.min() < 0:
-                after = float(np.maximum(counts, 0, out=counts).sum())
-            if left_out is not None:
-                counts[left_out] = -1
+            before = float(counts.sum())
+            after = float(np.maximum(counts, 0, out=counts).sum()) if counts.min() < 0 else before
             return after - before, after
 
-        negative, positive = np.sum(each(convert, out, frame.pixels, frame.left_out(saturation)), 0).tolist()
-        clipped = negative / positive if positive else math.inf if negative else 0.0
+        counts, left_out = np.empty(frame.pixels.shape, dtype), frame.mask
+        negative, positive = np.sum(each(convert, counts, frame.pixels, left_out), 0).tolist()
+        lost = negative / positive if positive else math.inf if negative else 0.0
         background = np.maximum(frame.background * self.gain + self.read_variance, 0) + self.pedestal
         # A lower bound of zero means "no negative light", wherever the estimated offset is.
         lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0
-        upper = max((bounds[1] - self.kept) * self.gain, lower)
-        return Photons(out, background if background.ndim else float(background), lower, upper), clipped
+        bounds = lower, max((bounds[1] - self.kept) * self.gain, lower)
+        return Photons(counts, background if background.ndim else float(background), left_out, bounds), lost
 
     def pixels(self, u: Array, share: float, out: Array) -> None:
         """Convert into `out`. `u` holds this `share` of the photons."""

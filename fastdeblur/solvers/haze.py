@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Shape, Window, as_volume
-from ..kernels.bands import copy, each
+from ..arrays import Array, Shape, Spacing, Window, as_volume
+from ..kernels.bands import each
 from ..model import TV
 from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
 from .accelerated import AcceleratedLucy
@@ -52,39 +52,26 @@ class Haze:
     def scaled(self, factor: float) -> "Haze":
         return replace(self, wings=self.wings * factor, scene=self.scene * factor)
 
-    def wings_on(self, problem: Problem, out: Array) -> Array:
-        return self._on(problem, self.wings, out)
+    def wings_on(self, grid: Grid, out: Array) -> Array:
+        return expand(self.wings, np.array(self.sides), out, np.subtract(self.origin, grid.ends[:, 0]))
 
-    def scene_on(self, problem: Problem, out: Array) -> Array:
-        return self._on(problem, self.scene, out)
-
-    def add_to(self, problem: Problem) -> None:
-        """Make the wings' light part of the problem's background."""
-        wings = self.wings_on(problem, problem.work.empty())
-        each(np.add, wings, problem.background, wings)
-        problem.background = wings
-
-    def _on(self, problem: Problem, coarse: Array, out: Array) -> Array:
-        expand(coarse, np.array(self.sides), out, np.subtract(self.origin, problem.ends[:, 0]))
-        return out
+    def scene_on(self, grid: Grid, out: Array) -> Array:
+        return expand(self.scene, np.array(self.sides), out, np.subtract(self.origin, grid.ends[:, 0]))
 
 
-def binned(photons: Photons, sides: tuple[int, ...]) -> Array:
-    """A frame's counts and background as sums over coarse pixels, one stacked on the other.
-
-    Where some pixels were left out, the others stand in for them. Where most were, the count is -1.
-    """
-    counts, full = as_volume(photons.counts), math.prod(sides)
+def binned(photons: Photons, sides: tuple[int, ...]) -> Photons:
+    """Summed in blocks. Where some pixels were left out, the others stand in, if they are most."""
+    counts, full, background = as_volume(photons.counts), math.prod(sides), photons.background
     blocks = Blocks(counts.shape, sides)
-    each(lambda f, out: np.greater_equal(f, 0, out=out), counts, part := np.empty(counts.shape, counts.dtype))
-    seen = blocks.sums(part)
-    copy(counts, part, bounds=(0, math.inf))
-    sums = blocks.sums(part) * full / np.maximum(seen, 1)
-    background = photons.background
+    seen = np.broadcast_to(blocks.pixels, blocks.shape)
+    if photons.mask is not None:
+        each(np.logical_not, photons.mask, valid := np.empty(counts.shape, counts.dtype))
+        seen = blocks.sums(valid)
+    mask = 2 * seen < blocks.pixels
+    sums = np.where(mask, 0, blocks.sums(np.ascontiguousarray(counts)) * full / np.maximum(seen, 1))
     if isinstance(background, np.ndarray):
         background = blocks.means(np.ascontiguousarray(as_volume(background), counts.dtype))
-    both = np.where(2 * seen >= blocks.pixels, sums, -1), np.broadcast_to(background * full, blocks.shape)
-    return np.array(both, counts.dtype)
+    return Photons(sums, np.full(blocks.shape, background * full, counts.dtype), mask)
 
 
 def coarse_bytes(frame: Shape, split: Split) -> int:
@@ -93,52 +80,45 @@ def coarse_bytes(frame: Shape, split: Split) -> int:
     return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, 0.5).shape)
 
 
-def solve_haze(
-    coarse: Array, split: Split, steps: Sequence[float] | None = None, weight: float | None = None
-) -> Haze:
+def solve_haze(coarse: Photons, split: Split, steps: Spacing = None, weight: float | None = None) -> Haze:
     """`coarse` is a frame as `binned` gives it. It is solved with no prior, or under TV with this `weight`.
 
     `steps` are the sizes of a fine pixel.
     """
     # Neither minimiser depends on the unit, so choose one whose squares fit in float32.
-    unit = max(float(coarse[0].max()), 0) / 1e4 or 1.0
+    unit = float(coarse.counts.max()) / 1e4 or 1.0
     spacing = np.array((0, 0, *(steps or (1, 1, 1)))[-3:], float)
-    spacing[0] = spacing[0] if len(coarse[0]) > 1 else 1e3 * spacing.max()
+    spacing[0] = spacing[0] if len(coarse.counts) > 1 else 1e3 * spacing.max()
     weight = None if weight is None else weight * spacing.min() / split.enclosed
-    problem, scene = _solved(
-        np.where(coarse < 0, coarse, coarse / unit), split.whole, spacing * split.sides, weight, 0
-    )
-    scene, wings = scene * (unit / math.prod(split.sides)), problem.work.empty()
+    coarse = replace(coarse, counts=coarse.counts / unit, background=coarse.background / unit)
+    problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, 0)
+    scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.work.grid
     problem.work.blur_by(split.wings).forward(scene, wings)
     # Keep only what the core can reach from the frame.
-    reach = np.array(as_volume(split.core.values).shape) // 2 // split.sides + 2
-    starts = np.maximum(problem.ends[:, 0] - reach, 0)
-    near = tuple(map(slice, starts, problem.ends[:, 1] + reach))
-    origin = tuple(((problem.ends[:, 0] - starts) * split.sides).tolist())
+    reach, (first, last) = np.array(as_volume(split.core.values).shape) // 2 // split.sides + 2, grid.ends.T
+    starts = np.maximum(first - reach, 0)
+    near, origin = tuple(map(slice, starts, last + reach)), tuple(((first - starts) * split.sides).tolist())
     wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.enclosed)
     return Haze(wings, scene, split.share, split.sides, origin)
 
 
-def _solved(
-    coarse: Array, psf: Psf, spacing: Array, weight: float | None, level: int
+def _solve_level(
+    coarse: Photons, psf: Psf, spacing: Array, weight: float | None, level: int
 ) -> tuple[Problem, Array]:
     """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
-    counts, background = coarse
-    even = float(background.flat[0])
-    photons = Photons(counts, even if (background == even).all() else background, 0, math.inf)
+    counts, even = coarse.counts, float(np.min(coarse.background))
+    photons = replace(coarse, background=even) if np.max(coarse.background) == even else coarse
     sides = tuple(2 if n >= 8 and level == 0 else 1 for n in counts.shape)
     if max(sides) > 1:
         with progress.stage(0.3):
-            below, scene = _solved(
-                binned(photons, sides), psf.binned(sides), spacing * sides, weight, level + 1
-            )
+            half = binned(photons, sides)
+            below, scene = _solve_level(half, psf.binned(sides), spacing * sides, weight, level + 1)
 
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)
-    problem, start = Problem(work, photons, tuple(spacing)), work.empty()
+    problem, start = Problem.of(work, photons, tuple(spacing)), work.empty()
     if max(sides) > 1:
-        expand(
-            scene / math.prod(sides), np.array(sides), start, below.ends[:, 0] * sides - problem.ends[:, 0]
-        )
+        corner = below.work.grid.ends[:, 0] * sides - work.grid.ends[:, 0]
+        expand(scene / math.prod(sides), np.array(sides), start, corner)
     else:
         problem.smoothed(work.empty(), start)
         start -= problem.background

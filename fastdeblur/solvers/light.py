@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
-from ..kernels.bands import copy, each, mask
+from ..kernels.bands import copy, each
 from .accelerated import mirror
 from .canvas import Canvas, binomial, smoothed
 from .problem import Problem
@@ -29,13 +29,13 @@ class Light:
         problem, canvas, (scene, model) = self._problem, self._canvas, self._scratch
         copy(u, scene)
         mirror(problem, scene, self._mirrored)
-        problem.blur.forward(scene, model)
+        problem.work.blur.forward(scene, model)
         shape = len(canvas.planes), len(canvas.rows) // smooth.BLOCK, len(canvas.columns) // smooth.BLOCK
         place, means = (
             (canvas.planes[0], canvas.rows, canvas.columns),
             np.empty((misfit.M + 1, *shape), u.dtype),
         )
-        misfit.block_means(problem.counts, problem.background, model, *place, means)
+        misfit.block_means(problem.packed, problem.background, model, *place, means)
         return means
 
     def fit_sources(self, u: Array, means: Array, noise: float) -> None:
@@ -70,12 +70,11 @@ def is_lost(means: Array) -> bool:
 
 def keep_highlights(problem: Problem, u: Array) -> None:
     """A clipped region is at least as bright as its level within its rim, and has no crater."""
-    clipped = mask(lambda counts: counts < -1, problem.counts).reshape(-1)
-    inner = where = np.flatnonzero(clipped)
-    for step in (1, -1, u.shape[2], -u.shape[2]):
-        inner = inner[clipped[(inner + step) % u.size]]
-    level = -1 - problem.counts.flat[inner] - np.broadcast_to(problem.background, u.shape).flat[inner]
-    u.flat[inner] = np.maximum(u.flat[inner], np.minimum(level, problem.upper))
+    (where, levels), clipped = problem.clipped(), np.zeros(u.size, bool)
+    clipped[where] = True
+    inner = np.all([clipped[(where + step) % u.size] for step in (1, -1, u.shape[2], -u.shape[2])], 0)
+    level = levels[inner] - np.broadcast_to(problem.background, u.shape).flat[where[inner]]
+    u.flat[where[inner]] = np.maximum(u.flat[where[inner]], np.minimum(level, problem.bounds[1]))
     values, rim = u.flat[where].astype(float), np.full(len(where), np.inf)
     for step in (1, u.shape[2]):
         for order in (forward := np.argsort(where % step, kind="stable"), forward[::-1]):

@@ -81,11 +81,11 @@ class Iadmnda(Iadmnd):
 
     def back_project(self) -> None:
         problem, v = self.problem, self.scratch
-        problem.blur.forward(self.u, v)
+        problem.work.blur.forward(self.u, v)
         delta = poisson.ratio_and_curvature(
-            problem.counts, problem.background, problem.epsilon, v, self.spare[1]
+            problem.packed, problem.background, problem.epsilon, v, self.spare[1]
         )
-        problem.blur.adjoint(v, self.g)
+        problem.work.blur.adjoint(v, self.g)
         if self.started and delta > 0:
             if self.safeguarded:
                 delta = min(self.delta + problem.curvature, max(delta, problem.curvature))

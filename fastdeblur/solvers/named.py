@@ -40,7 +40,7 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     start = None if task.last is None else task.last.get(prior.name)
     if task.haze is not None:  # The variable is then the core's share of the scene.
         weight /= task.haze.share**prior.power
-        start = task.haze.scene_on(problem, problem.work.empty())
+        start = task.haze.scene_on(problem.work.grid, problem.work.empty())
     solver = _solver(problem, task.options.method, weight, prior, start)
     run = task.run(solver)
     u = solver.image()
@@ -73,11 +73,11 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     tile. Only what the local ratio leaves over is spread evenly.
     """
     blocks = Blocks(u.shape, [8 if u.shape[0] > 1 else 16] * 3)
-    problem.blur.forward(u, scratch)
+    problem.work.blur.forward(u, scratch)
     scratch += problem.background
-    scratch *= problem.counts >= 0
+    scratch *= (valid := problem.valid())
     model = np.maximum(soften(blocks.sums(scratch)), 0)
-    counts = soften(blocks.sums(np.maximum(problem.counts, 0, out=scratch)))
+    counts = soften(blocks.sums(problem.counts(scratch)))
     total = scratch.sum(dtype=float)
     least = problem.epsilon / 64
     blocks.expand(np.clip((counts + least) / (model + least), 0.5, 2), scratch)
@@ -86,9 +86,7 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     # The ratio's smoothing leaves a little over, most of all in small volumes.
     uneven = problem.background - problem.least_background
     light = np.multiply(u, problem.sensitivity, out=scratch).sum(dtype=float)
-    light += (
-        np.broadcast_to(uneven, u.shape).sum(where=problem.counts >= 0, dtype=float) if uneven.any() else 0
-    )
+    light += np.broadcast_to(uneven, u.shape).sum(where=valid, dtype=float) if uneven.any() else 0
     u *= float(total / light) if light else 1
     u -= problem.least_background
-    np.clip(u, problem.lower, problem.upper, out=u)
+    np.clip(u, *problem.bounds, out=u)

@@ -19,10 +19,10 @@ class PaperSolver(Solver):
         work = problem.work
         self.problem, self.weight = problem, weight
         self.u, self.g, self.scratch, *self.spare, self.dual = work.buffers(3 + images, work.grid.components)
-        self.bounds = (problem.real(problem.lower), problem.real(problem.upper))
+        self.bounds = tuple(map(problem.real, problem.bounds))
         if problem.seen < self.u.size:
             problem.smoothed(self.scratch, self.u)
-        np.copyto(self.u, problem.counts, where=problem.counts >= 0)
+        np.copyto(self.u, problem.counts(self.scratch), where=problem.valid())
         self.u -= problem.background
         np.clip(self.u, *self.bounds, out=self.u)
         for buffer in (*self.spare, self.dual):
@@ -48,11 +48,9 @@ class PaperSolver(Solver):
             g += u
             np.clip(g, *self.bounds, out=g)
             g -= u
-            moved, seen = g[problem.window], u[problem.window]
-            size = np.einsum("ijk,ijk", problem.observed, problem.observed)
-            left = np.sqrt(
-                np.einsum("ijk,ijk", moved, moved) / max(size, problem.lower**2 * seen.size, 1e-30)
-            )
+            moved, counts = g[problem.window], problem.counts(back)[problem.window]
+            size = max(np.einsum("ijk,ijk", counts, counts), problem.bounds[0] ** 2 * counts.size, 1e-30)
+            left = np.sqrt(np.einsum("ijk,ijk", moved, moved) / size)
         if not left < 0.5:
             return "diverged"
         return "stalled" if reason == "converged" and left > max(50 * tol, 5e-3) else reason

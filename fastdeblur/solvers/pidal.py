@@ -27,9 +27,9 @@ class Pidal(PaperSolver):
         problem, real, u, rhs, z = self.problem, self.problem.real, self.u, self.g, self.scratch
         d_data, d_tv, d_box = self.spare
 
-        problem.blur.forward(u, z)
-        splitting.data_split(problem.counts, problem.background, real(1 / self.alpha), d_data, z)
-        problem.blur.adjoint(z, rhs)
+        problem.work.blur.forward(u, z)
+        splitting.data_split(problem.packed, problem.background, real(1 / self.alpha), d_data, z)
+        problem.work.blur.adjoint(z, rhs)
         a_tv = np.subtract(u, d_tv, out=d_tv)
         variation.chambolle(
             a_tv, real(max(self.weight, 1e-12) / self.alpha), _CHAMBOLLE_STEPS, problem.h, self.dual, z

@@ -6,112 +6,178 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, as_volume
-from ..kernels.bands import each
+from ..arrays import Array, Spacing, Window, as_volume
+from ..kernels.bands import each, mask
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
 from ..operators import Workspace
 
+_EPSILON = 1e-5  # Of the mean count, up to 10 photons. Less light is none, which keeps f / Ku finite.
+_UNSEEN = 1e-4  # A pixel with less sensitivity takes the mean count.
+
 
 @dataclass(frozen=True)
 class Photons:
-    """A frame in the model's terms. Pixels that are left out have a count of -1."""
+    """A frame in the model's terms. Where the `mask` leaves pixels out, their counts are 0."""
 
     counts: Array
-    background: Array | float
-    lower: float
-    upper: float
-
-
-class Problem:
-    """The data term and the bounds of the model, on a workspace's grid."""
-
-    def __init__(self, work: Workspace, photons: Photons, spacing: tuple[float, ...] | None) -> None:
-        grid, counts = work.grid, as_volume(photons.counts)
-        self.work, self.blur, self.real, self.window = work, work.blur, work.dtype.type, grid.window
-        self.ends = np.array([(side.start, side.stop) for side in grid.window], np.int64)
-        self.lower, self.upper, self.periodic = photons.lower, photons.upper, grid.periodic
-        self.counts, self.clipped = work.counts, False
-        self.counts[grid.window] = counts
-        self.observed = self.counts[grid.window]
-        unseen, total = np.sum(
-            each(lambda f: (int(np.count_nonzero(f < 0)), float(f.sum())), counts), 0
-        ).tolist()
-        self.seen = counts.size - int(unseen)
-        self.mean = max((total + unseen) / max(self.seen, 1), 0)
-        if isinstance(photons.background, np.ndarray):
-            self.least_background = float(photons.background.min())
-            self.background = np.full(grid.shape, self.least_background, work.dtype)
-            self.background[grid.window] = as_volume(photons.background)
-        else:
-            self.least_background = photons.background
-            self.background = work.constant(photons.background)
-        # Less light than this is none; it keeps f / Ku finite.
-        self.epsilon = self.real(1e-5 * min(self.mean, 10) + 1e-12)
-        scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
-        scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
-        self.h = Steps(*map(self.real, (*scales, grid.periodic)))
-        self.laplacian_norm = 4 * sum(scale**2 for scale in scales)
+    background: Array | float = 0.0
+    mask: Array | None = None
+    bounds: tuple[float, float] = (0.0, math.inf)
+    clipped: tuple[Array, Array] | None = None  # A part of the mask, and the least that each pixel there had.
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        return self.lower, self.upper
+    def valid(self) -> Array:
+        return np.ones(self.counts.shape, bool) if self.mask is None else ~self.mask
 
-    def at_least(self, where: Array, pixels: Array, zero: float = 0, gain: float = 1) -> None:
-        """Say that these pixels of the frame, which were left out, had ``(pixels - zero) gain`` or more."""
+    @cached_property
+    def seen(self) -> int:
+        return self.counts.size - (0 if self.mask is None else int(sum(each(np.count_nonzero, self.mask))))
 
-        def mark(counts: Array, here: Array, values: Array) -> bool:
-            if some := bool(here.any()):
-                counts[here] = -1 - np.maximum((values[here].astype(float) - zero) * gain, 0)
-            return some
+    @cached_property
+    def mean(self) -> float:
+        return sum(each(lambda band: float(band.sum()), self.counts)) / max(self.seen, 1)
 
-        self.clipped = any(each(mark, self.observed, where, pixels))
+    def cut(self, window: Window) -> "Photons":
+        background = self.background[window] if isinstance(self.background, np.ndarray) else self.background
+        mask = None if self.mask is None else self.mask[window]
+        return Photons(self.counts[window], background, mask, self.bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data term and the bounds of the model, on a workspace's grid. No solver changes it.
+
+    Kernels read the counts, the mask and the clipping in one pass, from `packed`, as `kernels.poisson` lays
+    them out. Outside the kernels, only this class knows how.
+    """
+
+    work: Workspace
+    packed: Array
+    background: Array
+    least_background: float
+    bounds: tuple[float, float]
+    h: Steps
+    seen: int  # The number of pixels that are data,
+    mean: float  # and their mean count.
+    has_clipped: bool
+
+    @classmethod
+    def of(
+        cls, work: Workspace, photons: Photons, spacing: Spacing = None, haze: Array | None = None
+    ) -> "Problem":
+        """`haze` is more background, on the grid. The problem takes that array over."""
+        grid, packed = work.grid, work.packed[work.grid.window].reshape(photons.counts.shape)
+
+        def pack(out: Array, counts: Array, mask: Array | None) -> None:
+            out[...] = counts
+            if mask is not None:
+                out[mask] = -1
+
+        each(pack, packed, photons.counts, photons.mask)
+        if photons.clipped is not None:
+            packed[photons.clipped[0]] = -1 - photons.clipped[1]
+        background = work.constant(least := float(np.min(photons.background)))
+        if isinstance(photons.background, np.ndarray):
+            background = np.full(grid.shape, least, work.dtype)
+            background[grid.window] = as_volume(photons.background)
+        if haze is not None:
+            each(np.add, haze, background, background := haze)
+        scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
+        scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
+        h, clipped = Steps(*map(work.dtype.type, (*scales, grid.periodic))), photons.clipped is not None
+        seen, mean = photons.seen, photons.mean
+        return cls(work, work.packed, background, least, photons.bounds, h, seen, mean, clipped)
+
+    @property
+    def real(self) -> type:
+        return self.work.dtype.type
+
+    @property
+    def window(self) -> Window:
+        return self.work.grid.window
+
+    @property
+    def whole(self) -> bool:
+        """Whether no pixel of the frame is left out."""
+        return self.seen == self.packed[self.window].size
+
+    @cached_property
+    def epsilon(self) -> float:
+        return self.real(_EPSILON * min(self.mean, 10) + 1e-12)
+
+    @property
+    def laplacian_norm(self) -> float:
+        return 4 * sum(float(scale) ** 2 for scale in self.h[:3])
+
+    def valid(self) -> Array:
+        """True where the grid has data: not in the margin, nor under the mask."""
+        return self.packed >= 0
+
+    def counts(self, out: Array | None = None) -> Array:
+        """On the grid, with 0 where there are no data."""
+        return np.maximum(self.packed, 0, out=out)
+
+    def clipped(self) -> tuple[Array, Array]:
+        """The flat indices of the clipped pixels on the grid, and the least that each had."""
+        where = np.flatnonzero(mask(lambda packed: packed < -1, self.packed))
+        return where, -1 - self.packed.flat[where]
+
+    def light(self, out: Array, known: Array) -> None:
+        """The counts above the background, with clipped pixels at their level. Unless the frame is `whole`,
+        `known` receives 1 where those are, and 0 elsewhere."""
+
+        def part(packed: Array, background: Array, out: Array, known: Array) -> None:
+            np.subtract(packed, background, out=out)
+            if self.has_clipped:
+                np.subtract(out, 2 * packed + 1, out=out, where=packed < -1)
+            if not self.whole:
+                out *= np.not_equal(packed, -1, out=known)
+
+        each(part, self.packed, self.background, out, known)
 
     @cached_property
     def sensitivity(self) -> Array:
         """The share of each pixel's light that is seen."""
-        if self.seen == self.observed.size:
-            return self.work.sensitivity
-        return self.work.sensitivity_of((self.counts >= 0).astype(self.work.dtype))
+        work = self.work
+        return work.sensitivity if self.whole else work.sensitivity_of(self.valid().astype(work.dtype))
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
-        self.blur.back_project(
-            u, Data(self.counts, background, self.epsilon, self.real(0), self.ends), scratch, out
-        )
+        data = Data(self.packed, background, self.epsilon, self.real(0), self.work.grid.ends)
+        self.work.blur.back_project(u, data, scratch, out)
 
     def descent(self, u: Array, scratch: Array, out: Array) -> None:
         """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term."""
-        data = Data(self.counts, self.background, self.epsilon, self.real(1), self.ends)
-        self.blur.back_project(u, data, scratch, out)
+        data = Data(self.packed, self.background, self.epsilon, self.real(1), self.work.grid.ends)
+        self.work.blur.back_project(u, data, scratch, out)
+
+    def predicted(self, u: Array, scratch: Array) -> Array:
+        """``Ku + b`` in the window. `scratch` receives Ku."""
+        self.work.blur.forward(u, scratch)
+        return (scratch + self.background)[self.window]
 
     def as_observed(self, out: Array) -> None:
         """What a diverged run hands back, rather than rubbish."""
-        np.clip(self.counts - self.background, self.lower, self.upper, out=out)
+        np.clip(self.counts() - self.background, *self.bounds, out=out)
 
     def smoothed(self, scratch: Array, out: Array) -> None:
         """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
-        np.maximum(self.counts, 0, out=scratch)
-        self.blur.adjoint(scratch, out)
+        self.work.blur.adjoint(self.counts(scratch), out)
         if self.sensitivity.size > 1 and (not self.work.grid.periodic or self.seen < out.size):
-            out += self.real(1e-4 * self.mean)
-            out /= np.add(self.sensitivity, self.real(1e-4), out=scratch)
-            self.extend(out)
-
-    def extend(self, u: Array) -> None:
-        """Fill the margin with the nearest pixel of the window."""
-        for axis, side in enumerate(self.window):
-            if side.stop - side.start < u.shape[axis]:
-                view = u.swapaxes(0, axis)
+            out += self.real(_UNSEEN * self.mean)
+            out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)
+            for axis, side in enumerate(self.window):
+                view = out.swapaxes(0, axis)
                 view[: side.start], view[side.stop :] = view[side.start], view[side.stop - 1]
 
     @cached_property
     def curvature(self) -> float:
         """The paper's estimate of ``f / (Ku)^2``: ``(1 + var(f) / mean(f)^2) / mean(f)``."""
-        f = self.observed.ravel() if self.seen == self.observed.size else self.observed[self.observed >= 0]
+        f = self.packed[self.window].ravel() if self.whole else self.packed[self.valid()]
         return float(np.einsum("i,i", f, f)) / f.size / self.mean**3 if self.mean else 1.0
 
     def penalty(self, weight: float) -> float:
         """The paper's rule of thumb for alpha, with the brightest count standing in for I_max."""
-        return 20 * max(weight, 1e-5) / (float(self.observed.max()) or math.inf) or 1.0
+        return 20 * max(weight, 1e-5) / (float(self.packed[self.window].max()) or math.inf) or 1.0

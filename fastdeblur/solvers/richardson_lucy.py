@@ -15,9 +15,9 @@ class Lucy(Solver):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.u, self.g, self.scratch, _ = problem.work.buffers(3)
-        self.bounds = (problem.real(problem.lower), problem.real(problem.upper))
+        self.bounds = tuple(map(problem.real, problem.bounds))
         level = max(problem.mean - problem.least_background, 0.01 * problem.mean)
-        self.u[...] = min(max(level, problem.lower), problem.upper)
+        self.u[...] = min(max(level, problem.bounds[0]), problem.bounds[1])
 
     def step(self) -> float:
         self.problem.back_projection(self.u, self.scratch, self.g)

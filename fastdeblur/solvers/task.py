@@ -28,8 +28,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, u: Array, out: Array, variance: float = 1.0) -> "Residuals":
         """`out` receives them. A pixel has this share of the `variance` of its photons."""
-        problem.blur.forward(u, out)
-        sums = cls(*poisson.residual(problem.counts, problem.background, out).tolist())
+        problem.work.blur.forward(u, out)
+        sums = cls(*poisson.residual(problem.packed, problem.background, out).tolist())
         return sums._replace(expected=sums.expected * variance)
 
     @classmethod
@@ -64,7 +64,7 @@ class Task:
     watch: Callable[[Callable[[], Array], Step], bool] | None = None
     last: Starts | None = None
     corner: Sequence[int] = (0, 0)  # Of a tile, in its frame.
-    guide: Array | None = None  # As in `Frame`,
+    guide: Problem | None = None  # For a band of a colour image: the mean of all the bands,
     guide_noise: float = 1.0  # with its variance over that of photons.
 
     def residuals(self, u: Array, out: Array) -> Residuals:

@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter
 from fastdeblur.engine.job import Channel
 from fastdeblur.kernels import candidates
 from fastdeblur.model.options import Options
-from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
+from fastdeblur.psf.described import Described
 from fastdeblur.solvers.default import PASSES, Learned, drawing_taps
 from fastdeblur.solvers.haze import binned, solve_haze
 from fastdeblur.solvers.loop import iterate
@@ -60,19 +60,16 @@ def _with_light_of(estimate: Array, truth: Array) -> Array:
 def of(shot: Exposure, number: int) -> Example:
     """For the network of pass `number`. Those of earlier passes are the package's."""
     options = Options.checked()
-    channel = Channel.planned(options, Psf(shot.psf), shot.counts.shape)
-    counts, haze, share = np.nan_to_num(shot.counts, nan=-1).astype(np.float32), None, 1.0
-    clipped = None if shot.clipped is None else shot.clipped & (counts >= 0)
-    if clipped is not None:
-        counts[clipped] = -1
-    photons = Photons(counts, float(shot.background), 0.0, np.inf)
+    channel = Channel.planned(options, Described(shot.psf), shot.counts.shape)
+    counts, mask = np.nan_to_num(shot.counts).astype(np.float32), np.isnan(shot.counts)
+    clipped, haze, share = None, None, 1.0
+    if shot.clipped is not None and (where := shot.clipped & ~mask).any():
+        clipped, mask = (where, shot.counts[where].astype(float)), mask | where
+    photons = Photons(counts * ~mask, float(shot.background), mask, clipped=clipped)
+    work = Workspace(counts.shape, channel.psf, False, counts.dtype)
     if split := channel.split:
         haze, share = solve_haze(binned(photons, split.sides), split), split.share
-    problem = Problem(Workspace(counts.shape, channel.psf, False, counts.dtype, solves=False), photons, None)
-    if clipped is not None:
-        problem.at_least(clipped, shot.counts)
-    if haze is not None:
-        haze.add_to(problem)
+    problem = Problem.of(work, photons, haze=haze and haze.wings_on(work.grid, work.empty()))
     solver = Learned(problem, haze=haze)
     iterate(solver, 0, solver.least_iterations // PASSES * (number + 1))
 
