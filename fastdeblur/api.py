@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import progress as bar
-from .arrays import Array, Json, Keywords
+from .arrays import Array, Keywords
 from .engine import Job, pickles
 from .files.image import Image
 from .model import Method, State, check_kind, is_lazy, numeric
@@ -232,11 +232,11 @@ class Deblurrer:
                 self._job, self._settled = job, True
             return job
 
-    def __getstate__(self) -> Json:
+    def __getstate__(self) -> Keywords:
         job, warm = replace(self._job, pool=None), self._last is not None
         return pickles.stored(job=job, settled=self._settled, warm_start=warm)
 
-    def __setstate__(self, stored: Json) -> None:
+    def __setstate__(self, stored: Keywords) -> None:
         if "plan" in (state := pickles.loaded(stored)):  # Choices that were made stand, for the whole PSF.
             job = state["job"] = stages.plan_array(*state["plan"])
             if state["recipes"]:

@@ -12,7 +12,7 @@ Window = tuple[slice, ...]
 Spacing = Sequence[float] | None
 Index = tuple[int | slice, ...]
 Keywords = dict[str, Any]  # Of a call, as a user gave them.
-Json = dict[str, Any]
+Json = dict[str, Any]  # Or metadata of that form.
 
 
 def aligned(count: int, dtype: np.dtype) -> Array:

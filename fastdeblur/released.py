@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any, cast
 
 _GONE = "job model.frame model.result auto auto.recipe calibration calibration.optics conversion planning"
-_GONE += " planning.job planning.layout report.context"
+_GONE += " planning.job planning.layout psf.varying report.context"
 
 
 class _Shell:
@@ -33,6 +33,8 @@ class OldModules:
     def exec_module(self, module: ModuleType) -> None:
         for name in ("Job", "Channel", "Layout", "Context", "Conversion", "Recipe", "Camera", "Optics"):
             setattr(module, name, type(name, (_Shell,), {}))
+        if module.__name__ == "fastdeblur.psf.varying":
+            vars(module).update(Varying=self._public.psf.Varying)
         if module.__name__ == "fastdeblur.model.result":
             vars(module).update({name: type(name, (_Shell,), {}) for name in ("Step", "Timing", "Fit")})
             vars(module).update(Result=self._public.Result, DeblurWarning=self._public.DeblurWarning)

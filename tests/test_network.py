@@ -15,10 +15,10 @@ from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.workspace import Workspace
 from fastdeblur.solvers import canvas, network
 from fastdeblur.solvers import default as learned
-from fastdeblur.solvers.accelerated import AcceleratedLucy
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.problem import Photons, Problem
+from fastdeblur.solvers.richardson_lucy import AcceleratedLucy
 
 
 def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):

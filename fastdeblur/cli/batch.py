@@ -1,17 +1,30 @@
-"""Which files a command names, and where the result of each goes."""
+"""Many files in one command: where the result of each goes, and the processes that share them."""
 
+import io
+import multiprocessing
+import os
+import signal
+import sys
 from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import redirect_stderr
 from pathlib import Path
-from typing import Any
 
+from ..arrays import Json, Keywords
 from ..files import numbered
 from ..files.formats import format_of, is_writable, split_name
+from ..kernels import threads
+from ..model import available_bytes
 from ..pipeline.request import files_named
 
 _OWN_ENDINGS = (".report.png", ".flaws.tif")
+_SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.
+_FEWEST = 8  # Files for each worker, to repay its start.
+_ROOM = 1e9  # Bytes of memory for each worker.
 
 
-def pairs(images: tuple[Path, ...], output: str, others: list[Any]) -> list[tuple[Path, Path]]:
+def pairs(images: tuple[Path, ...], output: str, others: list[object]) -> list[tuple[Path, Path]]:
     """Each input with its output. A folder stands for its images, less those that serve as PSF or map."""
     skipped = {path for other in others for path in files_named(other)}
     folders = [path for path in images if path.is_dir() and not format_of(path)]
@@ -58,3 +71,40 @@ def _output_name(source: Path) -> str:
     if is_writable(Path(source.stem)):  # As for NAME.fits.fz.
         return source.stem
     return f"{source.stem}.ome.tif" if str(format_of(source)).startswith("vendors") else f"{source.name}.tif"
+
+
+def workers_for(sources: Sequence[Path], settings: Keywords) -> int:
+    """How many processes suit these files. A memory budget is for one."""
+    small = all(path.is_file() and path.stat().st_size <= _SMALL for path in sources)
+    if not small or settings.keys() & {"memory", "scheduler"}:
+        return 1
+    cores = settings.get("threads") or threads.available()
+    return int(min(cores, len(sources) // _FEWEST, available_bytes() // _ROOM))
+
+
+def in_order(calls: Sequence[Callable[[], Json]], count: int) -> Iterator[Json]:
+    """What each call returns, after what it said. If a worker is killed, the rest are made here."""
+    done = 0
+    if count > 1:
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _begin)
+        try:
+            for line, said in pool.map(_recorded, calls):
+                sys.stderr.write(said)
+                done += 1
+                yield line
+        except BrokenExecutor:
+            pass
+        finally:
+            pool.shutdown(cancel_futures=True)
+    yield from (call() for call in calls[done:])
+
+
+def _begin() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # A file that was begun is finished.
+    os.environ.pop("NUMBA_NUM_THREADS", None)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def _recorded(call: Callable[[], Json]) -> tuple[Json, str]:
+    with redirect_stderr(io.StringIO()) as said:
+        return call(), said.getvalue()

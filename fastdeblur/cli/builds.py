@@ -11,16 +11,17 @@ import numpy as np
 
 from .. import kernels
 from ..api import deblur
+from ..arrays import Array, Keywords
 from ..kernels import blocks, em, misfit, network, poisson, smooth, threads
 from ..kernels.rows import Steps
 from ..model import IADMND, METHODS
 from ..psf.shapes import gaussian, moffat
 
 
-def every_build() -> Iterator[Callable[[], Any]]:
+def every_build() -> Iterator[Callable[[], object]]:
     """Small jobs that between them call every kernel in every form, for one thread and for several."""
     image = np.random.default_rng(0).poisson(30, (24, 24))
-    settings: list[dict[str, Any]] = [{"psf": moffat(2)}, {}, {"prior": "smooth", "weight": 0.01}]
+    settings: list[Keywords] = [{"psf": moffat(2)}, {}, {"prior": "smooth", "weight": 0.01}]
     settings += [{"method": method, "weight": 0.01} for method in (*METHODS, IADMND(omega="feasible"))]
     for dtype, count in itertools.product(("f4", "f8"), (2, 1)):
         for options in settings:
@@ -32,12 +33,12 @@ def every_build() -> Iterator[Callable[[], Any]]:
         yield partial(_building_blocks, image.astype(dtype), count)
 
 
-def _quietly(image: Any, **options: Any) -> None:
+def _quietly(image: Array, **options: Any) -> None:
     with warnings.catch_warnings(action="ignore"):
         deblur(image, **options)
 
 
-def _building_blocks(u: Any, count: int) -> None:
+def _building_blocks(u: Array, count: int) -> None:
     field = kernels.gradient(u, np.empty((2, *u.shape), u.dtype), threads=count)
     kernels.divergence(kernels.shrink(field, 1, field, threads=count), u, threads=count)
 

@@ -2,7 +2,6 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
 
 import click
 import cloup
@@ -22,12 +21,6 @@ def _write_samples(folder: Path, overwrite: bool) -> None:
             click.echo(f"wrote {folder / name}")
 
 
-def scene(side: int = 400) -> Any:
-    from ..simulation import cells
-
-    return cells(side)
-
-
 @cloup.command()
 @cloup.option("-o", "--output", type=click.Path(path_type=Path), help="Default: fastdeblur-demo.png.")
 @cloup.option(
@@ -43,6 +36,7 @@ def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
 
     from .. import deblur, psf, simulate, snr
     from ..files import atomic
+    from ..simulation import cells
 
     if samples is not None:
         return _write_samples(samples, overwrite)
@@ -53,7 +47,7 @@ def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
     with failing_cleanly(), compile_ahead("adaptive"):
         atomic.check_target(output, overwrite)
         blur = psf.gaussian(2)
-        truth, blurred = simulate(scene(), blur, peak=400, boundary="open")
+        truth, blurred = simulate(cells(), blur, peak=400, boundary="open")
         result = deblur(blurred, blur)
         panels = {"before": blurred, "after": result.image}
         both = np.hstack([blurred, np.full((len(truth), 4), np.inf), result.image])

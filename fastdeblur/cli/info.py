@@ -1,11 +1,11 @@
 """``fastdeblur info``."""
 
 import json
-from typing import Any
 
 import click
 import cloup
 
+from ..arrays import Json
 from .messages import FAILURES, explain, printable, say
 
 
@@ -31,7 +31,7 @@ def info(files: tuple[str, ...], as_json: bool) -> int:
     return failed
 
 
-def _lines(entry: dict[str, Any]) -> list[str]:
+def _lines(entry: Json) -> list[str]:
     lines = [entry["input"]]
     for image in entry["images"]:
         sides = " x ".join(f"{axis} {n}" for axis, n in zip(image["axes"], image["shape"], strict=True))
@@ -60,7 +60,7 @@ def _lines(entry: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _parameters(values: dict[str, Any]) -> str:
+def _parameters(values: Json) -> str:
     return ", ".join(
         value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:.5g}"
         for name, value in values.items()

@@ -1,11 +1,11 @@
 """``fastdeblur psf``."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 import cloup
 
+from ..arrays import Array
 from .messages import FAILURES, failing_cleanly, say
 from .values import Numbers
 
@@ -31,7 +31,7 @@ Examples:
 """
 
 
-def _same_size(psfs: list[Any]) -> list[Any]:
+def _same_size(psfs: list[Array]) -> list[Array]:
     import numpy as np
 
     shape = np.max([psf.shape for psf in psfs], axis=0)
@@ -54,7 +54,7 @@ def _same_size(psfs: list[Any]) -> list[Any]:
     "--clean-psf", "--clean", is_flag=True, help="Take the pedestal off a PSF file, centre it and crop it."
 )
 @cloup.option("--overwrite", is_flag=True, help="Replace an output that exists.")
-def psf(spec: str, output: Path, spacing: Any, clean_psf: bool, overwrite: bool) -> None:
+def psf(spec: str, output: Path, spacing: tuple[float, ...] | None, clean_psf: bool, overwrite: bool) -> None:
     """Compute, measure or clean a PSF, and save it."""
     import numpy as np
 

@@ -12,6 +12,7 @@ import click
 import cloup
 from cloup import option, option_group
 
+from ..arrays import Json, Keywords
 from ..model import METHODS
 from ..psf.sources import PsfLike
 from .compile import compile_ahead
@@ -198,7 +199,7 @@ def run(
 
     FILE[NAME] is one image of a file. A name with {t}, {z}, {c} or {p} stands for a numbered set of files.
     """
-    from . import batch, workers
+    from . import batch
 
     given["images"], given["channels"] = list(given.pop("picks")) or None, list(given["channels"]) or None
     if given["progress"] is None:
@@ -230,7 +231,7 @@ def run(
     sources = [source for source, _ in pairs]
     if not quiet and (note := batch.set_among(sources)):
         say(note)
-    count, calls, failed = workers.count_for(sources, settings), [], 0
+    count, calls, failed = batch.workers_for(sources, settings), [], 0
     if count > 1:
         settings |= {"progress": False, **({"threads": 1} if "threads" in settings else {})}
     for number, (source, target) in enumerate(pairs, 1):
@@ -239,7 +240,7 @@ def run(
         own = settings | {"report": picture, "save_flaws": flaws}
         title = f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}"
         calls.append(partial(_one, source, target, list(psf) if len(psf) > 1 else psf[0], own, title, quiet))
-    for line in workers.in_order(calls, count):
+    for line in batch.in_order(calls, count):
         failed += not line["ok"]
         if as_json:
             click.echo(json.dumps(line))
@@ -248,9 +249,7 @@ def run(
     return 1 if failed else 0
 
 
-def _one(
-    source: Path, target: Path, psf: PsfLike, settings: dict[str, Any], title: str, quiet: bool
-) -> dict[str, Any]:
+def _one(source: Path, target: Path, psf: PsfLike, settings: Keywords, title: str, quiet: bool) -> Json:
     from ..files.record import plain
     from ..pipeline.records import summary
     from ..pipeline.run import merged, request_for, restore_file
@@ -258,7 +257,7 @@ def _one(
 
     if not quiet:
         say(title)
-    line: dict[str, Any] = {"version": 1, "input": str(source), "output": str(target), "ok": False}
+    line: Json = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings.get("prior", "tv" if settings.get("weight", "auto") != "auto" else "") == "tv"
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
@@ -293,13 +292,13 @@ def _one(
     return dict(plain(line))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, tuple):
         return _shown(value[0]) if len(set(value)) == 1 else ",".join(map(_shown, value))
     return value if isinstance(value, str) else f"{value:.4g}"
 
 
-def _settings(given: dict[str, Any], psf: tuple[str, ...]) -> dict[str, Any]:
+def _settings(given: Keywords, psf: tuple[str, ...]) -> Keywords:
     """The keywords of `deblur_file`, with every mistake that no file is needed to see refused now."""
     from ..model.memory import parse_size
     from ..model.options import Options

@@ -1,13 +1,14 @@
 """Made-up files for the tutorials, as a microscope and a telescope would save them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
 from .. import psf
+from ..arrays import Array
 from ..files.image import Extras, Image, Storage
 from ..simulation import cells
 
@@ -25,7 +26,7 @@ def samples() -> Iterator[tuple[str, Image]]:
         yield name, image
 
 
-def _exposed(rng: np.random.Generator, light: Any) -> Any:
+def _exposed(rng: np.random.Generator, light: Array) -> Array:
     """By a camera with 2 units a photon, an offset of 100, and 1.5 photons of read noise."""
     return np.round(2 * rng.normal(rng.poisson(np.maximum(light, 0)), 1.5) + 100).astype(np.uint16)
 
@@ -42,9 +43,9 @@ def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     beads = np.zeros(_STACK)
     beads[12, 30::50, 30::50] = 1
 
-    def stack(scene: Any, wave: float, peak: float) -> Any:
+    def stack(scene: ArrayLike, wave: float, peak: float) -> Array:
         blur = psf.widefield(_LENS[0], wave, _LENS[1], list(_VOXEL.values()), (47, 129, 129))
-        light = fftconvolve(scene.astype("f4"), blur.astype("f4"), "same")
+        light = fftconvolve(np.asarray(scene, "f4"), blur.astype("f4"), "same")
         return _exposed(rng, light * peak / light.max())
 
     optics = {"na": _LENS[0], "index": _LENS[1], "wavelength": _WAVES, "microscope": ["widefield"] * 2}
@@ -62,7 +63,7 @@ def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     flat = np.exp(-(y**2 + x**2) / _SKY**2) * rng.normal(1, 0.01, y.shape)
     current = 300.0 * (rng.random(y.shape) < 5e-4)
 
-    def frame(values: Any, **cards: Any) -> Image:
+    def frame(values: Array, **cards: object) -> Image:
         return Image(values, "YX", extras=Extras(header=fits.Header(cards), source="simulated"))
 
     wcs = {

@@ -13,7 +13,7 @@ class Numbers(click.ParamType):
     def __init__(self, *words: str) -> None:
         self.words = words
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
             items = [item if item in self.words else float(item) for item in str(value).lower().split(",")]
         except ValueError:

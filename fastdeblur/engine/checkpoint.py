@@ -10,10 +10,10 @@ OUTPUT.partial/done/N.json   written after tile N is stored
 import json
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..arrays import Json
 from ..files import atomic
 from ..model import Finding, Step
 from ..solvers import Haze, Residuals, Run
@@ -39,7 +39,7 @@ class Checkpoint:
     def flaws(self) -> Path:
         return self.folder / "flaws"
 
-    def begin(self, identity: dict[str, Any], tiling: Tiling) -> None:
+    def begin(self, identity: Json, tiling: Tiling) -> None:
         (self.folder / "done").mkdir(parents=True)
         run = {
             "format": FORMAT,
@@ -49,7 +49,7 @@ class Checkpoint:
         }
         (self.folder / "run.json").write_text(json.dumps(run, indent=1, default=lambda value: value.item()))
 
-    def resume(self, identity: dict[str, Any]) -> Tiling:
+    def resume(self, identity: Json) -> Tiling:
         """The tiling that the run began with, if it is the same run."""
         try:
             run = json.loads((self.folder / "run.json").read_text())
@@ -113,5 +113,5 @@ class Checkpoint:
         )
 
 
-def _findings(entry: dict[str, Any]) -> tuple[Finding, ...]:
+def _findings(entry: Json) -> tuple[Finding, ...]:
     return tuple(Finding(*finding) for finding in entry["findings"])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Array, Shape
 from .detector import Detector
@@ -67,7 +68,7 @@ def from_light(light: Array, top: int) -> Array:
     return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
 
 
-def sites(values: Any) -> Array:
+def sites(values: ArrayLike) -> Array:
     """(..., y, x) as (..., 4, y / 2, x / 2). An odd side gets one more row of the pattern."""
     values = np.asarray(values)
     *lead, rows, columns = values.shape
@@ -75,7 +76,7 @@ def sites(values: Any) -> Array:
     return np.stack([values[..., y::2, x::2] for y in (0, 1) for x in (0, 1)], -3)
 
 
-def joined(values: Any, shape: tuple[int, ...]) -> Array:
+def joined(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     values = np.asarray(values)
     *lead, _, rows, columns = values.shape
     whole = np.moveaxis(values.reshape(*lead, 2, 2, rows, columns), (-4, -3), (-3, -1))

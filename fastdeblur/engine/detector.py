@@ -10,8 +10,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Keywords, Shape, Sliceable
 from ..estimate import sampling
 from ..files.lazy import pointwise
 from ..model import numeric
@@ -35,14 +36,14 @@ class Detector:
     smooth: Array
     top: float  # The value at which pixels are clipped.
 
-    def corrected(self, pixels: Any) -> Any:
+    def corrected(self, pixels: Sliceable) -> Any:
         """Clipped pixels keep their value, and dead ones are NaN."""
         return pointwise(partial(_corrected, self.top), np.float32, pixels, self.dark, self.level, self.fine)
 
-    def flattened(self, result: Any) -> Any:
+    def flattened(self, result: Sliceable) -> Sliceable:
         return pointwise(np.divide, result.dtype, result, self.smooth)
 
-    def unflattened(self, result: Any) -> Any:
+    def unflattened(self, result: Sliceable) -> Sliceable:
         return pointwise(np.multiply, result.dtype, result, self.smooth)
 
 
@@ -54,8 +55,8 @@ def _corrected(top: float, pixels: Array, dark: Array, level: Array, fine: Array
 
 
 def detector_for(
-    pixels: Any, axes: str, dark: Any, flat: Any, options: dict[str, Any]
-) -> tuple[Detector, dict[str, Any]]:
+    pixels: Sliceable, axes: str, dark: ArrayLike | None, flat: ArrayLike | None, options: Keywords
+) -> tuple[Detector, Keywords]:
     """And the `options` of `deblur` that go with the corrected pixels."""
     across, options = tuple(n for n, axis in enumerate(axes) if axis in "YX"), dict(options)
     if options.get("offset") is None:
@@ -84,7 +85,7 @@ def detector_for(
     return Detector(dark, level, fine, smooth, _top(pixels, axes, options.get("saturation"))), options
 
 
-def _placed(name: str, given: Any, shape: Shape, axes: str) -> Array:
+def _placed(name: str, given: ArrayLike, shape: Shape, axes: str) -> Array:
     """With the image's axes. It is one plane, one for each channel, or of the image's own shape."""
     values = numeric(name, np.atleast_1d(given)).astype(np.float32)
     for letters in ("", "YX", "YXCS", axes):
@@ -112,7 +113,7 @@ def _parts(flat: Array, across: Shape) -> tuple[Array, Array]:
     return np.where(alive, flat / smooth, np.float32(np.nan)), smooth
 
 
-def _top(pixels: Any, axes: str, saturation: Any) -> float:
+def _top(pixels: Sliceable, axes: str, saturation: ArrayLike | None) -> float:
     """Clipping shows as pixels of equal value, which they no longer are once corrected."""
     if saturation is not None:
         return float(np.max(saturation))

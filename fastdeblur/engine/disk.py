@@ -14,7 +14,7 @@ import zarr
 from dask.delayed import Delayed
 
 from .. import progress
-from ..arrays import Array, Index, Sliceable, Window, within
+from ..arrays import Array, Index, Json, Sliceable, Window, within
 from ..estimate.flaws import tally
 from ..files import atomic, formats, omezarr
 from ..files.image import Image, Storage
@@ -89,7 +89,7 @@ class _Worker:
 
 
 def run_tiles(
-    job: Job, image: Image, output: Path, identity: dict[str, Any], budget: int, scheduler: str | None
+    job: Job, image: Image, output: Path, identity: Json, budget: int, scheduler: str | None
 ) -> tuple[OnDisk, OnDisk | None, list[Outcome]]:
     """Fill the checkpoint's stores, or what they still lack. Returns the image and the flaws in them."""
     layout, source = job.layout, job.guided(job.source(image.data))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -71,7 +70,9 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
     return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(pixels: Array, left_out: Array | None, camera: Camera | None, core: Core) -> tuple[Any, Any]:
+def _kinds(
+    pixels: Array, left_out: Array | None, camera: Camera | None, core: Core
+) -> tuple[Array | None, Array | None]:
     """Each pixel's flaw, and the mask with those in it."""
     kinds = None
 

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -39,7 +38,7 @@ _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[fits.HDUList]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Real headers are rarely to the standard.
         with fits.open(path, memmap=False) as file:
@@ -53,7 +52,7 @@ def _load(number: int, blank: float | None, path: Path, index: Index) -> Array:
     return values if blank is None else np.where(values == blank, np.nan, values)
 
 
-def _pixels(path: Path, number: int, hdu: Any) -> OnDisk:
+def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
     """Reading the last pixel shows that all are there, even if the padding after them is not."""
     header, blank = hdu.header, None
     if "BLANK" in header:
@@ -125,13 +124,13 @@ def images(path: Path) -> list[Image]:
     return found
 
 
-def _stored(extension: Any) -> bytes:
+def _stored(extension: fits.ImageHDU) -> bytes:
     """An extension as it is in a file."""
     fits.HDUList([fits.PrimaryHDU(), extension.copy()]).writeto(whole := io.BytesIO(), output_verify="ignore")
     return whole.getvalue()[_RECORD:]
 
 
-def _role(hdu: Any) -> str:
+def _role(hdu: fits.ImageHDU) -> str:
     """What a plane is: by its name or, where it has none, as the Rubin, Subaru and Legacy surveys say it."""
     said = (hdu.name, *(str(hdu.header.get(key, "")).upper() for key in ("EXTTYPE", "IMAGETYP", "PRODTYPE")))
     return str(next((name for name in said if re.fullmatch(_NOT_SCIENCE, name)), hdu.name))
@@ -143,7 +142,7 @@ def _is_cut_short(path: Path, end: int) -> bool:
         return raw.read(8) == b"XTENSION"
 
 
-def _science(hdus: dict[int, Any]) -> list[int]:
+def _science(hdus: dict[int, fits.ImageHDU]) -> list[int]:
     """Those named SCI; or else the first image, and the others of its name or shape."""
     plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, _role(hdu))] or list(hdus)[:1]
     if named := [n for n in plain if hdus[n].name == "SCI"]:
@@ -155,11 +154,11 @@ def _science(hdus: dict[int, Any]) -> list[int]:
 
 def _add_quality(
     extras: Extras,
-    hdus: dict[int, Any],
+    hdus: dict[int, fits.ImageHDU],
     pixels: dict[int, OnDisk],
     number: int,
     science: list[int],
-    primary: Any,
+    primary: fits.Header,
 ) -> None:
     """The planes of the image's shape that have its version."""
     image, quality = hdus[number], dict[str, OnDisk]()
@@ -181,7 +180,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
     """The first is the primary image, and the others are extensions. So is the first, if it is compressed."""
-    tables: list[Any] = []
+    tables: list[fits.ImageHDU] = []
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
             storage, tables = storage_of(image), image.extras.get("tables", [])

@@ -2,10 +2,11 @@
 
 import math
 import re
-from typing import Any
 
 from astropy.io import fits
+from astropy.io.fits import Header
 
+from ..arrays import Json
 from . import record
 from .image import MICROMETRES, Image, storage_of, unlabelled_axes
 
@@ -38,7 +39,7 @@ _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHE
 _BAD_FLAGS = "BAD|SAT(URATED)?|CR|COSMIC_RAY|NO_DATA|INTRP|INTERPOLATED"
 
 
-def number(header: Any, *keys: str, default: float = 0.0) -> float:
+def number(header: Header, *keys: str, default: float = 0.0) -> float:
     """The first of these cards that holds a number."""
     for key in keys:
         try:
@@ -49,7 +50,7 @@ def number(header: Any, *keys: str, default: float = 0.0) -> float:
     return default
 
 
-def with_inherited(own: Any, primary: Any) -> Any:
+def with_inherited(own: Header, primary: Header) -> Header:
     """A copy of an extension's header. It takes the primary's cards only if it asks, and never half a WCS."""
     header = own.copy()
     if own.get("INHERIT") is True:
@@ -63,7 +64,7 @@ def with_inherited(own: Any, primary: Any) -> Any:
     return header
 
 
-def axes(header: Any, ndim: int) -> str:
+def axes(header: Header, ndim: int) -> str:
     if len(stated := str(header.get("FDAXES", ""))) == ndim:
         return stated
     if ndim <= 2:  # A detector's image, even if it shows a spectrum.
@@ -76,7 +77,7 @@ def axes(header: Any, ndim: int) -> str:
     return "".join(axis or next(spatial) for axis in found)
 
 
-def spacing(header: Any) -> tuple[dict[str, float], str]:
+def spacing(header: Header) -> tuple[dict[str, float], str]:
     def unit(n: int) -> str:
         return str(header.get(f"CUNIT{n}", "")).strip().lower()
 
@@ -106,17 +107,17 @@ def spacing(header: Any) -> tuple[dict[str, float], str]:
     return found, "arcsec"
 
 
-def channels(header: Any) -> tuple[str, ...]:
+def channels(header: Header) -> tuple[str, ...]:
     return tuple(
         str(header[key]).encode().decode("unicode_escape") for key in header if re.fullmatch(r"FDCH\d+", key)
     )
 
 
-def is_raw(header: Any) -> bool:
+def is_raw(header: Header) -> bool:
     return str(header.get("BUNIT", "")).strip().lower() in _RAW_UNITS
 
 
-def instrument(header: Any) -> dict[str, Any]:
+def instrument(header: Header) -> Json:
     """The camera's figures describe raw counts, so a calibrated image takes none of them."""
     if not is_raw(header):
         return {}
@@ -126,7 +127,7 @@ def instrument(header: Any) -> dict[str, Any]:
     return found
 
 
-def mosaic(header: Any) -> str:
+def mosaic(header: Header) -> str:
     """The colour filter array that a card names, if any."""
     values = (
         str(header.get(key, "")).strip().upper() for key in ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER")
@@ -134,7 +135,7 @@ def mosaic(header: Any) -> str:
     return next((value for value in values if value in ("RGGB", "BGGR", "GRBG", "GBRG")), "")
 
 
-def bad_bits(header: Any, primary: Any) -> int:
+def bad_bits(header: Header, primary: Header) -> int:
     """The flags of a quality plane that mean a pixel is not data. Webb's other flags only inform."""
     for cards in (header, primary):
         flags = {key[3:]: 1 << int(number(cards, key)) for key in cards if key.startswith("MP_")}
@@ -145,7 +146,7 @@ def bad_bits(header: Any, primary: Any) -> int:
     return 1 if primary.get("TELESCOP") == "JWST" else -1
 
 
-def written(image: Image, primary: bool) -> Any:
+def written(image: Image, primary: bool) -> Header:
     shape, storage = image.data.shape, storage_of(image)
     sides = [
         ("BITPIX", -32 if storage.dtype == "float32" else 16),
@@ -153,9 +154,9 @@ def written(image: Image, primary: bool) -> Any:
         *((f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)),
     ]
     if primary:
-        header = fits.Header([("SIMPLE", True), *sides, ("EXTEND", True)])
+        header = Header([("SIMPLE", True), *sides, ("EXTEND", True)])
     else:
-        header = fits.Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
+        header = Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
     if storage.dtype == "uint16":
         header.update(BSCALE=1 / storage.scale, BZERO=(1 << 15) / storage.scale)
     if "header" in image.extras:

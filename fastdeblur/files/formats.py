@@ -11,7 +11,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def needs_extra(error: ImportError, extra: str = "scale") -> ImportError:
     )
 
 
-def _module(kind: str | None) -> Any:
+def _module(kind: str | None) -> ModuleType:
     try:
         return import_module(f".{kind}", __package__)
     except ImportError as error:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, Shape
-from .lazy import arranged, taken
+from ..arrays import Array, Json, Shape
+from .lazy import OnDisk, arranged, taken
 
 _MICRO = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre")
 MICROMETRES = {
@@ -53,11 +54,11 @@ class Extras(TypedDict, total=False):
     field: bool  # It is one of several places that were recorded with the same settings.
     storage: "Storage"
     mosaic: str  # A colour filter array that the file names.
-    quality: dict[str, Any]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
+    quality: dict[str, OnDisk]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
     bad_bits: int  # Those of the flags that mean a pixel is not data.
     # TIFF
     ome: bool
-    imagej: dict[str, Any]
+    imagej: Json
     resolution: Any
     orientation: int | None
     # FITS
@@ -66,14 +67,14 @@ class Extras(TypedDict, total=False):
     source: str
     oversampling: float
     # OME-Zarr
-    zarr: Any
-    groups: dict[str, Any]  # For a field of a plate: the metadata of each group above it, by its path.
+    zarr: tuple[list[Json], list[float], list[float], Json | None]  # Axes, scale, shift and display.
+    groups: Json  # For a field of a plate: the metadata of each group above it, by its path.
     # PNG and JPEG
     encoded: bool
     lossy: bool
-    alpha: Any
-    tags: dict[str, Any]
-    depth: Any
+    alpha: Array | None
+    tags: Json
+    depth: type
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +117,8 @@ class Image:
     spacing: dict[str, float] = field(default_factory=dict)
     unit: str = "um"
     channels: tuple[str, ...] = ()
-    instrument: dict[str, Any] = field(default_factory=dict)
-    record: dict[str, Any] | None = field(default=None, repr=False)
+    instrument: Json = field(default_factory=dict)
+    record: Json | None = field(default=None, repr=False)
     extras: Extras = field(default_factory=Extras, repr=False)
     name: str = ""
 
@@ -139,7 +140,7 @@ def viewed(image: Image, view: Callable[[Any], Any], axes: str) -> Image:
     return replace(image, data=view(image.data), axes=axes, extras=extras)
 
 
-def by_plane(values: Any, shape: Shape, axes: str) -> Array:
+def by_plane(values: ArrayLike, shape: Shape, axes: str) -> Array:
     """One value for each plane of an image, with an axis of length 1 for Y, X and colour."""
     return np.broadcast_to(values, [1 if axis in "YXS" else n for axis, n in zip(axes, shape, strict=True)])
 
@@ -191,7 +192,7 @@ def spacing_along(image: Image, letters: str) -> tuple[float, ...] | None:
     return tuple(sizes[letter] for letter in letters) if all(letter in sizes for letter in letters) else None
 
 
-def known(instrument: dict[str, Any]) -> dict[str, Any]:
+def known(instrument: Json) -> Json:
     """Without the entries that say nothing. In a list by channel, a gap is None."""
     found = {}
     for name, value in instrument.items():

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..arrays import Array, Index, Shape, Sliceable
 
@@ -35,7 +36,7 @@ class OnDisk:
             raise Damaged(self.path, error) from error
         return part.astype(self.dtype, copy=False)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[...], dtype)
 
 
@@ -121,17 +122,17 @@ def _taken(data: OnDisk, axis: int, picks: tuple[int, ...], _: Path, index: Inde
     return np.stack([at(pick) for pick in picks[item]], sum(isinstance(one, slice) for one in index[:axis]))
 
 
-def stacked(parts: Sequence[Any], lead: Shape) -> OnDisk:
+def stacked(parts: Sequence[Sliceable], lead: Shape) -> OnDisk:
     """Arrays of one shape and type, along new first axes of these lengths."""
     load = partial(_stacked, tuple(parts), lead)
     return OnDisk(load, getattr(parts[0], "path", Path()), (*lead, *parts[0].shape), parts[0].dtype)
 
 
-def _stacked(parts: tuple[Any, ...], lead: Shape, _: Path, index: Index) -> Array:
+def _stacked(parts: tuple[Sliceable, ...], lead: Shape, _: Path, index: Index) -> Array:
     return gathered(index, len(lead), lambda at, within: parts[int(np.ravel_multi_index(at, lead))][within])
 
 
-def pointwise(function: Callable[..., Any], dtype: Any, data: Any, *maps: Array) -> Any:
+def pointwise(function: Callable[..., Any], dtype: DTypeLike, data: Any, *maps: Array) -> Any:
     """``function(data, *maps)``, no sooner than it is needed. The maps have as many axes, and broadcast."""
     if isinstance(data, OnDisk):
         return OnDisk(partial(_pointwise, function, data, maps), data.path, data.shape, np.dtype(dtype))
@@ -149,7 +150,7 @@ def _pointwise(
     return np.asarray(function(data[index], *(np.broadcast_to(one, data.shape)[index] for one in maps)))
 
 
-def strips(data: Any, dtype: Any, lead: int) -> Iterator[Any]:
+def strips(data: Sliceable, dtype: DTypeLike, lead: int) -> Iterator[Any]:
     """The array in storage order, a bounded piece at a time. `lead` is the number of axes before Y."""
     rows = max((1 << 23) // int(np.prod(data.shape[lead + 1 :])), 1)
     for plane in np.ndindex(*data.shape[:lead]):

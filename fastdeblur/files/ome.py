@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Json
 from .image import MICROMETRES, SECONDS, Extras, Image, known, planes_of
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
@@ -53,12 +53,12 @@ def kind_of(mode: str | None, contrast: str | None, illumination: str | None) ->
     return "lightsheet" if re.search("(?i)light.?sheet", mode or "") else MODES.get(mode or "")
 
 
-def _length(element: Any, name: str, default_unit: str) -> float:
+def _length(element: Element, name: str, default_unit: str) -> float:
     """In micrometres, or 0 if it is not given."""
     return float(element.get(name, 0)) * MICROMETRES.get(element.get(f"{name}Unit", default_unit).lower(), 0)
 
 
-def parse(xml: str, file_name: str) -> list[dict[str, Any]]:
+def parse(xml: str, file_name: str) -> list[Json]:
     """Keywords for an `Image`, for each image that has planes in this file."""
     root = ElementTree.fromstring(xml)
 
@@ -118,7 +118,7 @@ def _planes(image: Element, pixels: Element) -> Extras:
     return Extras(planes={name: values.ravel() for name, values in found.items()}, unscaled_stage=unscaled)
 
 
-def _described(root: Element, image: Element) -> dict[str, Any]:
+def _described(root: Element, image: Element) -> Json:
     pixels: Any = image.find("{*}Pixels")
     channels, instrument = pixels.findall("{*}Channel"), _objective(root, image)
     for key, (name, unit) in _LENGTHS.items():
@@ -155,7 +155,7 @@ def _described(root: Element, image: Element) -> dict[str, Any]:
     }
 
 
-def _objective(root: Element, image: Element) -> dict[str, Any]:
+def _objective(root: Element, image: Element) -> Json:
     """The medium that was used comes before the one that the lens was made for."""
     settings = image.find("{*}ObjectiveSettings")
     lenses = root.findall("{*}Instrument/{*}Objective")
@@ -170,10 +170,10 @@ def _colour(packed: str | None) -> list[int] | None:
     return None if packed is None else list((int(packed) % 2**32).to_bytes(4, "big")[:3])
 
 
-def describe(image: Image) -> dict[str, Any]:
+def describe(image: Image) -> Json:
     """Metadata for tifffile's OME writer. `completed` adds what that does not write."""
     spacing = image.spacing if image.unit == "um" else {}
-    metadata: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
+    metadata: Json = {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
     if image.name:
         metadata["Name"] = _text(image.name)
     if "interval" in image.extras:

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from ..arrays import Array, Index, Shape
+from ..arrays import Array, Index, Json, Shape
 from . import record
 from .image import (
     MICROMETRES,
@@ -33,7 +33,7 @@ _SMALLEST = 256  # Levels are halved across until they are no larger.
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 
 
-def _load(level: str, path: Path, index: Any) -> Array:
+def _load(level: str, path: Path, index: Index) -> Array:
     return np.asarray(zarr.open_array(path / level, mode="r")[index])
 
 
@@ -68,7 +68,7 @@ def images(path: Path) -> list[Image]:
     return [_within(image, part, own) for part in parts for image in images(path / part)]
 
 
-def _within(image: Image, part: str, group: dict[str, Any]) -> Image:
+def _within(image: Image, part: str, group: Json) -> Image:
     """An image of a part of a group. If that is a plate or a well, `group` describes it."""
     extras = image.extras.copy()
     if group:
@@ -88,7 +88,7 @@ def _letters(axes: list[dict[str, str]]) -> str:
     )
 
 
-def _image(path: Path, ome: Any, made: dict[str, Any] | None) -> Image:
+def _image(path: Path, ome: Json, made: Json | None) -> Image:
     pyramid = ome["multiscales"][0]
     data = on_disk(path, pyramid["datasets"][0]["path"])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")]
@@ -145,7 +145,7 @@ def create(
     names: str | None = None,
     storage: Storage | None = None,
     level: int = 0,
-) -> Any:
+) -> zarr.Array:
     """An array of a store that has no OME metadata yet, and so does not look finished.
 
     With no `storage`, it is of floats that are not compressed at all.
@@ -163,7 +163,9 @@ def create(
     )
 
 
-def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -> Iterator[tuple[Any, Index]]:
+def _chunked(
+    path: Path, shape: Shape, letters: str, image: Image, level: int
+) -> Iterator[tuple[zarr.Array, Index]]:
     """A new level, with each of its chunks in turn."""
     chunks = tuple(min(n, 1024) if letter in "YX" else 1 for n, letter in zip(shape, letters, strict=True))
     array = create(path, shape, chunks, letters, storage_of(image), level)
@@ -185,7 +187,7 @@ def _add_levels(path: Path, letters: str, image: Image) -> int:
     return level
 
 
-def _channels(path: Path, letters: str, image: Image, level: int) -> list[dict[str, Any]]:
+def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
     """Names and colours, with a range for display from the middle of the coarsest level."""
     data, found = on_disk(path, str(level)), []
     middle = {"T": 0, "Z": data.shape[letters.find("Z")] // 2, "Y": slice(1024), "X": slice(1024)}
@@ -257,7 +259,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
     """The fields of a plate or a well, each at the path that it had. The groups list only those."""
-    root, groups, present = zarr.create_group(path, zarr_format=3), dict[str, Any](), set[str]()
+    root, groups, present = zarr.create_group(path, zarr_format=3), Json(), set[str]()
     for image in images:
         root.require_group(image.name)
         write(path / image.name, image, name)

@@ -89,8 +89,8 @@ def write(path: Path, image: Image, name: str) -> None:
             path, "JPEG", quality=95, subsampling=0, comment=comment, **extras.get("tags", {})
         )
         return
-    if extras.get("alpha") is not None:
-        pixels = np.dstack([pixels, extras["alpha"]])
+    if (alpha := extras.get("alpha")) is not None:
+        pixels = np.dstack([pixels, alpha])
     chunks = [b"tEXtfastdeblur\0" + text.encode()] * bool(text)
     if depth == np.uint16 and pixels.ndim == 3:
         import imagecodecs

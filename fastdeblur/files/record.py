@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..arrays import Json
 
 FORMAT, VERSION = "fastdeblur-record", 1
 
 
-def new(**entries: Any) -> dict[str, Any]:
+def new(**entries: Any) -> Json:
     return {"format": FORMAT, "version": VERSION, "fastdeblur": __version__, **entries}
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """`value` in JSON's types. Infinity and NaN, which JSON lacks, become null."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
@@ -28,7 +29,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def encode(record: dict[str, Any] | None) -> str:
+def encode(record: Json | None) -> str:
     if record is None:
         return ""
     text = json.dumps(plain(record), separators=(",", ":"))
@@ -37,7 +38,7 @@ def encode(record: dict[str, Any] | None) -> str:
     return text
 
 
-def decode(text: Any) -> dict[str, Any] | None:
+def decode(text: Any) -> Json | None:
     try:
         record = json.loads(text)
     except (TypeError, ValueError):

@@ -3,17 +3,17 @@
 import logging
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Json, Shape
 from . import ome, record
 from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, noted, planes_of, viewed
 from .lazy import Index, OnDisk, arranged, gathered, is_whole
@@ -43,18 +43,18 @@ _SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[TiffFile]:
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
     logger.addFilter(complaints)
     try:
-        with tifffile.TiffFile(path) as file:
+        with TiffFile(path) as file:
             xml = (file.ome_metadata if file.is_ome else None) or ""
             if ome.most_planes(xml) > max(_MANY_PLANES, file.filehandle.size / 50):
                 raise ValueError(f"its header claims {ome.most_planes(xml)} planes")
             if (whole := _metadata_elsewhere(path, xml)) is None:
                 yield file
             else:
-                with tifffile.TiffFile(path, omexml=whole) as member:
+                with TiffFile(path, omexml=whole) as member:
                     yield member
     finally:
         logger.removeFilter(complaints)
@@ -93,7 +93,7 @@ def images(path: Path) -> list[Image]:
         return found
 
 
-def _is_own(file: Any, series: Any) -> bool:
+def _is_own(file: TiffFile, series: TiffPageSeries) -> bool:
     """False for a thumbnail, and for an image of a multi-file set that has no plane in this file."""
     if len(file.series) == 1:
         return True
@@ -102,7 +102,7 @@ def _is_own(file: Any, series: Any) -> bool:
     return not series.keyframe.is_reduced and not (file.is_lsm and series is not file.series[0])
 
 
-def _loose_planes(file: Any, numbers: list[int]) -> list[int]:
+def _loose_planes(file: TiffFile, numbers: list[int]) -> list[int]:
     """The pages of a stack that was saved plane by plane, each as an image of its own; else none."""
     first = file.series[numbers[0]] if numbers else None
     if (
@@ -120,7 +120,7 @@ def _loose_planes(file: Any, numbers: list[int]) -> list[int]:
     return [page.index for page in planes] if alike and single and len(planes) > 1 else []
 
 
-def _check_size(file: Any, series: Any) -> None:
+def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
     page, last = series.keyframe, series.pages[-1] if series.dataoffset is None else None
     ends = [(series.dataoffset or -series.nbytes) + series.nbytes]
     if last is not None and last.parent is file:
@@ -134,7 +134,7 @@ def _check_size(file: Any, series: Any) -> None:
         raise ValueError("its header promises more pixels than it holds")
 
 
-def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
+def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     series, imagej = file.series[number], file.imagej_metadata or {}
     page, shape, dtype = series.keyframe, series.shape, series.dtype
     axes = re.sub("[^XYZTCSERH]", "Q", series.axes)
@@ -143,7 +143,7 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
     if _density_line(file, dtype):
         dtype = np.dtype(np.float32)
     if file.is_lsm:
-        facts = lsm.described(file.lsm_metadata)
+        facts = lsm.described(file.lsm_metadata or {})
         axes = re.sub("[PM]", "R", series.axes).replace("S", "C")
     extras = Extras(
         notes=[],
@@ -169,7 +169,7 @@ def _image(file: Any, path: Path, number: int, facts: dict[str, Any]) -> Image:
         extras["planes"]["DeltaT"] = by_plane(along(stamps - stamps[0], axes, "T"), shape, axes)
     if not any(extras.get("colours", ())) and isinstance(tables := imagej.get("LUTs"), list):
         extras["colours"] = [table[:, -1].tolist() for table in tables]
-    shaped = file.shaped_metadata or [{}]
+    shaped: Sequence[Json] = file.shaped_metadata or [{}]
     facts["spacing"] = facts.get("spacing") or _spacing(page, imagej or shaped[min(number, len(shaped) - 1)])
     # ImageJ leaves out a step of exactly 1, but fastdeblur leaves out one that it does not know.
     stepless = "spacing" not in imagej and "zunknown" not in imagej and RECORD_TAG not in page.tags
@@ -191,7 +191,7 @@ def _as_it_was(image: Image, axes: str | None) -> Image:
     return viewed(image, lambda data: arranged(data, order), axes)
 
 
-def _without_missing_planes(image: Image, series: Any) -> Image:
+def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
     """An acquisition that was stopped keeps what is whole."""
     if series.dataoffset is not None or all(there := [page is not None for page in series.pages]):
         return image
@@ -226,7 +226,7 @@ def _load_with_gaps(data: OnDisk, there: Array, _: Path, index: Index) -> Array:
     return values
 
 
-def _true_colours(file: Any, page: Any) -> Array | None:
+def _true_colours(file: TiffFile, page: TiffPage) -> Array | None:
     """The palette, unless it is only a table for displaying intensities."""
     if page.photometric != tifffile.PHOTOMETRIC.PALETTE or page.colormap is None:
         return None
@@ -236,7 +236,7 @@ def _true_colours(file: Any, page: Any) -> Array | None:
     return None if (np.diff(colours.astype(int), axis=0) >= 0).all() else colours.astype(np.uint8)
 
 
-def _density_line(file: Any, dtype: np.dtype) -> tuple[float, float] | None:
+def _density_line(file: TiffFile, dtype: np.dtype) -> tuple[float, float] | None:
     """The intercept and slope by which ImageJ turns stored values into those that it shows."""
     imagej = file.imagej_metadata or {}
     if dtype.kind == "u" and imagej.get("cf") == 0 and "c0" in imagej and "c1" in imagej:
@@ -244,7 +244,7 @@ def _density_line(file: Any, dtype: np.dtype) -> tuple[float, float] | None:
     return None
 
 
-def _as_light(file: Any, page: Any, stored: Array) -> Array:
+def _as_light(file: TiffFile, page: TiffPage, stored: Array) -> Array:
     if line := _density_line(file, stored.dtype):
         return line[0] + line[1] * stored.astype(np.float32)
     # In ImageJ's files, white for zero is only a way of showing the values.
@@ -281,7 +281,7 @@ def _load(number: int, path: Path, index: Index) -> Array:
         return _as_light(file, series.keyframe, data)
 
 
-def _plane_of(series: Any, lead: Shape, place: Shape, index: Index) -> Array:
+def _plane_of(series: TiffPageSeries, lead: Shape, place: Shape, index: Index) -> Array:
     number = int(np.ravel_multi_index(place, lead)) if lead else 0
     if series.pages[number] is None:
         return np.zeros(series.keyframe.shape, series.dtype)[index]
@@ -301,7 +301,7 @@ def _load_planes(pages: list[int], path: Path, index: Index) -> Array:
         return gathered(index, 1, plane)
 
 
-def _spacing(page: Any, described: dict[str, Any]) -> dict[str, float]:
+def _spacing(page: TiffPage, described: Json) -> dict[str, float]:
     def unit_of(key: str) -> float | None:
         return MICROMETRES.get(str(described.get(key)).lower())
 

@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tifffile
 
+from ..arrays import Array, Keywords, Shape, Sliceable
 from . import ome, record
 from .image import Image, planes_of, storage_of, viewed
 from .lazy import arranged, stacked, strips
@@ -89,7 +90,7 @@ def _with_one_other_axis(image: Image) -> Image:
     rest = [n for n in range(len(axes)) if n not in others]
     at = rest.index(axes.index("T")) + 1 if "T" in axes else 0
 
-    def joined(data: Any) -> Any:
+    def joined(data: Sliceable) -> Any:
         places = np.ndindex(*(data.shape[n] for n in others))
         parts = [arranged(data, rest, dict(zip(others, place, strict=True))) for place in places]
         whole = np.stack(parts) if isinstance(data, np.ndarray) else stacked(parts, (len(parts),))
@@ -120,7 +121,7 @@ def _spacing(image: Image) -> dict[str, float]:
     return image.spacing if image.unit == "um" else {}
 
 
-def _resolution(image: Image, micrometres: float, unit: str | None) -> dict[str, Any]:
+def _resolution(image: Image, micrometres: float, unit: str | None) -> Keywords:
     """In pixels to so many micrometres."""
     if "X" in (spacing := _spacing(image)):
         each = micrometres / spacing["X"], micrometres / spacing.get("Y", spacing["X"])
@@ -129,14 +130,14 @@ def _resolution(image: Image, micrometres: float, unit: str | None) -> dict[str,
     return {"resolution": given[0], "resolutionunit": given[1]} if given else {}
 
 
-def _plain(image: Image) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": image.axes}
+def _plain(image: Image) -> Keywords:
+    metadata: Keywords = {"axes": image.axes}
     if "Z" in _spacing(image):
         metadata["spacing"] = image.spacing["Z"] / 1e4
     return {"metadata": metadata, **_resolution(image, 1e4, "CENTIMETER")}
 
 
-def _for_imagej(image: Image) -> dict[str, Any]:
+def _for_imagej(image: Image) -> Keywords:
     metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
     if "LUTs" not in metadata and (colours := image.extras.get("colours")) and all(colours):
         metadata["LUTs"] = [
@@ -155,7 +156,7 @@ def _imagej_description(image: Image) -> str:
     if "S" in image.axes:
         return ""
     sides, spacing = dict(zip(image.axes, image.data.shape, strict=True)), _spacing(image)
-    entries: dict[str, Any] = {"ImageJ": "1.11a", "images": math.prod(image.data.shape[:-2])}
+    entries: Keywords = {"ImageJ": "1.11a", "images": math.prod(image.data.shape[:-2])}
     if re.fullmatch(_HYPERSTACK, image.axes):
         entries |= {"channels": sides.get("C", 1), "slices": sides.get("Z", 1), "frames": sides.get("T", 1)}
         entries |= {"hyperstack": "true", "mode": image.extras.get("imagej", {}).get("mode", "grayscale")}
@@ -166,7 +167,7 @@ def _imagej_description(image: Image) -> str:
     return "".join(f"{key}={value}\n" for key, value in entries.items())
 
 
-def _add(file: Any, path: Path, image: Image, own_axes: str, options: dict[str, Any]) -> None:
+def _add(file: tifffile.TiffWriter, path: Path, image: Image, own_axes: str, options: Keywords) -> None:
     """Lay the image out first and then fill it, so that the pixels need never be in memory at once."""
     data, axes, tags = image.data, image.axes, options.setdefault("extratags", [])
     if image.record:
@@ -186,14 +187,14 @@ def _add(file: Any, path: Path, image: Image, own_axes: str, options: dict[str, 
             pages, options["tile"] = _tiles(data, dtype), (_TILE, _TILE)
         file.write(pages, shape=data.shape, dtype=dtype, **options)
         return
-    start, _ = file.write(shape=data.shape, dtype=dtype, returnoffset=True, **options)
+    start, _ = cast(Shape, file.write(shape=data.shape, dtype=dtype, returnoffset=True, **options))
     file.filehandle.flush()
     with path.open("rb+") as raw:
         raw.seek(start)
         raw.writelines(strips(data, dtype, lead))
 
 
-def _tiles(data: Any, dtype: np.dtype) -> Iterator[Any]:
+def _tiles(data: Sliceable, dtype: np.dtype) -> Iterator[Array]:
     *lead, rows, columns = data.shape
     for *place, row in np.ndindex(*lead, -(-rows // _TILE)):
         strip = np.asarray(data[(*place, slice(row * _TILE, (row + 1) * _TILE))], dtype)

@@ -4,8 +4,7 @@ It knows nothing of grids or solvers.
 """
 
 from .checks import check_kind, checked_psf, is_lazy, numeric
-from .findings import DeblurWarning, Finding
-from .history import REASONS, Fit, State, Step, Timing
+from .findings import REASONS, DeblurWarning, Finding, Fit, State, Step, Timing
 from .memory import available_bytes, describe
 from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method, RichardsonLucy
 from .options import Options

@@ -1,14 +1,12 @@
 """Checks on the arrays that users pass in."""
 
-from typing import Any
-
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Sliceable
 from .findings import Finding
 
 
-def numeric(name: str, value: Any) -> Array:
+def numeric(name: str, value: object) -> Array:
     """`value` as an array of real numbers, without a copy where it already is one."""
     try:
         array = np.asarray(value)
@@ -18,23 +16,23 @@ def numeric(name: str, value: Any) -> Array:
     return array
 
 
-def check_kind(name: str, array: Any) -> None:
+def check_kind(name: str, array: Sliceable) -> None:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers (integer or float), not of {array.dtype}")
     if np.isnan(array.shape).any():
         raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
-    if array.ndim == 0 or 0 in array.shape:
+    if not array.shape or 0 in array.shape:
         raise ValueError(
             f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}"
         )
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
     """Whether this is a Dask array, found out without importing Dask."""
     return hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
 
 
-def checked_psf(value: Any) -> tuple[Array, list[Finding]]:
+def checked_psf(value: object) -> tuple[Array, list[Finding]]:
     """The PSF with sum 1 and without its empty rim, and notes on whatever looks wrong with it."""
     psf, notes = numeric("psf", value).astype(float), []
     if not np.isfinite(psf).all():

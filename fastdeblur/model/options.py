@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from .checks import check_kind, is_lazy, numeric
-from .history import State
+from .findings import State
 from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
 
@@ -145,7 +145,7 @@ def _per_channel(name: str, value: Any, method: Method) -> Any:
     return value
 
 
-def _method(value: Any) -> Method:
+def _method(value: object) -> Method:
     if isinstance(value, Method):
         return value
     if isinstance(value, str) and value.lower() in METHODS:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.machinery import PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,12 +37,12 @@ class _Exe(ctypes.Structure):
 
 
 @cache
-def _extension() -> Any:
+def _extension() -> ModuleType:
     with _planner, left_as_it_was():
         return _compiled_part() or importlib.import_module("pyfftw")
 
 
-def _compiled_part() -> Any:
+def _compiled_part() -> ModuleType | None:
     """pyFFTW's compiled module alone, or None. Its package takes a second over SciPy and Dask."""
     name = "pyfftw.pyfftw"
     with suppress(ImportError, AttributeError):
@@ -61,7 +62,7 @@ def exe_getter() -> Any:
     """``FFTW.get_fftw_exe`` from pyFFTW's C interface, or None if this pyFFTW does not declare it."""
     pyfftw = _extension()
     try:
-        header = Path(pyfftw.__file__).with_name("pyfftw.pxd").read_text().split("cdef class FFTW:")[1]
+        header = Path(str(pyfftw.__file__)).with_name("pyfftw.pxd").read_text().split("cdef class FFTW:")[1]
         slot = re.findall(r"^ +cp?def [\w ]*?(\w+)\(self", header, re.MULTILINE).index("get_fftw_exe")
         unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
         table = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
@@ -82,7 +83,7 @@ def plan(source: Array, out: Array, axes: Shape, direction: str) -> Any:
 class Plans:
     """Plans along x, y and z. Kernels run them on their own buffers, so threads can share them."""
 
-    owners: tuple[Any, ...]
+    owners: tuple[object, ...]
     addresses: Array
 
 

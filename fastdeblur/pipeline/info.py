@@ -1,14 +1,13 @@
 """What a file holds, and what a run with no settings would take from it. No pixel is read."""
 
-from typing import Any
-
+from ..arrays import Json
 from ..files import formats
 from ..files.image import BY_CHANNEL, Image, channel_count, of_channel
 from ..psf.sources import automatic
 from . import metadata
 
 
-def described(name: str) -> list[dict[str, Any]]:
+def described(name: str) -> list[Json]:
     path, pick = formats.split_name(name)
     images = formats.images_in(path)
     restored = formats.picked(images, [] if pick is None else [pick], path)
@@ -17,7 +16,7 @@ def described(name: str) -> list[dict[str, Any]]:
     ]
 
 
-def _image(image: Image, number: int, restored: bool) -> dict[str, Any]:
+def _image(image: Image, number: int, restored: bool) -> Json:
     channels, missing, passing = [], [], metadata.transmitted(image)
     for channel in range(channel_count(image)):
         parameters = {name: value for name in BY_CHANNEL if (value := of_channel(image, name, channel))}

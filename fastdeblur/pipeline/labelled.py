@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from ..arrays import Keywords
 from ..engine import Job
 from ..files.image import MICROMETRES, Image
 from ..files.lazy import OnDisk
@@ -17,6 +18,9 @@ from . import stages
 from .prepare import as_asked, prepare
 from .request import Request
 
+if TYPE_CHECKING:
+    from xarray import DataArray
+
 _NAMES = {
     "X": ("x", "col", "column", "lon", "longitude", "ra"),
     "Y": ("y", "row", "lat", "latitude", "dec"),
@@ -25,7 +29,7 @@ _NAMES = {
 }
 
 
-def letters_of(array: Any) -> str | None:
+def letters_of(array: "DataArray") -> str | None:
     """For an xarray's dimensions. Those that are not space or channels list frames. None if none is space."""
     names = [str(name).lower() for name in array.dims]
     letters = "".join(next((key for key, known in _NAMES.items() if name in known), "T") for name in names)
@@ -33,7 +37,7 @@ def letters_of(array: Any) -> str | None:
     return letters if "X" in letters and all(letters.count(letter) < 2 for letter in "ZYX") else None
 
 
-def deblur_xarray(array: Any, letters: str, psf: PsfLike, options: dict[str, Any], clock: Clock) -> Result:
+def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
     """The result's image has the same dimensions and coordinates."""
     order = sorted(range(array.ndim), key=lambda axis: "ZYX".find(letters[axis]))
     ordered = array.transpose(*(array.dims[axis] for axis in order))
@@ -53,7 +57,7 @@ def deblur_xarray(array: Any, letters: str, psf: PsfLike, options: dict[str, Any
     return replace(result, image=restored, flaws=result.flaws.transpose(back), _job=job)
 
 
-def _spacing(array: Any, letters: str) -> dict[str, float]:
+def _spacing(array: "DataArray", letters: str) -> dict[str, float]:
     """From coordinates that are lengths, by default in micrometres. Whole numbers are only indices."""
     found = {}
     for letter, name in zip(letters, array.dims, strict=True):
@@ -65,7 +69,7 @@ def _spacing(array: Any, letters: str) -> dict[str, float]:
     return found
 
 
-def deblur_image(image: Image, psf: PsfLike, options: dict[str, Any], clock: Clock) -> Result:
+def deblur_image(image: Image, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
     """As for a file: what the options leave unsaid comes from the image's metadata."""
     if not is_lazy(data := image.data):
         image = replace(image, data=np.asarray(data) if isinstance(data, OnDisk) else numeric("image", data))

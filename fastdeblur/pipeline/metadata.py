@@ -4,11 +4,11 @@ import logging
 import math
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Shape
+from ..arrays import Keywords, Shape
 from ..files.image import (
     BY_CHANNEL,
     Image,
@@ -29,7 +29,7 @@ _TRANSMITTED = r"bright.?field|\b(BF|DIC|TL|TD\d?|T.?PMT|ChD|mono|phase|PhC?|tra
 _MOST_BANDS = 16
 
 
-def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing: Any) -> Image:
+def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing: ArrayLike | None) -> Image:
     """The image with what the user has said about its axes and pixel size."""
     letters, shape = image.axes if axes is None else axes.upper(), image.data.shape
     repeated = any(letters.count(letter) > 1 for letter in "XYZC")
@@ -147,7 +147,7 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     return replace(image, axes=axes), tuple(axes.index(letter) for letter in wanted)
 
 
-def completed(options: dict[str, Any], image: Image, blurred: Shape) -> Options:
+def completed(options: Keywords, image: Image, blurred: Shape) -> Options:
     """`deblur`'s keywords, with what the user left out taken from the file."""
     taken = set()
     options = {**options, "channel_axis": channel_axis_of(image), "spacing": None}

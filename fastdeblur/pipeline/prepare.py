@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Keywords
 from ..engine import Conversion, Job, Layout, detector_for, sites
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
@@ -62,7 +63,7 @@ def prepare(image: Image, request: Request) -> Prepared:
 
 def _conversion(
     image: Image, request: Request, options: Options, estimates: bool
-) -> tuple[Conversion, dict[str, Any]]:
+) -> tuple[Conversion, Keywords]:
     """The way to values in proportion to the light; and the options that go with those."""
     mask, background = (quality.read_map(request.options.get(name)) for name in ("mask", "background"))
     alpha, conversion = image.extras.get("alpha"), Conversion()

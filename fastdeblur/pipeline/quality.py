@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_volume
+from ..arrays import Array, Json, as_volume
 from ..estimate import noise, sampling
 from ..files import formats
+from ..files.formats import StrPath
 from ..files.image import Image
 from ..files.lazy import as_dask
 from ..operators import Blocks, soften
@@ -35,7 +37,9 @@ def _sliceable(data: Any) -> Any:
     return np.asarray(data)
 
 
-def planes_of(image: Image, own: bool, error_map: Any, weight_map: Any) -> dict[str, Any]:
+def planes_of(
+    image: Image, own: bool, error_map: ArrayLike | StrPath | None, weight_map: ArrayLike | StrPath | None
+) -> Json:
     """Those that the user names, and if wanted the file's `own`."""
     theirs = image.extras.get("quality", {}) if own else {}
     planes = {kind: _sliceable(plane) for kind, plane in theirs.items() if plane.shape == image.data.shape}
@@ -50,7 +54,7 @@ def planes_of(image: Image, own: bool, error_map: Any, weight_map: Any) -> dict[
     return planes
 
 
-def variance_of(planes: dict[str, Any]) -> Any:
+def variance_of(planes: Json) -> Any:
     """In any unit; None if no plane gives it."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if "variance" in planes:
@@ -60,7 +64,7 @@ def variance_of(planes: dict[str, Any]) -> Any:
         return 1 / planes["weight"].astype(np.float32) if "weight" in planes else None
 
 
-def bad_pixels(planes: dict[str, Any], bad_bits: int) -> Any:
+def bad_pixels(planes: Json, bad_bits: int) -> Any:
     """Those that are flagged, or have no weight or no finite error; None if there are none."""
     tests = {}
     if "flags" in planes:

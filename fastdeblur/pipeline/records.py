@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array
+from ..arrays import Array, Json
 from ..engine import Job
 from ..files import formats, record
 from ..files.image import Storage
@@ -32,12 +32,12 @@ _OWN = ("axes", "hdu", "images", "channels", "clean_psf", "error_map", "weight_m
 _NO_EFFECT = ("threads", "progress", "callback")
 
 
-def made_by(request: Request, job: Job, result: Result) -> dict[str, Any]:
+def made_by(request: Request, job: Job, result: Result) -> Json:
     entries = {"input": request.name, "psf": _described(request.psf), "settings": _settings(request)}
     return record.new(**entries, result=summary(result), psf_used=psfs_used(job))
 
 
-def identity(request: Request, job: Job) -> dict[str, Any]:
+def identity(request: Request, job: Job) -> Json:
     """Equal only for runs whose tiles would be the same."""
     settings = _settings(request)
     for name in ("mask", "background", "dark", "flat", "error_map", "weight_map"):
@@ -51,11 +51,11 @@ def identity(request: Request, job: Job) -> dict[str, Any]:
     )
 
 
-def summary(result: Result) -> dict[str, Any]:
+def summary(result: Result) -> Json:
     return {**{name: getattr(result, name) for name in _OUTCOME}, "fit": result.fit._asdict()}
 
 
-def psfs_used(job: Job) -> list[dict[str, Any]]:
+def psfs_used(job: Job) -> list[Json]:
     """For each channel: where its PSF came from, what was measured or changed, and its width."""
     described = []
     for psf in (channel.used for channel in job.channels):
@@ -66,7 +66,7 @@ def psfs_used(job: Job) -> list[dict[str, Any]]:
     return described
 
 
-def _settings(request: Request) -> dict[str, Any]:
+def _settings(request: Request) -> Json:
     own = {name: value for name in _OWN if (value := getattr(request, name)) is not False}
     storage = request.storage._asdict()
     own |= (
@@ -82,7 +82,7 @@ def _settings(request: Request) -> dict[str, Any]:
     }
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> Any:
     """A setting for the record. An array is kept if it is small, and otherwise named by its hash."""
     if isinstance(value, Method):
         return {"name": value.name, **asdict(value)}

@@ -4,10 +4,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..arrays import Keywords
 from ..files import atomic, formats, storing
-from ..files.formats import Pick
+from ..files.formats import Pick, StrPath
 from ..files.image import Image, Storage
 from ..psf.sources import PsfLike
 
@@ -19,14 +21,14 @@ class Request:
     name: str  # As it was given, perhaps with an image in brackets.
     psf: PsfLike
     target: Path
-    options: dict[str, Any]
+    options: Keywords
     axes: str | None = None
     hdu: Pick | None = None
     images: Sequence[Pick] | None = None
     channels: Sequence[Pick] | None = None
     clean_psf: bool = False
-    error_map: Any = None
-    weight_map: Any = None
+    error_map: ArrayLike | StrPath | None = None
+    weight_map: ArrayLike | StrPath | None = None
     memory: int | str | None = None
     scheduler: str | None = None
     report: Path | None = None
@@ -59,7 +61,7 @@ class Request:
         return {n: path for n, path in paths.items() if not path.exists()}
 
     @property
-    def _inputs(self) -> list[Any]:
+    def _inputs(self) -> list[object]:
         psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
         return [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()]
 
@@ -71,7 +73,7 @@ class Request:
         protect(self._inputs, [*dict.fromkeys(outputs.values()), *beside], self.overwrite)
 
 
-def listed(picks: Any) -> list[Pick]:
+def listed(picks: Pick | Sequence[Pick] | None) -> list[Pick]:
     if picks is None:
         return []
     return [picks] if isinstance(picks, int | str) else list(picks)
@@ -87,7 +89,7 @@ def numbered(path: Path, number: int) -> Path:
     return path.with_name(f"{stem}-{number}{ending}")
 
 
-def files_named(value: Any) -> list[Path]:
+def files_named(value: object) -> list[Path]:
     """The files that a setting or a PSF's spec refers to."""
     if not isinstance(value, str | os.PathLike):
         return []
@@ -96,7 +98,7 @@ def files_named(value: Any) -> list[Path]:
     return [path.resolve() for name in names for path in formats.files_of(formats.split_name(name)[0])]
 
 
-def protect(inputs: list[Any], targets: list[Path], overwrite: bool) -> None:
+def protect(inputs: list[object], targets: list[Path], overwrite: bool) -> None:
     """Refuse to write over any of the `inputs` that are files, or unasked over anything."""
     paths = [path for one in inputs for path in files_named(one)]
     for target in targets:

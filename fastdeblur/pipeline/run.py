@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .. import progress
 from ..files import formats
 from ..files.formats import Pick, StrPath
@@ -107,8 +109,8 @@ def deblur_file(
     save_flaws: StrPath | None = None,
     images: Sequence[Pick] | None = None,
     channels: Sequence[Pick] | None = None,
-    error_map: Any = None,
-    weight_map: Any = None,
+    error_map: ArrayLike | StrPath | None = None,
+    weight_map: ArrayLike | StrPath | None = None,
     output_type: str = "float32",
     compress: bool = False,
     skip_existing: bool = False,

@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QWidget
 from superqt import QCollapsible
 
 import fastdeblur as fd
 
+from ..arrays import Keywords, Window
 from ..files.image import Image
 from . import layers
 from .task import Call, command
@@ -128,7 +130,7 @@ class Form(QWidget):
         self._filled = self._texts()
         self._show_what_applies()
 
-    def run_for(self, layer: Any, chosen: list[Any], window: tuple[slice, ...]) -> tuple[Call, str]:
+    def run_for(self, layer: Layer, chosen: list[Layer], window: Window) -> tuple[Call, str]:
         """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
         origin, texts = layers.origin_of(layer), self._texts()
         image, arguments = layers.together(chosen, window, texts["axes"])
@@ -169,9 +171,9 @@ class Form(QWidget):
             return [("beads:" if source == BEADS else "") + origin.arguments[0]]
         return partial(_from_layer, layers.pixels_of(other), origin.image, image, source == BEADS)
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> Keywords:
         """Those that differ from the defaults."""
-        options: dict[str, Any] = {}
+        options: Keywords = {}
         if steps := self.strength.value():
             options |= {"prior": "adaptive", "weight": float(f"{0.01 * 2 ** (-steps / 2):.2g}")}
         if (refine := _REFINE[self.refine.currentText()]) is not None:

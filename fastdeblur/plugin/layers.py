@@ -1,20 +1,24 @@
 """From files to napari's layers, and from layers to images. Nothing here needs Qt."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import fastdeblur as fd
 
+from ..arrays import Keywords, Window
 from ..files.image import Image, only_channels
 from ..files.lazy import as_dask
 
-LayerData = tuple[Any, dict[str, Any], str]
+if TYPE_CHECKING:
+    from napari.layers import Layer
+
+LayerData = tuple[Any, Keywords, str]
 _KEY = "fastdeblur"
 _IN_MEMORY = 1 << 26  # Larger images are read as they are shown.
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
@@ -130,7 +134,7 @@ def limits(data: Any) -> tuple[float, float] | None:
     return (low, low + 1.3 * (high - low)) if high > low else None
 
 
-def channels_with(layer: Any, layers: Any) -> list[Any]:
+def channels_with(layer: "Layer", layers: Iterable["Layer"]) -> list["Layer"]:
     """All the channels of this layer's image, that are open, in order."""
     if (whole := origin_of(layer).whole) is None or origin_of(layer).count < 2:
         return [layer]
@@ -143,7 +147,7 @@ def channels_with(layer: Any, layers: Any) -> list[Any]:
     return [found[n] for n in sorted(found)]
 
 
-def together(chosen: list[Any], window: tuple[slice, ...], axes: str) -> tuple[Image, tuple[str, ...]]:
+def together(chosen: list["Layer"], window: Window, axes: str) -> tuple[Image, tuple[str, ...]]:
     """A `window` of these channels, whose axes are `axes`, as one image; and the arguments that pick it."""
     origins, parts = [origin_of(one) for one in chosen], [pixels_of(one)[window] for one in chosen]
     first = origins[0]
@@ -167,11 +171,11 @@ def _channels(image: Image) -> list[Image]:
     return [image.channel(number) for number in range(image.data.shape[image.axes.index("C")])]
 
 
-def pixels_of(layer: Any) -> Any:
+def pixels_of(layer: "Layer") -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def origin_of(layer: Any) -> Origin:
+def origin_of(layer: "Layer") -> Origin:
     """From our own reader, or else from the file that the layer shows whole, or else from the layer."""
     shape, origin = tuple(pixels_of(layer).shape), layer.metadata.get(_KEY)
     if origin is None and layer.source.path:
@@ -190,7 +194,7 @@ def origin_of(layer: Any) -> Origin:
     return replace(origin, image=replace(origin.image, spacing=_spacing(layer, origin.image)))
 
 
-def _spacing(layer: Any, image: Image) -> dict[str, float]:
+def _spacing(layer: "Layer", image: Image) -> dict[str, float]:
     """A scale of 1 pixel says nothing, so the file's figure stands."""
     spacing = dict(image.spacing)
     for axis, scale, unit in zip(image.axes, layer.scale, layer.units, strict=False):
@@ -204,7 +208,7 @@ def _spacing(layer: Any, image: Image) -> dict[str, float]:
     return spacing
 
 
-def like(layer: Any, name: str, corner: Any = None) -> dict[str, Any]:
+def like(layer: "Layer", name: str, corner: Any = None) -> Keywords:
     """The settings of a new layer that lies on `layer`, from the pixel `corner` on."""
     settings = {
         key: getattr(layer, key) for key in ("scale", "rotate", "shear", "affine", "units", "axis_labels")

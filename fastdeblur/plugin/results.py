@@ -5,9 +5,11 @@ from typing import Any
 
 import napari
 import numpy as np
+from napari.layers import Layer
 
 import fastdeblur as fd
 
+from ..arrays import Window
 from ..files.image import Image
 from . import layers
 
@@ -20,7 +22,7 @@ _PREVIEW = {False: 512, True: 160}  # The longest side, by whether the image is 
 _SOURCE = "deblurred from"
 
 
-def in_view(viewer: Any, layer: Any, axes: str) -> tuple[slice, ...]:
+def in_view(viewer: "napari.Viewer", layer: Layer, axes: str) -> Window:
     """The middle of what is shown, at the present time point and in all its depth."""
     shape, point = layers.pixels_of(layer).shape, np.array(viewer.dims.point, float)
     shown = list(viewer.dims.displayed)
@@ -37,25 +39,25 @@ def in_view(viewer: Any, layer: Any, axes: str) -> tuple[slice, ...]:
 
 
 class Results:
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: "napari.Viewer") -> None:
         self._viewer = viewer
-        self._pairs: list[tuple[Any, Any]] = []  # Of the last run: each input with its result.
-        self._preview: Any = None  # What the last run was of, if it was a preview.
+        self._pairs: list[tuple[Layer, Layer]] = []  # Of the last run: each input with its result.
+        self._preview: object = None  # What the last run was of, if it was a preview.
         self._last: Any = None
 
     @property
     def any(self) -> bool:
         return any(added in self._viewer.layers for _, added in self._pairs)
 
-    def is_input(self, layer: Any) -> bool:
+    def is_input(self, layer: Layer) -> bool:
         return isinstance(layer, napari.layers.Image) and _SOURCE not in layer.metadata
 
-    def source_of(self, layer: Any) -> Any:
+    def source_of(self, layer: Layer) -> Any:
         if layer is None or _SOURCE not in layer.metadata:
             return layer
         return next((one for one in self._viewer.layers if one.unique_id == layer.metadata[_SOURCE]), None)
 
-    def previews(self, key: Any) -> bool:
+    def previews(self, key: object) -> bool:
         return bool(self.any and key == self._preview)
 
     def drop_preview(self) -> None:
@@ -86,9 +88,7 @@ class Results:
             for layer, added in self._pairs
         )
 
-    def add(
-        self, chosen: list[Any], window: tuple[slice, ...], key: Any, image: Image, result: fd.Result
-    ) -> None:
+    def add(self, chosen: list[Layer], window: Window, key: object, image: Image, result: fd.Result) -> None:
         """A layer for each channel that was restored. A preview hides the part that it stands for."""
         selected = self.source_of(self._viewer.layers.selection.active)
         self.drop_preview()

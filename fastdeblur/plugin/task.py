@@ -15,6 +15,7 @@ import numpy as np
 
 import fastdeblur as fd
 
+from ..arrays import Keywords
 from ..files.image import Image
 
 _IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.
@@ -66,7 +67,7 @@ class Call:
 
     image: Image
     psf: list[str] | Callable[[], Any]
-    options: dict[str, Any]
+    options: Keywords
 
     def __call__(self, progress: Callable[[float], None]) -> tuple[Image, fd.Result]:
         image, psf = self.image, self.psf() if callable(self.psf) else self.psf
@@ -78,7 +79,7 @@ class Call:
         return image, fd.deblur(replace(image, data=da.asarray(image.data)), psf, **self.options)
 
 
-def command(arguments: tuple[str, ...], psf: list[str], flags: list[str], options: dict[str, Any]) -> str:
+def command(arguments: tuple[str, ...], psf: list[str], flags: list[str], options: Keywords) -> str:
     """The same run from a terminal."""
     words = [
         "fastdeblur",

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import napari
+from napari.layers import Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import (
     QApplication,
@@ -17,6 +18,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from ..arrays import Window
 from . import layers, words
 from .form import Form
 from .results import EXTRAS, Results, in_view
@@ -218,7 +220,7 @@ class DeblurWidget(QWidget):
     def _say(self, *messages: tuple[str, str]) -> None:
         self.message.setHtml(words.shown(messages))
 
-    def _add_result(self, chosen: list[Any], window: tuple[slice, ...], key: Any, value: Any) -> None:
+    def _add_result(self, chosen: list[Layer], window: Window, key: object, value: Any) -> None:
         image, result = value
         self.compare_button.setChecked(False)
         self._results.add(chosen, window, key, image, result)

@@ -3,11 +3,11 @@
 Each is a float64 array with sum 1 and its origin at index ``n // 2``.
 """
 
+from .described import Varying
 from .measured import measure
 from .optics import confocal, lightsheet, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
 from .tidy import clean, resample
-from .varying import Varying
 
 __all__ = [
     "Varying",

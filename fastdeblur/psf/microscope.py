@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Keywords, Shape
 from ..files.image import Image, channel_count, of_channel, spacing_along
 from ..operators import Field, Psf
 from .optics import whole_size, widefield_light
@@ -26,7 +26,7 @@ class Optics:
     """
 
     model: str
-    values: dict[str, Any]
+    values: Keywords
     stack: Shape | None = None
     deepens: bool = False
     stretch: tuple[float, ...] = (1.0, 1.0, 1.0)
@@ -44,7 +44,7 @@ class Optics:
     def depth_at(self, place: float) -> float:
         """From the first plane at -1 to the last at 1. Where the coverslip is passed, 0."""
         depth, planes = self.values.get("depth", 0.0), self.stack[0] if self.stack else 0
-        step = self.spacing[0] * self.values.get("sample", self.values["index"]) / self.values["index"]
+        step = self.spacing[0] * self.values.get("sample", index := float(self.values["index"])) / index
         there = depth - place * planes * step / 2
         return float(there if there * depth > 0 else 0)
 
@@ -64,13 +64,13 @@ class Optics:
             field = Field.through(psf_at, middle, (3, 1, 1), self.stack)
         return Psf(middle, field)
 
-    def _light(self, values: dict[str, Any]) -> Array:
+    def _light(self, values: Keywords) -> Array:
         light = (widefield_light if self.model == "widefield" else MICROSCOPES[self.model])(**values)
         light /= light.sum(dtype=float)
         return light
 
 
-def lacking(model: str, values: dict[str, Any]) -> list[str]:
+def lacking(model: str, values: Keywords) -> list[str]:
     """The parameters that the model cannot do without, and that `values` do not give."""
     parameters = inspect.signature(MICROSCOPES[model]).parameters.items()
     needed = [name for name, parameter in parameters if parameter.default is parameter.empty]
@@ -107,7 +107,7 @@ def stack_shape(image: Image) -> Shape:
 def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) -> Optics:
     """The spec's parameters, and the file's where it gives none."""
     taken = {k: v for k, v in known_parameters(spec.name, image, channel).items() if k not in spec.values}
-    values: dict[str, Any] = taken | spec.values
+    values: Keywords = taken | spec.values
     if missing := lacking(spec.name, values):
         which = ""
         if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:

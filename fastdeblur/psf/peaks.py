@@ -26,7 +26,7 @@ class Peak(NamedTuple):
     fwhm: Array
 
 
-def quantiles(values: Array, shares: Any) -> Any:
+def quantiles(values: Array, shares: float | list[float]) -> Any:
     """Of those that are not NaN. NumPy's own takes many times as long over a few values."""
     ranked = np.sort(values[values == values], axis=None)
     return np.interp(np.multiply(shares, len(ranked) - 1), np.arange(len(ranked)), ranked)

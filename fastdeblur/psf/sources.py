@@ -13,12 +13,11 @@ from ..files.formats import StrPath
 from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
 from ..model import checked_psf, numeric
 from . import pictures, specs
-from .described import Described, Wanted
+from .described import Described, Varying, Wanted
 from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
 from .shapes import gaussian
 from .specs import Spec
 from .tidy import clean
-from .varying import Varying
 
 PsfLike = ArrayLike | StrPath | Varying | Sequence[ArrayLike | StrPath | Varying]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..arrays import Array
+from ..arrays import Array, Keywords
 from ..files import formats
 from .optics import confocal, lightsheet, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
@@ -28,7 +28,7 @@ class Spec:
     """`name` is a model's, ``"beads"``, ``"stars"``, ``"auto"`` or ``"file"``."""
 
     name: str
-    values: dict[str, Any]
+    values: Keywords
     path: Path | None = None
 
     def __str__(self) -> str:
@@ -80,5 +80,5 @@ def _number(spec: str, text: str) -> Any:
         raise ValueError(f"psf {spec!r}: {text!r} is not a number") from None
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return "x".join(map(_text, value)) if isinstance(value, list | tuple) else f"{value:g}"

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, PowerNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -62,7 +63,7 @@ class _Band:
             "norm": AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise)),
         }
 
-    def draw(self, panels: Any) -> None:
+    def draw(self, panels: Array) -> None:
         view, (z, y, x), (dz, dy, dx) = self._view, self._place, self._spacing
         reach = max(_ZOOM, int(6 * self._fwhm.max()))
         zoom = (
@@ -97,7 +98,7 @@ class _Band:
             return self._spacing[axis], self._unit.replace("um", "\u00b5m")
         return 1, "pixels"
 
-    def _scale_bar(self, panel: Any, axis: int = 2) -> None:
+    def _scale_bar(self, panel: Axes, axis: int = 2) -> None:
         step, unit = self._step(axis)
         length = _round_under(step * abs(np.diff(panel.get_xlim())[0]) / 4)
         bar = AnchoredSizeBar(
@@ -107,17 +108,17 @@ class _Band:
         bar.size_bar.get_children()[0].set(linewidth=2)
         panel.add_artist(bar)
 
-    def _profile(self, panel: Any) -> None:
+    def _profile(self, panel: Axes) -> None:
         (z, y, x), reach = self._place, max(_ZOOM, int(6 * self._fwhm[2]))
         columns = np.arange(max(x - reach, 0), min(x + reach, self._view.after.shape[2]))
         panel.plot(columns, self._view.before[z, y, columns], color="0.55", label="before")
         panel.plot(columns, self._view.after[z, y, columns], color="C3", label="after")
         knee, level = 10 * max(self._sky.before, 1e-30), self._sky.level
 
-        def stretched(values: Any) -> Any:
+        def stretched(values: Array) -> Array:
             return np.arcsinh((values - level) / knee)
 
-        def plain(values: Any) -> Any:
+        def plain(values: Array) -> Array:
             return level + knee * np.sinh(values)
 
         panel.set_yscale("function", functions=(stretched, plain))
@@ -132,7 +133,7 @@ class _Band:
         panel.set(title=f"along row {y}", xlabel="column", box_aspect=0.9)
         panel.legend(fontsize=8)
 
-    def _residuals(self, panel: Any, aspect: Any) -> None:
+    def _residuals(self, panel: Axes, aspect: Any) -> None:
         z, left_out = self._place[0], self._view.left_out[self._place[0]]
         title = "residuals, to 4 sigma; left out in green"
         _show(panel, self._view.residuals[z], title, cmap="RdBu_r", vmin=-4, vmax=4, aspect=aspect)
@@ -140,7 +141,7 @@ class _Band:
         every = len(rows) // 20000 + 1
         panel.scatter(columns[::every], rows[::every], s=2, color="#00a000", marker="s", linewidths=0)
 
-    def _psfs(self, panel: Any) -> None:
+    def _psfs(self, panel: Axes) -> None:
         given, used = self._channel.given, self._channel.psf
         reach = np.minimum(used.core.pixels(3.5, 2), 40)
         cuts = [_cuts(psf, reach) for psf in (given or used, used)]
@@ -197,7 +198,7 @@ def _cuts(psf: Psf, reach: Array) -> Array:
     return np.vstack([volume[reach[0]], *side])
 
 
-def _show(panel: Any, values: Array, title: str, **style: Any) -> None:
+def _show(panel: Axes, values: Array, title: str, **style: Any) -> None:
     panel.set(title=title, xticks=[], yticks=[])
     panel.imshow(values, interpolation_stage="rgba", **style)
 
@@ -209,7 +210,7 @@ def _footnotes(said: list[str], frames: int) -> list[str]:
     return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
 
 
-def _footer(foot: Any, steps: Sequence[Step], reason: str, lines: list[str]) -> None:
+def _footer(foot: SubFigure, steps: Sequence[Step], reason: str, lines: list[str]) -> None:
     curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
     curve.semilogy([s.iteration for s in steps], [max(s.change, 1e-9) for s in steps])
     curve.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))

@@ -15,7 +15,7 @@ from ..files.image import Image
 from ..kernels import blas, threads
 from ..model import DeblurWarning, Fit, Step, Timing
 from ..operators import Psf
-from ..psf.varying import Varying
+from ..psf.described import Varying
 from . import views
 
 if TYPE_CHECKING:

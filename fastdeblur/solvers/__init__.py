@@ -3,11 +3,11 @@
 Its inputs have been checked. It works in photons, in a workspace's buffers.
 """
 
-from .accelerated import AcceleratedLucy
 from .default import PASSES, Learned, undrawn
 from .em import AcceleratedEM
 from .frame import Camera, Frame, Source
 from .haze import Haze, binned, coarse_bytes, solve_haze
 from .loop import Run, iterate
 from .problem import Photons, Problem
+from .richardson_lucy import AcceleratedLucy
 from .task import Residuals, Starts, Task

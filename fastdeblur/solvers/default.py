@@ -10,13 +10,13 @@ from ..kernels import candidates, network, smooth
 from ..kernels.bands import copy, each
 from ..model import ADAPTIVE
 from ..operators import FWHM_PER_SIGMA, Core
-from .accelerated import AcceleratedLucy, first_estimate
 from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
 from .light import Light, is_lost, keep_highlights
 from .loop import Solver
 from .network import describe, network_for
 from .problem import Problem
+from .richardson_lucy import AcceleratedLucy, first_estimate
 from .task import Solution, Task
 
 PASSES = 2

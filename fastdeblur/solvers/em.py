@@ -9,8 +9,7 @@ from ..kernels import em
 from ..model import Prior
 from .loop import Solver
 from .problem import Problem
-from .schedule import Schedule, wavefront
-from .stopping import Remaining, Swing
+from .schedule import Remaining, Schedule, Swing, wavefront
 
 _KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
 

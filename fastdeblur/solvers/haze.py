@@ -15,10 +15,10 @@ from ..arrays import Array, Shape, Spacing, Window, as_volume
 from ..kernels.bands import each
 from ..model import TV
 from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
-from .accelerated import AcceleratedLucy
 from .em import AcceleratedEM
 from .loop import Solver, iterate
 from .problem import Photons, Problem
+from .richardson_lucy import AcceleratedLucy
 
 _ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
 _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one would take long to light up.

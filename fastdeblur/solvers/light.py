@@ -5,9 +5,9 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
 from ..kernels.bands import copy, each
-from .accelerated import mirror
 from .canvas import Canvas, binomial, smoothed
 from .problem import Problem
+from .richardson_lucy import mirror
 
 _NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.

@@ -1,9 +1,20 @@
-"""Richardson-Lucy, the baseline: no prior, so the number of iterations is its regularisation."""
+"""Richardson-Lucy: plain, as the baseline; and with momentum, as the default's iteration."""
 
-from ..arrays import Array
-from ..kernels import em, newton
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, as_volume
+from ..kernels import em, lucy, newton
+from ..kernels.bands import copy, each
+from ..kernels.threads import shared
+from ..operators import Blocks, filled_ratio
 from .loop import Solver
 from .problem import Problem
+
+_OVERSHOOT = 0.5
+_LEAST_SENSITIVITY = 0.1  # Of the greatest. The far margin is hardly seen, and must not take long steps.
 
 
 class Lucy(Solver):
@@ -26,3 +37,114 @@ class Lucy(Solver):
 
     def image(self) -> Array:
         return self.u
+
+
+class AcceleratedLucy(Solver):
+    """After Biggs and Andrews (1997), with Nesterov's momentum. With the extrapolated iterate y and the
+    sensitivity s, an iteration is::
+
+        u' = clip(y + (y + b) K'(f / (Ky + b) - 1) / s)
+        y' = u' + beta (u' - u) + omega (u' - y)
+
+    Pixels that are left out pull on nothing, so what lies under them changes only as far as it is seen.
+    """
+
+    tol = 0.0
+    max_iter = 30
+
+    def __init__(self, problem: Problem, images: list[Array], sensitivity: Array | None = None) -> None:
+        """`images` are four buffers, the first of which holds the estimate.
+
+        Without a map of the `sensitivity`, a bound on it serves, which takes no memory.
+        """
+        self._problem, (self._u, self._extrapolated, self._descent, self.scratch) = problem, images
+        if sensitivity is None:
+            deep, down, across = _sensitivities(problem)
+            self._sensitivity, self._of_rows = across[None, None], np.minimum.outer(deep, down)
+        else:
+            self._sensitivity = np.maximum(sensitivity, _LEAST_SENSITIVITY * sensitivity.max())
+            self._of_rows = np.ones(self._u.shape[:2], self._u.dtype)
+        self._sums, self._travelled = np.empty(self._u.shape[:2]), 0.0
+        self._iteration = 0
+
+    @classmethod
+    def begun(cls, problem: Problem, sensitivity: Array | None = None) -> "AcceleratedLucy":
+        """In the workspace's buffers, from `first_estimate`."""
+        images = problem.work.buffers(4)[:4]
+        first_estimate(problem, images[0], images[2:])
+        (solver := cls(problem, images, sensitivity)).restart(images[0])
+        return solver
+
+    def hold_window(self) -> None:
+        """From now on, change only the margin."""
+        self._sensitivity = np.minimum(self._sensitivity, self._of_rows[..., None])
+        self._sensitivity[self._problem.window] = self._of_rows[...] = np.inf
+
+    def restart(self, start: Array) -> None:
+        """From this estimate, with no momentum."""
+        for out in (self._u, self._extrapolated):
+            copy(start, out, bounds=self._problem.bounds)
+        self._iteration = 0
+
+    def step(self) -> float:
+        """Returns the step's length, as a share of the length of all the steps so far."""
+        problem, k = self._problem, self._iteration
+        self._iteration += 1
+        problem.descent(self._extrapolated, self.scratch, self._descent)
+        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon
+        lucy.step(
+            self._u,
+            self._extrapolated,
+            self._descent,
+            problem.background,
+            self._sensitivity,
+            self._of_rows,
+            lucy.Stride(*map(problem.real, stride)),
+            problem.work.grid.ends,
+            self._sums,
+        )
+        moved = math.sqrt(self._sums[problem.window[:2]].sum())
+        self._travelled += moved
+        return moved / (self._travelled or 1)
+
+    def image(self) -> Array:
+        return self._u
+
+
+def _sensitivities(problem: Problem) -> list[Array]:
+    """Along each axis, the share of a pixel's light that would be seen if only that axis had edges."""
+    psf, found = as_volume(problem.work.psf.values), []
+    for axis, (n, (start, stop)) in enumerate(
+        zip(problem.work.grid.shape, problem.work.grid.ends, strict=True)
+    ):
+        profile = psf.sum(tuple({0, 1, 2} - {axis}))
+        lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
+        seen = ((lands >= start) & (lands < stop)) @ profile
+        found.append(np.maximum(seen, _LEAST_SENSITIVITY * seen.max()).astype(problem.real))
+    return found
+
+
+def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
+    """The data, with their gaps filled, spread back through the PSF."""
+    light, known = scratch
+    problem.light(light, known)
+    if not problem.whole:  # A pixel that is left out takes the light of its surroundings.
+        blocks, near = Blocks(light.shape, (1, 2, 2)), out
+        blocks.expand(filled_ratio(blocks.sums(light), blocks.sums(known)), near)
+        each(lambda out, near, known: np.copyto(out, near, where=known == 0), light, near, known)
+    mirror(problem, light)
+    problem.work.blur.adjoint(light, out)
+
+
+def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
+    """Fill the margin with the frame's reflection."""
+    for axis, side in ((axis, problem.window[axis]) for axis in axes):
+        n, margin = side.stop - side.start, np.r_[: side.start, side.stop : u.shape[axis]]
+        index = (margin - side.start) % (2 * n)
+        index = side.start + np.minimum(index, 2 * n - 1 - index)
+
+        def reflect(view: Array, margin: Array = margin, index: Array = index) -> None:
+            view[margin] = view[index]
+
+        parts = np.array_split(u, 1 + (u.size >> 21), 0 if axis else 1)
+        shared(reflect, (part.swapaxes(0, axis) for part in parts))

@@ -1,11 +1,11 @@
 """What the vendors' formats share."""
 
 import re
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...arrays import Array
+from ...arrays import Array, Json
 from ..image import Extras, Image, by_plane, known
 from ..lazy import OnDisk, arranged
 
@@ -27,7 +27,7 @@ def aperture_in(name: str) -> float | None:
     return float(found[1].replace(",", ".")) if found else None
 
 
-def along(values: Any, axes: str, letter: str) -> Array:
+def along(values: ArrayLike, axes: str, letter: str) -> Array:
     """Values that change only along one of these axes."""
     return np.reshape(values, [-1 if axis == letter else 1 for axis in axes])
 
@@ -35,9 +35,9 @@ def along(values: Any, axes: str, letter: str) -> Array:
 def image_of(
     data: OnDisk,
     axes: str,
-    spacing: dict[str, Any],
+    spacing: Json,
     channels: list[str],
-    instrument: dict[str, Any],
+    instrument: Json,
     extras: Extras,
     name: str = "",
     fixed: dict[int, int] | None = None,

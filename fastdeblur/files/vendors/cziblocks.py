@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[czifile.CziFile]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", ".*(segment not found|pending update).*")
@@ -37,7 +37,7 @@ def opened(path: Path) -> Iterator[Any]:
             yield file
 
 
-def _segment(file: Any, entry: Any) -> Any:
+def _segment(file: czifile.CziFile, entry: Any) -> Any:
     return entry.read_segment_data(file) if _CURRENT else entry.data_segment()
 
 
@@ -45,7 +45,7 @@ def _axes(entry: Any) -> str:
     return "".join(entry.dims[:-1]) + "0" if _CURRENT else str(entry.axes)
 
 
-def blocks_of(file: Any, size: int) -> list[Block]:
+def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
     """`size` is the file's, in bytes."""
     if file.header.update_pending:
         raise ValueError("it was never closed by the program that wrote it")
@@ -62,7 +62,7 @@ def blocks_of(file: Any, size: int) -> list[Block]:
     return found
 
 
-def decoded(file: Any, number: int) -> Array:
+def decoded(file: czifile.CziFile, number: int) -> Array:
     """A block as (Y, X, samples), with red first."""
     entry = file.subblock_directory[number]
     shape, segment = (

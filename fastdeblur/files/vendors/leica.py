@@ -4,11 +4,12 @@ import re
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import liffile
 import numpy as np
 
-from ...arrays import Array, Index, Shape
+from ...arrays import Array, Index, Json, Shape
 from ..image import PROCESSED, Extras, Image, by_plane, noted
 from ..lazy import OnDisk, gathered
 from .common import along, image_of, index_of
@@ -56,7 +57,7 @@ def images(path: Path) -> list[Image]:
     return [noted(image, note) for image in found] if faults else found
 
 
-def _fault(series: Any, size: int) -> str:
+def _fault(series: liffile.LifImageABC, size: int) -> str:
     if series.is_flim:
         return f"{series.name!r} is raw lifetime data, whose images LAS X can export"
     block = series.memory_block
@@ -69,7 +70,7 @@ def _refuse(fault: str, path: Path, index: Index) -> Array:
     raise ValueError(fault)
 
 
-def _image(path: Path, number: int, series: Any) -> Image:
+def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
     data, coords = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype), series.coords
     axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in series.sizes)
     steps = {axis: abs(float(at[1] - at[0])) for axis, at in coords.items() if axis in "TZYX" and len(at) > 1}
@@ -91,9 +92,9 @@ def _image(path: Path, number: int, series: Any) -> Image:
     return noted(image, PROCESSED.format("LAS X")) if processed else image
 
 
-def _planes(series: Any, axes: str) -> dict[str, Any]:
+def _planes(series: liffile.LifImageABC, axes: str) -> Json:
     """Where the stage was, and when each frame was taken."""
-    found: dict[str, Any] = {}
+    found: Json = {}
     tiles = series.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
     stage = series.xml_element.find("./Data/Image/Attachment//*[@StagePosX]")
     for axis in "XY":
@@ -108,7 +109,7 @@ def _planes(series: Any, axes: str) -> dict[str, Any]:
     return found
 
 
-def _channels(element: Any, count: int) -> tuple[list[str], dict[str, Any], list[Any]]:
+def _channels(element: Element, count: int) -> tuple[list[str], Json, list[Any]]:
     tables = [
         one.get("LUTName", "") for one in element.findall("./Data/Image/ImageDescription//ChannelDescription")
     ]
@@ -135,7 +136,7 @@ def _channels(element: Any, count: int) -> tuple[list[str], dict[str, Any], list
     if len(channels) != count:
         channels = [{"name": "", "microscope": "widefield" if scanner is None else "confocal"}] * count
     na = float(setting.get("NumericalAperture") or 0)
-    instrument: dict[str, Any] = {
+    instrument: Json = {
         key: [channel.get(key) for channel in channels]
         for key in ("wavelength", "excitation", "pinhole", "microscope")
     }
@@ -146,7 +147,7 @@ def _channels(element: Any, count: int) -> tuple[list[str], dict[str, Any], list
     return [channel["name"] for channel in channels], instrument, colours
 
 
-def _camera_channel(info: Any) -> dict[str, Any]:
+def _camera_channel(info: Element) -> Json:
     lit_through = info.get("ContrastingMethodName", "").startswith("TL")
     return {
         "name": info.get("UserDefName") or info.get("FluoCubeName", ""),
@@ -155,7 +156,7 @@ def _camera_channel(info: Any) -> dict[str, Any]:
     }
 
 
-def _scanned_channels(step: Any, main: Any) -> list[dict[str, Any]]:
+def _scanned_channels(step: Any, main: Any) -> list[Json]:
     """One for each detector that was on. A step of a sequence states only what it changes."""
     bands = {
         band.get("Channel"): band for source in (main, step) for band in source.findall("./Spectro/MultiBand")
@@ -166,7 +167,7 @@ def _scanned_channels(step: Any, main: Any) -> list[dict[str, Any]]:
         if float(line.get("IntensityDev") or 0) > 0
     ]
     pinhole = float(step.get("PinholeAiry") or main.get("PinholeAiry") or 0)
-    channels: list[dict[str, Any]] = []
+    channels: list[Json] = []
     for detector in step.findall("./DetectorList/Detector[@IsActive='1']"):
         name, band = detector.get("Name", ""), bands.get(detector.get("Channel"))
         if band is None:

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from ...arrays import Json
 from ..image import Extras, known
 from .common import aperture_in, index_of
 
 _INFRARED = 690  # Nanometres. A laser beyond this excites with two photons.
 
 
-def described(metadata: dict[str, Any]) -> dict[str, Any]:
+def described(metadata: Json) -> Json:
     """Keywords for an `Image`, and the `stamps` of its time points."""
     count, scan = int(metadata["DimensionChannels"]), metadata.get("ScanInformation") or {}
     sizes = {
@@ -28,7 +29,7 @@ def described(metadata: dict[str, Any]) -> dict[str, Any]:
         for detector in track.get("DetectionChannels", ())
         if track.get("Acquire") and detector.get("Acquire")
     ]
-    instrument: dict[str, Any] = {
+    instrument: Json = {
         "na": aperture_in(lens),
         "index": index_of(lens, na=aperture_in(lens)),
         "wavelength": emission,
@@ -53,7 +54,7 @@ def described(metadata: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _kind(detector: dict[str, Any], laser: float) -> str:
+def _kind(detector: Json, laser: float) -> str:
     if detector.get("ChannelName") == "ChD":
         return "transmitted"
     return "twophoton" if laser > _INFRARED else "confocal"

@@ -3,12 +3,12 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import nd2
 import numpy as np
 
-from ...arrays import Array, Index, Shape
+from ...arrays import Array, Index, Json, Shape
 from ..image import Extras, Image, noted
 from ..lazy import OnDisk, gathered
 from .common import image_of
@@ -27,11 +27,11 @@ _KINDS = {
 }
 
 
-def _loops(file: Any) -> dict[str, int]:
+def _loops(file: nd2.ND2File) -> dict[str, int]:
     return {axis: n for axis, n in file.sizes.items() if axis not in "CYXS"}
 
 
-def _frame(file: Any) -> dict[str, int]:
+def _frame(file: nd2.ND2File) -> dict[str, int]:
     return {axis: file.sizes.get(axis, 1) for axis in "CYXS"}
 
 
@@ -83,12 +83,12 @@ def images(path: Path) -> list[Image]:
     return found
 
 
-def _planes(file: Any, loops: Shape) -> dict[str, Array]:
+def _planes(file: nd2.ND2File, loops: Shape) -> dict[str, Array]:
     """When each frame was taken, and where the stage was."""
     rows = []
     try:
         for number in range(math.prod(loops)):
-            first = file.frame_metadata(number).channels[0]
+            first = cast(nd2.structures.FrameMetadata, file.frame_metadata(number)).channels[0]
             rows.append([first.time.relativeTimeMs / 1000, *first.position.stagePositionUm])
     except (AttributeError, LookupError, TypeError, ValueError):  # Older files do not say.
         return {}
@@ -97,14 +97,14 @@ def _planes(file: Any, loops: Shape) -> dict[str, Array]:
     return {name: values.reshape(*loops, 1, 1, 1, 1) for name, values in columns if values.any()}
 
 
-def _excitation(channel: Any, description: str) -> float | None:
+def _excitation(channel: nd2.structures.ChannelMeta, description: str) -> float | None:
     """The line that was on. The figure of the channel may be only the first band of a filter with several."""
     lines = [float(line) for line in re.findall(r"ExW:\s*([\d.]+);[^\n]*; On", description)]
     stated, emission = channel.excitationLambdaNm, channel.emissionLambdaNm or math.inf
     return stated if stated in lines else max((line for line in lines if line < emission), default=stated)
 
 
-def _described(file: Any) -> tuple[dict[str, Any], list[str], dict[str, Any], Extras]:
+def _described(file: nd2.ND2File) -> tuple[Json, list[str], Json, Extras]:
     channels = getattr(file.metadata, "channels", None) or []
     extras = Extras(
         field=True,

@@ -3,12 +3,11 @@
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import oiffile
 
-from ...arrays import Array, Index, Shape
+from ...arrays import Array, Index, Json, Shape
 from ..image import MICROMETRES, SECONDS, Extras, Image
 from ..lazy import OnDisk, gathered
 from .common import image_of, index_of
@@ -68,7 +67,7 @@ def images(path: Path) -> list[Image]:
     return [image_of(data, axes, spacing, channels, instrument, Extras(interval=interval))]
 
 
-def _steps(main: Any) -> tuple[dict[str, float], float]:
+def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
     reference, steps = main["Reference Image Parameter"], {}
     for number in range(8):
         axis = main.get(f"Axis {number} Parameters Common", {})
@@ -86,7 +85,7 @@ def _steps(main: Any) -> tuple[dict[str, float], float]:
     return steps, steps.pop("T", 0)
 
 
-def _channels(main: Any, count: int) -> tuple[list[str], dict[str, Any]]:
+def _channels(main: oiffile.SettingsFile, count: int) -> tuple[list[str], Json]:
     channels = [main.get(f"Channel {number} Parameters", {}) for number in range(1, count + 1)]
     lit_through = ["Transmitted" in str(channel.get("LightType")) for channel in channels]
     instrument = {
@@ -102,7 +101,7 @@ def _channels(main: Any, count: int) -> tuple[list[str], dict[str, Any]]:
     ], instrument
 
 
-def _emission(channel: Any) -> float | None:
+def _emission(channel: Json) -> float | None:
     """The dye's, or else that of the barrier filter: BA505-525 is a band, and BA560IF begins at 560."""
     if channel.get("EmissionWavelength"):
         return float(channel["EmissionWavelength"])

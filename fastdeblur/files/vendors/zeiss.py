@@ -4,12 +4,13 @@ import math
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ...arrays import Array, Index, Shape
+from ...arrays import Array, Index, Json, Shape
 from ..image import PROCESSED, Extras, Image, noted
 from ..lazy import OnDisk, gathered
 from ..ome import kind_of
@@ -27,7 +28,9 @@ class _Block(NamedTuple):
     shape: tuple[int, int]
 
 
-def _load(blocks: dict[Shape, list[_Block]], shape: Shape, dtype: Any, path: Path, index: Index) -> Array:
+def _load(
+    blocks: dict[Shape, list[_Block]], shape: Shape, dtype: np.dtype, path: Path, index: Index
+) -> Array:
     """Where no block lies, the values are zero."""
     with opened(path) as file:
 
@@ -70,7 +73,7 @@ def images(path: Path) -> list[Image]:
     return found
 
 
-def _stage(scene: Any) -> dict[str, Any]:
+def _stage(scene: Element) -> Json:
     """The position of a scene's middle."""
     place = scene.find("Positions/Position")
     stated = [] if place is None else [place.get(axis, "") for axis in "XYZ"]
@@ -78,7 +81,7 @@ def _stage(scene: Any) -> dict[str, Any]:
     return {f"Position{axis}": float(value) for axis, value in zip("XYZ", values, strict=False) if value}
 
 
-def _scene(path: Path, entries: list[Block], root: Any, scene: Any, name: str) -> Image:
+def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name: str) -> Image:
     letters = [axis for axis in entries[0].starts if axis not in "YX0"]
     starts, sizes = (
         np.array([[getattr(entry, part).get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
@@ -114,19 +117,17 @@ def _scene(path: Path, entries: list[Block], root: Any, scene: Any, name: str) -
     return image
 
 
-def _number(element: Any, where: str) -> float | None:
+def _number(element: Element | None, where: str) -> float | None:
     text = None if element is None else element.findtext(where)
     value = float(text) if text and text.strip() else None
     return value if value == value else None
 
 
-def _times(root: Any) -> Array:
+def _times(root: Element) -> Array:
     return np.array(root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split(), float)
 
 
-def _described(
-    root: Any, count: int, by_element: bool
-) -> tuple[dict[str, Any], list[str], dict[str, Any], Extras]:
+def _described(root: Element, count: int, by_element: bool) -> tuple[Json, list[str], Json, Extras]:
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     channels = channels if len(channels) == count else []
     names = [channel.get("Name", "") for channel in channels]
@@ -162,7 +163,7 @@ def _described(
         ],
     }
     spacing = {
-        item.get("Id"): 1e6 * (_number(item, "Value") or 0)
+        item.get("Id", ""): 1e6 * (_number(item, "Value") or 0)
         for item in root.findall(".//Scaling/Items/Distance")
     }
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
