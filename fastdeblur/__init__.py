@@ -9,48 +9,25 @@ from .released import OldModules
 if TYPE_CHECKING:
     from . import files, kernels, psf
     from .api import Deblurrer, deblur
-    from .model.findings import DeblurWarning
-    from .model.methods import IADMND, IADMNDA, PIDAL, PLAD
+    from .model import IADMND, IADMNDA, PIDAL, PLAD, DeblurWarning
     from .pipeline.run import deblur_file
     from .report.result import Result
     from .simulation import simulate, snr
 
 __version__ = "0.3.0"
-__all__ = [
-    "IADMND",
-    "IADMNDA",
-    "PIDAL",
-    "PLAD",
-    "DeblurWarning",
-    "Deblurrer",
-    "Result",
-    "deblur",
-    "deblur_file",
-    "files",
-    "kernels",
-    "psf",
-    "simulate",
-    "snr",
-]
+__all__ = ["Deblurrer", "Result", "deblur", "deblur_file", "files", "kernels", "psf", "simulate", "snr"]
+__all__ += ["IADMND", "IADMNDA", "PIDAL", "PLAD", "DeblurWarning"]
 
 # Names load on first use, so that `import fastdeblur` and `--help` do not wait for Numba.
-_HOMES = {
-    ".api": ("deblur", "Deblurrer"),
-    ".model.methods": ("IADMND", "IADMNDA", "PIDAL", "PLAD"),
-    ".model.findings": ("DeblurWarning",),
-    ".report.result": ("Result",),
-    ".pipeline.run": ("deblur_file",),
-    ".simulation": ("simulate", "snr"),
-}
-
-
+_HOMES = {"deblur Deblurrer": "api", "deblur_file": "pipeline.run", "Result": "report.result"}
+_HOMES |= {"IADMND IADMNDA PIDAL PLAD DeblurWarning": "model", "simulate snr": "simulation"}
 sys.meta_path.append(OldModules(sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return globals().setdefault(name, getattr(import_module(module, __name__), name))
+    for names, module in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(import_module(f".{module}", __name__), name))
     if name in __all__:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from . import progress as bar
 from .arrays import Array, Keywords
-from .engine import Job, pickles
+from .engine import Job, Warm, pickles
 from .files.image import Image
 from .model import Method, State, check_kind, is_lazy, numeric
 from .model.clipping import ceiling
@@ -19,7 +19,7 @@ from .pipeline import stages
 from .psf.sources import PsfLike
 from .report.result import Result, announce
 from .report.summary import Clock
-from .solvers import Source, Starts
+from .solvers import Source
 
 _PerChannel = float | Sequence[float]
 
@@ -202,7 +202,7 @@ class Deblurrer:
     def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
         """A `settled` job has been calibrated."""
         self._job, self._settled, self._deciding = job, settled, threading.Lock()
-        self._last: dict[int, Starts] | None = {} if warm_start else None
+        self._last: Warm = {} if warm_start else None
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""

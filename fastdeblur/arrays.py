@@ -1,6 +1,6 @@
 """Small array helpers that every layer shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,10 +9,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
+Bounds = tuple[float, float]
 Spacing = Sequence[float] | None
 Index = tuple[int | slice, ...]
 Keywords = dict[str, Any]  # Of a call, as a user gave them.
 Json = dict[str, Any]  # Or metadata of that form.
+
+
+OPEN = (0.0, np.inf)  # The bounds of light.
+SIGMA_PER_MAD = 1.4826  # Of a normal distribution.
 
 
 def aligned(count: int, dtype: np.dtype) -> Array:
@@ -44,3 +49,21 @@ class Sliceable(Protocol):
     def dtype(self) -> np.dtype: ...
 
     def __getitem__(self, index: Any, /) -> Any: ...
+
+
+def window_at(corner: Iterable[int], sides: Iterable[int]) -> Window:
+    return tuple(slice(start, start + n) for start, n in zip(corner, sides, strict=True))
+
+
+def middle_window(shape: Shape, most: Shape) -> Window:
+    """The middle of an array, no larger than this."""
+    return tuple(slice(max(n - m, 0) // 2, min((n + m) // 2, n)) for n, m in zip(shape, most, strict=True))
+
+
+def cut_up(side: slice, step: int) -> list[slice]:
+    return [slice(start, min(start + step, side.stop)) for start in range(side.start, side.stop, step)]
+
+
+def halves_of(array: Array) -> Array:
+    """The index of the origin of a PSF, along z, y and x."""
+    return np.array(as_volume(array).shape) // 2

@@ -8,8 +8,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, cast
 
-_GONE = "job model.frame model.result auto auto.recipe calibration calibration.optics conversion planning"
-_GONE += " planning.job planning.layout psf.varying report.context"
+_GONE = "job model.frame model.result operators.core auto auto.recipe calibration calibration.optics"
+_GONE += " conversion planning planning.job planning.layout psf.varying report.context"
+_CLASSES = "Job Channel Layout Context Conversion Recipe Camera Optics Core Step Timing Fit"
 
 
 class _Shell:
@@ -31,12 +32,11 @@ class OldModules:
         """The usual empty one."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for name in ("Job", "Channel", "Layout", "Context", "Conversion", "Recipe", "Camera", "Optics"):
+        for name in _CLASSES.split():
             setattr(module, name, type(name, (_Shell,), {}))
         if module.__name__ == "fastdeblur.psf.varying":
             vars(module).update(Varying=self._public.psf.Varying)
         if module.__name__ == "fastdeblur.model.result":
-            vars(module).update({name: type(name, (_Shell,), {}) for name in ("Step", "Timing", "Fit")})
             vars(module).update(Result=self._public.Result, DeblurWarning=self._public.DeblurWarning)
 
 
@@ -64,12 +64,7 @@ def upgraded(state: dict | tuple) -> dict:
     """The state of a `Deblurrer` or a `Result`. In 0.1 a `Deblurrer` had a `plan` to make a job from."""
     if isinstance(state := mapped(state, _upgraded), tuple):
         job, recipes, warm = state
-        return {
-            "plan": job["arguments"][:3],
-            "recipes": recipes,
-            "settled": bool(recipes),
-            "warm_start": warm,
-        }
+        return dict(plan=job["arguments"][:3], recipes=recipes, settled=bool(recipes), warm_start=warm)
     return {"_job" if key == "_context" else key: value for key, value in state.items()}
 
 
@@ -85,9 +80,8 @@ def _upgraded(kind: str, old: dict) -> dict:
     if kind == "Channel":  # Before calibration, it had None for a recipe.
         return {key: value for key, value in old.items() if key != "recipe" or value}
     if kind == "Recipe" and "notes" in old:
-        return old | {
-            "findings": tuple({"$kind": "Finding", "arguments": ("stored", n)} for n in old["notes"])
-        }
+        notes = tuple({"$kind": "Finding", "arguments": ("stored", note)} for note in old["notes"])
+        return old | {"findings": notes}
     if kind == "Psf" and old["pending"]:
         wanted = {"$kind": "Wanted", "lacks": old["facts"].get("advice", ""), **old["facts"]}
         return old | {"$kind": "Described", "facts": {}, "wanted": wanted}

@@ -1,6 +1,7 @@
 """Test data: blur and photon noise, and the paper's measure of a result."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from .arrays import Array
@@ -33,8 +34,6 @@ def simulate(
     >>> counts.shape
     (92, 92)
     """
-    from scipy.signal import fftconvolve
-
     truth, kernel = numeric("scene", scene).astype(float), checked_psf(psf)[0]
     if not (np.isfinite(truth).all() and truth.min() >= 0 and truth.ndim == kernel.ndim):
         raise ValueError("scene must be finite, not negative, and have as many axes as psf")
@@ -50,7 +49,7 @@ def simulate(
     else:
         lit = truth
         truth = truth[tuple(slice(a, n - b) for (a, b), n in zip(rims, truth.shape, strict=True))]
-    mean = np.maximum(fftconvolve(lit, kernel, "valid"), 0)
+    mean = np.maximum(scipy.signal.fftconvolve(lit, kernel, "valid"), 0)
     return truth, np.random.default_rng(seed).poisson(mean).astype(float)
 
 
@@ -69,14 +68,11 @@ def snr(truth: ArrayLike, image: ArrayLike) -> float:
 
 def cells(side: int = 400, seed: int = 4) -> Array:
     """A made-up field of cells: bodies with membranes, filaments and bright spots."""
-    from scipy.ndimage import gaussian_filter
-
     random = np.random.default_rng(seed)
     y, x = np.mgrid[:side, :side]
     bodies, lines = np.zeros((side, side)), np.zeros((side, side))
-    for cy, cx, radius, stretch in random.uniform(
-        (0, 0, 14, 0.6), (side, side, 34, 1.5), (side**2 // 9000, 4)
-    ):
+    placed = random.uniform((0, 0, 14, 0.6), (side, side, 34, 1.5), (side**2 // 9000, 4))
+    for cy, cx, radius, stretch in placed:
         r = np.hypot((y - cy) * stretch, (x - cx) / stretch)
         bodies = np.where(r < radius, random.uniform(0.2, 0.5) + 0.45 * (r > radius - 3), bodies)
     for start in random.uniform(0, side, (side**2 // 7000, 2)):
@@ -84,4 +80,6 @@ def cells(side: int = 400, seed: int = 4) -> Array:
         path = start + 0.25 * np.cumsum(np.c_[np.sin(angle), np.cos(angle)], axis=0)
         np.add.at(lines, tuple(path.astype(int).T % side), 0.3)
     lines[tuple(random.integers(0, side, (2, side**2 // 1500)))] += 5
-    return np.minimum(0.02 + gaussian_filter(bodies, 0.6) + gaussian_filter(lines, 0.9), 1.2)
+    return np.minimum(
+        0.02 + scipy.ndimage.gaussian_filter(bodies, 0.6) + scipy.ndimage.gaussian_filter(lines, 0.9), 1.2
+    )

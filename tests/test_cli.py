@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,13 +46,13 @@ def test_run_is_deblur(cli, tif, pair, blur):
 
 
 def test_a_bad_file_does_not_stop_a_batch(cli, tif):
-    Path("bad\x1b.tif").write_text("not an image")
+    Path("bad\x9b.tif").write_text("not an image")
     shutil.copy(tif, "last.tif")
     np.save("psf.npy", fd.psf.gaussian(1.5))
     status, text, messages = cli("run", ".", "--psf", "psf.npy", "-o", "out", "--json", "--progress")
     lines = [json.loads(line) for line in text.splitlines()]
     assert status == 1 and [line["ok"] for line in lines] == [False, True, True]
-    assert lines[1]["converged"] and "iterations" in messages and "\x1b.tif" not in messages
+    assert lines[1]["converged"] and "iterations" in messages and "bad\\x9b.tif" in messages
     assert sorted(path.name for path in Path("out").iterdir()) == ["in.tif", "last.tif"]
 
 
@@ -113,9 +114,10 @@ def test_report(cli, rng, shape):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c(tmp_path, tif):
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job starts out deaf.
     options = "--psf gaussian:1 --weight 0.01 --tol 0 --max-iter 100000000 --progress -o out.tif"
     command = [sys.executable, "-m", "fastdeblur", "run", tif, *options.split()]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as child:
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, preexec_fn=heed) as child:
         said = b""
         while not re.search(rb"[1-9]\d* iterations", said) and child.poll() is None:
             said += child.stderr.read1()

@@ -34,7 +34,11 @@ LOSSES = {
         f"{SMALL} + {WIDE}",
         "not fd.kernels.simd.AVAILABLE",
     ),
-    "numba's compiler": ('os.environ["NUMBA_DISABLE_JIT"] = "1"', f"{SMALL} + {WIDE}", "True"),
+    "numba's compiler": (
+        'os.environ["NUMBA_DISABLE_JIT"] = "1"',
+        f"{SMALL} + {WIDE}",
+        "isinstance(fd.kernels.poisson.ratio.serial, type(lambda: 0))",
+    ),
     "pyfftw's compiled module and its table of methods": (
         """
         import pyfftw, fastdeblur.operators.plans as plans
@@ -51,9 +55,10 @@ LOSSES = {
             vars(os).pop(name, None)
         from fastdeblur.kernels import pace
         pace._step_aside()
+        os.cpu_count = lambda: 1
         """,
         WIDE,
-        "True",
+        "fd.kernels.threads.available() == 1",
     ),
 }
 

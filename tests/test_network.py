@@ -9,16 +9,17 @@ from scipy import ndimage
 
 import fastdeblur as fd
 from fastdeblur.kernels import misfit, smooth, spikes, threads
-from fastdeblur.operators.core import Core
+from fastdeblur.model.priors import PRIORS
 from fastdeblur.operators.grid import Grid
-from fastdeblur.operators.psf import Psf
+from fastdeblur.operators.psf import Core, Psf
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.solvers import canvas, network
 from fastdeblur.solvers import default as learned
-from fastdeblur.solvers.canvas import Canvas
+from fastdeblur.solvers import network, paper
+from fastdeblur.solvers.em import AcceleratedEM
 from fastdeblur.solvers.loop import iterate
+from fastdeblur.solvers.network import Canvas
 from fastdeblur.solvers.problem import Photons, Problem
-from fastdeblur.solvers.richardson_lucy import AcceleratedLucy
+from fastdeblur.solvers.richardson_lucy import AcceleratedLucy, Lucy
 
 
 def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
@@ -37,7 +38,7 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     [((150, 107), False, "f4"), ((21, 34), True, "f4"), ((4, 19, 30), False, "f4"), ((50,), False, "f8")],
 )
 def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, dtype, number):
-    monkeypatch.setattr(canvas, "_WIDEST", 48)
+    monkeypatch.setattr(network, "_WIDEST", 48)
     problem = problem_of(rng, shape, periodic, dtype)
     solver = learned.Learned(problem, noise=2.0, corner=(3, 13))
     iterate(solver, 0, solver.least_iterations // 2 * (number + 1))
@@ -79,7 +80,7 @@ def test_filters_stop_at_the_frame(rng, shape, periodic):
     u, out = rng.random((2, shape[0], shape[1] + 4, shape[2] + 5))
     filters, frame = (
         [np.array([1, 3, 1]) / 5, np.arange(5.0), np.arange(9.0) - 2],
-        canvas.Canvas(Grid(u.shape, window, periodic)),
+        Canvas(Grid(u.shape, window, periodic)),
     )
     expected = u[window]
     for axis, taps in enumerate(filters):
@@ -130,7 +131,7 @@ def test_the_search_for_spikes(rng):
 def test_drawing_can_be_undone(rng, periodic):
     u, core = rng.random((3, 8, 9)), Core.of(fd.psf.gaussian((0.8, 1, 2)))
     whole = Grid(u.shape, tuple(slice(0, n) for n in u.shape), periodic)
-    canvas.Canvas(whole).smooth(u, learned.drawing_taps(core), drawn := np.empty_like(u))
+    Canvas(whole).smooth(u, learned.drawing_taps(core), drawn := np.empty_like(u))
     assert drawn.sum() == pytest.approx(u.sum()) and drawn.std() < 0.8 * u.std()
     assert_allclose(learned.undrawn(drawn, core, periodic), u)
 
@@ -154,7 +155,7 @@ def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
         fd.psf.gaussian([1.3] * len(shape)),
     )
     alone = fd.deblur(image, psf, threads=1).image
-    monkeypatch.setattr(canvas, "_WIDEST", 40)
+    monkeypatch.setattr(network, "_WIDEST", 40)
     assert_array_equal(fd.deblur(image, psf, threads=2).image, alone)
 
 
@@ -170,3 +171,24 @@ def test_the_sums_that_keep_the_light(rng, shape):
     for found, term in zip(out, (w, w * model, w * model**2, w * r, w * r * model, r, model), strict=True):
         blocks = term[np.ix_(canvas.planes, canvas.rows, canvas.columns)].reshape(*found.shape[:2], 4, -1, 4)
         assert_allclose(found, blocks.mean((2, 4)), atol=1e-5 * np.abs(term).max())
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        learned.Learned,
+        Lucy,
+        lambda problem: AcceleratedEM(problem, 0.01, PRIORS["edges"]),
+        lambda problem: paper.Pidal(problem, 0.01, fd.PIDAL()),
+        lambda problem: paper.Iadmnda(problem, 0.01, fd.IADMNDA()),
+    ],
+)
+def test_no_solver_changes_its_problem(rng, solver):
+    problem = problem_of(rng, (30, 34))
+    before = problem.packed.copy(), problem.background.copy()
+    iterate(solver := solver(problem), 0, 30)
+    getattr(solver, "result", solver.image)()
+    assert_allclose((problem.packed, problem.background), before, rtol=0)
+    assert problem.valid().sum() == problem.seen == 30 * 34 - 2 and problem.clipped()[1].tolist() == [400]
+    with pytest.raises(AttributeError):
+        problem.bounds = (1, 2)

@@ -1,8 +1,10 @@
 """What earlier releases stored still opens, repeats and agrees. tools/fixtures.py made the files."""
 
+import io
 import json
 import pickle
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +89,30 @@ def test_the_json_line_keeps_its_fields(cli, kept):
             assert now[key] == was[key], key
         if "images" in old:  # Its last digits depend on the compiler.
             assert now["fit"] == pytest.approx(was["fit"], abs=1e-3)
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        if module.startswith("fastdeblur"):
+            assert module in ("fastdeblur", "fastdeblur.psf") and name in sys.modules[module].__all__
+        return super().find_class(module, name)
+
+
+def test_new_pickles_name_only_public_classes(kept):
+    cases = [(np.load("flat.npy"), stored) for stored, _ in kept["streams"]]
+    streams = [(case[0], pickle.loads(case[1])) for case in [*cases, *kept.get("fitted", ())]]
+    flat = streams[0][0]
+    options = {"dark": np.ones(flat.shape), "method": fd.IADMNDA(alpha=0.01), "weight": 0.02}
+    for image, stream in [*streams, (flat, fd.Deblurrer(flat.shape, "gaussian:1.2", **options))]:
+        result = stream(image)
+        stored = pickle.dumps((stream, result, result.psf))
+        again, copy, psf = PublicOnly(io.BytesIO(stored)).load()
+        assert_array_equal(again(image).image, result.image)
+        assert_array_equal(copy.residuals(image), result.residuals(image))
+        assert (copy.history, copy.fit.flux, type(psf)) == (result.history, result.fit.flux, type(result.psf))
+
+
+def test_a_pickle_from_a_later_release_is_refused(pair, blur):
+    stream = fd.Deblurrer(pair[1].shape, blur)
+    with pytest.raises(ValueError, match="later release"):
+        stream.__setstate__(stream.__getstate__() | {"version": 4})

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..arrays import Json, Keywords
 from ..files import numbered
-from ..files.formats import format_of, is_writable, split_name
+from ..files.formats import ENDINGS, format_of, is_writable, split_name
 from ..kernels import threads
 from ..model import available_bytes
 from ..pipeline.request import files_named
@@ -35,9 +35,7 @@ def pairs(images: tuple[Path, ...], output: str, others: list[object]) -> list[t
             raise ValueError(f"{len(sources)} images need a folder for -o, not the file {output}")
         return [(sources[0], target)]
     if len(sources) == 1 and not folders and not target.is_dir() and not output.endswith(("/", "\\")):
-        raise ValueError(
-            f"end -o {output} in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg, or in / for a folder"
-        )
+        raise ValueError(f"end -o {output} in {ENDINGS}, or in / for a folder")
     names = [_output_name(split_name(source)[0]) for source in sources]
     if twice := next((name for name, count in Counter(names).items() if count > 1), None):
         raise ValueError(f"two inputs would both be written as {twice}: run them into separate folders")
@@ -48,16 +46,12 @@ def set_among(sources: list[Path]) -> str | None:
     """A note, if these files look like the parts of one image."""
     if (pattern := numbered.pattern_of(sources)) is None:
         return None
-    return (
-        f"each file is restored alone, plane by plane if it is 2D; to take them as one stack or series, run "
-        f"'{pattern}' ({{z}} is depth, {{t}} time, {{c}} the channel and {{p}} a position)"
-    )
+    alone = "each file is restored alone, plane by plane if it is 2D; to take them as one stack or series"
+    return f"{alone}, run '{pattern}' ({{z}} is depth, {{t}} time, {{c}} the channel and {{p}} a position)"
 
 
 def _images_in(folder: Path, skipped: set[Path]) -> list[Path]:
-    paths = [
-        path for path in sorted(folder.iterdir()) if path.name[0] != "." and path.resolve() not in skipped
-    ]
+    paths = [p for p in sorted(folder.iterdir()) if p.name[0] != "." and p.resolve() not in skipped]
     found = [p for p in paths if format_of(p) not in (None, "table") and not p.name.endswith(_OWN_ENDINGS)]
     if not found:
         raise ValueError(f"{folder} holds no image in a format that fastdeblur reads")

@@ -25,17 +25,13 @@ def every_build() -> Iterator[Callable[[], object]]:
     settings += [{"method": method, "weight": 0.01} for method in (*METHODS, IADMND(omega="feasible"))]
     for dtype, count in itertools.product(("f4", "f8"), (2, 1)):
         for options in settings:
-            yield partial(
-                _quietly,
-                image,
-                **{"psf": gaussian(1), "dtype": dtype, "threads": count, "max_iter": 1} | options,
-            )
+            yield partial(_quietly, image, dtype=dtype, threads=count, **{"psf": gaussian(1)} | options)
         yield partial(_building_blocks, image.astype(dtype), count)
 
 
 def _quietly(image: Array, **options: Any) -> None:
     with warnings.catch_warnings(action="ignore"):
-        deblur(image, **options)
+        deblur(image, max_iter=1, **options)
 
 
 def _building_blocks(u: Array, count: int) -> None:
@@ -50,9 +46,7 @@ def last_kernels(prior: str) -> None:
     window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
     with threads.context():
         if prior == "tv":
-            em.advance(
-                state, field, h, None, (one,) * 2, em.Momentum(one, one, one, one), window, sums, (0, 1)
-            )
+            em.advance(state, field, h, None, (one,) * 2, em.Momentum(*[one] * 4), window, sums, (0, 1))
             poisson.residual(u, u, u)
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:

@@ -1,14 +1,14 @@
 """``fastdeblur compile``, and the helper that shortens a first run."""
 
 import logging
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from subprocess import DEVNULL, Popen
 
 import cloup
 
-from .messages import failing_cleanly, say
+from .common import failing_cleanly, say
 
 
 @cloup.command("compile")
@@ -37,7 +37,7 @@ class _Helper(logging.Handler):
 
     def __init__(self, prior: str) -> None:
         super().__init__()
-        self.prior, self.started = prior, list[subprocess.Popen[bytes]]()
+        self.prior, self.started = prior, list[Popen[bytes]]()
 
     def emit(self, entry: logging.LogRecord) -> None:
         from ..kernels import cache, threads
@@ -45,9 +45,7 @@ class _Helper(logging.Handler):
         if not self.started and threads.parts() > 1 and cache.folder():
             command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", self.prior]
             with suppress(OSError):
-                self.started.append(
-                    subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-                )
+                self.started.append(Popen(command, stdin=DEVNULL, stderr=DEVNULL))
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import click
 import cloup
 import numpy as np
 
+from .common import PATH, failing_cleanly
 from .compile import compile_ahead
-from .messages import failing_cleanly
 
 
 def _write_samples(folder: Path, overwrite: bool) -> None:
@@ -22,13 +22,8 @@ def _write_samples(folder: Path, overwrite: bool) -> None:
 
 
 @cloup.command()
-@cloup.option("-o", "--output", type=click.Path(path_type=Path), help="Default: fastdeblur-demo.png.")
-@cloup.option(
-    "--samples",
-    type=click.Path(path_type=Path),
-    metavar="FOLDER",
-    help="Write the tutorials' files there instead.",
-)
+@cloup.option("-o", "--output", type=PATH, help="Default: fastdeblur-demo.png.")
+@cloup.option("--samples", type=PATH, metavar="FOLDER", help="Write the tutorials' files there instead.")
 @cloup.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
     """Blur a made-up scene, restore it, and draw before and after."""

@@ -6,7 +6,7 @@ import click
 import cloup
 
 from ..arrays import Json
-from .messages import FAILURES, explain, printable, say
+from .common import FAILURES, explain, printable, say
 
 
 @cloup.command(no_args_is_help=True)
@@ -36,9 +36,7 @@ def _lines(entry: Json) -> list[str]:
     for image in entry["images"]:
         sides = " x ".join(f"{axis} {n}" for axis, n in zip(image["axes"], image["shape"], strict=True))
         title = f"image {image['key']}" + (f" ({image['name']})" if image["name"] else "")
-        lines.append(
-            f"  {title}: {sides}, {image['dtype']}" + ("" if image["restored"] else "; only if picked")
-        )
+        lines.append(f"  {title}: {sides}, {image['dtype']}" + "; only if picked" * (not image["restored"]))
         if not image["restored"]:
             continue
         steps = [f"{axis} {size:.4g} {image['unit']}" for axis, size in image["spacing"].items()]
@@ -46,22 +44,13 @@ def _lines(entry: Json) -> list[str]:
         rows = [("steps", ", ".join(steps)), ("instrument", _parameters(image["instrument"]))]
         rows.append(("quality", ", ".join(image["quality"])))
         for number, channel in enumerate(image["channels"]):
-            parameters = _parameters(
-                {key: value for key, value in channel.items() if key not in ("name", "psf")}
-            )
-            rows.append(
-                (
-                    f"channel {number}",
-                    "; ".join(filter(None, (channel["name"], parameters, f"PSF: {channel['psf']}"))),
-                )
-            )
+            parts = channel["name"], _parameters(channel), f"PSF: {channel['psf']}"
+            rows.append((f"channel {number}", "; ".join(filter(None, parts))))
         rows += [("missing", text) for text in image["missing"]] + [("note", text) for text in image["notes"]]
         lines += [f"    {name:12}{text}" for name, text in rows if text]
     return lines
 
 
 def _parameters(values: Json) -> str:
-    return ", ".join(
-        value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:.5g}"
-        for name, value in values.items()
-    )
+    named = {name.replace("_", " "): value for name, value in values.items() if name not in ("name", "psf")}
+    return ", ".join(v if isinstance(v, str) else f"{name} {v:.5g}" for name, v in named.items())

@@ -6,8 +6,7 @@ import click
 import cloup
 
 from ..arrays import Array
-from .messages import FAILURES, failing_cleanly, say
-from .values import Numbers
+from .common import CLEANING, FAILURES, PATH, Numbers, failing_cleanly, say
 
 _SPECS = """\b
 A PSF is a file (any image format, or a table in .txt or .csv), or one of these:
@@ -41,18 +40,11 @@ def _same_size(psfs: list[Array]) -> list[Array]:
 
 @cloup.command(epilog=_SPECS, no_args_is_help=True)
 @cloup.argument("spec")
+@cloup.option("-o", "--output", required=True, type=PATH, help="A .tif, .fits or .npy file.")
 @cloup.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), help="A .tif, .fits or .npy file."
+    "--spacing", type=Numbers(), metavar="[Z,]Y,X", help="Pixel size to draw it on, in micrometres."
 )
-@cloup.option(
-    "--spacing",
-    type=Numbers(),
-    metavar="[Z,]Y,X",
-    help="Pixel size in micrometres, to compute or resample on.",
-)
-@cloup.option(
-    "--clean-psf", "--clean", is_flag=True, help="Take the pedestal off a PSF file, centre it and crop it."
-)
+@cloup.option("--clean-psf", "--clean", is_flag=True, help=CLEANING)
 @cloup.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 def psf(spec: str, output: Path, spacing: tuple[float, ...] | None, clean_psf: bool, overwrite: bool) -> None:
     """Compute, measure or clean a PSF, and save it."""

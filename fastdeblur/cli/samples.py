@@ -14,7 +14,7 @@ from ..simulation import cells
 
 _VOXEL, _STACK = {"Z": 0.3, "Y": 0.1, "X": 0.1}, (24, 160, 160)
 _LENS, _WAVES = (1.2, 1.333), [460.0, 520.0]
-_SKY = 384
+_SKY, _NUCLEI = 384, ((45, 50), (112, 105))
 
 
 def samples() -> Iterator[tuple[str, Image]]:
@@ -34,10 +34,8 @@ def _exposed(rng: np.random.Generator, light: Array) -> Array:
 def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     yield "cells.tif", Image(_exposed(rng, fftconvolve(300 * cells(), psf.gaussian(1.5), "same")), "YX")
     z, y, x = np.indices(_STACK, sparse=True)
-    nuclei = sum(
-        (((z - 12) / 4.5) ** 2 + ((y - a) / 19) ** 2 + ((x - b) / 24) ** 2 < 1) * (1 + 2 * cells(160, seed=a))
-        for a, b in ((45, 50), (112, 105))
-    )
+    bodies = {a: (z - 12) ** 2 / 4.5**2 + (y - a) ** 2 / 19**2 + (x - b) ** 2 / 24**2 < 1 for a, b in _NUCLEI}
+    nuclei = sum(body * (1 + 2 * cells(160, seed=seed)) for seed, body in bodies.items())
     layer = cells(160, seed=7).clip(0.3) - 0.3
     threads = layer * np.exp(-np.square(z - 12 - 4 * np.sin(x / 30) * np.cos(y / 40)))
     beads = np.zeros(_STACK)
@@ -66,14 +64,7 @@ def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     def frame(values: Array, **cards: object) -> Image:
         return Image(values, "YX", extras=Extras(header=fits.Header(cards), source="simulated"))
 
-    wcs = {
-        "CTYPE1": "RA---TAN",
-        "CTYPE2": "DEC--TAN",
-        "CRVAL1": 180,
-        "CRVAL2": 30,
-        "CDELT1": -2e-4,
-        "CDELT2": 2e-4,
-    }
+    wcs = dict(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=180, CRVAL2=30, CDELT1=-2e-4, CDELT2=2e-4)
     for name, seeing in zip("abc", (3.2, 3.8, 4.4), strict=True):
         light = fftconvolve(scene, psf.moffat(seeing, 3), "same") + 200
         yield f"frames/galaxy_{name}.fits", frame(_exposed(rng, light * flat + current), GAIN=0.5, **wcs)

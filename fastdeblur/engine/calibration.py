@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, Window, within
-from ..estimate import aberration, blind, sampling, shape
+from ..estimate import aberration, sampling, shape
 from ..estimate.contradiction import Witness
 from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected
 from ..estimate.spectra import Repeats
@@ -18,7 +18,7 @@ from ..psf import pictures
 from ..psf.described import Described, Wanted
 from ..psf.measured import Survey, TooFewPoints, usable
 from ..psf.microscope import Optics
-from ..psf.stretch import shear_of
+from ..psf.transform import shear_of
 from ..solvers import Source
 from .job import Channel, Job
 
@@ -38,10 +38,8 @@ def calibrate(job: Job, source: Source) -> Job:
                 channels.append(calibration.channel())
     if job.layout.colour and all(channel.recipe.adaptive and not channel.passes for channel in channels):
         crop = calibrations[0].crops[-1]
-        bands = [
-            one.pixels(crop.number, crop.window) * c.recipe.camera.gain
-            for one, c in zip(calibrations, channels, strict=True)
-        ]
+        gains = (channel.recipe.camera.gain for channel in channels)
+        bands = [one.pixels(crop.number, crop.window) * next(gains) for one in calibrations]
         channels = [replace(c, recipe=replace(c.recipe, guide_noise=guide_noise(bands))) for c in channels]
     return replace(job, channels=channels)
 
@@ -61,9 +59,8 @@ class _Calibration:
         psf = self._settled(channel.used)
         if psf is not channel.used:
             channel = Channel.planned(options, psf, self._frame)
-        recipe = as_stated(options) or decide(
-            self._inspected(channel.psf), channel.psf, self._frame, options, channel.split
-        )
+        if (recipe := as_stated(options)) is None:
+            recipe = decide(self._inspected(channel.psf), channel.psf, self._frame, options, channel.split)
         stated = self._given.used.optics is not None or not self._given.used.wanted
         return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
 
@@ -119,7 +116,7 @@ class _Calibration:
         if self._options.refine is True:
             survey = self._points
             matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
-            if matrix is None and (seen := self._evidence(blind.stand_in(len(self._frame)))) is not None:
+            if matrix is None and (seen := self._evidence(shape.stand_in(len(self._frame)))) is not None:
                 matrix = shape.by_trials(seen, psf)
             return psf if matrix is None else shape.restretched(psf, matrix, asked=True)
         seen = self._evidence(applied)
@@ -189,7 +186,7 @@ class _Calibration:
         if kind != "auto":
             survey = self._survey(_FEWEST[kind])
             return pictures.described(survey.psf(wanted.size, frame, varies and not survey.doubtful), kind)
-        psf = blind.unaided(self._points, self._evidence, frame, varies, wanted.lacks or wanted.remedy)
+        psf = shape.unaided(self._points, self._evidence, frame, varies, wanted.lacks or wanted.remedy)
         return psf.noting(Finding("optics-incomplete", wanted.lacks)) if wanted.lacks else psf
 
     @cached_property

@@ -20,6 +20,7 @@ from ..solvers import Haze, Residuals, Run
 from .frames import Outcome
 from .tiles import Tiling
 
+_AWAY = "move or delete it"
 FORMAT, VERSION = "fastdeblur-checkpoint", 2
 
 
@@ -41,12 +42,7 @@ class Checkpoint:
 
     def begin(self, identity: Json, tiling: Tiling) -> None:
         (self.folder / "done").mkdir(parents=True)
-        run = {
-            "format": FORMAT,
-            "version": VERSION,
-            "identity": identity,
-            "tiling": astuple(tiling),
-        }
+        run = {"format": FORMAT, "version": VERSION, "identity": identity, "tiling": astuple(tiling)}
         (self.folder / "run.json").write_text(json.dumps(run, indent=1, default=lambda value: value.item()))
 
     def resume(self, identity: Json) -> Tiling:
@@ -55,23 +51,15 @@ class Checkpoint:
             run = json.loads((self.folder / "run.json").read_text())
             if run["format"] != FORMAT:
                 raise ValueError
-            version = run["version"]
+            version, begun = run["version"], run.get("identity", {})
         except (OSError, ValueError, KeyError, TypeError):
-            raise ValueError(
-                f"{self.folder} is not a run that this version can resume: move or delete it"
-            ) from None
-        if version != VERSION or run["identity"].get("version") != identity["version"]:
-            raise ValueError(
-                f"{self.folder} was begun by another release, whose tiles would not match these: "
-                "finish it with that release, or move or delete it"
-            )
-        if changed := sorted(
-            key for key in {*identity, *run["identity"]} if identity.get(key) != run["identity"].get(key)
-        ):
-            raise ValueError(
-                f"{self.folder} holds an unfinished run with other settings ({', '.join(changed)}): "
-                "repeat its settings to resume it, or delete it to start afresh"
-            )
+            raise ValueError(f"{self.folder} is not a run that this version can resume: {_AWAY}") from None
+        if version != VERSION or begun.get("version") != identity["version"]:
+            why = f"{self.folder} was begun by another release, whose tiles would not match these"
+            raise ValueError(f"{why}: finish it with that release, or {_AWAY}")
+        if changed := sorted(k for k in {*identity, *begun} if identity.get(k) != begun.get(k)):
+            why = f"{self.folder} holds an unfinished run with other settings ({', '.join(changed)})"
+            raise ValueError(f"{why}: repeat its settings to resume it, or delete it to start afresh")
         return Tiling(*map(tuple, run["tiling"]))
 
     def has_haze(self, name: str) -> bool:
@@ -107,11 +95,5 @@ class Checkpoint:
         except (OSError, ValueError):
             return None
         runs = [Run(reason, tuple(Step(*step) for step in steps)) for reason, steps in entry["runs"]]
-        return Outcome(
-            **entry
-            | {"runs": runs, "residuals": Residuals(*entry["residuals"]), "findings": _findings(entry)}
-        )
-
-
-def _findings(entry: Json) -> tuple[Finding, ...]:
-    return tuple(Finding(*finding) for finding in entry["findings"])
+        entry["findings"] = tuple(Finding(*finding) for finding in entry["findings"])
+        return Outcome(**entry | {"runs": runs, "residuals": Residuals(*entry["residuals"])})

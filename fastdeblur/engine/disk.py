@@ -1,6 +1,5 @@
 """A tiled run from file to file. Each task reads its own tile and stores its own core."""
 
-import logging
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -19,14 +18,13 @@ from ..estimate.flaws import tally
 from ..files import atomic, formats, omezarr
 from ..files.image import Image, Storage
 from ..files.lazy import OnDisk, arranged
+from ..model import log
 from ..solvers import Frame, Source
 from .checkpoint import Checkpoint
 from .frames import HAZE_SHARE, Outcome
 from .job import Job
 from .regions import Regions, name_of
 from .tiles import Tiling, plan, solve_tile
-
-log = logging.getLogger("fastdeblur")
 
 
 @dataclass(frozen=True)
@@ -46,10 +44,8 @@ class _Tile:
             return array[within(self.index, window)]
         side, n = self.seen[axis], frame[axis]
         laps = range(side.start // n * n, side.stop, n)
-        parts = [
-            self.cut(array, frame, axis + 1, (*window, slice(max(side.start - s, 0), min(side.stop - s, n))))
-            for s in laps
-        ]
+        cuts = (slice(max(side.start - lap, 0), min(side.stop - lap, n)) for lap in laps)
+        parts = [self.cut(array, frame, axis + 1, (*window, cut)) for cut in cuts]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 
@@ -73,9 +69,7 @@ class _Worker:
 
     def keep(self, tile: _Tile, solved: tuple[Array, Outcome]) -> None:
         out, outcome = solved
-        core = tuple(
-            slice(c.start - s.start, c.stop - s.start) for c, s in zip(tile.core, tile.seen, strict=True)
-        )
+        core = tuple(map(lambda c, s: slice(c.start - s.start, c.stop - s.start), tile.core, tile.seen))
         self._store(self.checkpoint.store, tile, out[core])
         flaws = None if outcome.flaws is None else outcome.flaws[core]
         if flaws is not None and self.checkpoint.flaws.exists():
@@ -153,9 +147,7 @@ def _tasks(
         split = job.channels[channel].split
         regions = split and Regions.within(budget, tiling, split)
         for core in tiling.cores():
-            tile = _Tile(
-                len(tiles), channel, index, core, tiling.with_halo(core, job.options.boundary == "periodic")
-            )
+            tile = _Tile(len(tiles), channel, index, core, tiling.with_halo(core, job.options.periodic))
             tiles.append(tile)
             if checkpoint.outcome(tile.number) is not None:
                 continue
@@ -196,9 +188,8 @@ def _compute(tasks: list[Delayed], scheduler: str | None) -> None:
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise OSError(
-            f"cannot reach a Dask scheduler at {scheduler}: check the address and that it is running"
-        ) from error
+        remedy = "check the address and that it is running"
+        raise OSError(f"cannot reach a Dask scheduler at {scheduler}: {remedy}") from error
     with client:
         for done, future in enumerate(as_completed(client.compute(tasks), loop=client.loop), 1):
             future.result()

@@ -34,7 +34,9 @@ from ..solvers import (
 )
 from .job import Channel, Job
 
-Watcher = Callable[[State], bool | None]
+Watcher = Callable[[State], bool | None] | None
+Warm = dict[int, Starts] | None  # For each frame, from one call to the next.
+_Exposed = tuple[Photons, float, list[Finding]]
 SOLVERS = {ADAPTIVE.name: default.solve}  # Of the priors that have one of their own.
 HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
 # Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
@@ -98,7 +100,7 @@ def restore_frame(
     frame: Frame,
     channel: Channel,
     out: Array,
-    watcher: Watcher | None = None,
+    watcher: Watcher = None,
     last: Starts | None = None,
     haze: Haze | None = None,
 ) -> Outcome:
@@ -139,9 +141,7 @@ def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
     return binned(_expose(seen.frame, channel, recipe.camera, options.dtype)[0], split.sides)
 
 
-def _expose(
-    frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype
-) -> tuple[Photons, float, list[Finding]]:
+def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> _Exposed:
     """An inspected frame in photons, its lost negative light, and a finding if its planes were levelled."""
     (photons, lost), split = camera.photons(frame, channel.options.bounds, dtype), channel.split
     if split is not None:
@@ -156,12 +156,11 @@ def _in_range(frame: Frame, camera: Camera) -> Camera:
     """TV's minimiser does not depend on the gain, so choose one whose squares fit in float32."""
     values = frame.pixels[np.isfinite(frame.pixels)].astype(float)
     peak = np.abs(values - camera.offset).max(initial=0) * camera.gain + camera.read_variance
-    scale = 1000 / float(peak or 1000)
-    return replace(camera, gain=camera.gain * scale, read_variance=camera.read_variance * scale)
+    return camera.scaled(float(peak or 1000) / 1000)
 
 
-def restore_frames(job: Job, source: Source, out: Array, last: dict[int, Starts] | None) -> list[Outcome]:
-    """In the order of `job.frames`. `last` carries warm starts from one call to the next."""
+def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Outcome]:
+    """In the order of `job.frames`."""
     frames, callback, halted = job.frames(), job.options.callback, False
     if len(frames) > 1 and job.frame_bytes() > 8e6:
         job.keep_buffers()

@@ -48,12 +48,10 @@ class Channel:
     @classmethod
     def planned(cls, options: Options, psf: Described, frame: Shape) -> "Channel":
         if psf.field is not None and options.method.solves:
-            raise ValueError(
-                f"method {options.method.name!r} needs one PSF for the whole image: use method='auto'"
-            )
+            raise ValueError(f"{options.method.name} needs one PSF for the whole image: use method='auto'")
         # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
-        whole = exact or options.method.name != "auto" or options.boundary == "periodic"
+        whole = exact or options.method.name != "auto" or options.periodic
         if whole or psf.wanted or (split := Split.of(psf, frame)) is None:
             return cls(options, psf, _applied(psf, options, _TAIL), None)
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
@@ -81,9 +79,9 @@ class Job:
         if len(psfs) not in (1, count):
             raise ValueError(f"there are {len(psfs)} PSFs for {count} channel(s): give one, or one a channel")
         shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
+        psfs = [_on_frame(psf, layout) for psf in psfs] * (count // len(psfs))
         channels = [
-            Channel.planned(shared.for_channel(number, count), _on_frame(psf, layout), layout.frame)
-            for number, psf in enumerate(psfs * (count // len(psfs)))
+            Channel.planned(shared.for_channel(n, count), psfs[n], layout.frame) for n in range(count)
         ]
         job = cls(layout, options, channels)
         job.source(np.empty(0))  # Maps that do not fit are refused now.
@@ -130,7 +128,7 @@ class Job:
     def workspace(self, channel: Channel, tile: Shape | None = None) -> Iterator[Workspace]:
         """Sole use of a workspace for a channel's frames, or for a tile of one, whose borders are open."""
         options, frame = self.options, self.layout.frame
-        periodic = options.boundary == "periodic" and tile in (None, frame)
+        periodic = options.periodic and tile in (None, frame)
         pool = (tile is None and self.pool) or _RECENT
         work = pool.take(tile or frame, channel.psf, periodic, options.dtype, options.method.solves)
         yield work
@@ -144,16 +142,11 @@ class Job:
     def _bytes(self, channel: Channel, tile: Shape | None) -> int:
         blend, options = channel.options.blend, self.options
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
-        extras = (
-            (2.5, any(prior.square_root for prior in priors)),
-            (2, options.mask is not None),
-            (3, not isinstance(options.background, float)),
-            (1, channel.split is not None),
-            (11, self.layout.colour),
-            (9, channel.psf.field is not None),
-        )
+        extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
+        extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
+        extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
         solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
-        images = 2.5 + _IMAGES[solver] + sum(count for count, needed in extras if needed)
+        images = 2.5 + _IMAGES[solver] + extras
         with self.workspace(channel, tile) as work:
             images += max(prior.components(work.grid.components) for prior in priors)
             images += 2.2 if work.spectral else 0
@@ -181,7 +174,5 @@ def _applied(psf: Psf, options: Options, tail: float) -> Psf:
 def _on_frame(psf: Described, layout: Layout) -> Described:
     """Summed along the axes on which the image has one pixel."""
     if psf.frame is not None and psf.frame != layout.frame:
-        raise ValueError(
-            f"this PSF varies over frames of shape {psf.frame}, and cannot serve ones of {layout.frame}"
-        )
+        raise ValueError(f"this PSF varies over frames of shape {psf.frame}, and cannot serve {layout.frame}")
     return replace(psf, values=psf.values.sum(layout.flat)) if layout.flat else psf

@@ -13,9 +13,7 @@ from ..model import Finding
 def checked_channel_axis(axis: int | None, shape: Shape) -> int | None:
     ndim = len(shape)
     if axis is not None and not (isinstance(axis, Integral) and -ndim <= int(axis) < ndim):
-        raise ValueError(
-            f"channel_axis must be an axis of the image, from {-ndim} to {ndim - 1}, not {axis!r}"
-        )
+        raise ValueError(f"channel_axis must be an axis, from {-ndim} to {ndim - 1}, not {axis!r}")
     return None if axis is None else int(axis) % ndim
 
 
@@ -66,9 +64,8 @@ class Layout:
         for axes in (self._others, self.under_psf, self.axes, range(len(self.shape))):
             if len(spacing) == len(axes):
                 return tuple(spacing[axes.index(axis)] for axis in self.axes)
-        raise ValueError(
-            f"spacing must have one number for each of the {len(self.under_psf)} blurred axes, not {spacing}"
-        )
+        each = f"each of the {len(self.under_psf)} blurred axes"
+        raise ValueError(f"spacing must have one number for {each}, not {spacing}")
 
     def spread(self, name: str, values: Array) -> Array:
         """A mask or a map as a view of the image's shape. It may leave out the channel axis."""
@@ -78,5 +75,5 @@ class Layout:
             return np.broadcast_to(values, self.shape)
         except ValueError:
             raise ValueError(
-                f"{name} of shape {values.shape} does not fit an image of shape {self.shape}"
+                f"{name} of shape {values.shape} does not fit an image of {self.shape}"
             ) from None

@@ -19,6 +19,7 @@ from .job import Job
 from .regions import Regions, name_of
 from .tiles import Tiling, halo_of, plan, solve_tile
 
+_Spans = list[tuple[slice, slice]]
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
 
@@ -31,36 +32,28 @@ def restore_lazily(job: Job, source: Source) -> tuple[da.Array, da.Array]:
     tiling = plan(job, _BUDGET, largest)
     sides = dict(zip(layout.axes, tiling.core, strict=True))
     chunks = tuple(sides.get(axis, 1) for axis in range(image.ndim))
-    periodic, whole = options.boundary == "periodic", tiling.core == tiling.frame
-    depth = {
-        axis: min(h, n) if not whole and (periodic or sides[axis] < n) else 0
-        for axis, h, n in zip(layout.axes, tiling.halo, tiling.frame, strict=True)
-    }
+    periodic, whole = options.periodic, tiling.core == tiling.frame
+    cut = [not whole and (periodic or m < n) for m, n in zip(tiling.core, tiling.frame, strict=True)]
+    depth = dict(zip(layout.axes, (np.minimum(tiling.halo, tiling.frame) * cut).tolist(), strict=True))
     present = [part is not None and not isinstance(part, float) for part in source]
     parts = [da.asarray(part).rechunk(chunks) for part, there in zip(source, present, strict=True) if there]
-    tiles = _Tiles(
-        job.for_tiles(), present, source.background if isinstance(source.background, float) else 0.0
-    )
+    level = source.background if isinstance(source.background, float) else 0.0
+    tiles = _Tiles(job.for_tiles(), present, level)
 
-    boundary = "periodic" if periodic else "none"
-    flaws = da.map_overlap(
-        tiles.flaws, *parts, depth=depth, boundary=boundary, meta=np.empty((0,) * image.ndim, bool)
-    )
+    boundary, meta = "periodic" if periodic else "none", np.empty((0,) * image.ndim, options.dtype)
+    flaws = da.map_overlap(tiles.flaws, *parts, depth=depth, boundary=boundary, meta=meta.astype(bool))
     # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
     blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
     windows = [_windows(blocks[0].chunks[axis], depth[axis]) for axis in layout.axes]
     hazy = any(channel.split for channel in job.channels)
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
     tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
-    meta = np.empty((0,) * image.ndim, options.dtype)
     restored = da.map_blocks(tiles.restore, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
     out = da.overlap.trim_internal(restored, depth, boundary)
     return out, flaws
 
 
-def _hazes(
-    job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[list[tuple[slice, slice]]]
-) -> da.Array:
+def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[_Spans]) -> da.Array:
     """A Dask array with one element for each of these overlapping blocks: its `Haze`, or None."""
     regional, graph = {}, np.empty(blocks.numblocks, object)
 
@@ -76,17 +69,15 @@ def _hazes(
             if regions:
                 region = regions.around(core)
                 if (key := (frame, name_of(region))) not in regional:
-                    n_threads = job.options.threads or 1
-                    regional[key] = regions.haze(
-                        region, job.channels[channel], partial(read, index), n_threads
-                    )
+                    count = job.options.threads or 1
+                    regional[key] = regions.haze(region, job.channels[channel], partial(read, index), count)
                 haze = regional[key].around(seen)
             boxed = dask.delayed(np.full)((1,) * blocks.ndim, haze, object)
             graph[within(index, place)] = da.from_delayed(boxed, (1,) * blocks.ndim, object)
     return da.block(graph.tolist())
 
 
-def _windows(lengths: tuple[int, ...], depth: int) -> list[tuple[slice, slice]]:
+def _windows(lengths: tuple[int, ...], depth: int) -> _Spans:
     """Along one axis with open ends: each overlapping block's own part, and all that it holds."""
     windows, start = [], 0
     for number, length in enumerate(lengths):
@@ -117,18 +108,16 @@ class _Tiles:
         pairs = zip(self.present, absent, strict=True)
         tile = Source(*(next(given) if there else old for there, old in pairs))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
-        return 0 if layout.channel_axis is None else block_id[layout.channel_axis], _unmasked(
-            *tile.cut(index)
-        )
+        channel = 0 if layout.channel_axis is None else block_id[layout.channel_axis]
+        return channel, _unmasked(*tile.cut(index))
 
     def restore(self, hazes: Array | None, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         job, (channel, tile) = self.job, self._frame(blocks, block_id)
         haze = None if hazes is None else hazes.item()
         # Dask gives each core a task of its own.
         corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]
-        out, outcome = solve_tile(
-            job, job.channels[channel].placed(corner), tile, haze, job.options.threads or 1
-        )
+        placed = job.channels[channel].placed(corner)
+        out, outcome = solve_tile(job, placed, tile, haze, job.options.threads or 1)
         findings = list(outcome.findings)
         for run in outcome.runs:
             findings += failures(run.reason, job.options, len(run.history))

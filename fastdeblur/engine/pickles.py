@@ -11,8 +11,7 @@ from ..operators import Field, Psf, Split
 from ..psf.described import Described, Wanted
 from ..psf.microscope import Optics
 from ..solvers import Camera
-from .conversion import Conversion
-from .detector import Detector
+from .conversion import Conversion, Detector
 from .job import Channel, Job
 from .layout import Layout
 

@@ -12,13 +12,15 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from ..arrays import Array, Shape, Window
+from ..arrays import Array, Shape, Window, cut_up
 from ..kernels import threads
 from ..operators import Split
 from ..solvers import Frame, Haze, Photons, coarse_bytes, solve_haze
 from .frames import coarse_counts
 from .job import Channel
 from .tiles import Tiling, room_in
+
+_Reader = Callable[[Window], Delayed]  # Of a `Frame`.
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,7 @@ class Regions:
     def within(cls, budget: int, tiling: Tiling, split: Split) -> "Regions":
         tiles = [-(-n // m) for n, m in zip(tiling.frame, tiling.core, strict=True)]
         while True:
-            regions = cls(
-                tiling, split, tuple(count * m for count, m in zip(tiles, tiling.core, strict=True))
-            )
+            regions = cls(tiling, split, tuple(np.multiply(tiles, tiling.core).tolist()))
             seen = np.minimum(np.add(regions.core, 2 * regions._halo), tiling.frame)
             if coarse_bytes(tuple(seen), split) <= room_in(budget) or max(tiles[-2:]) == 1:
                 return regions
@@ -52,23 +52,16 @@ class Regions:
 
     def around(self, tile: Window) -> Window:
         """What is read for the region that holds this tile's core. It starts on a whole coarse pixel."""
-        window = []
-        for side, n, m, halo, step in zip(
-            tile, self.tiling.frame, self.core, self._halo, 2 * self._sides, strict=True
-        ):
+        window, frame = [], self.tiling.frame
+        for side, n, m, halo, step in zip(tile, frame, self.core, self._halo, 2 * self._sides, strict=True):
             start = side.start // m * m
             window.append(slice(int(max(start - halo, 0) // step * step), int(min(start + m + halo, n))))
         return tuple(window)
 
-    def haze(
-        self, region: Window, channel: Channel, read: Callable[[Window], Delayed], n_threads: int | None
-    ) -> Delayed:
-        """A Dask task for a region's haze. `read` gives a task for a window's `Frame`."""
+    def haze(self, region: Window, channel: Channel, read: _Reader, n_threads: int | None) -> Delayed:
+        """A Dask task for a region's haze."""
         steps = -(-np.array(self.tiling.core) // self._sides) * self._sides
-        cuts = [
-            [slice(start, min(start + step, side.stop)) for start in range(side.start, side.stop, step)]
-            for side, step in zip(region, steps.tolist(), strict=True)
-        ]
+        cuts = list(map(cut_up, region, steps.tolist()))
         shared = dask.delayed(_Solver(channel, self.split, n_threads), traverse=False)
         pieces = [shared.binned(read(window)) for window in itertools.product(*cuts)]
         return shared.solve(pieces, [len(cut) for cut in cuts], [side.start for side in region])

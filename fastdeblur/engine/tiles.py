@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window
+from ..arrays import Array, Shape, Window, cut_up, window_at
 from ..kernels import threads
 from ..model import describe
 from ..solvers import Frame, Haze
@@ -49,10 +49,7 @@ class Tiling:
         return (*[1] * (len(sides) - 2), *sides[-2:])
 
     def cores(self) -> Iterator[Window]:
-        sides = (
-            [slice(s, min(s + m, n)) for s in range(0, n, m)]
-            for n, m in zip(self.frame, self.core, strict=True)
-        )
+        sides = map(cut_up, window_at([0] * len(self.frame), self.frame), self.core)
         return itertools.product(*sides)
 
     def with_halo(self, core: Window, periodic: bool) -> Window:
@@ -62,9 +59,7 @@ class Tiling:
         sides = [slice(side.start - h, side.stop + h) for side, h in zip(core, self.halo, strict=True)]
         if periodic:
             return tuple(sides)
-        return tuple(
-            slice(max(side.start, 0), min(side.stop, n)) for side, n in zip(sides, self.frame, strict=True)
-        )
+        return tuple(map(lambda side, n: slice(max(side.start, 0), min(side.stop, n)), sides, self.frame))
 
 
 def room_in(budget: int) -> int:
@@ -74,7 +69,7 @@ def room_in(budget: int) -> int:
 
 def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
     """The largest tiles, no larger than `largest`, with which the whole process fits in `budget` bytes."""
-    frame, halo, periodic = job.layout.frame, halo_of(job), job.options.boundary == "periodic"
+    frame, halo, periodic = job.layout.frame, halo_of(job), job.options.periodic
     counts = [-(-n // m) for n, m in zip(frame, largest or frame, strict=True)]
     while True:
         core = tuple(_whole_chunks(-(-n // count), n) for n, count in zip(frame, counts, strict=True))
@@ -90,10 +85,8 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
             return Tiling(frame, core, halo)
         axis = int(np.argmax(np.divide(core, halo)))
         if core[axis] <= halo[axis]:
-            raise MemoryError(
-                f"with this PSF the smallest useful tile needs a budget of "
-                f"{describe(min(needed + _RESERVE, 4 * needed))}: raise --memory, or crop the PSF"
-            )
+            least, remedy = describe(min(needed + _RESERVE, 4 * needed)), "raise --memory, or crop the PSF"
+            raise MemoryError(f"with this PSF the smallest useful tile needs a budget of {least}: {remedy}")
         counts[axis] += max(counts[axis] // 16, 1)
 
 
@@ -109,7 +102,5 @@ def solve_tile(
     with job.workspace(channel, out.shape) as work, threads.context(n_threads):
         outcome = restore_frame(work, tile, channel, out, haze=haze)
     if any(run.reason == "diverged" for run in outcome.runs):
-        raise ValueError(
-            f"method {job.options.method.name!r} diverged on a tile: use the default, method='auto'"
-        )
+        raise ValueError(f"method {job.options.method.name!r} diverged on a tile: use method='auto'")
     return out, outcome

@@ -19,6 +19,7 @@ from ..psf.diffraction import Beam
 from ..psf.microscope import Optics
 from ..solvers import AcceleratedLucy, Photons, Problem, binned, iterate
 
+_AS_GIVEN = "refine=False (--no-refine) keeps it as given"
 _ITERATIONS = 30
 _SIDE, _PLANES = 20, 32  # Of the coarse crop.
 _STEP, _MOST = 0.6, 4.0  # Radians rms.
@@ -60,13 +61,9 @@ class Cone:
         if (key := repr((optics, iterations))) not in self._known:
             counts = self._photons.counts
             spacing = np.multiply(optics.spacing, self._sides).tolist()
-            coarse = replace(optics, stack=counts.shape).having(spacing=spacing)
-            if optics.model == "widefield":
-                coarse = coarse.having(
-                    size=[2 * len(counts) - 1, *(2 * (2 * n // 3) + 1 for n in counts.shape[1:])]
-                )
-            else:
-                coarse = coarse.having(size=None)
+            size = [2 * len(counts) - 1, *(2 * (2 * n // 3) + 1 for n in counts.shape[1:])]
+            coarse = replace(optics, stack=counts.shape)
+            coarse = coarse.having(spacing=spacing, size=size if optics.model == "widefield" else None)
             work = Workspace(counts.shape, coarse.psf(), False, counts.dtype, solves=True, thin=True)
             problem = Problem.of(work, self._photons)
             solver = AcceleratedLucy.begun(problem, problem.sensitivity)
@@ -108,16 +105,10 @@ def fitted(psf: Described, given: Optics, cone: Cone, options: Options) -> Descr
     if changes:
         what = "a smaller aperture" if "na" in changes else "spherical aberration"
         if changes.keys() == {"depth"} and changes["depth"] == -given.values.get("depth", 0):
-            what = (
-                "that its first plane is the shallowest"
-                if changes["depth"] < 0
-                else "that its first plane is the deepest"
-            )
+            what = f"that its first plane is the {'shallowest' if changes['depth'] < 0 else 'deepest'}"
         parameters = ",".join(f"{name}={value:g}" for name, value in changes.items())
         evidence = f"the stack shows {what}, so the PSF was computed with {parameters}"
-        findings.append(
-            Finding("psf-aberration", evidence, "refine=False (--no-refine) keeps it as given", routine=True)
-        )
+        findings.append(Finding("psf-aberration", evidence, _AS_GIVEN, routine=True))
     if best.deepens:
         findings.append(Finding("psf-deepens", "the PSF follows each plane's depth", routine=True))
     return replace(psf, optics=best, facts=psf.facts | changes, findings=(*psf.findings, *findings))
@@ -141,9 +132,8 @@ def _aberrated(cone: Cone, optics: Optics, stated: set[str]) -> Optics:
     samples = [sample for sample in _SAMPLES if abs(sample - index) > 0.03]
     if "depth" in stated:
         depth = optics.values["depth"]
-        return min(
-            (optics.having(sample=s, depth=d) for s in samples for d in (depth, -depth)), key=cone.misfit
-        )
+        tried = (optics.having(sample=sample, depth=d) for sample in samples for d in (depth, -depth))
+        return min(tried, key=cone.misfit)
 
     def at(sample: float, radians: float) -> Optics:
         depth = radians / max(_radians(optics, sample, 1), 1e-9)

@@ -8,50 +8,47 @@ import numpy as np
 
 from ..arrays import Array
 
-_SOLID, _LINE = (
-    4,
-    16,
-)  # Zeros by chance do not fill a square of this side, or this length of the frame's edge.
+_SOLID, _LINE = 4, 16  # Zeros by chance do not fill a square of this side, or this length of an edge.
+_STRAY = 0.15  # The most zeros, as a share, that lie outside a true border.
+_GAPS = 0.3  # The most that the gaps of a mosaic take of the rows that they cross.
+_NOISY = 0.3  # The least share of neighbours that differ, where there is light.
+_ABRUPT = 0.6  # The least share of a border's edge at which the light is at once half of its full level.
+_MIXED = 0.03  # The share of its light that the first pixel lacks, if resampling has mixed zeros into it.
+_SHARP = 2.5  # The rise after a dark line, over the steps that follow it.
 _BEYOND = 6  # Pixels past the zeros' end that are looked at.
 
 
 def padding(pixels: Array) -> Array | None:
     """Solid zeros that stop at a full level of light."""
-    if (
-        pixels.ndim < 2
-        or min(pixels.shape[-2:]) < _LINE
-        or (pixels[..., ::_SOLID].all() and pixels[..., -1].all())
-    ):
+    small = pixels.ndim < 2 or min(pixels.shape[-2:]) < _LINE
+    if small or (pixels[..., ::_SOLID].all() and pixels[..., -1].all()):
         return None
     zero = pixels == 0
     found = _opened(zero, _SOLID, (-2, -1))
     for axis, across in ((-2, -1), (-1, -2)):
         for edge in (slice(0, _SOLID), slice(-1, -_SOLID - 1, -1)):
             lines = np.logical_and.accumulate(zero.swapaxes(axis, 0)[edge])
-            found.swapaxes(axis, 0)[edge] |= _opened(lines.swapaxes(axis, 0), _LINE, (across,)).swapaxes(
-                axis, 0
-            )
+            solid = _opened(lines.swapaxes(axis, 0), _LINE, (across,))
+            found.swapaxes(axis, 0)[edge] |= solid.swapaxes(axis, 0)
     count = np.count_nonzero(found)
     # Objects apart on a black field, and dim ones, leave many zeros that are not solid.
-    if not count or np.count_nonzero(zero) - count > 0.15 * (zero.size - count):
+    if not count or np.count_nonzero(zero) - count > _STRAY * (zero.size - count):
         return None
     lines = found[~found.all(-1)]
     ends = lines.argmin(-1).sum() + lines[:, ::-1].argmin(-1).sum()
-    if np.count_nonzero(lines) - ends > 0.3 * (lines.size - ends):  # Gaps are the lesser part of a mosaic.
+    if np.count_nonzero(lines) - ends > _GAPS * (lines.size - ends):
         return None
     for _ in range(_SOLID):  # The tips of slanting borders.
         found = _grown(found) & zero
     beyond = _beyond(pixels, found)
-    if (
-        len(beyond) < _LINE
-        or np.mean(beyond[:, 1:] == 0) > 0.15
-        or np.mean(beyond[:, 2] != beyond[:, 3]) < 0.3
-    ):
+    if len(beyond) < _LINE or np.mean(beyond[:, 1:] == 0) > _STRAY:
         return None
-    if np.mean(beyond[:, 1] > 0.5 * beyond[:, 3:].mean(1)) < 0.6:
+    if np.mean(beyond[:, 2] != beyond[:, 3]) < _NOISY:
         return None
-    shortfall = beyond[:, 1] - beyond[:, 0]  # Resampling mixes the zeros into the pixel next to them.
-    mixed = shortfall.mean() > 0.03 * beyond[:, 1].mean() + 4 * shortfall.std() / np.sqrt(len(beyond))
+    if np.mean(beyond[:, 1] > 0.5 * beyond[:, 3:].mean(1)) < _ABRUPT:
+        return None
+    shortfall = beyond[:, 1] - beyond[:, 0]
+    mixed = shortfall.mean() > _MIXED * beyond[:, 1].mean() + 4 * shortfall.std() / np.sqrt(len(beyond))
     return _grown(found) if mixed else found
 
 
@@ -118,11 +115,8 @@ def _dark_count(lines: Array) -> int:
         return 0
     noise = np.median(np.abs(steps))
     rises = least > noise
-    last = np.flatnonzero(
-        rises[:-2] & (typical[:-2] > 2.5 * np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:])))
-    )
+    after = np.maximum(np.abs(typical[1:-1]), np.abs(typical[2:]))
+    last = np.flatnonzero(rises[:-2] & (typical[:-2] > _SHARP * after))
     # The tail of a blurred edge falls off as fast, but has far greater steps before it.
-    sharp = [
-        i for i in last if typical[i] > 0.5 * typical[: i + 1].max() and rises[max(i - 3, 0) : i].sum() < 3
-    ]
+    sharp = [i for i in last if 2 * typical[i] > typical[: i + 1].max() and sum(rises[max(i - 3, 0) : i]) < 3]
     return int(sharp[-1]) + 1 if noise and sharp else 0

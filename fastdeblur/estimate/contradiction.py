@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, as_volume
 from ..operators import FWHM_PER_SIGMA, Psf, Workspace
-from ..psf.stretch import stretched
+from ..psf.transform import stretched
 from ..solvers import AcceleratedLucy, Photons, Problem
 from .colour import Colour
 from .sampling import busiest
@@ -37,16 +37,12 @@ class Witness:
         rows, columns = as_volume(self._crop.counts).shape[1:]
         down, across = np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)
         rings = np.minimum(np.hypot(down, across) / _RING, 0.5 / _RING).astype(int)
-        self._rings = (
-            2 * rings + (np.abs(down) > across)
-        ).ravel()  # Each in two halves, about x and about y.
+        self._rings = (2 * rings + (np.abs(down) > across)).ravel()  # In halves, about x and about y.
         self._sizes = np.maximum(np.bincount(self._rings, minlength=_HALVES), 1)
         self._noise = np.bincount(self._rings, colour.at(down, across).ravel(), _HALVES) / self._sizes + 1e-9
         planes = self._crop.counts.size / (rows * columns)
-        self._limits, self._white = (
-            _LIMITS[not colour.white] + 3 / np.sqrt(planes * self._sizes),
-            colour.white,
-        )
+        self._limits = _LIMITS[not colour.white] + 3 / np.sqrt(planes * self._sizes)
+        self._white = colour.white
 
     def _residuals(self, psf: Array, error: float) -> Iterator[Array]:
         """At each look, in units of the noise and of this relative `error` of the model."""

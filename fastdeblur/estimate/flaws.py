@@ -5,18 +5,24 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, as_volume
+from ..kernels.spikes import mend
 from ..model import Finding, Options, clipping
 from ..operators import Core
 from ..solvers import Camera, Frame
-from . import borders, spikes
+from . import borders
 
+_Map = Array | None
 _WORDS = {
     "spike": "{} outlier(s), sharper than the PSF allows (hot or dead pixels, cosmic rays), left out",
     "clipped": "{} clipped (saturated) pixels were left out, as only lower limits of the light",
     "padding": "{} pixels of a zero border or gap (from registration or stitching) were left out, and stay 0",
     "dark_line": "{} pixels of a dark border (such as overscan) were left out, and stay as they were",
 }
+_MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much narrower than the one given.
+_LAYERS = 3  # A thick track goes from its ridge outwards.
+_LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
+_MOST = 0.03  # When more of a plane than this is too sharp, the fault is not the pixels'.
 
 
 class Flaw(IntEnum):
@@ -62,17 +68,14 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
             saturation = None
         else:
             evidence = f"pixels lie far above saturation={saturation:g}, so the camera did not clip there"
-            findings.append(
-                Finding("saturation-doubted", evidence, "they were left out as asked, but check the level")
-            )
+            remedy = "they were left out as asked, but check the level"
+            findings.append(Finding("saturation-doubted", evidence, remedy))
     left_out = frame.left_out(saturation)
     kinds, left_out = _kinds(frame.pixels, left_out, camera, core) if seek else (None, left_out)
     return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(
-    pixels: Array, left_out: Array | None, camera: Camera | None, core: Core
-) -> tuple[Array | None, Array | None]:
+def _kinds(pixels: Array, left_out: _Map, camera: Camera | None, core: Core) -> tuple[_Map, _Map]:
     """Each pixel's flaw, and the mask with those in it."""
     kinds = None
 
@@ -90,7 +93,7 @@ def _kinds(
     mark(Flaw.PADDING, borders.padding(pixels))
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
     if camera is not None:
-        mark(Flaw.SPIKE, spikes.spikes(pixels, left_out, camera, core))
+        mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, core))
     if (top := clipping.ceiling(pixels, left_out)) is not None:
         mark(Flaw.CLIPPED, pixels == top)
     return kinds, left_out
@@ -107,3 +110,42 @@ def tally(kinds: Array | None) -> dict[str, int]:
 def flaw_findings(counts: dict[str, int]) -> list[Finding]:
     remedy = "find_flaws=False (--no-find-flaws) keeps them"
     return [Finding(kind, _WORDS[kind].format(count), remedy, routine=True) for kind, count in counts.items()]
+
+
+def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -> Array | None:
+    """Hot and dead pixels and cosmic rays. Each plane of a stack is searched alone, as the camera saw it.
+
+    Whatever came through the lens has shoulders: its neighbours stand above theirs. The PSF says how high
+    those are at the least. A spike lacks them along y or x, by much more than the noise.
+    """
+    if pixels.ndim < 2 or min(pixels.shape[-2:]) < 8 or not core.fwhm[1:].all():
+        return None
+    limits, found = _least_shoulders(core), None
+    counts, mended = np.empty((2, *pixels.shape[-2:]), np.float32)
+    for number, plane in enumerate(as_volume(pixels)):
+        camera.counts(plane, counts)
+        if left_out is not None:
+            counts[as_volume(left_out)[number]] = np.nan
+        here = None
+        for _ in range(_LAYERS):
+            if not mend(counts, limits, mended):
+                break
+            changed = (mended < counts) | (mended > counts)
+            here, counts, mended = changed if here is None else here | changed, mended, counts
+        if here is not None and np.count_nonzero(here) <= _MOST * here.size:
+            rows, columns = np.divmod(np.flatnonzero(here), here.shape[1])
+            for lines, index in ((here, rows), (here.T, columns)):
+                lines[np.flatnonzero(np.bincount(index) > max(_LINE * lines.shape[1], 16))] = True
+            found = np.zeros(pixels.shape, bool) if found is None else found
+            as_volume(found)[number] = here
+    return found
+
+
+def _least_shoulders(core: Core) -> Array:
+    """For `mend`: those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
+    focus, limits = core.cut(core.pixels(1, 1) * (0, 1, 1))[0], []
+    for values in (focus, focus.T):
+        bright = values[1:-1] > 0.3 * values.max()
+        q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), 0.9)
+        limits.append([(q - q**4) / (1 - q), (q**2 - q**6) / (1 - q**2)])
+    return _MARGIN * np.array(limits)

@@ -27,9 +27,7 @@ def level(counts: Array, mask: Array | None, background: float, profile: Array) 
     for z, exposure in enumerate(uneven.tolist()):
         level = np.maximum((counts[z] - background) / exposure + background, 0)
         np.copyto(counts[z], level, where=mask is None or ~mask[z])
-    evidence = (
-        "the exposure changes from plane to plane, as under a flickering lamp, so the planes were levelled"
-    )
+    evidence = "the exposure changes along z, as under a flickering lamp, so the planes were levelled"
     return [Finding("flicker", evidence, "find_flaws=False (--no-find-flaws) leaves them", routine=True)]
 
 
@@ -72,9 +70,7 @@ def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
 def _region_levels(counts: Array, mask: Array | None) -> Array:
     """The mean of each region in each plane, over the pixels that every plane has."""
     seen = np.ones(counts.shape[1:], counts.dtype) * (mask is None or ~mask.any(0))
-    rows, columns = (
-        (np.arange(n) * _REGIONS // n == np.arange(_REGIONS)[:, None]).astype(counts.dtype)
-        for n in seen.shape
-    )
+    regions = np.eye(_REGIONS, dtype=counts.dtype)
+    rows, columns = (regions.take(np.arange(n) * _REGIONS // n, 1) for n in seen.shape)
     sums = np.array([rows @ (plane * seen) @ columns.T for plane in counts], float)
     return (sums / np.maximum(rows @ seen @ columns.T, 1)).reshape(len(counts), -1)

@@ -69,13 +69,9 @@ class Inspected(NamedTuple):
 def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats | None = None) -> Inspected:
     """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
     backgrounds = [frame.background for frame in frames]
-    stated = noise.Stated(
-        None if isinstance(options.gain, str) else options.gain,
-        options.offset,
-        options.read_noise,
-        (float(min(map(np.min, backgrounds))), float(np.mean(list(map(np.mean, backgrounds))))),
-        options.from_file,
-    )
+    levels = float(min(map(np.min, backgrounds))), float(np.mean(list(map(np.mean, backgrounds))))
+    gain = None if isinstance(options.gain, str) else options.gain
+    stated = noise.Stated(gain, options.offset, options.read_noise, levels, options.from_file)
 
     def measured(crops: list[Frame]) -> Inspected:
         return Inspected(crops, noise.estimate([c.floats() for c in crops], psf.values, stated, repeats))
@@ -121,11 +117,11 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
         weight = ADAPTIVE_WEIGHT if weight is None else weight
         if options.gain in (None, "auto") and not measured.blank:
             excess = Witness(seen.photons(), measured.colour).hidden_noise(psf.values)
-            camera = replace(camera, gain=camera.gain / excess, read_variance=camera.read_variance / excess)
+            camera = camera.scaled(excess)
             findings += (_PROCESSED,) * (excess > 1)
         camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
     else:
-        periodic = options.boundary == "periodic" and seen.crops[0].pixels.shape == frame
+        periodic = options.periodic and seen.crops[0].pixels.shape == frame
         trial = thinning.WeightSearch(seen.crops, Psf(psf.values), periodic, options)
         tried = measured.noisy or not measured.blank
         tried &= split is None  # No crop can be solved without the haze of the rest.
@@ -151,19 +147,15 @@ def _pedestal(seen: Inspected) -> float:
 
 
 def _too_narrow(psf: Psf) -> tuple[Finding, ...]:
-    if psf.values.max() <= _SHARP:
+    if (peak := psf.values.max()) <= _SHARP:
         return ()
-    evidence = (
-        f"the PSF has {psf.values.max():.0%} of its light in one pixel, so deblurring can gain almost nothing"
-    )
+    evidence = f"the PSF has {peak:.0%} of its light in one pixel, so deblurring can gain almost nothing"
     return (Finding("psf-too-narrow", evidence, "only noise was removed; check the pixel size"),)
 
 
 def guide_noise(bands: list[Array]) -> float:
     """The variance of the bands' mean over the mean of their variances. They are crops, in photons."""
-    detail = np.diff(np.diff(np.array(bands), 2, -1), min(bands[0].shape[0] - 1, 2), 1).reshape(
-        len(bands), -1
-    )
+    detail = np.diff(np.diff(bands, 2, -1), min(len(bands[0]) - 1, 2), 1).reshape(len(bands), -1)
     detail = detail[:, np.isfinite(detail).all(0)]
     if not detail.size or not (own := np.quantile(np.square(detail), 0.7)):
         return 1.0

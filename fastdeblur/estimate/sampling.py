@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Index, Shape, Window, as_volume, within
+from ..arrays import Array, Index, Shape, Window, as_volume, window_at, within
 from ..operators import Blocks, soften
 from ..solvers import Frame, Photons, Source
 
-_CANDIDATES = 36
+_CANDIDATES, _GOLDEN = 36, 0.6180339887
 _TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # Enough for a trial solve.
 
 
@@ -28,20 +28,16 @@ def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape |
     With a shape for a `deep` crop, there is one of that, from the middle planes of a stack.
     """
     crop = deep or _crop_shape(shape)
-    starts = [
-        np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)
-    ]
+    starts = list(map(lambda n, m: np.linspace(0, n - m, round(n / m + 0.25)).astype(int), shape, crop))
     if deep:
         starts[0] = np.array([(shape[0] - deep[0]) // 2])
     places = list(itertools.product(*starts))
     total = len(indices) * len(places)
     # Steps of the golden ratio spread out evenly without falling in line with rows of crops.
-    picks = (
-        range(total) if total <= _CANDIDATES else (np.arange(_CANDIDATES) * 0.6180339887 + 0.5) % 1 * total
-    )
+    picks = range(total) if total <= _CANDIDATES else (np.arange(_CANDIDATES) * _GOLDEN + 0.5) % 1 * total
     crops = []
     for number, place in (divmod(pick, len(places)) for pick in sorted({int(pick) for pick in picks})):
-        window = tuple(slice(s, s + m) for s, m in zip(places[place], crop, strict=True))
+        window = window_at(places[place], crop)
         crops.append(Crop(source.read(within(indices[number], window)), number, window))
     count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:

@@ -1,4 +1,4 @@
-"""Fitting a PSF's width and roundness to the image. A stretch is a matrix on (z, y, x)."""
+"""Fitting a PSF's shape to the image, from a given one or from none. A stretch is a matrix on (z, y, x)."""
 
 import math
 from collections.abc import Callable
@@ -7,21 +7,26 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from ..model import Finding
 from ..operators import Psf
-from ..psf import peaks
+from ..psf import peaks, pictures
 from ..psf.described import Described
 from ..psf.measured import Survey
-from ..psf.stretch import stretched
+from ..psf.shapes import gaussian, moffat
+from ..psf.transform import stretched
 from .recipe import Inspected
-from .trials import Trial
-from .width import Curve
+from .trials import Curve, Trial
 
 _LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
 _ROUND = 12.0  # The gain in score for which a PSF is made less round.
 _LATERAL, _AXIAL = np.diag([0.0, 1, 1]), np.diag([1.0, 0, 0])
 _SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
+Evidence = Callable[[Psf], Inspected | None]  # Crops with their noise, unless the image is too small.
+_SIGMA, _BETA = 1.5, 3.0
+_FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
+_WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
+_WINGED = 15.0  # The gain in score for which wings are believed.
 
 
 def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
@@ -113,7 +118,50 @@ def restretched(psf: Described, stretch: Array, asked: bool) -> Described:
         finding = Finding("psf-fitted", f"the PSF's width was fitted to the image, {change}", routine=True)
     else:
         evidence = f"the image is sharper than any scene under this PSF, which was narrowed {change}"
-        finding = Finding(
-            "psf-narrowed", evidence, "check its pixel size; refine=False (--no-refine) keeps it"
-        )
+        remedy = "check its pixel size; refine=False (--no-refine) keeps it"
+        finding = Finding("psf-narrowed", evidence, remedy)
     return changed.noting(finding, stretch=matrix[-rank:, -rank:].tolist())
+
+
+def stand_in(rank: int) -> Psf:
+    """What noise is measured under until the PSF is known: so narrow that no detail is taken for noise."""
+    return Psf(gaussian([0.8] * rank))
+
+
+def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: bool, advice: str) -> Described:
+
+    if survey is not None:
+        psf = survey.psf(None, frame, varies and not survey.doubtful)
+        # Points that differ much may be the smallest of many small things, and wider than the blur.
+        seen = None if survey.alike else evidence(psf)
+        if seen is None or not Shaper(seen, psf).fit_widths(0)[0].rejects(0):
+            return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
+    if (seen := evidence(stand_in(len(frame)))) is None:
+        why = "it is too small to fit a shape to"
+    elif (fitted := _fitted(seen, len(frame))) is None:
+        why = "no detail in it is both sharp and clear of the noise"
+    else:
+        return fitted
+    why = f"too few stars or beads agree on a shape, and {why}"
+    raise ValueError(f"the image cannot tell its PSF: {why}; {advice}")
+
+
+def _fitted(seen: Inspected, rank: int) -> Described | None:
+    """The Gaussian, or Moffat profile, that best predicts the crops."""
+    shaper = Shaper(seen, Psf(gaussian([_SIGMA] * rank)))
+    curves, sigmas = shaper.fit_widths(_WIDEST), (_SIGMA * np.diag(shaper.stretch)[-rank:]).round(2).tolist()
+    if not curves[0].bounded:
+        return None
+    if len(curves) == 2 and curves[1].bounded:
+        values, spec = gaussian(sigmas), "gaussian:" + ",".join(map(str, sigmas))
+    else:  # Where a stack shows no blur along z, none is taken out.
+        values, spec = gaussian(sigmas[-1])[(None,) * (rank - 2)], f"gaussian:{sigmas[-1]}"
+    if rank == 2:
+        winged = Shaper(seen, Psf(moffat(fwhm := _FWHM_OF_MOFFAT * sigmas[0], _BETA)))
+        (curve,) = winged.fit_widths(0.5)
+        if curve.bounded and curve.scores.min() < curves[0].scores.min() - _WINGED:
+            fwhm = round(fwhm * float(winged.stretch[2, 2]), 2)
+            values, spec = moffat(fwhm, _BETA), f"moffat:{fwhm},{_BETA:g}"
+    evidence = f"with no optics, stars or beads to go by, the PSF was fitted to the image as {spec}"
+    finding = Finding("psf-fitted", evidence, "a known PSF does better", routine=True)
+    return Described(values, source="fitted", facts={"spec": spec}, findings=(finding,))

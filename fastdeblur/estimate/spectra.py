@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array, Shape, as_volume
-from .colour import COLOURS, Colour, explained
+from .colour import COLOURS, Colour, Noise, explained
 
 _SIDE, _MOST_BLOCKS = 16, 1200
 _BANDS = (0.3, 0.6, 0.92)  # The shares of all frequencies at which the bands end.
@@ -24,6 +24,9 @@ _ALIKE = 3.8  # The window makes this many frequencies count as one.
 _SLOWER = 3.0  # Noise keeps at least this many times more of its power in the top band than the PSF passes.
 _LEVEL = 0.2  # A spectrum whose upper two thirds are level to this share is white, and needs no fit.
 _NARROWER = 1.5  # The power of the transfer of a PSF 13% narrower. No PSF is known better.
+# Differences are used if, of the power in the top band, they keep this much, or if in time that much, and
+# gain no more than this; and keep less than this in the middle band.
+_KEPT, _KEPT_IN_TIME, _GAINED, _CANCELLED = 0.8, 0.1, 1.15, 0.9
 _CALM = 1.5  # Blocks of noise alone differ little. One with this much more power than the quietest has more.
 
 
@@ -52,23 +55,16 @@ class Spectra:
         stacks = [as_volume(sample) for sample in samples]
         plain = cls._measured(stacks, psf, 0)
         if repeats and len(stacks[0]) == 1:
-            stacks = [
-                np.r_[one, _matched(as_volume(other), one)]
-                for one, other in zip(stacks, repeats.samples, strict=True)
-            ]
+            pairs = zip(stacks, repeats.samples, strict=True)
+            stacks = [np.r_[one, _matched(as_volume(other), one)] for one, other in pairs]
         if not (order := min(len(stacks[0]) - 1, 2)) or not len(plain.level):
             return plain
         other = cls._measured(stacks, psf, order)
         if len(other.level) < len(plain.level) / 4:
             return plain
-        top, _, middle = (
-            np.median(a) / (np.median(b) or 1) for a, b in zip(other.bands, plain.bands, strict=True)
-        )
-        return (
-            other
-            if (0.1 if repeats and repeats.independent else 0.8) < top < 1.15 and middle < 0.9
-            else plain
-        )
+        top, _, middle = map(lambda a, b: np.median(a) / (np.median(b) or 1), other.bands, plain.bands)
+        least = _KEPT_IN_TIME if repeats and repeats.independent else _KEPT
+        return other if least < top < _GAINED and middle < _CANCELLED else plain
 
     @classmethod
     def _measured(cls, stacks: list[Array], psf: Array, order: int) -> "Spectra":
@@ -76,9 +72,7 @@ class Spectra:
         shape = min(rows, _SIDE), min(columns, _SIDE if rows >= _SIDE // 2 else 4 * _SIDE)
         window = np.outer(*map(_window, shape)).astype(np.float32)
         steps = [max(n // 2, 1) for n in shape]
-        views = [
-            sliding_window_view(stack, (order + 1, *shape))[:, :: steps[0], :: steps[1]] for stack in stacks
-        ]
+        views = [sliding_window_view(one, (order + 1, *shape))[:, :: steps[0], :: steps[1]] for one in stacks]
         picked = []
         for view in views:
             total = math.prod(view.shape[:3])
@@ -101,9 +95,7 @@ class Spectra:
     @cached_property
     def _frequencies(self) -> tuple[Array, Array]:
         """Along y and x, of each column of `power`."""
-        down, across = np.meshgrid(
-            np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1]), indexing="ij"
-        )
+        across, down = np.meshgrid(np.fft.rfftfreq(self.shape[1]), np.fft.fftfreq(self.shape[0]))
         return np.abs(down).ravel(), across.ravel()
 
     @cached_property
@@ -112,10 +104,7 @@ class Spectra:
         down, across = (np.fft.fftfreq(_FINE * n if n > 1 else 1) for n in self.shape)
         psf = as_volume(self.psf)
         psf = psf[np.argsort(psf.max((1, 2)))[-9:]]  # Planes farther from focus pass no detail.
-        y, x = (
-            np.exp(2j * np.pi * np.outer(k, np.arange(n)))
-            for k, n in zip((down, across), psf.shape[1:], strict=True)
-        )
+        y, x = map(lambda k, n: np.exp(2j * np.pi * np.outer(k, np.arange(n))), (down, across), psf.shape[1:])
         transfer = np.square(np.abs(y @ psf @ x.T)).sum(0)
         return down[:, None], across, transfer / transfer.max()
 
@@ -152,12 +141,9 @@ class Spectra:
         """The inverse of the relative variance of a block's power in the top band."""
         return max(int(self._choice[0].sum()) / (_ALIKE if self.shape[0] > 1 else _ALIKE**0.5), 0.5)
 
-    def noise(self, expected: Array, rounding: float) -> tuple[float, Colour]:
-        """The noise at low frequencies over the power in the top band, and its colour.
-
-        `expected` is that power for each block, as its brightness predicts. `rounding` is the variance
-        of the only noise that stays white when the rest is correlated.
-        """
+    def noise(self, expected: Array, rounding: float) -> Noise:
+        """`expected` is each block's power in the top band, as its brightness predicts. `rounding` is the
+        variance of the only noise that stays white when the rest is correlated."""
         power = self.power / expected[:, None]
         whitened = (power / (np.median(power, axis=0) + 1e-30)).mean(1)
         low, most = np.quantile(whitened, (0.08, 0.5))
@@ -213,10 +199,8 @@ def _spill(n: int) -> Array:
 
 def _filled(blocks: Array) -> Array:
     """Each NaN becomes the mean of its neighbours."""
+    ways = [(shift, axis) for shift in (1, -1) for axis in (1, 2)]
     while (holes := np.isnan(blocks)).any():
-        sums, counts = (
-            sum(np.roll(values, shift, axis) for shift in (1, -1) for axis in (1, 2))
-            for values in (np.nan_to_num(blocks), ~holes * 1.0)
-        )
+        sums, counts = (sum(np.roll(v, *way) for way in ways) for v in (np.nan_to_num(blocks), ~holes * 1.0))
         blocks = np.where(holes & (counts > 0), sums / np.maximum(counts, 1), blocks)
     return blocks

@@ -20,6 +20,7 @@ _STRIDE = 1.25  # Octaves between trial weights.
 _MOST_TRIALS = 7
 _MISFIT = 1.5  # A chi-square above this is more than noise.
 _SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
+_Choice = tuple[float, Blend]
 USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
 
 
@@ -86,9 +87,7 @@ class WeightSearch:
         for _ in range(4):
             if (excess := self._misfit(self._crops(camera)[-1])) < _MISFIT:
                 break
-            camera = replace(
-                camera, gain=camera.gain / excess, read_variance=camera.read_variance / excess, known=False
-            )
+            camera = replace(camera.scaled(excess), known=False)
             evidence = (
                 "the residuals are larger than the noise: the PSF may be too wide, or the image processed"
             )
@@ -106,36 +105,29 @@ class WeightSearch:
         iterate(solver, 0, 200, lambda step: step.iteration % 10 == 0 and chi_square() < _MISFIT)
         return chi_square()
 
-    def choose(
-        self, camera: Camera, weight: float | None, blend: Blend | None, search: bool
-    ) -> tuple[float, Blend]:
+    def choose(self, camera: Camera, weight: float | None, blend: Blend | None, search: bool) -> _Choice:
         """Fill in whichever of `weight` and `blend` is None: by a `search`, or with what is usual."""
         if weight is not None and blend is not None:
             return weight, blend
+        crops = self._crops(camera)
         if search:
-            return _search(self._work, self._crops(camera), self._options.spacing, weight, blend)
+            parts = [_Thinned(self._work, one, self._options.spacing, seed) for seed, one in enumerate(crops)]
+            return _search(parts, crops, weight, blend)
         blend = blend or USUAL_BLEND
-        return float(f"{typical_weight(self._crops(camera), blend):.3g}") if weight is None else weight, blend
+        return float(f"{typical_weight(crops, blend):.3g}") if weight is None else weight, blend
 
 
 def _search(
-    work: Workspace,
-    crops: list[Photons],
-    spacing: tuple[float, ...] | None,
-    weight: float | None,
-    blend: Blend | None,
-) -> tuple[float, Blend]:
+    parts: list[_Thinned], crops: list[Photons], weight: float | None, blend: Blend | None
+) -> _Choice:
     priors = blend or USUAL_BLEND
     guess = typical_weight(crops, priors) if weight is None else weight
-    parts = [_Thinned(work, crop, spacing, seed) for seed, crop in enumerate(crops)]
     mixes = np.array([[share for share, _ in blend]]) if blend else np.c_[1 - _SHARES, _SHARES]
     unit = 2 * _brightness(crops)[0] / (1 - _KEPT)
 
     def scores(trial: int) -> Array:
         """Squared error for each mix, scaled to be about a log-likelihood."""
-        errors = np.concatenate(
-            [part.errors(guess * 2 ** (trial * _STRIDE), priors) for part in parts], axis=1
-        )
+        errors = np.hstack([part.errors(guess * 2 ** (trial * _STRIDE), priors) for part in parts])
         products = np.einsum("in,jn->ij", errors, errors, dtype=float)
         # The score is noisy, and nearly blind to detail that the blur hides: lean on what is usual.
         return np.einsum("mi,ij,mj->m", mixes, products, mixes) / unit + 2 * (trial * _STRIDE) ** 2

@@ -5,12 +5,13 @@ leave the two independent (Pang and others, 2021). The first is restored, and bl
 second. Too wide a PSF cannot fit the data; too narrow a one needs a scene that the prior finds unlikely.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, as_volume
+from ..arrays import Array, as_volume, halves_of
 from ..operators import Core, Psf, Workspace, soften
 from ..solvers import PASSES, Learned, Photons, Problem, iterate
 from .colour import Colour
@@ -18,7 +19,11 @@ from .sampling import busiest, detail
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
 _CLEAREST = 50.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
-_PIXELS = 200**2  # In all the crops of one trial.
+_PIXELS, _SIDE = 200**2, 224  # In all the crops of one trial; and the longest side of one.
+_STEP = 0.11
+_CLOSE, _DECISIVE = 6.0, 15.0  # Differences of score that may be noise, and that are not.
+_SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
+_TEMPER, _LEAN = 8.0, 0.06  # Of that average, and what is added to it. Fitted on 11 real scenes.
 
 
 class Trial:
@@ -28,9 +33,8 @@ class Trial:
         self._across = across
         self._reach = min(int(0.75 * core.fwhm[across]), (as_volume(crops[0].counts).shape[across] - 1) // 2)
         slabs = [slab for crop in crops[::-1] for slab in _slabs(crop, across, self._reach)]
-        slabs = [
-            busiest([slab], (224, 224)) for slab in slabs[: max(round(_PIXELS / slabs[0].counts.size), 1)]
-        ]
+        count = max(round(_PIXELS / slabs[0].counts.size), 1)
+        slabs = [busiest([slab], (_SIDE, _SIDE)) for slab in slabs[:count]]
         seen = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
         dark, bright = np.quantile(seen, (0.05, 0.995))
         added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
@@ -63,7 +67,7 @@ class Trial:
     def _section(self, psf: Array) -> Array:
         """Haze beyond a few widths is smooth, and can pass for scene."""
         core = Core.of(psf)
-        reach = np.minimum(core.pixels(3.5), np.array(core.psf.shape) // 2 + np.abs(core.shift))
+        reach = np.minimum(core.pixels(3.5), halves_of(core.psf) + np.abs(core.shift))
         reach[self._across] = self._reach
         section = core.cut(reach).sum(self._across)
         return np.asarray(section / section.sum())
@@ -80,3 +84,55 @@ def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
         total = counts[part].sum(0) * ~(mask := np.asarray(left_out[part].any(0)))
         slabs.append(Photons(total, background[part].sum(0).astype(total.dtype), mask))
     return sorted(slabs, key=lambda slab: -detail(slab).sum())[:3]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Scores at rising scales: the logarithms of factors on a PSF's width.
+
+    A smooth scene looks like a wider blur, so an image shows that a PSF is too wide far more surely than
+    that it is too narrow. The `estimate` is the mean of the widths that fit, up to the widest.
+    """
+
+    scales: Array
+    scores: Array
+
+    @classmethod
+    def traced(cls, score: Callable[[float], float], lowest: float, highest: float) -> "Curve":
+        """Outwards from 0: until the score rises on the wide side, and far enough on the other."""
+        found = {0: score(0)}
+        while True:
+            curve = cls(_STEP * np.array(sorted(found)), np.array([found[n] for n in sorted(found)]))
+            if (rises := curve.scores - curve.scores.min())[-1] < 2 * _DECISIVE and curve.scales[
+                -1
+            ] < highest:
+                step = max(found) + 1
+            elif rises[0] < _DECISIVE and curve.scales[0] > max(lowest, curve.knee - _SPAN):
+                step = min(found) - 1
+            else:
+                return curve
+            found[step] = score(_STEP * step)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether some width was shown to be too great."""
+        return bool(self.scores[-1] - self.scores.min() >= _DECISIVE)
+
+    def rise_at(self, scales: Array | float) -> Array:
+        """Over the least score. Between trials, its square root is close to straight."""
+        roots = np.sqrt(self.scores - self.scores.min() + 1)
+        return np.asarray(np.interp(scales, self.scales, roots) ** 2 - 1)
+
+    def rejects(self, scale: float) -> bool:
+        return bool(self.rise_at(scale) > _DECISIVE and self.knee < scale)
+
+    @property
+    def knee(self) -> float:
+        """The widest scale that is as good as any."""
+        fine = np.linspace(self.scales[0], self.scales[-1], 200)
+        return float(fine[self.rise_at(fine) <= _CLOSE].max(initial=self.scales[self.scores.argmin()]))
+
+    @property
+    def estimate(self) -> float:
+        fine = np.linspace(self.knee - _SPAN, self.knee + _SPAN / 3, 80)
+        return float(np.average(fine, weights=np.exp(-self.rise_at(fine) / _TEMPER))) + _LEAN

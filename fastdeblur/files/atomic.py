@@ -21,10 +21,8 @@ def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise PermissionError(f"cannot write in {folder}: choose another folder for the output")
     if size > (free := shutil.disk_usage(folder).free):
-        raise OSError(
-            f"{path} needs {describe(size)} of disk and {describe(free)} "
-            "is free: make room or write elsewhere"
-        )
+        needs = f"{path} needs {describe(size)} of disk and {describe(free)} is free"
+        raise OSError(f"{needs}: make room or write elsewhere")
 
 
 def publish(draft: Path, path: Path, overwrite: bool) -> None:

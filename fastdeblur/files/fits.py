@@ -26,13 +26,8 @@ _QUALITY = {
     "weight": "IVAR|INVVAR|WHT|WEIGHTS?|WTMAP",
 }
 _TABLES = ("WCSDVARR", "D2IMARR")  # The WCS refers to them.
-_NOT_SCIENCE = "|".join(
-    [
-        *_QUALITY.values(),
-        *_TABLES,
-        "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*|MASKBITS|NEXP|MODEL",
-    ]
-)
+_OTHERS = "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*|MASKBITS|NEXP|MODEL"
+_NOT_SCIENCE = "|".join([*_QUALITY.values(), *_TABLES, _OTHERS])
 _RECORD = 2880  # Bytes.
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}  # Of astropy's CCDData.
 
@@ -56,9 +51,8 @@ def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
     """Reading the last pixel shows that all are there, even if the padding after them is not."""
     header, blank = hdu.header, None
     if "BLANK" in header:
-        blank = cards.number(header, "BLANK") * (cards.number(header, "BSCALE") or 1) + cards.number(
-            header, "BZERO"
-        )
+        scale, zero = cards.number(header, "BSCALE") or 1, cards.number(header, "BZERO")
+        blank = cards.number(header, "BLANK") * scale + zero
     last = np.asarray(hdu.section[tuple(slice(n - 1, n) for n in hdu.shape)])
     if last.size != 1:
         raise ValueError("its header promises more pixels than it holds")
@@ -72,55 +66,38 @@ def images(path: Path) -> list[Image]:
     with _opened(path) as file:
         hdus = {n: hdu for n, hdu in enumerate(file) if hdu.is_image and len(hdu.shape) and all(hdu.shape)}
         headers = {
-            n: cards.with_inherited(hdu.header, file[0].header) if n else hdu.header.copy()
-            for n, hdu in hdus.items()
+            n: cards.with_inherited(hdu.header, file[0].header if n else None) for n, hdu in hdus.items()
         }
         pixels = {n: _pixels(path, n, hdu) for n, hdu in hdus.items()}
         named = {str(value).upper() for one in headers.values() for value in one["PS*_0"].values()}
-        tables, science = (
-            [hdu.copy() for hdu in file if hdu.name in (*_TABLES, *named - {""})],
-            _science(hdus),
-        )
+        tables, science = [h.copy() for h in file if h.name in (*_TABLES, *named - {""})], _science(hdus)
         # A primary header with no image of its own describes the camera of all the others.
         camera = {} if 0 in hdus else cards.instrument(file[0].header)
         found = []
         for number, hdu in hdus.items():
             header, name = headers[number], f"{hdu.name},{hdu.ver}"
             extras = Extras(
-                header=header,
-                tables=tables,
-                source=f"{number} {name}",
-                keys=(str(number), hdu.name, name),
-                aside=number not in science,
-                oversampling=cards.number(header, "OVERSAMP") or 1,
-                mosaic=cards.mosaic(header),
+                header=header, tables=tables, source=f"{number} {name}", aside=number not in science
             )
+            extras["keys"], extras["mosaic"] = (str(number), hdu.name, name), cards.mosaic(header)
+            extras["oversampling"] = cards.number(header, "OVERSAMP") or 1
             if number in science:
-                _add_quality(extras, hdus, pixels, number, science, file[0].header)
+                extras["quality"] = {}
+                for kind, n in _quality(hdus, number, science):
+                    extras["quality"].setdefault(kind, pixels[n])
+                    if kind == "flags":
+                        extras["bad_bits"] = cards.bad_bits(hdus[n].header, file[0].header)
             instrument = cards.instrument(header)
             if hdu.header.get("INHERIT", True) and cards.is_raw(header):
                 instrument = camera | instrument
             spacing, unit = cards.spacing(header)
             axes, made = cards.axes(header, len(hdu.shape)), record.decode(header.get("FDRECORD"))
-            found.append(
-                Image(
-                    pixels[number],
-                    axes,
-                    spacing,
-                    unit,
-                    cards.channels(header),
-                    instrument,
-                    made,
-                    extras,
-                    name,
-                )
-            )
+            known = spacing, unit, cards.channels(header), instrument, made, extras, name
+            found.append(Image(pixels[number], axes, *known))
         last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.
         if path.suffix.lower() != ".gz" and last and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
-            found = [
-                noted(image, "the file ends in an extension that is cut short, and was passed over")
-                for image in found
-            ]
+            note = "the file ends in an extension that is cut short, and was passed over"
+            found = [noted(image, note) for image in found]
     return found
 
 
@@ -147,31 +124,20 @@ def _science(hdus: dict[int, fits.ImageHDU]) -> list[int]:
     plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, _role(hdu))] or list(hdus)[:1]
     if named := [n for n in plain if hdus[n].name == "SCI"]:
         return named
-    return [
-        n for n in plain if hdus[n].name == hdus[plain[0]].name != "" or hdus[n].shape == hdus[plain[0]].shape
-    ]
+    first = hdus[plain[0]]
+    return [n for n in plain if hdus[n].name == first.name != "" or hdus[n].shape == first.shape]
 
 
-def _add_quality(
-    extras: Extras,
-    hdus: dict[int, fits.ImageHDU],
-    pixels: dict[int, OnDisk],
-    number: int,
-    science: list[int],
-    primary: fits.Header,
-) -> None:
-    """The planes of the image's shape that have its version."""
-    image, quality = hdus[number], dict[str, OnDisk]()
+def _quality(hdus: dict[int, fits.ImageHDU], number: int, science: list[int]) -> Iterator[tuple[str, int]]:
+    """The kind and number of each plane of the image's shape that has its version."""
+    image = hdus[number]
     alone = sum(hdus[n].ver == image.ver for n in science) == 1
     following = range(number, min([n for n in science if n > number], default=max(hdus) + 1))
     for n, hdu in hdus.items():
         kind = next((kind for kind, names in _QUALITY.items() if re.fullmatch(names, _role(hdu))), None)
         belongs = hdu.ver == image.ver if alone else n in following
         if kind and belongs and n != number and hdu.shape == image.shape:
-            quality.setdefault(_UNCERTAINTIES.get(hdu.header.get("UTYPE"), kind), pixels[n])
-            if kind == "flags":
-                extras["bad_bits"] = cards.bad_bits(hdu.header, primary)
-    extras["quality"] = quality
+            yield _UNCERTAINTIES.get(hdu.header.get("UTYPE"), kind), n
 
 
 def write(path: Path, image: Image, name: str) -> None:

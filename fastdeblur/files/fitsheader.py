@@ -8,7 +8,7 @@ from astropy.io.fits import Header
 
 from ..arrays import Json
 from . import record
-from .image import MICROMETRES, Image, storage_of, unlabelled_axes
+from .image import MICROMETRES, Image, aliases, storage_of, unlabelled_axes
 
 _AXES = {
     "E": "FREQ|VELO|VRAD|VOPT|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|LAMB",
@@ -22,16 +22,9 @@ _INSTRUMENT = {
     "saturation": ("SATURATE", "SATLEVEL"),
 }
 _RAW_UNITS = ("", "adu", "dn", "count", "counts", "data number")
-_ARCSECONDS = {
-    "": 3600,
-    "deg": 3600,
-    "degree": 3600,
-    "degrees": 3600,
-    "arcmin": 60,
-    "arcsec": 1,
-    "mas": 1e-3,
-    "rad": 206264.806,
-}
+_ARCSECONDS = aliases(
+    {"|deg|degree|degrees": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3, "rad": 206264.806}
+)
 _WCS = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(PC|CD|PV|PS|A|B|AP|BP)_?\d+_\d+"
 _OWN = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "EXTVER", "FDRECORD")  # Never inherited.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
@@ -50,16 +43,13 @@ def number(header: Header, *keys: str, default: float = 0.0) -> float:
     return default
 
 
-def with_inherited(own: Header, primary: Header) -> Header:
+def with_inherited(own: Header, primary: Header | None) -> Header:
     """A copy of an extension's header. It takes the primary's cards only if it asks, and never half a WCS."""
     header = own.copy()
-    if own.get("INHERIT") is True:
+    if primary is not None and own.get("INHERIT") is True:
         placed = any(re.fullmatch(_WCS, key) for key in own)
-        cards = [
-            c
-            for c in primary.cards
-            if c.keyword not in _OWN and not (placed and re.fullmatch(_WCS, c.keyword))
-        ]
+        cards = [card for card in primary.cards if card.keyword not in _OWN]
+        cards = [card for card in cards if not (placed and re.fullmatch(_WCS, card.keyword))]
         header.extend(cards, unique=True)
     return header
 
@@ -82,10 +72,8 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
         return str(header.get(f"CUNIT{n}", "")).strip().lower()
 
     if unit(1) in MICROMETRES and header.get("CTYPE1") in ("X", "Y", "Z"):
-        sizes = {
-            str(header.get(f"CTYPE{n}")): abs(number(header, f"CDELT{n}")) * MICROMETRES.get(unit(n), 0)
-            for n in range(1, 8)
-        }
+        lengths = {n: abs(number(header, f"CDELT{n}")) * MICROMETRES.get(unit(n), 0) for n in range(1, 8)}
+        sizes = {str(header.get(f"CTYPE{n}")): length for n, length in lengths.items()}
         return {axis: sizes[axis] for axis in "ZYX" if sizes.get(axis)}, "um"
     found = {}
     celestial = re.match("RA--|DEC-|.LON|.LAT|..LN|..LT", str(header.get("CTYPE1", "")))
@@ -93,24 +81,17 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
     for n, axis in enumerate("XY", 1):
         steps = [number(header, f"CD{i}_{n}") for i in (1, 2)]
         if scaled and not any(steps):
-            steps = [
-                number(header, f"PC{i}_{n}", default=i == n) * number(header, f"CDELT{i}", default=1)
-                for i in (1, 2)
-            ]
-        size = (
-            math.hypot(*(step * _ARCSECONDS.get(unit(i), 0) for i, step in enumerate(steps, 1)))
-            if celestial
-            else 0
-        )
-        if size := size or number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
+            scales = {i: number(header, f"CDELT{i}", default=1) for i in (1, 2)}
+            steps = [number(header, f"PC{i}_{n}", default=i == n) * scale for i, scale in scales.items()]
+        size = math.hypot(*(step * _ARCSECONDS.get(unit(i), 0) for i, step in enumerate(steps, 1)))
+        if size := (size if celestial else 0) or number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
             found[axis] = size
     return found, "arcsec"
 
 
 def channels(header: Header) -> tuple[str, ...]:
-    return tuple(
-        str(header[key]).encode().decode("unicode_escape") for key in header if re.fullmatch(r"FDCH\d+", key)
-    )
+    names = (str(header[key]) for key in header if re.fullmatch(r"FDCH\d+", key))
+    return tuple(name.encode().decode("unicode_escape") for name in names)
 
 
 def is_raw(header: Header) -> bool:
@@ -129,9 +110,7 @@ def instrument(header: Header) -> Json:
 
 def mosaic(header: Header) -> str:
     """The colour filter array that a card names, if any."""
-    values = (
-        str(header.get(key, "")).strip().upper() for key in ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER")
-    )
+    values = (str(header.get(k, "")).strip().upper() for k in ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER"))
     return next((value for value in values if value in ("RGGB", "BGGR", "GRBG", "GBRG")), "")
 
 
@@ -148,11 +127,8 @@ def bad_bits(header: Header, primary: Header) -> int:
 
 def written(image: Image, primary: bool) -> Header:
     shape, storage = image.data.shape, storage_of(image)
-    sides = [
-        ("BITPIX", -32 if storage.dtype == "float32" else 16),
-        ("NAXIS", len(shape)),
-        *((f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)),
-    ]
+    sides = [("BITPIX", -32 if storage.dtype == "float32" else 16), ("NAXIS", len(shape))]
+    sides += [(f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)]
     if primary:
         header = Header([("SIMPLE", True), *sides, ("EXTEND", True)])
     else:

@@ -31,6 +31,7 @@ class Format(NamedTuple):
     extra: str = "scale"  # What installs its library.
 
 
+ENDINGS = ".tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg"  # For messages.
 _MOST_CHANNELS, _MOST_PLANES = 10**4, 5 * 10**7  # No instrument records more in one image.
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
@@ -61,9 +62,8 @@ def is_writable(path: Path) -> bool:
 
 
 def needs_extra(error: ImportError, extra: str = "scale") -> ImportError:
-    return ImportError(
-        f"this needs {error.name}: install fastdeblur with its '{extra}' extra, pip install '.[{extra}]'"
-    )
+    remedy = f"install fastdeblur with its '{extra}' extra, pip install '.[{extra}]'"
+    return ImportError(f"this needs {error.name}: {remedy}")
 
 
 def _module(kind: str | None) -> ModuleType:
@@ -97,11 +97,9 @@ def images_in(path: Path) -> list[Image]:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if (kind := format_of(path)) is None:
-        raise ValueError(
-            f"cannot tell the format of {path}: use TIFF, FITS, PNG, JPEG, NPY, "
-            "OME-Zarr, ND2, CZI, LIF, LSM, "
-            "OIB, DV, .txt or .csv; convert others to OME-TIFF with Bio-Formats"
-        )
+        read = "TIFF, FITS, PNG, JPEG, NPY, OME-Zarr, ND2, CZI, LIF, LSM, OIB, DV, .txt or .csv"
+        remedy = f"use {read}; convert others to OME-TIFF with Bio-Formats"
+        raise ValueError(f"cannot tell the format of {path}: {remedy}")
     module = _module(kind)
     try:
         found: list[Image] = module.images(path.absolute())
@@ -142,9 +140,7 @@ def picked(images: Sequence[Image], picks: Sequence[Pick], path: Path) -> list[i
             listed = "; ".join(label(images, number) for number in range(min(len(images), 30)))
             raise ValueError(f"{path} has no image {pick!r}; --image or FILE[NAME] can pick from: {listed}")
         numbers.append(matches[0])
-    numbers = list(dict.fromkeys(numbers)) or [
-        n for n, image in enumerate(images) if not image.extras.get("aside")
-    ]
+    numbers = [*dict.fromkeys(numbers)] or [n for n, one in enumerate(images) if not one.extras.get("aside")]
     for number in numbers:
         if fault := images[number].extras.get("fault"):
             raise ValueError(f"cannot read image {number} of {path}: {fault}")
@@ -159,9 +155,8 @@ def open_image(name: StrPath, pick: Pick | None = None) -> Image:
     number = picked(images, picks, path)[0]
     if picks or len(images) == 1:
         return images[number]
-    return noted(
-        images[number], f"read image {label(images, number)} of {len(images)}; FILE[NAME] picks another"
-    )
+    note = f"read image {label(images, number)} of {len(images)}; FILE[NAME] picks another"
+    return noted(images[number], note)
 
 
 def read(path: StrPath, *, hdu: Pick | None = None) -> Image:
@@ -202,9 +197,7 @@ def browse(path: StrPath) -> dict[str, Image]:
 def check_writable(path: Path, image: Image, overwrite: bool) -> None:
     """Raise now if `write` would refuse."""
     if not is_writable(path):
-        raise ValueError(
-            f"cannot write {path}: end its name in .tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg"
-        )
+        raise ValueError(f"cannot write {path}: end its name in {ENDINGS}")
     if len(image.axes) != image.data.ndim:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
     if check := getattr(_module(format_of(path)), "check", None):

@@ -10,27 +10,21 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, Json, Shape
 from .lazy import OnDisk, arranged, taken
 
-_MICRO = ("um", "\u00b5m", "\u03bcm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre")
-MICROMETRES = {
-    **dict.fromkeys(_MICRO, 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
-    **dict.fromkeys(("m", "meter", "metre"), 1e6),
-    **dict.fromkeys(("\u00e5", "\\u00c5", "angstrom"), 1e-4),
-    **dict.fromkeys(("pm", "picometer"), 1e-6),
-    **dict.fromkeys(("dm", "decimeter"), 1e5),
-    **dict.fromkeys(("in", "inch", "inches"), 25400.0),
-}
-SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "\\u00b5s", "usec", "microsecond"), 1e-6),
-    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
-}
+
+def aliases(values: dict[str, float]) -> dict[str, float]:
+    """Each key lists names, with bars between them."""
+    return {name: float(value) for names, value in values.items() for name in names.split("|")}
+
+
+MICROMETRES = aliases({"um|\u00b5m|\u03bcm|\\u00b5m|micron|microns|micrometer|micrometre": 1})
+MICROMETRES |= aliases(
+    {"nm|nanometer|nanometre": 1e-3, "mm|millimeter|millimetre": 1e3, "pm|picometer": 1e-6}
+)
+MICROMETRES |= aliases({"cm|centimeter|centimetre": 1e4, "dm|decimeter": 1e5, "m|meter|metre": 1e6})
+MICROMETRES |= aliases({"\u00e5|\\u00c5|angstrom": 1e-4, "in|inch|inches": 25400})
+SECONDS = aliases({"s|sec|secs|second|seconds": 1, "ms|msec|millisecond|milliseconds": 1e-3})
+SECONDS |= aliases({"us|\u00b5s|\u03bcs|\\u00b5s|usec|microsecond": 1e-6, "ns|nanosecond": 1e-9})
+SECONDS |= aliases({"min|mins|minute|minutes": 60, "h|hr|hrs|hour|hours": 3600, "d|day|days": 86400})
 BY_CHANNEL = ("wavelength", "excitation", "pinhole", "pinhole_size", "microscope")
 
 
@@ -169,8 +163,7 @@ def channel_axis_of(image: Image) -> int | None:
 
 
 def channel_label(names: Sequence[str], number: int) -> str:
-    name = names[number] if number < len(names) else ""
-    return f"{number} ({name})" if name else str(number)
+    return f"{number} ({name})" if (name := nth(names, number)) else str(number)
 
 
 def channel_count(image: Image) -> int:
@@ -203,10 +196,9 @@ def known(instrument: Json) -> Json:
     kinds, lasers = found.get("microscope"), found.get("excitation")
     if kinds and lasers and len(kinds) == len(lasers) == len(emitted := found.get("wavelength", ())):
         # Vendors list a two-photon microscope as confocal. Only it excites with the longer wavelength.
-        found["microscope"] = [
-            "twophoton" if kind in (None, "confocal") and (laser or 0) > 1.2 * (light or np.inf) else kind
-            for kind, laser, light in zip(kinds, lasers, emitted, strict=True)
-        ]
+        for n, (kind, laser, light) in enumerate(zip(kinds, lasers, emitted, strict=True)):
+            if kind in (None, "confocal") and (laser or 0) > 1.2 * (light or np.inf):
+                kinds[n] = "twophoton"
     return found
 
 
@@ -228,12 +220,15 @@ def only_channels(image: Image, picks: list[int]) -> Image:
 
     extras = image.extras.copy()
     extras["colours"] = picked(extras.get("colours", []))
-    extras["imagej"] = {
-        key: picked(value) for key, value in extras.get("imagej", {}).items() if key != "Labels"
-    }
+    extras["imagej"] = {k: picked(value) for k, value in extras.get("imagej", {}).items() if k != "Labels"}
     if "zarr" in extras:
         extras["zarr"] = (*extras["zarr"][:3], None)
     instrument = {name: picked(value) for name, value in image.instrument.items()}
     axes = image.axes.replace("S", "C") if "C" not in image.axes else image.axes
     image = replace(image, channels=picked(image.channels), instrument=instrument, extras=extras)
     return viewed(image, lambda data: taken(data, axis, picks) if data.shape[axis] == count else data, axes)
+
+
+def nth(values: Sequence[Any], number: int) -> Any:
+    """None for a channel that the file does not list."""
+    return values[number] if number < len(values) else None

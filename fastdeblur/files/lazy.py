@@ -48,11 +48,11 @@ class Damaged(ValueError):
 
 def spelt_out(index: Any, shape: Shape) -> Index:
     items = list(index) if isinstance(index, tuple) else [index]
-    at = next((n for n, item in enumerate(items) if item is ...), len(items))
-    items[at : at + 1] = [slice(None)] * (len(shape) - len(items) + (at < len(items)))
-    ranges = (range(n)[item] for item, n in zip(items, shape, strict=True))
+    dots = next((n for n, item in enumerate(items) if item is ...), len(items))
+    items[dots : dots + 1] = [slice(None)] * (len(shape) - len(items) + (dots < len(items)))
+    at = (range(n)[item] for item, n in zip(items, shape, strict=True))
     return tuple(
-        slice(r.start, None if r.stop < 0 else r.stop, r.step) if isinstance(r, range) else r for r in ranges
+        r if isinstance(r, int) else slice(r.start, None if r.stop < 0 else r.stop, r.step) for r in at
     )
 
 
@@ -65,10 +65,8 @@ def gathered(index: Index, lead: int, plane: Callable[[Shape, Index], Array]) ->
 
     `plane` is given a place along those, and the index into that plane.
     """
-    along = [
-        range(i.start, -1 if i.stop is None else i.stop, i.step) if isinstance(i, slice) else [i]
-        for i in index[:lead]
-    ]
+    cuts = index[:lead]
+    along = [range(i.start + 1 if i.step < 0 else i.stop)[i] if isinstance(i, slice) else [i] for i in cuts]
     out = None
     for number, place in enumerate(itertools.product(*along)):
         values = plane(place, index[lead:])
@@ -93,11 +91,9 @@ def arranged(data: Any, order: Sequence[int | None], fixed: dict[int, int] | Non
 
 
 def _arranged(
-    data: OnDisk, order: tuple[int | None, ...], fixed: dict[int, int], _: Path, index: Index
+    data: OnDisk, order: Sequence[int | None], fixed: dict[int, int], _: Path, index: Index
 ) -> Array:
-    inner = tuple(
-        index[order.index(axis)] if axis in order else fixed.get(axis, 0) for axis in range(data.ndim)
-    )
+    inner = tuple(index[order.index(n)] if n in order else fixed.get(n, 0) for n in range(data.ndim))
     kept = [axis for axis, item in zip(order, index, strict=True) if isinstance(item, slice)]
     old = [axis for axis in kept if axis is not None]
     part = data[inner].transpose([sorted(old).index(axis) for axis in old])
@@ -144,9 +140,7 @@ def pointwise(function: Callable[..., Any], dtype: DTypeLike, data: Any, *maps: 
     return function(data, *maps)
 
 
-def _pointwise(
-    function: Callable[..., Any], data: OnDisk, maps: tuple[Array, ...], _: Path, index: Index
-) -> Array:
+def _pointwise(function: Callable, data: OnDisk, maps: Sequence[Array], _: Path, index: Index) -> Array:
     return np.asarray(function(data[index], *(np.broadcast_to(one, data.shape)[index] for one in maps)))
 
 

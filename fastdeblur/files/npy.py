@@ -24,22 +24,18 @@ def images(path: Path) -> list[Image]:
     mapped, found = np.load(path, mmap_mode="r"), None
     with suppress(OSError):
         found = record.decode(sidecar(path).read_bytes())
-    return [
-        Image(OnDisk(_load, path, mapped.shape, mapped.dtype), unlabelled_axes(mapped.ndim), record=found)
-    ]
+    data = OnDisk(_load, path, mapped.shape, mapped.dtype)
+    return [Image(data, unlabelled_axes(mapped.ndim), record=found)]
 
 
 def check(image: Image, name: str) -> None:
     if storage_of(image).compress:
-        raise ValueError(
-            "an NPY file cannot be compressed: write .tif, .zarr or .fits, or leave out --compress"
-        )
+        raise ValueError("NPY cannot be compressed: write .tif, .zarr or .fits, or leave out --compress")
 
 
 def write(path: Path, image: Image, name: str) -> None:
     dtype = np.dtype(storage_of(image).dtype).newbyteorder("<")
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": dtype.str, "fortran_order": False, "shape": image.data.shape}
-        )
+        header = {"descr": dtype.str, "fortran_order": False, "shape": image.data.shape}
+        np.lib.format.write_array_header_1_0(file, header)
         file.writelines(strips(image.data, dtype, max(image.data.ndim - 2, 0)))

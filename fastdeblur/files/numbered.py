@@ -130,12 +130,8 @@ def _with_channels(image: Image, firsts: list[Image]) -> Image:
     shared = {k: v for k, v in image.instrument.items() if all(one.instrument.get(k) == v for one in firsts)}
     names = tuple((*one.channels, "")[0] for one in firsts)
     colours = [[*one.extras.get("colours", ()), None][0] for one in firsts]
-    return replace(
-        image,
-        channels=names if any(names) else (),
-        instrument=shared | parameters,
-        extras=image.extras | {"colours": colours},
-    )
+    extras, names = image.extras | {"colours": colours}, names if any(names) else ()
+    return replace(image, channels=names, instrument=shared | parameters, extras=extras)
 
 
 def pattern_of(paths: Iterable[Path]) -> str | None:

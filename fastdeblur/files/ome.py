@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -12,29 +13,16 @@ from ..arrays import Array, Json
 from .image import MICROMETRES, SECONDS, Extras, Image, known, planes_of
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
+_SCANS = ("SpinningDisk", "SlitScan", "SweptField")
 # OME's names, which Zeiss uses too. The first of each kind is the one written.
-MODES = {
-    "WideField": "widefield",
-    "TotalInternalReflection": "widefield",
-    "TIRF": "widefield",
-    "LaserScanningConfocalMicroscopy": "confocal",
-    "SpinningDiskConfocal": "confocal",
-    "SlitScanConfocal": "confocal",
-    "SweptFieldConfocal": "confocal",
-    "MultiPhotonMicroscopy": "twophoton",
-    "SecondHarmonicGenerationImaging": "twophoton",
-    "SPIM": "lightsheet",
-    "BrightField": "transmitted",
+_MODES = {
+    "widefield": ("WideField", "TotalInternalReflection", "TIRF"),
+    "confocal": ("LaserScanningConfocalMicroscopy", *(f"{kind}Confocal" for kind in _SCANS)),
+    "twophoton": ("MultiPhotonMicroscopy", "SecondHarmonicGenerationImaging"),
+    "lightsheet": ("SPIM",),
+    "transmitted": ("BrightField",),
 }
-_TRANSMITTED = (
-    "Brightfield",
-    "Phase",
-    "DIC",
-    "HoffmanModulation",
-    "ObliqueIllumination",
-    "PolarizedLight",
-    "Darkfield",
-)
+_TRANSMITTED = "Brightfield|Phase|DIC|HoffmanModulation|ObliqueIllumination|PolarizedLight|Darkfield"
 _LENGTHS = {
     "wavelength": ("EmissionWavelength", "nm"),
     "excitation": ("ExcitationWavelength", "nm"),
@@ -45,12 +33,15 @@ _AIRY = "PinholeAiryUnits"  # OME has no place for it, so it is an annotation.
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
 
-def kind_of(mode: str | None, contrast: str | None, illumination: str | None) -> str | None:
-    if illumination == "Transmitted" or contrast in _TRANSMITTED:
+def kind_of(channel: Callable[[str], str | None]) -> str | None:
+    """Of microscope. `channel` gives what is said under a name."""
+    mode, contrast, illumination = map(channel, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))
+    if illumination == "Transmitted" or contrast in _TRANSMITTED.split("|"):
         return "transmitted"
     if illumination == "NonLinear" or contrast == "MultiPhotonFluorescence":
         return "twophoton"
-    return "lightsheet" if re.search("(?i)light.?sheet", mode or "") else MODES.get(mode or "")
+    mode = "SPIM" if re.search("(?i)light.?sheet", mode or "") else mode
+    return next((kind for kind, modes in _MODES.items() if mode in modes), None)
 
 
 def _length(element: Element, name: str, default_unit: str) -> float:
@@ -69,9 +60,8 @@ def parse(xml: str, file_name: str) -> list[Json]:
     images = [image for image in root.findall("{*}Image") if image.find("{*}Pixels") is not None]
     here = [image for image in images if any(map(is_here, image.findall("{*}Pixels/{*}TiffData")))]
     found = [_described(root, image) for image in here or images]
-    places = {
-        tuple(np.ravel(one["extras"]["planes"].get(f"Position{a}", 0))[0] for a in "XY") for one in found
-    }
+    stages = [one["extras"]["planes"] for one in found]
+    places = {tuple(np.ravel(stage.get(f"Position{a}", 0))[0] for a in "XY") for stage in stages}
     for one in found:
         one["extras"]["field"] = len(places) == len(found) or root.find("{*}Plate") is not None
     return found
@@ -80,9 +70,8 @@ def parse(xml: str, file_name: str) -> list[Json]:
 def most_planes(xml: str) -> int:
     """The number that its largest image claims."""
     tags = re.findall(r"<(?:\w+:)?Pixels\b[^>]*>", xml)
-    return max(
-        (math.prod(map(int, re.findall(r"""\bSize[ZCT]=["'](\d+)""", tag))) for tag in tags), default=0
-    )
+    sizes = (re.findall(r"""\bSize[ZCT]=["'](\d+)""", tag) for tag in tags)
+    return max((math.prod(map(int, its)) for its in sizes), default=0)
 
 
 def companion(xml: str) -> str | None:
@@ -105,9 +94,8 @@ def _planes(image: Element, pixels: Element) -> Extras:
     for plane in pixels.findall("{*}Plane") or [Element("All")]:
         given = stage | plane.attrib
         at = () if plane.tag == "All" else tuple(int(plane.get(f"The{axis}", 0)) for axis in order)
-        for name in (
-            name for name in _BY_PLANE if name in given and np.less(at, [*order.values()][: len(at)]).all()
-        ):
+        inside = np.less(at, [*order.values()][: len(at)]).all()
+        for name in (name for name in _BY_PLANE if inside and name in given):
             if name.startswith("Position"):
                 unit = MICROMETRES.get(given.get(f"{name}Unit", "").lower())
             else:
@@ -123,36 +111,22 @@ def _described(root: Element, image: Element) -> Json:
     channels, instrument = pixels.findall("{*}Channel"), _objective(root, image)
     for key, (name, unit) in _LENGTHS.items():
         instrument[key] = [round(_length(channel, name, unit) / MICROMETRES[unit], 3) for channel in channels]
-    instrument["microscope"] = [
-        kind_of(*map(channel.get, ("AcquisitionMode", "ContrastMethod", "IlluminationType")))
-        for channel in channels
-    ]
-    airy = {
-        note.get("ID"): note.findtext(f"{{*}}Value/{{*}}M[@K='{_AIRY}']")
-        for note in root.findall(".//{*}MapAnnotation")
-    }
-    instrument["pinhole"] = [
-        max((float(airy.get(link.get("ID")) or 0) for link in channel.findall("{*}AnnotationRef")), default=0)
-        for channel in channels
-    ]
+    instrument["microscope"] = [kind_of(channel.get) for channel in channels]
+    notes = root.findall(".//{*}MapAnnotation")
+    airy = {note.get("ID"): float(note.findtext(f"{{*}}Value/{{*}}M[@K='{_AIRY}']") or 0) for note in notes}
+    links = [channel.findall("{*}AnnotationRef") for channel in channels]
+    instrument["pinhole"] = [max((airy.get(link.get("ID"), 0) for link in its), default=0) for its in links]
     if pixels.get("Type") == "uint16" and 8 < (bits := int(pixels.get("SignificantBits", 16))) < 16:
         instrument["saturation"] = float(2**bits - 1)
     names = tuple(channel.get("Name", "") for channel in channels)
     extras = Extras(colours=[_colour(channel.get("Color")) for channel in channels])
     extras |= _planes(image, pixels)
-    if interval := float(pixels.get("TimeIncrement", 0)) * SECONDS.get(
-        pixels.get("TimeIncrementUnit", "s"), 0
-    ):
+    second = SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
+    if interval := float(pixels.get("TimeIncrement", 0)) * second:
         extras["interval"] = interval
-    return {
-        "name": image.get("Name", ""),
-        "spacing": {
-            axis: size for axis in "ZYX" if (size := _length(pixels, f"PhysicalSize{axis}", "um")) > 0
-        },
-        "channels": names if any(names) else (),
-        "instrument": known(instrument),
-        "extras": extras,
-    }
+    spacing = {axis: size for axis in "ZYX" if (size := _length(pixels, f"PhysicalSize{axis}", "um")) > 0}
+    found = dict(spacing=spacing, channels=names if any(names) else (), instrument=known(instrument))
+    return {"name": image.get("Name", ""), "extras": extras, **found}
 
 
 def _objective(root: Element, image: Element) -> Json:
@@ -243,12 +217,11 @@ def _fill_channel(channel: Element, image: Image, index: int, count: int, notes:
         if value := its(image.instrument.get(key)):
             channel.set(attribute, str(value))
     if kind := its(image.instrument.get("microscope")):
-        channel.set("AcquisitionMode", next((mode for mode in MODES if MODES[mode] == kind), "Other"))
+        channel.set("AcquisitionMode", _MODES.get(kind, ["Other"])[0])
     if colour := its(image.extras.get("colours")):
         channel.set("Color", str(int.from_bytes(bytes([*colour, 255]), "big", signed=True)))
     if pinhole := its(image.instrument.get("pinhole")):
         key = f"Annotation:Pinhole:{len(notes)}"
-        SubElement(SubElement(SubElement(notes, "MapAnnotation", ID=key), "Value"), "M", K=_AIRY).text = str(
-            pinhole
-        )
+        values = SubElement(SubElement(notes, "MapAnnotation", ID=key), "Value")
+        SubElement(values, "M", K=_AIRY).text = str(pinhole)
         channel.insert(0, Element("AnnotationRef", ID=key))

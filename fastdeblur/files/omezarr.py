@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from ..arrays import Array, Index, Json, Shape
+from ..arrays import Array, Index, Json, Keywords, Shape, window_at
 from . import record
 from .image import (
     MICROMETRES,
@@ -22,12 +22,15 @@ from .image import (
     Image,
     Storage,
     by_plane,
+    nth,
     planes_of,
     storage_of,
     unlabelled_axes,
 )
 from .lazy import OnDisk
 
+_Chunk = tuple[zarr.Array, Index]
+_ONE_FIELD = "give the path of one field in it"
 _TIMES = "fastdeblur_times"  # The specification has no place for the time of each plane.
 _SMALLEST = 256  # Levels are halved across until they are no larger.
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -45,7 +48,7 @@ def on_disk(path: Path, level: str = "0") -> OnDisk:
 def images(path: Path) -> list[Image]:
     """One; or the series of a converted file, or the fields of a well or a plate."""
     if not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
-        raise LookupError(f"{path} has no Zarr metadata; for a plate, give the path of one field in it")
+        raise LookupError(f"{path} has no Zarr metadata; for a plate, {_ONE_FIELD}")
     node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
         return [Image(on_disk(path, ""), unlabelled_axes(node.ndim))]
@@ -55,15 +58,12 @@ def images(path: Path) -> list[Image]:
         image = _image(path, ome, record.decode(attributes.get("fastdeblur")))
         times = {name: np.array(values, float) for name, values in attributes.get(_TIMES, {}).items()}
         return [replace(image, extras=image.extras | {"planes": image.extras["planes"] | times})]
-    parts = [
-        part["path"] for part in ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
-    ]
+    listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
+    parts = [part["path"] for part in listed]
     if not parts and "bioformats2raw.layout" in ome:
         parts = list(itertools.takewhile(lambda name: (path / name).exists(), map(str, itertools.count())))
     if not parts:
-        raise LookupError(
-            f"{path} is not a finished OME-Zarr image, and lists no fields; give the path of one field in it"
-        )
+        raise LookupError(f"{path} is not a finished OME-Zarr image, and lists no fields; {_ONE_FIELD}")
     own = {key: ome[key] for key in ("plate", "well") if key in ome}
     return [_within(image, part, own) for part in parts for image in images(path / part)]
 
@@ -82,10 +82,8 @@ def _letters(axes: list[dict[str, str]]) -> str:
     kinds = [axis.get("type") or _KINDS.get(axis["name"].upper()) for axis in axes]
     names = [axis["name"].upper() for axis, kind in zip(axes, kinds, strict=True) if kind == "space"]
     space = iter(names if set(names) <= set("ZYX") else "ZYX"[-len(names) :])
-    return "".join(
-        next(space) if kind == "space" else {"time": "T", "channel": "C"}.get(kind or "", "Q")
-        for kind in kinds
-    )
+    others = {"time": "T", "channel": "C"}
+    return "".join(next(space) if kind == "space" else others.get(kind or "", "Q") for kind in kinds)
 
 
 def _image(path: Path, ome: Json, made: Json | None) -> Image:
@@ -98,21 +96,13 @@ def _image(path: Path, ome: Json, made: Json | None) -> Image:
             scale = scale * step.get("scale", 1)
             shift = shift * step.get("scale", 1) + step.get("translation", 0)
     units = MICROMETRES | SECONDS
-    sizes = {
-        a: float(size) * units.get(axis.get("unit", ""), 0)
-        for a, size, axis in zip(letters, scale, axes, strict=True)
-    }
+    sizes = {a: float(scale[n]) * units.get(axes[n].get("unit", ""), 0) for n, a in enumerate(letters)}
     names = tuple(channel.get("label", "") for channel in ome.get("omero", {}).get("channels", ()))
     extras = Extras(zarr=(axes, scale.tolist(), shift.tolist(), ome.get("omero")))
     colours = [channel.get("color", "") for channel in ome.get("omero", {}).get("channels", ())]
-    extras["colours"] = [
-        list(bytes.fromhex(c)) if re.fullmatch("[0-9a-fA-F]{6}", c) else None for c in colours
-    ]
-    extras["planes"] = {
-        f"Position{a}": by_plane(place * sizes[a] / size, data.shape, letters)
-        for a, place, size in zip(letters, shift, scale, strict=True)
-        if a in "ZYX" and sizes[a] and shift.any()
-    }
+    extras["colours"] = [[*bytes.fromhex(c)] if re.fullmatch("[0-9a-fA-F]{6}", c) else None for c in colours]
+    at = {a: shift[n] * sizes[a] / scale[n] for n, a in enumerate(letters) if a in "ZYX" and sizes[a]}
+    extras["planes"] = {f"Position{a}": by_plane(at[a], data.shape, letters) for a in at if shift.any()}
     if sizes.get("T"):
         extras["interval"] = sizes["T"]
     spacing = {letter: size for letter, size in sizes.items() if size and letter in "ZYX"}
@@ -131,46 +121,30 @@ def arrangement(image: Image) -> tuple[str, list[int]]:
         if unknown and spare not in letters and not (spare == "Z" and unknown[-1] != "Q"):
             letters = spare.join(letters.rsplit(unknown[-1], 1))
     if len(set(letters) & set(_KINDS)) < max(len(letters), 2):
-        raise ValueError(
-            f"OME-Zarr holds the axes T, C, Z, Y and X, not {image.axes}: write .tif, or give --axes"
-        )
+        raise ValueError(f"OME-Zarr holds the axes TCZYX, not {image.axes}: write .tif, or give --axes")
     order = sorted(range(len(letters)), key=lambda axis: "TCZYX".index(letters[axis]))
     return "".join(letters[axis] for axis in order), order
 
 
 def create(
-    path: Path,
-    shape: Shape,
-    chunks: Shape,
-    names: str | None = None,
-    storage: Storage | None = None,
-    level: int = 0,
+    path: Path, shape: Shape, chunks: Shape, names: str | None, storage: Storage | None, level: int = 0
 ) -> zarr.Array:
     """An array of a store that has no OME metadata yet, and so does not look finished.
 
     With no `storage`, it is of floats that are not compressed at all.
     """
     codec = storage and BloscCodec(cname="zstd" if storage.compress else "lz4", shuffle="shuffle")
-    return zarr.open_group(path, mode="a", zarr_format=3).create_array(
-        str(level),
-        shape=shape,
-        chunks=chunks,
-        dtype=(storage or Storage()).dtype,
-        fill_value=0,
-        dimension_names=names and list(names.lower()),
-        compressors=codec,
-        overwrite=True,
-    )
+    group, dtype = zarr.open_group(path, mode="a", zarr_format=3), (storage or Storage()).dtype
+    more: Keywords = dict(dimension_names=names and list(names.lower()), compressors=codec, overwrite=True)
+    return group.create_array(str(level), shape=shape, chunks=chunks, dtype=dtype, fill_value=0, **more)
 
 
-def _chunked(
-    path: Path, shape: Shape, letters: str, image: Image, level: int
-) -> Iterator[tuple[zarr.Array, Index]]:
+def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -> Iterator[_Chunk]:
     """A new level, with each of its chunks in turn."""
     chunks = tuple(min(n, 1024) if letter in "YX" else 1 for n, letter in zip(shape, letters, strict=True))
     array = create(path, shape, chunks, letters, storage_of(image), level)
     for corner in itertools.product(*map(range, [0] * len(shape), shape, chunks)):
-        yield array, tuple(slice(start, start + n) for start, n in zip(corner, chunks, strict=True))
+        yield array, window_at(corner, chunks)
 
 
 def _add_levels(path: Path, letters: str, image: Image) -> int:
@@ -193,15 +167,11 @@ def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
     middle = {"T": 0, "Z": data.shape[letters.find("Z")] // 2, "Y": slice(1024), "X": slice(1024)}
     for number in range(data.shape[letters.index("C")] if "C" in letters else 1):
         top = float(np.nan_to_num(data[tuple(middle.get(a, number) for a in letters)]).max())
-        name, colour = (
-            next(iter(its[number:]), None) for its in (image.channels, image.extras.get("colours", []))
-        )
+        name, colour = nth(image.channels, number) or "", nth(image.extras.get("colours", []), number)
         if "S" in image.axes and number < 3:
             colour = [255 * (number == band) for band in range(3)]
         window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
-        found.append(
-            {"label": name or "", "color": bytes(colour or [255] * 3).hex().upper(), "window": window}
-        )
+        found.append({"label": name, "color": bytes(colour or [255] * 3).hex().upper(), "window": window})
     return found
 
 
@@ -209,15 +179,12 @@ def finish(path: Path, image: Image) -> None:
     """Add the coarser levels, and the metadata that makes the store an image."""
     letters, order = arrangement(image)
     spacing = image.spacing if image.unit == "um" else {}
-    axes = [
-        {"name": a.lower(), "type": _KINDS[a], **({"unit": "micrometer"} if a in spacing else {})}
-        for a in letters
-    ]
+    units = {axis: {"unit": "micrometer"} for axis in spacing}
+    axes = [{"name": a.lower(), "type": _KINDS[a], **units.get(a, {})} for a in letters]
     scale, omero, planes = [spacing.get(letter, 1.0) for letter in letters], None, planes_of(image)
     placed = {} if image.extras.get("unscaled_stage") else spacing
-    shift = [
-        float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) * (a in placed) for a in letters
-    ]
+    places = {a: float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) for a in placed}
+    shift = [places.get(a, 0.0) for a in letters]
     if "T" in letters and "interval" in image.extras:
         axes[0]["unit"], scale[0] = "second", image.extras["interval"]
     if "zarr" in image.extras and _letters(image.extras["zarr"][0]) == letters:
@@ -232,14 +199,14 @@ def finish(path: Path, image: Image) -> None:
     levels = []
     for level in range(_add_levels(path, letters, image)):
         sizes = [size * 2 ** (level * (a in "YX")) for a, size in zip(letters, scale, strict=True)]
-        places = [at + (size - fine) / 2 for at, size, fine in zip(shift, sizes, scale, strict=True)]
-        steps = [{"type": "scale", "scale": sizes}, {"type": "translation", "translation": places}]
-        levels.append({"path": str(level), "coordinateTransformations": steps[: 1 + any(places)]})
+        middles = [at + (size - fine) / 2 for at, size, fine in zip(shift, sizes, scale, strict=True)]
+        steps = [{"type": "scale", "scale": sizes}, {"type": "translation", "translation": middles}]
+        levels.append({"path": str(level), "coordinateTransformations": steps[: 1 + any(middles)]})
     ome = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels, "type": "mean"}]}
     if omero is None and (image.channels or "S" in image.axes or any(image.extras.get("colours", ()))):
         omero = {"channels": _channels(path, letters, image, len(levels) - 1)}
-    attributes: Any = {
-        "ome": {**ome, **({"omero": omero} if omero else {})},
+    attributes: Json = {
+        "ome": ome | {"omero": omero} if omero else ome,
         "fastdeblur": record.encode(image.record),
     }
     if "DeltaT" in planes and np.isfinite(planes["DeltaT"]).all():
@@ -251,9 +218,7 @@ def write(path: Path, image: Image, name: str) -> None:
     letters, order = arrangement(image)
     shape = tuple(image.data.shape[axis] for axis in order)
     for array, block in _chunked(path, shape, letters, image, 0):
-        array[block] = np.transpose(
-            image.data[tuple(block[order.index(n)] for n in range(len(order)))], order
-        )
+        array[block] = np.transpose(image.data[tuple(block[n] for n in np.argsort(order))], order)
     finish(path, image)
 
 

@@ -43,13 +43,9 @@ def images(path: Path) -> list[Image]:
     profile = info.get("icc_profile") or b""
     declared = "srgb" in info or 0.4 < info.get("gamma", 1) < 0.5 or (data.ndim == 3 and bool(profile))
     linear = re.search(b"(?i)linear|g10", profile.replace(b"\0", b"")) or info.get("gamma") == 1
-    extras = Extras(
-        encoded=(jpeg or declared or (data.ndim == 3 and not deep)) and not linear,
-        lossy=jpeg,
-        alpha=alpha,
-        tags={key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info},
-        depth=np.uint16 if deep else np.uint8,
-    )
+    encoded = (jpeg or declared or (data.ndim == 3 and not deep)) and not linear
+    extras = Extras(encoded=encoded, lossy=jpeg, alpha=alpha, depth=np.uint16 if deep else np.uint8)
+    extras["tags"] = {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info}
     if frames > 1:
         extras["notes"] = [f"only the first of its {frames} frames was read: save them as a TIFF stack"]
     found = record.decode(info.get("fastdeblur") or info.get("comment"))
@@ -68,10 +64,8 @@ def depth_for(image: Image, name: str) -> np.dtype:
     depth = np.dtype(image.extras.get("depth", image.data.dtype))
     flat = image.axes == "YX" or (image.axes == "YXS" and image.data.shape[2] == 3)
     if not flat or depth not in ((np.uint8, np.uint16) if name.endswith(".png") else (np.uint8,)):
-        raise ValueError(
-            f"a picture cannot hold {depth} values with axes {image.axes} unchanged: "
-            "write .tif or .fits, and add --report for a picture"
-        )
+        remedy = "write .tif or .fits, and add --report for a picture"
+        raise ValueError(f"a picture cannot hold {depth} values with axes {image.axes} unchanged: {remedy}")
     return depth
 
 
@@ -79,15 +73,12 @@ def write(path: Path, image: Image, name: str) -> None:
     depth, extras, text = depth_for(image, name), image.extras, record.encode(image.record)
     values, top = np.rint(np.asarray(image.data, np.float32)), np.iinfo(depth).max
     if (over := np.count_nonzero(values > top)) and not extras.get("encoded"):
-        warnings.warn(
-            f"{over} values over {top} were clipped in {name}; write .tif to keep them", DeblurWarning, 2
-        )
-    pixels = np.clip(values, 0, top).astype(depth)
+        note = f"{over} values over {top} were clipped in {name}; write .tif to keep them"
+        warnings.warn(note, DeblurWarning, 2)
+    pixels, tags = np.clip(values, 0, top).astype(depth), extras.get("tags", {})
     if not name.endswith(".png"):
         comment = text if len(text) < 65000 else ""
-        Pillow.fromarray(pixels).save(
-            path, "JPEG", quality=95, subsampling=0, comment=comment, **extras.get("tags", {})
-        )
+        Pillow.fromarray(pixels).save(path, "JPEG", quality=95, subsampling=0, comment=comment, **tags)
         return
     if (alpha := extras.get("alpha")) is not None:
         pixels = np.dstack([pixels, alpha])
@@ -96,7 +87,6 @@ def write(path: Path, image: Image, name: str) -> None:
         import imagecodecs
 
         path.write_bytes(imagecodecs.png_encode(pixels))
-        tags = extras.get("tags", {})
         if tags.get("icc_profile"):
             chunks.append(b"iCCPICC Profile\0\0" + zlib.compress(tags["icc_profile"]))
         if tags.get("exif"):
@@ -104,7 +94,7 @@ def write(path: Path, image: Image, name: str) -> None:
         if "dpi" in tags:
             chunks.append(b"pHYs" + struct.pack(">IIB", *(round(dots / 0.0254) for dots in tags["dpi"]), 1))
     else:
-        Pillow.fromarray(pixels).save(path, "PNG", **extras.get("tags", {}))
+        Pillow.fromarray(pixels).save(path, "PNG", **tags)
     if extras.get("encoded"):
         chunks.append(b"gAMA" + struct.pack(">I", 45455))
     elif "encoded" in extras and depth == np.uint8 and pixels.ndim == 3:  # It would pass for a photograph.

@@ -1,6 +1,5 @@
 """An image as it is stored: in floats, or in 16 bits with one scale for all its channels."""
 
-import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -9,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
+from ..model import log
 from . import record
 from .image import Image, Storage
 from .lazy import OnDisk, pointwise, strips
-
-log = logging.getLogger("fastdeblur")
 
 _TOP = 65535
 _FAINT = 64  # An image whose values all lie under this would lose too much by rounding.
@@ -41,9 +39,7 @@ def stored(image: Image, storage: Storage, path: Path) -> Image:
         if lost:
             text = "%d values that are negative (down to %.4g) or not finite were clipped to 0 in %s"
             log.warning(text, lost, lowest, path.name)
-        made = (image.record or record.new()) | {
-            "stored": {"type": "uint16", "scale": scale, "clipped": lost}
-        }
+        made = {**(image.record or record.new()), "stored": dict(type="uint16", scale=scale, clipped=lost)}
         data = pointwise(partial(_rounded, scale), np.uint16, image.data)
         image, storage = replace(image, data=data, record=made), storage._replace(scale=scale)
     return replace(image, extras=image.extras | {"storage": storage})
@@ -55,10 +51,6 @@ def _rounded(scale: float, values: Array) -> Array:
 
 def values_of(image: Image) -> OnDisk:
     """The pixels of an output that was read back, without the scale that they were stored with."""
-    scale = (image.record or {}).get("stored", {}).get("scale")
-    scaled = scale is not None and image.data.dtype.kind == "u"  # FITS readers undo it themselves.
-    return (
-        pointwise(partial(np.multiply, np.float32(1 / scale)), np.float32, image.data)
-        if scaled
-        else image.data
-    )
+    data, scale = image.data, (image.record or {}).get("stored", {}).get("scale")
+    scaled = scale is not None and data.dtype.kind == "u"  # FITS readers undo it themselves.
+    return pointwise(partial(np.multiply, np.float32(1 / scale)), np.float32, data) if scaled else data

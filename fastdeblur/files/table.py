@@ -1,7 +1,7 @@
 """Tables of numbers, as text."""
 
-import codecs
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_LE
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +9,12 @@ import numpy as np
 from .image import Image
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_COMMENT = re.compile(r'[\s"]*(#(?!DIV/0|N/A|NUM!|REF!|VALUE!|NAME)|%|//|sep=|$)')
+_OUTSIDE_QUOTES = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')
 
 
 def _decoded(raw: bytes) -> str:
-    for mark, encoding in (
-        (codecs.BOM_UTF32_LE, "utf-32"),
-        (codecs.BOM_UTF16_LE, "utf-16"),
-        (codecs.BOM_UTF16_BE, "utf-16"),
-    ):
+    for mark, encoding in ((BOM_UTF32_LE, "utf-32"), (BOM_UTF16_LE, "utf-16"), (BOM_UTF16_BE, "utf-16")):
         if raw.startswith(mark):
             return raw.decode(encoding)
     if b"\0" in raw[:2]:
@@ -29,10 +27,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
     sample = "\n".join([line for line in lines if not re.search(r"[a-cf-z]", line, re.IGNORECASE)] or lines)
     separator = next((mark for mark in (";", "|") if mark in sample), None)
     if separator is None and re.search(r'"\s*,|,\s*"', sample):
-        return [
-            [cell.strip().strip('"').strip() for cell in re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', line)]
-            for line in lines
-        ]
+        return [[cell.strip().strip('"').strip() for cell in _OUTSIDE_QUOTES.split(line)] for line in lines]
     if separator is None and re.search(r"[\d\"]\s*\t", sample):
         separator = "\t"
     if separator is None and "," in sample and not re.search(r"\d +[-+]?\d", sample):
@@ -42,23 +37,11 @@ def _cells(lines: list[str]) -> list[list[str]]:
 
 def images(path: Path) -> list[Image]:
     """A table with any common separator, encoding or decimal mark, and with or without titles and labels."""
-    text = _decoded(path.read_bytes()).translate(
-        {0x2212: "-", 0xA0: " ", 0xFFFD: " ", 0xFEFF: None, 0x1A: None}
-    )
-    if matrix := re.fullmatch(
-        r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", text, re.DOTALL
-    ):  # MATLAB's or Python's.
+    text = _decoded(path.read_bytes()).translate(str.maketrans("\u2212\xa0\ufffd", "-  ", "\ufeff\x1a"))
+    if matrix := re.fullmatch(r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", text, re.DOTALL):  # As in MATLAB.
         text = re.sub(r"[;\[]|\],?", "\n", matrix[1])
-    numbered = [
-        (n, line)
-        for n, line in enumerate(text.splitlines(), 1)
-        if not re.match(r'[\s"]*(#(?!DIV/0|N/A|NUM!|REF!|VALUE!|NAME)|%|//|sep=|$)', line)
-    ]
-    rows = [
-        (n, row)
-        for (n, _), row in zip(numbered, _cells([line for _, line in numbered]), strict=True)
-        if any(row)
-    ]
+    lines = {n: line for n, line in enumerate(text.splitlines(), 1) if not _COMMENT.match(line)}
+    rows = [(n, row) for n, row in zip(lines, _cells([*lines.values()]), strict=True) if any(row)]
     first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), len(rows))
     heading, rows = rows[first - 1][1] if first else [], rows[first:]
     if len(rows) > 1 and not rows[0][1][0] and _counts_up(rows[0][1][1:]):
@@ -83,9 +66,7 @@ def _refuse_thousands(path: Path, cells: list[str]) -> None:
     marked = [cell for cell in cells if re.search("[.,]", cell)]
     grouped = marked and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)
     if grouped and any(cell.isdigit() and int(cell) >= 10 for cell in cells):
-        raise LookupError(
-            f"{path}: {marked[0]!r} may hold a thousands separator; save the table without them"
-        )
+        raise LookupError(f"{path}: {marked[0]!r} may hold a thousands separator; save it without them")
 
 
 def _is_data(row: list[str]) -> bool:

@@ -38,6 +38,7 @@ class _Complaints(logging.Filter):
         return False
 
 
+_PRINTED = 200  # Pixels a centimetre. A resolution up to this is for a printer.
 _MANY_PLANES = 200_000  # More must take up room in the file, to be believed.
 _SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its chunks are hardly smaller.
 
@@ -78,16 +79,14 @@ def images(path: Path) -> list[Image]:
         described = ome.parse(file.ome_metadata, path.name) if file.is_ome and file.ome_metadata else []
         if len(described) != len(numbers):  # As where positions have become an axis.
             described = (described[:1] or [{}]) * len(numbers)
-        found = [
-            _image(file, path, number, dict(facts)) for number, facts in zip(numbers, described, strict=True)
-        ]
+        found = [_image(file, path, number, dict(described[n])) for n, number in enumerate(numbers)]
         if file.is_ome and (name := ome.companion(file.ome_metadata or "")):
             note = f"its axes and pixel size are in {name}, which is not beside it, so it was read alone"
             found = [noted(image, note) for image in found]
         if pages := _loose_planes(file, numbers):
             first = found[0]
-            data = replace(
-                first.data, load=partial(_load_planes, pages), shape=(len(pages), *first.data.shape)
+            data = OnDisk(
+                partial(_load_planes, pages), path, (len(pages), *first.data.shape), first.data.dtype
             )
             return [replace(first, data=data, axes="Q" + first.axes)]
         return found
@@ -104,14 +103,9 @@ def _is_own(file: TiffFile, series: TiffPageSeries) -> bool:
 
 def _loose_planes(file: TiffFile, numbers: list[int]) -> list[int]:
     """The pages of a stack that was saved plane by plane, each as an image of its own; else none."""
-    first = file.series[numbers[0]] if numbers else None
-    if (
-        first is None
-        or file.is_ome
-        or file.is_lsm
-        or first.shape != first.keyframe.shape
-        or len(file.pages) < 2
-    ):
+    if file.is_ome or file.is_lsm or not numbers:
+        return []
+    if (first := file.series[numbers[0]]).shape != first.keyframe.shape or len(file.pages) < 2:
         return []
     pages = [page.aspage() for page in file.pages]
     planes = [page for page in pages if not page.is_reduced]
@@ -126,11 +120,8 @@ def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
     if last is not None and last.parent is file:
         ends += map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
     stored = sum(page.databytecounts) * (8 if page.compression == 1 else 1e5)
-    if (
-        max(ends) > file.filehandle.size
-        or page.nbytes > stored
-        or len(page.dataoffsets) < math.prod(page.chunked)
-    ):
+    lacks_chunks = len(page.dataoffsets) < math.prod(page.chunked)
+    if max(ends) > file.filehandle.size or page.nbytes > stored or lacks_chunks:
         raise ValueError("its header promises more pixels than it holds")
 
 
@@ -145,15 +136,9 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     if file.is_lsm:
         facts = lsm.described(file.lsm_metadata or {})
         axes = re.sub("[PM]", "R", series.axes).replace("S", "C")
-    extras = Extras(
-        notes=[],
-        ome=file.is_ome or file.is_lsm,
-        imagej={
-            key: imagej[key] for key in ("LUTs", "mode", "Labels", "finterval", "tunit") if key in imagej
-        },
-        resolution=(page.resolution, page.resolutionunit) if "XResolution" in page.tags else None,
-        orientation=page.tags.valueof(ORIENTATION_TAG),
-    )
+    extras = Extras(notes=[], ome=file.is_ome or file.is_lsm, orientation=page.tags.valueof(ORIENTATION_TAG))
+    extras["imagej"] = {k: imagej[k] for k in ("LUTs", "mode", "Labels", "finterval", "tunit") if k in imagej}
+    extras["resolution"] = (page.resolution, page.resolutionunit) if "XResolution" in page.tags else None
     interval = imagej.get("finterval", 0) * SECONDS.get(str(imagej.get("tunit", "sec")).lower(), 0)
     if interval and not file.is_ome:  # There, ImageJ's description is of the first image only.
         extras["interval"] = interval
@@ -161,11 +146,8 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     lead = by_plane(0, shape, axes)
     planes = extras.get("planes", {}).items()
     extras["planes"] = {name: v.reshape(lead.shape) if v.size == lead.size else v for name, v in planes}
-    if (
-        (stamps := facts.pop("stamps", None)) is not None
-        and "T" in axes
-        and len(stamps) == shape[axes.index("T")]
-    ):
+    stamps = facts.pop("stamps", None)
+    if stamps is not None and "T" in axes and len(stamps) == shape[axes.index("T")]:
         extras["planes"]["DeltaT"] = by_plane(along(stamps - stamps[0], axes, "T"), shape, axes)
     if not any(extras.get("colours", ())) and isinstance(tables := imagej.get("LUTs"), list):
         extras["colours"] = [table[:, -1].tolist() for table in tables]
@@ -196,6 +178,7 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
     if series.dataoffset is not None or all(there := [page is not None for page in series.pages]):
         return image
     lead = image.data.ndim - series.keyframe.ndim
+    lacks = f"the file lacks {there.count(False)} of its {len(there)} planes"
     have, shape = np.reshape(there, image.data.shape[:lead]), list(image.data.shape)
     for axis in range(lead):
         whole = have.reshape(int(np.prod(have.shape[: axis + 1])), -1).all(1)
@@ -203,21 +186,15 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
         have = have[tuple(map(slice, shape[:lead]))]
         if have.all():
             kept = f"the first {shape[axis]} of {image.data.shape[axis]} along {image.axes[axis]}"
-            note = f"the file lacks {there.count(False)} of its {len(there)} planes, so only {kept} were read"
+            note = f"{lacks}, so only {kept} were read"
             if sum(there) - have.size > np.prod(image.data.shape[axis + 1 : lead]):
                 break  # More is there than a last, unfinished step.
             planes = {name: v[tuple(map(slice, shape))] for name, v in planes_of(image).items()}
             data, extras = replace(image.data, shape=tuple(shape)), image.extras | {"planes": planes}
             return noted(replace(image, data=data, extras=extras), note)
-    gaps = replace(
-        image.data,
-        load=partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead])),
-        dtype=np.dtype(np.float32),
-    )
-    return noted(
-        replace(image, data=gaps),
-        f"the file lacks {there.count(False)} of its {len(there)} planes, which were read as NaN",
-    )
+    load = partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead]))
+    gaps = replace(image.data, load=load, dtype=np.dtype(np.float32))
+    return noted(replace(image, data=gaps), f"{lacks}, which were read as NaN")
 
 
 def _load_with_gaps(data: OnDisk, there: Array, _: Path, index: Index) -> Array:
@@ -259,18 +236,14 @@ def _load(number: int, path: Path, index: Index) -> Array:
         if (colours := _true_colours(file, series.keyframe)) is not None:
             return colours[series.asarray()][index]
         lead = series.ndim - series.keyframe.ndim
+        by_page = series.keyframe.size <= _SMALL_PLANE or is_whole(index[lead:], series.keyframe.shape)
         if is_whole(index, series.shape):
             data = series.asarray()
         elif series.dataoffset is not None:
             kind = np.dtype(file.byteorder + series.dtype.char)
-            data = np.array(
-                np.memmap(series.keyframe.parent.filehandle.path, kind, "r", series.dataoffset, series.shape)[
-                    index
-                ]
-            )
-        elif math.prod(series.shape[:lead]) == len(series) and (
-            series.keyframe.size <= _SMALL_PLANE or is_whole(index[lead:], series.keyframe.shape)
-        ):
+            where = series.keyframe.parent.filehandle.path
+            data = np.array(np.memmap(where, kind, "r", series.dataoffset, series.shape)[index])
+        elif by_page and math.prod(series.shape[:lead]) == len(series):
             data = gathered(index, lead, partial(_plane_of, series, series.shape[:lead]))
         else:
             try:
@@ -294,9 +267,8 @@ def _load_planes(pages: list[int], path: Path, index: Index) -> Array:
         def plane(place: Shape, within: Index) -> Array:
             page = file.pages[pages[place[0]]].aspage()
             colours = _true_colours(file, page)
-            return (_as_light(file, page, page.asarray()) if colours is None else colours[page.asarray()])[
-                within
-            ]
+            values = _as_light(file, page, page.asarray()) if colours is None else colours[page.asarray()]
+            return values[within]
 
         return gathered(index, 1, plane)
 
@@ -308,9 +280,7 @@ def _spacing(page: TiffPage, described: Json) -> dict[str, float]:
     unit, spacing = unit_of("unit"), dict[str, float]()
     with suppress(ZeroDivisionError, TypeError, ValueError):
         x, y = page.resolution
-        if (
-            unit is None and page.resolutionunit == tifffile.RESUNIT.CENTIMETER and x > 200
-        ):  # Finer than print.
+        if unit is None and page.resolutionunit == tifffile.RESUNIT.CENTIMETER and x > _PRINTED:
             unit = 1e4
         if unit is not None and x > 0 and y > 0 and min(unit / x, unit / y) < 1e4:
             spacing = {"Y": (unit_of("yunit") or unit) / y, "X": unit / x}

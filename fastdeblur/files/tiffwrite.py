@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-import tifffile
+from tifffile import OmeXml, TiffFile, TiffWriter
 
 from ..arrays import Array, Keywords, Shape, Sliceable
 from . import ome, record
@@ -26,22 +26,15 @@ def write(path: Path, image: Image, name: str) -> None:
     axes, extras = stored.axes, image.extras
     hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
     named = image.channels and "Labels" not in extras.get("imagej", {})
-    wanted = (
-        ".ome." in name
-        or planes_of(image)
-        or extras.get("ome")
-        or named
-        or (not hyperstack and re.fullmatch("[TZC]+YX", axes))
-    )
+    reordered = not hyperstack and re.fullmatch("[TZC]+YX", axes)
+    wanted = ".ome." in name or planes_of(image) or extras.get("ome") or named or reordered
     large = math.prod(image.data.shape) > _LARGE
     if wanted and re.fullmatch("[TZCREH]*YXS?", axes):
         _write_ome(path, [image], large)
         return
     # ImageJ reads a large stack from its first page's tags, if it is not compressed and no page is as large.
     imagej = hyperstack and math.prod(stored.data.shape[0 if storage_of(image).compress else -2 :]) <= _LARGE
-    with tifffile.TiffWriter(
-        path, bigtiff=large and not imagej, imagej=imagej, ome=False, byteorder="<"
-    ) as file:
+    with TiffWriter(path, bigtiff=large and not imagej, imagej=imagej, ome=False, byteorder="<") as file:
         options = _for_imagej(stored) | {"truncate": large} if imagej else _plain(stored)
         _add(file, path, stored, image.axes, options)
 
@@ -53,8 +46,8 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
 
 def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
     """The first page has two descriptions. The second is for an ImageJ without Bio-Formats."""
-    xml, written, for_imagej = tifffile.OmeXml(), list[Image](), ""
-    with tifffile.TiffWriter(path, bigtiff=large, ome=False, byteorder="<") as file:
+    xml, written, for_imagej = OmeXml(), list[Image](), ""
+    with TiffWriter(path, bigtiff=large, ome=False, byteorder="<") as file:
         for image in images:
             stored = _with_one_other_axis(_with_named_axes(_colour_as_channels(image)))
             options = _resolution(stored, 1e4, "CENTIMETER")
@@ -66,7 +59,7 @@ def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
             xml.addimage(storage_of(image).dtype, shape, pages, axes=axes, **ome.describe(stored))
             for_imagej = for_imagej or _imagej_description(stored)
             written.append(replace(stored, data=np.broadcast_to(0, shape)))
-    with tifffile.TiffFile(path, mode="r+") as file:
+    with TiffFile(path, mode="r+") as file:
         first, second = (tag for tag in file.pages.first.tags if tag.code == _DESCRIPTION_TAG)
         second.overwrite(for_imagej)
         first.overwrite(ome.completed(xml.tostring(), written))
@@ -108,10 +101,8 @@ def _colour_as_channels(image: Image) -> Image:
     order.insert([image.axes[axis] for axis in order].index("Y"), image.axes.index("S"))
     image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[axis] for axis in order))
     extras = image.extras.copy()
-    extras["planes"] = {
-        name: values.repeat(image.data.shape[image.axes.index("S")], image.axes.index("S"))
-        for name, values in extras["planes"].items()
-    }
+    at = image.axes.index("S")
+    extras["planes"] = {k: values.repeat(image.data.shape[at], at) for k, values in extras["planes"].items()}
     extras["imagej"] = {"mode": "composite"}
     extras["colours"] = (255 * np.eye(3, dtype=int)).tolist()
     return replace(image, axes=image.axes.replace("S", "C"), extras=extras)
@@ -140,9 +131,7 @@ def _plain(image: Image) -> Keywords:
 def _for_imagej(image: Image) -> Keywords:
     metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
     if "LUTs" not in metadata and (colours := image.extras.get("colours")) and all(colours):
-        metadata["LUTs"] = [
-            np.outer(colour, np.linspace(0, 1, 256)).round().astype("u1") for colour in colours
-        ]
+        metadata["LUTs"] = [np.outer(rgb, np.linspace(0, 1, 256)).round().astype("u1") for rgb in colours]
     if "interval" in image.extras:
         metadata.setdefault("finterval", image.extras["interval"])
     if image.record:
@@ -167,7 +156,7 @@ def _imagej_description(image: Image) -> str:
     return "".join(f"{key}={value}\n" for key, value in entries.items())
 
 
-def _add(file: tifffile.TiffWriter, path: Path, image: Image, own_axes: str, options: Keywords) -> None:
+def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Keywords) -> None:
     """Lay the image out first and then fill it, so that the pixels need never be in memory at once."""
     data, axes, tags = image.data, image.axes, options.setdefault("extratags", [])
     if image.record:

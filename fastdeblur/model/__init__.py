@@ -1,11 +1,8 @@
-"""What users state and what they get: settings, priors, findings and results. Private.
-
-It knows nothing of grids or solvers.
-"""
+"""What users state, checked once; and what a run tells them. Private."""
 
 from .checks import check_kind, checked_psf, is_lazy, numeric
-from .findings import REASONS, DeblurWarning, Finding, Fit, State, Step, Timing
-from .memory import available_bytes, describe
+from .findings import REASONS, DeblurWarning, Finding, Fit, State, Step, Timing, log
+from .memory import available_bytes, describe, parse_size
 from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method, RichardsonLucy
-from .options import Options
+from .options import MAPS, Options
 from .priors import ADAPTIVE, EDGES, PRIORS, SMOOTH, TV, Blend, Prior, blend_name

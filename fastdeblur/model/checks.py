@@ -22,9 +22,7 @@ def check_kind(name: str, array: Sliceable) -> None:
     if np.isnan(array.shape).any():
         raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
     if not array.shape or 0 in array.shape:
-        raise ValueError(
-            f"{name} must be a non-empty array with at least one axis, not of shape {array.shape}"
-        )
+        raise ValueError(f"{name} must be a non-empty array with at least one axis, not shape {array.shape}")
 
 
 def is_lazy(array: object) -> bool:
@@ -59,16 +57,13 @@ def _placement(psf: Array) -> list[Finding]:
         return []
     if psf.flat[0] == peak:
         evidence = "the PSF peaks in its corner, so the result will be shifted"
-        return [
-            Finding("psf-in-corner", evidence, "if it is in FFT order, centre it with numpy.fft.fftshift")
-        ]
+        remedy = "if it is in FFT order, centre it with numpy.fft.fftshift"
+        return [Finding("psf-in-corner", evidence, remedy)]
     core = np.argwhere(psf >= peak / 2).mean(0)
     if np.abs(core - centre).max() <= 2:
         return []
-    evidence = (
-        f"the PSF is off centre: its peak is at {tuple(round(i) for i in core)} and its origin at {centre}, "
-        "so the result will be shifted"
-    )
+    where = f"its peak is at {tuple(round(i) for i in core)} and its origin at {centre}"
+    evidence = f"the PSF is off centre: {where}, so the result will be shifted"
     return [Finding("psf-off-centre", evidence, "centre it with fastdeblur.psf.clean or --clean-psf")]
 
 
@@ -78,10 +73,8 @@ def _pedestal(psf: Array) -> list[Finding]:
     low, median = np.partition(some, ranks)[ranks]
     if low * psf.size < 0.1 or low < 0.6 * median or median > 0.3 * psf.max():
         return []
-    evidence = (
-        f"the PSF sits on a pedestal that holds {min(median * psf.size, 1):.0%} of its light, which will "
-        "dim faint structure"
-    )
+    share = f"{min(median * psf.size, 1):.0%} of its light"
+    evidence = f"the PSF sits on a pedestal that holds {share}, which will dim faint structure"
     return [Finding("psf-pedestal", evidence, "subtract it with fastdeblur.psf.clean or --clean-psf")]
 
 

@@ -22,10 +22,8 @@ def ceiling(pixels: Array, left_out: Array | None) -> float | None:
 
 def _highest(pixels: Array, left_out: Array | None) -> Array:
     """The two highest values, each with the number of pixels that have it."""
-    values, found = (
-        pixels if left_out is None or not left_out.any() else pixels[~left_out],
-        list[tuple[float, int]](),
-    )
+    values = pixels if left_out is None or not left_out.any() else pixels[~left_out]
+    found: list[tuple[float, int]] = []
     if len(some := np.unique(values.flat[:: values.size // 500 + 1])) > 1:
         values = values[values >= some[-2]]
     while values.size and len(found) < 2:

@@ -1,10 +1,13 @@
 """What a run has to tell its user: its findings, its steps and its fit."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..arrays import Array
+
+log = logging.getLogger("fastdeblur")
 
 # From best to worst: a job reports the worst of its solves.
 REASONS = ("converged", "max_iter", "callback", "stalled", "diverged")

@@ -21,10 +21,9 @@ def available_bytes() -> int:
 
 def require(needed: int) -> None:
     if needed > 64 << 20 and needed > (free := available_bytes()):
-        raise MemoryError(
-            f"this job needs about {describe(needed)} of memory and {describe(free)} is free: work in tiles, "
-            "by giving the command line --memory or by passing deblur a Dask array"
-        )
+        needs = f"this job needs about {describe(needed)} of memory and {describe(free)} is free"
+        how = "by giving the command line --memory or by passing deblur a Dask array"
+        raise MemoryError(f"{needs}: work in tiles, {how}")
 
 
 def describe(size: float) -> str:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import OPEN, Array, Bounds
 from .checks import check_kind, is_lazy, numeric
 from .findings import State
 from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
 
+MAPS = ("mask", "background", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
@@ -34,7 +35,7 @@ class Options:
     prior: str | None = None
     method: Method = Default()
     boundary: str = "open"
-    bounds: tuple[float, float] = (0, math.inf)
+    bounds: Bounds = OPEN
     background: Array | float = 0.0
     gain: float | str | None = None
     offset: float | None = None
@@ -93,6 +94,10 @@ class Options:
         return parse_blend(self.prior)
 
     @property
+    def periodic(self) -> bool:
+        return self.boundary == "periodic"
+
+    @property
     def adaptive(self) -> bool:
         """Whether the first channel has the default prior."""
         return self.of_first_channel.blend == ((1.0, ADAPTIVE),)
@@ -105,17 +110,15 @@ class Options:
     @property
     def varies(self) -> bool:
         """Whether the PSF may be made to change across the frame."""
-        return self.refines and not self.method.solves and self.boundary == "open"
+        return self.refines and not self.method.solves and not self.periodic
 
     def for_channel(self, channel: int, channels: int) -> "Options":
         chosen = {}
         for name in PER_CHANNEL:
             if isinstance(values := getattr(self, name), tuple):
                 if len(values) != channels:
-                    raise ValueError(
-                        f"{name} has {len(values)} values for {channels} channel(s): "
-                        "give one value, or set channel_axis and give one for each channel"
-                    )
+                    remedy = "give one value, or set channel_axis and give one for each channel"
+                    raise ValueError(f"{name} has {len(values)} values for {channels} channel(s): {remedy}")
                 chosen[name] = values[channel]
         return replace(self, **chosen) if chosen else self
 
@@ -150,9 +153,8 @@ def _method(value: object) -> Method:
         return value
     if isinstance(value, str) and value.lower() in METHODS:
         return METHODS[value.lower()]()
-    raise ValueError(
-        f"method must be one of {', '.join(map(repr, METHODS))}, or settings such as IADMNDA(); not {value!r}"
-    )
+    names = ", ".join(map(repr, METHODS))
+    raise ValueError(f"method must be one of {names}, or settings such as IADMNDA(); not {value!r}")
 
 
 def _bounds(value: Any) -> tuple[float, float]:
@@ -174,9 +176,7 @@ def _background(value: Any) -> Any:
         return value
     array = numeric("background", [value] if np.ndim(value) == 0 else value)
     if not (np.isfinite(array).all() and array.min() >= 0):
-        raise ValueError(
-            "background must be a number or a map, finite and not negative; for a bias use offset"
-        )
+        raise ValueError("background must be a number or a map, finite and not negative; a bias is an offset")
     return float(array.item()) if array.size == 1 else array
 
 
@@ -197,9 +197,7 @@ def _spacing(value: Any) -> tuple[float, ...] | None:
             return spacing
     except (TypeError, ValueError):
         pass
-    raise ValueError(
-        f"spacing must be a positive number for each axis, such as (0.3, 0.1, 0.1), not {value!r}"
-    )
+    raise ValueError(f"spacing must be a positive number for each axis, as in (0.3, 0.1, 0.1), not {value!r}")
 
 
 def _dtype(value: Any) -> np.dtype:

@@ -54,10 +54,8 @@ def parse_blend(text: str) -> Blend:
             return blend
     except (AttributeError, KeyError, ValueError):
         pass
-    raise ValueError(
-        f"prior must be 'auto', {', '.join(map(repr, PRIORS))}, or a blend of the last three "
-        f"whose shares add up to 1, such as '0.3*edges+0.7*smooth'; not {text!r}"
-    )
+    blends = "a blend of the last three whose shares add up to 1, such as '0.3*edges+0.7*smooth'"
+    raise ValueError(f"prior must be 'auto', {', '.join(map(repr, PRIORS))}, or {blends}; not {text!r}")
 
 
 def blend_name(blend: Blend) -> str:

@@ -2,9 +2,8 @@
 
 from .blocks import Blocks, expand, filled_ratio, soften
 from .blur import direct_terms
-from .core import FWHM_PER_SIGMA, Core
 from .fourier import MOST_TAPS
 from .grid import Grid
-from .psf import Field, Psf, centred, mixed
+from .psf import FWHM_PER_SIGMA, Core, Field, Psf, centred, mixed
 from .split import Split, taper
 from .workspace import Pool, Workspace

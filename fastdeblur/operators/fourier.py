@@ -6,24 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..arrays import Array, Shape, aligned
+from ..kernels import fourier as kernel
 from ..kernels import simd
-from ..kernels.fourier import (
-    BACK_PROJECT,
-    CONJUGATE,
-    DIVIDE,
-    GAIN,
-    LANES,
-    MULTIPLY,
-    SHORTEST_ROW,
-    STORE,
-    Action,
-    Data,
-    fourier_filter,
-)
+from ..kernels.fourier import GAIN, LANES, Data
 from ..kernels.poisson import ratio
 from ..kernels.rows import Steps
 from . import plans
 
+_Factors = tuple[float, float, float]
 MOST_TAPS = 33  # A PSF with more planes is cheaper by a transform along z.
 
 
@@ -50,7 +40,9 @@ class Fourier(ABC):
         return self.response(psf)
 
     def convolve(self, u: Array, response: Array, out: Array, adjoint: bool = False) -> None:
-        self._filter(u, response, CONJUGATE if adjoint else MULTIPLY, (1 / self.size, 0, 0), out)
+        self._filter(
+            u, response, kernel.CONJUGATE if adjoint else kernel.MULTIPLY, (1 / self.size, 0, 0), out
+        )
 
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
         """``out = K'(f / (Ku + b))``."""
@@ -70,15 +62,15 @@ class Fourier(ABC):
 
     def solve(self, r: Array, system: Array, delta: float, alpha: float, ridge: float = 0) -> None:
         """``r = (delta K'K + alpha grad'grad + ridge)^-1 r``, in place."""
-        self._filter(r, system, DIVIDE, (delta * self.size, alpha * self.size, ridge * self.size + 1e-30), r)
+        self._filter(
+            r, system, kernel.DIVIDE, (delta * self.size, alpha * self.size, ridge * self.size + 1e-30), r
+        )
 
     @abstractmethod
     def _spectrum(self, grid: Array) -> Array: ...
 
     @abstractmethod
-    def _filter(
-        self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array
-    ) -> None: ...
+    def _filter(self, u: Array, response: Array, mode: int, factors: _Factors, out: Array) -> None: ...
 
 
 class Blocked(Fourier):
@@ -99,12 +91,8 @@ class Blocked(Fourier):
         (nz, ny, nx), psf = self.shape, np.pad(psf, ((0, 1 - len(psf) % 2), (0, 0), (0, 0)))
         if not 1 < nz >= len(psf) or len(psf) > MOST_TAPS:
             return self.response(psf)
-        down, across = (
-            np.exp(-2j * np.pi / n * np.outer(np.arange(m) - m // 2, np.arange(count)))
-            for m, n, count in zip(
-                psf.shape[1:], (ny, nx), (ny + -ny % (LANES // 2), nx // 2 + 1), strict=True
-            )
-        )
+        down = _waves(psf.shape[1], ny, ny + -ny % (LANES // 2))
+        across = _waves(psf.shape[2], nx, nx // 2 + 1)
         even = psf.shape[1] * psf.shape[2] % 2 and np.abs(psf - psf[:, ::-1, ::-1]).max() <= 1e-7 * psf.max()
         rows = np.moveaxis(psf @ across, 2, 0) / (GAIN * ny * nx)
         rows = np.concatenate([rows.real, rows.imag], 2, dtype=self.dtype)
@@ -114,29 +102,21 @@ class Blocked(Fourier):
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
-        self._run(grid, response, STORE, (1 / GAIN, 0, 0), grid)
+        self._run(grid, response, kernel.STORE, (1 / GAIN, 0, 0), self._no_data, grid)
         return response.view(np.result_type(self.dtype, np.complex64))
 
-    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None:
-        scale, (a, b, c) = GAIN if mode == DIVIDE else 1 / GAIN, factors
-        self._run(u, response.view(self.dtype), mode, (scale * a, scale * b, scale * c), out)
+    def _filter(self, u: Array, response: Array, mode: int, factors: _Factors, out: Array) -> None:
+        scale, (a, b, c) = GAIN if mode == kernel.DIVIDE else 1 / GAIN, factors
+        self._run(u, response.view(self.dtype), mode, (scale * a, scale * b, scale * c), self._no_data, out)
 
     def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
-        self._run(u, response.view(self.dtype), BACK_PROJECT, (1 / GAIN / self.size, 0, 0), out, data)
+        self._run(u, response.view(self.dtype), kernel.BACK_PROJECT, (1 / GAIN / self.size, 0, 0), data, out)
 
-    def _run(
-        self,
-        u: Array,
-        response: Array,
-        mode: int,
-        factors: tuple[float, ...],
-        out: Array,
-        data: Data | None = None,
-    ) -> None:
+    def _run(self, u: Array, response: Array, mode: int, factors: _Factors, data: Data, out: Array) -> None:
         real, (a, b, c) = self.dtype.type, factors
-        action = Action(mode, real(a), real(b), real(c), response.shape[3] if response.ndim > 2 else 0)
+        action = kernel.Action(mode, real(a), real(b), real(c), response.shape[3] if response.ndim > 2 else 0)
         response = response.reshape(len(response), -1)
-        fourier_filter(u, response, action, data or self._no_data, self._plans.addresses, self._scratch, out)
+        kernel.fourier_filter(u, response, action, data, self._plans.addresses, self._scratch, out)
 
 
 class Plain(Fourier):
@@ -155,19 +135,23 @@ class Plain(Fourier):
         self._forward.execute()
         return self._half.copy()
 
-    def _filter(self, u: Array, response: Array, mode: int, factors: tuple[float, ...], out: Array) -> None:
+    def _filter(self, u: Array, response: Array, mode: int, factors: _Factors, out: Array) -> None:
         a, b, c = factors
         self._real[...] = u
         self._forward.execute()
-        if mode == DIVIDE:
+        if mode == kernel.DIVIDE:
             self._half /= a * response.real + b * response.imag + c
         else:
-            self._half *= a * (response.conj() if mode == CONJUGATE else response)
+            self._half *= a * (response.conj() if mode == kernel.CONJUGATE else response)
         self._back.execute()
         out[...] = self._real
 
 
+def _waves(taps: int, period: int, count: int) -> Array:
+    return np.exp(-2j * np.pi / period * np.outer(np.arange(taps) - taps // 2, np.arange(count)))
+
+
 def fourier(shape: Shape, dtype: np.dtype) -> Fourier:
-    if shape[2] >= SHORTEST_ROW and simd.AVAILABLE and plans.exe_getter():
+    if shape[2] >= kernel.SHORTEST_ROW and simd.AVAILABLE and plans.exe_getter():
         return Blocked(shape, dtype)
     return Plain(shape, dtype)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Grid:
     @classmethod
     def around(
         cls, frame: Shape, psf: Shape, periodic: bool, spectral: bool, margin: float | Shape = 1
-    ) -> "Grid":
+    ) -> Self:
         """With open borders, add every pixel whose light reaches the frame, and round up for speed.
 
         `margin` is the share of those pixels to add, from a half up. Light from inside the frame still

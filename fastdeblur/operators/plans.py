@@ -23,11 +23,9 @@ from ..kernels.host import left_as_it_was
 # file. On contiguous complex transforms, measured ones are hardly faster.
 FLAGS = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
 
-_planner = threading.Lock()
+_lock = threading.Lock()
 if hasattr(os, "register_at_fork"):  # A child must not inherit a plan half made.
-    os.register_at_fork(
-        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
-    )
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 class _Exe(ctypes.Structure):
@@ -38,7 +36,7 @@ class _Exe(ctypes.Structure):
 
 @cache
 def _extension() -> ModuleType:
-    with _planner, left_as_it_was():
+    with _lock, left_as_it_was():
         return _compiled_part() or importlib.import_module("pyfftw")
 
 
@@ -68,14 +66,13 @@ def exe_getter() -> Any:
         table = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
     except (OSError, IndexError, ValueError, AttributeError):
         return None
-    return ctypes.PYFUNCTYPE(_Exe, ctypes.py_object)(
-        ctypes.cast(table, ctypes.POINTER(ctypes.c_void_p))[slot]
-    )
+    address = ctypes.cast(table, ctypes.POINTER(ctypes.c_void_p))[slot]
+    return ctypes.PYFUNCTYPE(_Exe, ctypes.py_object)(address)
 
 
 def plan(source: Array, out: Array, axes: Shape, direction: str) -> Any:
     pyfftw = _extension()
-    with _planner:
+    with _lock:
         return pyfftw.FFTW(source, out, axes=axes, direction=f"FFTW_{direction}", flags=FLAGS, threads=1)
 
 
@@ -104,8 +101,7 @@ def line_plans(shape: Shape, dtype: np.dtype) -> Plans:
         return buffer(nz, plane_pitch(ny))[:, :ny]
 
     pairs = [(buffer(1, nx), buffer(1, nx), 1), (planes(), planes(), 1), (planes(), buffer(ny, nz).T, 0)]
-    owners = tuple(
-        p for a, b, axis in pairs for p in (plan(a, b, (axis,), "FORWARD"), plan(b, a, (axis,), "BACKWARD"))
-    )
+    both = ((plan(a, b, (axis,), "FORWARD"), plan(b, a, (axis,), "BACKWARD")) for a, b, axis in pairs)
+    owners = sum(both, ())
     exes = [exe_getter()(owner) for owner in owners]
     return Plans(owners, np.array([(exe.execute, exe.plan) for exe in exes], np.uintp))

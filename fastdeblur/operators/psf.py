@@ -1,17 +1,76 @@
-"""A PSF as the blur applies it."""
+"""A PSF as the blur applies it: its values, its bright core, and how it changes across a frame."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Shape, as_volume
-from .core import Core
+from ..arrays import Array, Shape, as_volume, halves_of
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MOST_TERMS = 3  # Each costs a convolution.
 _LEAST_TERM = 0.006  # Of the PSF's norm, where the term's weight is largest.
+
+
+@dataclass(frozen=True)
+class Core:
+    """Lengths are in pixels along (z, y, x). Along an axis that is not blurred, `fwhm` is 0."""
+
+    psf: Array
+    shift: Array  # From the PSF's origin to the pixel nearest the core's middle.
+    fwhm: Array
+
+    @classmethod
+    def of(cls, psf: Array) -> "Core":
+        psf = as_volume(psf)
+        half = psf.max() / 2
+        middle = np.argwhere(psf >= half).mean(0).round().astype(int)
+        outlines = [psf.max(tuple({0, 1, 2} - {axis})) for axis in range(3)]
+        fwhm = np.array([_extent(outline, half) for outline in outlines])
+        return cls(psf, middle - np.array(psf.shape) // 2, fwhm)
+
+    @property
+    def axes(self) -> list[int]:
+        return [axis for axis in range(3) if self.fwhm[axis]]
+
+    @property
+    def depth_profile(self) -> Array:
+        """The light of the focal plane and of the one on each side."""
+        focus = len(self.psf) // 2 + self.shift[0]
+        return np.pad(self.psf.sum((1, 2)), 1)[focus : focus + 3]
+
+    def pixels(self, share: float, extra: int = 0) -> Array:
+        """This share of the width, in whole pixels from 1 up, plus `extra`; 0 where there is no blur."""
+        return np.where(self.fwhm > 0, np.maximum(np.round(share * self.fwhm), 1) + extra, 0).astype(int)
+
+    def near(self, rank: int) -> Array:
+        """The PSF out to four widths, with so many axes and a sum of 1."""
+        near = self.cut(np.minimum(self.pixels(4), halves_of(self.psf) + np.abs(self.shift)))
+        return np.asarray(near.reshape(near.shape[3 - rank :]) / near.sum())
+
+    def cut(self, reach: Array) -> Array:
+        """The PSF out to `reach` pixels from the core's middle, with zeros where it has ended."""
+        out, source, target = np.zeros(2 * reach + 1), [], []
+        for n, shift, r in zip(self.psf.shape, self.shift, reach, strict=True):
+            start = n // 2 + shift - r
+            source.append(slice(max(start, 0), min(start + 2 * r + 1, n)))
+            target.append(slice(source[-1].start - start, source[-1].stop - start))
+        out[tuple(target)] = self.psf[tuple(source)]
+        return out
+
+
+def _extent(outline: Array, level: float) -> float:
+    """The length over which `outline` is above `level`."""
+    if len(outline) == 1:
+        return 0.0
+    outline = np.r_[0, outline, 0]
+    first, last = np.flatnonzero(outline >= level)[[0, -1]]
+    left = (outline[first] - level) / (outline[first] - outline[first - 1])
+    right = (outline[last] - level) / (outline[last] - outline[last + 1])
+    return float(last - first + left + right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +90,7 @@ class Field:
     def through(cls, psf_at: Callable[[Array], Array], middle: Array, nodes: Shape, frame: Shape) -> "Field":
         """The field that passes through `psf_at` so many `nodes` along z, y and x."""
         places = [np.sin(np.pi * (np.arange(n) - (n - 1) / 2) / n) for n in nodes]
-        changes = np.array(
-            [as_volume(psf_at(np.array(place)) - middle) for place in itertools.product(*places)]
-        )
+        changes = np.array([as_volume(psf_at(np.array(at)) - middle) for at in itertools.product(*places)])
         flat = changes.reshape(len(changes), -1)
         squares, weights = np.linalg.eigh(flat @ flat.T)
         weights, squares = weights.T[::-1][:_MOST_TERMS], squares[::-1][:_MOST_TERMS]
@@ -43,11 +100,6 @@ class Field:
         coefficients = np.einsum("tzyx,az,by,cx->tabc", weights.reshape(-1, *nodes), *inverses)
         step = 2 / np.array((1, 1, *frame)[-3:])
         return cls(np.tensordot(weights, changes, 1), coefficients, step / 2 - 1, step)
-
-    @property
-    def is_lateral(self) -> bool:
-        """Whether it changes along y or x, and not with depth alone."""
-        return self.coefficients.shape[2:] != (1, 1)
 
     def _powers(self, axis: int, pixels: Array) -> Array:
         coordinates = np.clip(self.start[axis] + self.step[axis] * pixels, -1, 1)
@@ -106,9 +158,7 @@ class Psf:
         margin = []
         for axis, n in enumerate(self.values.shape):
             profile = self.values.sum(tuple({0, 1, 2} - {axis}))
-            sides = (
-                np.count_nonzero(np.cumsum(end) > tail) for end in (profile[: n // 2], profile[: n // 2 : -1])
-            )
+            sides = (np.sum(np.cumsum(end) > tail) for end in (profile[: n // 2], profile[: n // 2 : -1]))
             margin.append(max(2 * int(max(sides)), n // 2))
         return replace(self, margin=tuple(margin))
 
@@ -121,7 +171,7 @@ class Psf:
 
     def binned(self, sides: Sequence[int] | Array) -> "Psf":
         """For coarse pixels with these sides along z, y and x."""
-        coarse = self.mapped(lambda volume: binned(volume, sides))
+        coarse = self.mapped(lambda volume: mixed(volume, list(map(tents, volume.shape, sides))))
         if coarse.field is None:
             return coarse
         start, step = coarse.field.start, coarse.field.step
@@ -133,9 +183,7 @@ class Psf:
         if self.field is None:
             return self.values
         weights = self.field.weights_at(np.array([(0, 0, *pixel)[-3:]], float))[0]
-        change = centred(
-            np.tensordot(weights, self.field.terms, 1), np.array(as_volume(self.values).shape) // 2
-        )
+        change = centred(np.tensordot(weights, self.field.terms, 1), halves_of(self.values))
         return self.values + change.reshape(self.values.shape)
 
 
@@ -156,7 +204,3 @@ def mixed(volume: Array, matrices: Sequence[Array]) -> Array:
     """A matrix applied along each axis."""
     depth, down, across = (matrix.astype(volume.dtype) for matrix in matrices)
     return np.tensordot(depth, down @ volume @ across.T, 1)
-
-
-def binned(volume: Array, sides: Sequence[int] | Array) -> Array:
-    return mixed(volume, [tents(n, side) for n, side in zip(volume.shape, sides, strict=True)])

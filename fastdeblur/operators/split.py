@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Shape, as_volume
+from ..arrays import Array, Shape, as_volume, halves_of
 from .psf import Psf, centred, mixed, tents
 
 _SIDE = 4  # The least side of a coarse pixel, across the field.
@@ -37,7 +37,7 @@ class Split:
         if psf.values.ndim < 2 or psf.values.size <= (8 * _SIDE + 1) ** 2:
             return None
         volume, lengths = as_volume(psf.values), np.array((1, *frame)[-3:])
-        middle, halves = psf.core, np.array(volume.shape) // 2
+        middle, halves = psf.core, halves_of(volume)
         sides = np.maximum(np.round(middle.fwhm * (0.4, 1.2, 1.2)), (1, _SIDE, _SIDE)).astype(int)
         least = np.maximum(np.ceil(3 * middle.fwhm), (5, 3 * sides[1], 3 * sides[2])) + np.abs(middle.shift)
         for scale in (1, 1.4, 2, 2.8):
@@ -53,23 +53,18 @@ class Split:
     @classmethod
     def _at(cls, psf: Psf, radii: Array, farthest: Array, sides: Array) -> "Split":
         """With a core out to `radii`, and wings out to `farthest`."""
-        window = taper(radii, np.array(as_volume(psf.values).shape) // 2)
+        window = taper(radii, halves_of(psf.values))
         core = psf.mapped(lambda volume: centred(volume, radii) * window)
         whole = psf.mapped(lambda volume: _within(volume, farthest)).binned(sides)
-        halves = np.array(whole.values.shape) // 2
+        halves = halves_of(whole.values)
         whole = whole.mapped(lambda volume: centred(volume, halves))
         wings = _less(whole, core.binned(sides).mapped(lambda volume: centred(volume, halves)))
         share, enclosed = float(core.values.sum()), float(whole.values.sum())
         core = core.mapped(lambda volume: volume / share)
-        return cls(
-            replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN),
-            share,
-            tuple(sides.tolist()),
-            whole.mapped(lambda volume: volume / enclosed),
-            wings.mapped(lambda volume: (volume / enclosed).astype(whole.values.dtype)),
-            enclosed,
-            psf.core.depth_profile,
-        )
+        core = replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN)
+        wings = wings.mapped(lambda volume: (volume / enclosed).astype(whole.values.dtype))
+        whole = whole.mapped(lambda volume: volume / enclosed)
+        return cls(core, share, tuple(sides.tolist()), whole, wings, enclosed, psf.core.depth_profile)
 
     def placed(self, corner: list[int]) -> "Split":
         """For a part of the frame that starts at this pixel, which is the first of a coarse one."""
@@ -101,7 +96,7 @@ def taper(radii: Array, halves: Array) -> Array:
 
 def _lost_detail(volume: Array, core: Array, sides: Array) -> float:
     """What the wings near the core lose on the coarse grid, as a share of the PSF's squared norm."""
-    radii = np.minimum(2 * np.array(core.shape) // 2, np.array(volume.shape) // 2)
+    radii = np.minimum(2 * np.array(core.shape) // 2, halves_of(volume))
     near = centred(volume, radii)
     wings = near - centred(core, radii)
     spreads = [tents(n, side) for n, side in zip(near.shape, sides, strict=True)]

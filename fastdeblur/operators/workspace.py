@@ -66,9 +66,7 @@ class Workspace:
         middle = FourierBlur(as_volume(psf.values), self.fourier)
         if psf.field is None:
             return middle
-        pixels = [
-            np.arange(n) - side.start for n, side in zip(self.grid.shape, self.grid.window, strict=True)
-        ]
+        pixels = [np.arange(n) - self.grid.ends[axis, 0] for axis, n in enumerate(self.grid.shape)]
         blurs: list[Blur] = [FourierBlur(term, self.fourier) for term in psf.field.terms]
         terms = zip(blurs, psf.field.weights_on(pixels).astype(self.dtype), strict=True)
         return VaryingBlur(middle, list(terms), (self.empty(), self.empty()))

@@ -2,7 +2,7 @@
 
 from ..arrays import Json
 from ..files import formats
-from ..files.image import BY_CHANNEL, Image, channel_count, of_channel
+from ..files.image import BY_CHANNEL, Image, channel_count, nth, of_channel
 from ..psf.sources import automatic
 from . import metadata
 
@@ -11,9 +11,7 @@ def described(name: str) -> list[Json]:
     path, pick = formats.split_name(name)
     images = formats.images_in(path)
     restored = formats.picked(images, [] if pick is None else [pick], path)
-    return [
-        _image(metadata.with_sweep(image), number, number in restored) for number, image in enumerate(images)
-    ]
+    return [_image(metadata.with_sweep(image), n, n in restored) for n, image in enumerate(images)]
 
 
 def _image(image: Image, number: int, restored: bool) -> Json:
@@ -25,7 +23,7 @@ def _image(image: Image, number: int, restored: bool) -> Json:
             optics, advice = automatic(image, channel)
             plan = str(optics) if optics else "from stars or beads in the image, or else fitted to it"
             missing += [advice] if advice else []
-        name = image.channels[channel] if channel < len(image.channels) else ""
+        name = nth(image.channels, channel) or ""
         channels.append({"name": name, **parameters, "psf": plan})
     if not image.spacing and not missing:
         missing.append("the pixel size, which a PSF computed from optics needs: give --spacing")
@@ -36,19 +34,10 @@ def _image(image: Image, number: int, restored: bool) -> Json:
         notes.append(f"a raw colour mosaic ({pattern})")
     if image.record:
         notes.append(f"already restored, by fastdeblur {image.record.get('fastdeblur')}")
-    return {
-        "key": image.extras.get("keys", (str(number),))[0],
-        "name": image.name,
-        "restored": restored,
-        "axes": image.axes,
-        "shape": image.data.shape,
-        "dtype": image.data.dtype.name,
-        "spacing": image.spacing,
-        "unit": image.unit,
-        "interval": image.extras.get("interval"),
-        "instrument": {name: value for name, value in image.instrument.items() if name not in BY_CHANNEL},
-        "channels": channels,
-        "quality": list(image.extras.get("quality", ())),
-        "missing": list(dict.fromkeys(missing)),
-        "notes": notes,
-    }
+    extras, instrument = image.extras, {k: v for k, v in image.instrument.items() if k not in BY_CHANNEL}
+    found: Json = dict(
+        key=extras.get("keys", (str(number),))[0], name=image.name, restored=restored, axes=image.axes
+    )
+    found |= dict(shape=image.data.shape, dtype=image.data.dtype.name, spacing=image.spacing, unit=image.unit)
+    found |= dict(interval=extras.get("interval"), instrument=instrument, channels=channels)
+    return found | dict(quality=[*extras.get("quality", ())], missing=[*dict.fromkeys(missing)], notes=notes)

@@ -1,6 +1,5 @@
 """The settings that a file's own metadata supplies."""
 
-import logging
 import math
 import re
 from dataclasses import replace
@@ -15,17 +14,17 @@ from ..files.image import (
     channel_axis_of,
     channel_count,
     channel_label,
+    nth,
     of_channel,
     only_channels,
     spacing_along,
 )
-from ..model import Options
+from ..model import Options, log
 from ..psf.described import Described
-
-log = logging.getLogger("fastdeblur")
 
 _NAMES = {"T": "time", "E": "a spectrum", "R": "stage position", "C": "channels", "S": "colour", "H": "views"}
 _TRANSMITTED = r"bright.?field|\b(BF|DIC|TL|TD\d?|T.?PMT|ChD|mono|phase|PhC?|trans(mi\w+)?)\b"
+_UNSAID = "the file does not say what its stack is"
 _MOST_BANDS = 16
 
 
@@ -33,17 +32,14 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     """The image with what the user has said about its axes and pixel size."""
     letters, shape = image.axes if axes is None else axes.upper(), image.data.shape
     repeated = any(letters.count(letter) > 1 for letter in "XYZC")
-    if axes is not None and (
-        len(letters) != len(shape) or set(letters) - set("XYZTCSERHQ") or repeated or "X" not in letters
-    ):
+    unknown = set(letters) - set("XYZTCSERHQ")
+    if axes is not None and (len(letters) != len(shape) or unknown or repeated or "X" not in letters):
         raise ValueError(
-            f"--axes needs one letter of TCZYXSE for each axis of shape {shape}, such as ZYX; not {axes!r}"
+            f"--axes needs a letter of TCZYXSE for each axis of {shape}, as in ZYX; not {axes!r}"
         )
     if channel_axis is not None:
         if not -len(shape) <= channel_axis < len(shape) or len(shape) < 3:
-            raise ValueError(
-                f"--channel-axis {channel_axis} is not a spare axis of an image of shape {shape}"
-            )
+            raise ValueError(f"--channel-axis {channel_axis} is not a spare axis of an image of {shape}")
         if letters[channel_axis] not in "CS":
             others = list(letters.replace("C", "Q"))
             others.pop(channel_axis if letters[channel_axis] not in "YX" else 0)
@@ -56,12 +52,8 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
     if len(sizes) > 3 or not all(0 < size < math.inf for size in sizes):
         raise ValueError(f"spacing must be positive sizes along Z,Y,X or Y,X, not {spacing!r}")
     unit = image.unit if image.spacing else "um"
-    return replace(
-        image,
-        axes=letters,
-        unit=unit,
-        spacing=image.spacing | dict(zip("ZYX"[-len(sizes) :], sizes, strict=True)),
-    )
+    given = dict(zip("ZYX"[-len(sizes) :], sizes, strict=True))
+    return replace(image, axes=letters, unit=unit, spacing=image.spacing | given)
 
 
 def with_sweep(image: Image) -> Image:
@@ -69,16 +61,14 @@ def with_sweep(image: Image) -> Image:
     if image.axes.count("E") != 1 or channel_axis_of(image) is not None:
         return image
     count = image.data.shape[image.axes.index("E")]
-    swept = [
-        waves for key in ("wavelength", "excitation") if len(waves := image.instrument.get(key, ())) == count
-    ]
+    waves = (image.instrument.get(key, ()) for key in ("wavelength", "excitation"))
+    swept = [its for its in waves if len(its) == count]
     if count == 1 or not swept:
         return image
     instrument = {k: v * count if k in BY_CHANNEL and len(v) == 1 else v for k, v in image.instrument.items()}
     names, extras = tuple(f"{wave:g} nm" for wave in swept[0]), image.extras | {"colours": []}
-    return replace(
-        image, axes=image.axes.replace("E", "C"), channels=names, instrument=instrument, extras=extras
-    )
+    axes = image.axes.replace("E", "C")
+    return replace(image, axes=axes, channels=names, instrument=instrument, extras=extras)
 
 
 def with_channels(image: Image, picks: list[int | str]) -> Image:
@@ -98,7 +88,7 @@ def transmitted(image: Image) -> list[int]:
     """The channels of transmitted light, unless all are. Vendors often mark one only by its name."""
     found = []
     for number in range(channel_count(image)):
-        name = image.channels[number] if number < len(image.channels) else ""
+        name = nth(image.channels, number) or ""
         named = re.search(_TRANSMITTED, name, re.IGNORECASE) and not of_channel(image, "wavelength", number)
         if named or of_channel(image, "microscope", number) == "transmitted":
             found.append(number)
@@ -109,11 +99,9 @@ def with_bands(image: Image, psfs: list[Described]) -> Image:
     """The axis of a cube holds channels if there is a PSF for each band, or one to be measured on each."""
     if channel_axis_of(image) is not None:
         return image
+    own = psfs[0].wanted and psfs[0].values.ndim == 2 and "header" in image.extras and len(psfs) == 1
     for letter, count in reversed(list(zip(image.axes, image.data.shape, strict=True))):
-        measured = (
-            psfs[0].wanted and psfs[0].values.ndim == 2 and "header" in image.extras and count <= _MOST_BANDS
-        )
-        if letter in "EQ" and count > 1 and (count == len(psfs) or (measured and len(psfs) == 1)):
+        if letter in "EQ" and count > 1 and (count == len(psfs) or (own and count <= _MOST_BANDS)):
             log.info("each of the %d bands has its own PSF, and is restored alone", count)
             return replace(image, axes="C".join(image.axes.rsplit(letter, 1)))
     return image
@@ -124,24 +112,17 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     axes = image.axes
     if rank == 3 and "Z" not in axes and "Q" in axes:
         axes = "Z".join(axes.rsplit("Q", 1))
-        log.warning(
-            "the file does not say what its stack is; the 3D PSF takes it as Z (--axes says otherwise)"
-        )
+        log.warning("%s; the 3D PSF takes it as Z (--axes says otherwise)", _UNSAID)
     elif any(letter == "Q" and n > 1 for letter, n in zip(axes, image.data.shape, strict=True)):
-        log.warning(
-            "the file does not say what its stack is, so it goes plane "
-            "by plane (for depth: --axes ZYX and a 3D PSF)"
-        )
+        log.warning("%s, so it goes plane by plane (for depth: --axes ZYX and a 3D PSF)", _UNSAID)
     elif rank < 3 and "Z" in axes and image.data.shape[axes.index("Z")] > 1:
         log.info("the PSF is 2D, so the z-stack goes plane by plane")
     wanted = "ZYX"[-rank:]
     if rank > 3 or any(letter not in axes for letter in wanted):
         others = " and ".join(_NAMES[letter] for letter in axes if letter in _NAMES)
-        raise ValueError(
-            f"the PSF has {rank} axes but the image's are "
-            f"{axes}{f', of which {others} must not be blurred' if others else ''}: "
-            "give a PSF with fewer, or say with --axes which one is Z"
-        )
+        own = f"{axes}, of which {others} must not be blurred" if others else axes
+        remedy = "give a PSF with fewer, or say with --axes which one is Z"
+        raise ValueError(f"the PSF has {rank} axes but the image's are {own}: {remedy}")
     if sorted(wanted, key=axes.index) != list(wanted):
         raise ValueError(f"the axes Z, Y and X must come in that order, as the PSF's do; --axes gave {axes}")
     return replace(image, axes=axes), tuple(axes.index(letter) for letter in wanted)
@@ -151,15 +132,10 @@ def completed(options: Keywords, image: Image, blurred: Shape) -> Options:
     """`deblur`'s keywords, with what the user left out taken from the file."""
     taken = set()
     options = {**options, "channel_axis": channel_axis_of(image), "spacing": None}
-    letters = [image.axes[axis] for axis in blurred]
-    if sizes := spacing_along(image, "".join(letters)):
+    letters = "".join(image.axes[axis] for axis in blurred)
+    if sizes := spacing_along(image, letters):
         options["spacing"] = sizes
-        log.info(
-            "pixel size along %s: %s %s",
-            "".join(letters),
-            " x ".join(f"{s:.4g}" for s in options["spacing"]),
-            image.unit,
-        )
+        log.info("pixel size along %s: %s %s", letters, " x ".join(f"{s:.4g}" for s in sizes), image.unit)
     for name in ("gain", "read_noise", "saturation"):
         if options.get(name) is None and name in image.instrument and options.get("gain") != "auto":
             options[name] = image.instrument[name]

@@ -4,38 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import window_at
 from ..files.image import Image
 from ..operators import soften
 from ..psf.described import Described
 
-_BLOCK = 16
+_BLOCK, _SIGMAS = 16, 12  # The side of a block; and the standard errors by which a site must stand out.
+_ALIKE = 0.2  # The most that the green sites differ, over the most that any do.
 # A grey sensor's odd and even rows differ too, but by less than the noise, or by parts in a thousand.
 _OVER_NOISE, _OF_LIGHT = 1.0, 0.01
 
 
 def shows_pattern(image: Image) -> bool:
     """Whether the two sites on one diagonal are alike, and another stands out from them everywhere."""
-    if (
-        not image.axes.endswith("YX")
-        or set(image.axes) & set("CSZ")
-        or min(image.data.shape[-2:]) < 4 * _BLOCK
-    ):
+    if min(image.data.shape[-2:]) < 4 * _BLOCK:
         return False
     sides = [min(n, 512) // _BLOCK * _BLOCK for n in image.data.shape[-2:]]
     starts = [(n - side) // 4 * 2 for n, side in zip(image.data.shape[-2:], sides, strict=True)]
-    crop = image.data[
-        (*[0] * (image.data.ndim - 2), *(slice(s, s + n) for s, n in zip(starts, sides, strict=True)))
-    ]
+    crop = image.data[(*[0] * (image.data.ndim - 2), *window_at(starts, sides))]
     values = np.asarray(crop, float)
     means = [values[y::2, x::2].mean() for y in (0, 1) for x in (0, 1)]
     if np.ptp(means) < 0.25 * _OF_LIGHT * abs(np.mean(means)):
         return False
-    if not np.isfinite(values).all():
-        values = np.where(
-            np.isfinite(values),
-            values,
-            np.median(values[np.isfinite(values)]) if np.isfinite(values).any() else 0,
-        )
+    if not (finite := np.isfinite(values)).all():
+        values = np.where(finite, values, np.median(values[finite]) if finite.any() else 0)
     detail = values - soften(values[None])[0]
     blocks = detail.reshape(-1, _BLOCK // 2, 2, sides[1] // _BLOCK, _BLOCK // 2, 2).mean((1, 4))
     sites = blocks.transpose(0, 2, 1, 3).reshape(-1, 4)
@@ -44,13 +36,8 @@ def shows_pattern(image: Image) -> bool:
     greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
     colour = np.ptp(level)
     noise = 1.05 * np.median(np.abs(values[:, 2:] - values[:, :-2]))
-    return bool(
-        colour
-        > max(
-            12 * error, _OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)), 1e-6 * np.abs(values).max()
-        )
-        and greens < 0.2 * colour
-    )
+    least = max(_SIGMAS * error, _OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)))
+    return bool(colour > max(least, 1e-6 * np.abs(values).max()) and greens < _ALIKE * colour)
 
 
 def as_channels(image: Image) -> Image:

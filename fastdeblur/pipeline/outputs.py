@@ -1,7 +1,6 @@
 """The stage that writes: the restored images, and then their flaws and reports."""
 
 import io
-import logging
 import math
 import warnings
 from collections.abc import Iterator
@@ -14,14 +13,13 @@ import numpy as np
 from ..engine import Checkpoint, Job
 from ..files import atomic, formats, record, storing
 from ..files.image import Extras, Image
+from ..model import log
 from ..report.result import Result
 from . import records
 from .request import Request, numbered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-log = logging.getLogger("fastdeblur")
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,8 @@ def check(request: Request, images: list[Image], outputs: dict[int, Path]) -> No
         image = replace(images[number], extras=images[number].extras | {"storage": request.storage})
         formats.check_writable(output, replace(image, record=record.new()), request.overwrite)
         if request.save_flaws:
-            formats.check_writable(
-                numbered(request.save_flaws, number), _as_map(image, image.data), request.overwrite
-            )
+            flaws = numbered(request.save_flaws, number)
+            formats.check_writable(flaws, _as_map(image, image.data), request.overwrite)
     if "header" in images[0].extras and images[0].spacing and formats.format_of(request.target) != "fits":
         log.warning("only a FITS output keeps the WCS")
 
@@ -105,9 +102,8 @@ def _with_side_files(request: Request, done: Done, first: bool) -> Done:
             draft.write_bytes(done.report)
     if done.checkpoint:
         atomic.remove(done.checkpoint.folder)
-        result = (
-            replace(result, image=storing.values_of(formats.open_image(done.output))) if first else result
-        )
+        if first:
+            result = replace(result, image=storing.values_of(formats.open_image(done.output)))
     return replace(done, result=result)
 
 

@@ -1,6 +1,5 @@
 """The stage that inspects a file's image, and turns it into light on labelled axes, with a plan."""
 
-import logging
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,14 +10,14 @@ from ..engine import Conversion, Job, Layout, detector_for, sites
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
 from ..kernels import blas
-from ..model import Finding, Options
+from ..model import Finding, Options, log
 from ..model.clipping import ceiling
 from ..psf.described import Described
 from ..psf.sources import psfs_for
 from . import metadata, mosaic, quality
 from .request import Request, listed
 
-log = logging.getLogger("fastdeblur")
+_BY_SITE = "each colour is restored alone, and the output is a mosaic too"
 
 
 class Prepared(NamedTuple):
@@ -42,8 +41,7 @@ def prepare(image: Image, request: Request) -> Prepared:
     later = ("mask", "background", "spacing", "dark", "flat")
     stated = {key: value for key, value in request.options.items() if key not in later}
     first = Options.checked(**stated).of_first_channel
-    estimates = as_stated(first) is None
-    conversion, maps = _conversion(image, request, first, estimates)
+    conversion, maps = _conversion(image, request, first)
     light = replace(image, data=conversion.to_light(image.data, measured=True))
     with blas.on_one_thread():
         if conversion.mosaic:
@@ -61,12 +59,10 @@ def prepare(image: Image, request: Request) -> Prepared:
     return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job)
 
 
-def _conversion(
-    image: Image, request: Request, options: Options, estimates: bool
-) -> tuple[Conversion, Keywords]:
+def _conversion(image: Image, request: Request, options: Options) -> tuple[Conversion, Keywords]:
     """The way to values in proportion to the light; and the options that go with those."""
     mask, background = (quality.read_map(request.options.get(name)) for name in ("mask", "background"))
-    alpha, conversion = image.extras.get("alpha"), Conversion()
+    alpha, conversion, estimates = image.extras.get("alpha"), Conversion(), as_stated(options) is None
     if alpha is not None and mask is None and alpha.any() and alpha.shape == image.data.shape[:2]:
         mask = alpha == 0
     if image.extras.get("encoded"):
@@ -93,10 +89,7 @@ def _conversion(
         conversion = replace(conversion, detector=detector)
     if not _is_mosaic(image, seek=estimates and options.find_flaws):
         return conversion, maps
-    maps = {
-        name: sites(np.broadcast_to(one, image.data.shape)) if np.ndim(one) > 1 else one
-        for name, one in maps.items()
-    }
+    maps = {k: sites(np.broadcast_to(v, image.data.shape)) if np.ndim(v) > 1 else v for k, v in maps.items()}
     return replace(conversion, mosaic=image.data.shape), maps
 
 
@@ -104,15 +97,10 @@ def _is_mosaic(image: Image, seek: bool) -> bool:
     if channel_axis_of(image) is not None or "Z" in image.axes or not image.axes.endswith("YX"):
         return False
     if pattern := image.extras.get("mosaic"):
-        log.info(
-            "a raw colour mosaic (%s): each colour is restored alone, and the output is a mosaic too", pattern
-        )
+        log.info("a raw colour mosaic (%s): %s", pattern, _BY_SITE)
         return True
     if shown := seek and mosaic.shows_pattern(image):
-        log.warning(
-            "the pixels show a Bayer colour mosaic: each colour is restored alone, and the output is a "
-            "mosaic too; --no-find-flaws takes the frame as grey"
-        )
+        log.warning("the pixels show a Bayer colour mosaic: %s; --no-find-flaws takes it as grey", _BY_SITE)
     return shown
 
 
@@ -137,7 +125,5 @@ def _psfs(light: Image, request: Request, options: Options, passing: list[int]) 
         label = channel_label(light.channels, number)
         evidence = f"channel {label} is transmitted light, so it was passed through untouched"
         finding = Finding("passed-through", evidence, f"--channel {number} restores it", routine=True)
-        by_channel[number] = Described(
-            np.ones((1,) * psfs[0].values.ndim), source="none", findings=(finding,)
-        )
+        by_channel[number] = Described(np.ones((1,) * psfs[0].values.ndim), source="none").noting(finding)
     return [by_channel[number] for number in range(count)]

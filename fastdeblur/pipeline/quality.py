@@ -1,27 +1,25 @@
 """Planes that say how good each pixel is: flags, errors and weights."""
 
-import logging
 import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..arrays import Array, Json, as_volume
 from ..estimate import noise, sampling
 from ..files import formats
-from ..files.formats import StrPath
 from ..files.image import Image
 from ..files.lazy import as_dask
+from ..model import log
 from ..operators import Blocks, soften
 from ..solvers import Source
-
-log = logging.getLogger("fastdeblur")
+from .request import Map
 
 _IN_MEMORY = 1 << 24  # A larger map is read as it is needed.
 _MOST_FLAGGED = 0.5  # Beyond this, the flags mean something else.
+_SOURCE = 5  # Sigmas over the sky.
 _SHALLOWER = 1.4  # A region with this many times the usual variance is told apart.
 
 
@@ -37,19 +35,15 @@ def _sliceable(data: Any) -> Any:
     return np.asarray(data)
 
 
-def planes_of(
-    image: Image, own: bool, error_map: ArrayLike | StrPath | None, weight_map: ArrayLike | StrPath | None
-) -> Json:
+def planes_of(image: Image, own: bool, error_map: Map, weight_map: Map) -> Json:
     """Those that the user names, and if wanted the file's `own`."""
-    theirs = image.extras.get("quality", {}) if own else {}
+    theirs, shape = image.extras.get("quality", {}) if own else {}, image.data.shape
     planes = {kind: _sliceable(plane) for kind, plane in theirs.items() if plane.shape == image.data.shape}
     for kind, name in (("error", error_map), ("weight", weight_map)):
         if name is not None:
             plane = read_map(name) if isinstance(name, str | Path) else np.asarray(name)
             if plane.shape != image.data.shape:
-                raise ValueError(
-                    f"{kind}_map of shape {plane.shape} does not fit an image of shape {image.data.shape}"
-                )
+                raise ValueError(f"{kind}_map of shape {plane.shape} does not fit an image of {shape}")
             planes = {key: planes[key] for key in planes if key == "flags"} | {kind: plane}
     return planes
 
@@ -70,8 +64,8 @@ def bad_pixels(planes: Json, bad_bits: int) -> Any:
     if "flags" in planes:
         flags = planes["flags"]
         tests["quality plane"] = (
-            flags != 0 if flags.dtype.kind == "f" else (flags.astype(np.int64) & bad_bits) != 0
-        )
+            flags if flags.dtype.kind == "f" else flags.astype(np.int64) & bad_bits
+        ) != 0
     if (variance := variance_of(planes)) is not None:
         tests["error or weight map"] = ~(np.isfinite(variance) & (variance >= 0))
     mask = None
@@ -93,43 +87,32 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
     if not isinstance(variance, np.ndarray) or variance.ndim != 2 or min(variance.shape) < 32:
         return None
     pixels = np.asarray(pixels, np.float32)
-    good = (
-        np.isfinite(pixels)
-        & np.isfinite(variance)
-        & (variance > 0)
-        & (True if mask is None else ~np.broadcast_to(mask, pixels.shape))
-    )
+    good = np.isfinite(pixels) & np.isfinite(variance) & (variance > 0) & (mask is None or ~np.asarray(mask))
     if good.mean() < 0.05:
         return None
     blocks = Blocks(as_volume(pixels).shape, (1, 4, 4))
     seen = blocks.sums(as_volume(good).astype(np.float32))
-    light, stated = (
-        blocks.sums(as_volume(np.where(good, a, 0).astype(np.float32))) / np.maximum(seen, 1)
-        for a in (pixels, variance)
-    )
+    sums = (blocks.sums(as_volume(np.where(good, a, 0).astype(np.float32))) for a in (pixels, variance))
+    light, stated = (total / np.maximum(seen, 1) for total in sums)
     deepest = (seen > 0) & (stated <= _SHALLOWER * np.quantile(stated[seen > 0], 0.2))
     if deepest.sum() > 0.98 * np.count_nonzero(seen):
         return None
     shallow = ~np.kron(deepest[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]]
     # Bright sources are noisier too, and the camera's model already has that.
     sky = np.median(light[deepest])
-    bright = light > sky + 5 * np.std(light[deepest]) * np.sqrt(
-        np.maximum(stated / np.median(stated[deepest]), 1)
-    )
+    relative = stated / np.median(stated[deepest])
+    bright = light > sky + _SOURCE * np.std(light[deepest]) * np.sqrt(np.maximum(relative, 1))
     sources = ~good | (shallow & ~np.kron(bright[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]])
     crops = sampling.sample(Source(pixels, sources), [(slice(None),) * 2], pixels.shape)
-    camera = noise.estimate(
-        [crop.frame.floats() for crop in crops], np.ones((3, 3)) / 9, noise.Stated(gain)
-    ).camera
+    samples = [crop.frame.floats() for crop in crops]
+    camera = noise.estimate(samples, np.ones((3, 3)) / 9, noise.Stated(gain)).camera
     usual = max(sky - camera.zero, 0)
-    ratio = np.where(bright | (seen == 0), 1, stated / np.median(stated[deepest]))
+    ratio = np.where(bright | (seen == 0), 1, relative)
     excess = np.where(ratio > _SHALLOWER, np.minimum(ratio, 1e3) - 1, 0)
     if np.mean(excess > 0) < 0.02 or not usual:
         return None
-    log.info(
-        "the error or weight map shows that %.0f%% of the image is noisier, which the fit allows for",
-        100 * np.mean(excess > 0),
-    )
+    share = f"{np.mean(excess > 0):.0%} of the image"
+    log.info("the error or weight map shows that %s is noisier, which the fit allows for", share)
     extra = np.empty(as_volume(pixels).shape, np.float32)
     blocks.expand(soften(excess * usual), extra)
     return np.asarray(np.maximum(extra[0], 0))

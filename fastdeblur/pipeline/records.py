@@ -12,22 +12,11 @@ from ..arrays import Array, Json
 from ..engine import Job
 from ..files import formats, record
 from ..files.image import Storage
-from ..model import Method
+from ..model import MAPS, Method
 from ..report.result import Result
 from .request import Request, files_named
 
-_OUTCOME = (
-    "weight",
-    "prior",
-    "gain",
-    "offset",
-    "read_noise",
-    "method",
-    "iterations",
-    "converged",
-    "reason",
-    "notes",
-)
+_OUTCOME = ("weight", "prior", "gain", "offset", "read_noise", "method", "iterations", "converged", "reason")
 _OWN = ("axes", "hdu", "images", "channels", "clean_psf", "error_map", "weight_map", "memory")
 _NO_EFFECT = ("threads", "progress", "callback")
 
@@ -40,19 +29,21 @@ def made_by(request: Request, job: Job, result: Result) -> Json:
 def identity(request: Request, job: Job) -> Json:
     """Equal only for runs whose tiles would be the same."""
     settings = _settings(request)
-    for name in ("mask", "background", "dark", "flat", "error_map", "weight_map"):
+    for name in MAPS:
         if paths := files_named(settings.get(name)):
             settings[name] = _stamp(paths[0])
     psfs = request.psf if isinstance(request.psf, list | tuple) else [request.psf]
     stamps = [_stamp(path) for one in psfs for path in files_named(one)]
-    entries = {"input": _stamp(request.source), "psf": [_described(request.psf), stamps, psfs_used(job)]}
-    return dict(
-        record.plain(settings | entries | {"version": __version__, "save_flaws": bool(request.save_flaws)})
-    )
+    entries: Json = {
+        "input": _stamp(request.source),
+        "psf": [_described(request.psf), stamps, psfs_used(job)],
+    }
+    entries |= {"version": __version__, "save_flaws": bool(request.save_flaws)}
+    return dict(record.plain(settings | entries))
 
 
 def summary(result: Result) -> Json:
-    return {**{name: getattr(result, name) for name in _OUTCOME}, "fit": result.fit._asdict()}
+    return {**{name: getattr(result, name) for name in (*_OUTCOME, "notes")}, "fit": result.fit._asdict()}
 
 
 def psfs_used(job: Job) -> list[Json]:
@@ -68,18 +59,10 @@ def psfs_used(job: Job) -> list[Json]:
 
 def _settings(request: Request) -> Json:
     own = {name: value for name in _OWN if (value := getattr(request, name)) is not False}
-    storage = request.storage._asdict()
-    own |= (
-        {"output_type": storage["dtype"], "compress": storage["compress"]}
-        if request.storage != Storage()
-        else {}
-    )
+    if (storage := request.storage) != Storage():
+        own |= {"output_type": storage.dtype, "compress": storage.compress}
     settings = own | request.options
-    return {
-        key: _described(value)
-        for key, value in settings.items()
-        if value is not None and key not in _NO_EFFECT
-    }
+    return {key: _described(v) for key, v in settings.items() if v is not None and key not in _NO_EFFECT}
 
 
 def _described(value: object) -> Any:

@@ -13,6 +13,8 @@ from ..files.formats import Pick, StrPath
 from ..files.image import Image, Storage
 from ..psf.sources import PsfLike
 
+Map = ArrayLike | StrPath | None
+
 
 @dataclass(frozen=True)
 class Request:
@@ -27,8 +29,8 @@ class Request:
     images: Sequence[Pick] | None = None
     channels: Sequence[Pick] | None = None
     clean_psf: bool = False
-    error_map: ArrayLike | StrPath | None = None
-    weight_map: ArrayLike | StrPath | None = None
+    error_map: Map = None
+    weight_map: Map = None
     memory: int | str | None = None
     scheduler: str | None = None
     report: Path | None = None
@@ -73,6 +75,9 @@ class Request:
         protect(self._inputs, [*dict.fromkeys(outputs.values()), *beside], self.overwrite)
 
 
+FILE_SETTINGS = list(Request.__dataclass_fields__)[4:]
+
+
 def listed(picks: Pick | Sequence[Pick] | None) -> list[Pick]:
     if picks is None:
         return []
@@ -102,12 +107,8 @@ def protect(inputs: list[object], targets: list[Path], overwrite: bool) -> None:
     """Refuse to write over any of the `inputs` that are files, or unasked over anything."""
     paths = [path for one in inputs for path in files_named(one)]
     for target in targets:
-        if target.exists() and any(
-            target.samefile(path) or target.resolve() in path.parents for path in paths
-        ):
-            raise FileExistsError(
-                f"{target} is an input of this run, and is never replaced: choose another output"
-            )
+        if target.exists() and any(target.samefile(p) or target.resolve() in p.parents for p in paths):
+            raise FileExistsError(f"{target} is an input of this run, and is never replaced: choose another")
         atomic.check_target(target, overwrite)
     if len({target.resolve() for target in targets}) < len(targets):
         raise ValueError("the output, the report and the flaws each need a name of its own")

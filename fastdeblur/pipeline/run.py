@@ -1,6 +1,5 @@
 """`deblur_file`, and an image's way from file to file."""
 
-import logging
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -8,22 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from .. import progress
 from ..files import formats
 from ..files.formats import Pick, StrPath
 from ..files.image import Image
-from ..model import METHODS, REASONS
+from ..model import METHODS, REASONS, log
 from ..psf.sources import PsfLike
 from ..report.result import Result, announce
 from ..report.summary import Clock
 from . import outputs, solving
 from .outputs import Done
 from .prepare import as_asked, prepare
-from .request import Request, numbered
-
-log = logging.getLogger("fastdeblur")
+from .request import FILE_SETTINGS, Map, Request, numbered
 
 
 def restore_file(request: Request) -> list[Done]:
@@ -72,26 +67,18 @@ def merged(done: list[Done], started: float) -> Result:
     notes = tuple(dict.fromkeys(note for one in done for note in one.result.notes))
     routine = frozenset[str]().union(*(one.result._routine for one in done))
     reason = max((one.result.reason for one in done), key=REASONS.index)
-    return replace(
-        first, notes=notes, _routine=routine, reason=reason, converged=reason == "converged", timing=timing
-    )
+    first = replace(first, reason=reason, converged=reason == "converged")
+    return replace(first, notes=notes, _routine=routine, timing=timing)
 
 
 def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) -> Request:
     """`settings` are the keywords of `deblur_file`."""
-    own = {
-        name: settings.pop(name)
-        for name in list(settings)
-        if name in Request.__dataclass_fields__ and name not in _NOT_SETTINGS
-    }
+    own = {name: settings.pop(name) for name in FILE_SETTINGS if name in settings}
     own |= {name: Path(own[name]) if own.get(name) else None for name in ("report", "save_flaws")}
     if isinstance(settings.get("method"), dict):  # As a record holds it.
         method = dict(settings["method"])
         settings["method"] = METHODS[method.pop("name")](**method)
     return Request(str(Path(os.fspath(image))), psf, Path(output), settings, **own)
-
-
-_NOT_SETTINGS = ("name", "psf", "target", "options")
 
 
 def deblur_file(
@@ -109,8 +96,8 @@ def deblur_file(
     save_flaws: StrPath | None = None,
     images: Sequence[Pick] | None = None,
     channels: Sequence[Pick] | None = None,
-    error_map: ArrayLike | StrPath | None = None,
-    weight_map: ArrayLike | StrPath | None = None,
+    error_map: Map = None,
+    weight_map: Map = None,
     output_type: str = "float32",
     compress: bool = False,
     skip_existing: bool = False,

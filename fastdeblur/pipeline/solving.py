@@ -1,6 +1,5 @@
 """A prepared image, calibrated and solved: whole if it fits in memory, and otherwise in tiles."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,17 +14,15 @@ from ..engine import Channel, Checkpoint, Job, room_in
 from ..files import formats
 from ..files.image import Image
 from ..files.lazy import stacked
-from ..model import Options, memory
+from ..model import Options, log, memory
 from ..report.result import Result
 from ..report.summary import Clock, summarise
 from . import records, stages
 from .prepare import Prepared, prepare
 from .request import Request
 
-log = logging.getLogger("fastdeblur")
 
-
-def shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequence[Channel] | None:
+def shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequence[Channel]:
     """One PSF and noise model for the wells or positions of an experiment, from a sample of them all."""
 
     def settings(image: Image) -> tuple[Any, ...]:
@@ -36,14 +33,14 @@ def shared_choices(images: list[Image], request: Request, clock: Clock) -> Seque
     mapped = first.extras.get("quality") or request.error_map is not None or request.weight_map is not None
     chosen = Options.checked(**{k: options[k] for k in ("prior", "weight", "method") if k in options})
     if len(images) < 2 or not alike or mapped or not chosen.adaptive:
-        return None
+        return ()
     data = stacked([image.data for image in images], (len(images),))
     pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
     return stages.calibrate(pooled.job, pooled.job.source(pooled.light.data), clock).channels
 
 
 def solve(
-    prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel] | None
+    prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel]
 ) -> Result:
     """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
     job, light = prepared.job, prepared.light

@@ -8,14 +8,23 @@ import numpy as np
 
 from .. import progress
 from ..arrays import Array, Keywords, Shape, Sliceable
-from ..engine import Conversion, Job, Layout, calibration, checked_channel_axis, detector_for, restore_frames
+from ..engine import (
+    Conversion,
+    Job,
+    Layout,
+    Warm,
+    calibration,
+    checked_channel_axis,
+    detector_for,
+    restore_frames,
+)
 from ..files.image import Image, unlabelled_axes
 from ..kernels import blas
 from ..model import Options, is_lazy
 from ..psf.sources import PsfLike, psfs_for
 from ..report.result import Result
 from ..report.summary import Clock, flaw_mask, summarise
-from ..solvers import Source, Starts
+from ..solvers import Source
 
 
 def _axes_of(shape: Shape, options: Options) -> str:
@@ -73,9 +82,7 @@ def calibrate(job: Job, source: Source, clock: Clock) -> Job:
     return job
 
 
-def solve(
-    job: Job, source: Source, clock: Clock, out: Array | None = None, last: dict[int, Starts] | None = None
-) -> Result:
+def solve(job: Job, source: Source, clock: Clock, out: Array | None = None, last: Warm = None) -> Result:
     """A calibrated job, in memory."""
     job.require_memory(with_output=out is None)
     out = np.empty(job.layout.shape, job.options.dtype) if out is None else out

@@ -87,9 +87,8 @@ class Form(QWidget):
             part.setToolTip(tip)
             rows.addRow(label, part)
             names = ("editingFinished", "currentTextChanged", "toggled", "valueChanged")
-            next(getattr(part, name) for name in names if hasattr(part, name)).connect(
-                lambda *_: self.changed.emit()
-            )
+            signal = next(getattr(part, name) for name in names if hasattr(part, name))
+            signal.connect(lambda *_: self.changed.emit())
 
     def _applies(self, parameter: str) -> bool:
         kind = _MICROSCOPES[self.microscope.currentText()] or "widefield"
@@ -158,9 +157,8 @@ class Form(QWidget):
             edited = [name for name in _PARAMETERS if texts[name] != self._filled[name] and texts[name]]
             if not edited and texts["microscope"] == self._filled["microscope"]:
                 return ["auto"]
-            parameters = {
-                n: f"{n}={_number(_PARAMETERS[n][0], texts[n]):g}" for n in edited if self._applies(n)
-            }
+            edited = list(filter(self._applies, edited))
+            parameters = {name: f"{name}={_number(_PARAMETERS[name][0], texts[name]):g}" for name in edited}
             shared = [text for name, text in parameters.items() if name not in ("wavelength", "excitation")]
             specs = [",".join(parameters.values() if number == picked else shared) for number in range(count)]
             specs = specs if len(set(specs)) > 1 else specs[:1]

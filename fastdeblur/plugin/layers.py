@@ -12,7 +12,8 @@ import numpy as np
 import fastdeblur as fd
 
 from ..arrays import Keywords, Window
-from ..files.image import Image, only_channels
+from ..files import formats
+from ..files.image import Image, nth, of_channel, only_channels
 from ..files.lazy import as_dask
 
 if TYPE_CHECKING:
@@ -22,14 +23,7 @@ LayerData = tuple[Any, Keywords, str]
 _KEY = "fastdeblur"
 _IN_MEMORY = 1 << 26  # Larger images are read as they are shown.
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
-_BY_WAVELENGTH = {
-    470: "blue",
-    500: "cyan",
-    550: "green",
-    585: "yellow",
-    650: "red",
-    2000: "magenta",
-}  # Up to.
+_UP_TO_WAVELENGTH = {470: "blue", 500: "cyan", 550: "green", 585: "yellow", 650: "red", 2000: "magenta"}
 _UNDERLAY = 0.35  # The opacity of transmitted light, which would drown the fluorescence.
 
 
@@ -49,13 +43,7 @@ class Origin:
 def reader_for(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
     """Of folders, only Zarr stores are ours."""
     paths = [Path(one) for one in ([path] if isinstance(path, str) else path)]
-    ours = all(
-        not one.is_dir()
-        or (one / "zarr.json").exists()
-        or (one / ".zattrs").exists()
-        or one.suffix == ".zarr"
-        for one in paths
-    )
+    ours = all(not one.is_dir() or formats.format_of(one) == "omezarr" for one in paths)
     return read if ours else None
 
 
@@ -91,17 +79,13 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
         rgb = part.axes.endswith("S") and data.shape[-1] in (3, 4)
         axes = part.axes[:-1] if rgb else part.axes
         picked = ("--channel", str(number)) if len(parts) > 1 else ()
-        settings = {
-            "name": f"{(*part.channels, '')[0] or number} ({title})" if picked else title,
-            "rgb": rgb,
-            "scale": [part.spacing.get(axis, 1.0) for axis in axes],
-            "units": [part.unit if axis in part.spacing else "pixel" for axis in axes],
-            "axis_labels": [axis.lower() for axis in axes],
-        }
+        name = f"{nth(part.channels, 0) or number} ({title})" if picked else title
+        settings: Keywords = {"name": name, "rgb": rgb, "axis_labels": list(axes.lower())}
+        settings["scale"] = [part.spacing.get(axis, 1.0) for axis in axes]
+        settings["units"] = [part.unit if axis in part.spacing else "pixel" for axis in axes]
         own, grey = (*arguments, *picked) if arguments else (), number in passing
-        settings["metadata"] = {
-            _KEY: Origin(replace(part, data=None), own, whole, data.shape, number, len(parts), grey)
-        }
+        origin = Origin(replace(part, data=None), own, whole, data.shape, number, len(parts), grey)
+        settings["metadata"] = {_KEY: origin}
         if picked:
             settings |= {"colormap": "gray" if grey else _colour(part, number), "blending": "additive"}
             settings["opacity"] = _UNDERLAY if grey else 1
@@ -113,13 +97,10 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
 
 def _colour(channel: Image, number: int) -> str:
     """The file's, unless that is only white; or else that of the light."""
-    stated, wavelength = (
-        [*one, None][0]
-        for one in (channel.extras.get("colours", ()), channel.instrument.get("wavelength", ()))
-    )
+    stated, wavelength = nth(channel.extras.get("colours", ()), 0), of_channel(channel, "wavelength", 0)
     if stated and len(set(stated)) > 1:
         return f"#{bytes(stated).hex()}"
-    by_light = (name for limit, name in _BY_WAVELENGTH.items() if wavelength and wavelength < limit)
+    by_light = (name for limit, name in _UP_TO_WAVELENGTH.items() if wavelength and wavelength < limit)
     return next(by_light, _COLOURS[number % len(_COLOURS)])
 
 
@@ -139,10 +120,9 @@ def channels_with(layer: "Layer", layers: Iterable["Layer"]) -> list["Layer"]:
     if (whole := origin_of(layer).whole) is None or origin_of(layer).count < 2:
         return [layer]
     origins = [(one, one.metadata[_KEY]) for one in layers if _KEY in one.metadata]
+    origins.append((layer, origin_of(layer)))
     found = {
-        origin.channel: one
-        for one, origin in [*origins, (layer, origin_of(layer))]
-        if origin.whole is whole and origin.shape == pixels_of(one).shape
+        its.channel: one for one, its in origins if its.whole is whole and its.shape == pixels_of(one).shape
     }
     return [found[n] for n in sorted(found)]
 
@@ -210,8 +190,6 @@ def _spacing(layer: "Layer", image: Image) -> dict[str, float]:
 
 def like(layer: "Layer", name: str, corner: Any = None) -> Keywords:
     """The settings of a new layer that lies on `layer`, from the pixel `corner` on."""
-    settings = {
-        key: getattr(layer, key) for key in ("scale", "rotate", "shear", "affine", "units", "axis_labels")
-    }
+    settings = {k: getattr(layer, k) for k in ("scale", "rotate", "shear", "affine", "units", "axis_labels")}
     shift = 0 if corner is None else layer.rotate @ (np.asarray(corner) * layer.scale)
     return settings | {"name": name, "translate": layer.translate + shift, "rgb": layer.rgb}

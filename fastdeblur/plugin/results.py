@@ -76,17 +76,13 @@ class Results:
     def stretch(self, own: bool) -> None:
         """Show each result under contrast limits of its `own`, or under its input's."""
         for layer, added in self._pairs:
-            added.contrast_limits = (own and layers.limits(added.data)) or list(
-                map(float, layer.contrast_limits)
-            )
+            added.contrast_limits = (own and layers.limits(added.data)) or _limits_of(layer)
 
     @property
     def too_bright(self) -> bool:
         """Whether a result lies far above its input's limits, as when haze has been gathered."""
-        return any(
-            (layers.limits(added.data) or (0, 0))[1] > 3 * abs(layer.contrast_limits[1])
-            for layer, added in self._pairs
-        )
+        tops = (((layers.limits(added.data) or (0, 0))[1], _limits_of(old)[1]) for old, added in self._pairs)
+        return any(new > 3 * abs(old) for new, old in tops)
 
     def add(self, chosen: list[Layer], window: Window, key: object, image: Image, result: fd.Result) -> None:
         """A layer for each channel that was restored. A preview hides the part that it stands for."""
@@ -103,7 +99,7 @@ class Results:
                 looks["blending"] = "translucent_no_depth"
             index = (slice(None),) * image.axes.index("C") + (number,) if len(chosen) > 1 else ()
             added = napari.layers.Image(
-                result.image[index], contrast_limits=list(map(float, layer.contrast_limits)), **place, **looks
+                result.image[index], contrast_limits=_limits_of(layer), **place, **looks
             )
             low, high = map(float, layer.contrast_limits_range)
             peak = float(added.data.max()) if isinstance(added.data, np.ndarray) else high
@@ -114,9 +110,8 @@ class Results:
             self._viewer.add_layer(added)
         self._last = places, image, result
         self.show_original(False)
-        self._viewer.layers.selection.active = next(
-            (added for layer, added in self._pairs if layer == selected and not window), selected
-        )
+        results = (added for layer, added in self._pairs if layer == selected and not window)
+        self._viewer.layers.selection.active = next(results, selected)
 
     def extra(self, name: str) -> tuple[Callable[[], Any], Callable[[Any], str]]:
         """How to make one of `EXTRAS` for the selected channel; and how to add it, which gives its name."""
@@ -145,3 +140,7 @@ class Results:
             return title
 
         return make, add
+
+
+def _limits_of(layer: Layer) -> list[float]:
+    return list(map(float, layer.contrast_limits))

@@ -81,17 +81,10 @@ class Call:
 
 def command(arguments: tuple[str, ...], psf: list[str], flags: list[str], options: Keywords) -> str:
     """The same run from a terminal."""
-    words = [
-        "fastdeblur",
-        "run",
-        *arguments,
-        *(word for spec in psf if psf != ["auto"] for word in ("--psf", spec)),
-        *flags,
-    ]
+    words = ["fastdeblur", "run", *arguments]
+    words += [*(word for spec in psf if psf != ["auto"] for word in ("--psf", spec)), *flags]
     for name, value in options.items():
         flag = name.replace("_", "-")
-        words += (
-            [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}", str(value)]
-        )
+        words += [f"--{'no-' * (not value)}{flag}"] if isinstance(value, bool) else [f"--{flag}", str(value)]
     quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return quoted([*words, "-o", f"{Path(arguments[0]).parent / 'deblurred'}{os.sep}"])

@@ -7,16 +7,8 @@ from typing import Any
 
 import napari
 from napari.layers import Layer
+from qtpy import QtWidgets
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import (
-    QApplication,
-    QHBoxLayout,
-    QProgressBar,
-    QPushButton,
-    QTextBrowser,
-    QVBoxLayout,
-    QWidget,
-)
 
 from ..arrays import Window
 from . import layers, words
@@ -32,21 +24,19 @@ def _cancel_all(tasks: list[Worker]) -> None:
         task.cancel()
 
 
-def _button(text: str, tip: str, checkable: bool = False) -> QPushButton:
-    button = QPushButton(text, checkable=checkable, toolTip=tip)
-    button.setStyleSheet("QPushButton:checked { background: #2a6fb0 }")
+def _button(text: str, tip: str, checkable: bool = False) -> QtWidgets.QPushButton:
+    button = QtWidgets.QPushButton(text, checkable=checkable, toolTip=tip)
+    button.setStyleSheet("QtWidgets.QPushButton:checked { background: #2a6fb0 }")
     return button
 
 
-class DeblurWidget(QWidget):
+class DeblurWidget(QtWidgets.QWidget):
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self.viewer: Any = napari_viewer
-        self.form, self.progress, self.message = Form(), QProgressBar(), QTextBrowser()
+        self.form, self.progress, self.message = Form(), QtWidgets.QProgressBar(), QtWidgets.QTextBrowser()
         self.run_button = _button("Deblur", "Restore the whole image, as new layers.")
-        self.preview_button = _button(
-            "Preview", "Keep the middle of the view restored, as you move or adjust.", True
-        )
+        self.preview_button = _button("Preview", "Keep the middle of the view restored as you go.", True)
         self.cancel_button = _button("Cancel", "Stop the run.")
         self.compare_button = _button("Show original", "Switch between the original and the result.", True)
         self.stretch_button = _button("Own contrast", "Give results contrast limits of their own.", True)
@@ -57,27 +47,20 @@ class DeblurWidget(QWidget):
         self._then: Callable[[Any], None] = print
         self._waiting: Callable[[], None] | None = None  # To start as soon as the running task has ended.
         self._previewing = False
-        self._timer, self._settling = (
-            QTimer(self, interval=50),
-            QTimer(self, interval=_SETTLED, singleShot=True),
-        )
+        self._timer = QTimer(self, interval=50)
+        self._settling = QTimer(self, interval=_SETTLED, singleShot=True)
         self._lay_out()
         self._connect()
         self._list_layers()
 
     def _lay_out(self) -> None:
         self.message.setStyleSheet("background: transparent; border: none")
-        column = QVBoxLayout(self)
+        column = QtWidgets.QVBoxLayout(self)
         column.addWidget(self.form)
-        for parts in (
-            (self.run_button, self.preview_button, self.cancel_button),
-            (self.progress,),
-            (self.compare_button, self.stretch_button),
-            self.extras.values(),
-            (self.copy_button,),
-            (self.message,),
-        ):
-            column.addLayout(row := QHBoxLayout())
+        running = (self.run_button, self.preview_button, self.cancel_button), (self.progress,)
+        looking = (self.compare_button, self.stretch_button), self.extras.values()
+        for parts in (*running, *looking, (self.copy_button,), (self.message,)):
+            column.addLayout(row := QtWidgets.QHBoxLayout())
             for part in parts:
                 row.addWidget(part)
 
@@ -87,7 +70,7 @@ class DeblurWidget(QWidget):
         self.cancel_button.clicked.connect(self._cancel)
         self.compare_button.toggled.connect(self._results.show_original)
         self.stretch_button.toggled.connect(self._results.stretch)
-        self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.command))
+        self.copy_button.clicked.connect(lambda: QtWidgets.QApplication.clipboard().setText(self.command))
         for name, button in self.extras.items():
             button.clicked.connect(lambda _=False, name=name: self._add_extra(name))
         self.form.layer.currentIndexChanged.connect(self._fill)
@@ -124,9 +107,7 @@ class DeblurWidget(QWidget):
 
     def _fill(self) -> None:
         if (layer := self.form.layer.currentData()) is not None:
-            self.form.fill(
-                layers.origin_of(layer), several=len(layers.channels_with(layer, self.viewer.layers)) > 1
-            )
+            self.form.fill(layers.origin_of(layer), len(layers.channels_with(layer, self.viewer.layers)) > 1)
             self._follow()
 
     def _show_state(self) -> None:
@@ -169,9 +150,8 @@ class DeblurWidget(QWidget):
     def _run(self, preview: bool) -> None:
         if (layer := self.form.layer.currentData()) is None:
             return
-        chosen = (
-            layers.channels_with(layer, self.viewer.layers) if self.form.all_channels.isChecked() else [layer]
-        )
+        every = self.form.all_channels.isChecked()
+        chosen = layers.channels_with(layer, self.viewer.layers) if every else [layer]
         window = in_view(self.viewer, layer, self.form.axes.text().upper()) if preview else ()
         if preview and self._results.previews(key := (layer.unique_id, window, self.form.state())):
             return
@@ -224,11 +204,8 @@ class DeblurWidget(QWidget):
         image, result = value
         self.compare_button.setChecked(False)
         self._results.add(chosen, window, key, image, result)
-        done = (
-            "it is computed as it is shown"
-            if result.reason == "lazy"
-            else f"done in {result.timing.total:.1f} s"
-        )
+        lazy = result.reason == "lazy"
+        done = "it is computed as it is shown" if lazy else f"done in {result.timing.total:.1f} s"
         notes = [("note" if note in result._routine else "warning", note) for note in result.notes]
         notes += [("warning", note) for note in image.extras.get("notes", ())]
         if "Q" in image.axes:
@@ -238,9 +215,7 @@ class DeblurWidget(QWidget):
         if self.stretch_button.isChecked():
             self._results.stretch(own=True)
         elif self._results.too_bright:
-            notes.insert(
-                0, ("note", 'the result is far brighter than its input: press "Own contrast" to see it')
-            )
+            notes.insert(0, ("note", 'the result is far brighter than its input: press "Own contrast"'))
         self._say(("note", done), *sorted(notes, key=lambda one: one[0] == "note"))
 
     def _add_extra(self, name: str) -> None:

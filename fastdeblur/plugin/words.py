@@ -40,7 +40,6 @@ def shown(messages: Iterable[tuple[str, str]]) -> str:
     for kind, text in messages:
         colour, lead = _STYLES[kind]
         style = f' style="color:{colour}"' * bool(colour)
-        parts.append(
-            f"<p{style}>{f'<b>{lead}</b>' * bool(lead)}{html.escape(sentence(text), quote=False)}</p>"
-        )
+        words = html.escape(sentence(text), quote=False)
+        parts.append(f"<p{style}>{f'<b>{lead}</b>' * bool(lead)}{words}</p>")
     return "".join(parts)

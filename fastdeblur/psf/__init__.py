@@ -7,21 +7,7 @@ from .described import Varying
 from .measured import measure
 from .optics import confocal, lightsheet, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
-from .tidy import clean, resample
+from .transform import clean, resample
 
-__all__ = [
-    "Varying",
-    "airy",
-    "box",
-    "clean",
-    "confocal",
-    "disc",
-    "gaussian",
-    "lightsheet",
-    "measure",
-    "moffat",
-    "motion",
-    "resample",
-    "twophoton",
-    "widefield",
-]
+__all__ = ["airy", "box", "confocal", "disc", "gaussian", "lightsheet", "moffat", "motion", "twophoton"]
+__all__ += ["Varying", "clean", "measure", "resample", "widefield"]

@@ -12,12 +12,13 @@ from ..arrays import Array, Json, Shape
 from ..model import Finding
 from ..operators import Field, Psf
 from .microscope import Optics
+from .shapes import Size
 
 
 class Wanted(NamedTuple):
     """What was asked for, of a PSF that needs the image's pixels."""
 
-    size: int | Sequence[int] | None = None  # Of one that is measured.
+    size: Size = None  # Of one that is measured.
     lacks: str = ""  # What keeps the file's optics from giving it.
     remedy: str = "give --psf"  # If the image cannot tell it either.
     guessed: bool = False  # Whether the file did not name its kind of microscope.

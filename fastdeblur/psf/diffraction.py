@@ -4,7 +4,6 @@ Where the sample's index is not the immersion's, rays are refracted at the cover
 others (1995). The light is unpolarised, and rays past the critical angle are dropped.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -102,14 +101,9 @@ class Beam:
     def in_pixels(self, z: Array, y: Array, x: Array) -> Array:
         """The sum over each pixel's `SAMPLES`, in float32. Pixels that mirror each other are done once."""
         r, profiles = self.profiles(z, math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9)
-        (y, rows), (x, columns) = (
-            np.unique(np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12), axis=0, return_inverse=True)
-            for axis in (y, x)
-        )
-        by_radius, shifts = (
-            np.ascontiguousarray(profiles.T),
-            list(itertools.product(range(SAMPLES), repeat=2)),
-        )
+        distances = (np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12) for axis in (y, x))
+        (y, rows), (x, columns) = (np.unique(pixels, axis=0, return_inverse=True) for pixels in distances)
+        by_radius, shifts = np.ascontiguousarray(profiles.T), list(np.ndindex(SAMPLES, SAMPLES))
         light = np.empty((len(z), len(rows), len(columns)), np.float32)
         for start in range(0, len(y), _ROWS):  # Whole, the temporaries would be several times the PSF.
             total = np.zeros((len(y[start : start + _ROWS]), len(x), len(z)), np.float32)

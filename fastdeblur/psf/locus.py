@@ -15,6 +15,7 @@ _ALIKE = 0.04  # How far true points differ, beyond their noise.
 VAGUE = 0.12  # A peak whose width is less certain than this says nothing.
 _QUORUM = 0.35  # A narrower group wins if it has this share of the largest one's support.
 _COUNTS = (8, 24)  # The points needed for a shape that drifts linearly, and quadratically.
+_STIFFNESS = 10  # The precision of the prior on each term of a drift.
 _LEAST_DRIFT = 0.08  # From end to end. Less is not worth a slower blur.
 
 
@@ -88,9 +89,8 @@ def _drift(shapes: Array, places: Array, variances: Array) -> Array:
         if len(shapes) < max(needed, 2):
             break
         design = _powers(places, count) * scale
-        coefficients = np.linalg.solve(
-            design.T @ design + np.diag([0] + [10] * (count - 1)), design.T @ (flat * scale)
-        )
+        normal = design.T @ design + np.diag([0] + [_STIFFNESS] * (count - 1))
+        coefficients = np.linalg.solve(normal, design.T @ (flat * scale))
         squares = np.square(flat * scale - design @ coefficients).sum()
         if squares * (1 + 3 * (count - len(best)) / (len(shapes) - count)) < least:
             best, least = coefficients, squares

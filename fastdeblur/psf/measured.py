@@ -1,14 +1,14 @@
 """PSFs from pictures of beads or stars."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Shape, as_volume
+from ..arrays import Array, Shape, as_volume, halves_of
 from ..kernels.threads import shared
 from ..model import numeric
 from ..model.clipping import ceiling
@@ -17,8 +17,8 @@ from . import peaks as finder
 from .described import Described
 from .locus import VAGUE, Locus, locus_of
 from .peaks import Peak
-from .shapes import offsets
-from .stretch import shear_of, sheared, stretched
+from .shapes import Size, offsets
+from .transform import shear_of, sheared, stretched
 from .wings import Mean, with_wings
 
 _MOST = {2: 120, 3: 24}  # Points that are averaged.
@@ -28,6 +28,10 @@ _FEWEST_TO_VARY = 10
 _TIGHT = 0.035  # The scatter in shape of true points, beyond their noise.
 _UPRIGHT = 0.5  # Pixels a plane. A stack with less shear is measured as it is.
 _LOOSE = 0.08  # That of points which may be believed because most peaks are among them.
+_TOO_FEW = (
+    "bright, isolated, unsaturated beads or stars that agree in shape, too few to measure a PSF from: give a "
+    "model such as moffat:FWHM or the optics, or crop one point and use it as the PSF with --clean-psf"
+)
 
 
 class TooFewPoints(ValueError):
@@ -47,9 +51,7 @@ class _Point(NamedTuple):
     neighbours: Array  # Where all the piece's peaks are.
 
 
-def measure(
-    image: ArrayLike, size: int | Sequence[int] | None = None, *, saturation: float | None = None
-) -> Array:
+def measure(image: ArrayLike, size: Size = None, *, saturation: float | None = None) -> Array:
     """Average the points of a 2D or 3D image of beads or stars.
 
     Saturated points, hot pixels, cosmic rays, clumps and galaxies are passed over. Where the light
@@ -104,7 +106,7 @@ class Survey:
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
         found, searched = [], [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
         for piece, (places, snr) in zip(
-            searched, shared(finder.find, (p.values for p in searched)), strict=True
+            searched, shared(finder.find, [p.values for p in searched]), strict=True
         ):
             peaks = finder.fitted(piece.values, places, snr, len(pieces))
             found += [_Point(peak, piece, places) for peak in peaks]
@@ -116,14 +118,10 @@ class Survey:
         # Among many peaks that are as well measured, a few agree by chance.
         like = 2 * points[min(fewest, len(points)) - 1].peak.error if points else 0
         rivals = min(
-            sum(point.peak.error < like for point in found) - sum(p.peak.error < like for p in points), others
+            sum(p.peak.error < like for p in found) - sum(p.peak.error < like for p in points), others
         )
         if locus is None or not precise or len(points) < max(fewest, min(rivals + 1, _CROWD)):
-            raise TooFewPoints(
-                f"found {f'only {len(points)}' if points else 'no'} bright, isolated, unsaturated beads or "
-                "stars that agree in shape, too few to measure a PSF from: give a model such as "
-                "moffat:FWHM or the optics, or crop one point and use it as the PSF with --clean-psf"
-            )
+            raise TooFewPoints(f"found {f'only {len(points)}' if points else 'no'} {_TOO_FEW}")
         return cls(frame, points, locus, others)
 
     @property
@@ -136,18 +134,14 @@ class Survey:
         """Whether they agree well enough in shape to be believed unchecked."""
         return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
 
-    def psf(
-        self, size: int | Sequence[int] | None, stack: Shape | None = None, vary: bool = False
-    ) -> Described:
+    def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> Described:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
         used = self.points[: _MOST[len(self.frame)]]
         values = with_wings(self._mean(used), self.frame, stack)
         if self.shear is not None:
             room = np.ceil(np.abs(self.shear) * (len(values) // 2)).astype(int)
-            values, vary = (
-                sheared(np.pad(values, [(0, 0), *zip(room, room, strict=True)]), self.shear).clip(0),
-                False,
-            )
+            values = np.pad(values, [(0, 0), *zip(room, room, strict=True)])
+            values, vary = sheared(values, self.shear).clip(0), False
         if size is not None:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
@@ -176,7 +170,7 @@ class Survey:
     def _field(self, psf: Psf) -> Field:
         """Only the part near the core changes."""
         volume = as_volume(psf.values)
-        halves = np.array(volume.shape) // 2
+        halves = halves_of(volume)
         radii = np.minimum(psf.core.pixels(8), halves)
         core = centred(volume, radii) * taper(radii, halves)
         middle = np.linalg.inv(self.locus.scale_at(np.zeros(2)))
@@ -196,8 +190,6 @@ def _place(point: _Point, frame: Shape) -> Array:
 
 def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     """A point's light at these offsets over its height, with NaN near other peaks; and the noise of that."""
-    from scipy.ndimage import map_coordinates
-
     centre, image = point.peak.centre, point.piece.values
     reach = np.abs(offsets).reshape(len(centre), -1).max(1) + 4
     corner = np.maximum(centre - reach, 0).astype(int)
@@ -206,8 +198,8 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     pixels = offsets + (centre - corner)[spread]
     if (unknown := np.isnan(near)).any():
         near = np.where(unknown, np.float32(finder.quantiles(near, 0.5)), near)
-    stamp = map_coordinates(near, pixels, mode="nearest")
-    stamp[map_coordinates(unknown.astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
+    stamp = scipy.ndimage.map_coordinates(near, pixels, mode="nearest")
+    stamp[scipy.ndimage.map_coordinates(unknown.astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
     widths = offsets / fwhm[spread]
     others = (point.neighbours - centre) / fwhm
     # In a stack, the rings above and below a bead are its own.
@@ -241,9 +233,6 @@ def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:
     total = weights.sum(0) + 1e-30
     variance = (np.square(weights * noises).sum(0) + 1e-30) / total / total
     mean, count = (weights * stamps).sum(0) / total, known.sum(0)
-    spread = (
-        (weights * (stamps - mean) ** 2).sum(0)
-        / total
-        / np.maximum(total**2 / ((weights**2).sum(0) + 1e-60) - 1, 1)
-    )
+    freedom = np.maximum(total**2 / ((weights**2).sum(0) + 1e-60) - 1, 1)
+    spread = (weights * (stamps - mean) ** 2).sum(0) / total / freedom
     return mean, np.where(2 * count >= min(len(stamps), 6), np.maximum(variance, spread), np.inf)

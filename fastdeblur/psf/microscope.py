@@ -1,7 +1,6 @@
 """A microscope's parameters, from which its PSF can be computed again with others."""
 
 import inspect
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +8,10 @@ import numpy as np
 
 from ..arrays import Array, Keywords, Shape
 from ..files.image import Image, channel_count, of_channel, spacing_along
+from ..model import log
 from ..operators import Field, Psf
-from .optics import whole_size, widefield_light
+from .optics import beam_of, whole_size, widefield_light
 from .specs import MICROSCOPES, Spec
-
-log = logging.getLogger("fastdeblur")
 
 _EXAMPLE = {"na": 1.4, "wavelength": 520, "excitation": 920, "index": 1.515, "thickness": 2}
 
@@ -50,9 +48,9 @@ class Optics:
 
     def psf(self, whole: bool = True) -> Psf:
         """A widefield PSF that is `whole` carries light from any plane of the stack to any other."""
-        values = dict(
-            self.values, spacing=np.divide(self.spacing, self.stretch[-len(self.spacing) :]).tolist()
-        )
+        values = self.values | {
+            "spacing": np.divide(self.spacing, self.stretch[-len(self.spacing) :]).tolist()
+        }
         if whole and self.model == "widefield" and self.stack and "size" not in values:
             values["size"] = whole_size(values["na"], values["index"], values["spacing"], self.stack)
         middle, field = self._light(values), None
@@ -65,7 +63,11 @@ class Optics:
         return Psf(middle, field)
 
     def _light(self, values: Keywords) -> Array:
-        light = (widefield_light if self.model == "widefield" else MICROSCOPES[self.model])(**values)
+        if self.model == "widefield":
+            lens = {name: value for name, value in values.items() if name not in ("spacing", "size")}
+            light = widefield_light(beam_of(**lens), values["spacing"], values.get("size"))
+        else:
+            light = MICROSCOPES[self.model](**values)
         light /= light.sum(dtype=float)
         return light
 
@@ -112,18 +114,15 @@ def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) ->
         which = ""
         if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:
             which = f" for channel {channel} {' '.join(image.channels[channel : channel + 1])}".rstrip()
-        raise ValueError(
-            f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}: "
-            f"write {example(spec.name, lacking(spec.name, {}))} with your own figures"
-        )
+        lack = f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}"
+        raise ValueError(f"{lack}: write {example(spec.name, lacking(spec.name, {}))} with your own figures")
     for name, value in () if quietly else taken.items():
         log.info("took %s %g from the file", name, value)
     letters = blurred_letters(image)
     if "spacing" not in values:
         if image.unit != "um" or (sizes := spacing_along(image, letters)) is None:
-            raise ValueError(
-                f"the {spec.name} PSF needs the pixel size along {letters}: give --spacing in micrometres"
-            )
+            lack = f"the {spec.name} PSF needs the pixel size along {letters}"
+            raise ValueError(f"{lack}: give --spacing in micrometres")
         values["spacing"] = list(sizes)
     deep = letters == "ZYX" and len(values["spacing"]) == 3 and has_pixels(image)
     return Optics(spec.name, values, stack_shape(image) if deep else None)

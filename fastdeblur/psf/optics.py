@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
 from .diffraction import SAMPLES, Beam, brightest_plane
-from .shapes import offsets, require_positive
-
-Size = int | Sequence[int] | None
+from .shapes import Size, offsets, require_positive
 
 _BEYOND = 3  # Planes past the stack's depth.
 _WIDEST = 128  # Pixels from the axis. Light that goes farther is too even to tell from an offset.
@@ -44,23 +43,11 @@ def widefield(
     >>> fd.psf.widefield(1.4, 520, 1.515, (0.2, 0.065, 0.065), size=(21, 63, 63)).shape
     (21, 63, 63)
     """
-    return _unit(
-        widefield_light(na, wavelength, index, spacing, size, sample=sample, depth=depth).astype(float)
-    )
+    return _unit(widefield_light(beam_of(na, wavelength, index, sample, depth), spacing, size).astype(float))
 
 
-def widefield_light(
-    na: float,
-    wavelength: float,
-    index: float,
-    spacing: Sequence[float],
-    size: Size = None,
-    *,
-    sample: float | None = None,
-    depth: float = 0.0,
-) -> Array:
+def widefield_light(beam: Beam, spacing: Sequence[float], size: Size) -> Array:
     """`widefield` in float32 and of any sum, since one that spans a stack may be larger than the stack."""
-    beam = _beam(na, wavelength, index, sample, depth)
     z, y, x = _axes(beam, spacing, size, depths=14, widths=14)
     light = beam.in_pixels(z + brightest_plane(beam), y, x)
     return light if len(spacing) == 3 else light[0]
@@ -94,11 +81,9 @@ def confocal(
     >>> fd.psf.confocal(1.4, 520, 1.515, (0.05, 0.05), size=15, pinhole=0.5).shape
     (15, 15)
     """
-    from scipy.signal import fftconvolve
-
     excitation = 0.94 * wavelength if excitation is None else excitation
     require_positive(excitation=excitation, pinhole=pinhole)
-    emitted = _beam(na, wavelength, index, sample, depth)
+    emitted = beam_of(na, wavelength, index, sample, depth)
     laser = replace(emitted, wavelength=excitation)
     z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=3)
     z = z + brightest_plane(emitted, laser)
@@ -106,7 +91,7 @@ def confocal(
     hole = radii <= max(pinhole * 0.61e-3 * wavelength / na, radii.min())
     # An even grid's origin is past its middle, so crop the full convolution about the origin.
     cy, cx = np.unravel_index(radii.argmin(), radii.shape)
-    seen = fftconvolve(emitted.at_samples(z, y, x), hole[None].astype(float), axes=(1, 2))
+    seen = scipy.signal.fftconvolve(emitted.at_samples(z, y, x), hole[None].astype(float), axes=(1, 2))
     seen = np.maximum(seen[: len(z), cy : cy + len(y), cx : cx + len(x)], 0)
     return _binned(laser.at_samples(z, y, x) * seen, len(spacing))
 
@@ -140,7 +125,7 @@ def lightsheet(
     3
     """
     require_positive(thickness=thickness)
-    beam = _beam(na, wavelength, index, sample, depth)
+    beam = beam_of(na, wavelength, index, sample, depth)
     lateral, reach = wavelength / 1000 / na, 1.6 * thickness
     cone = reach * math.tan(math.asin(min(na / index, 0.95)))
     extent, side = (reach * na / (lateral * index), min(4 + cone / lateral, 14)), np.zeros(2)
@@ -182,17 +167,17 @@ def twophoton(
     >>> fd.psf.twophoton(1.0, 920, 1.33, (0.5, 0.2, 0.2), size=11).shape
     (11, 11, 11)
     """
-    laser = _beam(na, excitation, index, sample, depth)
+    laser = beam_of(na, excitation, index, sample, depth)
     z, y, x = _axes(laser, spacing, size, depths=4 + laser.aberration, widths=3)
     return _binned(laser.at_samples(z + brightest_plane(laser), y, x) ** 2, len(spacing))
 
 
-def _beam(na: float, wavelength: float, index: float, sample: float | None, depth: float) -> Beam:
+def beam_of(
+    na: float, wavelength: float, index: float, sample: float | None = None, depth: float = 0
+) -> Beam:
     require_positive(na=na, index=index)
     if na >= index:
-        raise ValueError(
-            f"na ({na}) must be below the immersion index ({index}): air 1, water 1.33, oil 1.515"
-        )
+        raise ValueError(f"na ({na}) must be below the immersion index ({index}): air 1, water 1.33, oil 1.5")
     if not 100 <= wavelength <= 20000:
         raise ValueError(f"wavelength must be in nanometres, such as 520, not {wavelength!r}")
     if sample is not None and not 1 <= sample <= 2:
@@ -212,9 +197,7 @@ def _axes(beam: Beam, spacing: Sequence[float], size: Size, depths: float, width
     reach = [depths * lateral * beam.index / beam.na, across, across][-len(spacing) :]
     pixels = offsets([max(r / step, 2) for r, step in zip(reach, spacing, strict=True)], size)
     within = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
-    y, x = (
-        (axis[:, None] + within).ravel() * step for axis, step in zip(pixels[-2:], spacing[-2:], strict=True)
-    )
+    y, x = ((pixels[axis][:, None] + within).ravel() * spacing[axis] for axis in (-2, -1))
     return [pixels[0] * spacing[0] if len(spacing) == 3 else np.zeros(1), y, x]
 
 

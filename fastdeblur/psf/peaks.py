@@ -1,11 +1,11 @@
 """The compact peaks of an image, each with the Gaussian that fits it."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from ..arrays import Array
+from ..arrays import SIGMA_PER_MAD, Array
 from ..operators import FWHM_PER_SIGMA
 
 _SCALES = (1.0, 2.5)  # The sigmas at which peaks are sought.
@@ -15,6 +15,7 @@ _MOST = 200  # Fits in one frame,
 _EFFORT = 200_000  # or until they have covered this many pixels.
 _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
 _BATCH = 15_000  # Pixels of the peaks that are fitted together.
+_SETTLED = 0.1  # The last step of a fit that is kept, over the peak's width.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
 
 
@@ -34,15 +35,13 @@ def quantiles(values: Array, shares: float | list[float]) -> Any:
 
 def find(image: Array) -> tuple[Array, Array]:
     """The places and heights of all that stands out from the noise, the highest first."""
-    from scipy import ndimage
-
     filled = np.nan_to_num(image, nan=float(np.nanmedian(image[..., ::3, ::3])))
     places, heights = np.empty((0, image.ndim), int), np.empty(0)
     for scale in _SCALES:
-        smooth = ndimage.gaussian_filter(filled, scale, truncate=3)
-        bulge = smooth - ndimage.uniform_filter(smooth, 2 * round(3 * scale) + 1)
-        noise = 1.4826 * np.median(np.abs(bulge[..., ::3, ::3])) + 1e-5 * bulge.max()
-        found = np.argwhere((bulge > _LEAST_SNR * noise) & (bulge == ndimage.maximum_filter(bulge, 3)))
+        smooth = scipy.ndimage.gaussian_filter(filled, scale, truncate=3)
+        bulge = smooth - scipy.ndimage.uniform_filter(smooth, 2 * round(3 * scale) + 1)
+        noise = SIGMA_PER_MAD * np.median(np.abs(bulge[..., ::3, ::3])) + 1e-5 * bulge.max()
+        found = np.argwhere((bulge > _LEAST_SNR * noise) & (bulge == scipy.ndimage.maximum_filter(bulge, 3)))
         snr = bulge[tuple(found.T)] / noise
         order = np.argsort(-snr, kind="stable")[:3000]
         places, heights = np.r_[places, found[order]], np.r_[heights, snr[order]]
@@ -59,7 +58,7 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
     waiting, narrow = list[tuple[Array, Array]](), np.array(np.inf)
 
     def fit_waiting() -> None:
-        for peak in filter(None, _fits(image, waiting) if waiting else ()):
+        for peak in _fits(image, waiting) if waiting else ():
             others = np.reshape([other.centre for other in peaks[-30:]], (-1, image.ndim))
             if not (np.abs(peak.centre - others) < peak.fwhm / 2).all(1).any():
                 taken[_box(peak.centre, 0.6 * peak.fwhm, image.shape)] = True
@@ -115,13 +114,12 @@ def _widths(image: Array, place: Array) -> Array | None:
             return None
         dark = np.flatnonzero(np.convolve(line, [0.25, 0.5, 0.25], "same") < near.mean() / 2)
         after, before = dark[dark > at], dark[dark < at]
-        widths.append(
-            max((after[0] if len(after) else len(line)) - (before[-1] if len(before) else -1) - 1.5, 1.5)
-        )
+        first, last = before[-1] if len(before) else -1, after[0] if len(after) else len(line)
+        widths.append(max(last - first - 1.5, 1.5))
     return np.array(widths)
 
 
-def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak | None]:
+def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
     """Gauss-Newton steps for Gaussians on sloping baselines, each in a soft window that follows it.
 
     `starts` are places and rough widths. Arrays list the peaks along their first axis.
@@ -151,10 +149,8 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak | None]:
         relative = solution / np.where(solution[:, :1] > 0, solution[:, :1], np.inf)
         move, change = relative[:, 1 : 1 + rank], np.zeros_like(own)
         change[:, first, second] = change[:, second, first] = relative[:, 1 + rank : -1 - rank]
-        size[going] = np.maximum(
-            np.abs(np.linalg.eigvals(np.linalg.solve(own, change))).max(1),
-            np.sqrt(np.einsum("ni,nij,nj->n", move, own, move)),
-        )
+        stretch = np.abs(np.linalg.eigvals(np.linalg.solve(own, change))).max(1)
+        size[going] = np.maximum(stretch, np.sqrt(np.einsum("ni,nij,nj->n", move, own, move)))
         share = 0.5 / np.maximum(size[going, None], 0.5)
         centre[going] += share * move
         precision[going] += share[..., None] * change
@@ -167,13 +163,9 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak | None]:
             break
     covariance = np.linalg.inv(precision)
     fwhm = FWHM_PER_SIGMA * np.sqrt(covariance.diagonal(0, 1, 2))
-    holed = (
-        missing & (np.abs(pixels - centre[..., None]) <= np.maximum(0.7 * fwhm, 1)[..., None]).all(1)
-    ).any(1)
+    in_core = (np.abs(pixels - centre[..., None]) <= np.maximum(0.7 * fwhm, 1)[..., None]).all(1)
     fits = (np.minimum(centre, ends.T - centre) >= fwhm).all(1) & (fwhm <= 2.5 * widths).all(1)
+    good = np.flatnonzero((height > 0) & (size <= _SETTLED) & ~(missing & in_core).any(1) & fits)
     return [
-        Peak(centre[n], covariance[n], height[n], math.sqrt(error[n]) / (2 * height[n]), fwhm[n])
-        if good
-        else None
-        for n, good in enumerate((height > 0) & (size <= 0.1) & ~holed & fits)
+        Peak(centre[n], covariance[n], height[n], error[n] ** 0.5 / (2 * height[n]), fwhm[n]) for n in good
     ]

@@ -1,6 +1,5 @@
 """PSFs from files: of the PSF itself, or of beads or stars."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,15 +8,13 @@ import numpy as np
 from ..arrays import Array, Shape, Window
 from ..files import formats
 from ..files.image import Image
-from ..model import Finding, checked_psf
-from . import tidy
+from ..model import Finding, checked_psf, log
+from . import transform
 from .described import Described
 from .measured import Piece, Survey, usable
 from .microscope import blurred_letters, has_pixels, stack_shape
 from .specs import Spec
-from .stretch import moved
-
-log = logging.getLogger("fastdeblur")
+from .transform import moved
 
 _PIECES = {2: (1024, 340), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
 _PLANES = 160
@@ -30,7 +27,7 @@ def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Describ
     psfs = []
     for values in _channels(source, spec, image):
         if spec.name == "file":
-            values, findings = checked_psf(tidy.clean(values) if clean else values)
+            values, findings = checked_psf(transform.clean(values) if clean else values)
             psf = Described(values, source="file", findings=tuple(findings))
         else:
             psf = _measured(values, spec, source, image, vary)
@@ -113,23 +110,19 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
     if np.allclose(old, new, rtol=0.02, atol=0):
         return _on_origin(psf)
     if not (np.abs(np.log(new / old)) < np.log(30)).all():
-        raise ValueError(
-            f"the PSF's pixels ({old.tolist()}) and the image's ({new.tolist()} {source.unit}) are too "
-            "unlike to resample: correct the calibration of one of them, or give the image's with --spacing"
-        )
+        both = f"the PSF's pixels ({old.tolist()}) and the image's ({new.tolist()} {source.unit})"
+        remedy = "correct the calibration of one of them, or give the image's with --spacing"
+        raise ValueError(f"{both} are too unlike to resample: {remedy}")
     unit = source.unit if comparable else "pixels"
-    log.warning(
-        "resampled the PSF from pixels of %s to %s %s", old.round(5).tolist(), new.round(5).tolist(), unit
-    )
-    return replace(psf, values=tidy.resample(psf.values, old.tolist(), new.tolist()), field=None)
+    sizes = old.round(5).tolist(), new.round(5).tolist()
+    log.warning("resampled the PSF from pixels of %s to %s %s", *sizes, unit)
+    return replace(psf, values=transform.resample(psf.values, old.tolist(), new.tolist()), field=None)
 
 
 def _on_origin(psf: Described) -> Described:
     """A file does not say where its origin is. Between two pixels, it would shift the whole image."""
-    shift = np.array(psf.values.shape) // 2 - tidy.middle_of(psf.values)
-    shift *= (np.array(psf.values.shape) >= 8) & (
-        psf.core.fwhm[-psf.values.ndim :] < np.array(psf.values.shape) / 2
-    )
+    shift = (shape := np.array(psf.values.shape)) // 2 - transform.middle_of(psf.values)
+    shift *= (shape >= 8) & (psf.core.fwhm[-len(shape) :] < shape / 2)
     if not shift.any():
         return psf
     log.warning("the PSF is centred between pixels, so it was shifted onto one; the result is not shifted")

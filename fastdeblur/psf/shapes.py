@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
 from ..model import memory
+
+Size = int | Sequence[int] | None  # Of an array: one side for all axes, or one each.
 
 
 def require_positive(**values: float | Sequence[float]) -> None:
@@ -15,16 +18,14 @@ def require_positive(**values: float | Sequence[float]) -> None:
             raise ValueError(f"{name} must be positive and finite, not {value!r}")
 
 
-def offsets(reach: Sequence[float], size: int | Sequence[int] | None) -> list[Array]:
+def offsets(reach: Sequence[float], size: Size) -> list[Array]:
     """Each axis's distances from the origin: out to `reach`, unless `size` is given."""
     sides = [2 * int(r + 0.5) + 1 for r in reach] if size is None else np.ravel(size).tolist()
     sides = sides * len(reach) if len(sides) == 1 else sides
     if len(sides) != len(reach) or not all(n >= 1 and n % 1 == 0 for n in sides):
         raise ValueError(f"size must be a positive whole number, or {len(reach)} of them, not {size!r}")
     if (needed := 100 * math.prod(sides)) > 1 << 28 and needed > memory.available_bytes():
-        raise ValueError(
-            f"a PSF of shape {tuple(sides)} does not fit in memory: check its units, or give size"
-        )
+        raise ValueError(f"a PSF of shape {(*sides,)} does not fit in memory: check its units, or give size")
     return [np.arange(int(n)) - int(n) // 2 for n in sides]
 
 
@@ -35,7 +36,7 @@ def pixel_means(profile: Callable[[Array], Array], y: Array, x: Array, samples: 
     return np.asarray(total) / samples**2
 
 
-def gaussian(sigma: float | Sequence[float], size: int | Sequence[int] | None = None) -> Array:
+def gaussian(sigma: float | Sequence[float], size: Size = None) -> Array:
     """Sampled at the pixels' centres, out to 4 sigma. One sigma gives 2D; or give one for each axis.
 
     ``gaussian(1)`` is the paper's 9 x 9 blur.
@@ -52,7 +53,7 @@ def gaussian(sigma: float | Sequence[float], size: int | Sequence[int] | None = 
     return psf / psf.sum()
 
 
-def moffat(fwhm: float, beta: float = 2.5, size: int | Sequence[int] | None = None) -> Array:
+def moffat(fwhm: float, beta: float = 2.5, size: Size = None) -> Array:
     """A star under seeing, ``(1 + (r / a)^2)^-beta``, sampled at the pixels' centres out to 5 FWHM.
 
     Examples
@@ -66,7 +67,7 @@ def moffat(fwhm: float, beta: float = 2.5, size: int | Sequence[int] | None = No
     return psf / psf.sum()
 
 
-def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
+def airy(radius: float, size: Size = None) -> Array:
     """Diffraction at a round aperture, with its first dark ring at `radius`, out to 6 times that.
 
     Examples
@@ -74,20 +75,18 @@ def airy(radius: float, size: int | Sequence[int] | None = None) -> Array:
     >>> fd.psf.airy(3, size=15).shape
     (15, 15)
     """
-    from scipy.special import j1
-
     require_positive(radius=radius)
 
     def profile(r: Array) -> Array:
         v = np.maximum(3.8317059702 * r / radius, 1e-9)
-        return np.square(2 * j1(v) / v)
+        return np.square(2 * scipy.special.j1(v) / v)
 
     y, x = offsets([6 * radius] * 2, size)
     psf = pixel_means(profile, y, x)
     return psf / psf.sum()
 
 
-def disc(radius: float, size: int | Sequence[int] | None = None) -> Array:
+def disc(radius: float, size: Size = None) -> Array:
     """Defocus.
 
     Examples

@@ -17,7 +17,7 @@ from .described import Described, Varying, Wanted
 from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
 from .shapes import gaussian
 from .specs import Spec
-from .tidy import clean
+from .transform import clean
 
 PsfLike = ArrayLike | StrPath | Varying | Sequence[ArrayLike | StrPath | Varying]
 
@@ -67,12 +67,9 @@ def _one_a_channel(given: Any, image: Image) -> list[Any]:
 
 def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Described:
     values, findings = checked_psf(array)
-    kept = _without_spare_axes(
-        np.shape(array), image.data.shape, image.data.ndim - (channel_axis_of(image) is not None)
-    )
-    return Described(
-        values.reshape([values.shape[axis] for axis in kept]), source=source, findings=tuple(findings)
-    )
+    others = image.data.ndim - (channel_axis_of(image) is not None)
+    sides = [values.shape[axis] for axis in _without_spare_axes(np.shape(array), image.data.shape, others)]
+    return Described(values.reshape(sides), source=source, findings=tuple(findings))
 
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
@@ -83,10 +80,8 @@ def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
     for axis in [axis for axis in kept if shape[axis] == 1][: max(len(kept) - most, 0)]:
         kept.remove(axis)
     if len(kept) > most:
-        raise ValueError(
-            f"psf of shape {shape} has too many axes for an image of shape {image}: "
-            f"it can have up to {most}; for a single plane, pass the PSF's focal plane"
-        )
+        remedy = f"it can have up to {most}; for a single plane, pass the PSF's focal plane"
+        raise ValueError(f"psf of shape {shape} has too many axes for an image of shape {image}: {remedy}")
     return kept
 
 
@@ -115,9 +110,7 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     if not parameters and not ("microscope" in image.instrument or image.extras.get("ome")):
         return None, ""
     model = model if model in specs.MICROSCOPES else "widefield"
-    if parameters.get("na", 0) >= parameters.get(
-        "index", np.inf
-    ):  # The lens was set up wrongly in the software.
+    if parameters.get("na", 0) >= parameters.get("index", np.inf):  # The lens was set up wrongly.
         del parameters["index"]
     missing = lacking(model, parameters)
     sized = image.unit == "um" and spacing_along(image, blurred_letters(image)) is not None
@@ -126,11 +119,8 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     flags = [example(model, missing)] if missing else []
     if not sized:
         missing, flags = [*missing, "the pixel size"], [*flags, "--spacing"]
-    return (
-        None,
-        f"the file lacks {', '.join(missing)}: to compute the PSF, give "
-        f"{' and '.join(flags)} with your own figures",
-    )
+    remedy = f"to compute the PSF, give {' and '.join(flags)} with your own figures"
+    return None, f"the file lacks {', '.join(missing)}: {remedy}"
 
 
 def _remedy(image: Image) -> str:
@@ -138,13 +128,9 @@ def _remedy(image: Image) -> str:
     if "header" in image.extras:
         return "give --psf stars:FILE, a star's FILE with --clean-psf, or the seeing in pixels (moffat:4)"
     if image.extras.get("encoded"):
-        return (
-            "give --psf the blur in pixels: soft (gaussian:1.5), unfocused (disc:3) or shaken (motion:9,30)"
-        )
-    return (
-        "give --psf a file, beads:FILE, the optics (widefield:na=1.4,wavelength=520,index=1.515) "
-        "or a shape (gaussian:1.5)"
-    )
+        return "give --psf the blur in pixels: soft (gaussian:1.5), unfocused (disc:3), shaken (motion:9,30)"
+    optics = "widefield:na=1.4,wavelength=520,index=1.515"
+    return f"give --psf a file, beads:FILE, the optics ({optics}) or a shape (gaussian:1.5)"
 
 
 def _automatic(image: Image, channel: int) -> Described:

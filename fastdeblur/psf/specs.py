@@ -68,9 +68,8 @@ def _model(text: str, name: str, rest: str) -> Spec:
         SHAPES[name](*listed, **named)
         return Spec(name, signature.bind(*listed, **named).arguments)
     except TypeError:
-        raise ValueError(
-            f"psf {text!r}: {name} takes {', '.join(signature.parameters)}; for example {_EXAMPLES}"
-        ) from None
+        takes = ", ".join(signature.parameters)
+        raise ValueError(f"psf {text!r}: {name} takes {takes}; for example {_EXAMPLES}") from None
 
 
 def _number(spec: str, text: str) -> Any:

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Keywords, Shape
 from ..operators import centred, taper
 from .diffraction import SAMPLES, Beam, brightest_plane
 from .optics import whole_size
@@ -30,9 +31,9 @@ class Mean:
     @property
     def trust(self) -> Array:
         """One over the error that a model may have in each pixel."""
-        from scipy.ndimage import gaussian_filter
-
-        return np.asarray((self.variance + (0.1 * gaussian_filter(self.values, 0.7)) ** 2 + 1e-7) ** -0.5)
+        return np.asarray(
+            (self.variance + (0.1 * scipy.ndimage.gaussian_filter(self.values, 0.7)) ** 2 + 1e-7) ** -0.5
+        )
 
 
 def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
@@ -40,8 +41,6 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
 
     A widefield cone is drawn to span the `stack` that it is for, or else the image `recorded`.
     """
-    from scipy.ndimage import gaussian_filter
-
     flat = (0,) * (3 - mean.values.ndim)
 
     def cut(values: Array, halves: Array) -> Array:
@@ -56,7 +55,7 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
     model, baseline = fit
     known = np.isfinite(mean.variance)
     rest = np.where(known, mean.values - baseline - cut(model, mean.halves), 0)
-    snr = gaussian_filter(rest**2 / mean.variance, 1.2)
+    snr = scipy.ndimage.gaussian_filter(rest**2 / mean.variance, 1.2)
     rest *= np.clip(1 - 2.5 / np.maximum(snr, 1e-9), 0, 1)
     radii = np.r_[flat, mean.halves].astype(int)
     rest *= taper(radii, radii + 1)[flat]
@@ -86,9 +85,8 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     fine = np.unique((radii * 24).astype(int), return_inverse=True)[1]  # Eighths of rings.
     shares, within = np.bincount(fine, weights), np.zeros((fine.max() + 1, len(totals)))
     within[fine, rings] = shares[fine] / totals[rings]
-    shapes = _profile(
-        np.bincount(fine, weights * radii) / shares, widths.reshape(-1, 1), betas.reshape(-1, 1)
-    )
+    radii = np.bincount(fine, weights * radii) / shares
+    shapes = _profile(radii, widths.reshape(-1, 1), betas.reshape(-1, 1))
     design = np.stack(np.broadcast_arrays(shapes @ within * trust, trust), 1)
     factors = np.linalg.solve(design @ design.swapaxes(1, 2), design @ (levels * trust)[:, None])
     best = np.square((design * factors).sum(1) - levels * trust).sum(1).argmin()
@@ -110,8 +108,6 @@ def _may_have_cone(mean: Mean) -> bool:
 
 def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, float]:
     """The widefield PSF that best fits the mean, and the baseline under it. Only ratios of lengths matter."""
-    from scipy.optimize import least_squares
-
     sigma, within = np.linalg.norm(mean.scale, axis=0), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     trust = mean.trust.ravel()
 
@@ -145,16 +141,8 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, floa
     first = min(starts, key=lambda guess: np.square(solved(guess)[0]).sum())
     low, high = np.array([0.2, -1, -0.6, -3, -20]), np.array([0.96, 1, 0.6, 3, 20])
     # The steps that give the slopes are relative, so keep each value away from zero.
-    best = (
-        least_squares(
-            lambda moved: solved(moved - 30)[0],
-            first + 30,
-            bounds=(low + 30, high + 30),
-            diff_step=2e-4,
-            max_nfev=12,
-        ).x
-        - 30
-    )
+    options: Keywords = dict(bounds=(low + 30, high + 30), diff_step=2e-4, max_nfev=12)
+    best = scipy.optimize.least_squares(lambda moved: solved(moved - 30)[0], first + 30, **options).x - 30
     (beam, spacing), (height, baseline) = optics(best), solved(best)[1]
     size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
     return height * drawn(best, (np.array(size) - 1) // 2, beam.best_focus), baseline

@@ -1,4 +1,1 @@
-"""The stage that assesses: a result's notes, residuals, resolution and picture. Private.
-
-It reads the input and the result, and changes neither.
-"""
+"""A result, with its notes, residuals, resolution and picture. Private but for `Result`."""

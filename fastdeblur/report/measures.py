@@ -64,9 +64,7 @@ def prominent(view: View, sigma: Array) -> Array:
 
 
 def profile(volume: Array, place: Array, way: Array, steps: Array) -> Array:
-    return np.asarray(
-        ndimage.map_coordinates(volume, place[:, None] + way[:, None] * steps, order=1, mode="nearest")
-    )
+    return ndimage.map_coordinates(volume, place[:, None] + way[:, None] * steps, order=1, mode="nearest")
 
 
 def resolution(view: View, fwhm: Array, ways: Array, axis: int) -> tuple[float, float]:
@@ -93,12 +91,9 @@ def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array
     for place in prominent(replace(view, before=before, after=after), fwhm / FWHM_PER_SIGMA):
         near = view.before[tuple(slice(max(at - 3, 0), at + 4) for at in place)]
         noise = np.median(np.abs(np.diff(near, 2))) / 1.65 if near.shape[2] > 2 else 0
+        least = (before, _HEIGHT * noise), (after, 0)
         pairs = [
-            (
-                _width(profile(before, place, way, steps), steps, _HEIGHT * noise),
-                _width(profile(after, place, way, steps), steps, 0),
-            )
-            for way in ways
+            [_width(profile(u, place, way, steps), steps, height) for u, height in least] for way in ways
         ]
         if pairs := [pair for pair in pairs if np.isfinite(pair).all()]:
             found.append(min(pairs, key=sum))

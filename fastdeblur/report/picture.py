@@ -58,21 +58,14 @@ class _Band:
         # The stretch is set by the input's sky, so that noise or holes that a run has added stand out.
         top = float(np.quantile(view.after, 0.999)) - sky.level
         noise = max(sky.before, top / 300, 1e-30)
-        self._style = {
-            "cmap": "gray",
-            "norm": AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise)),
-        }
+        norm = AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise))
+        self._style = {"cmap": "gray", "norm": norm}
 
     def draw(self, panels: Array) -> None:
         view, (z, y, x), (dz, dy, dx) = self._view, self._place, self._spacing
         reach = max(_ZOOM, int(6 * self._fwhm.max()))
-        zoom = (
-            z,
-            *(
-                slice(max(min(at, n - reach) - reach, 0), max(at, reach) + reach)
-                for at, n in zip((y, x), view.after.shape[1:], strict=True)
-            ),
-        )
+        middle = np.minimum((y, x), np.subtract(view.after.shape[1:], reach))
+        zoom = z, *map(slice, np.maximum(middle - reach, 0), np.maximum((y, x), reach) + reach)
         flat = dy / dx if view.after.shape[1] > 1 else "auto"
         for column, (name, volume) in enumerate((("before", view.before), ("after", view.after))):
             volume = volume - self._sky.level
@@ -101,9 +94,7 @@ class _Band:
     def _scale_bar(self, panel: Axes, axis: int = 2) -> None:
         step, unit = self._step(axis)
         length = _round_under(step * abs(np.diff(panel.get_xlim())[0]) / 4)
-        bar = AnchoredSizeBar(
-            panel.transData, length / step, f"{length:g} {unit}", "lower right", color="white"
-        )
+        bar = AnchoredSizeBar(panel.transData, length / step, f"{length:g} {unit}", "lower right", color="w")
         bar.patch.set(facecolor="black", edgecolor="none", alpha=0.5)
         bar.size_bar.get_children()[0].set(linewidth=2)
         panel.add_artist(bar)
@@ -125,9 +116,7 @@ class _Band:
         low, high = stretched(np.array(panel.get_ylim()))
         even = plain(np.linspace(low, high, 7))
         steps = [_round_under(gap) for gap in np.diff(even)]
-        ticks = sorted(
-            {step * round(tick / step) + 0.0 for tick, step in zip(even[1:-1], steps, strict=False)}
-        )
+        ticks = sorted({steps[n] * round(tick / steps[n]) + 0.0 for n, tick in enumerate(even[1:-1])})
         panel.set_yticks(ticks, [f"{tick:.7g}" for tick in ticks])
         panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
         panel.set(title=f"along row {y}", xlabel="column", box_aspect=0.9)
@@ -167,21 +156,16 @@ class _Band:
             lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")
         lines += [f"{'sky noise':12}{self._sky.before:9.3g}{self._sky.after:9.3g}", ""]
         if self._sky.after > 1.2 * self._sky.before:
-            lines[-1:] = [
-                f"THE SKY IS {self._sky.after / max(self._sky.before, 1e-30):.1f} TIMES NOISIER",
-                "",
-            ]
+            lines.insert(-1, f"THE SKY IS {self._sky.after / max(self._sky.before, 1e-30):.1f} TIMES NOISIER")
         if channel.passes:
             return "\n".join([*lines, "passed through untouched"])
         sizes = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
         facts = {
-            "PSF": channel.used.source + (", varying" if channel.psf.field else ""),
+            "PSF": channel.used.source + ", varying" * bool(channel.psf.field),
             "PSF width": f"{sizes} pixels",
-            "weight": f"{channel.recipe.weight:.4g}",
-            "gain": f"{camera.gain:.4g}",
-            "offset": f"{camera.offset:.4g}",
-            "left out": f"{np.count_nonzero(view.left_out)} pixels",
         }
+        facts |= {"weight": f"{channel.recipe.weight:.4g}", "gain": f"{camera.gain:.4g}"}
+        facts |= {"offset": f"{camera.offset:.4g}", "left out": f"{np.count_nonzero(view.left_out)} pixels"}
         return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
 
 

@@ -1,7 +1,6 @@
 """What a run gives back."""
 
 import html
-import logging
 import warnings
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -13,7 +12,7 @@ from ..arrays import Array, Json, Sliceable
 from ..engine import Job, pickles
 from ..files.image import Image
 from ..kernels import blas, threads
-from ..model import DeblurWarning, Fit, Step, Timing
+from ..model import DeblurWarning, Fit, Step, Timing, log
 from ..operators import Psf
 from ..psf.described import Varying
 from . import views
@@ -143,10 +142,8 @@ class Result:
             "chi-square": shown(self.fit.chi_square),
         }
         cells = [*rows.items(), *(("note", note) for note in self.notes)]
-        body = "".join(
-            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-            for name, text in cells
-        )
+        row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+        body = "".join(row.format(name, html.escape(text)) for name, text in cells)
         return f"<table><caption>fastdeblur result</caption>{body}</table>"
 
 
@@ -154,7 +151,7 @@ def announce(result: Result) -> Result:
     """Raise the result's notes as warnings, at the line that called the public function."""
     for note in result.notes:
         if note in result._routine:
-            logging.getLogger("fastdeblur").info("%s", note)
+            log.info("%s", note)
         else:
             warnings.warn(note, DeblurWarning, stacklevel=3)
     return result

@@ -15,8 +15,15 @@ from ..estimate.recipe import Recipe
 from ..files.image import channel_label
 from ..model import REASONS, Finding, Options, Timing, blend_name
 from ..solvers import Residuals
-from . import fit
 from .result import Result
+
+_LOST, _LOST_TO_NOISE = 0.01, 0.1  # Negative light that is reported, over the positive; and with read noise.
+NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit,
+_MOST_FORGIVEN = 3.0  # unless they have more than this many times the variance of the noise.
+_LEEWAY = 1.5  # The noise's variance is known to this factor.
+_UNFINISHED = 1.35  # What the default's few iterations leave on bright scenes. From 1,300 simulated ones.
+_BAD_ANYWHERE = 5.0  # A chi-square that is reported, however few the pixels that carry it.
+_STRUCTURE = 0.1  # A correlation of neighbouring residuals, beyond the noise's own.
 
 
 @dataclass
@@ -37,9 +44,7 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
     reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
     history = max((run.history for run in runs), key=len, default=())
 
-    of_channels = [
-        _of_channel(channel, its, reason) for channel, its in zip(job.channels, outcomes, strict=True)
-    ]
+    of_channels = [_of_channel(channel, outcomes[n], reason) for n, channel in enumerate(job.channels)]
     findings = [*layout.findings, *_named(of_channels, job), *failures(reason, channels[0], len(history))]
 
     def each(values: list[Any]) -> Any:
@@ -71,14 +76,10 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
 
 def _of_channel(channel: Channel, outcomes: list[Outcome], reason: str) -> list[Finding]:
     recipe, options = channel.recipe, channel.options
-    findings = [
-        *channel.used.findings,
-        *recipe.findings,
-        *(f for outcome in outcomes for f in outcome.findings),
-    ]
+    findings = [*channel.used.findings, *recipe.findings, *(f for one in outcomes for f in one.findings)]
     findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in outcomes), Counter()))
     findings += _about_data(outcomes, recipe, options)
-    return findings + (fit.complaints(_sums(outcomes), recipe, options) if reason == "converged" else [])
+    return findings + (_complaints(_sums(outcomes), recipe, options) if reason == "converged" else [])
 
 
 def _named(of_channels: list[list[Finding]], job: Job) -> list[Finding]:
@@ -111,22 +112,49 @@ def _sums(outcomes: list[Outcome]) -> Residuals:
 def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> list[Finding]:
     findings = []
     if not all(outcome.seen for outcome in outcomes):
-        evidence = (
-            "part of the image has no usable pixel (all are masked, saturated or NaN) and was left blank"
-        )
+        evidence = "part of the image has no usable pixel (all masked, saturated or NaN) and was left blank"
         findings.append(Finding("blank-part", evidence))
-    if max((outcome.clipped for outcome in outcomes), default=0) > (
-        0.1 if recipe.camera.read_variance > 0 or recipe.estimated else 0.01
-    ):
+    limit = _LOST_TO_NOISE if recipe.camera.read_variance > 0 or recipe.estimated else _LOST
+    if any(outcome.clipped > limit for outcome in outcomes):
         if options.offset is None and recipe.estimated:
-            evidence = (
-                f"pixels darker than the estimated offset, {recipe.camera.offset:.4g}, were raised to it"
-            )
+            evidence = f"pixels under the estimated offset, {recipe.camera.offset:.4g}, were raised to it"
             findings.append(Finding("below-offset", evidence, "give a lower offset, or mask that part"))
         else:
             evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
             remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
-            findings.append(
-                Finding("negative", evidence, "check offset and read_noise" if recipe.estimated else remedy)
-            )
+            remedy = "check offset and read_noise" if recipe.estimated else remedy
+            findings.append(Finding("negative", evidence, remedy))
     return findings
+
+
+def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Finding]:
+    """Findings about a fit. A PSF that is too narrow fits the data well, and cannot be told."""
+    (chi_square, correlation, _), pixels = sums.fit, sums.expected
+    if pixels < 100:
+        return []
+    chance, known = 5 / math.sqrt(pixels), recipe.camera.known
+    allowed = min(1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels, _MOST_FORGIVEN)
+    leeway, own = _LEEWAY * math.exp(chance), recipe.colour.moments[1]
+    flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
+    # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
+    allowed *= _UNFINISHED if recipe.adaptive else 1
+    bad = sums.capped / pixels > allowed * leeway or chi_square > _BAD_ANYWHERE * max(allowed / 2, 1)
+    large = bad or not (known or recipe.estimated)
+    if large and correlation > own + _STRUCTURE * (1 - own) + chance:
+        causes = ["the PSF may be too wide or the wrong shape", *flaws]
+        if options.weight != "auto":
+            causes.append("the weight may be too large")
+        figures = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
+        evidence = f"the residuals show structure ({figures}): {', or '.join(causes)}"
+        return [Finding("structured-residuals", evidence, "check the PSF's pixel size and width")]
+    if bad and recipe.estimated and options.gain in (None, "auto"):
+        causes = ["round clipped stars", "where the PSF varies", *flaws]
+        evidence = f"parts of the image fit badly (chi-square {chi_square:.3g}), as {' or '.join(causes)}"
+        return [Finding("local-misfit", evidence, "see the residuals in the report")]
+    # An estimate has already set a stated gain against the pixels, and a sharp PSF lets a solver fit noise.
+    if known and (bad or (chi_square < 1 / leeway and not recipe.estimated)):
+        others = flaws if chi_square > 1 else ["the image may have been filtered"]
+        evidence = f"the residuals have {chi_square:.3g} times the variance that the noise model predicts"
+        remedy = ", or ".join(["check gain, offset and read_noise", *others])
+        return [Finding("noise-misfit", evidence, remedy)]
+    return []

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Index, Sliceable, Window, as_volume, within
+from ..arrays import Array, Index, Sliceable, as_volume, middle_window, within
 from ..engine import Channel, Job, pose
 from ..operators import Workspace
 from ..solvers import AcceleratedLucy, Frame, Problem, Residuals, undrawn
@@ -32,9 +32,8 @@ class View:
         work = Workspace(before.shape, channel.psf, periodic, np.dtype(np.float32))
         problem, _, camera, *_ = pose(work, frame, channel)
         light = (after - camera.kept) * (camera.gain * (channel.split.share if channel.split else 1))
-        solver = _with_margin(
-            problem, undrawn(light, work.core, periodic) if channel.recipe.adaptive else light
-        )
+        light = undrawn(light, work.core, periodic) if channel.recipe.adaptive else light
+        solver = _with_margin(problem, light)
         sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.colour.moments[0])
         residuals = solver.scratch[problem.window] * np.float32((problem.seen / (sums.expected or 1)) ** 0.5)
         left_out = ~problem.valid()[problem.window]
@@ -47,7 +46,7 @@ def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
     solver.image()[problem.window] = light
     solver.restart(solver.image())
     solver.hold_window()
-    for _ in range(0 if problem.work.grid.periodic else _MARGIN_STEPS):
+    for _ in range(0 if problem.grid.periodic else _MARGIN_STEPS):
         solver.step()
     return solver
 
@@ -55,19 +54,16 @@ def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
 def view_of(job: Job, pixels: Sliceable, restored: Sliceable, number: int, index: Index, whole: bool) -> View:
     """The frame at `index` of channel `number`."""
     frame = job.layout.frame
-    sides = zip(frame, frame if whole else _MOST[len(frame)], strict=True)
-    window: Window = tuple(slice(max(n - most, 0) // 2, min((n + most) // 2, n)) for n, most in sides)
+    window = middle_window(frame, frame if whole else _MOST[len(frame)])
     index = within(index, window)
     channel = job.channels[number].placed([side.start for side in window])
     source = job.source(pixels).read(index)
-    periodic = channel.options.boundary == "periodic" and source.pixels.shape == frame
+    periodic = channel.options.periodic and source.pixels.shape == frame
     return View.of(channel, source, restored[index], periodic)
 
 
 def residuals(job: Job, pixels: Sliceable, restored: Sliceable) -> Array:
     out = np.empty(job.layout.shape, np.float32)
     for number, index in job.frames():
-        out[index] = view_of(job, pixels, restored, number, index, whole=True).residuals.reshape(
-            job.layout.frame
-        )
+        out[index] = view_of(job, pixels, restored, number, index, True).residuals.reshape(job.layout.frame)
     return out

@@ -1,7 +1,4 @@
-"""What solvers work on, one loop, and one file for each solver that it runs. Private.
-
-Its inputs have been checked. It works in photons, in a workspace's buffers.
-"""
+"""The problem, one loop, and the solvers that it runs: in photons, in a workspace's buffers. Private."""
 
 from .default import PASSES, Learned, undrawn
 from .em import AcceleratedEM

@@ -10,11 +10,10 @@ from ..kernels import candidates, network, smooth
 from ..kernels.bands import copy, each
 from ..model import ADAPTIVE
 from ..operators import FWHM_PER_SIGMA, Core
-from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
 from .light import Light, is_lost, keep_highlights
 from .loop import Solver
-from .network import describe, network_for
+from .network import Canvas, binomial, describe, network_for, smoothed
 from .problem import Problem
 from .richardson_lucy import AcceleratedLucy, first_estimate
 from .task import Solution, Task
@@ -47,9 +46,8 @@ def undrawn(image: Array, core: Core, periodic: bool) -> Array:
             n, lines = image.shape[axis], np.moveaxis(image, axis, -1)
             lines = lines if periodic else np.concatenate([lines, lines[..., ::-1]], -1)
             transfer = taps[1] + 2 * taps[0] * np.cos(2 * np.pi * np.fft.rfftfreq(lines.shape[-1]))
-            image = np.moveaxis(
-                np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])[..., :n], -1, axis
-            )
+            lines = np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])
+            image = np.moveaxis(lines[..., :n], -1, axis)
     return image
 
 
@@ -80,7 +78,7 @@ class Learned(Solver):
         *images, _ = problem.work.buffers(6)
         self.images, self.start = tuple(images), images[candidates.START]
         self.scratch = images[candidates.SOFT]
-        self.canvas = Canvas(problem.work.grid, corner)
+        self.canvas = Canvas(problem.grid, corner)
         self.description = describe(problem.work.psf.values)
         self._deep = len(self.canvas.planes) > 1
         self._stops = _STOPS[self._deep]
@@ -92,7 +90,7 @@ class Learned(Solver):
         if haze is None:
             first_estimate(problem, self.start, images[-2:])
         else:
-            haze.scene_on(problem.work.grid, self.start)
+            haze.scene_on(problem.grid, self.start)
 
     def step(self) -> float:
         if self._iteration == self._stops[-1]:
@@ -154,13 +152,11 @@ class Learned(Solver):
     def fit_margin(self, residuals: Array) -> bool:
         """The margin was solved for beside another window. Fit it anew if the rim's `residuals` are worse."""
         problem, residuals = self._problem, residuals[self._problem.window]
-        if problem.work.grid.periodic:
+        if problem.grid.periodic:
             return False
         rims = np.minimum(problem.work.core.pixels(1, 1), np.array(residuals.shape) // 3)
         inner = residuals[tuple(slice(rim, n - rim) for rim, n in zip(rims, residuals.shape, strict=True))]
-        whole, middle = (
-            sum(each(lambda r: float(np.square(r).sum()), part)) / part.size for part in (residuals, inner)
-        )
+        whole, middle = (sum(each(lambda r: float((r * r).sum()), a)) / a.size for a in (residuals, inner))
         if not whole > _RIM * middle:
             return False
         self._lucy.restart(self._lucy.image())
@@ -197,11 +193,8 @@ def solve(task: Task) -> Solution:
     else:
         u = solver.result()
     residuals = task.residuals(u, solver.scratch)
-    if (
-        residuals.squares > _MISFIT * residuals.expected
-        and run.reason != "diverged"
-        and solver.fit_margin(solver.scratch)
-    ):
+    misfit = residuals.squares > _MISFIT * residuals.expected and run.reason != "diverged"
+    if misfit and solver.fit_margin(solver.scratch):
         residuals = task.residuals(u, solver.scratch)
     solver.canvas.smooth(u, drawing_taps(problem.work.core), solver.scratch)
     return Solution(solver.scratch, [run], residuals)

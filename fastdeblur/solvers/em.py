@@ -55,11 +55,7 @@ class AcceleratedEM(Solver):
         if start is not None:  # A pixel that starts at zero would take long to light up.
             u *= 0.1
             np.maximum(np.add(start, self._pedestal, out=self.scratch), u, out=u)
-        np.clip(
-            u,
-            *(max(bound + self._pedestal, float(problem.epsilon)) for bound in problem.bounds),
-            out=u,
-        )
+        np.clip(u, *(max(bound + self._pedestal, float(problem.epsilon)) for bound in problem.bounds), out=u)
         (np.sqrt if self._prior.square_root else np.positive)(u, out=state.t)
         state.extrapolated[...] = state.t
         self._p.fill(0)
@@ -80,9 +76,7 @@ class AcceleratedEM(Solver):
         problem.back_projection(state.target, state.tau, state.target, self._background)
         for index, span in wavefront(state.t.shape, 2 * steps + 1):
             if index == 2 * steps:
-                em.advance(
-                    state, p, h, root, self._bounds, momentum, problem.work.grid.ends, self._moved, span
-                )
+                em.advance(state, p, h, root, self._bounds, momentum, problem.grid.ends, self._moved, span)
             elif index % 2:
                 em.ascend(state, p, h, root, inertia, give, real(self._weight), span)
             else:

@@ -1,13 +1,13 @@
 """A frame in the image's units, and the camera that turns it into photons and back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays import Array, Index, Sliceable
+from ..arrays import OPEN, Array, Bounds, Index, Sliceable
 from ..kernels.bands import copy, each, mask
 from .problem import Photons
 
@@ -49,9 +49,8 @@ class Source(NamedTuple):
         return [a if a is None or isinstance(a, float) else a[index] for a in self]
 
     def read(self, index: Index) -> Frame:
-        parts: list[Any] = [
-            a if a is None or isinstance(a, float) else np.asarray(a) for a in self.cut(index)
-        ]
+        parts: Any = [a if a is None or isinstance(a, float) else np.asarray(a) for a in self.cut(index)]
+        return Frame(*parts)
         return Frame(*parts)
 
 
@@ -75,14 +74,16 @@ class Camera:
         """The pixel value of a count of zero."""
         return self.offset - (self.read_variance + self.pedestal) / self.gain
 
+    def scaled(self, noisier: float) -> "Camera":
+        """With so many times the variance, which is so many times fewer photons."""
+        return replace(self, gain=self.gain / noisier, read_variance=self.read_variance / noisier)
+
     def counts(self, pixels: Array, out: Array) -> Array:
         """Convert into `out`, negative values and all."""
         copy(pixels, out, (self.zero, self.gain, 0))
         return out
 
-    def photons(
-        self, frame: Frame, bounds: tuple[float, float] = (0, math.inf), dtype: DTypeLike = np.float32
-    ) -> tuple[Photons, float]:
+    def photons(self, frame: Frame, bounds: Bounds = OPEN, dtype: DTypeLike = "f4") -> tuple[Photons, float]:
         """Of a frame with all that is not data in its mask. Also the negative light over the positive."""
 
         def convert(counts: Array, pixels: Array, left_out: Array | None) -> tuple[float, float]:

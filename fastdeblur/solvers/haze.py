@@ -5,13 +5,13 @@ data find it. The solve at full size then needs only the PSF's core, with the ha
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Shape, Spacing, Window, as_volume
+from ..arrays import Array, Shape, Spacing, Window, as_volume, halves_of
 from ..kernels.bands import each
 from ..model import TV
 from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
@@ -20,6 +20,7 @@ from .loop import Solver, iterate
 from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
 
+_Solved = tuple[Problem, Array]
 _ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
 _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one would take long to light up.
 
@@ -34,7 +35,7 @@ class Haze:
     sides: tuple[int, ...]
     origin: tuple[int, ...]  # Where the frame's first pixel is, in fine pixels from the maps' corner.
 
-    def moved(self, corner: Sequence[int]) -> "Haze":
+    def moved(self, corner: Iterable[int]) -> "Haze":
         """The same maps, for a frame that starts at this pixel of the present one."""
         return replace(self, origin=tuple(np.add(self.origin, (0, 0, *corner)[-3:]).tolist()))
 
@@ -42,11 +43,10 @@ class Haze:
         """The part that a tile and its margin lie on."""
         haze = self.moved([side.start for side in tile])
         lengths = (1, 1, *(side.stop - side.start for side in tile))[-3:]
-        window = tuple(
-            slice(max(start - n - 32, 0) // side, (start + 2 * n + 32) // side + 1)
-            for start, n, side in zip(haze.origin, lengths, self.sides, strict=True)
-        )
-        haze = haze.moved([-part.start * side for part, side in zip(window, self.sides, strict=True)])
+        first, n = np.array(haze.origin), np.array(lengths)
+        starts, stops = np.maximum(first - n - 32, 0) // self.sides, (first + 2 * n + 32) // self.sides + 1
+        window = tuple(map(slice, starts, stops))
+        haze = haze.moved(-starts * self.sides)
         return replace(haze, wings=np.array(self.wings[window]), scene=np.array(self.scene[window]))
 
     def scaled(self, factor: float) -> "Haze":
@@ -92,19 +92,17 @@ def solve_haze(coarse: Photons, split: Split, steps: Spacing = None, weight: flo
     weight = None if weight is None else weight * spacing.min() / split.enclosed
     coarse = replace(coarse, counts=coarse.counts / unit, background=coarse.background / unit)
     problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, 0)
-    scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.work.grid
+    scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.grid
     problem.work.blur_by(split.wings).forward(scene, wings)
     # Keep only what the core can reach from the frame.
-    reach, (first, last) = np.array(as_volume(split.core.values).shape) // 2 // split.sides + 2, grid.ends.T
+    reach, (first, last) = halves_of(split.core.values) // split.sides + 2, grid.ends.T
     starts = np.maximum(first - reach, 0)
     near, origin = tuple(map(slice, starts, last + reach)), tuple(((first - starts) * split.sides).tolist())
     wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.enclosed)
     return Haze(wings, scene, split.share, split.sides, origin)
 
 
-def _solve_level(
-    coarse: Photons, psf: Psf, spacing: Array, weight: float | None, level: int
-) -> tuple[Problem, Array]:
+def _solve_level(coarse: Photons, psf: Psf, spacing: Array, weight: float | None, level: int) -> _Solved:
     """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
     counts, even = coarse.counts, float(np.min(coarse.background))
     photons = replace(coarse, background=even) if np.max(coarse.background) == even else coarse
@@ -117,7 +115,7 @@ def _solve_level(
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)
     problem, start = Problem.of(work, photons, tuple(spacing)), work.empty()
     if max(sides) > 1:
-        corner = below.work.grid.ends[:, 0] * sides - work.grid.ends[:, 0]
+        corner = below.grid.ends[:, 0] * sides - work.grid.ends[:, 0]
         expand(scene / math.prod(sides), np.array(sides), start, corner)
     else:
         problem.smoothed(work.empty(), start)

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
 from ..kernels.bands import copy, each
-from .canvas import Canvas, binomial, smoothed
+from .network import Canvas, binomial, smoothed
 from .problem import Problem
 from .richardson_lucy import mirror
 
@@ -30,11 +30,8 @@ class Light:
         copy(u, scene)
         mirror(problem, scene, self._mirrored)
         problem.work.blur.forward(scene, model)
-        shape = len(canvas.planes), len(canvas.rows) // smooth.BLOCK, len(canvas.columns) // smooth.BLOCK
-        place, means = (
-            (canvas.planes[0], canvas.rows, canvas.columns),
-            np.empty((misfit.M + 1, *shape), u.dtype),
-        )
+        place = canvas.planes[0], canvas.rows, canvas.columns
+        means = np.empty((misfit.M + 1, *canvas.blocks), u.dtype)
         misfit.block_means(problem.packed, problem.background, model, *place, means)
         return means
 
@@ -53,10 +50,8 @@ class Light:
     def fit_total(self, u: Array, means: Array) -> None:
         """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""
         problem, wide = self._problem, (_NONE, _WIDE, _WIDE)
-        (missing, light), level = (
-            means[misfit.R :].mean(1, keepdims=True),
-            problem.real(problem.least_background),
-        )
+        missing, light = means[misfit.R :].mean(1, keepdims=True)
+        level = problem.real(problem.least_background)
         share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
         self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])
         each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, self._scratch[0])

@@ -11,6 +11,8 @@ from ..arrays import Array
 from ..kernels import threads
 from ..model import Step
 
+Watch = Callable[[Step], bool] | None
+
 
 class Solver(ABC):
     """`tol` and `max_iter` are the defaults; a solver may revise `tol` as it learns about the data."""
@@ -45,10 +47,7 @@ class Run:
 
 
 def iterate(
-    solver: Solver,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    watch: Callable[[Step], bool] | None = None,
+    solver: Solver, tol: float | None = None, max_iter: int | None = None, watch: Watch = None
 ) -> Run:
     """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
     history, reason, started = [], "max_iter", time.perf_counter()

@@ -6,9 +6,8 @@ from ..arrays import Array
 from ..model import IADMND, IADMNDA, PIDAL, PLAD, Method, Prior, RichardsonLucy
 from ..operators import Blocks, soften
 from .em import AcceleratedEM
-from .linearised import Iadmnd, Iadmnda, Plad
 from .loop import Run, Solver
-from .pidal import Pidal
+from .paper import Iadmnd, Iadmnda, Pidal, Plad
 from .problem import Problem
 from .richardson_lucy import Lucy
 from .task import Solution, Task
@@ -40,7 +39,7 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     start = None if task.last is None else task.last.get(prior.name)
     if task.haze is not None:  # The variable is then the core's share of the scene.
         weight /= task.haze.share**prior.power
-        start = task.haze.scene_on(problem.work.grid, problem.work.empty())
+        start = task.haze.scene_on(problem.grid, problem.work.empty())
     solver = _solver(problem, task.options.method, weight, prior, start)
     run = task.run(solver)
     u = solver.image()

@@ -1,5 +1,8 @@
-"""The default's networks: their layers, their weights, and how those are laid out for the kernel."""
+"""The default's networks: their layers and weights, and the frame as they see it."""
 
+import itertools
+import math
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -8,12 +11,17 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels import network as k
+from ..kernels import smooth, threads
 from ..kernels.candidates import DEEP, FLAT
+from ..kernels.network import HALO, STEP
+from ..operators import Grid, expand
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 _WIDTHS = ((16, 24, 32), (16, 32, 48))  # In each pass, the channels at a half, a quarter and an eighth.
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32  # The frequencies, in cycles a pixel, at which a PSF is described.
 _DEEP = np.array([1, 2, 4, 8]) / 16
+_WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
+_LEAST_ROWS = 2 * HALO
 
 
 class Layer(NamedTuple):
@@ -90,9 +98,7 @@ class Network:
         table = np.zeros((len(layers), k.RING + 1), np.int64)
         for index, (kind, channels, rectified, skip) in enumerate(layers):
             level += {k.GATHER: 1, k.DOWN: 1, k.UP: -1}.get(kind, 0)
-            pitch = (
-                ((width >> level) + 2 + 2 * k.OVERRUN) * channels if index else (width + 16 | 16) * channels
-            )
+            pitch = ((width >> level) + 2 + 2 * k.OVERRUN if index else width + 16 | 16) * channels
             table[index, : k.BASE] = kind, level, 0, channels, index - 1, skip, rectified, self._starts[index]
             table[index, k.PITCH] = pitch
         sides, ahead = 1 << table[:, k.LEVEL], table[:, k.AHEAD]
@@ -116,3 +122,67 @@ def _packed(layer: Layer, weights: Array, bias: Array) -> Array:
     matrix = np.r_[bias[None], weights.transpose(2, 3, 1, 0).reshape(-1, len(weights))]
     outputs = layer.channels * (2 if layer.kind == k.UP else 1)
     return matrix.reshape(len(matrix), -1, 16 if outputs % 24 else 24).transpose(1, 0, 2).ravel()
+
+
+class Canvas:
+    """The window of a grid, mirrored or wrapped out to whole blocks.
+
+    Blocks are counted from the first pixel of the whole image, so that a part of it that starts at
+    `corner` gets the same result. `rows` and `columns` are the grid's, and `frame` is the window's place.
+    """
+
+    def __init__(self, grid: Grid, corner: Sequence[int] = (0, 0)) -> None:
+        self._grid, tables, places = grid, [], []
+        for axis, start in zip((1, 2), (0, *corner)[-2:], strict=True):
+            n = grid.window[axis].stop - grid.window[axis].start
+            rim = HALO if grid.periodic and n > 1 else 0
+            before = rim + start % STEP
+            tables.append(self._indices(axis, before, rim + -(before + n) % STEP))
+            places.append((before, before + n))
+        (self.rows, self.columns), self.frame = tables, np.array(places, np.int64)
+        self.planes = range(grid.window[0].start, grid.window[0].stop)
+        self.blocks = len(self.planes), len(self.rows) // smooth.BLOCK, len(self.columns) // smooth.BLOCK
+
+    def _indices(self, axis: int, before: int, after: int) -> Array:
+        side = self._grid.window[axis]
+        n = side.stop - side.start
+        index = np.arange(-before, n + after, dtype=np.int64) % (n if self._grid.periodic else 2 * n)
+        return side.start + np.minimum(index, 2 * n - 1 - index)
+
+    def smooth(self, u: Array, filters: Sequence[Array], out: Array) -> None:
+        """Fill the window of `out`, with symmetric taps along z, y and x. The window keeps its light."""
+        z, y, x = (np.asarray(taps, u.dtype) for taps in filters)
+        tables = (self._indices(axis, len(taps) // 2, len(taps) // 2) for axis, taps in enumerate((z, y, x)))
+        smooth.smooth(u, *tables, np.outer(z, y), x, out)
+
+    def coarse(self, u: Array) -> Array:
+        """The means of blocks."""
+        out = np.empty(self.blocks, u.dtype)
+        smooth.coarse_means(u[self._grid.window[0]], self.rows, self.columns, out)
+        return out
+
+    def expand(self, coarse: Array, out: Array) -> None:
+        """From blocks to the whole grid."""
+        corner = np.r_[0, self.frame[:, 0]] - [side.start for side in self._grid.window]
+        expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
+
+    def tiles(self) -> Array:
+        """As `kernels.network.mix` takes them, in a number that the threads can share evenly."""
+        (top, bottom), (left, right) = ((self.frame + (0, STEP - 1)) // STEP).tolist()
+        across, parts = math.ceil((right - left) * STEP / _WIDEST), threads.parts()
+        down = parts // math.gcd(parts, across * len(self.planes)) if len(self.planes) < 8 * parts else 1
+        down = max(min(down, (bottom - top) * STEP // _LEAST_ROWS), 1)
+        edges = np.linspace(top, bottom, down + 1), np.linspace(left, right, across + 1)
+        rows, columns = (list(itertools.pairwise(STEP * at.round().astype(int))) for at in edges)
+        return np.array([(z, *y, *x) for z in self.planes for y in rows for x in columns], np.int64)
+
+
+def binomial(taps: int) -> Array:
+    return np.array([math.comb(taps - 1, k) / 2 ** (taps - 1) for k in range(taps)])
+
+
+def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:
+    """`Canvas.smooth`, for a whole volume."""
+    out = np.empty_like(u) if out is None else out
+    Canvas(Grid(u.shape, tuple(slice(0, n) for n in u.shape), False)).smooth(u, filters, out)
+    return out

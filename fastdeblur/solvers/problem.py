@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from ..arrays import Array, Spacing, Window, as_volume
+from ..arrays import OPEN, Array, Bounds, Spacing, Window, as_volume
 from ..kernels.bands import each, mask
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
-from ..operators import Workspace
+from ..operators import Grid, Workspace
 
 _EPSILON = 1e-5  # Of the mean count, up to 10 photons. Less light is none, which keeps f / Ku finite.
 _UNSEEN = 1e-4  # A pixel with less sensitivity takes the mean count.
@@ -23,7 +24,7 @@ class Photons:
     counts: Array
     background: Array | float = 0.0
     mask: Array | None = None
-    bounds: tuple[float, float] = (0.0, math.inf)
+    bounds: Bounds = OPEN
     clipped: tuple[Array, Array] | None = None  # A part of the mask, and the least that each pixel there had.
 
     @property
@@ -65,7 +66,7 @@ class Problem:
     @classmethod
     def of(
         cls, work: Workspace, photons: Photons, spacing: Spacing = None, haze: Array | None = None
-    ) -> "Problem":
+    ) -> Self:
         """`haze` is more background, on the grid. The problem takes that array over."""
         grid, packed = work.grid, work.packed[work.grid.window].reshape(photons.counts.shape)
 
@@ -94,8 +95,12 @@ class Problem:
         return self.work.dtype.type
 
     @property
+    def grid(self) -> Grid:
+        return self.work.grid
+
+    @property
     def window(self) -> Window:
-        return self.work.grid.window
+        return self.grid.window
 
     @property
     def whole(self) -> bool:
@@ -145,12 +150,12 @@ class Problem:
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(f / (Ku + b))``. `out` may be `u`."""
         background = self.background if background is None else background
-        data = Data(self.packed, background, self.epsilon, self.real(0), self.work.grid.ends)
+        data = Data(self.packed, background, self.epsilon, self.real(0), self.grid.ends)
         self.work.blur.back_project(u, data, scratch, out)
 
     def descent(self, u: Array, scratch: Array, out: Array) -> None:
         """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term."""
-        data = Data(self.packed, self.background, self.epsilon, self.real(1), self.work.grid.ends)
+        data = Data(self.packed, self.background, self.epsilon, self.real(1), self.grid.ends)
         self.work.blur.back_project(u, data, scratch, out)
 
     def predicted(self, u: Array, scratch: Array) -> Array:
@@ -165,7 +170,7 @@ class Problem:
     def smoothed(self, scratch: Array, out: Array) -> None:
         """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
         self.work.blur.adjoint(self.counts(scratch), out)
-        if self.sensitivity.size > 1 and (not self.work.grid.periodic or self.seen < out.size):
+        if self.sensitivity.size > 1 and (not self.grid.periodic or self.seen < out.size):
             out += self.real(_UNSEEN * self.mean)
             out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)
             for axis, side in enumerate(self.window):

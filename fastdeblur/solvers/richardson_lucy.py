@@ -91,18 +91,9 @@ class AcceleratedLucy(Solver):
         problem, k = self._problem, self._iteration
         self._iteration += 1
         problem.descent(self._extrapolated, self.scratch, self._descent)
-        stride = k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon
-        lucy.step(
-            self._u,
-            self._extrapolated,
-            self._descent,
-            problem.background,
-            self._sensitivity,
-            self._of_rows,
-            lucy.Stride(*map(problem.real, stride)),
-            problem.work.grid.ends,
-            self._sums,
-        )
+        stride = lucy.Stride(*map(problem.real, (k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon)))
+        images = self._u, self._extrapolated, self._descent, problem.background
+        lucy.step(*images, self._sensitivity, self._of_rows, stride, problem.grid.ends, self._sums)
         moved = math.sqrt(self._sums[problem.window[:2]].sum())
         self._travelled += moved
         return moved / (self._travelled or 1)
@@ -114,9 +105,7 @@ class AcceleratedLucy(Solver):
 def _sensitivities(problem: Problem) -> list[Array]:
     """Along each axis, the share of a pixel's light that would be seen if only that axis had edges."""
     psf, found = as_volume(problem.work.psf.values), []
-    for axis, (n, (start, stop)) in enumerate(
-        zip(problem.work.grid.shape, problem.work.grid.ends, strict=True)
-    ):
+    for axis, (n, (start, stop)) in enumerate(zip(problem.grid.shape, problem.grid.ends, strict=True)):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
         seen = ((lands >= start) & (lands < stop)) @ profile

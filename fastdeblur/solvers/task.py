@@ -38,11 +38,9 @@ class Residuals(NamedTuple):
 
     @property
     def fit(self) -> Fit:
-        return Fit(
-            self.squares / self.expected if self.expected else 0.0,
-            self.products / self.squares if self.squares else 0.0,
-            self.light / self.counts if self.counts else 1.0,
-        )
+        chi_square = self.squares / self.expected if self.expected else 0.0
+        correlation = self.products / self.squares if self.squares else 0.0
+        return Fit(chi_square, correlation, self.light / self.counts if self.counts else 1.0)
 
 
 class Solution(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.special import j1
 
 import fastdeblur as fd
 from fastdeblur.psf.optics import whole_size
-from fastdeblur.psf.stretch import stretched
+from fastdeblur.psf.transform import stretched
 
 from .drawing import Array, Shape, rotation, spread, turned
 

@@ -9,6 +9,7 @@ from ...arrays import Array, Json
 from ..image import Extras, Image, by_plane, known
 from ..lazy import OnDisk, arranged
 
+Facts = tuple[Json, list[str], Json, Extras]  # The spacing, the channels' names, the instrument and the rest.
 _MEDIA = {"oil": 1.515, "sil": 1.406, "gly": 1.47, "water|\\bw\\b|\\bwi\\b|\\dxw": 1.333, "air|dry": 1.0}
 
 
@@ -33,42 +34,25 @@ def along(values: ArrayLike, axes: str, letter: str) -> Array:
 
 
 def image_of(
-    data: OnDisk,
-    axes: str,
-    spacing: Json,
-    channels: list[str],
-    instrument: Json,
-    extras: Extras,
-    name: str = "",
-    fixed: dict[int, int] | None = None,
+    data: OnDisk, axes: str, facts: Facts, name: str = "", fixed: dict[int, int] | None = None
 ) -> Image:
     """Without axes of length 1 or `fixed` ones, and ending in Y and X as every other format's do.
 
     A scan along X and Z gets a Y of length 1.
     """
-    kept = [
-        axis
-        for axis, n in enumerate(data.shape)
-        if (n > 1 or axes[axis] in "YX") and axis not in (fixed or {})
-    ]
+    spacing, channels, instrument, extras = facts
+    kept = [n for n, side in enumerate(data.shape) if side > 1 and n not in (fixed or {})]
     last: list[int | None] = [axes.index(letter) if letter in axes else None for letter in "YX"]
-    order = (
-        [axis for axis in kept if axes[axis] not in "YXS"]
-        + last
-        + [axis for axis in kept if axes[axis] == "S"]
-    )
+    order = [n for n in kept if axes[n] not in "YXS"] + last + [n for n in kept if axes[n] == "S"]
     letters = "".join(axes[axis] for axis in order if axis is not None and axes[axis] not in "YXS")
     letters += "YXS" if "S" in [axes[axis] for axis in kept] else "YX"
     # A step along an axis that was not scanned is only a default.
     sizes = {axis: float(size) for axis, size in spacing.items() if axis in letters and size and size > 1e-6}
     names = tuple(channels) if any(channels) else ()
     extras = extras | {"ome": True}
-    extras["planes"] = {
-        key: arranged(by_plane(values, data.shape, axes), order, fixed)
-        for key, values in extras.get("planes", {}).items()
-    }
+    planes = extras.get("planes", {}).items()
+    extras["planes"] = {key: arranged(by_plane(v, data.shape, axes), order, fixed) for key, v in planes}
     if "T" not in letters or not extras.get("interval"):
         extras.pop("interval", None)
-    return Image(
-        arranged(data, order, fixed), letters, sizes, "um", names, known(instrument), None, extras, name
-    )
+    data = arranged(data, order, fixed)
+    return Image(data, letters, sizes, "um", names, known(instrument), None, extras, name)

@@ -65,10 +65,7 @@ def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
 def decoded(file: czifile.CziFile, number: int) -> Array:
     """A block as (Y, X, samples), with red first."""
     entry = file.subblock_directory[number]
-    shape, segment = (
-        tuple(entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"),
-        _segment(file, entry),
-    )
+    shape, segment = [entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"], _segment(file, entry)
     if _CURRENT:
         return np.asarray(segment.data()).reshape(shape)
     if entry.compression not in (_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER):

@@ -7,7 +7,7 @@ import mrc
 import numpy as np
 from mrc.lenses import D as LENSES
 
-from ...arrays import Array, Index, Shape
+from ...arrays import Array, Index, Json, Shape
 from ..image import PROCESSED, Extras, Image, noted
 from ..lazy import OnDisk
 from .common import image_of, index_of
@@ -46,17 +46,16 @@ def images(path: Path) -> list[Image]:
             extras["interval"] = float(np.median(np.diff(extras["planes"]["DeltaT"], axis=axes.index("T"))))
     waves = [float(getattr(header, f"wave{number}", 0)) for number in range(1, sizes["C"] + 1)]
     lens = LENSES.get(header.lens_num, {})
-    instrument = {
+    instrument: Json = {
         "na": lens.get("lensNA"),
         "index": index_of(lens.get("immersion"), na=lens.get("lensNA")),
-        # Transmitted light has no wavelength, or a negative one.
-        "wavelength": [max(wave, 0) for wave in waves],
-        "microscope": ["transmitted" if wave < 0 else "widefield" for wave in waves],
     }
+    instrument["wavelength"] = [max(wave, 0) for wave in waves]  # That of transmitted light is negative.
+    instrument["microscope"] = ["transmitted" if wave < 0 else "widefield" for wave in waves]
     spacing = {axis: float(f"{getattr(header, f'd{axis.lower()}'):.7g}") for axis in "XYZ"}
     names, found = [f"{wave:g} nm" if wave > 0 else "" for wave in waves], []
     for panel in range(sizes["R"]):
         name, fixed = f"panel {panel}" * (sizes["R"] > 1), {axes.index("R"): panel}
-        image = image_of(data, f"{axes}YX", spacing, names, instrument, extras, name, fixed)
+        image = image_of(data, f"{axes}YX", (spacing, names, instrument, extras), name, fixed)
         found.append(noted(image, PROCESSED.format("softWoRx")) if b"DECON" in head else image)
     return found

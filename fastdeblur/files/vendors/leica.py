@@ -10,21 +10,15 @@ import liffile
 import numpy as np
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import PROCESSED, Extras, Image, by_plane, noted
+from ..image import BY_CHANNEL, PROCESSED, Extras, Image, by_plane, noted
 from ..lazy import OnDisk, gathered
 from .common import along, image_of, index_of
 
 _LETTERS = {"\u03bb": "E", "\u039b": "E", "M": "R"}
+_CAMERA_CHANNEL = ".//WideFieldChannelInfo"
 _SWEEPS = {"\u03bb": "wavelength", "\u039b": "excitation"}
-_COLOURS = {
-    "red": (1, 0, 0),
-    "green": (0, 1, 0),
-    "blue": (0, 0, 1),
-    "cyan": (0, 1, 1),
-    "magenta": (1, 0, 1),
-    "yellow": (1, 1, 0),
-    "gray": (1, 1, 1),
-}
+_COLOURS = dict(red="ff0000", green="00ff00", blue="0000ff", gray="ffffff")
+_COLOURS |= dict(cyan="00ffff", magenta="ff00ff", yellow="ffff00")
 
 
 def _load(number: int, path: Path, index: Index) -> Array:
@@ -76,18 +70,14 @@ def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
     steps = {axis: abs(float(at[1] - at[0])) for axis, at in coords.items() if axis in "TZYX" and len(at) > 1}
     dimensions = series.xml_element.findall("./Data/Image/ImageDescription//DimensionDescription")
     units = {one.get("DimID"): one.get("Unit") for one in dimensions}
-    spacing = {
-        axis: 1e6 * steps[axis]
-        for axis, key in zip("XYZ", "123", strict=True)
-        if axis in steps and units.get(key) == "m"
-    }
+    spacing = {a: 1e6 * steps[a] for n, a in enumerate("XYZ", 1) if a in steps and units.get(str(n)) == "m"}
     names, instrument, colours = _channels(series.xml_element, series.sizes.get("C", 1))
     for axis, key in _SWEEPS.items():
         if axis in coords:  # The setting that the file keeps is only that of the last band.
             alone = axes.count("E") == 1 and series.sizes.get("C", 1) == 1
             instrument[key] = (1e9 * coords[axis]).round(1).tolist() if alone else None
     extras = Extras(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
-    image = image_of(data, axes, spacing, names, instrument, extras, series.path)
+    image = image_of(data, axes, (spacing, names, instrument, extras), series.path)
     processed = re.search(r"_(Lng|ICC|[SL]VCC)(_|$)", series.name)
     return noted(image, PROCESSED.format("LAS X")) if processed else image
 
@@ -110,25 +100,16 @@ def _planes(series: liffile.LifImageABC, axes: str) -> Json:
 
 
 def _channels(element: Element, count: int) -> tuple[list[str], Json, list[Any]]:
-    tables = [
-        one.get("LUTName", "") for one in element.findall("./Data/Image/ImageDescription//ChannelDescription")
-    ]
-    colours = [
-        [255 * part for part in _COLOURS[name.lower()]] if name.lower() in _COLOURS else None
-        for name in tables
-    ]
+    tables = element.findall("./Data/Image/ImageDescription//ChannelDescription")
+    colours = [[*bytes.fromhex(_COLOURS.get(one.get("LUTName", "").lower(), ""))] or None for one in tables]
     hardware = "./Data/Image/Attachment[@Name='HardwareSetting']"
-    scanner, camera = (
-        element.find(f"{hardware}/ATL{kind}SettingDefinition") for kind in ("Confocal", "Camera")
-    )
+    scanner, camera = (element.find(f"{hardware}/ATL{k}SettingDefinition") for k in ("Confocal", "Camera"))
     setting = camera if scanner is None else scanner
     if setting is None:
         return [], {}, colours
     if scanner is None:
         steps = element.findall(f"{hardware}//LDM_Block_Sequential_List/ATLCameraSettingDefinition")
-        infos = [step.find(".//WideFieldChannelInfo") for step in steps] or setting.findall(
-            ".//WideFieldChannelInfo"
-        )
+        infos = [step.find(_CAMERA_CHANNEL) for step in steps] or setting.findall(_CAMERA_CHANNEL)
         channels = [_camera_channel(info) for info in infos if info is not None]
     else:
         steps = element.findall(f"{hardware}//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
@@ -136,36 +117,28 @@ def _channels(element: Element, count: int) -> tuple[list[str], Json, list[Any]]
     if len(channels) != count:
         channels = [{"name": "", "microscope": "widefield" if scanner is None else "confocal"}] * count
     na = float(setting.get("NumericalAperture") or 0)
-    instrument: Json = {
-        key: [channel.get(key) for channel in channels]
-        for key in ("wavelength", "excitation", "pinhole", "microscope")
-    }
-    instrument |= {
-        "na": na,
-        "index": float(setting.get("RefractionIndex") or 0) or index_of(setting.get("Immersion"), na=na),
-    }
+    instrument: Json = {key: [channel.get(key) for channel in channels] for key in BY_CHANNEL}
+    index = float(setting.get("RefractionIndex") or 0) or index_of(setting.get("Immersion"), na=na)
+    instrument |= {"na": na, "index": index}
     return [channel["name"] for channel in channels], instrument, colours
 
 
 def _camera_channel(info: Element) -> Json:
     lit_through = info.get("ContrastingMethodName", "").startswith("TL")
+    name = info.get("UserDefName") or info.get("FluoCubeName", "")
+    wavelength = None if lit_through else float(info.get("EmissionWavelength") or 0)
     return {
-        "name": info.get("UserDefName") or info.get("FluoCubeName", ""),
-        "wavelength": None if lit_through else float(info.get("EmissionWavelength") or 0),
+        "name": name,
+        "wavelength": wavelength,
         "microscope": "transmitted" if lit_through else "widefield",
     }
 
 
 def _scanned_channels(step: Any, main: Any) -> list[Json]:
     """One for each detector that was on. A step of a sequence states only what it changes."""
-    bands = {
-        band.get("Channel"): band for source in (main, step) for band in source.findall("./Spectro/MultiBand")
-    }
-    lines = [
-        float(line.get("LaserLine"))
-        for line in step.findall("./AotfList//LaserLineSetting")
-        if float(line.get("IntensityDev") or 0) > 0
-    ]
+    bands = {band.get("Channel"): band for one in (main, step) for band in one.findall("./Spectro/MultiBand")}
+    lasers = step.findall("./AotfList//LaserLineSetting")
+    lines = [float(line.get("LaserLine")) for line in lasers if float(line.get("IntensityDev") or 0) > 0]
     pinhole = float(step.get("PinholeAiry") or main.get("PinholeAiry") or 0)
     channels: list[Json] = []
     for detector in step.findall("./DetectorList/Detector[@IsActive='1']"):
@@ -175,13 +148,12 @@ def _scanned_channels(step: Any, main: Any) -> list[Json]:
             channels.append({"name": name, "microscope": "transmitted" if lit_through else "confocal"})
             continue
         left, right = float(band.get("LeftWorld")), float(band.get("RightWorld"))
-        channels.append(
-            {
-                "name": band.get("DyeName", "").removeprefix("Leica/") or name,
-                "wavelength": round((left + right) / 2, 1),
-                "excitation": max((line for line in lines if line < left), default=max(lines, default=None)),
-                "pinhole": round(pinhole, 3),
-                "microscope": "confocal",
-            }
-        )
+        laser = max((line for line in lines if line < left), default=max(lines, default=None))
+        light = {
+            "wavelength": round((left + right) / 2, 1),
+            "excitation": laser,
+            "pinhole": round(pinhole, 3),
+        }
+        name = band.get("DyeName", "").removeprefix("Leica/") or name
+        channels.append({"name": name, "microscope": "confocal", **light})
     return channels

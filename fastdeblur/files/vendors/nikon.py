@@ -8,22 +8,16 @@ from typing import cast
 import nd2
 import numpy as np
 
-from ...arrays import Array, Index, Json, Shape
+from ...arrays import Array, Index, Shape
 from ..image import Extras, Image, noted
 from ..lazy import OnDisk, gathered
-from .common import image_of
+from .common import Facts, image_of
 
 _KINDS = {
-    "transmitted": {"brightfield", "diContrast", "phaseContrast", "transmitDetector"},
-    "twophoton": {"multiphoton"},
-    "confocal": {
-        "laserScanConfocal",
-        "spinningDiskConfocal",
-        "sweptFieldConfocalPinhole",
-        "sweptFieldConfocalSlit",
-        "dsdConfocal",
-    },
-    "widefield": {"camera", "fluorescence", "TIRF"},
+    "transmitted": "brightfield|diContrast|phaseContrast|transmitDetector",
+    "twophoton": "multiphoton",
+    "confocal": "(laserScan|spinningDisk|dsd)Confocal|sweptFieldConfocal(Pinhole|Slit)",
+    "widefield": "camera|fluorescence|TIRF",
 }
 
 
@@ -54,10 +48,8 @@ def images(path: Path) -> list[Image]:
         if 0 <= taken < (planned := math.prod(loops.values())):
             first, count = next(iter(loops.items()))
             sizes[first] = taken * count // planned
-            note = (
-                f"the acquisition was stopped, so only the first {sizes[first]} of "
-                f"{count} along {first} were read"
-            )
+            kept = f"the first {sizes[first]} of {count} along {first}"
+            note = f"the acquisition was stopped, so only {kept} were read"
             if not sizes[first]:
                 raise ValueError("the acquisition was stopped before its first step was whole")
         data = OnDisk(_load, path, tuple(sizes.values()), np.dtype(file.dtype))
@@ -78,7 +70,7 @@ def images(path: Path) -> list[Image]:
     for number in range(sizes.get("P", 1)):
         name = (points[number].name or f"position {number}") if number < len(points) else ""
         fixed = {axes.index("R"): number} if "R" in axes else None
-        image = image_of(data, axes, spacing, names, instrument, extras, name, fixed)
+        image = image_of(data, axes, (spacing, names, instrument, extras), name, fixed)
         found.append(noted(image, note) if note else image)
     return found
 
@@ -104,12 +96,10 @@ def _excitation(channel: nd2.structures.ChannelMeta, description: str) -> float 
     return stated if stated in lines else max((line for line in lines if line < emission), default=stated)
 
 
-def _described(file: nd2.ND2File) -> tuple[Json, list[str], Json, Extras]:
+def _described(file: nd2.ND2File) -> Facts:
     channels = getattr(file.metadata, "channels", None) or []
-    extras = Extras(
-        field=True,
-        colours=[[one.channel.color.r, one.channel.color.g, one.channel.color.b] for one in channels],
-    )
+    colours = [one.channel.color for one in channels]
+    extras = Extras(field=True, colours=[[colour.r, colour.g, colour.b] for colour in colours])
     for loop in file.experiment:
         if loop.type == "TimeLoop":
             extras["interval"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg or 0) / 1000
@@ -117,18 +107,16 @@ def _described(file: nd2.ND2File) -> tuple[Json, list[str], Json, Extras]:
         return {}, [], {}, extras
     volume, lens = channels[0].volume, channels[0].microscope
     sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
-    flags = [set(one.microscope.modalityFlags) for one in channels]
+    flags = [" ".join(one.microscope.modalityFlags) for one in channels]
     planes = re.split(r"Plane #\d+:", text := file.text_info.get("description", ""))[1:] or [text]
     planes = planes if len(planes) == len(channels) else [""] * len(channels)
-    instrument = {
-        "na": lens.objectiveNumericalAperture,
-        "index": lens.immersionRefractiveIndex,
-        "wavelength": [one.channel.emissionLambdaNm for one in channels],
-        "excitation": [_excitation(one.channel, text) for one, text in zip(channels, planes, strict=True)],
-        "pinhole_size": [one.microscope.pinholeDiameterUm for one in channels],
-        "microscope": [next((kind for kind, names in _KINDS.items() if names & its), None) for its in flags],
-    }
-    if file.is_rgb:  # The reader makes up a wavelength for each colour, and gives that of the first.
-        del instrument["wavelength"], instrument["excitation"]
+    instrument = {"na": lens.objectiveNumericalAperture, "index": lens.immersionRefractiveIndex}
+    if not file.is_rgb:  # For that, the reader makes up a wavelength for each colour.
+        instrument["wavelength"] = [one.channel.emissionLambdaNm for one in channels]
+        instrument["excitation"] = list(map(_excitation, (one.channel for one in channels), planes))
+    instrument["pinhole_size"] = [one.microscope.pinholeDiameterUm for one in channels]
+    instrument["microscope"] = [
+        next((k for k in _KINDS if re.search(rf"\b({_KINDS[k]})\b", its)), None) for its in flags
+    ]
     names = [one.channel.name for one in channels]
     return {axis: size for axis, size, calibrated in sizes if calibrated}, names, instrument, extras

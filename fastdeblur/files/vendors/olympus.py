@@ -23,48 +23,32 @@ def _load(names: dict[Shape, str], path: Path, index: Index) -> Array:
 def images(path: Path) -> list[Image]:
     with oiffile.OifFile(path) as file:
         # Names such as s_C001Z003.tif say where each plane lies. Others are reference pictures.
-        planes = {
-            name: re.findall(r"([A-Z])(\d+)", name.rpartition("_")[2])
-            for name in file.glob("*.tif")
-            if re.search(r"s_([A-Z]\d+)+\.tif$", name)
-        }
+        tiffs = (name for name in file.glob("*.tif") if re.search(r"s_([A-Z]\d+)+\.tif$", name))
+        planes = {name: re.findall(r"([A-Z])(\d+)", name.rpartition("_")[2]) for name in tiffs}
         letters = [letter for letter, _ in max(planes.values(), key=len)]
-        places = {
-            name: [int(number) for _, number in parts]
-            for name, parts in planes.items()
-            if len(parts) == len(letters)
-        }
+        places = {name: [int(n) for _, n in its] for name, its in planes.items() if len(its) == len(letters)}
         along = [sorted(set(numbers)) for numbers in zip(*places.values(), strict=True)]
-        names = {
-            tuple(numbers.index(n) for numbers, n in zip(along, place, strict=True)): name
-            for name, place in places.items()
-        }
+        names = {tuple(map(list.index, along, place)): name for name, place in places.items()}
         if len(names) != np.prod([len(numbers) for numbers in along]):
             raise ValueError("some of its planes are missing")
         first = names[(0,) * len(letters)]
         plane, main = file.asarray(first), file.mainfile
         file.asarray(names[max(names)])
-        lens = oiffile.SettingsFile(file.open_file(first[:-3] + "pty"), first).get(
-            "Acquisition Parameters Common", {}
-        )
+        settings = oiffile.SettingsFile(file.open_file(first[:-3] + "pty"), first)
+        lens = settings.get("Acquisition Parameters Common", {})
     data = OnDisk(partial(_load, names), path, (*map(len, along), *plane.shape), plane.dtype)
     # The rows of a line scan are steps in depth or time.
     rows = str(main["Axis Parameter Common"]["AxisOrder"])[1]
-    axes = (
-        "".join(_LETTERS.get(letter, "H") for letter in letters)
-        + (rows if rows in "ZT" and rows not in letters else "Y")
-        + "X"
-    )
+    axes = "".join(_LETTERS.get(letter, "H") for letter in letters)
+    axes += f"{rows}X" if rows in "ZT" and rows not in letters else "YX"
     count = len(along[letters.index("C")]) if "C" in letters else 1
     spacing, interval = _steps(main)
     channels, instrument = _channels(main, count)
     na = lens.get("ObjectiveLens NAValue")
-    lens_name = re.sub(
-        r"(\d+X)O\b", r"\1 oil", re.sub(r"(\d+X)S\b", r"\1 silicone", str(lens.get("ObjectiveLens Name", "")))
-    )
-    lens_name = re.sub(r"\bO\d?\b", "oil", lens_name)
+    lens_name = re.sub(r"(\d+X)S\b", r"\1 silicone", str(lens.get("ObjectiveLens Name", "")))
+    lens_name = re.sub(r"(\b|(?<=\dX))O\d?\b", " oil", lens_name)
     instrument |= {"na": na, "index": index_of(lens_name, na=na)}
-    return [image_of(data, axes, spacing, channels, instrument, Extras(interval=interval))]
+    return [image_of(data, axes, (spacing, channels, instrument, Extras(interval=interval)))]
 
 
 def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
@@ -73,13 +57,11 @@ def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
         axis = main.get(f"Axis {number} Parameters Common", {})
         if axis.get("AxisCode") in ("Z", "T") and axis.get("MaxSize", 0) > 1:
             unit = (MICROMETRES | SECONDS).get(str(axis.get("PixUnit")).lower(), 0)
-            steps[axis["AxisCode"]] = (
-                abs(axis["EndPosition"] - axis["StartPosition"]) / (axis["MaxSize"] - 1) * unit
-            )
+            span = abs(axis["EndPosition"] - axis["StartPosition"])
+            steps[axis["AxisCode"]] = span / (axis["MaxSize"] - 1) * unit
     for letter, side in (("X", "Width"), ("Y", "Height")):
-        steps[letter] = reference[f"{side}ConvertValue"] * MICROMETRES.get(
-            str(reference[f"{side}Unit"]).lower(), 0
-        )
+        unit = MICROMETRES.get(str(reference[f"{side}Unit"]).lower(), 0)
+        steps[letter] = reference[f"{side}ConvertValue"] * unit
     if str(main["Axis Parameter Common"]["AxisOrder"])[1] != "Y":
         del steps["Y"]
     return steps, steps.pop("T", 0)
@@ -88,17 +70,13 @@ def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
 def _channels(main: oiffile.SettingsFile, count: int) -> tuple[list[str], Json]:
     channels = [main.get(f"Channel {number} Parameters", {}) for number in range(1, count + 1)]
     lit_through = ["Transmitted" in str(channel.get("LightType")) for channel in channels]
-    instrument = {
-        "wavelength": [
-            None if through else _emission(c) for c, through in zip(channels, lit_through, strict=True)
-        ],
-        "excitation": [channel.get("ExcitationWavelength") for channel in channels],
-        "microscope": ["transmitted" if through else "confocal" for through in lit_through],
+    instrument: Json = {
+        "wavelength": [None if lit_through[n] else _emission(c) for n, c in enumerate(channels)]
     }
+    instrument["excitation"] = [channel.get("ExcitationWavelength") for channel in channels]
+    instrument["microscope"] = ["transmitted" if through else "confocal" for through in lit_through]
     dyes = [str(channel.get("DyeName", "")).replace("None", "") for channel in channels]
-    return [
-        dye or str(channel.get("CH Name", "")) for dye, channel in zip(dyes, channels, strict=True)
-    ], instrument
+    return [dyes[n] or str(channel.get("CH Name", "")) for n, channel in enumerate(channels)], instrument
 
 
 def _emission(channel: Json) -> float | None:

@@ -4,7 +4,6 @@ import math
 import re
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -14,7 +13,7 @@ from ...arrays import Array, Index, Json, Shape
 from ..image import PROCESSED, Extras, Image, noted
 from ..lazy import OnDisk, gathered
 from ..ome import kind_of
-from .common import along, image_of, index_of
+from .common import Facts, along, image_of, index_of
 from .cziblocks import Block, blocks_of, decoded, opened
 
 _ELEMENT, _ALL_ELEMENTS = 0.2, 1.25  # The pinholes of an Airyscan detector, in Airy units.
@@ -22,29 +21,20 @@ _PROCESSED = "AiryScan(Sr|Fast|Mplx|Co)"  # Raw channels are AiryScanRaw and the
 _SPARSEST = 1000  # Planes for each one that was recorded.
 
 
-class _Block(NamedTuple):
-    number: int  # In the file's directory.
-    corner: tuple[int, int]
-    shape: tuple[int, int]
-
-
-def _load(
-    blocks: dict[Shape, list[_Block]], shape: Shape, dtype: np.dtype, path: Path, index: Index
-) -> Array:
+def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path: Path, index: Index) -> Array:
     """Where no block lies, the values are zero."""
     with opened(path) as file:
 
         def plane(place: Shape, within: Index) -> Array:
-            wanted = [
-                np.atleast_1d(np.arange(n)[item]) for n, item in zip(shape[-3:], within[:2], strict=False)
-            ]
+            wanted = [np.atleast_1d(np.arange(shape[n - 3])[within[n]]) for n in (0, 1)]
             out = np.zeros((len(wanted[0]), len(wanted[1]), shape[-1]), dtype)
             for block in blocks.get(place, ()):
-                spans = zip(wanted, block.corner, block.shape, strict=True)
+                (top, left), sides = block.starts.values(), (block.sizes["Y"], block.sizes["X"])
+                spans = zip(wanted, (top, left), sides, strict=True)
                 rows, columns = (np.flatnonzero((at >= start) & (at < start + n)) for at, start, n in spans)
                 if len(rows) and len(columns):
                     values = decoded(file, block.number)
-                    part = values[wanted[0][rows] - block.corner[0]][:, wanted[1][columns] - block.corner[1]]
+                    part = values[wanted[0][rows] - top][:, wanted[1][columns] - left]
                     out[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = part
             return out[(*(slice(None) if isinstance(item, slice) else 0 for item in within[:2]), within[2])]
 
@@ -59,17 +49,14 @@ def images(path: Path) -> list[Image]:
         if not block.rescaled:  # The others are a pyramid's coarser levels.
             scenes.setdefault(block.scene, []).append(block)
     if not scenes:
-        raise LookupError(
-            f"{path} stores its planes at another size than they cover, as raw Fast Airyscan and PALM do: "
-            "process it in ZEN first"
-        )
+        why = "stores its planes at another size than they cover, as raw Fast Airyscan and PALM do"
+        raise LookupError(f"{path} {why}: process it in ZEN first")
     described = {int(s.get("Index", 0)): s for s in root.findall(".//Dimensions/S/Scenes/Scene")}
     found = []
     for number, own in sorted(scenes.items()):
         scene = described.get(number, ElementTree.Element("Scene"))
-        found.append(
-            _scene(path, own, root, scene, scene.get("Name") or f"scene {number}" * (len(scenes) > 1))
-        )
+        name = scene.get("Name") or f"scene {number}" * (len(scenes) > 1)
+        found.append(_scene(path, own, root, scene, name))
     return found
 
 
@@ -83,23 +70,19 @@ def _stage(scene: Element) -> Json:
 
 def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name: str) -> Image:
     letters = [axis for axis in entries[0].starts if axis not in "YX0"]
-    starts, sizes = (
-        np.array([[getattr(entry, part).get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
-        for part in ("starts", "sizes")
-    )
+    starts = np.array([[entry.starts.get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
+    sizes = np.array([[entry.sizes.get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
     if sizes[:, :-3].max(initial=1) > 1:
-        raise LookupError(
-            f"{path} is a line scan, with time or depth inside its blocks: export OME-TIFF with Bio-Formats"
-        )
+        remedy = "export OME-TIFF with Bio-Formats"
+        raise LookupError(f"{path} is a line scan, with time or depth inside its blocks: {remedy}")
     starts -= starts.min(0)
     shape = tuple((starts + np.maximum(sizes, 1)).max(0).tolist())
     if (planes := math.prod(shape[:-3])) > _SPARSEST * len(entries):
         raise ValueError(f"its directory claims {planes} planes, and lists {len(entries)}")
-    blocks = dict[Shape, list[_Block]]()
-    for entry, start, size in zip(entries, starts.tolist(), sizes.tolist(), strict=True):
-        blocks.setdefault(tuple(start[:-3]), []).append(
-            _Block(entry.number, (start[-3], start[-2]), (size[-3], size[-2]))
-        )
+    blocks = dict[Shape, list[Block]]()
+    for entry, start in zip(entries, starts.tolist(), strict=True):
+        placed = entry._replace(starts={"Y": start[-3], "X": start[-2]})
+        blocks.setdefault(tuple(start[:-3]), []).append(placed)
     dtype = np.result_type(*{entry.dtype for entry in entries})
     data = OnDisk(partial(_load, blocks, shape, dtype), path, shape, dtype)
     axes = "".join(axis if axis in "TCZ" else "H" for axis in letters) + "YXS"
@@ -108,7 +91,7 @@ def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name
     extras["planes"] = _stage(scene)
     if len(times := _times(root)) == sides.get("T"):
         extras["planes"]["DeltaT"] = along(times, axes, "T")
-    image = image_of(data, axes, spacing, names, instrument, extras, name)
+    image = image_of(data, axes, (spacing, names, instrument, extras), name)
     kinds = " ".join(one.text or "" for one in root.findall(".//Dimensions/Channels/Channel/ChannelType"))
     if re.search(_PROCESSED, kinds):
         image = noted(image, PROCESSED.format("ZEN's Airyscan processing"))
@@ -127,14 +110,12 @@ def _times(root: Element) -> Array:
     return np.array(root.findtext(".//Dimensions/T/Positions/List/Offsets", "").split(), float)
 
 
-def _described(root: Element, count: int, by_element: bool) -> tuple[Json, list[str], Json, Extras]:
+def _described(root: Element, count: int, by_element: bool) -> Facts:
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     channels = channels if len(channels) == count else []
     names = [channel.get("Name", "") for channel in channels]
-    pinholes = [
-        _ELEMENT if re.match(_PROCESSED, one.findtext("ChannelType", "")) else _number(one, "PinholeSizeAiry")
-        for one in channels
-    ]
+    processed = [re.match(_PROCESSED, one.findtext("ChannelType", "")) for one in channels]
+    pinholes = [_ELEMENT if processed[n] else _number(c, "PinholeSizeAiry") for n, c in enumerate(channels)]
     if by_element and channels and "AiryScanRaw" in channels[0].findtext("ChannelType", ""):
         # After the raw channels come their sums, with no metadata of their own.
         raw = [channel for channel in channels if channel.get("Name")]
@@ -145,27 +126,15 @@ def _described(root: Element, count: int, by_element: bool) -> tuple[Json, list[
     lenses = root.findall(".//Information/Instrument/Objectives/Objective")
     lenses = [lens for lens in lenses if used is not None and lens.get("Id") == used.get("Id")] or lenses
     lens = lenses[0] if len(lenses) == 1 else None
-    medium = [
-        None if e is None else e.findtext(tag) for e, tag in ((settings, "Medium"), (lens, "Immersion"))
-    ]
+    medium = [None if e is None else e.findtext(k) for e, k in ((settings, "Medium"), (lens, "Immersion"))]
     na = _number(lens, "LensNA")
-    instrument = {
-        "na": na and round(na, 4),
-        "index": _number(settings, "RefractiveIndex")
-        or _number(lens, "ImmersionRefractiveIndex")
-        or index_of(*medium, na=na),
-        "wavelength": [round(_number(channel, "EmissionWavelength") or 0, 3) for channel in channels],
-        "excitation": [round(_number(channel, "ExcitationWavelength") or 0, 3) for channel in channels],
-        "pinhole": pinholes,
-        "microscope": [
-            kind_of(*map(c.findtext, ("AcquisitionMode", "ContrastMethod", "IlluminationType")))
-            for c in channels
-        ],
-    }
-    spacing = {
-        item.get("Id", ""): 1e6 * (_number(item, "Value") or 0)
-        for item in root.findall(".//Scaling/Items/Distance")
-    }
+    index = _number(settings, "RefractiveIndex") or _number(lens, "ImmersionRefractiveIndex")
+    instrument: Json = {"na": na and round(na, 4), "index": index or index_of(*medium, na=na)}
+    for key, tag in (("wavelength", "EmissionWavelength"), ("excitation", "ExcitationWavelength")):
+        instrument[key] = [round(_number(channel, tag) or 0, 3) for channel in channels]
+    instrument |= {"pinhole": pinholes, "microscope": [kind_of(channel.findtext) for channel in channels]}
+    distances = root.findall(".//Scaling/Items/Distance")
+    spacing = {item.get("Id", ""): 1e6 * (_number(item, "Value") or 0) for item in distances}
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
     extras = Extras(field=True, colours=[found and list(bytes.fromhex(found[1])) for found in colours])
     step = float(np.median(np.diff(times))) if len(times := _times(root)) > 1 else 0.0

@@ -1,16 +1,20 @@
-"""What the command line says on standard error."""
+"""What the commands share: the types of their values, and what they say on standard error."""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import click
 
-from ..model import DeblurWarning
+from ..model import DeblurWarning, log
 
 # What bad input, or a full disk or memory, raises.
 FAILURES = (ValueError, TypeError, OSError, MemoryError, ImportError)
+PATH = click.Path(path_type=Path)
+CLEANING = "Take the pedestal off a PSF file, centre it and crop it."
 
 
 def printable(text: str) -> str:
@@ -51,18 +55,17 @@ class _Narrator(logging.Handler):
 @contextmanager
 def narrated(quiet: bool) -> Iterator[list[str]]:
     """Show the library's log and warnings while the block runs. Yields the list of what was said."""
-    logger, narrator = logging.getLogger("fastdeblur"), _Narrator(quiet)
-    level = logger.level
-    logger.addHandler(narrator)
-    logger.setLevel(logging.INFO)
+    narrator, level = _Narrator(quiet), log.level
+    log.addHandler(narrator)
+    log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DeblurWarning)
-            warnings.showwarning = lambda message, *_, **__: logger.warning("warning: %s", message)
+            warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
             yield narrator.said
     finally:
-        logger.removeHandler(narrator)
-        logger.setLevel(level)
+        log.removeHandler(narrator)
+        log.setLevel(level)
 
 
 @contextmanager
@@ -73,3 +76,35 @@ def failing_cleanly() -> Iterator[None]:
     except FAILURES as error:
         say(f"error: {explain(error)}")
         raise click.exceptions.Exit(1) from error
+
+
+class Numbers(click.ParamType):
+    """One number, or several with commas. `words` are accepted in place of a number."""
+
+    name = "number"
+
+    def __init__(self, *words: str) -> None:
+        self.words = words
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            items = [item if item in self.words else float(item) for item in str(value).lower().split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not {' or '.join(('a number', *map(repr, self.words)))}", param, ctx)
+        return items[0] if len(items) == 1 else tuple(items)
+
+
+def level_or_file(ctx: click.Context, param: click.Parameter, value: str | None) -> float | str | None:
+    try:
+        return None if value is None else float(value)
+    except ValueError:
+        return file_or_part(ctx, param, value)
+
+
+def file_or_part(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    """A file that exists, or ``FILE[NAME]`` for an image in one."""
+    from ..files.formats import split_name
+
+    if value is not None:
+        click.Path(exists=True).convert(str(split_name(value)[0]), param, ctx)
+    return value
