@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 
 
 def scales(ndim, spacing=None):
@@ -128,3 +129,8 @@ def pupil_psf(shape, spacing, na, wavelength, index, sample, depth, z):
         light = (light + light.T)[start:, start:][: 3 * shape, : 3 * shape]
         planes.append(light.reshape(shape, 3, shape, 3).sum((1, 3)))
     return np.array(planes) / np.sum(planes)
+
+
+def validator(name):
+    """Another project's reader of a standard. Some do not load under Wine, or beside our lowest Zarr."""
+    return pytest.importorskip(name, exc_type=ImportError)

@@ -153,13 +153,23 @@ def test_damaged_wisdom_in_the_host_does_no_harm(tmp_path):
 
 def test_memory_stays_flat_over_a_thousand_calls(tmp_path):
     body = """
-        import psutil
+        import ctypes, psutil
+        def in_use():
+            if os.name != 'nt':
+                return psutil.Process().memory_info().rss
+            # Wine's heap keeps what was freed, so add up the blocks that are in use.
+            entry, total, walk = (ctypes.c_size_t * 3)(), 0, ctypes.CDLL('ucrtbase')._heapwalk
+            while walk(entry) == -2:
+                total += entry[1] * (entry[2] & 1)
+            return total
         random, sizes = np.random.default_rng(0), []
         for call in range(1100):
             frame = random.poisson(30, random.integers(16, 200, 2))
             boundary = ('open', 'periodic')[call % 2]
             fd.deblur(frame, fd.psf.moffat(2.5), weight=0.05, tol=0, max_iter=2, boundary=boundary)
-            sizes.append(psutil.Process().memory_info().rss)
+            if not 100 <= call < 1000:
+                sizes.append(in_use())
+        assert min(sizes) > 10**7
         print(max(sizes[-100:]) - max(sizes[:100]))
     """
     assert int(finish(start(tmp_path, body))) < 15e6

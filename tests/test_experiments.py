@@ -2,12 +2,11 @@
 
 import dask.array as da
 import numpy as np
-import ome_types
 import pytest
 import tifffile
 import zarr
 from astropy.io import fits
-from naive import distance
+from naive import distance, validator
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import fftconvolve
 
@@ -76,7 +75,7 @@ def test_places_times_and_colours_reach_the_output(cli, pair):
             sizes = {"PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1}
             file.write(values, metadata={"axes": "TCYX", "Plane": planes, "Channel": channels, **sizes})
     assert cli("run", "in.ome.tif", "--psf", SPEC, "-o", "out.ome.tif", "--channel", "b")[0] == 0
-    pixels = ome_types.from_tiff("out.ome.tif", validate=False).images[1].pixels
+    pixels = validator("ome_types").from_tiff("out.ome.tif", validate=False).images[1].pixels
     assert [(p.the_t, p.delta_t, p.position_x) for p in pixels.planes] == [
         (0, 1, 2500),
         (1, 9, 2500),
@@ -94,12 +93,14 @@ def test_places_times_and_colours_reach_the_output(cli, pair):
 )
 def test_a_makers_stage_position_is_kept(data, tmp_path, name):
     fd.files.write(tmp_path / "out.ome.tif", image := fd.files.read(data / name))
-    planes = ome_types.from_tiff(tmp_path / "out.ome.tif", validate=False).images[0].pixels.planes
+    planes = (
+        validator("ome_types").from_tiff(tmp_path / "out.ome.tif", validate=False).images[0].pixels.planes
+    )
     assert len(planes) == image.data[..., 0, 0].size and planes[-1].position_x
 
 
 def test_a_plate_stays_a_plate(cli):
-    models = pytest.importorskip("ome_zarr_models.v05.hcs")
+    models = validator("ome_zarr_models.v05.hcs")
     plate, wells = zarr.open_group("in.zarr", mode="w", zarr_format=2), ["B/03", "G/11"]
     plate.attrs["plate"] = {
         "rows": [{"name": well[0]} for well in wells],

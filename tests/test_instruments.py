@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import ome_types
 import pytest
 import tifffile
+from naive import validator
 from numpy.testing import assert_array_equal
 
 from fastdeblur.files import formats, read
@@ -93,7 +93,7 @@ def test_values_and_optics_come_through_to_ome_tiff(data, cli, name):
         )
         assert after.spacing == pytest.approx(before.spacing) and after.instrument == before.instrument
         assert after.extras.get("interval") == before.extras.get("interval")
-    assert ome_types.from_tiff(output).instruments[0].objectives[0].lens_na == na
+    assert validator("ome_types").from_tiff(output).instruments[0].objectives[0].lens_na == na
 
 
 def test_transmitted_light_passes_through_unless_it_is_picked(data, cli):

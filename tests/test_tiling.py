@@ -15,7 +15,7 @@ import tifffile
 import zarr
 from astropy.io import fits
 from distributed import Client, LocalCluster
-from naive import distance, psnr
+from naive import distance, psnr, validator
 from numpy.testing import assert_array_equal
 
 import fastdeblur as fd
@@ -110,9 +110,7 @@ def test_ome_zarr_is_valid(tmp_path, mosaic, blur, budget):
     write(tmp_path / "in.zarr", image)
     fd.deblur_file(tmp_path / "in.zarr", blur, tmp_path / "out.ome.zarr", weight=0.01, memory=budget)
     for name in ("in.zarr", "out.ome.zarr"):
-        models = pytest.importorskip(
-            "ome_zarr_models.v05.image", reason="it needs a later Zarr than our lowest"
-        )
+        models = validator("ome_zarr_models.v05.image")
         ome = models.Image.from_zarr(zarr.open_group(tmp_path / name, mode="r")).attributes.ome
         assert ome.multiscales[0].datasets[0].coordinateTransformations[0].scale == [1, 0.1, 0.2]
         assert read(tmp_path / name).channels == ("a", "b")
