@@ -67,3 +67,9 @@ def cut_up(side: slice, step: int) -> list[slice]:
 def halves_of(array: Array) -> Array:
     """The index of the origin of a PSF, along z, y and x."""
     return np.array(as_volume(array).shape) // 2
+
+
+def median(values: Array) -> Any:
+    """Along the last axis. NumPy's own takes several times as long as its vectorised sort."""
+    ranked, n = np.sort(values), values.shape[-1]
+    return (ranked[..., n // 2] + ranked[..., (n - 1) // 2]) / 2

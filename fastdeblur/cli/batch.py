@@ -21,6 +21,7 @@ from ..pipeline.request import files_named
 _OWN_ENDINGS = (".report.png", ".flaws.tif")
 _SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.
 _FEWEST = 8  # Files for each worker, to repay its start.
+_START = "fork" if sys.platform == "linux" else "spawn"  # A fork need not import everything again.
 _ROOM = 1e9  # Bytes of memory for each worker.
 
 
@@ -80,7 +81,7 @@ def in_order(calls: Sequence[Callable[[], Json]], count: int) -> Iterator[Json]:
     """What each call returns, after what it said. If a worker is killed, the rest are made here."""
     done = 0
     if count > 1:
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _begin)
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context(_START), _begin)
         try:
             for line, said in pool.map(_recorded, calls):
                 sys.stderr.write(said)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, median
 from ..model import Finding
 from ..model.clipping import ceiling
 from ..solvers import Camera
@@ -72,8 +72,8 @@ class Groups:
         even = np.linspace(0, n, min(n // _FEWEST, _MOST_GROUPS) + 1)
         cuts = np.r_[even, n - 4 * 2 ** np.arange(math.log2(n / (4 * _FEWEST) + 1)), 0, n]
         for group in np.split(order, np.unique(np.clip(cuts, 0, n).astype(int))[1:-1]):
-            group = group[middle[group] <= np.quantile(middle[group], _QUIETER)]
-            group = group[top[group] <= _SPOILT * np.median(top[group])]
+            group = group[middle[group] <= np.sort(middle[group])[int(_QUIETER * (len(group) - 1))]]
+            group = group[top[group] <= _SPOILT * median(top[group])]
             rows.append((spectra.level[group].mean(), top[group].mean(), upper[group].mean(), len(group)))
         level, variance, busy, count = np.array(rows).T
         error, rise = np.sqrt(1.2 / (count * spectra.freedom) + _LEAST_ERROR**2), busy / variance

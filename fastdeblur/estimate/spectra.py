@@ -8,17 +8,18 @@ and power that falls off faster is given to the scene.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import Array, Shape, as_volume
+from ..arrays import Array, Shape, as_volume, median
 from .colour import COLOURS, Colour, Noise, explained
 
 _SIDE, _MOST_BLOCKS = 16, 1200
 _BANDS = (0.3, 0.6, 0.92)  # The shares of all frequencies at which the bands end.
+_WHOLE, _GONE = 0.3, 0.9  # The share of blocks with the fewest gaps is used, unless this much is missing.
 _FINE = 4  # Spectra are modelled on a grid this much finer than a block's.
 _ALIKE = 3.8  # The window makes this many frequencies count as one.
 _SLOWER = 3.0  # Noise keeps at least this many times more of its power in the top band than the PSF passes.
@@ -52,11 +53,11 @@ class Spectra:
 
         Differences from the `repeats`, or between planes, are used if they cancel only the scene.
         """
-        stacks = [as_volume(sample) for sample in samples]
+        stacks = [as_volume(sample.astype(np.float32)) for sample in samples]
         plain = cls._measured(stacks, psf, 0)
         if repeats and len(stacks[0]) == 1:
             pairs = zip(stacks, repeats.samples, strict=True)
-            stacks = [np.r_[one, _matched(as_volume(other), one)] for one, other in pairs]
+            stacks = [np.r_[one, _matched(as_volume(other), one).astype(one.dtype)] for one, other in pairs]
         if not (order := min(len(stacks[0]) - 1, 2)) or not len(plain.level):
             return plain
         other = cls._measured(stacks, psf, order)
@@ -70,8 +71,7 @@ class Spectra:
     def _measured(cls, stacks: list[Array], psf: Array, order: int) -> "Spectra":
         rows, columns = stacks[0].shape[1:]
         shape = min(rows, _SIDE), min(columns, _SIDE if rows >= _SIDE // 2 else 4 * _SIDE)
-        window = np.outer(*map(_window, shape)).astype(np.float32)
-        steps = [max(n // 2, 1) for n in shape]
+        (window, waves), steps = _transform(shape), [max(n // 2, 1) for n in shape]
         views = [sliding_window_view(one, (order + 1, *shape))[:, :: steps[0], :: steps[1]] for one in stacks]
         picked = []
         for view in views:
@@ -79,18 +79,20 @@ class Spectra:
             chosen = np.linspace(0, total - 1, min(total, _MOST_BLOCKS // len(views))).astype(int)
             picked.append(view[np.unravel_index(chosen, view.shape[:3])])
         taps = np.diff(np.eye(order + 1), order)[:, 0]
-        blocks, taps = np.concatenate(picked), taps / np.linalg.norm(taps)
-        light, detail = np.einsum("bzyx,z->byx", blocks, taps**2), np.einsum("bzyx,z->byx", blocks, taps)
-        missing = np.isnan(detail).mean((1, 2))
-        whole = (missing <= np.quantile(missing, 0.3)) & (missing < 0.9)
-        light, detail, seen = _filled(light[whole]), _filled(detail[whole]), 1 - missing[whole]
-        detail -= np.einsum("byx,yx->b", detail, window / window.sum())[:, None, None]
-        waves = np.fft.rfft2(detail * window)
-        power = (waves.real**2 + waves.imag**2) / seen[:, None, None]
-        return cls(np.einsum("byx,yx->b", light, window**2), power.reshape(len(power), -1), shape, psf)
+        blocks, taps = np.concatenate(picked), (taps / np.linalg.norm(taps)).astype(np.float32)
+        missing = np.zeros(len(blocks))
+        if len(gaps := np.flatnonzero(np.isnan(blocks.sum((1, 2, 3))))):
+            missing[gaps] = np.isnan(blocks[gaps]).any(1).mean((1, 2))
+            whole = (missing <= np.quantile(missing, _WHOLE)) & (missing < _GONE)
+            blocks, missing = blocks[whole], missing[whole]
+        light, detail = (_filled(np.einsum("bzyx,z->byx", blocks, t)) for t in (taps**2, taps))
+        light, detail = light.reshape(-1, window.size), detail.reshape(-1, window.size)
+        detail -= (detail @ (window / window.sum()))[:, None]
+        power = np.abs((detail @ waves).view(np.complex64)) ** 2 / (1 - missing[:, None])
+        return cls((light @ window**2).astype(float), power, shape, psf)
 
     def having(self, blocks: Array) -> "Spectra":
-        return replace(self, level=self.level[blocks], power=self.power[blocks])
+        return self if blocks.all() else replace(self, level=self.level[blocks], power=self.power[blocks])
 
     @cached_property
     def _frequencies(self) -> tuple[Array, Array]:
@@ -145,7 +147,7 @@ class Spectra:
         """`expected` is each block's power in the top band, as its brightness predicts. `rounding` is the
         variance of the only noise that stays white when the rest is correlated."""
         power = self.power / expected[:, None]
-        whitened = (power / (np.median(power, axis=0) + 1e-30)).mean(1)
+        whitened = power @ (1 / (median(power.T.astype(np.float32, "C")) + 1e-30)) / power.shape[1]
         low, most = np.quantile(whitened, (0.08, 0.5))
         quiet = power[calm := whitened <= min(most, _CALM * low)]
         bins, counts = self._bins()
@@ -187,6 +189,14 @@ def _window(n: int) -> Array:
     """Hann's, with a sum of squares of 1."""
     window = np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2
     return np.asarray(window / np.linalg.norm(window))
+
+
+@lru_cache(4)
+def _transform(shape: Shape) -> tuple[Array, Array]:
+    """A block's window, flat; and the matrix from its pixels to the real and imaginary parts of its waves."""
+    window = np.outer(*map(_window, shape)).ravel()
+    waves = np.fft.rfft2(np.diag(window).reshape(-1, *shape)).reshape(window.size, -1)
+    return window.astype(np.float32), np.ascontiguousarray(waves, np.complex64).view(np.float32)
 
 
 def _spill(n: int) -> Array:

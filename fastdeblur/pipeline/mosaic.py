@@ -33,10 +33,11 @@ def shows_pattern(image: Image) -> bool:
     sites = blocks.transpose(0, 2, 1, 3).reshape(-1, 4)
     level = np.median(sites, axis=0)
     error = np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5
+    if (colour := np.ptp(level)) <= _SIGMAS * error:
+        return False
     greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
-    colour = np.ptp(level)
     noise = 1.05 * np.median(np.abs(values[:, 2:] - values[:, :-2]))
-    least = max(_SIGMAS * error, _OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)))
+    least = max(_OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)))
     return bool(colour > max(least, 1e-6 * np.abs(values).max()) and greens < _ALIKE * colour)
 
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -160,11 +161,9 @@ class Survey:
         halves = np.minimum(np.ceil(reach), np.array(self.frame) - 1).astype(int)
         grid = np.mgrid[tuple(slice(-half, half + 1) for half in halves)]
 
-        def stamped(point: _Point) -> tuple[Array, float]:
-            warp = self.locus.scale_at(_place(point, self.frame)) @ np.linalg.inv(scale)
-            return _stamp(point, np.tensordot(warp, grid, 1), fwhm)
-
-        stamps, noises = zip(*map(stamped, points), strict=True)
+        warps = (self.locus.scale_at(_place(point, self.frame)) @ np.linalg.inv(scale) for point in points)
+        offsets = (np.tensordot(warp, grid, 1) for warp in warps)
+        stamps, noises = zip(*map(partial(_stamp, fwhm=fwhm), points, offsets), strict=True)
         return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
 
     def _field(self, psf: Psf) -> Field:
@@ -199,7 +198,8 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     if (unknown := np.isnan(near)).any():
         near = np.where(unknown, np.float32(finder.quantiles(near, 0.5)), near)
     stamp = scipy.ndimage.map_coordinates(near, pixels, mode="nearest")
-    stamp[scipy.ndimage.map_coordinates(unknown.astype(np.float32), pixels, order=1, cval=1) > 0.05] = np.nan
+    if unknown.any() or (near.shape < 2 * reach).any():
+        stamp[scipy.ndimage.map_coordinates(np.float32(unknown), pixels, order=1, cval=1) > 0.05] = np.nan
     widths = offsets / fwhm[spread]
     others = (point.neighbours - centre) / fwhm
     # In a stack, the rings above and below a bead are its own.
