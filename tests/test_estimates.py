@@ -264,3 +264,8 @@ def test_clean_images_get_no_warning_and_no_flaw():
         counts = fd.simulate(scene, psf, peak=10 ** rng.uniform(1, 4.3), seed=seed)[1]
         result, said = warned((2.2 * counts + rng.normal(100, 3, counts.shape)).round(), psf)
         assert not said and not result.flaws.any(), seed
+
+
+def test_gaps_in_every_block_leave_the_gain_as_it_is(rng, pair, blur):
+    holed = np.where(rng.random(pair[1].shape) < 0.03, np.nan, 3.3 * pair[1])
+    assert fd.deblur(holed, blur).gain == pytest.approx(1 / 3.3, rel=0.2)

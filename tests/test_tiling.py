@@ -1,6 +1,4 @@
 import json
-import os
-import signal
 import subprocess
 import sys
 import time
@@ -158,17 +156,34 @@ def test_a_run_begun_by_an_older_release_is_declined_and_kept(cli, big, run):
     assert status == 1 and "another release" in messages and begun.exists()
 
 
-def test_a_cluster_that_loses_a_worker(big, tmp_path, mosaic, blur):
-    calm = fd.deblur_file(big, blur, tmp_path / "calm.tif", threads=1, **SLOW).image
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, Client(cluster, set_as_default=False) as client, ThreadPoolExecutor(1) as pool:
-        victim = next(iter(client.run(os.getpid).values()))
-        run = pool.submit(
-            fd.deblur_file, big, blur, tmp_path / "out.zarr", scheduler=cluster.scheduler_address, **SLOW
+@pytest.fixture
+def cluster():
+    """A client, and two workers that nothing restarts. Under Wine, Dask's own supervisor never starts one."""
+    local = LocalCluster(
+        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    )
+    with local, Client(local, set_as_default=False) as client:
+        words = (
+            f"distributed.cli.dask_worker {local.scheduler_address} --no-nanny --no-dashboard --nthreads 1"
         )
-        finished_tiles(tmp_path / "out.zarr", 2)
+        workers = [subprocess.Popen([sys.executable, "-m", *words.split()]) for _ in range(2)]
+        try:
+            client.wait_for_workers(2, timeout=100)
+            yield client, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_cluster_that_loses_a_worker(cluster, big, tmp_path, mosaic, blur):
+    calm = fd.deblur_file(big, blur, tmp_path / "calm.tif", threads=1, **SLOW).image
+    (client, workers), output = cluster, tmp_path / "out.zarr"
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(fd.deblur_file, big, blur, output, scheduler=client.scheduler.address, **SLOW)
+        finished_tiles(output, 2)
         assert not run.done()
-        os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        workers[0].kill()
         assert_array_equal(run.result(200).image, calm)
-        lazy = fd.deblur(da.from_array(mosaic[1], 128), blur, weight=0.01).image
-        assert_array_equal(client.compute(lazy).result(200), lazy.compute(scheduler="threads"))
+    lazy = fd.deblur(da.from_array(mosaic[1], 128), blur, weight=0.01).image
+    assert_array_equal(client.compute(lazy).result(200), lazy.compute(scheduler="threads"))

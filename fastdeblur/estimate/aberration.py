@@ -29,6 +29,10 @@ _CLEAR, _OVERWHELMING, _DEEPENING = 0.9, 0.6, 0.95
 _DOWNHILL = 0.93  # And a search goes on while each step leaves less than this.
 # By the number of planes: the relative misfit that a short solve may leave on a true widefield stack.
 _WIDEFIELD = (6, 32), (0.03, 0.16)
+_CHANCE = 0.05  # A gain in chi-square that means nothing.
+_DEEP = 0.4  # Radians from the first plane to the last, over which the PSF may follow the depth.
+_STOP, _MOST_STOPPED = 0.08, 0.4  # Shares of the aperture.
+_ALIKE = 0.03  # Refractive indices that differ by less are the same.
 
 
 def sides_for(optics: Optics) -> Shape:
@@ -115,7 +119,7 @@ def fitted(psf: Described, given: Optics, cone: Cone, options: Options) -> Descr
 
 
 def _better(cone: Cone, old: Optics, new: Optics, share: float) -> Optics:
-    return new if new != old and cone.misfit(new) < share * cone.misfit(old) - 0.05 else old
+    return new if new != old and cone.misfit(new) < share * cone.misfit(old) - _CHANCE else old
 
 
 def _radians(optics: Optics, sample: float, depth: float) -> float:
@@ -123,13 +127,13 @@ def _radians(optics: Optics, sample: float, depth: float) -> float:
 
 
 def _deepens_much(optics: Optics) -> bool:
-    return _radians(optics, optics.values["sample"], optics.depth_at(-1) - optics.depth_at(1)) > 0.4
+    return _radians(optics, optics.values["sample"], optics.depth_at(-1) - optics.depth_at(1)) > _DEEP
 
 
 def _aberrated(cone: Cone, optics: Optics, stated: set[str]) -> Optics:
     """The best sample and depth, of those that are not `stated`."""
     index = optics.values["index"]
-    samples = [sample for sample in _SAMPLES if abs(sample - index) > 0.03]
+    samples = [sample for sample in _SAMPLES if abs(sample - index) > _ALIKE]
     if "depth" in stated:
         depth = optics.values["depth"]
         tried = (optics.having(sample=sample, depth=d) for sample in samples for d in (depth, -depth))
@@ -142,12 +146,12 @@ def _aberrated(cone: Cone, optics: Optics, stated: set[str]) -> Optics:
     if "sample" in stated:
         samples = [optics.values["sample"]]
     # An index below the aperture cuts the cone as well, so start from the lowest that does not.
-    whole = [sample for sample in samples if sample >= optics.values["na"] + 0.03] or samples[-1:]
+    whole = [sample for sample in samples if sample >= optics.values["na"] + _ALIKE] or samples[-1:]
     sample = min(whole, key=lambda one: abs(one - (1.4 if index > 1.45 else 1.47)))
     radians = _least(lambda amount: cone.misfit(at(sample, amount)), _STEP, _MOST)
     best = at(sample, radians)
     if abs(radians) > _STEP:
-        lower = [one for one in samples if one < min(sample, optics.values["na"] + 0.06)]
+        lower = [one for one in samples if one < min(sample, optics.values["na"] + 2 * _ALIKE)]
         other = min((at(one, radians) for one in lower[:2]), key=cone.misfit, default=best)
         if _better(cone, best, other, _CLEAR) is other:
             sample = other.values["sample"]
@@ -162,9 +166,9 @@ def _stopped_down(cone: Cone, optics: Optics) -> Optics:
     def at(loss: float) -> Optics:
         return optics.having(na=round(optics.values["na"] * (1 - loss), 2)) if loss > 0 else optics
 
-    if _better(cone, optics, at(0.08), _CLEAR) is optics:
+    if _better(cone, optics, at(_STOP), _CLEAR) is optics:
         return optics
-    return at(_least(lambda loss: cone.misfit(at(loss)), 0.08, 0.4))
+    return at(_least(lambda loss: cone.misfit(at(loss)), _STOP, _MOST_STOPPED))
 
 
 def _least(function: Callable[[float], float], step: float, most: float) -> float:

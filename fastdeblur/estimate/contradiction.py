@@ -27,6 +27,7 @@ _HALVES = 22
 _LIMITS = (1.15, 1.6)  # On a ring's power over the noise's, when that is white and when it is not.
 _BETWEEN_PIXELS = 0.25  # The variance that a point between two pixels gains by being shared among them.
 _NARROWEST, _HALVINGS = 0.3, 4
+_NARROWER = 0.9  # Of its variance. A PSF is contradicted only if one so much narrower is too.
 
 
 class Witness:
@@ -84,7 +85,7 @@ class Witness:
         """The least narrowing along z, y and x that explains the data, if the PSF cannot and one can."""
         values, blurred = psf.core.near(psf.values.ndim), psf.core.fwhm > 0
         variances = np.square(np.maximum(psf.core.fwhm, 1) / FWHM_PER_SIGMA)
-        leeway = np.where(blurred, np.sqrt(np.maximum(0.9 - _BETWEEN_PIXELS / variances, 0.5)), 1)
+        leeway = np.where(blurred, np.sqrt(np.maximum(_NARROWER - _BETWEEN_PIXELS / variances, 0.5)), 1)
 
         def fails(scales: Array) -> bool:
             return self.contradicts(stretched(values, np.diag(np.where(blurred, scales, 1))))

@@ -23,6 +23,7 @@ _MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much nar
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
 _MOST = 0.03  # When more of a plane than this is too sharp, the fault is not the pixels'.
+_BRIGHT, _BROADEST = 0.3, 0.9  # Of the PSF's peak: its bright part, and the most asked of a neighbour.
 
 
 class Flaw(IntEnum):
@@ -145,7 +146,7 @@ def _least_shoulders(core: Core) -> Array:
     """For `mend`: those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
     focus, limits = core.cut(core.pixels(1, 1) * (0, 1, 1))[0], []
     for values in (focus, focus.T):
-        bright = values[1:-1] > 0.3 * values.max()
-        q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), 0.9)
+        bright = values[1:-1] > _BRIGHT * values.max()
+        q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), _BROADEST)
         limits.append([(q - q**4) / (1 - q), (q**2 - q**6) / (1 - q**2)])
     return _MARGIN * np.array(limits)

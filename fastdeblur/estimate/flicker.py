@@ -15,6 +15,8 @@ from ..model import Finding
 _REGIONS = 4  # Along y and along x.
 _WIDEFIELD = 0.1  # A PSF that passes nothing faster than this, in cycles a plane, shows no layers.
 _LEAST = 0.004  # Flicker under this rms is left alone.
+_SLOWEST, _MOST_SLOW = 0.07, 0.8  # Cycles a plane that are always scene; and the most that may be, of all.
+_JAGGED = 0.3  # The least rms at the highest frequency, over that of all the flicker.
 
 
 def level(counts: Array, mask: Array | None, background: float, profile: Array) -> list[Finding]:
@@ -35,7 +37,7 @@ def _exposures(counts: Array, mask: Array | None, background: float, profile: Ar
     """Each plane's exposure over the usual, or None if they are even or cannot be told from the scene."""
     planes, highest = len(counts), _highest_frequency(profile)
     slow = math.ceil(2 * planes * highest) + 1
-    if planes < 8 or slow > 0.8 * planes or min(counts.shape[1:]) < _REGIONS:
+    if planes < 8 or slow > _MOST_SLOW * planes or min(counts.shape[1:]) < _REGIONS:
         return None
     levels = _region_levels(counts, mask) - background
     levels = levels[:, (levels > 0).all(0)]
@@ -57,14 +59,16 @@ def _exposures(counts: Array, mask: Array | None, background: float, profile: Ar
 def _highest_frequency(profile: Array) -> float:
     """In cycles a plane: where a Gaussian with the curvature of the PSF's axial profile has fallen to 2%."""
     curvature = abs(2 - (profile[0] + profile[2]) / profile[1]) if profile[1] else 2
-    return max(0.445 * math.sqrt(curvature), 0.07)
+    return max(0.445 * math.sqrt(curvature), _SLOWEST)
 
 
 def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
     """Flicker is as strong at the highest frequency as at any, in most planes. A flat layer is not."""
     profile = np.median(levels / levels.mean(0), axis=1)
     fastest = np.diff(profile, 6) / math.sqrt(math.comb(12, 6)) / sliding_window_view(profile, 7).max(1)
-    return bool(np.median(np.abs(fastest)) > max(0.3 * np.sqrt(np.mean(shared**2)), 2 * error, _LEAST / 2))
+    return bool(
+        np.median(np.abs(fastest)) > max(_JAGGED * np.sqrt(np.mean(shared**2)), 2 * error, _LEAST / 2)
+    )
 
 
 def _region_levels(counts: Array, mask: Array | None) -> Array:

@@ -31,6 +31,8 @@ _LEAST_ERROR = 0.03  # Of a group's variance.
 _LEAK = 2.5  # How many times greater the scene's part in that may be than it seems.
 _MOST_DOUBT = (50, 0.2)  # In the brighter half of the groups, and in the darker.
 _SAME = 4.0  # A difference of chi-square that does not tell two lines apart.
+_NEARLY, _FAVOURED = 1.2, 0.3  # A misfit that is as good, over the best; and the place among such zeros.
+_EXTREME = 0.02  # The share of the blocks, or of their range, that counts as darkest or brightest.
 
 
 @dataclass(frozen=True)
@@ -106,9 +108,9 @@ class Groups:
         misfits, gains = self.line(zeros, gain)
         for simple_gain, zero in simple:
             (misfit,), (found,) = self.line(np.array([zero]), simple_gain)
-            if zero < self.level.min() and misfit <= 1.2 * misfits.min() + (_SAME if simple_gain else 1):
+            if zero < self.level.min() and misfit <= _NEARLY * misfits.min() + (_SAME if simple_gain else 1):
                 return simple_gain or float(found), zero, float(misfits.min())
-        at = int(np.quantile(np.flatnonzero(misfits <= misfits.min() + 1), 0.3))
+        at = int(np.quantile(np.flatnonzero(misfits <= misfits.min() + 1), _FAVOURED))
         return gain or float(gains[at]), float(zeros[at]), float(misfits.min())
 
 
@@ -124,7 +126,7 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
     spectra = replace(spectra, level=spectra.level * span + low, power=spectra.power * span**2)
     noisy, level = spectra.bands[0] > (_ROUNDING * span) ** 2, spectra.level
     judged = len(level) >= 4 and math.prod(spectra.shape) >= 12
-    bright_blocks = np.count_nonzero(level > low + 0.02 * (level.max(initial=low) - low))
+    bright_blocks = np.count_nonzero(level > low + _EXTREME * (level.max(initial=low) - low))
     if not judged or np.count_nonzero(noisy) <= bright_blocks / 2:
         return _without_noise(values, stated, judged)
 
@@ -137,7 +139,7 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
     factor, colour = lit.noise((lit.level - zero) / gain, (step := _step(values)) ** 2 / 12)
     groups = replace(groups, variance=factor * groups.variance)
     findings = [] if colour.white else [Finding("noise-correlated", _RESAMPLED, routine=True)]
-    dim, bright = np.quantile(level, (0.02, 0.98))
+    dim, bright = np.quantile(level, (_EXTREME, 1 - _EXTREME))
     if factor * (bright - zero) / gain < (_NO_NOISE * (bright - dim)) ** 2:
         return _without_noise(values, stated, judged)
     if stated.gain and (shown := _other_gain(groups, span, stated.gain)):

@@ -25,6 +25,7 @@ _PROCESSED = Finding(
     "the residuals are far above the finest noise: the PSF may be too wide, or the image was filtered before",
     "they were taken as noise; check the PSF, or deblur the raw data",
 )
+_LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def _pedestal(seen: Inspected) -> float:
     negative, light = counts[counts < 0], counts.sum() - camera.read_variance * counts.size
     if -negative.sum() <= _CUT_OFF * max(light, 0):
         return 0.0
-    return min(-float(np.quantile(negative, 0.03)), _MOST_PEDESTAL)
+    return min(-float(np.quantile(negative, _LOWEST)), _MOST_PEDESTAL)
 
 
 def _too_narrow(psf: Psf) -> tuple[Finding, ...]:
@@ -157,6 +158,6 @@ def guide_noise(bands: list[Array]) -> float:
     """The variance of the bands' mean over the mean of their variances. They are crops, in photons."""
     detail = np.diff(np.diff(bands, 2, -1), min(len(bands[0]) - 1, 2), 1).reshape(len(bands), -1)
     detail = detail[:, np.isfinite(detail).all(0)]
-    if not detail.size or not (own := np.quantile(np.square(detail), 0.7)):
+    if not detail.size or not (own := np.quantile(np.square(detail), _TYPICAL)):
         return 1.0
-    return float(np.clip(np.quantile(np.square(detail.mean(0)), 0.7) / own, 1 / len(bands), 1))
+    return float(np.clip(np.quantile(np.square(detail.mean(0)), _TYPICAL) / own, 1 / len(bands), 1))

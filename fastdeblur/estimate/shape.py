@@ -27,6 +27,9 @@ _SIGMA, _BETA = 1.5, 3.0
 _FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
 _WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
 _WINGED = 15.0  # The gain in score for which wings are believed.
+# Logarithms of stretch: the range of widths; a step in roundness, the least and most made; the least of any.
+_NARROWEST, _WIDER, _AGAIN = -1.2, 0.7, 0.4
+_SQUASH, _LEAST_SQUASH, _MOST_SQUASH, _LEAST = 0.12, 0.06, 0.3, 0.02
 
 
 def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
@@ -49,11 +52,11 @@ def by_points(survey: Survey, psf: Psf) -> Array | None:
 def by_trials(seen: Inspected, psf: Psf) -> Array:
     """The stretch, wider or narrower and less round, under which the image is best predicted."""
     shaper = Shaper(seen, psf)
-    shaper.fit_widths(0.7)
+    shaper.fit_widths(_WIDER)
     for _ in range(2):
         if not shaper.fit_roundness():
             break
-        shaper.fit_widths(0.4)  # The narrower direction had set the width.
+        shaper.fit_widths(_AGAIN)  # The narrower direction had set the width.
     return shaper.stretch
 
 
@@ -77,7 +80,7 @@ class Shaper:
 
     def _fit(self, trial: Trial, way: Array, highest: float) -> Curve:
         widest = (self._core.fwhm * np.diag(self.stretch))[np.diag(way) > 0].max()
-        lowest = max(math.log(_LEAST_FWHM / max(widest, _LEAST_FWHM)), -1.2)
+        lowest = max(math.log(_LEAST_FWHM / max(widest, _LEAST_FWHM)), _NARROWEST)
         curve = Curve.traced(lambda scale: self._score(trial, scale * way), lowest, highest)
         if curve.bounded:
             self._logarithm = self._logarithm + max(curve.estimate, lowest) * way
@@ -94,16 +97,18 @@ class Shaper:
         """Whether it changed. A scene has directions of its own, so only a clear gain counts."""
         before = self._logarithm
         for way in _SQUASHES:
-            less, same, more = (self._score(self._across_field, scale * way) for scale in (-0.12, 0, 0.12))
-            gradient, curvature = (more - less) / 0.24, max((more + less - 2 * same) / 0.12**2, 100)
-            if gradient**2 / (2 * curvature) > _ROUND and abs(gradient / curvature) > 0.06:
-                self._logarithm = self._logarithm + np.clip(-gradient / curvature, -0.3, 0.3) * way
+            less, same, more = (self._score(self._across_field, n * _SQUASH * way) for n in (-1, 0, 1))
+            gradient = (more - less) / (2 * _SQUASH)
+            curvature = max((more + less - 2 * same) / _SQUASH**2, 100)
+            if gradient**2 / (2 * curvature) > _ROUND and abs(gradient / curvature) > _LEAST_SQUASH:
+                step = np.clip(gradient / curvature, -_MOST_SQUASH, _MOST_SQUASH)
+                self._logarithm = self._logarithm - step * way
         return self._logarithm is not before
 
 
 def restretched(psf: Described, stretch: Array, asked: bool) -> Described:
     """The PSF after a stretch, with a note of it. One of under 2% is not made."""
-    if np.abs(stretch - np.eye(3)).max() < 0.02:
+    if np.abs(stretch - np.eye(3)).max() < _LEAST:
         return psf
     matrix, rank = stretch.round(3), psf.values.ndim
     if psf.optics is not None:

@@ -29,6 +29,9 @@ _NARROWER = 1.5  # The power of the transfer of a PSF 13% narrower. No PSF is kn
 # gain no more than this; and keep less than this in the middle band.
 _KEPT, _KEPT_IN_TIME, _GAINED, _CANCELLED = 0.8, 0.1, 1.15, 0.9
 _CALM = 1.5  # Blocks of noise alone differ little. One with this much more power than the quietest has more.
+_SLOPES, _SOFTNESS = (0, 1.5), (0.7, 1.4)  # The scenes that are tried: powers of 1 / k^2, and sigmas of blur.
+_LEAKS = (0.003, 0.9)  # The least and most of a scene's power in the top band, over that in the upper one.
+_QUIETEST, _LOWEST, _ALL_NOISE = 0.08, 0.11, 0.9  # A quantile of blocks; cycles a pixel; a share.
 
 
 class Repeats(NamedTuple):
@@ -88,7 +91,8 @@ class Spectra:
         light, detail = (_filled(np.einsum("bzyx,z->byx", blocks, t)) for t in (taps**2, taps))
         light, detail = light.reshape(-1, window.size), detail.reshape(-1, window.size)
         detail -= (detail @ (window / window.sum()))[:, None]
-        power = np.abs((detail @ waves).view(np.complex64)) ** 2 / (1 - missing[:, None])
+        parts = np.square(detail @ waves)
+        power = (parts[:, ::2] + parts[:, 1::2]) / (1 - missing[:, None])
         return cls((light @ window**2).astype(float), power, shape, psf)
 
     def having(self, blocks: Array) -> "Spectra":
@@ -136,7 +140,7 @@ class Spectra:
     def leak(self) -> float:
         """The most power that a scene can have in the top band, for each unit in the upper one."""
         top, upper, _ = (self._transfer[band].mean() for band in self._choice)
-        return float(min(top / (upper + 1e-6) + 0.003, 0.9))
+        return float(min(top / (upper + 1e-6) + _LEAKS[0], _LEAKS[1]))
 
     @property
     def freedom(self) -> float:
@@ -148,7 +152,7 @@ class Spectra:
         variance of the only noise that stays white when the rest is correlated."""
         power = self.power / expected[:, None]
         whitened = power @ (1 / (median(power.T.astype(np.float32, "C")) + 1e-30)) / power.shape[1]
-        low, most = np.quantile(whitened, (0.08, 0.5))
+        low, most = np.quantile(whitened, (_QUIETEST, 0.5))
         quiet = power[calm := whitened <= min(most, _CALM * low)]
         bins, counts = self._bins()
         if len(quiet) < 4 or len(bins) < 6 or not (top := quiet[:, self._choice[0]].mean()):
@@ -158,22 +162,22 @@ class Spectra:
             return 1.0, Colour()
         down, across, transfer = self._fine
         squares = down**2 + across**2
-        scenes = [transfer / (squares + 0.003) ** slope for slope in (0, 1.5)] + [transfer ** (_NARROWER / 2)]
-        scenes += [transfer * np.exp(-4 * np.pi**2 * sigma**2 * squares) for sigma in (0.7, 1.4)]
+        scenes = [transfer / (squares + 0.003) ** slope for slope in _SLOPES] + [transfer ** (_NARROWER / 2)]
+        scenes += [transfer * np.exp(-4 * np.pi**2 * sigma**2 * squares) for sigma in _SOFTNESS]
         noises = np.array([colour.at(down, across) for colour in COLOURS])
         noise, scene = (self._as_seen(np.array(spectra)) @ bins.T / seen for spectra in (noises, scenes))
         most_white = 3 * rounding * float(np.mean(1 / expected[calm])) / top
         passed = (self._as_seen(np.array([transfer, *noises]))[:, self._choice[0]]).mean(1)
         possible = np.array([one.scanned for one in COLOURS]) | (passed[1:] > _SLOWER * passed[0])
         factor, colour = explained(noise, scene, _ALIKE / (counts * len(quiet)), most_white, possible)
-        return (1.0 if colour.white and factor > 0.9 else factor), colour
+        return (1.0 if colour.white and factor > _ALL_NOISE else factor), colour
 
     def _bins(self) -> tuple[Array, Array]:
         """The matrix that averages over parts of rings, and their sizes. The axes are left out."""
         down, across = self._frequencies
         radius, off_axes = np.hypot(down, across), (across > 0) & ((down > 0) | (self.shape[0] < _SIDE // 2))
         label = 3 * np.round(radius * _SIDE) + (down > 2 * across) + (2 * down > across)
-        members = (label == np.unique(label[off_axes & (radius > 0.11)])[:, None]) & off_axes
+        members = (label == np.unique(label[off_axes & (radius > _LOWEST)])[:, None]) & off_axes
         return members / members.sum(1, keepdims=True), members.sum(1)
 
 

@@ -22,6 +22,8 @@ _MISFIT = 1.5  # A chi-square above this is more than noise.
 _SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
 _Choice = tuple[float, Blend]
 USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
+_TV_WEIGHT, _TV_EXPONENT, _WEIGHT = 0.33, -0.3, 0.065  # The usual best weight, by the contrast.
+_EDGES = (1.3, 2.0), (0.4, 0.0)  # By how much a trial sharpens: the usual share of "edges".
 
 
 def _brightness(crops: list[Photons]) -> tuple[float, float]:
@@ -37,8 +39,8 @@ def typical_weight(crops: list[Photons], blend: Blend) -> float:
     """The weight that suits most scenes of this brightness."""
     level, contrast = _brightness(crops)
     if blend[0][1] == TV:
-        return 0.33 * contrast**-0.3 / math.sqrt(level)
-    return 0.065 * contrast**_EXPONENT
+        return _TV_WEIGHT * contrast**_TV_EXPONENT / math.sqrt(level)
+    return _WEIGHT * contrast**_EXPONENT
 
 
 class _Thinned:
@@ -133,7 +135,7 @@ def _search(
         return np.einsum("mi,ij,mj->m", mixes, products, mixes) / unit + 2 * (trial * _STRIDE) ** 2
 
     trials = {0: scores(0)}
-    habit = 0 if blend else 80 * (_SHARES - _usual_share(max(part.sharpening for part in parts))) ** 2
+    habit = 0 if blend else 80 * (_SHARES - np.interp(max(p.sharpening for p in parts), *_EDGES)) ** 2
     octaves = 0.0
     while weight is None:
         best = min(trials, key=lambda trial: (trials[trial] + habit).min())
@@ -146,11 +148,6 @@ def _search(
     share = round(float(_SHARES[np.argmin(trials[0] + habit)]), 2)
     chosen = blend or tuple(pair for pair in ((round(1 - share, 2), SMOOTH), (share, EDGES)) if pair[0])
     return float(f"{guess * 2**octaves:.3g}") if weight is None else weight, chosen
-
-
-def _usual_share(sharpening: float) -> float:
-    """The share of "edges" to expect. It turns points into spikes, and points sharpen the most."""
-    return float(np.interp(sharpening, (1.3, 2.0), (0.4, 0.0)))
 
 
 def _minimum(trials: dict[int, Array], best: int, habit: Array | int) -> tuple[Array, float]:

@@ -24,6 +24,7 @@ _STEP = 0.11
 _CLOSE, _DECISIVE = 6.0, 15.0  # Differences of score that may be noise, and that are not.
 _SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
 _TEMPER, _LEAN = 8.0, 0.06  # Of that average, and what is added to it. Fitted on 11 real scenes.
+_SLAB, _SECTION = 0.75, 3.5  # Widths of the PSF: half of a slab, and of the part of the PSF that is tried.
 
 
 class Trial:
@@ -31,7 +32,7 @@ class Trial:
 
     def __init__(self, crops: list[Photons], colour: Colour, core: Core, across: int = 0) -> None:
         self._across = across
-        self._reach = min(int(0.75 * core.fwhm[across]), (as_volume(crops[0].counts).shape[across] - 1) // 2)
+        self._reach = min(int(_SLAB * core.fwhm[across]), (as_volume(crops[0].counts).shape[across] - 1) // 2)
         slabs = [slab for crop in crops[::-1] for slab in _slabs(crop, across, self._reach)]
         count = max(round(_PIXELS / slabs[0].counts.size), 1)
         slabs = [busiest([slab], (_SIDE, _SIDE)) for slab in slabs[:count]]
@@ -67,7 +68,7 @@ class Trial:
     def _section(self, psf: Array) -> Array:
         """Haze beyond a few widths is smooth, and can pass for scene."""
         core = Core.of(psf)
-        reach = np.minimum(core.pixels(3.5), halves_of(core.psf) + np.abs(core.shift))
+        reach = np.minimum(core.pixels(_SECTION), halves_of(core.psf) + np.abs(core.shift))
         reach[self._across] = self._reach
         section = core.cut(reach).sum(self._across)
         return np.asarray(section / section.sum())

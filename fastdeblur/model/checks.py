@@ -5,6 +5,8 @@ import numpy as np
 from ..arrays import Array, Sliceable
 from .findings import Finding
 
+_PEDESTAL, _EVEN, _UNDER_PEAK = 0.1, 0.6, 0.3  # Its least light; its low values over its median; its height.
+
 
 def numeric(name: str, value: object) -> Array:
     """`value` as an array of real numbers, without a copy where it already is one."""
@@ -71,7 +73,7 @@ def _pedestal(psf: Array) -> list[Finding]:
     some = psf.reshape(-1)[:: psf.size // 100_000 | 1]
     ranks = [some.size // 10, some.size // 2]
     low, median = np.partition(some, ranks)[ranks]
-    if low * psf.size < 0.1 or low < 0.6 * median or median > 0.3 * psf.max():
+    if low * psf.size < _PEDESTAL or low < _EVEN * median or median > _UNDER_PEAK * psf.max():
         return []
     share = f"{min(median * psf.size, 1):.0%} of its light"
     evidence = f"the PSF sits on a pedestal that holds {share}, which will dim faint structure"

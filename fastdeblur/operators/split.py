@@ -13,6 +13,7 @@ _DETAIL = 0.01  # The share of the PSF's squared norm that the coarse grid may l
 _SAVING = 1.5
 _MARGIN = 2 / 3  # The taper leaves little light in the outer third of a core.
 _HAZY = 0.65  # A stack whose core holds less than this gains from the coarse start, whatever the saving.
+_WIDTHS, _FLAT = (0.4, 1.2, 1.2), 0.4  # A coarse pixel in widths of the PSF; the untapered share of a core.
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Split:
             return None
         volume, lengths = as_volume(psf.values), np.array((1, *frame)[-3:])
         middle, halves = psf.core, halves_of(volume)
-        sides = np.maximum(np.round(middle.fwhm * (0.4, 1.2, 1.2)), (1, _SIDE, _SIDE)).astype(int)
+        sides = np.maximum(np.round(middle.fwhm * _WIDTHS), (1, _SIDE, _SIDE)).astype(int)
         least = np.maximum(np.ceil(3 * middle.fwhm), (5, 3 * sides[1], 3 * sides[2])) + np.abs(middle.shift)
         for scale in (1, 1.4, 2, 2.8):
             radii = np.minimum(np.ceil(scale * least), halves).astype(int)
@@ -89,7 +90,7 @@ def taper(radii: Array, halves: Array) -> Array:
     ramps = []
     for radius, half in zip(radii, halves, strict=True):
         outward = np.abs(np.arange(-radius, radius + 1)) / (radius + 1)
-        ramp = np.cos(np.pi / 2 * np.clip((outward - 0.4) / 0.6, 0, 1)) ** 2
+        ramp = np.cos(np.pi / 2 * np.clip((outward - _FLAT) / (1 - _FLAT), 0, 1)) ** 2
         ramps.append(ramp if radius < half else np.ones_like(ramp))
     return np.einsum("i,j,k", *ramps)
 

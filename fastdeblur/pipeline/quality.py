@@ -21,6 +21,7 @@ _IN_MEMORY = 1 << 24  # A larger map is read as it is needed.
 _MOST_FLAGGED = 0.5  # Beyond this, the flags mean something else.
 _SOURCE = 5  # Sigmas over the sky.
 _SHALLOWER = 1.4  # A region with this many times the usual variance is told apart.
+_LEAST_GOOD, _DEEPEST, _LEAST_SHALLOW = 0.05, 0.2, 0.02  # Shares of the image.
 
 
 def read_map(name: Any) -> Any:
@@ -88,14 +89,14 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
         return None
     pixels = np.asarray(pixels, np.float32)
     good = np.isfinite(pixels) & np.isfinite(variance) & (variance > 0) & (mask is None or ~np.asarray(mask))
-    if good.mean() < 0.05:
+    if good.mean() < _LEAST_GOOD:
         return None
     blocks = Blocks(as_volume(pixels).shape, (1, 4, 4))
     seen = blocks.sums(as_volume(good).astype(np.float32))
     sums = (blocks.sums(as_volume(np.where(good, a, 0).astype(np.float32))) for a in (pixels, variance))
     light, stated = (total / np.maximum(seen, 1) for total in sums)
-    deepest = (seen > 0) & (stated <= _SHALLOWER * np.quantile(stated[seen > 0], 0.2))
-    if deepest.sum() > 0.98 * np.count_nonzero(seen):
+    deepest = (seen > 0) & (stated <= _SHALLOWER * np.quantile(stated[seen > 0], _DEEPEST))
+    if deepest.sum() > (1 - _LEAST_SHALLOW) * np.count_nonzero(seen):
         return None
     shallow = ~np.kron(deepest[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]]
     # Bright sources are noisier too, and the camera's model already has that.
@@ -109,7 +110,7 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
     usual = max(sky - camera.zero, 0)
     ratio = np.where(bright | (seen == 0), 1, relative)
     excess = np.where(ratio > _SHALLOWER, np.minimum(ratio, 1e3) - 1, 0)
-    if np.mean(excess > 0) < 0.02 or not usual:
+    if np.mean(excess > 0) < _LEAST_SHALLOW or not usual:
         return None
     share = f"{np.mean(excess > 0):.0%} of the image"
     log.info("the error or weight map shows that %s is noisier, which the fit allows for", share)

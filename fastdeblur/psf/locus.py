@@ -17,6 +17,7 @@ _QUORUM = 0.35  # A narrower group wins if it has this share of the largest one'
 _COUNTS = (8, 24)  # The points needed for a shape that drifts linearly, and quadratically.
 _STIFFNESS = 10  # The precision of the prior on each term of a drift.
 _LEAST_DRIFT = 0.08  # From end to end. Less is not worth a slower blur.
+_COMPANY = 1.2  # The support of a peak that has a like.
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,10 @@ def _seed(shapes: Array, errors: Array) -> int:
     trust = (errors < VAGUE) / (1 + (errors / _ALIKE) ** 2)
     spread = 2 * _ALIKE**2 + errors[:, None] ** 2 + errors**2
     support = (np.exp(-_apart(shapes[:, None], shapes) / (2 * spread)) @ trust) * (errors < VAGUE)
-    if support.max() < 1.2:  # None has a like.
+    if support.max() < _COMPANY:
         return int(errors.argmin())
     sizes = np.trace(shapes, axis1=1, axis2=2) / shapes.shape[-1] + errors
-    return int(np.where(support >= max(_QUORUM * support.max(), 1.2), sizes, np.inf).argmin())
+    return int(np.where(support >= max(_QUORUM * support.max(), _COMPANY), sizes, np.inf).argmin())
 
 
 def _powers(places: Array, count: int) -> Array:

@@ -33,6 +33,8 @@ _TOO_FEW = (
     "bright, isolated, unsaturated beads or stars that agree in shape, too few to measure a PSF from: give a "
     "model such as moffat:FWHM or the optics, or crop one point and use it as the PSF with --clean-psf"
 )
+_OWN, _OTHERS = {2: 1.2, 3: 2.5}, 1.6  # In widths: the peaks that are a point's own; another's light.
+_TRUST = 0.03  # No point is trusted better, however bright.
 
 
 class TooFewPoints(ValueError):
@@ -203,10 +205,10 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     widths = offsets / fwhm[spread]
     others = (point.neighbours - centre) / fwhm
     # In a stack, the rings above and below a bead are its own.
-    others = others[(np.linalg.norm(others[:, -2:], axis=1) > (1.2 if len(centre) == 2 else 2.5))]
+    others = others[(np.linalg.norm(others[:, -2:], axis=1) > _OWN[len(centre)])]
     for other in others[(np.abs(others) * fwhm < reach + fwhm).all(1)]:
         apart = np.square(widths - other[spread]).sum(0)
-        stamp[(apart < 1.6**2) & (apart < np.square(widths).sum(0))] = np.nan
+        stamp[(apart < _OTHERS**2) & (apart < np.square(widths).sum(0))] = np.nan
     far = np.linalg.norm(widths[-2:], axis=0)
     rim = np.isfinite(stamp) & (np.abs(widths[0]) <= (0.5 if len(centre) == 3 else np.inf))
     rim &= far >= 0.7 * far.max(where=rim, initial=0) / np.sqrt(2)
@@ -228,8 +230,7 @@ def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:
         known &= np.abs(stamps - usual) < 4 * np.maximum(noises, np.median(noises) / 2) + 0.25 * np.abs(usual)
     else:
         usual = stamps.mean(0)
-    # No point is trusted to better than a few percent, however bright.
-    weights = known / (noises**2 + (0.03 * usual) ** 2 + 1e-4**2)
+    weights = known / (noises**2 + (_TRUST * usual) ** 2 + 1e-4**2)
     total = weights.sum(0) + 1e-30
     variance = (np.square(weights * noises).sum(0) + 1e-30) / total / total
     mean, count = (weights * stamps).sum(0) / total, known.sum(0)

@@ -17,6 +17,9 @@ _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
 _BATCH = 15_000  # Pixels of the peaks that are fitted together.
 _SETTLED = 0.1  # The last step of a fit that is kept, over the peak's width.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
+# In widths of a peak: what it claims, what is fitted, what must be data, and how far it may move and grow.
+_CLAIMED, _FITTED, _CORE, _STRAY, _GROWTH = 0.6, 1.8, 0.7, 1.5, 2.5
+_LONE = 1.3  # A peak and its two neighbours add up to more than this many times its height.
 
 
 class Peak(NamedTuple):
@@ -61,7 +64,7 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
         for peak in _fits(image, waiting) if waiting else ():
             others = np.reshape([other.centre for other in peaks[-30:]], (-1, image.ndim))
             if not (np.abs(peak.centre - others) < peak.fwhm / 2).all(1).any():
-                taken[_box(peak.centre, 0.6 * peak.fwhm, image.shape)] = True
+                taken[_box(peak.centre, _CLAIMED * peak.fwhm, image.shape)] = True
                 if FWHM_PER_SIGMA**2 * np.linalg.eigvalsh(peak.covariance[-2:, -2:])[0] > _NARROWEST**2:
                     peaks.append(peak)
         waiting.clear()
@@ -78,9 +81,9 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
             continue
         if tries * pieces >= _MOST or (tries > 10 and pixels * pieces > _EFFORT):
             break
-        tries, pixels = tries + 1, pixels + np.prod(3.6 * widths + 3)
+        tries, pixels = tries + 1, pixels + np.prod(2 * _FITTED * widths + 3)
         taken[_box(place, 0.5 * widths, image.shape)] = True
-        largest = np.prod(3.6 * np.max([widths, *(other for _, other in waiting)], 0) + 3)
+        largest = np.prod(2 * _FITTED * np.max([widths, *(other for _, other in waiting)], 0) + 3)
         if largest * len(waiting) > _BATCH:
             fit_waiting()
             narrow = _narrow(peaks)
@@ -110,7 +113,7 @@ def _widths(image: Array, place: Array) -> Array | None:
             return None
         line = np.where(line == line, line - quantiles(line, 0.25), 0)
         near = line[max(at - 1, 0) : at + 2]
-        if axis >= image.ndim - 2 and near.sum() < 1.3 * near.max():
+        if axis >= image.ndim - 2 and near.sum() < _LONE * near.max():
             return None
         dark = np.flatnonzero(np.convolve(line, [0.25, 0.5, 0.25], "same") < near.mean() / 2)
         after, before = dark[dark > at], dark[dark < at]
@@ -126,7 +129,7 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
     """
     rank, (first, second) = image.ndim, np.triu_indices(image.ndim)
     places, widths = map(np.array, zip(*starts, strict=True))
-    reach = np.ceil(1.8 * widths).astype(int) + 1
+    reach = np.ceil(_FITTED * widths).astype(int) + 1
     steps = np.indices(2 * reach.max(0) + 1).reshape(rank, -1) - reach.max(0)[:, None]
     pixels, ends = places[..., None] + steps, np.array(image.shape)[:, None] - 1
     boxed = ((np.abs(steps) <= reach[..., None]) & (pixels >= 0) & (pixels <= ends)).all(1)
@@ -158,13 +161,13 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
         variance = misfit / np.maximum(window.sum((1, 2)) - len(normal[0]) / 2, 1)
         along = 1 + rank + np.flatnonzero(first == second)
         error[going] = variance * (inverse[:, along, along] / precision[going].diagonal(0, 1, 2) ** 2).mean(1)
-        height[np.linalg.norm((centre - places) / widths, axis=1) > 1.5] = 0
+        height[np.linalg.norm((centre - places) / widths, axis=1) > _STRAY] = 0
         if not len(going := going[(size[going] >= 0.02) & (height[going] > 0)]):
             break
     covariance = np.linalg.inv(precision)
     fwhm = FWHM_PER_SIGMA * np.sqrt(covariance.diagonal(0, 1, 2))
-    in_core = (np.abs(pixels - centre[..., None]) <= np.maximum(0.7 * fwhm, 1)[..., None]).all(1)
-    fits = (np.minimum(centre, ends.T - centre) >= fwhm).all(1) & (fwhm <= 2.5 * widths).all(1)
+    in_core = (np.abs(pixels - centre[..., None]) <= np.maximum(_CORE * fwhm, 1)[..., None]).all(1)
+    fits = (np.minimum(centre, ends.T - centre) >= fwhm).all(1) & (fwhm <= _GROWTH * widths).all(1)
     good = np.flatnonzero((height > 0) & (size <= _SETTLED) & ~(missing & in_core).any(1) & fits)
     return [
         Peak(centre[n], covariance[n], height[n], error[n] ** 0.5 / (2 * height[n]), fwhm[n]) for n in good

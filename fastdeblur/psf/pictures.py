@@ -18,6 +18,7 @@ from .transform import moved
 
 _PIECES = {2: (1024, 340), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
 _PLANES = 160
+_FADED, _SAME_SIZE = 0.4, 0.02  # A PSF's end planes over its brightest; pixels that need no resampling.
 
 
 def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Described]:
@@ -55,7 +56,7 @@ def _are_bands(cube: Array, axes: str, image: Image) -> bool:
     Programs label both wrongly, but only the planes of a PSF fade towards both ends.
     """
     peaks = np.nan_to_num(cube).max((1, 2))
-    fades = len(cube) >= 3 and max(peaks[0], peaks[-1]) < 0.4 * peaks.max()
+    fades = len(cube) >= 3 and max(peaks[0], peaks[-1]) < _FADED * peaks.max()
     listed = [n for axis, n in zip(image.axes, image.data.shape, strict=True) if axis in "CSE"]
     if len(cube) in listed:
         return "C" in axes or not ("Z" in image.axes and fades)
@@ -107,7 +108,7 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
     unstated = {"Z": 1, "Y": 1 / finer, "X": 1 / finer}
     old = np.array([source.spacing[a] if a in comparable else unstated[a] for a in letters])
     new = np.array([image.spacing[a] if a in comparable else 1 for a in letters])
-    if np.allclose(old, new, rtol=0.02, atol=0):
+    if np.allclose(old, new, rtol=_SAME_SIZE, atol=0):
         return _on_origin(psf)
     if not (np.abs(np.log(new / old)) < np.log(30)).all():
         both = f"the PSF's pixels ({old.tolist()}) and the image's ({new.tolist()} {source.unit})"

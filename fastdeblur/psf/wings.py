@@ -14,6 +14,8 @@ from .optics import whole_size
 _FAINTEST = 2e-5  # Of the peak: where a star's wings are cut.
 _FARTHEST = 14  # Sigmas of the core: where they are cut at the latest.
 _CONE = 0.33  # A widefield PSF has well over this share of its focal plane's light one FWHM away.
+_ERRORS = (0.1, 0.05, 0.03)  # Of a model, over the light: in a pixel, in a pixel of a ring, and in a ring.
+_BETTER, _CLEAR = 0.9, 2.5  # The cone's misfit over the Moffat's; the squared sigmas of what is kept.
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Mean:
     def trust(self) -> Array:
         """One over the error that a model may have in each pixel."""
         return np.asarray(
-            (self.variance + (0.1 * scipy.ndimage.gaussian_filter(self.values, 0.7)) ** 2 + 1e-7) ** -0.5
+            (self.variance + (_ERRORS[0] * scipy.ndimage.gaussian_filter(self.values, 0.7)) ** 2 + 1e-7)
+            ** -0.5
         )
 
 
@@ -50,13 +53,13 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
         return float(np.square((mean.values - fit[1] - cut(fit[0], mean.halves)) * mean.trust).sum())
 
     fit = _moffat(mean)
-    if _may_have_cone(mean) and misfit(cone := _cone(mean, recorded, stack)) < 0.9 * misfit(fit):
+    if _may_have_cone(mean) and misfit(cone := _cone(mean, recorded, stack)) < _BETTER * misfit(fit):
         fit = cone
     model, baseline = fit
     known = np.isfinite(mean.variance)
     rest = np.where(known, mean.values - baseline - cut(model, mean.halves), 0)
     snr = scipy.ndimage.gaussian_filter(rest**2 / mean.variance, 1.2)
-    rest *= np.clip(1 - 2.5 / np.maximum(snr, 1e-9), 0, 1)
+    rest *= np.clip(1 - _CLEAR / np.maximum(snr, 1e-9), 0, 1)
     radii = np.r_[flat, mean.halves].astype(int)
     rest *= taper(radii, radii + 1)[flat]
     model += cut(rest, np.array(model.shape) // 2)
@@ -77,10 +80,10 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     """The Moffat profile that best fits the mean in rings, and the baseline under it."""
     radii, known = _radii(mean.scale, mean.halves), np.isfinite(mean.variance)
     radii, rings = radii[known], (radii[known] * 3).astype(int)
-    weights = 1 / (mean.variance[known] + (0.05 * mean.values[known].clip(0)) ** 2 + 1e-12)
+    weights = 1 / (mean.variance[known] + (_ERRORS[1] * mean.values[known].clip(0)) ** 2 + 1e-12)
     totals = np.bincount(rings, weights) + 1e-30
     levels = np.bincount(rings, weights * mean.values[known]) / totals
-    trust = (1 / totals + (0.03 * levels) ** 2 + 1e-10) ** -0.5
+    trust = (1 / totals + (_ERRORS[2] * levels) ** 2 + 1e-10) ** -0.5
     betas, widths = np.meshgrid(mean.values.ndim / 2 + np.geomspace(0.8, 200, 24), np.geomspace(0.6, 1.2, 24))
     fine = np.unique((radii * 24).astype(int), return_inverse=True)[1]  # Eighths of rings.
     shares, within = np.bincount(fine, weights), np.zeros((fine.max() + 1, len(totals)))

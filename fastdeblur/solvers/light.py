@@ -13,6 +13,7 @@ _NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _DOUBT = 0.05  # The share by which a network may misjudge the light of a source.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
+_MOST_CHANGE = (-0.4, 0.5)  # In the contrast of a source.
 
 
 class Light:
@@ -43,7 +44,7 @@ class Light:
         w, wm, wmm, wr, wrm = means[: misfit.R]
         usual, pixels = wm / (w + 1e-12), smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
         spread = (1 + _LEAST_CONTRAST**2) * wmm - usual * wm + noise / _DOUBT**2 / pixels
-        self._canvas.expand(np.clip((wrm - usual * wr) / np.abs(spread), -0.4, 0.5), self._scratch[0])
+        self._canvas.expand(np.clip((wrm - usual * wr) / np.abs(spread), *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
 

@@ -16,6 +16,7 @@ from .loop import Solver
 from .problem import Problem
 
 _CHAMBOLLE_STEPS = 5
+_DIVERGED, _STALLED = 0.5, 5e-3  # How far EM would still move, over the data's norm.
 
 
 class PaperSolver(Solver):
@@ -60,9 +61,9 @@ class PaperSolver(Solver):
             moved, counts = g[problem.window], problem.counts(back)[problem.window]
             size = max(np.einsum("ijk,ijk", counts, counts), problem.bounds[0] ** 2 * counts.size, 1e-30)
             left = np.sqrt(np.einsum("ijk,ijk", moved, moved) / size)
-        if not left < 0.5:
+        if not left < _DIVERGED:
             return "diverged"
-        return "stalled" if reason == "converged" and left > max(50 * tol, 5e-3) else reason
+        return "stalled" if reason == "converged" and left > max(50 * tol, _STALLED) else reason
 
 
 class Linearised(PaperSolver):
