@@ -1,23 +1,14 @@
-import asyncio
-import ctypes
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+import wine  # noqa: F401
 from scipy.ndimage import gaussian_filter
 
 import fastdeblur as fd
 from fastdeblur.cli import main
-
-if os.name == "nt" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version"):
-    # Wine 8 now and then loses the byte that wakes an asyncio loop, and Zarr and Dask then wait for ever.
-    def ticking(loop, run=asyncio.BaseEventLoop.run_forever):
-        (tick := lambda: loop.call_later(0.1, tick))()
-        run(loop)
-
-    asyncio.BaseEventLoop.run_forever = ticking
 
 
 @pytest.fixture(scope="session")

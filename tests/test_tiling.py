@@ -158,15 +158,14 @@ def test_a_run_begun_by_an_older_release_is_declined_and_kept(cli, big, run):
 
 @pytest.fixture
 def cluster():
-    """A client, and two workers that nothing restarts. Under Wine, Dask's own supervisor never starts one."""
+    """A client, and two workers that nothing restarts."""
     local = LocalCluster(
         n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     )
     with local, Client(local, set_as_default=False) as client:
-        words = (
-            f"distributed.cli.dask_worker {local.scheduler_address} --no-nanny --no-dashboard --nthreads 1"
-        )
-        workers = [subprocess.Popen([sys.executable, "-m", *words.split()]) for _ in range(2)]
+        script = "import wine; from distributed.cli.dask_worker import main; main()"
+        command = [sys.executable, "-c", script, local.scheduler_address, "--no-nanny", "--nthreads=1"]
+        workers = [subprocess.Popen([*command, "--no-dashboard"], cwd=Path(__file__).parent) for _ in "ab"]
         try:
             client.wait_for_workers(2, timeout=100)
             yield client, workers

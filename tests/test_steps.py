@@ -1,0 +1,149 @@
+"""Steps of the default that no other test would miss. Each is taken out, and the result must get worse."""
+
+import numpy as np
+import pytest
+import sky
+from scipy import ndimage
+from scipy.signal import fftconvolve
+
+import fastdeblur as fd
+from fastdeblur.engine import calibration
+from fastdeblur.estimate import noise, recipe
+from fastdeblur.simulation import cells
+from fastdeblur.solvers import default, light, richardson_lucy
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """The error with a step, over that with `stand_in` in its place."""
+
+    def ratio(owner, name, stand_in, error):
+        whole = error()
+        monkeypatch.setattr(owner, name, stand_in)
+        print("RATIO", name, whole, other := error())
+        return whole / other
+
+    return ratio
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def test_a_mix_that_lost_the_light_is_replaced(without, rng):
+    psf, scene = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (11, 35, 35)), np.full((8, 24, 24), 20.0)
+    scene[4, 6::12, 6::12] = 2e6
+    image = rng.poisson(fftconvolve(scene, fd.psf.gaussian([1.2, 1.5, 1.5]), "same"))
+
+    def error():
+        return abs(fd.deblur(image, psf, refine=False).fit.flux - 1)
+
+    assert without(default, "is_lost", lambda _: False, error) < 0.8
+
+
+def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
+    scene = np.full((128, 128), 100.0)
+    scene[[14, 113], 20:110:15] = scene[20:110:15, [14, 113]] = 1e6
+    image = rng.poisson(fftconvolve(scene, sky.psf(), "same"))[16:-16, 16:-16]
+
+    def error():
+        return fd.deblur(image, sky.psf(), gain=1, offset=0, refine=False).fit.chi_square
+
+    assert without(default.Learned, "fit_margin", lambda *_: False, error) < 0.9
+
+
+def test_the_guide_of_a_colour_image_has_less_noise_than_a_band(without, rng, blur):
+    truth, _ = fd.simulate(0.3 + (sky.COLUMNS % 9 == 0) * (sky.ROWS > 20), blur, peak=300)
+    image = np.stack([fd.simulate(truth, blur, seed=n)[1] for n in range(3)], -1)
+
+    def error():
+        return rms(fd.deblur(image, blur, channel_axis=-1).image - truth[..., None])
+
+    assert without(calibration, "guide_noise", lambda _: 1.0, error) < 0.98
+
+
+def test_a_flat_band_takes_little_from_its_guide(without, rng, blur):
+    bands = [fd.simulate(cells(128), blur, peak=30, seed=n)[1] for n in (0, 1)]
+    image = np.stack([*bands, rng.poisson(50, (128, 128))], -1)
+
+    def error():
+        return rms(fd.deblur(image, blur, channel_axis=-1, gain=1, offset=0).image[..., 2] - 50)
+
+    assert without(default, "_GUIDED_KNEE", float(default.candidates.REACH), error) < 0.95
+
+
+def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
+    truth = np.full((24, 80, 80), 5.0)
+    truth[9:15] += 1500 * cells(80)
+    psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
+    image, made = rng.poisson(fftconvolve(truth, psf, "same")), default.Learned.__init__
+
+    def error():
+        return rms(fd.deblur(image, psf, refine=False, max_iter=1).image - truth)
+
+    def plain(solver, *arguments):
+        made(solver, *arguments)
+        richardson_lucy.first_estimate(arguments[0], solver.start, solver.images[-2:])
+
+    assert without(default.Learned, "__init__", plain, error) < 0.98
+
+
+def test_the_end_planes_of_a_stack_keep_their_light(without, rng):
+    psf = fd.psf.gaussian((2, 1.2, 1.2))
+    truth = 20 + 300 * (ndimage.gaussian_filter(rng.normal(size=(40, 64, 64)), 2) > 0.03)
+    truth, image = (
+        a[14:26] for a in (truth, rng.poisson(ndimage.gaussian_filter(1.0 * truth, (2, 1.2, 1.2))))
+    )
+
+    def error():
+        return abs(fd.deblur(image, psf).image.sum() / image.sum() - 1)
+
+    assert without(light, "mirror", lambda *_: None, error) < 0.8
+
+
+def test_a_gap_is_filled_from_its_surroundings(without, rng, blur):
+    mask = sky.radius((80, 80)) < 12
+    image = rng.poisson(200, mask.shape)
+
+    def error():
+        return rms(fd.deblur(image, blur, mask=mask).image[mask] - 200)
+
+    assert without(richardson_lucy, "filled_ratio", lambda sums, _: 0 * sums, error) < 0.2
+
+
+def test_the_noise_is_measured_again_without_the_spikes(without, rng, blur):
+    image = fd.simulate(cells(200), blur, peak=200)[1] + 150 * (rng.random((200, 200)) < 0.01)
+
+    def error():
+        return abs(np.log(fd.deblur(3.3 * image, blur).gain * 3.3))
+
+    assert without(recipe, "_FEW", np.inf, error) < 0.5
+
+
+def test_read_noise_adds_no_light_to_a_dim_frame(without, rng, blur):
+    truth, counts = fd.simulate(cells(160), blur, peak=1)
+    image = rng.normal(counts, 0.5)
+
+    def error():
+        return abs(fd.deblur(image, blur, gain=1, offset=0, read_noise=0.5).image.mean() / image.mean() - 1)
+
+    assert without(recipe, "_pedestal", lambda _: 0.0, error) < 0.5
+
+
+def test_noise_that_is_cut_off_at_black_does_not_set_the_gain(without, rng, blur):
+    counts = fd.simulate(cells(200), blur, peak=300)[1]
+    image = np.maximum(3.3 * rng.normal(counts - 12, 5), 0)
+
+    def error():
+        return abs(np.log(fd.deblur(image, blur).gain * 3.3))
+
+    assert without(noise, "_BLACK", np.inf, error) < 0.7
+
+
+def test_clipped_highlights_do_not_set_the_gain(without, rng, blur):
+    image = 3.3 * np.minimum(fd.simulate(cells(200) + 0.3, blur, peak=300)[1], 110)
+
+    def error():
+        return abs(np.log(fd.deblur(image, blur, find_flaws=False).gain * 3.3))
+
+    assert without(noise, "ceiling", lambda *_: None, error) < 0.7
