@@ -9,6 +9,8 @@ from scipy.signal import fftconvolve
 import fastdeblur as fd
 from fastdeblur.engine import calibration
 from fastdeblur.estimate import noise, recipe
+from fastdeblur.operators.psf import Core, Psf
+from fastdeblur.pipeline import stages
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import default, light, richardson_lucy
 
@@ -121,7 +123,7 @@ def test_the_noise_is_measured_again_without_the_spikes(without, rng, blur):
 
 
 def test_read_noise_adds_no_light_to_a_dim_frame(without, rng, blur):
-    truth, counts = fd.simulate(cells(160), blur, peak=1)
+    counts = fd.simulate(cells(160), blur, peak=1)[1]
     image = rng.normal(counts, 0.5)
 
     def error():
@@ -147,3 +149,33 @@ def test_clipped_highlights_do_not_set_the_gain(without, rng, blur):
         return abs(np.log(fd.deblur(image, blur, find_flaws=False).gain * 3.3))
 
     assert without(noise, "ceiling", lambda *_: None, error) < 0.7
+
+
+def test_stars_give_the_width_of_a_psf_that_was_contradicted(without, rng):
+    image = rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16), squash=1.3) + 100)
+    true = sky.moffat(*np.ogrid[-18:19, -18:19], squash=1.3)
+
+    def error():
+        return np.abs(Core.of(fd.deblur(image, sky.psf(5)).psf).fwhm - Core.of(true).fwhm).max()
+
+    assert without(calibration.shape, "by_points", lambda *_: None, error) < 0.5
+
+
+def test_optics_that_the_image_contradicts_are_narrowed(without, rng):
+    true = fd.psf.widefield(1.4, 520, 1.515, (0.05, 0.05))
+    image = fd.simulate(10 + 1e5 * (rng.random((128, 128)) < 0.002), true)[1]
+
+    def error():
+        used = fd.deblur(image, "widefield:1.0,520,1.515", spacing=(0.05, 0.05)).psf
+        return np.abs(Core.of(used).fwhm - Core.of(true).fwhm).max()
+
+    assert without(calibration._Calibration, "_refined", lambda _, psf, __: psf, error) < 0.5
+
+
+def test_a_stack_is_solved_on_a_thin_margin(without):
+    psf = fd.psf.confocal(1.4, 520, 1.515, (0.2, 0.06, 0.06))
+
+    def memory():
+        return stages.plan(np.zeros((48, 240, 240)), psf, {}).frame_bytes()
+
+    assert without(Psf, "lean", lambda psf, _: psf, memory) < 0.9

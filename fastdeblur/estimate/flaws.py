@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array, as_volume
+from ..kernels import bands
 from ..kernels.spikes import mend
 from ..model import Finding, Options, clipping
 from ..operators import Core
@@ -44,7 +45,7 @@ class Inspection:
 
     def clipped(self, given: Frame) -> Array | None:
         """Pixels that say "at least this bright". `given` is the frame as it came."""
-        found = None if self.kinds is None else self.kinds == Flaw.CLIPPED
+        found = None if self.kinds is None else self.kinds == Flaw.CLIPPED.value
         if self.saturation is None:
             return found
         stated = (given.pixels >= self.saturation) & np.isfinite(given.pixels)
@@ -53,7 +54,7 @@ class Inspection:
         return stated if found is None else stated | found
 
     def borders(self) -> Array | None:
-        return None if self.kinds is None else self.kinds >= Flaw.PADDING
+        return None if self.kinds is None else self.kinds >= Flaw.PADDING.value
 
 
 def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, seek: bool) -> Inspection:
@@ -104,8 +105,8 @@ def tally(kinds: Array | None) -> dict[str, int]:
     """The number of pixels of each kind that there is."""
     if kinds is None:
         return {}
-    counts = {kind.name.lower(): int(np.count_nonzero(kinds == kind)) for kind in Flaw}
-    return {name: count for name, count in counts.items() if count}
+    counts = np.sum(bands.each(lambda band: np.bincount(band[band != 0], minlength=len(Flaw) + 1), kinds), 0)
+    return {kind.name.lower(): int(counts[kind]) for kind in Flaw if counts[kind]}
 
 
 def flaw_findings(counts: dict[str, int]) -> list[Finding]:
@@ -131,8 +132,9 @@ def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -
         for _ in range(_LAYERS):
             if not mend(counts, limits, mended):
                 break
-            changed = (mended < counts) | (mended > counts)
-            here, counts, mended = changed if here is None else here | changed, mended, counts
+            old = here is not None and here
+            here = bands.mask(lambda a, b, old: (a < b) | (a > b) | old, mended, counts, old)
+            counts, mended = mended, counts
         if here is not None and np.count_nonzero(here) <= _MOST * here.size:
             rows, columns = np.divmod(np.flatnonzero(here), here.shape[1])
             for lines, index in ((here, rows), (here.T, columns)):

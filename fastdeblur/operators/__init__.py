@@ -1,6 +1,6 @@
 """The grid, and the linear operators on it. Private."""
 
-from .blocks import Blocks, expand, filled_ratio, soften
+from .blocks import Blocks, expand, soften
 from .blur import direct_terms
 from .fourier import MOST_TAPS
 from .grid import Grid

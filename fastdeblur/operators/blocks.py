@@ -51,15 +51,3 @@ def soften(coarse: Array, times: int = 1) -> Array:
         mixed *= 0.25
         coarse = mixed.swapaxes(0, axis)
     return coarse
-
-
-def filled_ratio(sums: Array, weights: Array) -> Array:
-    """``sums / weights``, going over to that of ever larger surroundings where the weight is under 1."""
-    if weights.min() >= 1 or weights.size == 1:
-        return sums / np.maximum(weights, 1e-30)
-    wider = [soften(a)[::2, ::2, ::2] * 2 for a in (sums, weights)]
-    around = filled_ratio(*wider)
-    for axis, n in enumerate(sums.shape):
-        around = around.take(np.arange(n) // 2, axis)
-    lacking = np.maximum(1 - weights, 0)
-    return (sums + lacking * soften(around)) / (weights + lacking)

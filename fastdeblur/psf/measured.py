@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -163,9 +162,10 @@ class Survey:
         halves = np.minimum(np.ceil(reach), np.array(self.frame) - 1).astype(int)
         grid = np.mgrid[tuple(slice(-half, half + 1) for half in halves)]
 
-        warps = (self.locus.scale_at(_place(point, self.frame)) @ np.linalg.inv(scale) for point in points)
-        offsets = (np.tensordot(warp, grid, 1) for warp in warps)
-        stamps, noises = zip(*map(partial(_stamp, fwhm=fwhm), points, offsets), strict=True)
+        inverse = np.linalg.inv(scale)
+        warps = [(point, self.locus.scale_at(_place(point, self.frame)) @ inverse) for point in points]
+        found = (_stamp(point, np.tensordot(warp, grid, 1), fwhm) for point, warp in warps)
+        stamps, noises = zip(*found, strict=True)
         return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
 
     def _field(self, psf: Psf) -> Field:

@@ -98,7 +98,7 @@ def _narrow(peaks: list[Peak]) -> Array:
 
 
 def _box(centre: Array, reach: Array, shape: tuple[int, ...]) -> tuple[slice, ...]:
-    sides = zip(centre, reach, shape, strict=True)
+    sides = zip(centre.tolist(), reach.tolist(), shape, strict=True)
     return tuple(slice(max(round(c - r), 0), min(round(c + r) + 1, n)) for c, r, n in sides)
 
 

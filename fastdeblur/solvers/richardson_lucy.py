@@ -9,11 +9,12 @@ from ..arrays import Array, as_volume
 from ..kernels import em, lucy, newton
 from ..kernels.bands import copy, each
 from ..kernels.threads import shared
-from ..operators import Blocks, filled_ratio
+from ..operators import Blocks
 from .loop import Solver
+from .network import binomial, smoothed
 from .problem import Problem
 
-_OVERSHOOT = 0.5
+_OVERSHOOT, _SOFT = 0.5, [binomial(3)] * 3
 _LEAST_SENSITIVITY = 0.1  # Of the greatest. The far margin is hardly seen, and must not take long steps.
 
 
@@ -137,3 +138,15 @@ def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
 
         parts = np.array_split(u, 1 + (u.size >> 21), 0 if axis else 1)
         shared(reflect, (part.swapaxes(0, axis) for part in parts))
+
+
+def filled_ratio(sums: Array, weights: Array) -> Array:
+    """``sums / weights``, going over to that of ever larger surroundings where the weight is under 1."""
+    if weights.min() >= 1 or weights.size == 1:
+        return sums / np.maximum(weights, 1e-30)
+    wider = [smoothed(a, _SOFT)[::2, ::2, ::2] * 2 for a in (sums, weights)]
+    around = filled_ratio(*wider)
+    for axis, n in enumerate(sums.shape):
+        around = around.take(np.arange(n) // 2, axis)
+    lacking = np.maximum(1 - weights, 0)
+    return (sums + lacking * smoothed(around, _SOFT)) / (weights + lacking)
