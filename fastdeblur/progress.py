@@ -14,8 +14,8 @@ from dataclasses import dataclass
 @dataclass
 class _Stage:
     show: Callable[[float, int], object]
-    start: float
-    end: float
+    start: float = 0.0
+    end: float = 0.999
     used: float = 0.0  # The share that finished stages inside this one had.
 
     def at(self, share: float) -> float:
@@ -35,7 +35,7 @@ def shown(wanted: bool | Callable[[float], object], doing: str = "deblurring") -
         yield
         return
     if callable(wanted):
-        with _watched(lambda done, _: wanted(done)):
+        with _entered(_Stage(lambda done, _: wanted(done))):
             yield
         return
     from tqdm import tqdm
@@ -53,13 +53,13 @@ def shown(wanted: bool | Callable[[float], object], doing: str = "deblurring") -
             bar.set_postfix_str(f"{count} iterations" if count else "", refresh=False)
             bar.update(max(done - bar.n, 0))
 
-        with _watched(show):
+        with _entered(_Stage(show)):
             yield
 
 
 @contextmanager
-def _watched(show: Callable[[float, int], object]) -> Iterator[None]:
-    token = _current.set(_Stage(show, 0, 0.999))
+def _entered(inner: _Stage) -> Iterator[None]:
+    token = _current.set(inner)
     try:
         yield
     finally:
@@ -72,11 +72,8 @@ def stage(share: float = 1.0) -> Iterator[None]:
     if (outer := _current.get()) is None:
         yield
         return
-    token = _current.set(_Stage(outer.show, outer.at(outer.used), outer.at(outer.used + share)))
-    try:
+    with _entered(_Stage(outer.show, outer.at(outer.used), outer.at(outer.used + share))):
         yield
-    finally:
-        _current.reset(token)
     outer.used += share
     outer.show(outer.at(outer.used), 0)
 

@@ -29,7 +29,7 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     index = np.arange(counts.size).reshape(shape)
     mask, clipped = np.isin(index, [5, 9]), (index == 9, np.array([400.0]))
     work = Workspace(shape, Psf(psf / psf.sum()), periodic, np.dtype(dtype))
-    return Problem.of(work, Photons(counts * ~mask, rng.uniform(2, 4, shape), mask, clipped=clipped))
+    return Problem(work, Photons(counts * ~mask, rng.uniform(2, 4, shape), mask, clipped=clipped))
 
 
 @pytest.mark.parametrize("number", [0, 1])

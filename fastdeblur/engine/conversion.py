@@ -39,12 +39,6 @@ class Detector:
         """Clipped pixels keep their value, and dead ones are NaN."""
         return pointwise(partial(_corrected, self.top), np.float32, pixels, self.dark, self.level, self.fine)
 
-    def flattened(self, result: Sliceable) -> Sliceable:
-        return pointwise(np.divide, result.dtype, result, self.smooth)
-
-    def unflattened(self, result: Sliceable) -> Sliceable:
-        return pointwise(np.multiply, result.dtype, result, self.smooth)
-
 
 def _corrected(top: float, pixels: Array, dark: Array, level: Array, fine: Array) -> Array:
     below = np.nextafter(np.float32(top), np.float32(0))
@@ -135,8 +129,10 @@ class Conversion:
         """Of the data, if `measured`, or else of a result."""
         if self.order is not None:
             values = values.transpose(self.order)
-        if self.detector is not None:
-            values = self.detector.corrected(values) if measured else self.detector.unflattened(values)
+        if self.detector is not None and measured:
+            values = self.detector.corrected(values)
+        elif self.detector is not None:
+            values = pointwise(np.multiply, values.dtype, values, self.detector.smooth)
         if self.white is not None:
             values = np.asarray(values)
             if self.ragged and measured:
@@ -149,7 +145,8 @@ class Conversion:
     def from_light(self, values: Any) -> Any:
         values = values if self.white is None else from_light(np.asarray(values), self.white)
         values = values if self.mosaic is None else joined(values, self.mosaic)
-        values = values if self.detector is None else self.detector.flattened(values)
+        if self.detector is not None:
+            values = pointwise(np.divide, values.dtype, values, self.detector.smooth)
         return replace(self, mosaic=None).placed(values)
 
     def placed(self, values: Any) -> Any:

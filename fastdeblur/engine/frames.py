@@ -83,7 +83,7 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
         photons = replace(photons, clipped=(clipped, levels))
     wings = None if haze is None else haze.wings_on(work.grid, work.empty())
     guide = None if frame.guide is None else _guide(work, frame.guide, photons)
-    return Posed(Problem.of(work, photons, options.spacing, wings), guide, camera, seen, haze, lost, findings)
+    return Posed(Problem(work, photons, options.spacing, wings), guide, camera, seen, haze, lost, findings)
 
 
 def _guide(work: Workspace, counts: Array, band: Photons) -> Problem:
@@ -92,7 +92,7 @@ def _guide(work: Workspace, counts: Array, band: Photons) -> Problem:
     clipped = band.clipped and (where := band.clipped[0] & valid, counts[where].astype(float))
     valid &= band.valid
     photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped)
-    return Problem.of(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
+    return Problem(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
 
 
 def restore_frame(

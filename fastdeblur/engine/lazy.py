@@ -49,8 +49,7 @@ def restore_lazily(job: Job, source: Source) -> tuple[da.Array, da.Array]:
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
     tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
     restored = da.map_blocks(tiles.restore, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
-    out = da.overlap.trim_internal(restored, depth, boundary)
-    return out, flaws
+    return da.overlap.trim_internal(restored, depth, boundary), flaws
 
 
 def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[_Spans]) -> da.Array:
@@ -118,16 +117,13 @@ class _Tiles:
         corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]
         placed = job.channels[channel].placed(corner)
         out, outcome = solve_tile(job, placed, tile, haze, job.options.threads or 1)
-        findings = list(outcome.findings)
-        for run in outcome.runs:
-            findings += failures(run.reason, job.options, len(run.history))
-        for finding in (finding for finding in findings if not finding.routine):
+        ends = [one for run in outcome.runs for one in failures(run.reason, job.options, len(run.history))]
+        for finding in (finding for finding in (*outcome.findings, *ends) if not finding.routine):
             warnings.warn(f"in a tile: {finding}", DeblurWarning, stacklevel=1)
         return out.reshape(blocks[0].shape)
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         number, tile = self._frame(blocks, block_id)
-        channel = self.job.channels[number]
-        recipe = channel.recipe
+        recipe = (channel := self.job.channels[number]).recipe
         kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

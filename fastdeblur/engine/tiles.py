@@ -72,7 +72,8 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
     frame, halo, periodic = job.layout.frame, halo_of(job), job.options.periodic
     counts = [-(-n // m) for n, m in zip(frame, largest or frame, strict=True)]
     while True:
-        core = tuple(_whole_chunks(-(-n // count), n) for n, count in zip(frame, counts, strict=True))
+        even = -(-np.array(frame) // counts)
+        core = tuple(np.minimum(even + -even % -(-even // _CHUNK), frame).tolist())  # In whole chunks.
         if core == frame:
             seen = core
         elif periodic:
@@ -88,10 +89,6 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
             least, remedy = describe(min(needed + _RESERVE, 4 * needed)), "raise --memory, or crop the PSF"
             raise MemoryError(f"with this PSF the smallest useful tile needs a budget of {least}: {remedy}")
         counts[axis] += max(counts[axis] // 16, 1)
-
-
-def _whole_chunks(side: int, most: int) -> int:
-    return min(side + -side % -(-side // _CHUNK), most)
 
 
 def solve_tile(

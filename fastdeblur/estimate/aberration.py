@@ -69,7 +69,7 @@ class Cone:
             coarse = replace(optics, stack=counts.shape)
             coarse = coarse.having(spacing=spacing, size=size if optics.model == "widefield" else None)
             work = Workspace(counts.shape, coarse.psf(), False, counts.dtype, solves=True, thin=True)
-            problem = Problem.of(work, self._photons)
+            problem = Problem(work, self._photons)
             solver = AcceleratedLucy.begun(problem, problem.sensitivity)
             with progress.stage(0.08):
                 iterate(solver, 0, iterations)

@@ -48,7 +48,7 @@ class Witness:
     def _residuals(self, psf: Array, error: float) -> Iterator[Array]:
         """At each look, in units of the noise and of this relative `error` of the model."""
         work = Workspace(self._crop.counts.shape, Psf(psf), False, self._crop.counts.dtype)
-        problem = Problem.of(work, self._crop)
+        problem = Problem(work, self._crop)
         solver, counts, valid = AcceleratedLucy.begun(problem), self._crop.counts, self._crop.valid
         for steps in np.diff([0, *_LOOKS]):
             for _ in range(steps):

@@ -58,7 +58,7 @@ class _Thinned:
 
     def errors(self, weight: float, blend: Blend) -> Array:
         """Each prior's prediction of the other part, less that part, for a whole exposure."""
-        problem, errors = Problem.of(self._work, self._kept, self._spacing), []
+        problem, errors = Problem(self._work, self._kept, self._spacing), []
         for _, prior in blend:
             # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
             # cannot see the spikes that too small a weight leaves.
@@ -98,7 +98,7 @@ class WeightSearch:
 
     def _misfit(self, crop: Photons) -> float:
         """The chi-square of a quick, lightly smoothed restoration."""
-        problem = Problem.of(self._work, crop, self._options.spacing)
+        problem = Problem(self._work, crop, self._options.spacing)
         solver = AcceleratedEM(problem, typical_weight([crop], USUAL_BLEND) / 4, SMOOTH)
 
         def chi_square() -> float:

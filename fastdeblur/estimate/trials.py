@@ -57,7 +57,7 @@ class Trial:
         total, section = 0.0, Psf(self._section(psf))
         for restored, unseen, weights in self._parts:
             work = Workspace(unseen.shape, section, False, restored.counts.dtype)
-            problem = Problem.of(work, restored)
+            problem = Problem(work, restored)
             solver = Learned(problem)
             with progress.stage(0.08):
                 iterate(solver, 0, solver.least_iterations // PASSES)

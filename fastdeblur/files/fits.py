@@ -34,10 +34,9 @@ _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"
 
 @contextmanager
 def _opened(path: Path) -> Iterator[fits.HDUList]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Real headers are rarely to the standard.
-        with fits.open(path, memmap=False) as file:
-            yield file
+    """Real headers are rarely to the standard."""
+    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
+        yield file
 
 
 def _load(number: int, blank: float | None, path: Path, index: Index) -> Array:
@@ -101,10 +100,10 @@ def images(path: Path) -> list[Image]:
     return found
 
 
-def _stored(extension: fits.ImageHDU) -> bytes:
-    """An extension as it is in a file."""
-    fits.HDUList([fits.PrimaryHDU(), extension.copy()]).writeto(whole := io.BytesIO(), output_verify="ignore")
-    return whole.getvalue()[_RECORD:]
+def _as_file(extension: fits.ImageHDU) -> bytes:
+    """After an empty primary, which is one record long."""
+    fits.HDUList([fits.PrimaryHDU(), extension]).writeto(whole := io.BytesIO(), output_verify="ignore")
+    return whole.getvalue()
 
 
 def _role(hdu: fits.ImageHDU) -> str:
@@ -158,7 +157,7 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
             for strip in strips(image.data, storage.dtype, max(image.data.ndim - 2, 0)):
                 file.write(_as_stored(strip).tobytes())
             file.write(bytes(-np.dtype(storage.dtype).itemsize * math.prod(image.data.shape) % _RECORD))
-        file.writelines(map(_stored, tables))
+        file.writelines(_as_file(table.copy())[_RECORD:] for table in tables)
 
 
 def _as_stored(values: Array) -> Array:
@@ -172,5 +171,4 @@ def _compressed(image: Image) -> bytes:
     method = "GZIP_2" if values.dtype.kind == "f" else "RICE_1"
     hdu = fits.CompImageHDU(_as_stored(values), header, compression_type=method, quantize_level=0)
     hdu.header.update({key: header[key] for key in ("BSCALE", "BZERO") if key in header})
-    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(whole := io.BytesIO(), output_verify="ignore")
-    return whole.getvalue()
+    return _as_file(hdu)

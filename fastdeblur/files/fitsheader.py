@@ -99,7 +99,7 @@ def is_raw(header: Header) -> bool:
 
 
 def instrument(header: Header) -> Json:
-    """The camera's figures describe raw counts, so a calibrated image takes none of them."""
+    """The camera's parameters describe raw counts, so a calibrated image takes none of them."""
     if not is_raw(header):
         return {}
     found = {name: value for name, keys in _INSTRUMENT.items() if (value := number(header, *keys)) > 0}

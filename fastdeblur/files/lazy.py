@@ -104,18 +104,9 @@ def taken(data: Any, axis: int, picks: Sequence[int]) -> Any:
     """Only these indices along an axis."""
     if not isinstance(data, OnDisk):
         return np.take(data, picks, axis)
-    shape = (*data.shape[:axis], len(picks), *data.shape[axis + 1 :])
-    return OnDisk(partial(_taken, data, axis, tuple(picks)), data.path, shape, data.dtype)
-
-
-def _taken(data: OnDisk, axis: int, picks: tuple[int, ...], _: Path, index: Index) -> Array:
-    def at(pick: int) -> Array:
-        return data[(*index[:axis], pick, *index[axis + 1 :])]
-
-    item = index[axis]
-    if not isinstance(item, slice):
-        return at(picks[item])
-    return np.stack([at(pick) for pick in picks[item]], sum(isinstance(one, slice) for one in index[:axis]))
+    others = [n for n in range(data.ndim) if n != axis]
+    parts = stacked([arranged(data, others, {axis: pick}) for pick in picks], (len(picks),))
+    return arranged(parts, [*range(1, axis + 1), 0, *range(axis + 1, data.ndim)])
 
 
 def stacked(parts: Sequence[Sliceable], lead: Shape) -> OnDisk:

@@ -3,6 +3,6 @@
 from .checks import check_kind, checked_psf, is_lazy, numeric
 from .findings import REASONS, DeblurWarning, Finding, Fit, State, Step, Timing, log
 from .memory import available_bytes, describe, parse_size
-from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method, RichardsonLucy
+from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method
 from .options import MAPS, Options
 from .priors import ADAPTIVE, EDGES, PRIORS, SMOOTH, TV, Blend, Prior, blend_name

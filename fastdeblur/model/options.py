@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -158,13 +159,11 @@ def _method(value: object) -> Method:
 
 
 def _bounds(value: Any) -> tuple[float, float]:
-    try:
+    with suppress(TypeError, ValueError):
         lower, upper = value
         lower, upper = float(lower or 0), math.inf if upper is None else float(upper)
         if 0 <= lower < upper:
             return lower, upper
-    except (TypeError, ValueError):
-        pass
     raise ValueError(f"bounds must be (lower, upper) with 0 <= lower < upper, not {value!r}")
 
 
@@ -183,27 +182,21 @@ def _background(value: Any) -> Any:
 def _mask(value: Any) -> Any:
     if value is None:
         return None
-    if is_lazy(value):
-        return value != 0
-    return numeric("mask", value).astype(bool, copy=False)
+    return value != 0 if is_lazy(value) else numeric("mask", value).astype(bool, copy=False)
 
 
 def _spacing(value: Any) -> tuple[float, ...] | None:
     if value is None:
         return None
-    try:
+    with suppress(TypeError, ValueError):
         spacing = tuple(map(float, value))
         if all(0 < step < math.inf for step in spacing):
             return spacing
-    except (TypeError, ValueError):
-        pass
     raise ValueError(f"spacing must be a positive number for each axis, as in (0.3, 0.1, 0.1), not {value!r}")
 
 
 def _dtype(value: Any) -> np.dtype:
-    try:
+    with suppress(TypeError):
         if (dtype := np.dtype(np.float32 if value is None else value)) in (np.float32, np.float64):
             return dtype
-    except TypeError:
-        pass
     raise ValueError(f"dtype must be float32 or float64, not {value!r}")

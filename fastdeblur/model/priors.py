@@ -1,6 +1,7 @@
 """The priors, and blends of their results."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 
@@ -45,15 +46,13 @@ Blend = tuple[tuple[float, Prior], ...]
 
 def parse_blend(text: str) -> Blend:
     """Read ``"smooth"`` or ``"0.3*edges+0.7*smooth"``."""
-    try:
+    with suppress(AttributeError, KeyError, ValueError):
         terms = [term.strip().rpartition("*") for term in text.split("+")]
         blend = tuple((float(share or 1), PRIORS[name.strip()]) for share, _, name in terms)
         shares, priors = zip(*blend, strict=True)
         mixable = len(blend) == 1 or all(prior.blends for prior in priors)
         if mixable and min(shares) > 0 and math.isclose(sum(shares), 1):
             return blend
-    except (AttributeError, KeyError, ValueError):
-        pass
     blends = "a blend of the last three whose shares add up to 1, such as '0.3*edges+0.7*smooth'"
     raise ValueError(f"prior must be 'auto', {', '.join(map(repr, PRIORS))}, or {blends}; not {text!r}")
 

@@ -105,12 +105,7 @@ class Field:
         coordinates = np.clip(self.start[axis] + self.step[axis] * pixels, -1, 1)
         return np.vander(coordinates, self.coefficients.shape[axis + 1], increasing=True)
 
-    def weights_at(self, pixels: Array) -> Array:
-        """(pixel, term), for pixels of shape (n, 3)."""
-        powers = (self._powers(axis, pixels[:, axis]) for axis in range(3))
-        return np.einsum("tabc,na,nb,nc->nt", self.coefficients, *powers)
-
-    def weights_on(self, axes: Sequence[Array]) -> Array:
+    def weights_on(self, axes: Sequence[Array] | Array) -> Array:
         """(term, z, y, x), for the pixels along each axis. An axis with no change has length 1."""
         lengths = self.coefficients.shape[1:]
         powers = (self._powers(a, axes[a] if lengths[a] > 1 else axes[a][:1]) for a in range(3))
@@ -182,7 +177,7 @@ class Psf:
         """The values at one pixel of the frame."""
         if self.field is None:
             return self.values
-        weights = self.field.weights_at(np.array([(0, 0, *pixel)[-3:]], float))[0]
+        weights = self.field.weights_on(np.array((0, 0, *pixel)[-3:], float)[:, None]).ravel()
         change = centred(np.tensordot(weights, self.field.terms, 1), halves_of(self.values))
         return self.values + change.reshape(self.values.shape)
 

@@ -59,7 +59,9 @@ class Split:
         whole = psf.mapped(lambda volume: _within(volume, farthest)).binned(sides)
         halves = halves_of(whole.values)
         whole = whole.mapped(lambda volume: centred(volume, halves))
-        wings = _less(whole, core.binned(sides).mapped(lambda volume: centred(volume, halves)))
+        part = core.binned(sides).mapped(lambda volume: centred(volume, halves))
+        both = whole.field and part.field and replace(whole.field, terms=whole.field.terms - part.field.terms)
+        wings = Psf(whole.values - part.values, both)
         share, enclosed = float(core.values.sum()), float(whole.values.sum())
         core = core.mapped(lambda volume: volume / share)
         core = replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN)
@@ -77,12 +79,6 @@ def _within(volume: Array, radii: Array) -> Array:
     """A view of the part that is no farther than `radii` from the origin."""
     sides = zip(volume.shape, radii, strict=True)
     return volume[tuple(slice(max(n // 2 - r, 0), n // 2 + r + 1) for n, r in sides)]
-
-
-def _less(whole: Psf, part: Psf) -> Psf:
-    if whole.field is None or part.field is None:
-        return Psf(whole.values - part.values)
-    return Psf(whole.values - part.values, replace(whole.field, terms=whole.field.terms - part.field.terms))
 
 
 def taper(radii: Array, halves: Array) -> Array:

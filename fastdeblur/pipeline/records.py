@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array, Json
+from ..arrays import Json
 from ..engine import Job
 from ..files import formats, record
 from ..files.image import Storage
@@ -72,12 +72,8 @@ def _described(value: object) -> Any:
     if isinstance(value, list | tuple):
         return [_described(item) for item in value]
     if isinstance(value, np.ndarray) and value.size > 1024:
-        return {"shape": value.shape, "sha256": _digest(value)}
+        return {"shape": value.shape, "sha256": hashlib.sha256(value.tobytes()).hexdigest()}
     return np.dtype(value).name if isinstance(value, type | np.dtype) else record.plain(value)
-
-
-def _digest(array: Array) -> str:
-    return hashlib.sha256(np.ascontiguousarray(array).tobytes()).hexdigest()
 
 
 def _stamp(path: Path) -> list[int]:

@@ -1,5 +1,6 @@
 """`deblur_file`, and an image's way from file to file."""
 
+import math
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -7,17 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import progress
+from ..arrays import Sliceable
+from ..engine import Channel, Checkpoint, Job, room_in
 from ..files import formats
 from ..files.formats import Pick, StrPath
 from ..files.image import Image
-from ..model import METHODS, REASONS, log
+from ..files.lazy import stacked
+from ..model import METHODS, REASONS, Options, log, memory
 from ..psf.sources import PsfLike
 from ..report.result import Result, announce
-from ..report.summary import Clock
-from . import outputs, solving
+from ..report.summary import Clock, summarise
+from . import outputs, records, stages
 from .outputs import Done
-from .prepare import as_asked, prepare
+from .prepare import Prepared, as_asked, prepare
 from .request import FILE_SETTINGS, Map, Request, numbered
 
 
@@ -32,11 +38,11 @@ def restore_file(request: Request) -> list[Done]:
     def each() -> Iterator[Done]:
         clock = Clock()
         with progress.stage(0.05 if len(images) > 1 else 0):
-            shared = solving.shared_choices(images, request, clock)
+            shared = _shared_choices(images, request, clock)
         for number, path in paths.items():
             with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)):
                 prepared = prepare(images[number], request)
-                result = solving.solve(prepared, request, numbered(request.target, number), clock, shared)
+                result = _solve(prepared, request, numbered(request.target, number), clock, shared)
             yield outputs.finish(request, number, path, prepared.image, result)
             clock = Clock()
 
@@ -79,6 +85,56 @@ def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) 
         method = dict(settings["method"])
         settings["method"] = METHODS[method.pop("name")](**method)
     return Request(str(Path(os.fspath(image))), psf, Path(output), settings, **own)
+
+
+def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequence[Channel]:
+    """One PSF and noise model for the wells or positions of an experiment, from a sample of them all."""
+
+    def settings(image: Image) -> tuple[Any, ...]:
+        return image.axes, image.data.shape, image.data.dtype, image.spacing, image.channels, image.instrument
+
+    first, options = images[0], request.options
+    alike = all(image.extras.get("field") and settings(image) == settings(first) for image in images)
+    mapped = first.extras.get("quality") or request.error_map is not None or request.weight_map is not None
+    chosen = Options.checked(**{k: options[k] for k in ("prior", "weight", "method") if k in options})
+    if len(images) < 2 or not alike or mapped or not chosen.adaptive:
+        return ()
+    data = stacked([image.data for image in images], (len(images),))
+    pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
+    return stages.calibrate(pooled.job, pooled.job.source(pooled.light.data), clock).channels
+
+
+def _solve(
+    prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel]
+) -> Result:
+    """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
+    job, light = prepared.job, prepared.light
+    pixels, checkpoint = light.data, Checkpoint.beside(place)
+    free = memory.available_bytes()
+    budget = int(0.9 * free) if request.memory is None else min(memory.parse_size(request.memory), free)
+    tiled = bool(request.scheduler) or checkpoint.folder.exists()
+    if not tiled and _bytes_needed(job, pixels) <= room_in(budget):
+        pixels = np.asarray(pixels)
+    job = replace(job, channels=shared) if shared else stages.calibrate(job, job.source(pixels), clock)
+    if not tiled and (needed := _bytes_needed(job, pixels)) <= room_in(budget):
+        return stages.solve(job, job.source(np.asarray(pixels)), clock)
+    if request.memory is None:
+        if not tiled:
+            sizes = map(memory.describe, (needed, free))
+            log.warning("the whole job needs %s of memory and %s is free, so it runs in tiles", *sizes)
+        budget = min(budget, 2 * 10**9 if request.scheduler else 8 * 10**9)
+    try:
+        from ..engine import disk
+    except ImportError as error:
+        raise formats.needs_extra(error) from error
+    identity, light = records.identity(request, job), replace(light, data=pixels)
+    with progress.stage():
+        return summarise(job, *disk.run_tiles(job, light, place, identity, budget, request.scheduler), clock)
+
+
+def _bytes_needed(job: Job, pixels: Sliceable) -> int:
+    each = job.options.dtype.itemsize + 2 * pixels.dtype.itemsize
+    return int(job.frame_bytes() + each * math.prod(pixels.shape))
 
 
 def deblur_file(

@@ -13,7 +13,7 @@ import fastdeblur as fd
 
 from ..arrays import Keywords, Window
 from ..files import formats
-from ..files.image import Image, nth, of_channel, only_channels
+from ..files.image import Image, channel_count, nth, of_channel, only_channels
 from ..files.lazy import as_dask
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
     from ..pipeline.metadata import transmitted, with_sweep
 
     image = with_sweep(image)
-    parts, whole, passing = _channels(image), replace(image, data=None), transmitted(image)
+    parts = list(map(image.channel, range(channel_count(image)))) if "C" in image.axes else [image]
+    whole, passing = replace(image, data=None), transmitted(image)
     layers = []
     for number, part in enumerate(parts):
         chunks = [min(n, 2048) if a in "YXS" else 1 for a, n in zip(part.axes, part.data.shape, strict=True)]
@@ -145,12 +146,6 @@ def together(chosen: list["Layer"], window: Window, axes: str) -> tuple[Image, t
     return replace(image, data=data, axes=axes, spacing=first.image.spacing), arguments
 
 
-def _channels(image: Image) -> list[Image]:
-    if "C" not in image.axes:
-        return [image]
-    return [image.channel(number) for number in range(image.data.shape[image.axes.index("C")])]
-
-
 def pixels_of(layer: "Layer") -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
@@ -175,7 +170,7 @@ def origin_of(layer: "Layer") -> Origin:
 
 
 def _spacing(layer: "Layer", image: Image) -> dict[str, float]:
-    """A scale of 1 pixel says nothing, so the file's figure stands."""
+    """A scale of 1 pixel says nothing, so the file's size stands."""
     spacing = dict(image.spacing)
     for axis, scale, unit in zip(image.axes, layer.scale, layer.units, strict=False):
         if axis not in "ZYX":

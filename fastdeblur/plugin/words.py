@@ -13,7 +13,7 @@ _CONTROLS = {
         r'fill in "Optics", or set "PSF" to a layer, to beads, or to a model such as \1'
     ),
     r"give --psf stars:FILE, .*? or the seeing": 'set "PSF" to a layer, or to a model with the seeing',
-    r"give --psf \w+:\S+( and --spacing)? with your own figures": 'fill those in under "Optics"',
+    r"give --psf \w+:\S+( and --spacing)? with your own values": 'fill those in under "Optics"',
     r"--psf can say otherwise": '"Microscope" can say otherwise',
     r"--psf widefield insists": 'set "Microscope" to widefield to insist',
     r"(--psf|write) (\w+:\S+)": r'the "Model" \2',

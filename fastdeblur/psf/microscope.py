@@ -115,7 +115,7 @@ def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) ->
         if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:
             which = f" for channel {channel} {' '.join(image.channels[channel : channel + 1])}".rstrip()
         lack = f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}"
-        raise ValueError(f"{lack}: write {example(spec.name, lacking(spec.name, {}))} with your own figures")
+        raise ValueError(f"{lack}: write {example(spec.name, lacking(spec.name, {}))} with your own values")
     for name, value in () if quietly else taken.items():
         log.info("took %s %g from the file", name, value)
     letters = blurred_letters(image)

@@ -119,7 +119,7 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     flags = [example(model, missing)] if missing else []
     if not sized:
         missing, flags = [*missing, "the pixel size"], [*flags, "--spacing"]
-    remedy = f"to compute the PSF, give {' and '.join(flags)} with your own figures"
+    remedy = f"to compute the PSF, give {' and '.join(flags)} with your own values"
     return None, f"the file lacks {', '.join(missing)}: {remedy}"
 
 

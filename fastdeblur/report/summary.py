@@ -144,8 +144,8 @@ def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Findi
         causes = ["the PSF may be too wide or the wrong shape", *flaws]
         if options.weight != "auto":
             causes.append("the weight may be too large")
-        figures = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
-        evidence = f"the residuals show structure ({figures}): {', or '.join(causes)}"
+        values = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
+        evidence = f"the residuals show structure ({values}): {', or '.join(causes)}"
         return [Finding("structured-residuals", evidence, "check the PSF's pixel size and width")]
     if bad and recipe.estimated and options.gain in (None, "auto"):
         causes = ["round clipped stars", "where the PSF varies", *flaws]

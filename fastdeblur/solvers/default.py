@@ -77,7 +77,8 @@ class Learned(Solver):
         self._problem, self._scale, self._guide = problem, 1 / noise, guide
         *images, _ = problem.work.buffers(6)
         self.images, self.start = tuple(images), images[candidates.START]
-        self.scratch = images[candidates.SOFT]
+        # Two images that are free once the last mix has been made.
+        self.scratch, self.spare = images[candidates.START], images[candidates.EARLY]
         self.canvas = Canvas(problem.grid, corner)
         self.description = describe(problem.work.psf.values)
         self._deep = len(self.canvas.planes) > 1
@@ -94,7 +95,8 @@ class Learned(Solver):
 
     def step(self) -> float:
         if self._iteration == self._stops[-1]:
-            self._next_pass()
+            self._mix_into(self.start)
+            self._pass, self._iteration = min(self._pass + 1, PASSES - 1), 0
         if self._guide is not None:
             self._guide.step()
         if not self._iteration:
@@ -105,10 +107,6 @@ class Learned(Solver):
             if self._iteration == stop:
                 copy(self._lucy.image(), self.images[number])
         return change
-
-    def _next_pass(self) -> None:
-        self._mix_into(self.start)
-        self._pass, self._iteration = min(self._pass + 1, PASSES - 1), 0
 
     def image(self) -> Array:
         """The latest iterate, which is not yet mixed."""
@@ -138,7 +136,7 @@ class Learned(Solver):
     def result(self) -> Array:
         """The mix, with the data's light."""
         problem, u = self._problem, self.mixed()
-        light = Light(problem, self.canvas, self._hazy, (self.start, self.images[candidates.EARLY]))
+        light = Light(problem, self.canvas, self._hazy, (self.scratch, self.spare))
         if is_lost(means := light.misfit(u)):
             copy(self.images[candidates.MIDDLE], u)
         else:
@@ -181,20 +179,19 @@ class Learned(Solver):
 
 
 def solve(task: Task) -> Solution:
-    problem, haze, guide = task.problem, task.haze, None
-    noise = max(task.weight * ADAPTIVE.scale, _LEAST_NOISE)
+    problem, guide, noise = task.problem, None, max(task.weight * ADAPTIVE.scale, _LEAST_NOISE)
     if task.guide is not None:
         noise *= task.guide_noise
         guide = Learned(task.guide, corner=task.corner)
-    solver = Learned(problem, noise, haze, task.corner, guide)
+    solver = Learned(problem, noise, task.haze, task.corner, guide)
     run = task.run(solver)
     if run.reason == "diverged":
         problem.as_observed(u := solver.image())
     else:
         u = solver.result()
-    residuals = task.residuals(u, solver.scratch)
-    misfit = residuals.squares > _MISFIT * residuals.expected and run.reason != "diverged"
-    if misfit and solver.fit_margin(solver.scratch):
-        residuals = task.residuals(u, solver.scratch)
-    solver.canvas.smooth(u, drawing_taps(problem.work.core), solver.scratch)
-    return Solution(solver.scratch, [run], residuals)
+    residuals, drawn = solver.scratch, solver.spare
+    sums = task.residuals(u, residuals)
+    if sums.squares > _MISFIT * sums.expected and run.reason != "diverged" and solver.fit_margin(residuals):
+        sums = task.residuals(u, residuals)
+    solver.canvas.smooth(u, drawing_taps(problem.work.core), drawn)
+    return Solution(drawn, [run], sums)

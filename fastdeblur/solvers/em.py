@@ -11,6 +11,7 @@ from .loop import Solver
 from .problem import Problem
 from .schedule import Remaining, Schedule, Swing, wavefront
 
+_LEAST_START = 0.1  # Of the smoothed data: the least that a warm start gives a pixel.
 _KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
 
 
@@ -53,7 +54,7 @@ class AcceleratedEM(Solver):
         u = state.target
         problem.smoothed(self.scratch, u)
         if start is not None:  # A pixel that starts at zero would take long to light up.
-            u *= 0.1
+            u *= _LEAST_START
             np.maximum(np.add(start, self._pedestal, out=self.scratch), u, out=u)
         np.clip(u, *(max(bound + self._pedestal, float(problem.epsilon)) for bound in problem.bounds), out=u)
         (np.sqrt if self._prior.square_root else np.positive)(u, out=state.t)

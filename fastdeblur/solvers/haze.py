@@ -113,7 +113,7 @@ def _solve_level(coarse: Photons, psf: Psf, spacing: Array, weight: float | None
             below, scene = _solve_level(half, psf.binned(sides), spacing * sides, weight, level + 1)
 
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)
-    problem, start = Problem.of(work, photons, tuple(spacing)), work.empty()
+    problem, start = Problem(work, photons, tuple(spacing)), work.empty()
     if max(sides) > 1:
         corner = below.grid.ends[:, 0] * sides - work.grid.ends[:, 0]
         expand(scene / math.prod(sides), np.array(sides), start, corner)

@@ -1,9 +1,11 @@
 """A problem under TV and its relatives: the mean of the solutions under each, by their shares."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Array
-from ..model import IADMND, IADMNDA, PIDAL, PLAD, Method, Prior, RichardsonLucy
+from ..model import Prior
 from ..operators import Blocks, soften
 from .em import AcceleratedEM
 from .loop import Run, Solver
@@ -11,6 +13,8 @@ from .paper import Iadmnd, Iadmnda, Pidal, Plad
 from .problem import Problem
 from .richardson_lucy import Lucy
 from .task import Solution, Task
+
+_PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, plad=Plad, pidal=Pidal)
 
 
 def solve(task: Task) -> Solution:
@@ -40,7 +44,10 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     if task.haze is not None:  # The variable is then the core's share of the scene.
         weight /= task.haze.share**prior.power
         start = task.haze.scene_on(problem.grid, problem.work.empty())
-    solver = _solver(problem, task.options.method, weight, prior, start)
+    if (method := task.options.method).name in _PAPER:
+        solver = _PAPER[method.name](problem, weight, method)
+    else:
+        solver = AcceleratedEM(problem, weight, prior, start) if method.name == "auto" else Lucy(problem)
     run = task.run(solver)
     u = solver.image()
     if run.reason == "diverged":
@@ -48,21 +55,6 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     elif task.last is not None:
         task.last[prior.name] = u.copy()
     return u, run, solver.scratch
-
-
-def _solver(problem: Problem, method: Method, weight: float, prior: Prior, start: Array | None) -> Solver:
-    match method:
-        case IADMNDA():
-            return Iadmnda(problem, weight, method)
-        case IADMND():
-            return Iadmnd(problem, weight, method)
-        case PLAD():
-            return Plad(problem, weight, method)
-        case PIDAL():
-            return Pidal(problem, weight, method)
-        case RichardsonLucy():
-            return Lucy(problem)
-    return AcceleratedEM(problem, weight, prior, start)
 
 
 def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..arrays import OPEN, Array, Bounds, Spacing, Window, as_volume
 from ..kernels.bands import each, mask
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
-from ..operators import Grid, Workspace
+from ..operators import Workspace
 
 _EPSILON = 1e-5  # Of the mean count, up to 10 photons. Less light is none, which keeps f / Ku finite.
 _UNSEEN = 1e-4  # A pixel with less sensitivity takes the mean count.
@@ -45,7 +44,6 @@ class Photons:
         return Photons(self.counts[window], background, mask, self.bounds)
 
 
-@dataclass(frozen=True, eq=False)
 class Problem:
     """The data term and the bounds of the model, on a workspace's grid. No solver changes it.
 
@@ -53,20 +51,9 @@ class Problem:
     them out. Outside the kernels, only this class knows how.
     """
 
-    work: Workspace
-    packed: Array
-    background: Array
-    least_background: float
-    bounds: tuple[float, float]
-    h: Steps
-    seen: int  # The number of pixels that are data,
-    mean: float  # and their mean count.
-    has_clipped: bool
-
-    @classmethod
-    def of(
-        cls, work: Workspace, photons: Photons, spacing: Spacing = None, haze: Array | None = None
-    ) -> Self:
+    def __init__(
+        self, work: Workspace, photons: Photons, spacing: Spacing = None, haze: Array | None = None
+    ) -> None:
         """`haze` is more background, on the grid. The problem takes that array over."""
         grid, packed = work.grid, work.packed[work.grid.window].reshape(photons.counts.shape)
 
@@ -86,34 +73,19 @@ class Problem:
             each(np.add, haze, background, background := haze)
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
-        h, clipped = Steps(*map(work.dtype.type, (*scales, grid.periodic))), photons.clipped is not None
-        seen, mean = photons.seen, photons.mean
-        return cls(work, work.packed, background, least, photons.bounds, h, seen, mean, clipped)
+        real, whole = work.dtype.type, photons.seen == photons.counts.size
+        self.work, self.grid, self.window, self.real = work, grid, grid.window, real
+        self.packed, self.background, self.least_background = work.packed, background, least
+        self.bounds, self.has_clipped = photons.bounds, photons.clipped is not None
+        self.seen, self.whole, self.mean = photons.seen, whole, photons.mean  # Of the pixels that are data.
+        self.epsilon = real(_EPSILON * min(self.mean, 10) + 1e-12)
+        self.h = Steps(*map(real, (*scales, grid.periodic)))
+        self.laplacian_norm = 4 * sum(float(scale) ** 2 for scale in self.h[:3])
 
-    @property
-    def real(self) -> type:
-        return self.work.dtype.type
-
-    @property
-    def grid(self) -> Grid:
-        return self.work.grid
-
-    @property
-    def window(self) -> Window:
-        return self.grid.window
-
-    @property
-    def whole(self) -> bool:
-        """Whether no pixel of the frame is left out."""
-        return self.seen == self.packed[self.window].size
-
-    @cached_property
-    def epsilon(self) -> float:
-        return self.real(_EPSILON * min(self.mean, 10) + 1e-12)
-
-    @property
-    def laplacian_norm(self) -> float:
-        return 4 * sum(float(scale) ** 2 for scale in self.h[:3])
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(f"a problem's {name} cannot be changed")
+        vars(self)[name] = value
 
     def valid(self) -> Array:
         """True where the grid has data: not in the margin, nor under the mask."""

@@ -21,7 +21,7 @@ _CACHED = 1 << 17  # Pixels whose dozen arrays stay in the last-level cache.
 # a run with explicit settings must end where it did in earlier releases.
 _FACTOR, _HIDDEN, _SLOWING = 6, 10, 3
 
-# A run ends at this share of the way travelled, or of so many times the photon noise if that is less.
+# A run ends at this share of all its steps together, or of so many times the photon noise if that is less.
 _SHARE, _NOISES, _LEAST = 0.04, 20, 0.01
 _FEWEST = 6  # Steps to judge by.
 # Priors on the square root are not convex. Their first steps bounce, so a short one proves nothing; their
@@ -122,7 +122,7 @@ class Remaining:
 
     @property
     def enough(self) -> float:
-        """The default tolerance. The way travelled is a few times the minimiser's own error, unless
+        """The default tolerance. All the steps add up to a few times the minimiser's own error, unless
         the blur is mild and the image so bright that this error is not far above the photon noise."""
         k, square_root = len(self._steps), self._prior.square_root
         if k < (_BOUNCING if square_root else _FEWEST):

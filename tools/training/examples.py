@@ -69,7 +69,7 @@ def of(shot: Exposure, number: int) -> Example:
     work = Workspace(counts.shape, channel.psf, False, counts.dtype)
     if split := channel.split:
         haze, share = solve_haze(binned(photons, split.sides), split), split.share
-    problem = Problem.of(work, photons, haze=haze and haze.wings_on(work.grid, work.empty()))
+    problem = Problem(work, photons, haze=haze and haze.wings_on(work.grid, work.empty()))
     solver = Learned(problem, haze=haze)
     iterate(solver, 0, solver.least_iterations // PASSES * (number + 1))
 

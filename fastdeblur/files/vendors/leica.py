@@ -40,8 +40,8 @@ def images(path: Path) -> list[Image]:
     with liffile.LifFile(path) as file:
         for number, series in enumerate(file.images):
             if fault := _fault(series, path.stat().st_size):
-                data = OnDisk(partial(_refuse, fault), path, (1, 1), np.dtype(np.uint8))
-                found.append(Image(data, "YX", extras=Extras(aside=True, fault=fault), name=series.path))
+                extras = Extras(aside=True, fault=fault)
+                found.append(Image(np.zeros((1, 1), np.uint8), "YX", extras=extras, name=series.path))
                 faults.append(fault)
             else:
                 found.append(_image(path, number, series))
@@ -58,10 +58,6 @@ def _fault(series: liffile.LifImageABC, size: int) -> str:
     if block.size and not 0 <= block.offset <= size - block.size:
         raise ValueError(f"it ends before the pixels of {series.name!r} do")
     return "" if series.nbytes <= block.size else f"the pixels of {series.name!r} are not all there"
-
-
-def _refuse(fault: str, path: Path, index: Index) -> Array:
-    raise ValueError(fault)
 
 
 def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:

@@ -90,7 +90,7 @@ def _planes(file: nd2.ND2File, loops: Shape) -> dict[str, Array]:
 
 
 def _excitation(channel: nd2.structures.ChannelMeta, description: str) -> float | None:
-    """The line that was on. The figure of the channel may be only the first band of a filter with several."""
+    """The line that was on. That of the channel may be only the first band of a filter with several."""
     lines = [float(line) for line in re.findall(r"ExW:\s*([\d.]+);[^\n]*; On", description)]
     stated, emission = channel.excitationLambdaNm, channel.emissionLambdaNm or math.inf
     return stated if stated in lines else max((line for line in lines if line < emission), default=stated)
