@@ -1,5 +1,7 @@
 """Data sets that span files, wells and positions; their storage; darks, flats and sheared stacks."""
 
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -38,7 +40,7 @@ def test_a_numbered_set_is_one_image(cli, scan):
 
 
 def test_a_folder_that_is_a_set_gets_its_pattern(cli, scan):
-    assert scan[0] in cli("run", "scan", "--psf", SPEC, "-o", "out", "--max-iter", 1)[2]
+    assert str(Path(scan[0])) in cli("run", "scan", "--psf", SPEC, "-o", "out", "--max-iter", 1)[2]
 
 
 @pytest.mark.parametrize(
