@@ -51,7 +51,6 @@ class Source(NamedTuple):
     def read(self, index: Index) -> Frame:
         parts: Any = [a if a is None or isinstance(a, float) else np.asarray(a) for a in self.cut(index)]
         return Frame(*parts)
-        return Frame(*parts)
 
 
 @dataclass(frozen=True)

@@ -65,12 +65,15 @@ class Problem:
         each(pack, packed, photons.counts, photons.mask)
         if photons.clipped is not None:
             packed[photons.clipped[0]] = -1 - photons.clipped[1]
-        background = work.constant(least := float(np.min(photons.background)))
+        least = float(np.min(photons.background))
         if isinstance(photons.background, np.ndarray):
             background = np.full(grid.shape, least, work.dtype)
             background[grid.window] = as_volume(photons.background)
+        else:
+            background = work.constant(least)
         if haze is not None:
-            each(np.add, haze, background, background := haze)
+            each(np.add, haze, background, haze)
+            background = haze
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
         real, whole = work.dtype.type, photons.seen == photons.counts.size
