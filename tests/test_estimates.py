@@ -75,11 +75,7 @@ FILTERS = {
 @pytest.mark.parametrize(
     ("scene", "sigma"), [("terrain", 0.75), ("terrain", 1.5), ("cells", 0.75), ("cells", 2)]
 )
-def test_the_noise_is_right_within_a_half(request, rng, scene, sigma, handling):
-    if (scene, sigma, handling) == ("terrain", 0.75, "splines"):
-        request.applymarker(
-            pytest.mark.xfail(reason="a known limit: it comes out 1.65 times too high", strict=True)
-        )
+def test_the_noise_is_right_within_a_half(rng, scene, sigma, handling):
     psf, scene = fd.psf.gaussian(sigma), terrain(rng) if scene == "terrain" else cells(192) + 0.05
     counts = fd.simulate(scene, psf, peak=1500)[1]
     found = noise.estimate(
@@ -96,6 +92,33 @@ def test_the_noise_of_other_cameras(rng, blur, camera):
     counts = fd.simulate(cells(192) + 0.05, blur, peak=40 if camera == "emccd" else 4000)[1]
     image, gain = (rng.gamma(counts + 1e-9, 50) + 500, 1 / 100) if camera == "emccd" else (counts / 16, 16)
     assert fd.deblur(image.round(), blur, max_iter=1).gain == pytest.approx(gain, rel=0.3)
+
+
+def test_noise_that_is_cut_off_at_black_does_not_set_the_gain(rng, blur):
+    counts = fd.simulate(cells(200), blur, peak=300)[1]
+    image = np.maximum(3.3 * rng.normal(counts - 12, 5), 0)
+    assert fd.deblur(image, blur, max_iter=1).gain == pytest.approx(1 / 3.3, rel=0.25)
+
+
+def test_the_estimate_follows_the_images_unit_and_offset(rng, pair, blur):
+    image = rng.normal(pair[1], 4)
+    plain, moved = (
+        noise.estimate([a * image + b], blur, noise.Stated()).camera for a, b in ((1, 500), (7, 5000))
+    )
+    assert moved.gain == pytest.approx(plain.gain / 7, rel=1e-3)
+    assert moved.zero == pytest.approx(7 * (plain.zero - 500) + 5000, abs=0.1)
+
+
+def test_like_frames_get_like_figures():
+    """Nearly all sky, with a few undersampled stars: the line through the noise has almost no lever."""
+    light = sky.stars(np.geomspace(2e3, 3e5, 16), fwhm=1.8) + 800
+    zeros = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        frame = np.round(rng.normal(rng.poisson(light) / 40 + 340, 1.1))
+        zeros.append(noise.estimate([frame], sky.psf(1.8), noise.Stated()).camera.zero)
+    depths = 360 - np.array(zeros)
+    assert depths.max() < 1.8 * depths.min() and 30 < np.median(depths) < 140  # It is truly 68.
 
 
 def test_repeated_frames_tell_noise_from_detail(rng):

@@ -1,42 +1,59 @@
 """The camera's gain, offset and read noise, from the image itself.
 
-The noise's power in small blocks, against their brightness x, follows ``variance = (x - zero) / gain``.
-That line's zero is the offset less the read noise's share, so one image tells those two apart only if one
-is stated. Correlated noise counts as the white noise that is as strong at low frequencies.
+A network reads the noise's variance at each brightness x, and the line ``variance = (x - zero) / gain`` is
+fitted to that. Its zero is the offset less the read noise's share, so one image tells those two apart only
+if one is stated. Correlated noise counts as the white noise that is as strong at low frequencies.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, median
+from ..arrays import Array
 from ..model import Finding
 from ..model.clipping import ceiling
 from ..solvers import Camera
 from .colour import Colour
-from .spectra import Repeats, Spectra
+from .noise_network import TYPICAL, Reading, read_noise_from
+from .spectra import FAINT, Repeats, Spectra
 
-_CLEAN_PEAK = 2e4  # Photons assumed at the peak of an image that shows no noise.
-_NO_NOISE = 2e-4  # No camera's noise is so small a share of the range of its blocks.
-_ROUNDING = 1e-6  # Nor is this share of the pixels' range more than that of arithmetic.
-_CONTRADICTED, _UNLIKE = 40.0, 0.5  # The differences of chi-square and of log gain that put a gain in doubt.
-_BLACK = 0.01  # With this share of the pixels at the lowest value, the noise has been cut off there.
-_CLEAN = "the image shows no noise of photons, so a level of noise was assumed"
-_RESAMPLED = "the noise is correlated between pixels, as after resampling or compression, and was allowed for"
-_Line = tuple[float | None, float]  # A gain, if it is fixed, and a zero.
-_FEWEST, _MOST_GROUPS = 12, 14  # Blocks in a group, but for the brightest; and groups.
-_QUIETER, _SPOILT = 0.6, 4  # The share of a group that is used, less blocks with so many times its power.
-_LEAST_ERROR = 0.03  # Of a group's variance.
-_LEAK = 2.5  # How many times greater the scene's part in that may be than it seems.
-_MOST_DOUBT = (50, 0.2)  # In the brighter half of the groups, and in the darker.
-_SAME = 4.0  # A difference of chi-square that does not tell two lines apart.
-_NEARLY, _FAVOURED = 1.2, 0.3  # A misfit that is as good, over the best; and the place among such zeros.
+_FEWEST_BLOCKS = 4
+_FEWEST_PIXELS = 12  # In a block.
 _EXTREME = 0.02  # The share of the blocks, or of their range, that counts as darkest or brightest.
+_ROUNDING = 1e-6  # Noise under this share of the pixels' range is that of arithmetic.
+_NO_NOISE = 2e-4  # No camera's noise is so small a share of the range of its blocks.
+_CLEAN_PEAK = 2e4  # The photons that are assumed at the peak of an image that shows no noise.
+_WHITE = 0.93  # Noise that leaves a pixel more than this share of its variance counts as white.
+_LEAST_ERROR = 0.03  # Of the logarithm of a group's variance.
+_SURE = 0.4  # If that error is larger, the variance is lowered by the excess, so that detail is kept.
+_UNSURE = 0.7  # If it is larger than this, the user is told.
+_AS_GOOD = 2.0  # A line of whole photons is believed if the groups lie within so many errors of it,
+_NEARLY = 0.1  # and a line through the origin if its variance is everywhere within this share of the best.
+_CONTRADICTED = 5.0  # A stated gain is doubted if the groups lie so many errors from every line that has it,
+_UNLIKE = 0.5  # and the logarithm of the gain that they show differs from it by this much.
+_CLEAN = Finding(
+    "no-noise",
+    "the image shows no noise of photons, so a level of noise was assumed",
+    "deblur the raw data if you have it, or pass weight and prior to choose",
+)
+_CORRELATED = Finding(
+    "noise-correlated",
+    "the noise is correlated between pixels, as after resampling or compression, and was allowed for",
+    routine=True,
+)
+_UNCERTAIN = Finding(
+    "noise-uncertain",
+    "the noise cannot be told from the scene's own detail, so a low figure was taken and the detail was kept",
+    "give gain, offset and read_noise if you know them",
+)
 
 
 @dataclass(frozen=True)
 class Stated:
+    """What the user, or the file, says of the camera."""
+
     gain: float | None = None
     offset: float | None = None
     read_noise: float | None = None
@@ -53,148 +70,184 @@ class Measured:
     blank: bool = False  # Whether it shows no scene.
 
 
-@dataclass(frozen=True)
-class Groups:
-    """Blocks of like brightness: that brightness, and their power in the top band.
+class Line(NamedTuple):
+    gain: float
+    zero: float
 
-    The noise's variance may lie above that power by its relative `error`, and below it by `doubt`, which
-    allows for the scene's part in it.
-    """
+    def variance(self, level: Array) -> Array:
+        return np.asarray(np.maximum(level - self.zero, 1e-300) / self.gain)
 
-    level: Array
-    variance: Array
-    error: Array
-    doubt: Array
 
-    @classmethod
-    def of(cls, spectra: Spectra) -> "Groups":
-        """Groups are small at the bright end, where a star field has few blocks."""
-        order, n, rows = np.argsort(spectra.level), len(spectra.level), []
-        top, upper, middle = spectra.bands
-        even = np.linspace(0, n, min(n // _FEWEST, _MOST_GROUPS) + 1)
-        cuts = np.r_[even, n - 4 * 2 ** np.arange(math.log2(n / (4 * _FEWEST) + 1)), 0, n]
-        for group in np.split(order, np.unique(np.clip(cuts, 0, n).astype(int))[1:-1]):
-            group = group[middle[group] <= np.sort(middle[group])[int(_QUIETER * (len(group) - 1))]]
-            group = group[top[group] <= _SPOILT * median(top[group])]
-            rows.append((spectra.level[group].mean(), top[group].mean(), upper[group].mean(), len(group)))
-        level, variance, busy, count = np.array(rows).T
-        error, rise = np.sqrt(1.2 / (count * spectra.freedom) + _LEAST_ERROR**2), busy / variance
-        scene = np.maximum(rise * np.exp(-error) - (rise * np.exp(error)).min(), 0)
-        scene = scene * spectra.leak / (1 - spectra.leak)
-        doubt = scene / np.maximum(1 - _LEAK * scene, 0.01)
-        # The darker groups have the least light to leak, and the line must rest on something.
-        most = np.where(level > np.median(level), *_MOST_DOUBT)
-        return cls(level, variance, error, error + np.minimum(doubt, most))
+class Blocks(NamedTuple):
+    """The spectra of crops whose pixels were taken from `low` to ``low + span`` into 0 to 1."""
 
-    def line(self, zeros: Array, gain: float | None) -> tuple[Array, Array]:
-        """For each zero, the misfit of a line and its gain: the best one unless it is given."""
-        implied = np.log(np.maximum(self.level - zeros[:, None], 1e-300) / self.variance)
-        weights = np.broadcast_to(self.doubt**-2, implied.shape)
-        best = np.full(len(zeros), math.log(gain or 1))
-        for _ in range(1 if gain else 8):
-            best = best if gain else (implied * weights).sum(1) / weights.sum(1)
-            sigma = np.where(under := best[:, None] > implied, self.doubt, self.error)
-            # A line may pass far under a group that has flaws or detail in it, but not far over any.
-            spread = 1 + np.square((best[:, None] - implied) / sigma) / 4
-            weights = sigma**-2 / np.where(under, spread, np.sqrt(spread))
-        return np.where(under, 4 * np.log(spread), 8 * (np.sqrt(spread) - 1)).sum(1), np.exp(best)
+    spectra: Spectra
+    low: float
+    span: float
 
-    def best(self, span: float, gain: float | None, simple: list[_Line]) -> tuple[float, float, float]:
-        """The gain, zero and misfit of the best line; or of the first `simple` one that is nearly as good."""
-        # Far below the data, the line is flat: noise that does not grow with the light.
-        below = span * np.geomspace(1e-6, 10, 300)
-        below = np.r_[below, gain * self.variance[0] * np.geomspace(0.5, 2, 40)] if gain else below
-        zeros = self.level.min() - np.sort(below)
-        misfits, gains = self.line(zeros, gain)
-        for simple_gain, zero in simple:
-            (misfit,), (found,) = self.line(np.array([zero]), simple_gain)
-            if zero < self.level.min() and misfit <= _NEARLY * misfits.min() + (_SAME if simple_gain else 1):
-                return simple_gain or float(found), zero, float(misfits.min())
-        at = int(np.quantile(np.flatnonzero(misfits <= misfits.min() + 1), _FAVOURED))
-        return gain or float(gains[at]), float(zeros[at]), float(misfits.min())
+    @property
+    def noisy(self) -> Array:
+        """Which blocks are not perfectly smooth."""
+        return np.asarray(self.spectra.power[:, FAINT] > _ROUNDING**2)
+
+    @property
+    def show_noise(self) -> bool:
+        """Whether most of the blocks that have light in them are noisy."""
+        level = self.spectra.level
+        lit = np.count_nonzero(level > _EXTREME * level.max())
+        return np.count_nonzero(self.noisy) >= max(lit / 2, _FEWEST_BLOCKS)
+
+
+def measure_blocks(samples: list[Array], psf: Array, repeats: Repeats | None) -> Blocks | None:
+    """None if the samples are too small, or too even, to show any noise."""
+    values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
+    if not values.size or values.min() == values.max():
+        return None
+    low = float(values.min())
+    high = float(values.max())
+    if ceiling(values, None) is not None:  # Clipped highlights have no noise.
+        samples = [np.where(sample == high, np.nan, sample) for sample in samples]
+    span = high - low
+    if repeats is not None:
+        repeats = repeats._replace(samples=[(sample - low) / span for sample in repeats.samples])
+    spectra = Spectra.of([(sample - low) / span for sample in samples], psf, repeats)
+    if len(spectra.level) < _FEWEST_BLOCKS or math.prod(spectra.shape) < _FEWEST_PIXELS:
+        return None
+    return Blocks(spectra, low, span)
 
 
 def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats | None = None) -> Measured:
-    """`samples` and `repeats` are as for `Spectra.of`."""
+    """Measure the noise on crops of an image, which are floats with NaN where pixels are left out."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
-    if not (span := high - low):
-        return Measured(_camera(stated.gain or 1.0, min(low, 0), stated, low, False), noisy=False, blank=True)
-    if ceiling(values, None) is not None:  # Clipped highlights have no noise.
-        samples = [np.where(sample == high, np.nan, sample) for sample in samples]
-    spectra = Spectra.of([(sample - low) / span for sample in samples], psf, repeats)
-    spectra = replace(spectra, level=spectra.level * span + low, power=spectra.power * span**2)
-    noisy, level = spectra.bands[0] > (_ROUNDING * span) ** 2, spectra.level
-    judged = len(level) >= 4 and math.prod(spectra.shape) >= 12
-    bright_blocks = np.count_nonzero(level > low + _EXTREME * (level.max(initial=low) - low))
-    if not judged or np.count_nonzero(noisy) <= bright_blocks / 2:
-        return _without_noise(values, stated, judged)
+    if not values.size or values.min() == values.max():
+        level = float(values[0]) if values.size else 0.0
+        camera = _camera(Line(stated.gain or 1.0, min(level, 0)), stated, level, known=False)
+        return Measured(camera, noisy=False, blank=True)
+    blocks = measure_blocks(samples, psf, repeats)
+    if blocks is None or not blocks.show_noise:
+        return _without_noise(values, stated, judged=blocks is not None)
+    reading = read_noise_from(blocks.spectra, blocks.noisy).in_units(blocks.low, blocks.span)
+    levels = blocks.low + blocks.span * blocks.spectra.level
+    dim, bright = np.quantile(levels, (_EXTREME, 1 - _EXTREME))
+    if reading.variance.max() < (_NO_NOISE * (bright - dim)) ** 2:
+        return _without_noise(values, stated, judged=True)
 
-    groups, base = Groups.of(spectra.having(noisy)), stated.offset or 0.0
-    if np.mean(values == low) > _BLACK:  # It is then only a lower limit.
-        cut_off = np.square(groups.level - low) < 4 * groups.variance
-        groups = replace(groups, error=groups.error + 3 * cut_off)
-    gain, zero, _ = groups.best(span, None, [(None, base)])
-    lit = spectra.having(noisy & (level > zero))
-    factor, colour = lit.noise((lit.level - zero) / gain, (step := _step(values)) ** 2 / 12)
-    groups = replace(groups, variance=factor * groups.variance)
-    findings = [] if colour.white else [Finding("noise-correlated", _RESAMPLED, routine=True)]
-    dim, bright = np.quantile(level, (_EXTREME, 1 - _EXTREME))
-    if factor * (bright - zero) / gain < (_NO_NOISE * (bright - dim)) ** 2:
-        return _without_noise(values, stated, judged)
-    if stated.gain and (shown := _other_gain(groups, span, stated.gain)):
+    findings = []
+    colour = Colour()
+    if math.prod(reading.pixel_shares) < _WHITE:
+        colour = Colour.leaving(*reading.pixel_shares)
+        findings.append(_CORRELATED)
+    reading = reading._replace(error=np.maximum(reading.error, _LEAST_ERROR))
+    if stated.gain and (shown := _other_gain(reading, stated.gain)):
         stated, finding = _overruled(stated, shown)
         findings.append(finding)
-    gain, zero = _line(groups, stated, low, span, step * colour.white)
+    line = _line_of_whole_photons(reading, stated, values) if colour.white else None
+    if line is None:
+        line = _best_line(reading, stated)
+        if stated.gain is None and np.median(reading.error) > _UNSURE:
+            findings.append(_UNCERTAIN)
     # A sky near or below zero is not cut off: the result may go as low as its darkest part, and its noise.
-    dark = float(level.min() - math.sqrt(groups.variance[0]) if low < 0 else groups.level.min())
-    blank = bool(np.ptp(level) ** 2 < 4 * groups.variance.mean())
-    return Measured(_camera(gain, zero, stated, dark, True), tuple(findings), colour, blank=blank)
+    dark = levels.min() - math.sqrt(reading.variance[0]) if blocks.low < 0 else reading.level[0]
+    blank = bool(np.ptp(levels) ** 2 < 4 * reading.variance.mean())
+    return Measured(_camera(line, stated, float(dark), known=True), tuple(findings), colour, blank=blank)
 
 
-def _line(groups: Groups, stated: Stated, low: float, span: float, step: float) -> tuple[float, float]:
-    """Gain and zero, within what is stated. `step` is that between the levels which the pixels take."""
+def _fitted(reading: Reading, gain: float | None) -> Line:
+    """The line that fits the groups, with this gain if one is given.
+
+    Its zero is a mean over all the zeros that fit, so that it moves smoothly with the image.
+    """
+    darkest = reading.level[0]
+    below = np.sqrt(reading.variance[0]) * np.geomspace(1e-3, 3e3, 400)
+    if gain:
+        below = gain * reading.variance[0] * np.geomspace(0.01, 100, 1001)
+    implied = np.log((reading.level - darkest + below[:, None]) / reading.variance)
+    weights = reading.error**-2
+    log_gains = np.full(len(below), math.log(gain)) if gain else implied @ weights / weights.sum()
+    misfits = np.square(implied - log_gains[:, None]) @ weights
+    if not gain:
+        depths = reading.level[TYPICAL] - darkest + below
+        misfits += np.square(np.log(depths / reading.depth) / reading.depth_error)
+    odds = np.exp((misfits.min() - misfits) / 2)
+    zero = darkest - math.exp(np.average(np.log(below), weights=odds))
+    return Line(gain or _gain_through(reading, zero), float(zero))
+
+
+def _gain_through(reading: Reading, zero: float) -> float:
+    """The gain of the best line with this zero."""
+    depths = np.maximum(reading.level - zero, 1e-3 * np.sqrt(reading.variance))
+    return math.exp(np.average(np.log(depths / reading.variance), weights=reading.error**-2))
+
+
+def _misfit(reading: Reading, line: Line) -> float:
+    """How far the groups lie from a line, as the root mean square of their errors."""
+    misses = np.log(line.variance(reading.level) / reading.variance) / reading.error
+    return float(np.sqrt(np.mean(np.square(misses))))
+
+
+def _best_line(reading: Reading, stated: Stated) -> Line:
+    """The best line within what is stated. Too much noise erases detail, so a doubtful reading is lowered."""
+    doubt = 0.0 if stated.gain else max(float(np.median(reading.error)) - _SURE, 0)
+    reading = reading._replace(variance=reading.variance * math.exp(-doubt))
     if stated.offset is not None and stated.read_noise is not None:
         gain = stated.gain or 1.0
-        for _ in range(1 if stated.gain else 30):
-            zero = stated.offset - stated.read_noise**2 / gain
-            below = np.array([min(zero, groups.level.min() - 1e-9 * span)])
-            gain = stated.gain or math.sqrt(gain * float(groups.line(below, None)[1][0]))
-        return gain, zero
-    base = stated.offset or 0.0
-    exact = [(stated.gain or 1 / step, zero) for zero in (base, low) if step and zero <= low]
-    gain, zero, _ = groups.best(span, stated.gain, [*exact, (stated.gain, base)])
-    return gain, zero
+        for _ in range(0 if stated.gain else 30):
+            gain = math.sqrt(gain * _gain_through(reading, stated.offset - stated.read_noise**2 / gain))
+        return Line(gain, stated.offset - stated.read_noise**2 / gain)
+    best = _fitted(reading, stated.gain)
+    origin = stated.offset or 0.0
+    simple = Line(stated.gain or _gain_through(reading, origin), origin)
+    # The two must agree wherever the result may go, which is well beyond the data's own range.
+    levels = np.array(
+        [(reading.level[0] + best.zero) / 2, reading.level[-1] + 3 * (reading.level[-1] - best.zero)]
+    )
+    return simple if np.abs(np.log(simple.variance(levels) / best.variance(levels))).max() < _NEARLY else best
+
+
+def _line_of_whole_photons(reading: Reading, stated: Stated, values: Array) -> Line | None:
+    """The exact line of counted photons, if the values are evenly spaced and their noise agrees."""
+    step = _step(values)
+    if not step or (stated.offset is not None and stated.read_noise is not None):
+        return None
+    for zero in (stated.offset or 0.0, float(values.min())):
+        line = Line(stated.gain or 1 / step, zero)
+        if zero <= values.min() and _misfit(reading, line) < _AS_GOOD:
+            return line
+    return None
 
 
 def _without_noise(values: Array, stated: Stated, judged: bool) -> Measured:
-    """An image that shows no noise or, unless `judged`, is too small to show any."""
-    low, high = float(values.min()), float(values.max())
-    remedy = "deblur the raw data if you have it, or pass weight and prior to choose"
-    findings = (Finding("no-noise", _CLEAN, remedy),) if stated.gain is None and judged else ()
+    """For an image that shows no noise or, unless `judged`, is too small to show any."""
+    low = float(values.min())
+    high = float(values.max())
+    findings = (_CLEAN,) if stated.gain is None and judged else ()
     zero = min(low, stated.offset or 0)
     gain = stated.gain or (_CLEAN_PEAK / (high - zero) if judged or not _step(values) else 1.0)
     dark = low if values.mean() < (low - high) / 20 else max(low, 0)
-    return Measured(_camera(gain, zero, stated, dark, stated.gain is not None), findings, noisy=False)
+    return Measured(_camera(Line(gain, zero), stated, dark, stated.gain is not None), findings, noisy=False)
 
 
-def _camera(gain: float, zero: float, stated: Stated, dark: float, known: bool) -> Camera:
+def _camera(line: Line, stated: Stated, dark: float, known: bool) -> Camera:
     """Split the line's zero into offset and read noise. No offset is estimated above `dark`.
 
     A background may be a dark frame, which has the offset in it already.
     """
+    gain, zero = line
     variance = None if stated.read_noise is None else stated.read_noise**2
-    offset, (least, usual) = stated.offset, stated.background
+    least, usual = stated.background
+    offset = stated.offset
     if offset is None:
         offset = max(min(zero + (variance or 0) / gain, dark) - usual, dark - usual if dark < 0 else 0)
-    shift = max((offset - zero) * gain, -least * gain) if variance is None else variance
-    return Camera(gain, offset, shift, offset if stated.offset is None else 0.0, known)
+    if variance is None:
+        variance = max((offset - zero) * gain, -least * gain)
+    return Camera(gain, offset, variance, offset if stated.offset is None else 0.0, known)
 
 
-def _other_gain(groups: Groups, span: float, gain: float) -> float | None:
-    """The gain that the blocks show, if no line of the given `gain` comes near to fitting them."""
-    (shown, _, free), (_, _, held) = groups.best(span, None, [(None, 0.0)]), groups.best(span, gain, [])
-    return shown if held > 2 * free + _CONTRADICTED and abs(math.log(shown / gain)) > _UNLIKE else None
+def _other_gain(reading: Reading, gain: float) -> float | None:
+    """The gain that the groups show, if no line of the given `gain` comes near to fitting them."""
+    shown = _fitted(reading, None).gain
+    contradicted = _misfit(reading, _fitted(reading, gain)) > _CONTRADICTED
+    return shown if contradicted and abs(math.log(shown / gain)) > _UNLIKE else None
 
 
 def _overruled(stated: Stated, shown: float) -> tuple[Stated, Finding]:

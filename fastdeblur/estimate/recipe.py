@@ -11,7 +11,6 @@ from ..operators import Psf, Split
 from ..solvers import Camera, Frame, Photons
 from . import noise, thinning
 from .colour import Colour
-from .contradiction import Witness
 from .flaws import inspect
 from .spectra import Repeats
 
@@ -20,11 +19,6 @@ _CUT_OFF = 0.002  # The share of light that may be gained by setting negative co
 _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
 _FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
-_PROCESSED = Finding(
-    "large-residuals",
-    "the residuals are far above the finest noise: the PSF may be too wide, or the image was filtered before",
-    "they were taken as noise; check the PSF, or deblur the raw data",
-)
 _LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
 
 
@@ -39,6 +33,7 @@ class Recipe:
     provisional: bool = False  # Whether it was made on an image with no scene, and should not outlive that.
     colour: Colour = Colour()
     guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
+    repeats: int = 0  # How many more times the default's last pass is taken.
 
     @property
     def adaptive(self) -> bool:
@@ -116,10 +111,6 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
     camera, findings = measured.camera, (*findings, *measured.findings)
     if blend is not None and not blend[0][1].blends:
         weight = ADAPTIVE_WEIGHT if weight is None else weight
-        if options.gain in (None, "auto") and not measured.blank:
-            excess = Witness(seen.photons(), measured.colour).hidden_noise(psf.values)
-            camera = camera.scaled(excess)
-            findings += (_PROCESSED,) * (excess > 1)
         camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
     else:
         periodic = options.periodic and seen.crops[0].pixels.shape == frame

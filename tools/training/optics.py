@@ -6,13 +6,14 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft as sf
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
 from scipy.special import j1
 
 import fastdeblur as fd
 from fastdeblur.psf.optics import whole_size
 from fastdeblur.psf.transform import stretched
 
-from .drawing import Array, Shape, rotation, spread, turned
+from .drawing import Array, Shape, clouds, deposit, rotation, spread, turned
 
 Profile = Callable[[Array], Array]  # Of the radius over the width at half maximum.
 _MICROSCOPES = 120  # So many are computed of each kind, and used again.
@@ -45,19 +46,54 @@ def _pupil(rng: Generator, fwhm: float) -> Array:
     return np.asarray(fine.reshape(64, 2, 64, 2).sum((1, 3))[12:53, 12:53])
 
 
+def _telescope(rng: Generator, fwhm: float) -> Array:
+    """Diffraction at a round or many-sided mirror with a hole, struts and polishing errors."""
+    k = sf.fftfreq(128) * 2 * fwhm
+    place = (k[:, None] + 1j * k) * np.exp(2j * np.pi * rng.random())
+    sides = rng.choice([6, 8, 40])
+    edges = np.exp(2j * np.pi * np.arange(sides) / sides)
+    pupil = ((place[..., None] * edges).real < 1).all(-1) & (np.abs(place) >= rng.uniform(0, 0.4))
+    struts = rng.choice([0, 3, 4])
+    for strut in range(struts):
+        along = place * np.exp(2j * np.pi * strut / struts)
+        pupil &= (along.real < 0) | (np.abs(along.imag) > rng.uniform(0.015, 0.04))
+    phase = rng.uniform(0, 0.5) * clouds(rng, pupil.shape, spread(rng, 6, 25) / fwhm)
+    psf = np.abs(sf.fftshift(sf.fft2(pupil * np.exp(1j * phase)))) ** 2
+    reach = rng.integers(16, 37)
+    return np.asarray(psf[64 - reach : 65 + reach, 64 - reach : 65 + reach])
+
+
+def _shake(rng: Generator) -> Array:
+    """The path of a camera that moved: nearly straight, or winding and of uneven speed."""
+    steps = 200
+    angle = rng.uniform(0, 2 * np.pi) + np.cumsum(rng.normal(0, spread(rng, 0.003, 0.25), steps))
+    speed = np.exp(np.cumsum(rng.normal(0, rng.uniform(0, 0.08), steps)))
+    path = np.cumsum(np.c_[np.sin(angle), np.cos(angle)] * (speed / speed.sum())[:, None], 0)
+    path = (path - path.mean(0)) * spread(rng, 5, 30)
+    reach = int(np.abs(path).max()) + 3
+    return gaussian_filter(deposit((2 * reach + 1,) * 2, path + reach, 1.0), rng.uniform(0, 0.8))
+
+
 def flat(rng: Generator, wide: bool = False) -> Array:
-    fwhm = spread(rng, *((1.4, 7), (1.0, 2), (5, 15))[rng.choice(3, p=[0.83, 0.05, 0.12])])
-    fwhm = spread(rng, 4, 10) if wide and rng.random() < 0.6 else fwhm
-    if (choice := rng.random()) < 0.03:
-        return fd.psf.disc(fwhm / 2 + 0.3) if choice < 0.02 else fd.psf.box(int(min(fwhm, 8)) + 1)
-    if choice < 0.05:
-        return fd.psf.motion(fwhm + 3, rng.uniform(0, 180))
-    if choice < 0.13:
+    fwhm = spread(rng, *((1.4, 7), (1.0, 2.2), (5, 19))[rng.choice(3, p=[0.75, 0.1, 0.15])])
+    fwhm = spread(rng, 4, 14) if wide and rng.random() < 0.5 else fwhm
+    choice = rng.random()
+    if choice < 0.06:
+        return fd.psf.disc(spread(rng, 1.3, 8))
+    if choice < 0.07:
+        return fd.psf.box(rng.integers(3, 10))
+    if choice < 0.09:
+        return fd.psf.motion(spread(rng, 4, 25), rng.uniform(0, 180))
+    if choice < 0.16:
+        return _shake(rng)
+    if choice < 0.21:
         return _pupil(rng, min(fwhm, 6))
+    if choice < 0.3:
+        return _telescope(rng, np.clip(fwhm, 1.6, 6))
     squash = rng.choice([1, rng.uniform(1, 1.3), rng.uniform(1, 1.7)], p=[0.55, 0.37, 0.08])
     matrix = np.diag([squash, 1 / squash]) @ rotation(rng, 2) / fwhm
     psf = _sampled(_profile(rng, False), matrix, np.full(2, min(np.ceil(rng.uniform(3, 5) * fwhm), 36)))
-    if choice < 0.18:  # Lopsided, as by a knock to the mount.
+    if choice < 0.34:  # Lopsided, as by a knock to the mount.
         psf = psf + rng.uniform(0.1, 0.5) * np.roll(
             psf, rng.normal(0, 0.5 * fwhm, 2).round().astype(int), (0, 1)
         )
@@ -116,10 +152,12 @@ def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
 
 
 def as_stated(rng: Generator, psf: Array, hard: bool) -> Array:
-    """Mostly right, sometimes a little off in width or roundness, and rarely by a quarter."""
+    """Mostly right, sometimes a little off in width or roundness, and rarely far too wide."""
     if hard and rng.random() < 0.2:
         return stretched(psf, np.diag(rng.uniform(1.08, 1.25) ** np.array([psf.ndim == 3, 1, 1])))
-    if rng.random() < 0.75:
+    if rng.random() < 0.03:
+        return stretched(psf, np.diag(rng.uniform(1.15, 1.7) ** np.array([psf.ndim == 3, 1, 1])))
+    if rng.random() < 0.78:
         return psf
     width, squash = rng.normal(0, rng.choice([0.03, 0.07, 0.14], p=[0.45, 0.45, 0.1])), rng.normal(0, 0.025)
     scales = np.exp([width * (psf.ndim == 3), width + squash, width - squash])

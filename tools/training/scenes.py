@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, zoom
 
 from .drawing import (
     Array,
@@ -16,6 +16,7 @@ from .drawing import (
     edge,
     field,
     fractal,
+    frequencies,
     patches,
     rotation,
     scattered,
@@ -291,6 +292,34 @@ def planet(rng: Generator, shape: Shape) -> Array:
     return np.asarray(scene)
 
 
+def fibres(rng: Generator, shape: Shape) -> Array:
+    """Dense fibres that run side by side, as in muscle, stress fibres and connective tissue."""
+    texture = np.zeros(shape)
+    for _ in range(rng.choice([1, 2, 3], p=[0.55, 0.3, 0.15])):
+        length = spread(rng, 5, 30)
+        width = spread(rng, 0.5, 1.8)
+        scale = np.diag([width] * (len(shape) - 1) + [length]) @ rotation(rng, len(shape))
+        waves = np.exp(-np.minimum(2 * np.square(np.pi * frequencies(shape, scale)), 40))
+        grain = field(rng, shape, lambda _, waves=waves: waves)
+        texture += grain * (edge(clouds(rng, shape, 18), 0.3) if texture.any() else 1)
+    return _patchy(rng, shape, np.exp(spread(rng, 0.1, 0.9) * texture / texture.std()))
+
+
+def crowd(rng: Generator, shape: Shape) -> Scene:
+    """Stars too many to count, up to several a pixel."""
+    places = scattered(rng, shape, 0.02, 2, most=40_000)
+    light = rng.pareto(rng.uniform(0.9, 2.2), len(places)).clip(0, spread(rng, 30, 3000)) + 1
+    return _points(shape, places, light)
+
+
+def beacons(rng: Generator, shape: Shape) -> Scene:
+    """A few points that outshine all else, as a quasar does its galaxy."""
+    places = rng.uniform(0, shape, (rng.integers(1, 5), len(shape)))
+    points = _points(shape, places, spread(rng, 0.05, 1, len(places)))
+    faint = galaxies(rng, shape).light if len(shape) == 2 else puncta(rng, shape)
+    return points._replace(light=points.light + spread(rng, 1e-5, 1e-2) * faint / faint.max())
+
+
 def glow(rng: Generator, shape: Shape) -> Array:
     """Nothing to sharpen."""
     return np.exp(rng.choice([0.02, 0.4, 1]) * clouds(rng, shape, spread(rng, 3, 20)))
@@ -311,9 +340,19 @@ KINDS: dict[Kind, tuple[float, float]] = {
     strokes: (3, 3),
     leaves: (11, 4),
     planet: (5, 0),
+    fibres: (7, 4),
+    crowd: (3, 0),
+    beacons: (3, 2),
     glow: (1, 1),
 }
-RINGING: dict[Kind, tuple[float, float]] = {planet: (12, 0), leaves: (2, 0), bodies: (2, 0), stars: (4, 0)}
+RINGING: dict[Kind, tuple[float, float]] = {
+    planet: (10, 0),
+    leaves: (2, 0),
+    bodies: (2, 2),
+    stars: (4, 4),
+    beacons: (2, 1),
+    puncta: (0, 3),
+}
 
 
 def _softened(rng: Generator, light: Array) -> Array:
@@ -349,3 +388,11 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
         grain = clouds(rng, shape, spread(rng, 0.4, 2)) if rng.random() < 0.5 else fractal(rng, shape)
         light = (light + rng.choice([0, spread(rng, 0.005, 0.2)])) * np.exp(spread(rng, 0.015, 0.2) * grain)
     return Scene(light.astype(np.float32), excess.astype(np.float32))
+
+
+def magnified(rng: Generator, shape: Shape) -> Scene:
+    """A 2D scene that is drawn on coarser pixels and enlarged, so that nothing in it is a pixel thin."""
+    factor = rng.choice([1.5, 2, 3], p=[0.35, 0.45, 0.2])
+    coarse = draw(rng, tuple(round(n / factor) for n in shape)).light
+    light = zoom(coarse, np.divide(shape, coarse.shape), order=2, mode="grid-wrap", grid_mode=True).clip(0)
+    return Scene(light, np.zeros_like(light))
