@@ -1,10 +1,10 @@
 """The images that the network chooses among, and what it sees of them, one row at a time.
 
 All are in the square root, ``t = 2 sqrt(scale (u + b) + EPSILON)``, where photon noise has a sigma of 1.
-They lie on a *canvas*: the frame, carried on to whole blocks of 8 by tables of the grid's rows and columns.
+They lie on a *canvas*: the frame, carried on to whole blocks by tables of the grid's rows and columns.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,17 @@ _QUARTER = np.float32(0.25)
 _FAINTEST = np.float32(-60)
 _EXP2 = tuple(np.float32(c) for c in (1, 0.69304401, 0.24128269, 0.05224090, 0.01342655))  # On [0, 1].
 
-# The six images, the coarse maps, the counts, the background, the first and last plane, and the scale.
-Sources = tuple[Any, ...]
+
+class Sources(NamedTuple):
+    """What the candidates are made from."""
+
+    images: tuple[Array, ...]  # START to LAST, on the grid.
+    coarse: Array  # WIDE to LOWEST, on blocks of the canvas.
+    counts: Array
+    background: Array
+    first: int  # The frame's first plane on the grid.
+    last: int
+    scale: Real  # One over the variance of the noise, in units of that of photons.
 
 
 @inlined

@@ -161,7 +161,10 @@ def _filter_slab(
     deep: bool,
     planes: Array,
 ) -> None:
-    """Multiply by ``a response`` or its conjugate, divide by ``a real + b imag + c``, or store."""
+    """Multiply by ``a response`` or its conjugate, divide by ``a real + b imag + c``, or store.
+
+    With a sharpening `b`, the conjugate becomes a Wiener filter.
+    """
     _transform(plans, Y_FORWARD, slab, planes)
     if deep:
         _transform(plans, Z_FORWARD, planes, slab)
@@ -174,6 +177,11 @@ def _filter_slab(
         for k in range(v.size // 2):
             scale = ONE / (a * response[2 * k] + b * response[2 * k + 1] + c)
             v[2 * k], v[2 * k + 1] = v[2 * k] * scale, v[2 * k + 1] * scale
+    elif mode == CONJUGATE and b:
+        for k in range(v.size // 2):
+            re, im, x, y = response[2 * k], response[2 * k + 1], v[2 * k], v[2 * k + 1]
+            scale = a / (b * (re * re + im * im) + (ONE - b))
+            v[2 * k], v[2 * k + 1] = scale * (x * re + y * im), scale * (y * re - x * im)
     else:
         signed = -a if mode == CONJUGATE else a
         for k in range(v.size // 2):
@@ -207,6 +215,7 @@ def _rows_ratio(
 def fourier_filter(
     u: Array,
     response: Array,
+    back_response: Array,
     action: Action,
     data: Data,
     plans: Array,
@@ -216,7 +225,8 @@ def fourier_filter(
 ) -> None:
     """Filter `u` into `out`, which may be `u`.
 
-    The mode `BACK_PROJECT` gives ``K'(f / (Ku + b))`` without ever storing the image in between.
+    The mode `BACK_PROJECT` gives ``K'(f / (Ku + b))`` without ever storing the image in between. A PSF that
+    is applied directly along z is projected back by the adjoint of `back_response`.
     `spectrum` is scratch: a row for each slab, made of nz planes of whole cache lines, each with
     room for ny + 1 numbers.
     """
@@ -241,9 +251,8 @@ def fourier_filter(
                     z, y = item // groups, item % groups * _ROWS
                     if stage % 2 and taps:
                         _transform(plans, Y_FORWARD, spectrum[item], planes)
-                        _convolve_planes(
-                            planes, (nz, ny), response[item], taps, slab_mode == CONJUGATE, column
-                        )
+                        weights = back_response[item] if stage == 3 else response[item]
+                        _convolve_planes(planes, (nz, ny), weights, taps, slab_mode == CONJUGATE, column)
                         _transform(plans, Y_BACK, planes, spectrum[item])
                     elif stage % 2:
                         _filter_slab(

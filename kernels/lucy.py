@@ -33,7 +33,7 @@ def _step_row(
 
 
 @summing
-def _sum(row: Array) -> Real:
+def row_sum(row: Array) -> Real:
     result = row.dtype.type(0)
     for j in range(row.size):
         result += row[j]
@@ -66,4 +66,4 @@ def step(
             z, y = row // ny, row % ny
             b, across = background[place(background, z, y)], sensitivity[place(sensitivity, z, y)]
             _step_row(u[z, y], extrapolated[z, y], g[z, y], b, across, of_rows[z, y], s)
-            sums[z, y] = _sum(g[z, y, window[2, 0] : window[2, 1]])
+            sums[z, y] = row_sum(g[z, y, window[2, 0] : window[2, 1]])

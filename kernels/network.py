@@ -5,6 +5,8 @@ Every layer is then the same product of a few runs of numbers with a matrix. `so
 the table that says which.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .candidates import Sources, candidates_row, features_row, mix_row
@@ -12,17 +14,59 @@ from .jit import Array, Real, band, banded, piece
 from .rows import fill
 from .simd import WIDE, dense
 
-STEP = 8  # Rows of the canvas that are finished at a time: one of the coarsest layer.
-HALO = 32  # Pixels on which a result depends, past a whole block of `STEP`.
 _SUMS = 192 if WIDE else 96  # As many as the registers hold.
 OVERRUN = _SUMS // 16  # A row's pixels are computed in groups of up to this many.
 FEATURES, SAME, DOWN, UP, POINTWISE, GATHER = range(6)  # The kinds of layer.
-# The table's columns: a layer's kind; the halvings of its size; how far it runs ahead of the result, in
-# pixels of the canvas; its channels; the layers that it reads and that it adds, or -1; whether it is
-# rectified; where its weights start; and the start, length and number of its rows in the scratch space.
-KIND, LEVEL, AHEAD, CHANNELS, SOURCE, SKIP, RECTIFIED, WEIGHTS, BASE, PITCH, RING = range(11)
 
-_dense_16, _dense_24 = dense(_SUMS // 16, 16), dense(_SUMS // 24, 24)
+# The columns of the table, which has a row for each layer.
+KIND = 0
+LEVEL = 1  # How many times its size has been halved.
+AHEAD = 2  # How far it runs ahead of the result, in pixels of the canvas.
+CHANNELS = 3
+SOURCE = 4  # The layer that it reads.
+SKIP = 5  # The layer that is added to it, or -1.
+RECTIFIED = 6
+WEIGHTS = 7  # Where its weights start.
+BASE = 8  # Where its rows start in the scratch space.
+PITCH = 9  # The length of each of those rows.
+RING = 10  # Their number.
+
+_dense_16 = dense(_SUMS // 16, 16)
+_dense_24 = dense(_SUMS // 24, 24)
+
+
+class Program(NamedTuple):
+    """A network as the kernel runs it."""
+
+    table: Array
+    weights: Array
+    choices: int  # The layer that mixes the candidates. If more follow, the last gives the error.
+    step: int  # Rows of the canvas that are finished at a time: one row of the coarsest layer.
+    halo: int  # The pixels on which a result depends, past a whole block of `step`.
+
+
+class Tiles(NamedTuple):
+    """The parts of the canvas that are mixed one at a time, and where the canvas lies on the grid."""
+
+    boxes: Array  # Each is a plane, a range of rows and a range of columns, in whole blocks of the step.
+    rows: Array  # For each row of the canvas, that of the grid.
+    columns: Array
+    frame: Array  # Where the frame's rows and columns lie on the canvas.
+
+
+class Blend(NamedTuple):
+    """The candidates that are mixed, and those that the network sees. They differ in a colour image."""
+
+    mixed: Sources
+    seen: Sources
+    knee: Real  # As for `mix_row`.
+
+
+class _Scratch(NamedTuple):
+    space: Array  # The rows of every layer.
+    starts: Array
+    candidates: Array
+    work: Array
 
 
 @piece
@@ -78,87 +122,59 @@ def _layer_row(
 
 @piece
 def _tile(
-    seen: Sources,
-    mixed: Sources,
-    knee: Real,
-    tile: Array,
-    rows: Array,
-    columns: Array,
-    frame: Array,
-    table: Array,
-    weights: Array,
-    scratch: tuple[Array, Array, Array, Array],
-    out: Array,
+    blend: Blend, tiles: Tiles, box: Array, program: Program, scratch: _Scratch, errors: Array, out: Array
 ) -> None:
-    space, t, work, starts = scratch
-    z, top, bottom = tile[0], tile[1], tile[2]
-    left, right = max(tile[3] - HALO, 0), min(tile[4] + HALO, columns.size)
-    part, size, final = columns[left:right], (rows.size, right - left), len(table) - 1
+    table, rows, frame = program.table, tiles.rows, tiles.frame
+    space, candidates = scratch.space, scratch.candidates
+    z, top, bottom = box[0], box[1], box[2]
+    left = max(box[3] - program.halo, 0)
+    right = min(box[4] + program.halo, tiles.columns.size)
+    columns = tiles.columns[left:right]
+    size = (rows.size, right - left)
     run = (max(frame[1, 0] - left, 0), min(frame[1, 1], right) - left)
-    span = (max(tile[3], frame[1, 0]) - left, min(tile[4], frame[1, 1]) - left)
-    for y in range(top - 2 * HALO, bottom, STEP):
+    span = (max(box[3], frame[1, 0]) - left, min(box[4], frame[1, 1]) - left)
+    last = len(table) - 1
+    for y in range(top - 2 * program.halo, bottom, program.step):
         for layer in range(len(table)):
             level, ahead = table[layer, LEVEL], table[layer, AHEAD]
-            for row in range(
-                max(y + ahead, top - ahead, 0) >> level, min(y + STEP + ahead, size[0]) >> level
-            ):
+            start = max(y + ahead, top - ahead, 0) >> level
+            for row in range(start, min(y + program.step + ahead, size[0]) >> level):
                 if layer:
-                    _layer_row(table, layer, row, size, weights, starts, space)
+                    _layer_row(table, layer, row, size, program.weights, scratch.starts, space)
                 else:
-                    candidates_row(seen, (z, rows[row], row, left), part, run, t)
+                    candidates_row(blend.seen, (z, rows[row], row, left), columns, run, candidates)
                     target = space[_row_at(table, 0, row, size[0]) :]
-                    features_row(t, size[1], target, table[0, PITCH] // table[0, CHANNELS])
-        for row in range(max(y, top, frame[0, 0]), min(y + STEP, frame[0, 1])):
-            candidates_row(mixed, (z, rows[row], row, left), part, run, t)
-            choices = space[_row_at(table, final, row, size[0]) + table[final, CHANNELS] :]
-            mix_row(t, choices, mixed[-1], knee, span, work, out[z, rows[row], part[span[0]] :])
+                    features_row(candidates, size[1], target, table[0, PITCH] // table[0, CHANNELS])
+        for row in range(max(y, top, frame[0, 0]), min(y + program.step, frame[0, 1])):
+            candidates_row(blend.mixed, (z, rows[row], row, left), columns, run, candidates)
+            choices = space[_row_at(table, program.choices, row, size[0]) + table[0, CHANNELS] :]
+            target = out[z, rows[row], columns[span[0]] :]
+            mix_row(candidates, choices, blend.mixed.scale, blend.knee, span, scratch.work, target)
+            if last > program.choices:
+                pitch = table[last, CHANNELS]
+                head = space[_row_at(table, last, row, size[0]) + pitch * (1 + span[0]) :]
+                target = errors[z, rows[row], columns[span[0]] :]
+                for j in range(span[1] - span[0]):
+                    target[j] = head[j * pitch]
 
 
 @banded
 def mix(
-    images: tuple[Array, ...],
-    coarse: Array,
-    counts: Array,
-    background: Array,
-    guide_images: tuple[Array, ...],
-    guide_coarse: Array,
-    guide_counts: Array,
-    guide_background: Array,
-    scale: float,
-    knee: float,
-    tiles: Array,
-    rows: Array,
-    columns: Array,
-    frame: Array,
-    table: Array,
-    weights: Array,
-    out: Array,
-    part: int,
-    parts: int,
+    blend: Blend, tiles: Tiles, program: Program, errors: Array, out: Array, part: int, parts: int
 ) -> None:
-    """Fill the frame's window of `out` with a mix of the candidates, chosen by looking at the guide's.
+    """Fill the frame's window of `out` with a mix of the candidates.
 
-    A tile is a plane of the grid, then a range of rows and one of columns on the canvas, in whole blocks of
-    `STEP`. `frame` is where the frame's rows and columns lie on the canvas.
+    If the program has layers for the error, `errors` receives its logarithm, in units of the noise.
     """
-    features, pitch = table[0, CHANNELS], table[0, PITCH] // table[0, CHANNELS]
-    first, last, size = tiles[0, 0], tiles[-1, 0], table[-1, BASE] + table[-1, RING] * table[-1, PITCH]
-    space, starts = np.empty(size, np.float32), np.empty(4, np.int64)
-    t, work = np.empty((features + 2, pitch), np.float32), np.empty((features + 3, pitch), np.float32)
-    fill(space, np.float32(0))
-    seen = (guide_images, guide_coarse, guide_counts, guide_background, first, last, np.float32(scale))
-    mixed = (images, coarse, counts, background, first, last, np.float32(scale))
-    for item in range(*band(part, parts, len(tiles))):
-        _tile(
-            seen,
-            mixed,
-            np.float32(knee),
-            tiles[item],
-            rows,
-            columns,
-            frame,
-            table,
-            weights,
-            (space, t, work, starts),
-            out,
-        )
+    table = program.table
+    features = table[0, CHANNELS]
+    pitch = table[0, PITCH] // features
+    scratch = _Scratch(
+        np.empty(table[-1, BASE] + table[-1, RING] * table[-1, PITCH], np.float32),
+        np.empty(4, np.int64),
+        np.empty((features + 2, pitch), np.float32),
+        np.empty((features + 3, pitch), np.float32),
+    )
+    fill(scratch.space, np.float32(0))
+    for item in range(*band(part, parts, len(tiles.boxes))):
+        _tile(blend, tiles, tiles.boxes[item], program, scratch, errors, out)

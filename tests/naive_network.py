@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage, special
 
 from fastdeblur.kernels import network as kinds
-from fastdeblur.solvers import network
 
 # START, SOFT, SOFTER, EARLY, MIDDLE, LAST, WIDE, MEDIAN, LOWEST, DATA, BEYOND, and four planes beside.
 PARENTS = [0, 0, 1, 0, 3, 4, 2, 0, 7, 0, 7, 0, 0, 4, 4]
@@ -17,7 +16,7 @@ def compress(x):
 
 def candidates(solver, scale):
     """(candidate, z, y, x) on the canvas; the mark of missing data; and the background."""
-    images, coarse, counts, background = solver.candidates()
+    images, coarse, counts, background, *_ = solver.sources()
     canvas = solver.canvas
     on_canvas = np.ix_(canvas.planes, canvas.rows, canvas.columns)
     light = [image[on_canvas] for image in images]
@@ -33,20 +32,14 @@ def candidates(solver, scale):
     return t, (f < -1) * 1.0 - (f == -1), b
 
 
-def u_net(x, number, description):
-    """`x` is (channel, z, y, x)."""
-    deep = x.shape[1] > 1
-    with np.load(network.WEIGHTS) as stored:
-        own = {
-            key[6:]: v.astype(float)
-            for key, v in stored.items()
-            if key[:5] == f"{'deep' if deep else 'flat'}{number}"
-        }
+def u_net(x, network, description):
+    """Every layer's output. `x` is (channel, z, y, x)."""
+    own = {key: values.astype(float) for key, values in network.weights.items()}
     biases = own["biases.weight"] @ np.maximum(own["hidden.weight"] @ description + own["hidden.bias"], 0)
     biases, outputs = biases + own["biases.bias"], [x]
-    for index, layer in enumerate(network.layers_of(deep, number)[1:]):
+    for index, layer in enumerate(network.layers[1:]):
         weights, side = own[f"kernels.{index}"], own[f"kernels.{index}"].shape[-1]
-        x = np.pad(outputs[-1], [(0, 0)] * 2 + [(side // 3,) * 2] * 2)
+        x = np.pad(outputs[layer.source], [(0, 0)] * 2 + [(side // 3,) * 2] * 2)
         step = 2 if side == 2 else 1
         windows = np.lib.stride_tricks.sliding_window_view(x, (side, side), (2, 3))[:, :, ::step, ::step]
         x = (
@@ -61,15 +54,16 @@ def u_net(x, number, description):
         outputs.append(
             (np.maximum(x, 0) if layer.rectified else x) + (outputs[layer.skip] if layer.skip >= 0 else 0)
         )
-    return outputs[-1]
+    return outputs
 
 
 def mixed(solver, number, scale=1.0, guide=None):
-    """The light in the frame."""
+    """The light in the frame, and the last layer's first channel."""
     (seen, missing, _), (t, _, b) = candidates(guide or solver, scale), candidates(solver, scale)
     features = [compress(one - seen[parent]) for one, parent in zip(seen, PARENTS, strict=False)]
     features[0] = compress(np.minimum(seen[0], 2048)) / 4 - 1
-    *logits, correction = u_net(np.array([*features, missing]), number, solver.description)
+    outputs = u_net(np.array([*features, missing]), solver.passes[number], solver.description)
+    *logits, correction = outputs[solver.passes[number].choices]
     mix = (special.softmax(logits, axis=0) * t).sum(0)
     height = np.abs(mix - t[8])
     light = (
@@ -77,4 +71,5 @@ def mixed(solver, number, scale=1.0, guide=None):
         / 4
         - 0.05
     ) / scale - b
-    return light[:, *(slice(*ends) for ends in solver.canvas.frame)]
+    frame = (slice(None), *(slice(*ends) for ends in solver.canvas.frame))
+    return light[frame], outputs[-1][0][frame]

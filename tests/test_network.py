@@ -1,5 +1,8 @@
 """The default's kernels against their twins, and what its result must not depend on."""
 
+import json
+import re
+
 import naive
 import naive_network
 import numpy as np
@@ -8,18 +11,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import fastdeblur as fd
-from fastdeblur.kernels import misfit, smooth, spikes, threads
+from fastdeblur.estimate import noise_network
+from fastdeblur.kernels import extremes, misfit, smooth, spikes, threads
 from fastdeblur.model.priors import PRIORS
 from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Core, Psf
+from fastdeblur.operators.wiener import separable_terms, wiener_stencil
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.solvers import default as learned
-from fastdeblur.solvers import network, paper
+from fastdeblur.solvers import canvas, drawing, layout, network, paper
+from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.em import AcceleratedEM
 from fastdeblur.solvers.loop import iterate
-from fastdeblur.solvers.network import Canvas
+from fastdeblur.solvers.mixer import Learned
 from fastdeblur.solvers.problem import Photons, Problem
 from fastdeblur.solvers.richardson_lucy import AcceleratedLucy, Lucy
+from fastdeblur.solvers.steps import Steps
 
 
 def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
@@ -38,20 +44,23 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     [((150, 107), False, "f4"), ((21, 34), True, "f4"), ((4, 19, 30), False, "f4"), ((50,), False, "f8")],
 )
 def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, dtype, number):
-    monkeypatch.setattr(network, "_WIDEST", 48)
+    monkeypatch.setattr(canvas, "_WIDEST", 48)
     problem = problem_of(rng, shape, periodic, dtype)
-    solver = learned.Learned(problem, noise=2.0, corner=(3, 13))
-    iterate(solver, 0, solver.least_iterations // 2 * (number + 1))
-    expected = naive_network.mixed(solver, number, scale=0.5)
+    solver = Learned(problem, noise=2.0, corner=(3, 13))
+    iterate(solver, 0, sum(len(one.strides) for one in solver.passes[: number + 1]))
+    expected, expected_errors = naive_network.mixed(solver, number, scale=0.5)
+    errors = np.zeros_like(solver.start) if number else None
     with threads.context(2):
-        assert_allclose(solver.mixed()[problem.window], expected.clip(0), rtol=2e-3, atol=0.02)
+        assert_allclose(solver.mixed(errors)[problem.window], expected.clip(0), rtol=2e-3, atol=0.02)
+    if number:
+        assert_allclose(errors[problem.window], expected_errors, atol=2e-3)
 
 
 def test_a_guide_makes_the_choices(rng):
     own, other = (problem_of(rng, (40, 44), psf=fd.psf.gaussian(1)) for _ in range(2))
-    solver = learned.Learned(own, guide=(guide := learned.Learned(other)))
-    iterate(solver, 0, solver.least_iterations // 2)
-    expected = naive_network.mixed(solver, 0, guide=guide)
+    solver = Learned(own, guide=(guide := Learned(other)))
+    iterate(solver, 0, len(solver.passes[0].strides))
+    expected, _ = naive_network.mixed(solver, 0, guide=guide)
     assert_allclose(solver.mixed()[own.window], expected.clip(0), rtol=2e-3, atol=0.02)
 
 
@@ -71,6 +80,74 @@ def test_steps_of_accelerated_richardson_lucy(rng, shape):
         u, y = new, np.maximum(new + k / (k + 3) * (new - u) + 0.5 * (new - y), 0.3 * (new + b) - b).clip(0)
         solver.step()
         assert_allclose(solver.image(), u, rtol=1e-3, atol=1e-2)
+
+
+def wiener_filtered(values, psf, sharpening):
+    point = np.zeros(values.shape)
+    point[0, 0, 0] = 1
+    transfer = np.fft.fftn(naive.convolve(point, psf))
+    wiener = transfer.conj() / (sharpening * np.abs(transfer) ** 2 + 1 - sharpening)
+    return np.fft.ifftn(np.fft.fftn(values) * wiener).real
+
+
+@pytest.mark.parametrize("shape", [(40, 45), (41, 52)])
+def test_preconditioned_steps(rng, shape):
+    lopsided = rng.uniform(0.5, 1, (12, 11)) ** 4
+    problem = problem_of(rng, shape, periodic=True, dtype="f8", psf=lopsided)
+    f, b, psf = problem.packed, problem.background, problem.work.psf.values[None]
+    steps = Steps(problem, *np.empty((2, *f.shape)))
+    u = y = rng.uniform(10, 300, f.shape)
+    steps.restart(u)
+    out = np.empty(f.shape)
+    for stride in (layout.Stride(0.1, 1.5, 0.6), layout.Stride(0.9, 1.1, 1.2), layout.Stride(0.9, 1, 0)):
+        model = naive.convolve(y, psf) + b
+        ratio = np.where(f >= 0, f / model - 1, np.maximum((-1 - f) / model - 1, 0))
+        change = stride.length * wiener_filtered(ratio, psf, stride.sharpening)
+        new = ((y + b) * np.exp(np.arcsinh(change)) - b).clip(0)
+        change = stride.momentum * 2 * (new - u) / (new + u + 2 * b)
+        u, y = new, ((new + b) * np.exp(np.arcsinh(change)) - b).clip(0)
+        steps.take(stride, out)
+        assert_allclose(out, u, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["direct", "by planes", "whole"])
+def test_every_kind_of_blur_has_the_same_wiener_filter(rng, kind):
+    psf = fd.psf.gaussian((1.3, 0.9) if kind == "direct" else (1.1, 1.3, 0.9))
+    psf = np.roll(psf, 1, -1) + 0.5 * np.roll(psf, -1, -1)
+    psf = Psf(psf / psf.sum())
+    shape = (24, 30, 36)[-psf.values.ndim :]
+    work = Workspace(shape, psf.lean(0) if kind == "by planes" else psf, True, np.dtype("f8"))
+    if kind == "whole":
+        work.fourier.kernel = work.fourier.response
+    counts = rng.poisson(100, shape).astype(float)
+    problem = Problem(work, Photons(counts))
+    out = work.empty()
+    problem.descent(np.full(work.grid.shape, 100.0), work.spare, out, sharpening=0.9)
+    expected = wiener_filtered(problem.packed / 100 - 1, psf.values[(None,) * (3 - len(shape))], 0.9)
+    assert naive.distance(out, expected) < (1e-6 if kind == "whole" else 0.06)
+
+
+def test_a_wiener_stencil_keeps_the_light_and_needs_few_terms():
+    stencil = wiener_stencil(fd.psf.gaussian(1.5)[None], 0.95)
+    terms = separable_terms(stencil)
+    total = sum(weights[..., None] * taps for weights, taps in terms)
+    assert len(terms) <= 3 and total.sum() == pytest.approx(1) and naive.distance(total, stencil) < 0.05
+
+
+@pytest.mark.parametrize("shape", [(21, 30), (3, 8, 17)])
+def test_the_extremes_of_blocks(rng, shape):
+    problem = problem_of(rng, shape)
+    result, residuals, smoothed = rng.normal(size=(3, *problem.grid.shape)).astype("f4")
+    solve = extremes.Solve(problem.packed, problem.background, result, residuals, smoothed)
+    f, b, result, residuals, smoothed = (values[problem.window] for values in solve)
+    out = np.empty((extremes.MAPS, len(f), -(-f.shape[1] // 8), -(-f.shape[2] // 8)), "f4")
+    extremes.block_extremes(solve, problem.grid.ends, out)
+    for z, y, x in np.ndindex(out.shape[1:]):
+        at = np.s_[z, 8 * y : 8 * y + 8, 8 * x : 8 * x + 8]
+        seen = f[at] >= 0
+        sums = [seen.sum(), f[at][seen].sum(), np.square(residuals[at]).sum()]
+        maxima = [f[at].max(), smoothed[at].max(), -(result + b)[at][seen].min()]
+        assert_allclose(out[:, z, y, x], sums + maxima, rtol=1e-5)
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -131,9 +208,9 @@ def test_the_search_for_spikes(rng):
 def test_drawing_can_be_undone(rng, periodic):
     u, core = rng.random((3, 8, 9)), Core.of(fd.psf.gaussian((0.8, 1, 2)))
     whole = Grid(u.shape, tuple(slice(0, n) for n in u.shape), periodic)
-    Canvas(whole).smooth(u, learned.drawing_taps(core), drawn := np.empty_like(u))
+    Canvas(whole).smooth(u, drawing.drawing_taps(core), drawn := np.empty_like(u))
     assert drawn.sum() == pytest.approx(u.sum()) and drawn.std() < 0.8 * u.std()
-    assert_allclose(learned.undrawn(drawn, core, periodic), u)
+    assert_allclose(drawing.undrawn(drawn, core, periodic), u)
 
 
 def test_a_psf_is_described_alike_whichever_way_up(rng):
@@ -142,10 +219,27 @@ def test_a_psf_is_described_alike_whichever_way_up(rng):
         assert_allclose(*(network.describe(one / one.sum()) for one in (psf, turned)))
 
 
-def test_the_weights_are_small_plain_arrays():
-    with np.load(network.WEIGHTS, allow_pickle=False) as stored:
-        assert all(np.isfinite(values).all() for values in stored.values())
-    assert network.WEIGHTS.stat().st_size < 2e6
+@pytest.mark.parametrize(("path", "header"), [(layout.WEIGHTS, "header"), (noise_network.WEIGHTS, "origin")])
+def test_the_weights_are_small_plain_arrays_that_name_their_origin(path, header):
+    with np.load(path, allow_pickle=False) as stored:
+        assert all(np.isfinite(stored[name]).all() for name in stored if name != header)
+        told = json.loads(stored[header].item())
+    origin = told.get("origin", told)
+    assert told["version"] == 1 and origin["seed"] == 0 and re.fullmatch("[0-9a-f]{7,}", origin["commit"])
+    assert path.stat().st_size < 2e6
+
+
+@pytest.mark.parametrize("deep", [False, True])
+def test_no_pixel_beyond_the_halo_changes_a_result(rng, deep):
+    for one in layout.shipped(deep):
+        features = rng.normal(size=(one.layers[0].channels, 1, 16, 2 * one.halo + 3 * one.block))
+        changed = features.copy()
+        changed[..., : one.block] += 1
+        changed[..., -one.block :] += 1
+        before, after = (naive_network.u_net(x, one, np.zeros(17))[one.choices] for x in (features, changed))
+        middle = np.s_[..., one.block + one.halo : 2 * one.block + one.halo]
+        assert_allclose(before[middle], after[middle], atol=1e-9)
+        assert one.halo - one.block < one.ahead[0] <= one.halo
 
 
 @pytest.mark.parametrize("shape", [(300, 210), (5, 70, 90)])
@@ -155,28 +249,28 @@ def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
         fd.psf.gaussian([1.3] * len(shape)),
     )
     alone = fd.deblur(image, psf, threads=1).image
-    monkeypatch.setattr(network, "_WIDEST", 40)
+    monkeypatch.setattr(canvas, "_WIDEST", 40)
     assert_array_equal(fd.deblur(image, psf, threads=2).image, alone)
 
 
 @pytest.mark.parametrize("shape", [(20, 28), (3, 8, 12)])
 def test_the_sums_that_keep_the_light(rng, shape):
     problem = problem_of(rng, shape)
-    canvas, model = Canvas(problem.work.grid), rng.uniform(0, 300, problem.packed.shape).astype("f4")
-    out = np.empty((7, len(canvas.planes), len(canvas.rows) // 4, len(canvas.columns) // 4), "f4")
+    frame, model = Canvas(problem.work.grid), rng.uniform(0, 300, problem.packed.shape).astype("f4")
+    out = np.empty((7, len(frame.planes), len(frame.rows) // 4, len(frame.columns) // 4), "f4")
     f, b = problem.packed, problem.background
-    misfit.block_means(f, b, model, canvas.planes[0], canvas.rows, canvas.columns, out)
+    misfit.block_means(f, b, model, frame.planes[0], frame.rows, frame.columns, out)
     r = np.where(f >= 0, f - model - b, np.maximum(-1 - f - model - b, 0))
     w = ((f >= 0) | (r > 0)) / (model + b + 1)
     for found, term in zip(out, (w, w * model, w * model**2, w * r, w * r * model, r, model), strict=True):
-        blocks = term[np.ix_(canvas.planes, canvas.rows, canvas.columns)].reshape(*found.shape[:2], 4, -1, 4)
+        blocks = term[np.ix_(frame.planes, frame.rows, frame.columns)].reshape(*found.shape[:2], 4, -1, 4)
         assert_allclose(found, blocks.mean((2, 4)), atol=1e-5 * np.abs(term).max())
 
 
 @pytest.mark.parametrize(
     "solver",
     [
-        learned.Learned,
+        Learned,
         Lucy,
         lambda problem: AcceleratedEM(problem, 0.01, PRIORS["edges"]),
         lambda problem: paper.Pidal(problem, 0.01, fd.PIDAL()),

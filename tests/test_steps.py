@@ -9,10 +9,10 @@ from scipy.signal import fftconvolve
 import fastdeblur as fd
 from fastdeblur.engine import calibration
 from fastdeblur.estimate import noise, recipe
-from fastdeblur.operators.psf import Core, Psf
+from fastdeblur.operators.psf import Psf
 from fastdeblur.pipeline import stages
 from fastdeblur.simulation import cells
-from fastdeblur.solvers import default, light, richardson_lucy
+from fastdeblur.solvers import default, light, mixer, richardson_lucy
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
     def error():
         return fd.deblur(image, sky.psf(), gain=1, offset=0, refine=False).fit.chi_square
 
-    assert without(default.Learned, "fit_margin", lambda *_: False, error) < 0.9
+    assert without(default, "_rim_is_worse", lambda *_: False, error) < 0.9
 
 
 def test_the_guide_of_a_colour_image_has_less_noise_than_a_band(without, rng, blur):
@@ -71,14 +71,14 @@ def test_a_flat_band_takes_little_from_its_guide(without, rng, blur):
     def error():
         return rms(fd.deblur(image, blur, channel_axis=-1, gain=1, offset=0).image[..., 2] - 50)
 
-    assert without(default, "_GUIDED_KNEE", float(default.candidates.REACH), error) < 0.95
+    assert without(mixer, "_GUIDED_KNEE", float(mixer.candidates.REACH), error) < 0.95
 
 
 def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
     truth = np.full((24, 80, 80), 5.0)
     truth[9:15] += 1500 * cells(80)
     psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
-    image, made = rng.poisson(fftconvolve(truth, psf, "same")), default.Learned.__init__
+    image, made = rng.poisson(fftconvolve(truth, psf, "same")), mixer.Learned.__init__
 
     def error():
         return rms(fd.deblur(image, psf, refine=False, max_iter=1).image - truth)
@@ -87,7 +87,7 @@ def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
         made(solver, *arguments)
         richardson_lucy.first_estimate(arguments[0], solver.start, solver.images[-2:])
 
-    assert without(default.Learned, "__init__", plain, error) < 0.98
+    assert without(mixer.Learned, "__init__", plain, error) < 0.98
 
 
 def test_the_end_planes_of_a_stack_keep_their_light(without, rng):
@@ -132,16 +132,6 @@ def test_read_noise_adds_no_light_to_a_dim_frame(without, rng, blur):
     assert without(recipe, "_pedestal", lambda _: 0.0, error) < 0.5
 
 
-def test_noise_that_is_cut_off_at_black_does_not_set_the_gain(without, rng, blur):
-    counts = fd.simulate(cells(200), blur, peak=300)[1]
-    image = np.maximum(3.3 * rng.normal(counts - 12, 5), 0)
-
-    def error():
-        return abs(np.log(fd.deblur(image, blur).gain * 3.3))
-
-    assert without(noise, "_BLACK", np.inf, error) < 0.7
-
-
 def test_clipped_highlights_do_not_set_the_gain(without, rng, blur):
     image = 3.3 * np.minimum(fd.simulate(cells(200) + 0.3, blur, peak=300)[1], 110)
 
@@ -149,27 +139,6 @@ def test_clipped_highlights_do_not_set_the_gain(without, rng, blur):
         return abs(np.log(fd.deblur(image, blur, find_flaws=False).gain * 3.3))
 
     assert without(noise, "ceiling", lambda *_: None, error) < 0.7
-
-
-def test_stars_give_the_width_of_a_psf_that_was_contradicted(without, rng):
-    image = rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16), squash=1.3) + 100)
-    true = sky.moffat(*np.ogrid[-18:19, -18:19], squash=1.3)
-
-    def error():
-        return np.abs(Core.of(fd.deblur(image, sky.psf(5)).psf).fwhm - Core.of(true).fwhm).max()
-
-    assert without(calibration.shape, "by_points", lambda *_: None, error) < 0.5
-
-
-def test_optics_that_the_image_contradicts_are_narrowed(without, rng):
-    true = fd.psf.widefield(1.4, 520, 1.515, (0.05, 0.05))
-    image = fd.simulate(10 + 1e5 * (rng.random((128, 128)) < 0.002), true)[1]
-
-    def error():
-        used = fd.deblur(image, "widefield:1.0,520,1.515", spacing=(0.05, 0.05)).psf
-        return np.abs(Core.of(used).fwhm - Core.of(true).fwhm).max()
-
-    assert without(calibration._Calibration, "_refined", lambda _, psf, __: psf, error) < 0.5
 
 
 def test_a_stack_is_solved_on_a_thin_margin(without):

@@ -12,7 +12,7 @@ import numpy as np
 from .. import kernels
 from ..api import deblur
 from ..arrays import Array, Keywords
-from ..kernels import blocks, em, misfit, network, poisson, smooth, threads
+from ..kernels import blocks, candidates, em, extremes, misfit, network, poisson, smooth, threads
 from ..kernels.rows import Steps
 from ..model import IADMND, METHODS
 from ..psf.shapes import gaussian, moffat
@@ -50,8 +50,12 @@ def last_kernels(prior: str) -> None:
             poisson.residual(u, u, u)
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
-            sources, rows = ((u,) * 6, field, u, u), np.zeros(8, np.int64)
-            network.mix.compile(*sources, *sources, 1.0, 1.0, window, rows, rows, window, window, u[0, 0], u)
+            rows = np.zeros(8, np.int64)
+            sources = candidates.Sources((u,) * 6, field, u, u, 0, 0, one)
+            tiles = network.Tiles(window, rows, rows, window)
+            program = network.Program(window, u[0, 0], 0, 0, 0)
+            network.mix.compile(network.Blend(sources, sources, one), tiles, program, u, u)
+            extremes.block_extremes.compile(extremes.Solve(u, u, u, u, u), window, field)
             poisson.residual(u, u, u)
             misfit.block_means.compile(u, u, u, 0, rows, rows, field)
             blocks.interpolate.compile(u, rows, rows, u)

@@ -13,7 +13,7 @@ import numpy as np
 from .. import progress
 from ..arrays import Array, as_volume, halves_of
 from ..operators import Core, Psf, Workspace, soften
-from ..solvers import PASSES, Learned, Photons, Problem, iterate
+from ..solvers import Learned, Photons, Problem, iterate
 from .colour import Colour
 from .sampling import busiest, detail
 
@@ -60,7 +60,7 @@ class Trial:
             problem = Problem(work, restored)
             solver = Learned(problem)
             with progress.stage(0.08):
-                iterate(solver, 0, solver.least_iterations // PASSES)
+                iterate(solver, 0, len(solver.passes[0].strides))
             predicted = problem.predicted(solver.mixed(), solver.scratch) / self._scale
             total += float((np.square(predicted - unseen) * weights).sum()) / 2
         return total

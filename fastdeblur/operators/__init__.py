@@ -5,5 +5,5 @@ from .blur import direct_terms
 from .fourier import MOST_TAPS
 from .grid import Grid
 from .psf import FWHM_PER_SIGMA, Core, Field, Psf, centred, mixed
-from .split import Split, taper
+from .split import ANY_ERROR, Split, SplitError, taper
 from .workspace import Pool, Workspace

@@ -1,4 +1,8 @@
-"""K, the convolution with the PSF: directly where that is cheaper, otherwise by FFT."""
+"""K, the convolution with the PSF: directly where that is cheaper, otherwise by FFT.
+
+Each kind of blur has a `back_project`, which gives ``K'(f / (Ku + b))``. With some `sharpening`, a Wiener
+filter takes the place of K' there.
+"""
 
 import numpy as np
 
@@ -7,7 +11,8 @@ from ..kernels.bands import each
 from ..kernels.convolve import convolve
 from ..kernels.fourier import Data
 from ..kernels.poisson import ratio
-from .fourier import Fourier
+from .fourier import Back, Fourier, is_by_planes
+from .wiener import separable_terms, wiener_stencil
 
 Terms = list[tuple[Array, Array]]
 
@@ -44,6 +49,8 @@ class DirectBlur:
         sides = np.array(shape[:2])[:, None]
         self._forward = (-shifts % sides, weights, taps[0], (mx - 1) // 2)
         self._adjoint = (shifts % sides, weights, taps[1], mx // 2)
+        self._terms, self._shape, self._dtype = terms, shape, dtype
+        self._wieners: dict[float, DirectBlur] = {}
 
     def forward(self, u: Array, out: Array) -> None:
         convolve(u, *self._forward, out)
@@ -51,31 +58,49 @@ class DirectBlur:
     def adjoint(self, v: Array, out: Array) -> None:
         convolve(v, *self._adjoint, out)
 
-    def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
+    def back_project(self, u: Array, data: Data, scratch: Array, out: Array, sharpening: float = 0) -> None:
         self.forward(u, scratch)
         ratio(data.counts, data.background, data.epsilon, data.less, scratch)
-        self.adjoint(scratch, out)
+        (self._wiener(sharpening) if sharpening else self).adjoint(scratch, out)
+
+    def _wiener(self, sharpening: float) -> "DirectBlur":
+        if sharpening not in self._wieners:
+            psf = np.sum([weights[..., None] * taps for weights, taps in self._terms], 0)
+            terms = separable_terms(wiener_stencil(psf, sharpening))
+            self._wieners[sharpening] = DirectBlur(terms, self._shape, self._dtype)
+        return self._wieners[sharpening]
 
 
 class FourierBlur:
     def __init__(self, psf: Array, fourier: Fourier) -> None:
-        self._fourier, self._response = fourier, fourier.kernel(psf)
+        self._psf, self._fourier = psf, fourier
+        self._response = fourier.kernel(psf)
+        self._stencils: dict[float, Array] = {}
 
     def forward(self, u: Array, out: Array) -> None:
         self._fourier.convolve(u, self._response, out)
 
-    def adjoint(self, v: Array, out: Array) -> None:
-        self._fourier.convolve(v, self._response, out, adjoint=True)
+    def adjoint(self, v: Array, out: Array, sharpening: float = 0) -> None:
+        back = self._back(sharpening)
+        self._fourier.correlate(v, back.response, out, back.sharpening)
 
-    def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
-        self._fourier.back_project(u, self._response, data, out)
+    def back_project(self, u: Array, data: Data, scratch: Array, out: Array, sharpening: float = 0) -> None:
+        self._fourier.back_project(u, self._response, self._back(sharpening), data, out)
+
+    def _back(self, sharpening: float) -> Back:
+        """A whole response is its own Wiener filter. One by planes needs a second, made each time."""
+        if not sharpening or not is_by_planes(self._response):
+            return Back(self._response, sharpening)
+        if sharpening not in self._stencils:
+            self._stencils[sharpening] = wiener_stencil(self._psf, sharpening)
+        return Back(self._fourier.kernel(self._stencils[sharpening]))
 
 
 class VaryingBlur:
     """``K u = K0 u + sum(Kj (wj u))``: a blur for the middle, and one for each term with its weights."""
 
     def __init__(
-        self, middle: "Blur", terms: list[tuple["Blur", Array]], scratch: tuple[Array, Array]
+        self, middle: FourierBlur, terms: list[tuple[FourierBlur, Array]], scratch: tuple[Array, Array]
     ) -> None:
         self._middle, self._terms, self._scratch = middle, terms, scratch
 
@@ -95,10 +120,14 @@ class VaryingBlur:
             each(np.multiply, blurred, weights, blurred)
             each(np.add, total, blurred, out if number == len(self._terms) else total)
 
-    def back_project(self, u: Array, data: Data, scratch: Array, out: Array) -> None:
+    def back_project(self, u: Array, data: Data, scratch: Array, out: Array, sharpening: float = 0) -> None:
+        """The Wiener filter is that of the middle. It sets how fast a run converges, and not to what."""
         self.forward(u, out)
         ratio(data.counts, data.background, data.epsilon, data.less, out)
-        self.adjoint(out, out)
+        if sharpening:
+            self._middle.adjoint(out, out, sharpening)
+        else:
+            self.adjoint(out, out)
 
 
 Blur = DirectBlur | FourierBlur | VaryingBlur

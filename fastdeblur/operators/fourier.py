@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from . import plans
 
 _Factors = tuple[float, float, float]
 MOST_TAPS = 33  # A PSF with more planes is cheaper by a transform along z.
+
+
+class Back(NamedTuple):
+    """What residuals are projected back by, as `Fourier.correlate` takes it."""
+
+    response: Array
+    sharpening: float = 0
 
 
 class Fourier(ABC):
@@ -39,16 +47,18 @@ class Fourier(ABC):
         """A response that serves only for convolution."""
         return self.response(psf)
 
-    def convolve(self, u: Array, response: Array, out: Array, adjoint: bool = False) -> None:
-        self._filter(
-            u, response, kernel.CONJUGATE if adjoint else kernel.MULTIPLY, (1 / self.size, 0, 0), out
-        )
+    def convolve(self, u: Array, response: Array, out: Array) -> None:
+        self._filter(u, response, kernel.MULTIPLY, (1 / self.size, 0, 0), out)
 
-    def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
-        """``out = K'(f / (Ku + b))``."""
+    def correlate(self, v: Array, response: Array, out: Array, sharpening: float = 0) -> None:
+        """The adjoint of `convolve` or, with some `sharpening`, the Wiener filter of a whole response."""
+        self._filter(v, response, kernel.CONJUGATE, (1 / self.size, sharpening, 0), out)
+
+    def back_project(self, u: Array, response: Array, back: Back, data: Data, out: Array) -> None:
+        """``out = K'(f / (Ku + b))``, where `back` stands for K'."""
         self.convolve(u, response, out)
         ratio(data.counts, data.background, data.epsilon, data.less, out)
-        self.convolve(out, response, out, adjoint=True)
+        self.correlate(out, back.response, out, back.sharpening)
 
     def system(self, psf: Array, h: Steps) -> Array:
         """The eigenvalues of K'K and of grad'grad, as the real and imaginary parts of a response."""
@@ -93,7 +103,7 @@ class Blocked(Fourier):
             return self.response(psf)
         down = _waves(psf.shape[1], ny, ny + -ny % (LANES // 2))
         across = _waves(psf.shape[2], nx, nx // 2 + 1)
-        even = psf.shape[1] * psf.shape[2] % 2 and np.abs(psf - psf[:, ::-1, ::-1]).max() <= 1e-7 * psf.max()
+        even = psf.shape[1] * psf.shape[2] % 2 and np.abs(psf - psf[:, ::-1, ::-1]).max() <= 1e-6 * psf.max()
         rows = np.moveaxis(psf @ across, 2, 0) / (GAIN * ny * nx)
         rows = np.concatenate([rows.real, rows.imag], 2, dtype=self.dtype)
         parts = np.array([np.r_[down.real, -down.imag], np.r_[down.imag, down.real]][: 2 - even], self.dtype)
@@ -102,21 +112,27 @@ class Blocked(Fourier):
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)
-        self._run(grid, response, kernel.STORE, (1 / GAIN, 0, 0), self._no_data, grid)
+        self._run(grid, (response, response), kernel.STORE, (1 / GAIN, 0, 0), self._no_data, grid)
         return response.view(np.result_type(self.dtype, np.complex64))
 
     def _filter(self, u: Array, response: Array, mode: int, factors: _Factors, out: Array) -> None:
-        scale, (a, b, c) = GAIN if mode == kernel.DIVIDE else 1 / GAIN, factors
-        self._run(u, response.view(self.dtype), mode, (scale * a, scale * b, scale * c), self._no_data, out)
+        a, b, c = factors
+        factors = (GAIN * a, GAIN * b, GAIN * c) if mode == kernel.DIVIDE else (a / GAIN, b, c)
+        self._run(u, (response, response), mode, factors, self._no_data, out)
 
-    def back_project(self, u: Array, response: Array, data: Data, out: Array) -> None:
-        self._run(u, response.view(self.dtype), kernel.BACK_PROJECT, (1 / GAIN / self.size, 0, 0), data, out)
+    def back_project(self, u: Array, response: Array, back: Back, data: Data, out: Array) -> None:
+        factors = (1 / GAIN / self.size, back.sharpening, 0)
+        self._run(u, (response, back.response), kernel.BACK_PROJECT, factors, data, out)
 
-    def _run(self, u: Array, response: Array, mode: int, factors: _Factors, data: Data, out: Array) -> None:
-        real, (a, b, c) = self.dtype.type, factors
-        action = kernel.Action(mode, real(a), real(b), real(c), response.shape[3] if response.ndim > 2 else 0)
-        response = response.reshape(len(response), -1)
-        kernel.fourier_filter(u, response, action, data, self._plans.addresses, self._scratch, out)
+    def _run(
+        self, u: Array, responses: tuple[Array, Array], mode: int, factors: _Factors, data: Data, out: Array
+    ) -> None:
+        """`responses` are those of the way out and of the way back."""
+        a, b, c = map(self.dtype.type, factors)
+        taps = responses[0].shape[3] if is_by_planes(responses[0]) else 0
+        forth, back = (response.view(self.dtype).reshape(len(response), -1) for response in responses)
+        action = kernel.Action(mode, a, b, c, taps)
+        kernel.fourier_filter(u, forth, back, action, data, self._plans.addresses, self._scratch, out)
 
 
 class Plain(Fourier):
@@ -141,10 +157,17 @@ class Plain(Fourier):
         self._forward.execute()
         if mode == kernel.DIVIDE:
             self._half /= a * response.real + b * response.imag + c
+        elif mode == kernel.CONJUGATE:
+            self._half *= a * response.conj() / (b * np.square(np.abs(response)) + (1 - b))
         else:
-            self._half *= a * (response.conj() if mode == kernel.CONJUGATE else response)
+            self._half *= a * response
         self._back.execute()
         out[...] = self._real
+
+
+def is_by_planes(response: Array) -> bool:
+    """Whether this is the response of a PSF that is applied directly along z."""
+    return response.ndim == 5
 
 
 def _waves(taps: int, period: int, count: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,26 @@ _SAVING = 1.5
 _MARGIN = 2 / 3  # The taper leaves little light in the outer third of a core.
 _HAZY = 0.65  # A stack whose core holds less than this gains from the coarse start, whatever the saving.
 _WIDTHS, _FLAT = (0.4, 1.2, 1.2), 0.4  # A coarse pixel in widths of the PSF; the untapered share of a core.
+
+
+class SplitError(NamedTuple):
+    """The most that the coarse grid misplaces of a point's light in any one pixel."""
+
+    of_peak: float = 0.0  # As a share of the point's peak.
+    of_own_noise: float = 0.0  # In sigmas of the point's own light in that pixel, if its peak is one photon.
+
+    def in_sigmas(self, peaks: Array, sky_sigma: Array) -> Array:
+        """A bound on the error over the noise, for points with these peaks in photons."""
+        return np.asarray(np.minimum(self.of_peak * peaks / sky_sigma, self.of_own_noise * np.sqrt(peaks)))
+
+    def over(self, factor: float) -> "SplitError":
+        return SplitError(self.of_peak / factor, self.of_own_noise / factor)
+
+    def within(self, tolerance: "SplitError") -> bool:
+        return self.of_peak <= tolerance.of_peak and self.of_own_noise <= tolerance.of_own_noise
+
+
+ANY_ERROR = SplitError(math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -31,9 +52,10 @@ class Split:
     wings: Psf
     enclosed: float
     depth_profile: Array
+    error: SplitError = SplitError()
 
     @classmethod
-    def of(cls, psf: Psf, frame: Shape) -> "Split | None":
+    def of(cls, psf: Psf, frame: Shape, tolerance: SplitError = ANY_ERROR) -> "Split | None":
         """None if the PSF is best applied as it is."""
         if psf.values.ndim < 2 or psf.values.size <= (8 * _SIDE + 1) ** 2:
             return None
@@ -47,8 +69,9 @@ class Split:
             saving = math.prod(lengths + 2 * halves) / math.prod(lengths + 2 * radii)
             if saving < _SAVING and not (psf.values.ndim == 3 and saving > 1.1 and core.sum() < _HAZY):
                 return None
-            if _lost_detail(volume, core, sides) < _DETAIL:
-                return cls._at(psf, radii, np.minimum(halves, lengths + radii), sides)
+            lost, error = _losses(volume, core, sides)
+            if lost < _DETAIL and error.within(tolerance):
+                return replace(cls._at(psf, radii, np.minimum(halves, lengths + radii), sides), error=error)
         return None
 
     @classmethod
@@ -91,11 +114,17 @@ def taper(radii: Array, halves: Array) -> Array:
     return np.einsum("i,j,k", *ramps)
 
 
-def _lost_detail(volume: Array, core: Array, sides: Array) -> float:
-    """What the wings near the core lose on the coarse grid, as a share of the PSF's squared norm."""
+def _losses(volume: Array, core: Array, sides: Array) -> tuple[float, SplitError]:
+    """What the wings near the core lose on the coarse grid, as a share of the PSF's squared norm; and their
+    error for a point in the corner of a coarse pixel, which that grid takes to be in its middle."""
     radii = np.minimum(2 * np.array(core.shape) // 2, halves_of(volume))
     near = centred(volume, radii)
     wings = near - centred(core, radii)
     spreads = [tents(n, side) for n, side in zip(near.shape, sides, strict=True)]
     smoothing = [tent.T @ (tent / tent.sum(1, keepdims=True)) for tent in spreads]
-    return float(np.square(wings - mixed(wings, smoothing)).sum() / np.square(near).sum())
+    coarse = mixed(wings, smoothing)
+    lost = float(np.square(wings - coarse).sum() / np.square(near).sum())
+    shift = sides[2] // 2
+    misplaced = np.abs(wings[..., shift:] - coarse[..., :-shift]) / near.max()
+    own_noise = np.sqrt(np.maximum(near[..., shift:], coarse[..., :-shift]).clip(1e-30) / near.max())
+    return lost, SplitError(float(misplaced.max()), float((misplaced / own_noise).max()))

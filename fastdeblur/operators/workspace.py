@@ -35,7 +35,8 @@ class Workspace:
         """
         self.psf, self.core, self.dtype = psf, psf.core, dtype
         self.key = frame, periodic, dtype, solves, psf.key
-        self._terms = None if thin or psf.field else direct_terms(as_volume(psf.values))
+        by_transform = thin or psf.field or isinstance(psf.margin, tuple)
+        self._terms = None if by_transform else direct_terms(as_volume(psf.values))
         self.spectral = solves or self._terms is None
         margin = 0.5 if thin else psf.margin
         self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, margin)
@@ -67,7 +68,7 @@ class Workspace:
         if psf.field is None:
             return middle
         pixels = [np.arange(n) - self.grid.ends[axis, 0] for axis, n in enumerate(self.grid.shape)]
-        blurs: list[Blur] = [FourierBlur(term, self.fourier) for term in psf.field.terms]
+        blurs = [FourierBlur(term, self.fourier) for term in psf.field.terms]
         terms = zip(blurs, psf.field.weights_on(pixels).astype(self.dtype), strict=True)
         return VaryingBlur(middle, list(terms), (self.empty(), self.empty()))
 

@@ -1,10 +1,11 @@
 """The problem, one loop, and the solvers that it runs: in photons, in a workspace's buffers. Private."""
 
-from .default import PASSES, Learned, undrawn
+from .drawing import undrawn
 from .em import AcceleratedEM
 from .frame import Camera, Frame, Source
 from .haze import Haze, binned, coarse_bytes, solve_haze
 from .loop import Run, iterate
+from .mixer import Learned
 from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
-from .task import Residuals, Starts, Task
+from .task import Residuals, Solution, Starts, Task

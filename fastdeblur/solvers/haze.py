@@ -21,7 +21,10 @@ from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
 
 _Solved = tuple[Problem, Array]
-_ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
+# The iterations on the coarse grid, and before that on one of half its size. The default needs fewer than the
+# named priors, since its own steps go on to settle what the core can reach.
+_ITERATIONS = (90, 200)
+_QUICK_ITERATIONS = (36, 160)
 _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one would take long to light up.
 
 
@@ -80,10 +83,12 @@ def coarse_bytes(frame: Shape, split: Split) -> int:
     return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, 0.5).shape)
 
 
-def solve_haze(coarse: Photons, split: Split, steps: Spacing = None, weight: float | None = None) -> Haze:
+def solve_haze(
+    coarse: Photons, split: Split, steps: Spacing = None, weight: float | None = None, quick: bool = False
+) -> Haze:
     """`coarse` is a frame as `binned` gives it. It is solved with no prior, or under TV with this `weight`.
 
-    `steps` are the sizes of a fine pixel.
+    `steps` are the sizes of a fine pixel. A `quick` solve is enough for the default.
     """
     # Neither minimiser depends on the unit, so choose one whose squares fit in float32.
     unit = float(coarse.counts.max()) / 1e4 or 1.0
@@ -91,7 +96,8 @@ def solve_haze(coarse: Photons, split: Split, steps: Spacing = None, weight: flo
     spacing[0] = spacing[0] if len(coarse.counts) > 1 else 1e3 * spacing.max()
     weight = None if weight is None else weight * spacing.min() / split.enclosed
     coarse = replace(coarse, counts=coarse.counts / unit, background=coarse.background / unit)
-    problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, 0)
+    iterations = _QUICK_ITERATIONS if quick else _ITERATIONS
+    problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, iterations)
     scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.grid
     problem.work.blur_by(split.wings).forward(scene, wings)
     # Keep only what the core can reach from the frame.
@@ -102,15 +108,17 @@ def solve_haze(coarse: Photons, split: Split, steps: Spacing = None, weight: flo
     return Haze(wings, scene, split.share, split.sides, origin)
 
 
-def _solve_level(coarse: Photons, psf: Psf, spacing: Array, weight: float | None, level: int) -> _Solved:
+def _solve_level(
+    coarse: Photons, psf: Psf, spacing: Array, weight: float | None, iterations: Shape
+) -> _Solved:
     """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
     counts, even = coarse.counts, float(np.min(coarse.background))
     photons = replace(coarse, background=even) if np.max(coarse.background) == even else coarse
-    sides = tuple(2 if n >= 8 and level == 0 else 1 for n in counts.shape)
+    sides = tuple(2 if n >= 8 and len(iterations) > 1 else 1 for n in counts.shape)
     if max(sides) > 1:
         with progress.stage(0.3):
             half = binned(photons, sides)
-            below, scene = _solve_level(half, psf.binned(sides), spacing * sides, weight, level + 1)
+            below, scene = _solve_level(half, psf.binned(sides), spacing * sides, weight, iterations[1:])
 
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)
     problem, start = Problem(work, photons, tuple(spacing)), work.empty()
@@ -127,5 +135,5 @@ def _solve_level(coarse: Photons, psf: Psf, spacing: Array, weight: float | None
         solver.restart(start)
     else:
         solver = AcceleratedEM(problem, weight / spacing.min(), TV, start)
-    iterate(solver, 0, _ITERATIONS[level])
+    iterate(solver, 0, iterations[0])
     return problem, solver.image()

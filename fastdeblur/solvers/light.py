@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
 from ..kernels.bands import copy, each
-from .network import Canvas, binomial, smoothed
+from .canvas import Canvas, binomial, smoothed
 from .problem import Problem
 from .richardson_lucy import mirror
 

@@ -34,7 +34,7 @@ def solve(task: Task) -> Solution:
         u += part
     if any(prior.square_root for _, prior in task.blend):
         restore_flux(task.problem, u, scratch)
-    return Solution(u, runs, task.residuals(u, scratch))
+    return Solution(u, runs, task.residuals(u, scratch), scratch)
 
 
 def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:

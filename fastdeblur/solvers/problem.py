@@ -128,10 +128,10 @@ class Problem:
         data = Data(self.packed, background, self.epsilon, self.real(0), self.grid.ends)
         self.work.blur.back_project(u, data, scratch, out)
 
-    def descent(self, u: Array, scratch: Array, out: Array) -> None:
-        """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term."""
+    def descent(self, u: Array, scratch: Array, out: Array, sharpening: float = 0) -> None:
+        """``out = K'(f / (Ku + b) - 1)``: minus the gradient of the data term, perhaps sharpened."""
         data = Data(self.packed, self.background, self.epsilon, self.real(1), self.grid.ends)
-        self.work.blur.back_project(u, data, scratch, out)
+        self.work.blur.back_project(u, data, scratch, out, sharpening)
 
     def predicted(self, u: Array, scratch: Array) -> Array:
         """``Ku + b`` in the window. `scratch` receives Ku."""

@@ -1,4 +1,4 @@
-"""Richardson-Lucy: plain, as the baseline; and with momentum, as the default's iteration."""
+"""Richardson-Lucy: plain, as the baseline; and with momentum, for coarse grids and margins."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from ..kernels import em, lucy, newton
 from ..kernels.bands import copy, each
 from ..kernels.threads import shared
 from ..operators import Blocks
+from .canvas import binomial, smoothed
 from .loop import Solver
-from .network import binomial, smoothed
 from .problem import Problem
 
 _OVERSHOOT, _SOFT = 0.5, [binomial(3)] * 3
@@ -60,7 +60,7 @@ class AcceleratedLucy(Solver):
         """
         self._problem, (self._u, self._extrapolated, self._descent, self.scratch) = problem, images
         if sensitivity is None:
-            deep, down, across = _sensitivities(problem)
+            deep, down, across = sensitivities(problem, _LEAST_SENSITIVITY)
             self._sensitivity, self._of_rows = across[None, None], np.minimum.outer(deep, down)
         else:
             self._sensitivity = np.maximum(sensitivity, _LEAST_SENSITIVITY * sensitivity.max())
@@ -103,14 +103,17 @@ class AcceleratedLucy(Solver):
         return self._u
 
 
-def _sensitivities(problem: Problem) -> list[Array]:
-    """Along each axis, the share of a pixel's light that would be seen if only that axis had edges."""
+def sensitivities(problem: Problem, least: float) -> list[Array]:
+    """Along each axis, the share of a pixel's light that would be seen if only that axis had edges.
+
+    It is never under the share `least` of the greatest.
+    """
     psf, found = as_volume(problem.work.psf.values), []
     for axis, (n, (start, stop)) in enumerate(zip(problem.grid.shape, problem.grid.ends, strict=True)):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
         seen = ((lands >= start) & (lands < stop)) @ profile
-        found.append(np.maximum(seen, _LEAST_SENSITIVITY * seen.max()).astype(problem.real))
+        found.append(np.maximum(seen, least * seen.max()).astype(problem.real))
     return found
 
 

@@ -44,9 +44,13 @@ class Residuals(NamedTuple):
 
 
 class Solution(NamedTuple):
-    image: Array  # On the grid, in photons.
+    """Its arrays are on the grid, and are valid until the workspace is used again."""
+
+    image: Array  # In photons.
     runs: list[Run]
     residuals: Residuals
+    residual_map: Array | None = None  # In units of the noise.
+    error: Array | None = None  # One standard deviation, in photons.
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Task:
     corner: Sequence[int] = (0, 0)  # Of a tile, in its frame.
     guide: Problem | None = None  # For a band of a colour image: the mean of all the bands,
     guide_noise: float = 1.0  # with its variance over that of photons.
+    repeats: int = 0  # How many more times the default's last pass is taken.
 
     def residuals(self, u: Array, out: Array) -> Residuals:
         return Residuals.of(self.problem, u, out, self.variance)

@@ -1,19 +1,23 @@
 """Exposures, taken through the package's own solver to the point where a network is asked."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
+from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
 from fastdeblur.engine.job import Channel
 from fastdeblur.kernels import candidates
+from fastdeblur.kernels.smooth import BLOCK
 from fastdeblur.model.options import Options
-from fastdeblur.operators.workspace import Workspace
+from fastdeblur.operators import ANY_ERROR, SplitError, Workspace
 from fastdeblur.psf.described import Described
-from fastdeblur.solvers.default import PASSES, Learned, drawing_taps
+from fastdeblur.solvers.drawing import drawing_taps
 from fastdeblur.solvers.haze import binned, solve_haze
+from fastdeblur.solvers.layout import Passes
 from fastdeblur.solvers.loop import iterate
+from fastdeblur.solvers.mixer import Learned
 from fastdeblur.solvers.problem import Photons, Problem
 
 from .drawing import Array
@@ -26,25 +30,37 @@ class Example(NamedTuple):
     maps: Array
     description: Array
     sides: Array  # The outer taps of the filter that results are drawn through, along z, y and x.
-    rings: float  # 1 if it was drawn as one that rings.
+    rings: np.float32  # 1 if it was drawn as one that rings.
+
+    def cropped(self, rng: Generator, shape: tuple[int, int, int]) -> "Example":
+        """A part of it, turned and flipped at random. Parts at the edges come a little more often."""
+        planes, _, rows, columns = self.maps.shape
+        window = []
+        for length, most, block in zip((planes, rows, columns), shape, (1, BLOCK, BLOCK), strict=True):
+            side = min(most, length)
+            start = np.clip(rng.integers(-side // 8, length - side + side // 8 + 1), 0, length - side)
+            start -= start % block
+            window.append(slice(start, start + side))
+        down, across = rng.choice([1, -1], 2)
+        maps = self.maps[window[0], :, window[1], window[2]][:, :, ::down, ::across]
+        if shape[1] == shape[2] and rng.random() < 0.5:
+            return self._replace(maps=maps.swapaxes(2, 3), sides=self.sides[[0, 2, 1]])
+        return self._replace(maps=maps)
 
 
 @numba.njit
-def _fill(sources: Any, rows: Array, columns: Array, count: int, out: Array) -> None:
-    t, features = (
-        np.empty((count + 3, columns.size + 8), np.float32),
-        np.empty((count + 1, columns.size), np.float32),
-    )
+def _fill(sources: candidates.Sources, rows: Array, columns: Array, count: int, out: Array) -> None:
+    """Fill all the maps of an example but the true light, with the package's own kernels."""
+    roots = np.empty((count + 3, columns.size + 8), np.float32)
+    features = np.empty((count + 1, columns.size), np.float32)
     for z in range(len(out)):
         for y in range(rows.size):
-            candidates.candidates_row(sources, (sources[4] + z, rows[y], y, 0), columns, (0, 1), t)
-            candidates.features_row(t, columns.size, features.reshape(-1), columns.size)
-            for x in range(columns.size):
-                for k in range(count):
-                    out[z, k, y, x] = t[k, x]
-                for k in range(count + 1):
-                    out[z, count + k, y, x] = features[k, x]
-                out[z, -2, y, x] = t[count + 1, x]
+            candidates.candidates_row(sources, (sources.first + z, rows[y], y, 0), columns, (0, 1), roots)
+            candidates.features_row(roots, columns.size, features.reshape(-1), columns.size)
+            for k in range(2 * count + 2):
+                row = roots[k] if k < count else features[k - count] if k <= 2 * count else roots[count + 1]
+                for x in range(columns.size):
+                    out[z, k, y, x] = row[x]
 
 
 def _with_light_of(estimate: Array, truth: Array) -> Array:
@@ -57,10 +73,10 @@ def _with_light_of(estimate: Array, truth: Array) -> Array:
     return np.asarray(truth * wide(estimate) / wide(truth.clip(0)))
 
 
-def of(shot: Exposure, number: int) -> Example:
-    """For the network of pass `number`. Those of earlier passes are the package's."""
-    options = Options.checked()
-    channel = Channel.planned(options, Described(shot.psf), shot.counts.shape)
+def of(shot: Exposure, passes: Passes) -> Example:
+    """An example for the network of the last of the `passes`."""
+    tolerance = ANY_ERROR if shot.counts.ndim == 3 else SplitError(0, 0)  # Only stacks learn of haze.
+    channel = Channel.planned(Options.checked(), Described(shot.psf), shot.counts.shape, tolerance)
     counts, mask = np.nan_to_num(shot.counts).astype(np.float32), np.isnan(shot.counts)
     clipped, haze, share = None, None, 1.0
     if shot.clipped is not None and (where := shot.clipped & ~mask).any():
@@ -68,15 +84,14 @@ def of(shot: Exposure, number: int) -> Example:
     photons = Photons(counts * ~mask, float(shot.background), mask, clipped=clipped)
     work = Workspace(counts.shape, channel.psf, False, counts.dtype)
     if split := channel.split:
-        haze, share = solve_haze(binned(photons, split.sides), split), split.share
+        haze, share = solve_haze(binned(photons, split.sides), split, quick=True), split.share
     problem = Problem(work, photons, haze=haze and haze.wings_on(work.grid, work.empty()))
-    solver = Learned(problem, haze=haze)
-    iterate(solver, 0, solver.least_iterations // PASSES * (number + 1))
+    solver = Learned(problem, haze=haze, passes=passes)
+    iterate(solver, 0, solver.least_iterations)
 
     canvas, count = solver.canvas, candidates.DEEP if counts.ndim == 3 else candidates.FLAT
     maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
-    sources = *solver.candidates(), canvas.planes[0], canvas.planes[-1], np.float32(1)
-    _fill(sources, canvas.rows, canvas.columns, count, maps)
+    _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
     sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core)]
-    return Example(maps, solver.description.astype(np.float32), np.float32(sides), float(shot.rings))
+    return Example(maps, solver.description.astype(np.float32), np.float32(sides), np.float32(shot.rings))

@@ -14,6 +14,8 @@ from .drawing import Array, Shape, clouds, spread
 
 _FLAT, _DEEP, _HAZY = ((112, 112), (16, 16)), ((16, 64, 64), (6, 8, 8)), ((24, 80, 80), (12, 24, 24))
 _EXPOSURES = 3
+_RINGING = 0.12  # The share of scenes with bright edges and points, under wide or too wide PSFs.
+_MAGNIFIED = 0.2  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
 
 
 class Exposure(NamedTuple):
@@ -36,16 +38,18 @@ def blurred(scene: Array, psf: Array) -> Array:
     return np.asarray(sf.irfftn(sf.rfftn(scene) * sf.rfftn(grid / psf.sum()), scene.shape))
 
 
-def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> Iterator[Exposure]:
-    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times.
-
-    Of `hard` frames, a quarter are those that ring: bright edges and points, under wide or too wide PSFs.
-    """
+def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
+    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times."""
     frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
     view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))
+    shape = tuple(n + 2 * m for m, n in zip(margin, frame, strict=True))
     while True:
-        kinds = scenes.RINGING if (ringing := hard and rank == 2 and rng.random() < 0.25) else scenes.KINDS
-        truth, excess = scenes.draw(rng, tuple(n + 2 * m for m, n in zip(margin, frame, strict=True)), kinds)
+        ringing = rank > 1 and not hazy and rng.random() < _RINGING
+        magnified = rank < 3 and not ringing and rng.random() < _MAGNIFIED
+        if magnified:
+            truth, excess = scenes.magnified(rng, shape)
+        else:
+            truth, excess = scenes.draw(rng, shape, scenes.RINGING if ringing else scenes.KINDS)
         if rank == 3 and rng.random() < (0.8 if hazy else 0.15):  # A specimen that ends within the stack.
             z = np.abs(np.linspace(-1, 1, len(truth)) - rng.normal(0, 0.08))[:, None, None]
             within = np.clip(
@@ -56,7 +60,7 @@ def draw(rng: Generator, rank: int, hazy: bool = False, hard: bool = False) -> I
             if hazy:
                 psf, stated = optics.widefield(rng, frame)
             else:
-                psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing)
+                psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing or magnified)
                 stated = optics.as_stated(rng, psf, ringing)
             if rank == 1:
                 psf, stated = psf.sum(0, keepdims=True), stated.sum(0)
@@ -71,7 +75,9 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool)
     read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
         rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
     ]
-    low, high = ((8, 3e4), (0.7, 10), (2e4, 3e5))[rng.choice(3, p=[0.85, 0.07, 0.08])]
+    low, high = ((8, 3e4), (0.5, 15), (1e4, 3e5))[rng.choice(3, p=[0.72, 0.18, 0.1])]
+    if high < 100 and rng.random() < 0.6:  # Such light is recorded only by cameras that can count it.
+        read_noise, excess = ((0, 0), (0.2, 0.25))[rng.integers(2)]
     low, high = (1e3, 3e5) if bright and rng.random() < 0.6 else (low, high)
     peak = max(
         spread(rng, low, min(high, low * 100) if excess else high), read_noise**2 * rng.uniform(0.3, 4)
@@ -79,7 +85,7 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool)
     sky = (
         peak
         * (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))[
-            rng.choice(4, p=[0.08, 0.1, 0.72, 0.1])
+            rng.choice(4, p=[0.1, 0.12, 0.69, 0.09])
         ]
     )
     scale = peak / max(np.percentile(light, 99.9), 0.1 * light.max(), 1e-3 * truth.max(), 1e-6)
@@ -114,7 +120,7 @@ def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, A
     if rng.random() < 0.06:
         step = max(counts.max() / 250, 1)
         counts = np.round(counts / step) * step
-    if rng.random() < 0.09:
+    if rng.random() < 0.1:
         top = np.percentile(counts, 100 - spread(rng, 0.05, 8))
         clipped = counts >= top if top > np.median(counts) + 3 else None
         counts = counts if clipped is None else np.minimum(counts, top)

@@ -1,0 +1,84 @@
+"""The frame as the default's networks see it, and short filters that stop at its edges."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import smooth, threads
+from ..kernels.network import Tiles
+from ..operators import Grid, expand
+
+_WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
+_LEAST_ROWS = 64  # Of a tile. With fewer, most of its work would be its halo's.
+
+
+class Canvas:
+    """The window of a grid, mirrored or wrapped out to whole blocks.
+
+    Blocks are counted from the first pixel of the whole image, so that a part of it that starts at
+    `corner` gets the same result. `rows` and `columns` are the grid's, and `frame` is the window's place.
+    """
+
+    def __init__(
+        self, grid: Grid, corner: Sequence[int] = (0, 0), block: int = smooth.BLOCK, halo: int = 0
+    ) -> None:
+        self._grid, self._block = grid, block
+        tables, places = [], []
+        for axis, start in zip((1, 2), (0, *corner)[-2:], strict=True):
+            n = grid.window[axis].stop - grid.window[axis].start
+            rim = halo if grid.periodic and n > 1 else 0
+            before = rim + start % block
+            tables.append(self._indices(axis, before, rim + -(before + n) % block))
+            places.append((before, before + n))
+        (self.rows, self.columns), self.frame = tables, np.array(places, np.int64)
+        self.planes = range(grid.window[0].start, grid.window[0].stop)
+        self.blocks = len(self.planes), len(self.rows) // smooth.BLOCK, len(self.columns) // smooth.BLOCK
+
+    def _indices(self, axis: int, before: int, after: int) -> Array:
+        side = self._grid.window[axis]
+        n = side.stop - side.start
+        index = np.arange(-before, n + after, dtype=np.int64) % (n if self._grid.periodic else 2 * n)
+        return side.start + np.minimum(index, 2 * n - 1 - index)
+
+    def smooth(self, u: Array, filters: Sequence[Array], out: Array) -> None:
+        """Fill the window of `out`, with symmetric taps along z, y and x. The window keeps its light."""
+        z, y, x = (np.asarray(taps, u.dtype) for taps in filters)
+        tables = (self._indices(axis, len(taps) // 2, len(taps) // 2) for axis, taps in enumerate((z, y, x)))
+        smooth.smooth(u, *tables, np.outer(z, y), x, out)
+
+    def coarse(self, u: Array) -> Array:
+        """The means of blocks."""
+        out = np.empty(self.blocks, u.dtype)
+        smooth.coarse_means(u[self._grid.window[0]], self.rows, self.columns, out)
+        return out
+
+    def expand(self, coarse: Array, out: Array) -> None:
+        """From blocks to the whole grid."""
+        corner = np.r_[0, self.frame[:, 0]] - [side.start for side in self._grid.window]
+        expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
+
+    def tiles(self) -> Tiles:
+        """Cut the frame into a number of tiles that the threads can share evenly."""
+        block, parts = self._block, threads.parts()
+        (top, bottom), (left, right) = ((self.frame + (0, block - 1)) // block).tolist()
+        across = math.ceil((right - left) * block / _WIDEST)
+        down = parts // math.gcd(parts, across * len(self.planes)) if len(self.planes) < 8 * parts else 1
+        down = max(min(down, (bottom - top) * block // _LEAST_ROWS), 1)
+        edges = np.linspace(top, bottom, down + 1), np.linspace(left, right, across + 1)
+        rows, columns = (list(itertools.pairwise(block * at.round().astype(int))) for at in edges)
+        boxes = np.array([(z, *y, *x) for z in self.planes for y in rows for x in columns], np.int64)
+        return Tiles(boxes, self.rows, self.columns, self.frame)
+
+
+def binomial(taps: int) -> Array:
+    return np.array([math.comb(taps - 1, k) / 2 ** (taps - 1) for k in range(taps)])
+
+
+def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:
+    """`Canvas.smooth`, for a whole volume."""
+    out = np.empty_like(u) if out is None else out
+    Canvas(Grid(u.shape, tuple(slice(0, n) for n in u.shape), False)).smooth(u, filters, out)
+    return out

@@ -1,0 +1,35 @@
+"""The slight blur that the default's results are drawn with.
+
+No scene is known more finely than its pixels, and with this blur points come out round (Magain, Courbin
+and Sohy, 1998).
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..operators import FWHM_PER_SIGMA, Core
+
+# Widths at half maximum, in pixels: a PSF's, and that which its results are drawn with.
+_PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
+_DRAWN_WIDTHS = (0, 1.15, 1.15, 1.7)
+
+
+def drawing_taps(core: Core) -> list[Array]:
+    """The filter that a result is drawn through, along z, y and x."""
+    sigmas = np.interp(core.fwhm, _PSF_WIDTHS, _DRAWN_WIDTHS) / FWHM_PER_SIGMA
+    sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
+    return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
+
+
+def undrawn(image: Array, core: Core, periodic: bool) -> Array:
+    """The scene from which a result was drawn. The filter passes every frequency, so it can be undone."""
+    for axis, taps in enumerate(drawing_taps(core)):
+        if len(taps) > 1:
+            n, lines = image.shape[axis], np.moveaxis(image, axis, -1)
+            lines = lines if periodic else np.concatenate([lines, lines[..., ::-1]], -1)
+            transfer = taps[1] + 2 * taps[0] * np.cos(2 * np.pi * np.fft.rfftfreq(lines.shape[-1]))
+            lines = np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])
+            image = np.moveaxis(lines[..., :n], -1, axis)
+    return image

@@ -1,0 +1,150 @@
+"""The default's passes: a few preconditioned steps, whose results a small network mixes pixel by pixel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import candidates, network, smooth
+from ..kernels.bands import copy
+from .canvas import Canvas, binomial, smoothed
+from .haze import Haze
+from .layout import Passes, shipped
+from .loop import Solver
+from .network import describe, program
+from .problem import Problem
+from .richardson_lucy import first_estimate
+from .steps import Steps
+
+_KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
+_GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
+_NONE = binomial(1)
+_THREE = binomial(3)
+_FIVE = binomial(5)
+_SEVEN = binomial(7)
+_NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
+
+
+class Learned(Solver):
+    """Each pass takes a few `Steps` from a start, and keeps three of their results.
+
+    Those, the start, smoothed copies of the start, and the data are the candidates. A network gives each
+    pixel a mix of them and a small correction, which is the start of the next pass. So the iteration is
+    stopped at the right place for each pixel, and the PSF, borders and masks are its business alone.
+
+    If more steps are asked for, the last pass repeats. With a `guide`, which runs in step, the mix is the one
+    that suits the guide.
+    """
+
+    tol = math.inf
+    max_iter = 10000
+
+    def __init__(
+        self,
+        problem: Problem,
+        noise: float = 1.0,
+        haze: Haze | None = None,
+        corner: Sequence[int] = (0, 0),
+        guide: "Learned | None" = None,
+        passes: Passes | None = None,
+    ) -> None:
+        """`noise` scales the variance that is assumed. `haze` gives a start, and is in the background."""
+        self._problem = problem
+        self._scale = np.float32(1 / noise)
+        self._guide = guide
+        planes = problem.window[0]
+        self._deep = planes.stop - planes.start > 1
+        self.passes = passes or shipped(self._deep)
+        self.least_iterations = sum(len(one.strides) for one in self.passes)
+        block = max(one.block for one in self.passes)
+        halo = max(one.halo for one in self.passes)
+        self.canvas = Canvas(problem.grid, corner, block, halo)
+        self.description = describe(problem.work.psf.values)
+        self.images = tuple(problem.work.buffers(6)[:6])
+        self.start = self.images[candidates.START]
+        self.scratch = self.start  # It is free once the last mix has been made.
+        # The smoothed copies of the start are made only once a pass has taken its steps.
+        self._steps = Steps(problem, self.images[candidates.SOFT], self.images[candidates.SOFTER])
+        self._pass = 0
+        self._taken = 0  # Steps of this pass.
+        if haze is None:
+            first_estimate(problem, self.start, self.images[-2:])
+        else:
+            haze.scene_on(problem.grid, self.start)
+        copy(self.start, self.start, bounds=problem.bounds)
+        self._steps.restart(self.start)
+
+    def step(self) -> float:
+        if self._taken == len(self.passes[self._pass].strides):
+            self._mix_into(self.start)
+            self._steps.restart(self.start)
+            self._pass = min(self._pass + 1, len(self.passes) - 1)
+            self._taken = 0
+        if self._guide is not None:
+            self._guide.step()
+        out = self._candidates_to_come()[0]
+        stride = self.passes[self._pass].strides[self._taken]
+        self._taken += 1
+        return self._steps.take(stride, out)
+
+    def _candidates_to_come(self) -> list[Array]:
+        """The images of those kept results that this pass has not reached."""
+        done = sum(stride.kept for stride in self.passes[self._pass].strides[: self._taken])
+        return [self.images[number] for number in _KEPT[done:]]
+
+    def image(self) -> Array:
+        """The latest step's result, which is not yet mixed."""
+        return self._steps.latest
+
+    def sources(self) -> candidates.Sources:
+        """What the candidates are made from. This ends the pass."""
+        images, canvas = self.images, self.canvas
+        for image in self._candidates_to_come():
+            copy(self._steps.latest, image)
+        canvas.smooth(self.start, (_NONE, _FIVE, _FIVE), images[candidates.SOFT])
+        depth = _THREE if self._deep else _NONE
+        canvas.smooth(images[candidates.SOFT], (depth, _NINE, _NINE), images[candidates.SOFTER])
+        means = canvas.coarse(self.start)
+        maps = np.empty((3, *means.shape), means.dtype)
+        smoothed(means, (_FIVE if self._deep else _NONE, _SEVEN, _SEVEN), maps[0])
+        ranked = np.empty_like(means)
+        for least, out in zip((False, True), maps[1:], strict=True):
+            smooth.rank(means, least, ranked)
+            smoothed(ranked, (_NONE, _THREE, _THREE), out)
+        problem, planes = self._problem, canvas.planes
+        return candidates.Sources(
+            images, maps, problem.packed, problem.background, planes[0], planes[-1], self._scale
+        )
+
+    def mixed(self, log_errors: Array | None = None) -> Array:
+        """The mix of this pass, which ends it. `log_errors` receives the network's estimate of its error."""
+        self._mix_into(self.images[candidates.LAST], log_errors)
+        return self.images[candidates.LAST]
+
+    def _mix_into(self, out: Array, log_errors: Array | None = None) -> None:
+        """Mix the candidates into `out`. Outside the frame, copy the latest step's result."""
+        problem = self._problem
+        own = self.sources()
+        if self._guide is None:
+            blend = network.Blend(own, own, candidates.REACH)
+        else:
+            seen = self._guide.sources()._replace(scale=self._scale)
+            blend = network.Blend(own, seen, np.float32(_GUIDED_KNEE))
+        tiles = self.canvas.tiles()
+        width = int((tiles.boxes[:, 4] - tiles.boxes[:, 3]).max())
+        code = program(
+            self.passes[self._pass], tuple(self.description.tolist()), width, log_errors is not None
+        )
+        mixed = problem.work.spare
+        network.mix(blend, tiles, code, mixed if log_errors is None else log_errors, mixed)
+        if out is not self.images[candidates.LAST]:
+            _copy_margin(problem, self.images[candidates.LAST], out)
+        copy(mixed[problem.window], out[problem.window], bounds=problem.bounds)
+
+
+def _copy_margin(problem: Problem, source: Array, out: Array) -> None:
+    for axis, side in enumerate(problem.window):
+        for beyond in (slice(side.start), slice(side.stop, None)):
+            part = (*problem.window[:axis], beyond)
+            out[part] = source[part]

@@ -1,0 +1,100 @@
+"""The training tools run, resume, and compute what the package's kernels do. They need PyTorch."""
+
+import itertools
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fastdeblur.estimate import noise_network
+from fastdeblur.operators import Psf, Workspace
+from fastdeblur.solvers import Learned, Photons, Problem, iterate, layout
+
+torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
+sys.path.append(str(Path(__file__).parents[1] / "tools"))
+import train_noise  # noqa: E402
+from training import examples, exposure  # noqa: E402
+from training.course import Course, Dataset, Schedule  # noqa: E402
+from training.layouts import LAYOUTS  # noqa: E402
+from training.model import Mixer  # noqa: E402
+
+SMALL = (Dataset(rank=2, hazy=False, examples=3, crops=2, crop=(1, 32, 32)),)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_the_shipped_weights_have_the_layouts_that_are_trained(name):
+    for shipped, trained in zip(layout.shipped(name == "deep"), LAYOUTS[name], strict=True):
+        assert (shipped.strides, shipped.layers, shipped.choices) == (
+            trained.strides,
+            trained.layers,
+            trained.choices,
+        )
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("rank", [2, 3])
+def test_the_model_computes_what_the_kernels_do(rng, rank, count):
+    shots = exposure.draw(rng, rank)
+    shot = next(
+        one for one in shots if one.clipped is None and np.isfinite(one.counts).all() and one.psf.size < 5e3
+    )
+    passes = layout.shipped(rank == 3)[:count]
+    example = examples.of(shot, passes)
+    model = Mixer(passes[-1], len(example.description))
+    model.load_state_dict({name: torch.tensor(values) for name, values in passes[-1].weights.items()})
+    with torch.no_grad():
+        expected = model(torch.tensor(example.maps), torch.tensor(example.description)[None])
+
+    psf = Psf(shot.psf).lean(0.015) if rank == 3 else Psf(shot.psf)
+    work = Workspace(shot.counts.shape, psf, False, np.dtype("f4"))
+    problem = Problem(work, Photons(shot.counts.astype("f4"), float(shot.background)))
+    solver = Learned(problem, passes=passes)
+    iterate(solver, 0, solver.least_iterations)
+    errors = np.zeros_like(solver.start) if count == 2 else None
+    assert_allclose(solver.mixed(errors)[problem.window], expected.light.clamp(0), rtol=2e-3, atol=0.02)
+    if errors is not None:
+        assert_allclose(errors[problem.window], expected.log_error, atol=2e-3)
+
+
+def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch, capsys):
+    course = Course(
+        "flat1", layout.shipped(False), SMALL, Schedule(rounds=4, cooling=1, kept=2, steps=3), seed=5
+    )
+    (tmp_path / "whole").mkdir()
+    whole = course.run(tmp_path / "whole")
+    assert "on the validation sets" in capsys.readouterr().out
+
+    rounds, train_round = itertools.count(), Course._train_round
+
+    def stopping(*arguments):
+        if next(rounds) == 2:
+            raise KeyboardInterrupt
+        train_round(*arguments)
+
+    monkeypatch.setattr(Course, "_train_round", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        course.run(tmp_path)
+    resumed = course.run(tmp_path)
+    assert next(rounds) == 5
+    for name, values in whole.weights.items():
+        assert_array_equal(resumed.weights[name], values)
+
+    layout.save(tmp_path / "weights.npz", {"flat": (resumed,)}, {"seed": 5, "commit": "none"})
+    (stored,) = layout.load(tmp_path / "weights.npz", "flat")
+    assert (stored.layers, stored.halo) == (whole.layers, whole.halo)
+    assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
+
+
+def test_the_noise_network_learns(tmp_path):
+    paths = [train_noise.make_examples(tmp_path, 0, number, count=40) for number in (0, 1, 59)]
+    features, truths = (torch.tensor(np.load(paths[1])[name]) for name in ("features", "truths"))
+    losses = []
+    for steps in (1, 120):
+        weights = {
+            name: torch.tensor(values).float() for name, values in train_noise.train(paths, 0, steps).items()
+        }
+        losses.append(train_noise.loss(weights, features, truths))
+    assert losses[1] < losses[0] - 1
+    assert weights.keys() == noise_network._weights().keys()

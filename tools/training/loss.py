@@ -1,0 +1,92 @@
+"""What the default's networks learn to make small."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from fastdeblur.solvers.default import ROOT_PEDESTAL
+
+# An error this far under the noise's variance is not worth more effort. In dim light the whole scene may be
+# fainter than the noise, so there the limit is a share of the scene's own variance.
+_QUIET = 0.02
+_QUIETEST = 0.002
+_QUIET_SHARE = 0.01
+_PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
+_FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
+_LEAST_MISS = 3e-3  # In sigmas of the noise.
+
+
+class Batch(NamedTuple):
+    """Crops of examples, which are listed along the first axis."""
+
+    maps: Tensor
+    description: Tensor
+    sides: Tensor
+    rings: Tensor
+
+
+class Losses(NamedTuple):
+    """For each example."""
+
+    image: Tensor  # In decibels.
+    error: Tensor  # Minus the log-likelihood of the actual errors, under the estimated ones.
+
+
+def losses(model: nn.Module, batch: Batch) -> Losses:
+    maps = batch.maps
+    background = maps[:, :, -2]
+    output = model(maps.flatten(0, 1), batch.description.repeat_interleave(maps.shape[1], 0))
+    light = _drawn(output.light.view_as(background), batch.sides) + background + ROOT_PEDESTAL
+    truth = _drawn(maps[:, :, -1], batch.sides) + background + ROOT_PEDESTAL
+    root = 2 * light.clamp(0.05).sqrt()
+    true_root = 2 * truth.clamp(0.05).sqrt()
+    squares = (root - true_root).square()
+    pixels = (1, 2, 3)
+    quiet = (_QUIET_SHARE * true_root.var(pixels)).clamp(_QUIETEST, _QUIET)
+
+    # The square root alone would leave what it cannot place 5 to 10% short, so apertures count too.
+    missing = F.avg_pool2d((light - truth).mean(1, keepdim=True), 8, 4)
+    total = F.avg_pool2d(truth.mean(1, keepdim=True), 8, 4)
+    overall = squares.mean(pixels) + 10 * (missing.square() / total).mean(pixels)
+    # Beside a bright star, that error would not notice a dark ring or a false star.
+    faint = torch.log1p(squares).mean(pixels)
+    # And a measurement of the light itself would weigh the bright parts more.
+    bright = (light - truth).square().sum(pixels) / truth.sum(pixels)
+    image = 5 * torch.log10(overall + quiet)
+    image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
+    # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
+    image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
+    if output.log_error is None:
+        return Losses(image, torch.zeros_like(image))
+    return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
+
+
+def _drawn(light: Tensor, sides: Tensor) -> Tensor:
+    """Filter (example, z, y, x) as `solvers/drawing.py` does."""
+    for axis in (1, 2, 3):
+        if (n := light.shape[axis]) > 1:
+            before = torch.cat([light.narrow(axis, 0, 1), light.narrow(axis, 0, n - 1)], axis)
+            after = torch.cat([light.narrow(axis, 1, n - 1), light.narrow(axis, n - 1, 1)], axis)
+            light = light + sides[:, axis - 1, None, None, None] * (before + after - 2 * light)
+    return light
+
+
+def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
+    """The mean square of what lies outside the range of the truth's neighbouring pixels: rims and moats."""
+    padded = F.pad(truth, (1, 1, 1, 1), "replicate")
+    rows = padded[:, :, :-2], padded[:, :, 1:-1], padded[:, :, 2:]
+    highest = rows[0].maximum(rows[1]).maximum(rows[2])
+    lowest = rows[0].minimum(rows[1]).minimum(rows[2])
+    over = root - highest[..., :-2].maximum(highest[..., 1:-1]).maximum(highest[..., 2:])
+    under = lowest[..., :-2].minimum(lowest[..., 1:-1]).minimum(lowest[..., 2:]) - root
+    return torch.maximum(over, under).relu().square().mean((1, 2, 3))
+
+
+def _surprise(squares: Tensor, log_error: Tensor) -> Tensor:
+    """Under Student's distribution, with the estimated error as its standard deviation."""
+    variance = torch.exp(2 * log_error.clamp(-12, 12))
+    return log_error + (_FREEDOM + 1) / 2 * torch.log1p(
+        (squares + _LEAST_MISS**2) / ((_FREEDOM - 2) * variance)
+    )
