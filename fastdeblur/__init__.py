@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .report.result import Result
     from .simulation import simulate, snr
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["Deblurrer", "Result", "deblur", "deblur_file", "files", "kernels", "psf", "simulate", "snr"]
 __all__ += ["IADMND", "IADMNDA", "PIDAL", "PLAD", "DeblurWarning"]
 

@@ -51,6 +51,7 @@ def deblur(
     refine: bool | str = "auto",
     dark: ArrayLike | None = None,
     flat: ArrayLike | None = None,
+    errors: bool = False,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -121,12 +122,13 @@ def deblur(
         Find hot and dead pixels, cosmic rays, clipping and blank borders, and leave them out; and level
         the planes of a stack that flickers. Nothing is sought under TV with a numeric weight.
     refine
-        ``"auto"``, under the adaptive prior, narrows a PSF under which no scene explains the image, and
-        fits aberration that was left unstated. True fits width, roundness and aberration freely. False uses
-        the PSF exactly as given.
+        ``"auto"``, under the adaptive prior, fits aberration that was left unstated, and never changes a
+        PSF's width. True fits width, roundness and aberration freely. False uses the PSF exactly as given.
     dark, flat
         A dark frame, with the camera's offset in it; and an image of even light, with its own dark taken off.
         Each is one plane, or one a channel. The result is free of both, and the noise stays that of photons.
+    errors
+        Also estimate each pixel's error, as the result's ``error``. Only the default prior can.
 
     Returns
     -------

@@ -1,8 +1,9 @@
-"""The names in the pickles of releases 0.1 and 0.2, and the way from their contents to today's.
+"""The names in the pickles of earlier releases, and the way from their contents to today's.
 
-Those named private classes. Each loads as a shell, becomes plain data, and is upgraded as that.
+Those of 0.1 and 0.2 named private classes. Each of those loads as a shell, and then becomes plain data.
 """
 
+import math
 from collections.abc import Callable, Container
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -60,7 +61,7 @@ def mapped(value: Any, change: Callable[[str, dict], object]) -> Any:
     return type(value)(mapped(item, change) for item in value) if type(value) in (list, tuple) else value
 
 
-def upgraded(state: dict | tuple) -> dict:
+def to_version_3(state: dict | tuple) -> dict:
     """The state of a `Deblurrer` or a `Result`. In 0.1 a `Deblurrer` had a `plan` to make a job from."""
     if isinstance(state := mapped(state, _upgraded), tuple):
         job, recipes, warm = state
@@ -86,6 +87,32 @@ def _upgraded(kind: str, old: dict) -> dict:
         wanted = {"$kind": "Wanted", "lacks": old["facts"].get("advice", ""), **old["facts"]}
         return old | {"$kind": "Described", "facts": {}, "wanted": wanted}
     return old | {"$kind": "Described"} if kind == "Psf" else old
+
+
+def to_version_4(state: Any, colour_leaving: Callable[[float, float], object]) -> dict:
+    """Give a result findings for its notes, and describe each colour of noise by today's two numbers."""
+
+    def upgrade(kind: str, old: dict) -> object:
+        return colour_leaving(*_pixel_shares(old)) if kind == "Colour" else old
+
+    state = mapped(state, upgrade)
+    if "notes" in state:
+        routine = state.pop("_routine", ())
+        arguments = (("stored", note, "", note in routine) for note in state["notes"])
+        state["findings"] = tuple({"$kind": "Finding", "arguments": one} for one in arguments)
+    return dict(state)
+
+
+def _pixel_shares(colour: dict) -> tuple[float, float]:
+    """What a colour of noise, as 0.3 described it, leaves of a pixel's variance along y and along x."""
+    sines = [math.sin(math.pi * k / 16) ** (2 * colour["order"]) for k in range(16)]
+    spectra = ([(1 - leak * sine) ** colour["power"] for sine in sines] for leak in colour["leaks"])
+    down, across = (sum(spectrum) / len(sines) for spectrum in spectra)
+    with_white = colour["flat"] + (1 - colour["flat"]) * down * across
+    if down == across == 1:
+        return 1.0, 1.0
+    power = math.log(with_white) / math.log(down * across)
+    return down**power, across**power
 
 
 def varying(state: dict) -> dict:

@@ -115,4 +115,4 @@ def test_new_pickles_name_only_public_classes(kept):
 def test_a_pickle_from_a_later_release_is_refused(pair, blur):
     stream = fd.Deblurrer(pair[1].shape, blur)
     with pytest.raises(ValueError, match="later release"):
-        stream.__setstate__(stream.__getstate__() | {"version": 4})
+        stream.__setstate__(stream.__getstate__() | {"version": 5})

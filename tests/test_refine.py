@@ -47,22 +47,17 @@ def test_dim_spots_are_no_reason_to_narrow_a_right_psf(side, glow, peak):
     assert distance(fd.deblur(counts, psf).psf, psf) < 1e-9
 
 
-def test_a_psf_that_the_data_contradict_is_narrowed_and_the_run_can_be_repeated(sharp):
-    (truth, counts), wide = (
-        fd.simulate(sharp * (sharp > 0.45), fd.psf.gaussian(2), peak=5000),
-        fd.psf.gaussian(3),
-    )
-    with pytest.warns(fd.DeblurWarning, match="narrowed from 7.1 x 7.1 to"):
-        result = fd.deblur(counts, wide)
-    assert sigmas(result.psf) == pytest.approx([2, 2], rel=0.15)
-    assert psnr(truth, result.image) > psnr(truth, fd.deblur(counts, wide, refine=False).image) + 1
-    assert distance(fd.deblur(counts, result.psf, refine=False).image, result.image) < 0.01
-    assert np.array_equal(
-        fd.deblur(counts, wide, weight=result.weight, prior=result.prior).image, result.image
-    )
-    assert np.array_equal(fd.Deblurrer(counts.shape, wide)(counts).image, result.image)
-    for explicit in ({"weight": 0.01}, {"prior": "smooth", "weight": 0.01}):
-        assert distance(fd.deblur(counts, wide, max_iter=2, **explicit).psf, wide) < 1e-9
+def test_a_psf_that_the_data_contradict_is_kept_and_the_run_names_the_remedy(sharp):
+    truth, counts = fd.simulate(sharp * (sharp > 0.45), fd.psf.gaussian(2), peak=5000)
+    wide = fd.psf.gaussian(3)
+    with pytest.warns(fd.DeblurWarning, match="--refine"):
+        kept = fd.deblur(counts, wide)
+    assert distance(kept.psf, wide) < 1e-9
+    fitted = fd.deblur(counts, wide, refine=True)
+    assert sigmas(fitted.psf) == pytest.approx([2, 2], rel=0.15)
+    assert psnr(truth, fitted.image) > psnr(truth, kept.image) + 1
+    assert distance(fd.deblur(counts, fitted.psf, refine=False).image, fitted.image) < 0.01
+    assert np.array_equal(fd.Deblurrer(counts.shape, wide, refine=True)(counts).image, fitted.image)
 
 
 def test_only_a_free_fit_widens_a_psf(shot):
@@ -80,7 +75,7 @@ def test_a_free_fit_finds_ellipticity(sharp, rng):
 
 
 def test_stars_show_exactly_how_much_too_wide_a_psf_is(rng):
-    result = fd.deblur(rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16)) + 100), sky.psf(4.2))
+    result = fd.deblur(rng.poisson(sky.stars(np.geomspace(1e4, 1e6, 16)) + 100), sky.psf(4.2), refine=True)
     assert sigmas(result.psf) == pytest.approx(sigmas(sky.psf()), rel=0.04)
 
 

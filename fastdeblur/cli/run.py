@@ -58,7 +58,7 @@ _TYPES, _NUMBER, _AUTO = Choice(["float32", "uint16"]), Numbers(), Numbers("auto
     _many("--psf", str, "A file or a model (see 'fastdeblur psf -h'); or one a channel.", "PSF"),
     _value("-o --output", str, "A file, whose ending picks the format; or a folder.", "OUT", required=True),
     _flag("--clean-psf", CLEANING),
-    _flag("--refine/--no-refine", "Fit the PSF freely, or use it as given. Default: keep it if it fits."),
+    _flag("--refine/--no-refine", "Fit the PSF freely, or use it exactly. Default: fit only aberration."),
     _value("--axes", str, "What the axes are, such as TZYX, if the file is silent or wrong.", "LETTERS"),
     _value("--channel-axis", int, "The number of the axis that holds channels."),
     _many("--image picks", str, "Restore only this image: a number from 0, or a name. Repeatable.", "NAME"),

@@ -2,7 +2,9 @@
 
 from .checkpoint import Checkpoint
 from .conversion import Conversion, detector_for, sites
-from .frames import Outcome, Warm, failures, pose, restore_frames
+from .frames import Outcome, pose
 from .job import Channel, Job
 from .layout import Layout, checked_channel_axis
+from .series import Warm, restore_frames
 from .tiles import room_in
+from .verdicts import failures, fault_findings

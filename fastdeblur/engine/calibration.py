@@ -1,32 +1,31 @@
 """From a job as it was stated to one with its PSFs settled and its automatic choices made."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Window, within
+from ..arrays import Array, Shape, Window, within
 from ..estimate import aberration, sampling, shape
-from ..estimate.contradiction import Witness
 from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected
 from ..estimate.spectra import Repeats
 from ..kernels import threads
-from ..model import Finding
+from ..model import Finding, Options
 from ..operators import Psf
 from ..psf import pictures
 from ..psf.described import Described, Wanted
 from ..psf.measured import Survey, TooFewPoints, usable
 from ..psf.microscope import Optics
 from ..psf.transform import shear_of
-from ..solvers import Source
+from ..solvers import Frame, Source
 from .job import Channel, Job
 
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
 _FEWEST_PLANES = 8  # For aberration to show.
 _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
-_PLANE = (1, 112, 112)
-_AS_WIDE = 0.92  # Of the PSF's width.
+_SAME_WIDTH = 0.03  # PSFs whose widths differ by less than this share are alike.
 _LEAST_SHEAR = 0.3  # Pixels a plane.
 
 
@@ -36,12 +35,20 @@ def calibrate(job: Job, source: Source) -> Job:
         for calibration in calibrations:
             with progress.stage(1 / len(calibrations)):
                 channels.append(calibration.channel())
-    if job.layout.colour and all(channel.recipe.adaptive and not channel.passes for channel in channels):
+    if job.layout.colour and _can_share_a_mix(channels):
         crop = calibrations[0].crops[-1]
         gains = (channel.recipe.camera.gain for channel in channels)
         bands = [one.pixels(crop.number, crop.window) * next(gains) for one in calibrations]
         channels = [replace(c, recipe=replace(c.recipe, guide_noise=guide_noise(bands))) for c in channels]
     return replace(job, channels=channels)
+
+
+def _can_share_a_mix(bands: list[Channel]) -> bool:
+    """A mix that suits the mean of the bands suits each one only if they are blurred alike."""
+    if not all(band.recipe.adaptive and not band.passes for band in bands):
+        return False
+    widths = np.array([band.psf.core.fwhm for band in bands])
+    return bool(np.allclose(widths, widths.mean(0), rtol=_SAME_WIDTH))
 
 
 class _Calibration:
@@ -104,36 +111,17 @@ class _Calibration:
             return self._computed(psf, psf.optics, named=not (psf.wanted and psf.wanted.guessed))
         if psf.wanted:
             return self._from_image(psf.source, psf.wanted)
-        return self._refined(psf, self._given.psf) if self._options.refines else psf
+        return self._refined(psf)
 
-    def _refined(self, psf: Described, applied: Psf) -> Described:
-        """Fitted freely if that was asked for, and otherwise only if the image contradicts it.
-
-        `applied` is the PSF without its haze.
-        """
-        if psf.field is not None or len(psf.core.axes) < len(self._frame):
+    def _refined(self, psf: Described) -> Described:
+        """The PSF with its width and roundness fitted to the image, if that was asked for."""
+        if self._options.refine is not True or psf.field is not None or len(psf.core.axes) < len(self._frame):
             return psf
-        if self._options.refine is True:
-            survey = self._points
-            matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
-            if matrix is None and (seen := self._evidence(shape.stand_in(len(self._frame)))) is not None:
-                matrix = shape.by_trials(seen, psf)
-            return psf if matrix is None else shape.restretched(psf, matrix, asked=True)
-        seen = self._evidence(applied)
-        if seen is None or not seen.noise.noisy:
-            return psf
-        part = None
-        if len(self._frame) == 3 and (self._given.split or getattr(psf.optics, "model", "") == "widefield"):
-            # Haze comes from beyond any crop, so one plane is set against the PSF in focus.
-            focus = applied.core.cut(applied.core.pixels(4, 4) * (0, 1, 1))
-            applied, part = Psf(focus / focus.sum()), _PLANE
-        if (scales := Witness(seen.photons(), seen.noise.colour, part).narrowing(applied)) is None:
-            return psf
-        # Stars or beads give the width exactly. If they are as wide as the PSF, the misfit has another cause.
-        matrix = shape.by_points(self._points, psf) if self._points and self._points.alike else None
-        matrix = np.diag(scales) if matrix is None else matrix
-        narrower = np.linalg.eigvalsh(matrix)[0] < _AS_WIDE
-        return shape.restretched(psf, matrix, asked=False) if narrower else psf
+        survey = self._points
+        matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
+        if matrix is None and (seen := self._evidence(shape.stand_in(len(self._frame)))) is not None:
+            matrix = shape.by_trials(seen, psf)
+        return psf if matrix is None else shape.restretched(psf, matrix)
 
     def _computed(self, psf: Described, optics: Optics, named: bool) -> Described:
         """`psf` holds only the middle of a microscope's PSF, until its parameters are settled."""
@@ -147,8 +135,8 @@ class _Calibration:
             psf = replace(Described.of(optics := optics.having(azimuth=azimuth)), findings=psf.findings)
             psf = psf.noting(Finding("psf-turned", evidence, routine=True), azimuth=azimuth)
         coned = self._with_cone(psf, optics, may_drop_haze=automatic and (refines or not named))
-        if refines and not self._flat and (coned.optics or optics).values == optics.values:
-            coned = self._refined(coned, coned)
+        if not self._flat and (coned.optics or optics).values == optics.values:
+            coned = self._refined(coned)
         whole = Described.of(coned.optics or optics)
         values = whole.values.sum(self._flat) if self._flat else whole.values
         return replace(whole, values=values, facts=coned.facts, findings=coned.findings)
@@ -201,11 +189,29 @@ class _Calibration:
         if len(self._frame) < 2:
             raise TooFewPoints("beads or stars must be in a 2D or 3D image, not in a line")
         index = self._indices[self.crops[-1].number]
+        return _survey(
+            lambda window: self._source.read(within(index, window)), self._frame, self._options, fewest
+        )
 
-        def read(window: Window) -> Array:
-            part = self._source.read(within(index, window))
-            values = usable(part.pixels, self._options.saturation)
-            return values if part.mask is None else np.where(part.mask, np.nan, values)
 
-        pieces = pictures.pieces_of(read, self._frame)
-        return Survey.of(pieces, self._frame, fewest) if fewest > 1 else Survey.of_beads(pieces, self._frame)
+def _survey(read: Callable[[Window], Frame], sides: Shape, options: Options, fewest: int) -> Survey:
+    def usable_pixels(window: Window) -> Array:
+        part = read(window)
+        values = usable(part.pixels, options.saturation)
+        return values if part.mask is None else np.where(part.mask, np.nan, values)
+
+    pieces = pictures.pieces_of(usable_pixels, sides)
+    return Survey.of(pieces, sides, fewest) if fewest > 1 else Survey.of_beads(pieces, sides)
+
+
+def psf_of_frame(channel: Channel, frame: Frame) -> Described | None:
+    """The PSF from one frame's own points, unless it has too few, or their width is the channel's."""
+    source = Source(frame.pixels, frame.mask)
+    try:
+        survey = _survey(source.read, frame.pixels.shape, channel.options, _FEWEST["stars"])
+    except TooFewPoints:
+        return None
+    psf = survey.psf(None, frame.pixels.shape, channel.options.varies and not survey.doubtful)
+    if np.allclose(psf.core.fwhm, channel.used.core.fwhm, rtol=_SAME_WIDTH):
+        return None
+    return pictures.described(psf, "stars or beads")

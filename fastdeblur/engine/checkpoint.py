@@ -17,6 +17,7 @@ from ..arrays import Json
 from ..files import atomic
 from ..model import Finding, Step
 from ..solvers import Haze, Residuals, Run
+from ..solvers.check import Fault
 from .frames import Outcome
 from .tiles import Tiling
 
@@ -84,7 +85,7 @@ class Checkpoint:
 
     def mark(self, number: int, outcome: Outcome) -> None:
         runs = [(run.reason, run.history) for run in outcome.runs]
-        entry = vars(outcome) | {"runs": runs, "flaws": None}
+        entry = vars(outcome) | {"runs": runs, "flaws": None, "revised": None}
         with atomic.drafted(self._marker(number), overwrite=True) as draft:
             draft.write_text(json.dumps(entry))
 
@@ -96,4 +97,5 @@ class Checkpoint:
             return None
         runs = [Run(reason, tuple(Step(*step) for step in steps)) for reason, steps in entry["runs"]]
         entry["findings"] = tuple(Finding(*finding) for finding in entry["findings"])
+        entry["faults"] = tuple(Fault(code, severity, tuple(at)) for code, severity, at in entry["faults"])
         return Outcome(**entry | {"runs": runs, "residuals": Residuals(*entry["residuals"])})

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..arrays import SIGMA_PER_MAD, Array, Keywords, Shape, Sliceable
 from ..estimate import sampling
 from ..files.lazy import pointwise
-from ..model import log, numeric
+from ..model import caution, numeric
 from ..model.clipping import ceiling
 from ..solvers import Source
 
@@ -55,7 +55,8 @@ def detector_for(
     if options.get("offset") is None:
         options["offset"] = 0.0
         if dark is None:
-            log.warning("a flat needs the value of no light, and 0 was assumed: give dark or offset if not")
+            assumed = "a flat needs the value of no light, and 0 was assumed"
+            caution("offset-assumed", f"{assumed}: give dark or offset if not")
     zero = np.array(options["offset"], np.float32).reshape([-1 if axis in "CS" else 1 for axis in axes])
     if dark is None:
         dark = level = zero

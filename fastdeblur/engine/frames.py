@@ -1,10 +1,8 @@
-"""The frames of a job in memory, each from pixels to pixels, on as many threads as suit them."""
+"""One frame, from pixels to pixels."""
 
-import math
+import operator
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +11,7 @@ from .. import progress
 from ..arrays import Array
 from ..estimate import flicker
 from ..estimate.flaws import Inspection, inspect, tally
-from ..kernels import threads
-from ..model import ADAPTIVE, Finding, Options, State, Step
+from ..model import ADAPTIVE, Finding, State, Step
 from ..operators import Split, Workspace
 from ..solvers import (
     Camera,
@@ -24,24 +21,21 @@ from ..solvers import (
     Problem,
     Residuals,
     Run,
-    Source,
+    Solution,
     Starts,
     Task,
     binned,
+    check,
     default,
     named,
     solve_haze,
 )
-from .job import Channel, Job
+from .job import Channel
 
 Watcher = Callable[[State], bool | None] | None
-Warm = dict[int, Starts] | None  # For each frame, from one call to the next.
 _Exposed = tuple[Photons, float, list[Finding]]
 SOLVERS = {ADAPTIVE.name: default.solve}  # Of the priors that have one of their own.
 HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
-# Grids between these sizes go one to a thread: larger ones split well, and smaller ones spend their
-# time in Python, which runs on one thread anyway.
-_ACROSS_FRAMES = range(150**2, 600**2)
 
 
 @dataclass(frozen=True)
@@ -53,6 +47,17 @@ class Outcome:
     findings: tuple[Finding, ...] = ()
     flaw_counts: dict[str, int] = field(default_factory=dict)
     flaws: Array | None = None  # Their kinds, pixel by pixel.
+    error: Array | None = None  # One standard deviation for each pixel, in the image's units.
+    faults: tuple[check.Fault, ...] = ()  # What the check found, with places in the whole frame.
+    revised: Channel | None = None  # The choices that were used, if they are not the channel's.
+
+    @property
+    def converged(self) -> bool:
+        return all(run.reason == "converged" for run in self.runs)
+
+    def severity(self, codes: tuple[str, ...]) -> float:
+        """Of the worst fault of these kinds; 0 if there is none."""
+        return max((fault.severity for fault in self.faults if fault.code in codes), default=0.0)
 
 
 class Posed(NamedTuple):
@@ -73,7 +78,8 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
     photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
     if split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
-            haze = solve_haze(binned(photons, split.sides), split, options.spacing, recipe.tv_weight)
+            coarse = binned(photons, split.sides)
+            haze = solve_haze(coarse, split, options.spacing, recipe.tv_weight, recipe.adaptive)
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
         camera = _in_range(frame, camera)
         photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
@@ -82,7 +88,7 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
         levels = np.maximum((frame.pixels[clipped].astype(float) - camera.zero) * camera.gain, 0)
         photons = replace(photons, clipped=(clipped, levels))
     wings = None if haze is None else haze.wings_on(work.grid, work.empty())
-    guide = None if frame.guide is None else _guide(work, frame.guide, photons)
+    guide = None if frame.guide is None or not recipe.guide_noise else _guide(work, frame.guide, photons)
     return Posed(Problem(work, photons, options.spacing, wings), guide, camera, seen, haze, lost, findings)
 
 
@@ -110,9 +116,10 @@ def restore_frame(
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
     problem, guide, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
+    share = split.share if split else 1
 
     def pixels(u: Array, into: Array) -> Array:
-        camera.pixels(u[work.grid.window], split.share if split else 1, into)
+        camera.pixels(u[work.grid.window], share, into)
         return into
 
     def watch(image: Callable[[], Array], step: Step) -> bool:
@@ -121,17 +128,55 @@ def restore_frame(
     # A border is copied to the result, which may be the very array that holds the frame.
     border = seen.borders()
     border_values = None if border is None else frame.pixels[border]
+    task = Task(
+        problem,
+        recipe.weight,
+        recipe.blend,
+        options,
+        variance=recipe.colour.pixel_share,
+        haze=haze,
+        watch=watcher and watch,
+        last=last,
+        corner=channel.corner,
+        guide=guide,
+        guide_noise=recipe.guide_noise,
+        repeats=recipe.repeats,
+    )
     with progress.stage():
-        given = haze, watcher and watch, last, channel.corner, guide, recipe.guide_noise
-        task = Task(problem, recipe.weight, recipe.blend, options, recipe.colour.moments[0], *given)
-        u, runs, residuals = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
+        solution = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
+    faults = _faults(problem, solution, channel, seen.frame)
     pixels_seen = problem.seen
-    del problem, task, guide, given  # Let go of their maps before the output's pages are touched.
-    pixels(u, out)
+    del problem, task, guide  # Let go of their maps before the output's pages are touched.
+    pixels(solution.image, out)
+    error = None
+    if solution.error is not None:
+        error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * share)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
-    findings = [*seen.findings, *findings]
-    return Outcome(runs, residuals, clipped, pixels_seen, tuple(findings), tally(seen.kinds), seen.kinds)
+    return Outcome(
+        solution.runs,
+        solution.residuals,
+        clipped,
+        pixels_seen,
+        findings=(*seen.findings, *findings),
+        flaw_counts=tally(seen.kinds),
+        flaws=seen.kinds,
+        error=error,
+        faults=faults,
+    )
+
+
+def _faults(problem: Problem, solution: Solution, channel: Channel, frame: Frame) -> tuple[check.Fault, ...]:
+    """Check a solve that converged, if the noise is known. The `frame` has its flaws masked."""
+    recipe = channel.recipe
+    finished = all(run.reason == "converged" for run in solution.runs)
+    if not finished or not recipe.camera.known or solution.residual_map is None:
+        return ()
+    faults = check.faults_of(problem, solution, channel.split if recipe.adaptive else None)
+    if recipe.estimated and channel.options.offset is None:
+        faults += check.below_zero(frame, recipe.camera)
+    corner = (0, 0, *channel.corner)[-3:]
+    return tuple(fault._replace(place=tuple(map(operator.add, fault.place, corner))) for fault in faults)
 
 
 def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
@@ -157,48 +202,3 @@ def _in_range(frame: Frame, camera: Camera) -> Camera:
     values = frame.pixels[np.isfinite(frame.pixels)].astype(float)
     peak = np.abs(values - camera.offset).max(initial=0) * camera.gain + camera.read_variance
     return camera.scaled(float(peak or 1000) / 1000)
-
-
-def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Outcome]:
-    """In the order of `job.frames`."""
-    frames, callback, halted = job.frames(), job.options.callback, False
-    if len(frames) > 1 and job.frame_bytes() > 8e6:
-        job.keep_buffers()
-
-    def watch(state: State) -> bool:
-        nonlocal halted
-        halted = halted or bool(callback and callback(state))
-        return halted
-
-    def solve(number: int, n_threads: int | None) -> Outcome:
-        which, index = frames[number]
-        channel = job.channels[which]
-        starts = None if last is None else last.setdefault(number, {})
-        with job.workspace(channel) as work, threads.context(n_threads), progress.stage(1 / len(frames)):
-            return restore_frame(work, source.read(index), channel, out[index], callback and watch, starts)
-
-    count = job.options.threads or threads.available()
-    if callback or not 1 < count <= len(frames) // 2 or math.prod(job.layout.frame) not in _ACROSS_FRAMES:
-        return [solve(number, count) for number in range(len(frames))]
-    pool, outcomes = ThreadPoolExecutor(count), []
-    try:
-        for outcome in pool.map(solve, range(len(frames)), repeat(1)):
-            outcomes.append(outcome)
-            progress.report(len(outcomes) / len(frames))
-        return outcomes
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
-    name = options.method.name
-    default = "" if name == "auto" else "the default, method='auto', handles dark and high-contrast data"
-    if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):
-        remedy = "; ".join(filter(None, ["raise max_iter or tol", default]))
-        return [Finding("not-converged", f"not converged after {iterations} iterations", remedy)]
-    if reason == "stalled":
-        return [Finding("stalled", f"{name} stalled: its steps became small far from the minimiser", default)]
-    if reason == "diverged":
-        evidence = f"method {name!r} diverged, so the input was returned without deblurring"
-        return [Finding("diverged", evidence, default)]
-    return []

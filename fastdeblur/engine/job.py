@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..arrays import Array, Index, Shape, Sliceable
 from ..estimate.recipe import ADAPTIVE_WEIGHT, Recipe
 from ..files.lazy import OnDisk, as_dask
 from ..model import ADAPTIVE, PRIORS, TV, Options, memory
-from ..operators import MOST_TAPS, Pool, Psf, Split, Workspace, direct_terms
+from ..operators import ANY_ERROR, MOST_TAPS, Pool, Psf, Split, SplitError, Workspace
 from ..psf.described import Described
 from ..solvers import Camera, Source
 from .conversion import Conversion
@@ -46,13 +46,20 @@ class Channel:
         return self.used.source == "none"
 
     @classmethod
-    def planned(cls, options: Options, psf: Described, frame: Shape) -> "Channel":
+    def planned(
+        cls, options: Options, psf: Described, frame: Shape, tolerance: SplitError = ANY_ERROR
+    ) -> "Channel":
+        """The PSF is split into core and wings only if that errs by no more than the `tolerance`."""
         if psf.field is not None and options.method.solves:
             raise ValueError(f"{options.method.name} needs one PSF for the whole image: use method='auto'")
+        if options.errors and not options.adaptive:
+            raise ValueError(
+                "only the default prior estimates its errors: leave out prior, weight and method"
+            )
         # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.periodic
-        if whole or psf.wanted or (split := Split.of(psf, frame)) is None:
+        if whole or psf.wanted or (split := Split.of(psf, frame, tolerance)) is None:
             return cls(options, psf, _applied(psf, options, _TAIL), None)
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
@@ -72,6 +79,9 @@ class Job:
     names: Sequence[str] = ()  # Of the channels, where a file gives them.
     unit: str = ""  # Of the spacing, likewise.
     pool: Pool | None = None  # Its own, once it keeps its buffers.
+    revised: dict[int, Channel] = field(
+        default_factory=dict
+    )  # For the frames, by number, that had their own.
 
     @classmethod
     def planned(cls, layout: Layout, psfs: list[Described], options: Options) -> "Job":
@@ -91,7 +101,22 @@ class Job:
         """A copy for a result to keep: with no buffers, and none of the user's functions."""
         quiet = partial(replace, callback=None, progress=False)
         channels = [replace(channel, options=quiet(channel.options)) for channel in self.channels]
-        return replace(self, options=quiet(self.options), channels=channels, pool=None)
+        revised = {number: replace(one, options=quiet(one.options)) for number, one in self.revised.items()}
+        return replace(self, options=quiet(self.options), channels=channels, pool=None, revised=revised)
+
+    def having(self, revised: Sequence[Channel | None]) -> "Job":
+        """The job as it was run. `revised` has, for each frame, the choices that replaced its channel's."""
+        if len(revised) == len(self.channels):
+            return replace(
+                self, channels=[new or old for new, old in zip(revised, self.channels, strict=True)]
+            )
+        return replace(self, revised={number: one for number, one in enumerate(revised) if one is not None})
+
+    def channel_of(self, channel: int, index: Index) -> Channel:
+        """The choices that one frame was restored with."""
+        if not self.revised:
+            return self.channels[channel]
+        return self.revised.get(self.frames().index((channel, index)), self.channels[channel])
 
     def for_tiles(self) -> "Job":
         """A copy that is light enough to send with every tile."""
@@ -111,7 +136,7 @@ class Job:
 
     def guided(self, source: Source) -> Source:
         """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
-        if (axis := self.layout.channel_axis) is None or not self.channels[0].recipe.guide_noise:
+        if (axis := self.layout.channel_axis) is None or not any(c.recipe.guide_noise for c in self.channels):
             return source
         pixels = as_dask(source.pixels, "16MiB") if isinstance(source.pixels, OnDisk) else source.pixels
         total = 0
@@ -144,6 +169,7 @@ class Job:
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
         extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
         extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
+        extras += 3 * options.errors
         extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
         solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
         images = 2.5 + _IMAGES[solver] + extras
@@ -166,8 +192,8 @@ class Job:
 
 
 def _applied(psf: Psf, options: Options, tail: float) -> Psf:
-    """The default solves a stack with a thin margin, if a transform is needed across but not along z."""
-    compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS and direct_terms(psf.values) is None
+    """The default solves a stack with a thin margin, if it needs no transform along z."""
+    compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS
     return psf.lean(tail) if compact and options.adaptive else psf
 
 

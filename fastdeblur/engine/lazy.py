@@ -14,10 +14,10 @@ from ..arrays import Array, Index, Window, within
 from ..estimate.flaws import inspect
 from ..model import DeblurWarning
 from ..solvers import Frame, Source
-from .frames import failures
 from .job import Job
 from .regions import Regions, name_of
 from .tiles import Tiling, halo_of, plan, solve_tile
+from .verdicts import failures, fault_findings
 
 _Spans = list[tuple[slice, slice]]
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
@@ -118,8 +118,9 @@ class _Tiles:
         placed = job.channels[channel].placed(corner)
         out, outcome = solve_tile(job, placed, tile, haze, job.options.threads or 1)
         ends = [one for run in outcome.runs for one in failures(run.reason, job.options, len(run.history))]
-        for finding in (finding for finding in (*outcome.findings, *ends) if not finding.routine):
-            warnings.warn(f"in a tile: {finding}", DeblurWarning, stacklevel=1)
+        faults = fault_findings([[outcome]], out.ndim)
+        for finding in (finding for finding in (*outcome.findings, *faults, *ends) if finding.warning):
+            warnings.warn(DeblurWarning(f"in a tile: {finding}", code=finding.code), stacklevel=1)
         return out.reshape(blocks[0].shape)
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:

@@ -7,7 +7,7 @@ from ..arrays import Json
 from ..estimate.colour import Colour
 from ..estimate.recipe import Recipe
 from ..model import METHODS, PRIORS, Finding, Fit, Method, Options, Prior, Step, Timing
-from ..operators import Field, Psf, Split
+from ..operators import Field, Psf, Split, SplitError
 from ..psf.described import Described, Wanted
 from ..psf.microscope import Optics
 from ..solvers import Camera
@@ -15,9 +15,9 @@ from .conversion import Conversion, Detector
 from .job import Channel, Job
 from .layout import Layout
 
-VERSION = 3
+VERSION = 4
 _SETTINGS = (Options, Method, *METHODS.values(), Prior, Finding, Step, Timing, Fit)
-_CHOICES = (Job, Layout, Channel, Recipe, Camera, Colour, Conversion, Detector)
+_CHOICES = (Job, Layout, Channel, Recipe, Camera, Colour, Conversion, Detector, SplitError)
 # To rename one of these, or a field of it, raise the version and add the change to `released`.
 _KINDS = {k.__name__: k for k in (*_SETTINGS, *_CHOICES, Psf, Described, Wanted, Field, Split, Optics)}
 
@@ -28,10 +28,13 @@ def stored(**state: object) -> Json:
 
 def loaded(state: Json | tuple) -> Json:
     """From this release or an earlier one."""
-    if not isinstance(state, dict) or state.get("version", 1) < VERSION:
-        state = released.upgraded(released.plain(state, _KINDS))
-    elif state["version"] > VERSION:
+    version = state.get("version", 1) if isinstance(state, dict) else 1
+    if version > VERSION:
         raise ValueError("this was pickled by a later release of fastdeblur: upgrade to open it")
+    if version < 3:
+        state = released.to_version_3(released.plain(state, _KINDS))
+    if version < 4:
+        state = released.to_version_4(state, Colour.leaving)
     return dict(released.mapped(state, _built))
 
 

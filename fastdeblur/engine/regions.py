@@ -84,8 +84,8 @@ class _Solver:
         sums, background, mask = (np.block(part.tolist()) for part in parts)
         coarse = Photons(sums, background, mask)
         with threads.context(self.n_threads):
-            spacing, weight = self.channel.options.spacing, self.channel.recipe.tv_weight
-            haze = solve_haze(coarse, self.split.placed(corner), spacing, weight)
+            spacing, recipe = self.channel.options.spacing, self.channel.recipe
+            haze = solve_haze(coarse, self.split.placed(corner), spacing, recipe.tv_weight, recipe.adaptive)
         return haze.moved([-start for start in corner])
 
 

@@ -11,8 +11,9 @@ from ..arrays import Array, Shape, Window, cut_up, window_at
 from ..kernels import threads
 from ..model import describe
 from ..solvers import Frame, Haze
-from .frames import Outcome, restore_frame
+from .frames import Outcome
 from .job import Channel, Job
+from .retry import restore_checked
 
 _RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512
@@ -96,8 +97,8 @@ def solve_tile(
 ) -> tuple[Array, Outcome]:
     """`channel` has been placed at the tile."""
     out = np.empty(tile.pixels.shape, job.options.dtype)
-    with job.workspace(channel, out.shape) as work, threads.context(n_threads):
-        outcome = restore_frame(work, tile, channel, out, haze=haze)
+    with threads.context(n_threads):
+        outcome = restore_checked(job, channel, tile, out, haze=haze)
     if any(run.reason == "diverged" for run in outcome.runs):
         raise ValueError(f"method {job.options.method.name!r} diverged on a tile: use method='auto'")
     return out, outcome

@@ -12,13 +12,14 @@ from ..model import Finding, Options, clipping
 from ..operators import Core
 from ..solvers import Camera, Frame
 from . import borders
+from .margins import slanted_margins
 
 _Map = Array | None
 _WORDS = {
     "spike": "{} outlier(s), sharper than the PSF allows (hot or dead pixels, cosmic rays), left out",
     "clipped": "{} clipped (saturated) pixels were left out, as only lower limits of the light",
     "padding": "{} pixels of a zero border or gap (from registration or stitching) were left out, and stay 0",
-    "dark_line": "{} pixels of a dark border (such as overscan) were left out, and stay as they were",
+    "dark_line": "{} pixels of a dark border (overscan or a dim margin) were left out, and stay as they were",
 }
 _MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much narrower than the one given.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
@@ -94,6 +95,7 @@ def _kinds(pixels: Array, left_out: _Map, camera: Camera | None, core: Core) -> 
 
     mark(Flaw.PADDING, borders.padding(pixels))
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
+    mark(Flaw.DARK_LINE, slanted_margins(pixels, core))
     if camera is not None:
         mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, core))
     if (top := clipping.ceiling(pixels, left_out)) is not None:

@@ -16,6 +16,7 @@ from ..psf.measured import Survey
 from ..psf.shapes import gaussian, moffat
 from ..psf.transform import stretched
 from .recipe import Inspected
+from .spots import sharpest_sigma
 from .trials import Curve, Trial
 
 _LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
@@ -86,12 +87,20 @@ class Shaper:
             self._logarithm = self._logarithm + max(curve.estimate, lowest) * way
         return curve
 
-    def fit_widths(self, highest: float) -> list[Curve]:
-        """Across the field, and then along z if the stack is deep enough; up to the scale `highest`."""
-        curves, depth = [self._fit(self._across_field, _LATERAL, highest)], self._core.fwhm[0]
-        if curves[0].bounded and depth and len(self._crops[0].counts) >= max(4 * depth, 12):
-            curves.append(self._fit(Trial(self._crops, self._colour, self._core, across=1), _AXIAL, highest))
-        return curves
+    def fit_width_across(self, highest: float) -> Curve:
+        """Across the field, up to the scale `highest`."""
+        return self._fit(self._across_field, _LATERAL, highest)
+
+    def fit_depth(self, highest: float) -> Curve | None:
+        """Along z, unless the crops are too shallow."""
+        depth = self._core.fwhm[0]
+        if not depth or len(self._crops[0].counts) < max(4 * depth, 12):
+            return None
+        return self._fit(Trial(self._crops, self._colour, self._core, across=1), _AXIAL, highest)
+
+    def fit_widths(self, highest: float) -> None:
+        if self.fit_width_across(highest).bounded:
+            self.fit_depth(highest)
 
     def fit_roundness(self) -> bool:
         """Whether it changed. A scene has directions of its own, so only a clear gain counts."""
@@ -106,7 +115,7 @@ class Shaper:
         return self._logarithm is not before
 
 
-def restretched(psf: Described, stretch: Array, asked: bool) -> Described:
+def restretched(psf: Described, stretch: Array) -> Described:
     """The PSF after a stretch, with a note of it. One of under 2% is not made."""
     if np.abs(stretch - np.eye(3)).max() < _LEAST:
         return psf
@@ -119,12 +128,7 @@ def restretched(psf: Described, stretch: Array, asked: bool) -> Described:
     before = psf.core.fwhm[-rank:]
     widths = [" x ".join(f"{w:.1f}" for w in fwhm) for fwhm in (before, before * np.diag(matrix)[-rank:])]
     change = f"from {widths[0]} to {widths[1]} pixels at half maximum"
-    if asked:
-        finding = Finding("psf-fitted", f"the PSF's width was fitted to the image, {change}", routine=True)
-    else:
-        evidence = f"the image is sharper than any scene under this PSF, which was narrowed {change}"
-        remedy = "check its pixel size; refine=False (--no-refine) keeps it"
-        finding = Finding("psf-narrowed", evidence, remedy)
+    finding = Finding("psf-fitted", f"the PSF's width was fitted to the image, {change}", routine=True)
     return changed.noting(finding, stretch=matrix[-rank:, -rank:].tolist())
 
 
@@ -134,12 +138,12 @@ def stand_in(rank: int) -> Psf:
 
 
 def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: bool, advice: str) -> Described:
-
+    """The PSF of an image that came with none: from its points if they are sure, and otherwise fitted."""
     if survey is not None:
         psf = survey.psf(None, frame, varies and not survey.doubtful)
         # Points that differ much may be the smallest of many small things, and wider than the blur.
         seen = None if survey.alike else evidence(psf)
-        if seen is None or not Shaper(seen, psf).fit_widths(0)[0].rejects(0):
+        if seen is None or not Shaper(seen, psf).fit_width_across(0).rejects(0):
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
     if (seen := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
@@ -152,21 +156,33 @@ def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: boo
 
 
 def _fitted(seen: Inspected, rank: int) -> Described | None:
-    """The Gaussian, or Moffat profile, that best predicts the crops."""
+    """The Gaussian, or Moffat profile, that best predicts the crops and is no wider than their spots."""
     shaper = Shaper(seen, Psf(gaussian([_SIGMA] * rank)))
-    curves, sigmas = shaper.fit_widths(_WIDEST), (_SIGMA * np.diag(shaper.stretch)[-rank:]).round(2).tolist()
-    if not curves[0].bounded:
+    across = shaper.fit_width_across(_WIDEST)
+    sigma = _SIGMA * (shaper.stretch[2, 2] if across.bounded else math.exp(_WIDEST))
+    sharpest = sharpest_sigma(seen.photons(), sigma)
+    if sharpest is not None:
+        sigma = sharpest
+        shaper = Shaper(seen, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
+    elif not across.bounded:
         return None
-    if len(curves) == 2 and curves[1].bounded:
-        values, spec = gaussian(sigmas), "gaussian:" + ",".join(map(str, sigmas))
-    else:  # Where a stack shows no blur along z, none is taken out.
-        values, spec = gaussian(sigmas[-1])[(None,) * (rank - 2)], f"gaussian:{sigmas[-1]}"
-    if rank == 2:
-        winged = Shaper(seen, Psf(moffat(fwhm := _FWHM_OF_MOFFAT * sigmas[0], _BETA)))
-        (curve,) = winged.fit_widths(0.5)
-        if curve.bounded and curve.scores.min() < curves[0].scores.min() - _WINGED:
+    sigma = round(float(sigma), 2)
+    # Where a stack shows no blur along z, none is taken out.
+    values = gaussian(sigma)[(None,) * (rank - 2)]
+    spec = f"gaussian:{sigma}"
+    deep = shaper.fit_depth(_WIDEST)
+    if deep is not None and deep.bounded:
+        sigmas = [round(_SIGMA * float(shaper.stretch[0, 0]), 2), sigma, sigma]
+        values = gaussian(sigmas)
+        spec = "gaussian:" + ",".join(map(str, sigmas))
+    if rank == 2 and sharpest is None:
+        fwhm = _FWHM_OF_MOFFAT * sigma
+        winged = Shaper(seen, Psf(moffat(fwhm, _BETA)))
+        curve = winged.fit_width_across(0.5)
+        if curve.bounded and curve.scores.min() < across.scores.min() - _WINGED:
             fwhm = round(fwhm * float(winged.stretch[2, 2]), 2)
-            values, spec = moffat(fwhm, _BETA), f"moffat:{fwhm},{_BETA:g}"
+            values = moffat(fwhm, _BETA)
+            spec = f"moffat:{fwhm},{_BETA:g}"
     evidence = f"with no optics, stars or beads to go by, the PSF was fitted to the image as {spec}"
-    finding = Finding("psf-fitted", evidence, "a known PSF does better", routine=True)
+    finding = Finding("psf-guessed", evidence, "that is a guess, and a known PSF does better")
     return Described(values, source="fitted", facts={"spec": spec}, findings=(finding,))

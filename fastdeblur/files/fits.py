@@ -96,7 +96,7 @@ def images(path: Path) -> list[Image]:
         last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.
         if path.suffix.lower() != ".gz" and last and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
             note = "the file ends in an extension that is cut short, and was passed over"
-            found = [noted(image, note) for image in found]
+            found = [noted(image, "file-incomplete", note) for image in found]
     return found
 
 

@@ -156,7 +156,7 @@ def open_image(name: StrPath, pick: Pick | None = None) -> Image:
     if picks or len(images) == 1:
         return images[number]
     note = f"read image {label(images, number)} of {len(images)}; FILE[NAME] picks another"
-    return noted(images[number], note)
+    return noted(images[number], "file-partly-read", note)
 
 
 def read(path: StrPath, *, hdu: Pick | None = None) -> Image:

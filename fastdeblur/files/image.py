@@ -38,6 +38,7 @@ class Storage(NamedTuple):
 
 class Extras(TypedDict, total=False):
     notes: list[str]  # What a run should say about the file.
+    note_codes: dict[str, str]  # The code of each of those notes.
     keys: tuple[str, ...]  # The names that pick this image, if not its number and name.
     aside: bool  # It is restored only if it is picked.
     fault: str  # Why it cannot be read.
@@ -205,8 +206,11 @@ def known(instrument: Json) -> Json:
 PROCESSED = "it has been deconvolved already, by {}: use the raw data if you have it"
 
 
-def noted(image: Image, note: str) -> Image:
-    return replace(image, extras=image.extras | {"notes": [*image.extras.get("notes", ()), note]})
+def noted(image: Image, code: str, note: str) -> Image:
+    """The image with one more thing that a run should say about its file."""
+    notes = [*image.extras.get("notes", ()), note]
+    codes = image.extras.get("note_codes", {}) | {note: code}
+    return replace(image, extras=image.extras | Extras(notes=notes, note_codes=codes))
 
 
 def only_channels(image: Image, picks: list[int]) -> Image:

@@ -122,7 +122,9 @@ def _joined(paths: list[Path], axes: str, numbers: list[Any], opened: Opener) ->
         image = _with_channels(image, [member(path) for path in paths[: lead[-1]]])
     order = sorted(range(image.data.ndim), key=lambda n: "TZCYXS".find(image.axes[n].replace("Q", "Z")))
     image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[n] for n in order))
-    return noted(image, "its files' quality planes were not used") if first.extras.get("quality") else image
+    if first.extras.get("quality"):
+        return noted(image, "quality-plane-unused", "its files' quality planes were not used")
+    return image
 
 
 def _with_channels(image: Image, firsts: list[Image]) -> Image:

@@ -47,7 +47,8 @@ def images(path: Path) -> list[Image]:
     extras = Extras(encoded=encoded, lossy=jpeg, alpha=alpha, depth=np.uint16 if deep else np.uint8)
     extras["tags"] = {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info}
     if frames > 1:
-        extras["notes"] = [f"only the first of its {frames} frames was read: save them as a TIFF stack"]
+        note = f"only the first of its {frames} frames was read: save them as a TIFF stack"
+        extras |= Extras(notes=[note], note_codes={note: "file-partly-read"})
     found = record.decode(info.get("fastdeblur") or info.get("comment"))
     return [Image(data, "YXS"[: data.ndim], record=found, extras=extras)]
 
@@ -74,7 +75,7 @@ def write(path: Path, image: Image, name: str) -> None:
     values, top = np.rint(np.asarray(image.data, np.float32)), np.iinfo(depth).max
     if (over := np.count_nonzero(values > top)) and not extras.get("encoded"):
         note = f"{over} values over {top} were clipped in {name}; write .tif to keep them"
-        warnings.warn(note, DeblurWarning, 2)
+        warnings.warn(DeblurWarning(note, code="output-clipped"), stacklevel=2)
     pixels, tags = np.clip(values, 0, top).astype(depth), extras.get("tags", {})
     if not name.endswith(".png"):
         comment = text if len(text) < 65000 else ""

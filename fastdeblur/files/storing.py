@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..model import log
+from ..model import caution
 from . import record
 from .image import Image, Storage
 from .lazy import OnDisk, pointwise, strips
@@ -34,11 +34,11 @@ def stored(image: Image, storage: Storage, path: Path) -> Image:
             lost += int(np.count_nonzero(~(np.isfinite(strip) & (strip >= 0))))
         scale = 1.0 if _FAINT <= top <= _TOP or not top else 2.0 ** math.floor(math.log2(_TOP / top))
         if scale != 1:
-            text = "the values reach %.4g, so %s holds them times %g, in every channel alike"
-            log.warning(text, top, path.name, scale)
+            holds = f"{path.name} holds them times {scale:g}, in every channel alike"
+            caution("output-scaled", f"the values reach {top:.4g}, so {holds}")
         if lost:
-            text = "%d values that are negative (down to %.4g) or not finite were clipped to 0 in %s"
-            log.warning(text, lost, lowest, path.name)
+            values = f"{lost} values that are negative (down to {lowest:.4g}) or not finite"
+            caution("output-clipped", f"{values} were clipped to 0 in {path.name}")
         made = {**(image.record or record.new()), "stored": dict(type="uint16", scale=scale, clipped=lost)}
         data = pointwise(partial(_rounded, scale), np.uint16, image.data)
         image, storage = replace(image, data=data, record=made), storage._replace(scale=scale)

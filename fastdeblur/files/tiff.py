@@ -82,7 +82,7 @@ def images(path: Path) -> list[Image]:
         found = [_image(file, path, number, dict(described[n])) for n, number in enumerate(numbers)]
         if file.is_ome and (name := ome.companion(file.ome_metadata or "")):
             note = f"its axes and pixel size are in {name}, which is not beside it, so it was read alone"
-            found = [noted(image, note) for image in found]
+            found = [noted(image, "file-incomplete", note) for image in found]
         if pages := _loose_planes(file, numbers):
             first = found[0]
             data = OnDisk(
@@ -191,10 +191,10 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
                 break  # More is there than a last, unfinished step.
             planes = {name: v[tuple(map(slice, shape))] for name, v in planes_of(image).items()}
             data, extras = replace(image.data, shape=tuple(shape)), image.extras | {"planes": planes}
-            return noted(replace(image, data=data, extras=extras), note)
+            return noted(replace(image, data=data, extras=extras), "file-incomplete", note)
     load = partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead]))
     gaps = replace(image.data, load=load, dtype=np.dtype(np.float32))
-    return noted(replace(image, data=gaps), f"{lacks}, which were read as NaN")
+    return noted(replace(image, data=gaps), "file-incomplete", f"{lacks}, which were read as NaN")
 
 
 def _load_with_gaps(data: OnDisk, there: Array, _: Path, index: Index) -> Array:

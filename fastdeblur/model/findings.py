@@ -1,7 +1,9 @@
 """What a run has to tell its user: its findings, its steps and its fit."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,9 +16,16 @@ REASONS = ("converged", "max_iter", "callback", "stalled", "diverged")
 
 
 class Finding(NamedTuple):
-    """`code` names the cause and never changes. The evidence and the remedy are for people to read.
+    """Something that a run has to say.
 
-    A `routine` finding tells of what the user asked for, so it is logged and not raised as a warning.
+    Attributes
+    ----------
+    code
+        The name of its cause, which never changes from one release to the next.
+    message
+        The evidence and the remedy, for people to read.
+    warning
+        Whether it is raised as a `DeblurWarning`. If not, it tells of routine work, and is only logged.
     """
 
     code: str
@@ -24,12 +33,51 @@ class Finding(NamedTuple):
     remedy: str = ""
     routine: bool = False
 
-    def __str__(self) -> str:
+    @property
+    def message(self) -> str:
         return f"{self.evidence}; {self.remedy}" if self.remedy else self.evidence
+
+    @property
+    def warning(self) -> bool:
+        return not self.routine
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class DeblurWarning(UserWarning):
-    """The run went on, but its input or its outcome needs a look."""
+    """The run went on, but its input or its outcome needs a look.
+
+    Attributes
+    ----------
+    code
+        The name of its cause, as in `Result.findings`.
+    """
+
+    def __init__(self, *arguments: object, code: str = "") -> None:
+        super().__init__(*arguments)
+        self.code = code
+
+
+_cautions: ContextVar[list[Finding] | None] = ContextVar("cautions", default=None)
+
+
+def caution(code: str, message: str) -> None:
+    """Log a warning at once, and keep it as a note for the run that is being prepared, if there is one."""
+    log.warning("%s", message)
+    if (kept := _cautions.get()) is not None:
+        kept.append(Finding(code, message, routine=True))
+
+
+@contextmanager
+def cautions() -> Iterator[list[Finding]]:
+    """Yield a list that receives each `caution` given inside the block."""
+    kept: list[Finding] = []
+    token = _cautions.set(kept)
+    try:
+        yield kept
+    finally:
+        _cautions.reset(token)
 
 
 class Step(NamedTuple):

@@ -53,6 +53,7 @@ class Options:
     progress: bool | Callable[[float], object] = False
     find_flaws: bool = True
     refine: bool | str = "auto"
+    errors: bool = False
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
@@ -66,6 +67,10 @@ class Options:
             raise ValueError(f"find_flaws must be True or False, not {flaws!r}; to name pixels, use mask")
         if not (isinstance(refine := raw.refine, bool | np.bool_) or str(refine) == "auto"):
             raise ValueError(f"refine must be 'auto', True or False, not {refine!r}")
+        if not isinstance(raw.errors, bool | np.bool_):
+            raise ValueError(
+                f"errors must be True or False, not {raw.errors!r}; to give errors, use error_map"
+            )
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name, value in (("max_iter", raw.max_iter), ("threads", raw.threads)):
@@ -105,7 +110,7 @@ class Options:
 
     @property
     def refines(self) -> bool:
-        """Whether the PSF is checked against the image: unasked, only under the default prior."""
+        """Whether unstated aberration is fitted to the image: unasked, only under the default prior."""
         return self.adaptive if self.refine == "auto" else bool(self.refine)
 
     @property

@@ -10,9 +10,9 @@ from ..arrays import Keywords
 from ..engine import Job
 from ..files.image import MICROMETRES, Image
 from ..files.lazy import OnDisk
-from ..model import is_lazy, numeric
+from ..model import cautions, is_lazy, numeric
 from ..psf.sources import PsfLike
-from ..report.result import Result
+from ..report.result import Result, with_findings
 from ..report.summary import Clock
 from . import stages
 from .prepare import as_asked, prepare
@@ -54,7 +54,8 @@ def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywo
     job, back = cast(Job, result._job), tuple(np.argsort(order).tolist())
     job = replace(job, conversion=replace(job.conversion, order=tuple(order)))
     restored = array.copy(deep=False, data=result.image.transpose(back))
-    return replace(result, image=restored, flaws=result.flaws.transpose(back), _job=job)
+    error = None if result.error is None else array.copy(deep=False, data=result.error.transpose(back))
+    return replace(result, image=restored, flaws=result.flaws.transpose(back), error=error, _job=job)
 
 
 def _spacing(array: "DataArray", letters: str) -> dict[str, float]:
@@ -76,5 +77,6 @@ def deblur_image(image: Image, psf: PsfLike, options: Keywords, clock: Clock) ->
     if len(image.axes) != image.data.ndim:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
     request = Request("", psf, Path(), options)
-    _, light, job = prepare(as_asked(image, request), request)
-    return stages.restore(job, light.data, None, clock)
+    with cautions() as said:
+        _, light, job = prepare(as_asked(image, request), request)
+    return with_findings(stages.restore(job, light.data, None, clock), said)

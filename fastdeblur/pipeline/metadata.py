@@ -19,7 +19,7 @@ from ..files.image import (
     only_channels,
     spacing_along,
 )
-from ..model import Options, log
+from ..model import Options, caution, log
 from ..psf.described import Described
 
 _NAMES = {"T": "time", "E": "a spectrum", "R": "stage position", "C": "channels", "S": "colour", "H": "views"}
@@ -112,9 +112,9 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     axes = image.axes
     if rank == 3 and "Z" not in axes and "Q" in axes:
         axes = "Z".join(axes.rsplit("Q", 1))
-        log.warning("%s; the 3D PSF takes it as Z (--axes says otherwise)", _UNSAID)
+        caution("axes-guessed", f"{_UNSAID}; the 3D PSF takes it as Z (--axes says otherwise)")
     elif any(letter == "Q" and n > 1 for letter, n in zip(axes, image.data.shape, strict=True)):
-        log.warning("%s, so it goes plane by plane (for depth: --axes ZYX and a 3D PSF)", _UNSAID)
+        caution("axes-guessed", f"{_UNSAID}, so it goes plane by plane (for depth: --axes ZYX and a 3D PSF)")
     elif rank < 3 and "Z" in axes and image.data.shape[axes.index("Z")] > 1:
         log.info("the PSF is 2D, so the z-stack goes plane by plane")
     wanted = "ZYX"[-rank:]

@@ -13,8 +13,8 @@ import numpy as np
 from ..engine import Checkpoint, Job
 from ..files import atomic, formats, record, storing
 from ..files.image import Extras, Image
-from ..model import log
-from ..report.result import Result
+from ..model import caution, cautions
+from ..report.result import Result, with_findings
 from . import records
 from .request import Request, numbered
 
@@ -45,7 +45,7 @@ def check(request: Request, images: list[Image], outputs: dict[int, Path]) -> No
             flaws = numbered(request.save_flaws, number)
             formats.check_writable(flaws, _as_map(image, image.data), request.overwrite)
     if "header" in images[0].extras and images[0].spacing and formats.format_of(request.target) != "fits":
-        log.warning("only a FITS output keeps the WCS")
+        caution("wcs-lost", "only a FITS output keeps the WCS")
 
 
 def finish(request: Request, number: int, output: Path, image: Image, result: Result) -> Done:
@@ -55,8 +55,10 @@ def finish(request: Request, number: int, output: Path, image: Image, result: Re
         raise ValueError(f"method {result.method!r} diverged, so nothing was written: {remedy}")
     job, title = cast(Job, result._job), f"{request.source.name} {image.name * (number > 0)}".strip()
     report = as_png(result._picture(image.data, title)) if request.report else None
-    image = replace(image, data=result.image, record=records.made_by(request, job, result))
-    image = storing.stored(image, request.storage, output)
+    with cautions() as about_storage:
+        image = storing.stored(replace(image, data=result.image, record=None), request.storage, output)
+    result = with_findings(result, about_storage)
+    image = replace(image, record=records.made_by(request, job, result) | (image.record or {}))
     as_solved = job.conversion.idle and image.data is result.image and not request.compress
     beside = Checkpoint.beside(numbered(request.target, number))
     return Done(image, result, number, output, beside if beside.folder.exists() else None, as_solved, report)

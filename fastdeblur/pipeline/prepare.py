@@ -10,7 +10,7 @@ from ..engine import Conversion, Job, Layout, detector_for, sites
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
 from ..kernels import blas
-from ..model import Finding, Options, log
+from ..model import Finding, Options, caution, log
 from ..model.clipping import ceiling
 from ..psf.described import Described
 from ..psf.sources import psfs_for
@@ -37,7 +37,7 @@ def as_asked(image: Image, request: Request) -> Image:
 
 def prepare(image: Image, request: Request) -> Prepared:
     for note in image.extras.get("notes", ()):
-        log.warning("%s", note)
+        caution(image.extras.get("note_codes", {}).get(note, "about-file"), note)
     later = ("mask", "background", "spacing", "dark", "flat")
     stated = {key: value for key, value in request.options.items() if key not in later}
     first = Options.checked(**stated).of_first_channel
@@ -100,7 +100,8 @@ def _is_mosaic(image: Image, seek: bool) -> bool:
         log.info("a raw colour mosaic (%s): %s", pattern, _BY_SITE)
         return True
     if shown := seek and mosaic.shows_pattern(image):
-        log.warning("the pixels show a Bayer colour mosaic: %s; --no-find-flaws takes it as grey", _BY_SITE)
+        found = f"the pixels show a Bayer colour mosaic: {_BY_SITE}"
+        caution("mosaic-guessed", f"{found}; --no-find-flaws takes it as grey")
     return shown
 
 

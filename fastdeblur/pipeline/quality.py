@@ -12,7 +12,7 @@ from ..estimate import noise, sampling
 from ..files import formats
 from ..files.image import Image
 from ..files.lazy import as_dask
-from ..model import log
+from ..model import caution, log
 from ..operators import Blocks, soften
 from ..solvers import Source
 from .request import Map
@@ -73,7 +73,8 @@ def bad_pixels(planes: Json, bad_bits: int) -> Any:
     for name, bad in tests.items():
         count = int(bad.sum())
         if count > _MOST_FLAGGED * bad.size and name == "quality plane":
-            log.warning("the %s marks most pixels, so it was not used; give it as --mask to insist", name)
+            unused = f"the {name} marks most pixels, so it was not used"
+            caution("quality-plane-unused", f"{unused}; give it as --mask to insist")
         elif count:
             log.info("left out %d pixels that the %s marks", count, name)
             mask = bad if mask is None else mask | bad

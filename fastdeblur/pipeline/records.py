@@ -43,7 +43,9 @@ def identity(request: Request, job: Job) -> Json:
 
 
 def summary(result: Result) -> Json:
-    return {**{name: getattr(result, name) for name in (*_OUTCOME, "notes")}, "fit": result.fit._asdict()}
+    outcome = {name: getattr(result, name) for name in (*_OUTCOME, "notes")}
+    findings = [{"code": one.code, "message": one.message, "warning": one.warning} for one in result.findings]
+    return outcome | {"findings": findings, "fit": result.fit._asdict()}
 
 
 def psfs_used(job: Job) -> list[Json]:

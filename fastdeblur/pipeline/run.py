@@ -17,9 +17,9 @@ from ..files import formats
 from ..files.formats import Pick, StrPath
 from ..files.image import Image
 from ..files.lazy import stacked
-from ..model import METHODS, REASONS, Options, log, memory
+from ..model import METHODS, REASONS, Options, caution, cautions, log, memory
 from ..psf.sources import PsfLike
-from ..report.result import Result, announce
+from ..report.result import Result, announce, with_findings
 from ..report.summary import Clock, summarise
 from . import outputs, records, stages
 from .outputs import Done
@@ -33,16 +33,18 @@ def restore_file(request: Request) -> list[Done]:
     if not (paths := request.outputs(images)):
         log.info("skipped, since %s exists", request.target)
         return []
-    outputs.check(request, images, paths)
+    with cautions() as about_outputs:
+        outputs.check(request, images, paths)
 
     def each() -> Iterator[Done]:
         clock = Clock()
         with progress.stage(0.05 if len(images) > 1 else 0):
             shared = _shared_choices(images, request, clock)
         for number, path in paths.items():
-            with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)):
+            with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)), cautions() as about_run:
                 prepared = prepare(images[number], request)
                 result = _solve(prepared, request, numbered(request.target, number), clock, shared)
+            result = with_findings(result, [*about_outputs, *about_run])
             yield outputs.finish(request, number, path, prepared.image, result)
             clock = Clock()
 
@@ -70,11 +72,10 @@ def merged(done: list[Done], started: float) -> Result:
     timing = first.timing._replace(total=time.perf_counter() - started)
     if len(done) == 1:
         return replace(first, timing=timing)
-    notes = tuple(dict.fromkeys(note for one in done for note in one.result.notes))
-    routine = frozenset[str]().union(*(one.result._routine for one in done))
     reason = max((one.result.reason for one in done), key=REASONS.index)
     first = replace(first, reason=reason, converged=reason == "converged")
-    return replace(first, notes=notes, _routine=routine, timing=timing)
+    findings = (finding for one in done for finding in one.result.findings)
+    return with_findings(replace(first, timing=timing), findings)
 
 
 def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) -> Request:
@@ -118,10 +119,12 @@ def _solve(
     job = replace(job, channels=shared) if shared else stages.calibrate(job, job.source(pixels), clock)
     if not tiled and (needed := _bytes_needed(job, pixels)) <= room_in(budget):
         return stages.solve(job, job.source(np.asarray(pixels)), clock)
+    if job.options.errors:
+        raise MemoryError("errors are not estimated in tiles: give the run more memory, or leave errors out")
     if request.memory is None:
         if not tiled:
-            sizes = map(memory.describe, (needed, free))
-            log.warning("the whole job needs %s of memory and %s is free, so it runs in tiles", *sizes)
+            needs = f"the whole job needs {memory.describe(needed)} of memory"
+            caution("tiled", f"{needs} and {memory.describe(free)} is free, so it runs in tiles")
         budget = min(budget, 2 * 10**9 if request.scheduler else 8 * 10**9)
     try:
         from ..engine import disk

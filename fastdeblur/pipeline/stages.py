@@ -20,7 +20,7 @@ from ..engine import (
 )
 from ..files.image import Image, unlabelled_axes
 from ..kernels import blas
-from ..model import Options, is_lazy
+from ..model import Options, cautions, is_lazy
 from ..psf.sources import PsfLike, psfs_for
 from ..report.result import Result
 from ..report.summary import Clock, flaw_mask, summarise
@@ -37,6 +37,12 @@ def _axes_of(shape: Shape, options: Options) -> str:
 
 def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
     """For an array, and the keywords of `deblur`."""
+    with cautions() as said:
+        job = _plan(pixels, psf, given)
+    return replace(job, layout=replace(job.layout, findings=(*job.layout.findings, *said)))
+
+
+def _plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
     given = dict(given)
     dark, flat = given.pop("dark", None), given.pop("flat", None)
     options = Options.checked(**given)
@@ -69,6 +75,8 @@ def restore(job: Job, light: Sliceable, hidden: Array | None, clock: Clock) -> R
 
     if job.options.callback or job.options.progress:
         raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
+    if job.options.errors:
+        raise ValueError("errors are not estimated for a lazy array: compute it first, or leave errors out")
     job = calibrate(job, source, clock)
     return summarise(job, *restore_lazily(job, source), [], clock)
 
@@ -88,6 +96,7 @@ def solve(job: Job, source: Source, clock: Clock, out: Array | None = None, last
     out = np.empty(job.layout.shape, job.options.dtype) if out is None else out
     with progress.stage(), blas.on_one_thread():
         outcomes = restore_frames(job, job.guided(source), out, last)
+    job = job.having([outcome.revised for outcome in outcomes])
     return summarise(job, out, flaw_mask(job, outcomes), outcomes, clock)
 
 

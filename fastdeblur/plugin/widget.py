@@ -206,8 +206,11 @@ class DeblurWidget(QtWidgets.QWidget):
         self._results.add(chosen, window, key, image, result)
         lazy = result.reason == "lazy"
         done = "it is computed as it is shown" if lazy else f"done in {result.timing.total:.1f} s"
-        notes = [("note" if note in result._routine else "warning", note) for note in result.notes]
-        notes += [("warning", note) for note in image.extras.get("notes", ())]
+        about_file = image.extras.get("notes", ())
+        notes = [
+            ("warning" if finding.warning or finding.message in about_file else "note", finding.message)
+            for finding in result.findings
+        ]
         if "Q" in image.axes:
             notes.append(
                 ("note", "the file does not say what its stack is; for depth, put Z for Q in --axes")

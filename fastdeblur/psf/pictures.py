@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Shape, Window
 from ..files import formats
 from ..files.image import Image
-from ..model import Finding, checked_psf, log
+from ..model import Finding, caution, checked_psf
 from . import transform
 from .described import Described
 from .measured import Piece, Survey, usable
@@ -115,8 +115,8 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
         remedy = "correct the calibration of one of them, or give the image's with --spacing"
         raise ValueError(f"{both} are too unlike to resample: {remedy}")
     unit = source.unit if comparable else "pixels"
-    sizes = old.round(5).tolist(), new.round(5).tolist()
-    log.warning("resampled the PSF from pixels of %s to %s %s", *sizes, unit)
+    change = f"from pixels of {old.round(5).tolist()} to {new.round(5).tolist()} {unit}"
+    caution("psf-resampled", f"resampled the PSF {change}")
     return replace(psf, values=transform.resample(psf.values, old.tolist(), new.tolist()), field=None)
 
 
@@ -126,5 +126,6 @@ def _on_origin(psf: Described) -> Described:
     shift *= (shape >= 8) & (psf.core.fwhm[-len(shape) :] < shape / 2)
     if not shift.any():
         return psf
-    log.warning("the PSF is centred between pixels, so it was shifted onto one; the result is not shifted")
+    shifted = "the PSF is centred between pixels, so it was shifted onto one"
+    caution("psf-recentred", f"{shifted}; the result is not shifted")
     return replace(psf, values=moved(psf.values, shift))

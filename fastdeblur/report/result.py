@@ -2,7 +2,8 @@
 
 import html
 import warnings
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..arrays import Array, Json, Sliceable
 from ..engine import Job, pickles
 from ..files.image import Image
 from ..kernels import blas, threads
-from ..model import DeblurWarning, Fit, Step, Timing, log
+from ..model import DeblurWarning, Finding, Fit, Step, Timing, log
 from ..operators import Psf
 from ..psf.described import Varying
 from . import views
@@ -43,9 +44,13 @@ class Result:
         A `Step` for each iteration of the longest solve.
     notes
         What the run has to say: its warnings, and how it came by a PSF that it was asked to find.
+    findings
+        The same, for programs: each has a stable ``code``, its ``message``, and whether it is a ``warning``.
     flaws
         True where the run found a pixel that is not data, and left it out. It has the image's shape,
         and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
+    error
+        With ``errors=True``, one standard deviation for each pixel, in the image's units; otherwise None.
     """
 
     __module__ = "fastdeblur"
@@ -65,7 +70,8 @@ class Result:
     notes: tuple[str, ...]
     flaws: Any = field(default=None, repr=False)
     _job: Job | None = field(default=None, repr=False)
-    _routine: frozenset[str] = field(default=frozenset(), repr=False)
+    findings: tuple[Finding, ...] = field(default=(), repr=False)
+    error: Any = field(default=None, repr=False)
 
     @cached_property
     def psf(self) -> Any:
@@ -123,8 +129,8 @@ class Result:
         """A line on the method, and one for each note, with the warnings first."""
         priors = ", ".join(dict.fromkeys(np.ravel(self.prior).tolist()))
         fit = ", ".join(f"{name.replace('_', '-')} {value:.3g}" for name, value in self.fit._asdict().items())
-        notes = sorted(self.notes, key=lambda note: note in self._routine)
-        notes = [f"{'Note' if note in self._routine else 'WARNING'}: {note}" for note in notes]
+        findings = sorted(self.findings, key=lambda finding: finding.routine)
+        notes = [f"{'WARNING' if finding.warning else 'Note'}: {finding}" for finding in findings]
         return [f"Method {self.method}, prior {priors}; {fit}.", *notes]
 
     def _repr_html_(self) -> str:
@@ -147,13 +153,19 @@ class Result:
         return f"<table><caption>fastdeblur result</caption>{body}</table>"
 
 
+def with_findings(result: Result, findings: Iterable[Finding]) -> Result:
+    """The result with these findings after its own, each once."""
+    every = tuple(dict.fromkeys([*result.findings, *findings]))
+    return replace(result, findings=every, notes=tuple(finding.message for finding in every))
+
+
 def announce(result: Result) -> Result:
-    """Raise the result's notes as warnings, at the line that called the public function."""
-    for note in result.notes:
-        if note in result._routine:
-            log.info("%s", note)
+    """Raise the result's warnings, at the line that called the public function, and log its notes."""
+    for finding in result.findings:
+        if finding.warning:
+            warnings.warn(DeblurWarning(finding.message, code=finding.code), stacklevel=3)
         else:
-            warnings.warn(note, DeblurWarning, stacklevel=3)
+            log.info("%s", finding)
     return result
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Sliceable
-from ..engine import Channel, Job, Outcome, failures
+from ..engine import Job, Outcome, failures, fault_findings
 from ..estimate.flaws import flaw_findings
 from ..estimate.recipe import Recipe
 from ..files.image import channel_label
 from ..model import REASONS, Finding, Options, Timing, blend_name
 from ..solvers import Residuals
-from .result import Result
+from .result import Result, with_findings
 
 _LOST, _LOST_TO_NOISE = 0.01, 0.1  # Negative light that is reported, over the positive; and with read noise.
 NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit,
@@ -44,14 +44,14 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
     reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
     history = max((run.history for run in runs), key=len, default=())
 
-    of_channels = [_of_channel(channel, outcomes[n], reason) for n, channel in enumerate(job.channels)]
+    of_channels = [_of_channel(job, number, outcomes[number], reason) for number in range(layout.channels)]
     findings = [*layout.findings, *_named(of_channels, job), *failures(reason, channels[0], len(history))]
 
     def each(values: list[Any]) -> Any:
         return values[0] if layout.channel_axis is None else tuple(values)
 
     method = channels[0].method.name
-    return Result(
+    result = Result(
         image=job.conversion.from_light(image),
         flaws=None if flaws is None else job.conversion.placed(flaws),
         weight=each([recipe.weight for recipe in recipes]),
@@ -67,18 +67,23 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
         reason=reason,
         history=history,
         fit=_sums(every).fit,
-        notes=tuple(dict.fromkeys(map(str, findings))),
+        notes=(),
         timing=Timing(clock.choosing, sum(run.seconds for run in runs), time.perf_counter() - clock.started),
         _job=job.remembered(),
-        _routine=frozenset(str(finding) for finding in findings if finding.routine),
+        error=_error_map(job, image, every) if job.options.errors else None,
     )
+    return with_findings(result, findings)
 
 
-def _of_channel(channel: Channel, outcomes: list[Outcome], reason: str) -> list[Finding]:
+def _of_channel(job: Job, number: int, outcomes: list[Outcome], reason: str) -> list[Finding]:
+    channel = job.channels[number]
     recipe, options = channel.recipe, channel.options
     findings = [*channel.used.findings, *recipe.findings, *(f for one in outcomes for f in one.findings)]
     findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in outcomes), Counter()))
     findings += _about_data(outcomes, recipe, options)
+    frames = math.prod(job.layout.shape) // math.prod(job.layout.frame) // job.layout.channels
+    tiles = len(outcomes) // frames
+    findings += fault_findings([outcomes[n * tiles :][:tiles] for n in range(frames)], len(job.layout.frame))
     return findings + (_complaints(_sums(outcomes), recipe, options) if reason == "converged" else [])
 
 
@@ -105,6 +110,18 @@ def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
     return mask
 
 
+def _error_map(job: Job, image: Sliceable, outcomes: list[Outcome]) -> Array:
+    """The frames' errors as one array, on the user's pixels and in their units."""
+    error = np.zeros(job.layout.shape, job.options.dtype)
+    for (_, index), outcome in zip(job.frames(), outcomes, strict=True):
+        if outcome.error is not None:
+            error[index] = outcome.error
+    if job.conversion.idle:
+        return error
+    raised = np.asarray(job.conversion.from_light(np.asarray(image) + error))
+    return np.asarray(raised - np.asarray(job.conversion.from_light(image)))
+
+
 def _sums(outcomes: list[Outcome]) -> Residuals:
     return Residuals.total(outcome.residuals for outcome in outcomes)
 
@@ -115,15 +132,14 @@ def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> li
         evidence = "part of the image has no usable pixel (all masked, saturated or NaN) and was left blank"
         findings.append(Finding("blank-part", evidence))
     limit = _LOST_TO_NOISE if recipe.camera.read_variance > 0 or recipe.estimated else _LOST
-    if any(outcome.clipped > limit for outcome in outcomes):
-        if options.offset is None and recipe.estimated:
-            evidence = f"pixels under the estimated offset, {recipe.camera.offset:.4g}, were raised to it"
-            findings.append(Finding("below-offset", evidence, "give a lower offset, or mask that part"))
-        else:
-            evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
-            remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
-            remedy = "check offset and read_noise" if recipe.estimated else remedy
-            findings.append(Finding("negative", evidence, remedy))
+    checked = (
+        options.offset is None and recipe.estimated
+    )  # The check of each solve tests an estimated offset.
+    if not checked and any(outcome.clipped > limit for outcome in outcomes):
+        evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
+        remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
+        remedy = "check offset and read_noise" if recipe.estimated else remedy
+        findings.append(Finding("negative", evidence, remedy))
     return findings
 
 
@@ -134,7 +150,7 @@ def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Findi
         return []
     chance, known = 5 / math.sqrt(pixels), recipe.camera.known
     allowed = min(1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels, _MOST_FORGIVEN)
-    leeway, own = _LEEWAY * math.exp(chance), recipe.colour.moments[1]
+    leeway, own = _LEEWAY * math.exp(chance), recipe.colour.correlation
     flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
     allowed *= _UNFINISHED if recipe.adaptive else 1
@@ -146,7 +162,13 @@ def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Findi
             causes.append("the weight may be too large")
         values = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
         evidence = f"the residuals show structure ({values}): {', or '.join(causes)}"
-        return [Finding("structured-residuals", evidence, "check the PSF's pixel size and width")]
+        return [
+            Finding(
+                "structured-residuals",
+                evidence,
+                "check the PSF's pixel size; refine=True (--refine) fits its width",
+            )
+        ]
     if bad and recipe.estimated and options.gain in (None, "auto"):
         causes = ["round clipped stars", "where the PSF varies", *flaws]
         evidence = f"parts of the image fit badly (chi-square {chi_square:.3g}), as {' or '.join(causes)}"

@@ -34,7 +34,7 @@ class View:
         light = (after - camera.kept) * (camera.gain * (channel.split.share if channel.split else 1))
         light = undrawn(light, work.core, periodic) if channel.recipe.adaptive else light
         solver = _with_margin(problem, light)
-        sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.colour.moments[0])
+        sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.colour.pixel_share)
         residuals = solver.scratch[problem.window] * np.float32((problem.seen / (sums.expected or 1)) ** 0.5)
         left_out = ~problem.valid()[problem.window]
         return cls(as_volume(before), after, np.where(left_out, np.nan, residuals), left_out)
@@ -55,8 +55,8 @@ def view_of(job: Job, pixels: Sliceable, restored: Sliceable, number: int, index
     """The frame at `index` of channel `number`."""
     frame = job.layout.frame
     window = middle_window(frame, frame if whole else _MOST[len(frame)])
+    channel = job.channel_of(number, index).placed([side.start for side in window])
     index = within(index, window)
-    channel = job.channels[number].placed([side.start for side in window])
     source = job.source(pixels).read(index)
     periodic = channel.options.periodic and source.pixels.shape == frame
     return View.of(channel, source, restored[index], periodic)

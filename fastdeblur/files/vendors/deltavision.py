@@ -57,5 +57,7 @@ def images(path: Path) -> list[Image]:
     for panel in range(sizes["R"]):
         name, fixed = f"panel {panel}" * (sizes["R"] > 1), {axes.index("R"): panel}
         image = image_of(data, f"{axes}YX", (spacing, names, instrument, extras), name, fixed)
-        found.append(noted(image, PROCESSED.format("softWoRx")) if b"DECON" in head else image)
+        found.append(
+            noted(image, "file-deconvolved", PROCESSED.format("softWoRx")) if b"DECON" in head else image
+        )
     return found

@@ -48,7 +48,7 @@ def images(path: Path) -> list[Image]:
     if faults and len(faults) == len(found):
         raise ValueError(faults[0])
     note = "passed over what cannot be read: " + "; ".join(faults)
-    return [noted(image, note) for image in found] if faults else found
+    return [noted(image, "file-partly-read", note) for image in found] if faults else found
 
 
 def _fault(series: liffile.LifImageABC, size: int) -> str:
@@ -75,7 +75,7 @@ def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
     extras = Extras(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
     image = image_of(data, axes, (spacing, names, instrument, extras), series.path)
     processed = re.search(r"_(Lng|ICC|[SL]VCC)(_|$)", series.name)
-    return noted(image, PROCESSED.format("LAS X")) if processed else image
+    return noted(image, "file-deconvolved", PROCESSED.format("LAS X")) if processed else image
 
 
 def _planes(series: liffile.LifImageABC, axes: str) -> Json:

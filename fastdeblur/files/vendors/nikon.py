@@ -71,7 +71,7 @@ def images(path: Path) -> list[Image]:
         name = (points[number].name or f"position {number}") if number < len(points) else ""
         fixed = {axes.index("R"): number} if "R" in axes else None
         image = image_of(data, axes, (spacing, names, instrument, extras), name, fixed)
-        found.append(noted(image, note) if note else image)
+        found.append(noted(image, "file-incomplete", note) if note else image)
     return found
 
 

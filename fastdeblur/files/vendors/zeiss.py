@@ -94,9 +94,13 @@ def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name
     image = image_of(data, axes, (spacing, names, instrument, extras), name)
     kinds = " ".join(one.text or "" for one in root.findall(".//Dimensions/Channels/Channel/ChannelType"))
     if re.search(_PROCESSED, kinds):
-        image = noted(image, PROCESSED.format("ZEN's Airyscan processing"))
+        image = noted(image, "file-deconvolved", PROCESSED.format("ZEN's Airyscan processing"))
     if absent := planes - len(blocks):
-        return noted(image, f"{absent} of its {planes} planes were not recorded, and were read as zero")
+        return noted(
+            image,
+            "file-incomplete",
+            f"{absent} of its {planes} planes were not recorded, and were read as zero",
+        )
     return image
 
 

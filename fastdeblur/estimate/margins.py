@@ -1,0 +1,87 @@
+"""The dim margin of a stack of registered frames, where fewer of them overlap.
+
+Its edge is a straight line, which slants if the frames were turned. The light steps up across that line
+more abruptly than anything that came through the lens.
+"""
+
+import numpy as np
+
+from ..arrays import SIGMA_PER_MAD, Array, median
+from ..operators import Core
+
+_ROWS = 48  # Along each side, so many rows are looked at.
+_WIDEST = 96  # Pixels. A margin is no wider than this, nor than a fifth of the frame.
+_NARROWEST_PSF = 2.0  # Under a narrower PSF, in pixels at half maximum, a scene's own edges are as abrupt.
+_CLEAR = 3.5  # The height of a step, in sigmas of the differences between pixels.
+_ABRUPT = 0.15  # The most that the light may change just before and after a step, as a share of the step.
+_FEWEST = 12  # The rows that must show a line.
+_MOST_ROWS = 0.7  # And their least share of the rows in which the line lies inside the frame.
+_STEEPEST = 0.2  # The slope of a line.
+_MOST_LINES = 4  # On each side.
+_RAMP = 2  # The pixels that interpolation spreads a step over.
+
+
+def slanted_margins(pixels: Array, core: Core) -> Array | None:
+    """The pixels of a 2D frame that lie in such margins, or None."""
+    if pixels.ndim != 2 or min(pixels.shape) < 2 * _ROWS or core.fwhm[1:].min() < _NARROWEST_PSF:
+        return None
+    found = None
+    for turns in range(4):
+        side = np.rot90(pixels, turns)
+        width = min(side.shape[1] // 5, _WIDEST)
+        if (ends := _margin_ends(side[:, :width])) is not None:
+            found = np.zeros(pixels.shape, bool) if found is None else found
+            np.rot90(found, turns)[:, :width] |= np.arange(width) < ends[:, None]
+    return found
+
+
+def _margin_ends(strip: Array) -> Array | None:
+    """For each row of the frame's left side, the first column past its margin."""
+    rows = np.linspace(0, len(strip) - 1, _ROWS).astype(int)
+    with np.errstate(invalid="ignore"):
+        steps = np.nan_to_num(np.diff(strip[rows].astype(float)), posinf=0, neginf=0)
+    rises = steps[:, 1:-2] + steps[:, 2:-1]  # Over the two steps that follow each column but the first.
+    beside = steps[:, :-3] + steps[:, 3:]
+    noise = SIGMA_PER_MAD * median(np.abs(steps).ravel())
+    edges = (rises > _CLEAR * noise) & (beside < _ABRUPT * rises + 2 * noise)
+    if not noise or np.count_nonzero(edges.any(1)) < _FEWEST:
+        return None
+
+    ends = None
+    for _ in range(_MOST_LINES):
+        line = _best_line(edges, rows)
+        if line is None:
+            break
+        columns = np.round(np.polyval(line, rows)).astype(int)
+        on_line = np.abs(np.arange(edges.shape[1]) - columns[:, None]) <= 1
+        strongest = np.where(on_line, rises, -np.inf).argmax(1)
+        crossed = np.flatnonzero(on_line.any(1))
+        at = (crossed, strongest[crossed])
+        shown = np.count_nonzero((edges & on_line).any(1))
+        if shown < max(_FEWEST, _MOST_ROWS * len(crossed)):
+            break
+        if np.median(beside[at] / rises[at].clip(noise)) < _ABRUPT:
+            past = np.polyval(line, np.arange(len(strip))) + 1.5 + _RAMP
+            ends = past if ends is None else np.maximum(ends, past)
+        edges &= ~on_line
+    return ends
+
+
+def _best_line(edges: Array, rows: Array) -> Array | None:
+    """The slope and intercept of the line through the most edges, by Hough's transform."""
+    which, columns = np.nonzero(edges)
+    if len(which) < _FEWEST:
+        return None
+    places = rows[which]
+    count = min(int(2 * _STEEPEST * rows[-1]), 4 * _WIDEST) | 1
+    slopes = np.linspace(-1, 1, count) * (count // 2) / rows[-1]
+    intercepts = np.round(columns - slopes[:, None] * places).astype(int)
+    lowest = intercepts.min()
+    span = np.ptp(intercepts) + 2
+    cells = np.arange(count)[:, None] * span + intercepts - lowest
+    votes = np.bincount(cells.ravel(), minlength=count * span)
+    best = np.argmax(votes[:-1] + votes[1:])
+    members = (np.abs(cells[best // span] - best - 0.5) < 1).nonzero()[0]
+    if len(np.unique(places[members])) < _FEWEST:
+        return None
+    return np.polyfit(places[members], columns[members], 1)
