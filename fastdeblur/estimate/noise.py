@@ -95,7 +95,7 @@ class Blocks(NamedTuple):
         """Whether most of the blocks that have light in them are noisy."""
         level = self.spectra.level
         lit = np.count_nonzero(level > _EXTREME * level.max())
-        return np.count_nonzero(self.noisy) >= max(lit / 2, _FEWEST_BLOCKS)
+        return bool(np.count_nonzero(self.noisy) >= max(lit / 2, _FEWEST_BLOCKS))
 
 
 def measure_blocks(samples: list[Array], psf: Array, repeats: Repeats | None) -> Blocks | None:

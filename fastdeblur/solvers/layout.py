@@ -90,7 +90,7 @@ def round_up(number: int, multiple: int) -> int:
 def save(path: Path, networks: Mapping[str, Passes], origin: Json) -> None:
     """Write passes, by the name of the frames that they serve. `origin` says how they were made."""
     layouts: Json = {}
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, passes in networks.items():
         layouts[name] = [
             {"strides": one.strides, "layers": one.layers, "choices": one.choices} for one in passes
