@@ -15,6 +15,7 @@ from .drawing import Array, Shape, clouds, spread
 _FLAT, _DEEP, _HAZY = ((112, 112), (16, 16)), ((16, 64, 64), (6, 8, 8)), ((24, 80, 80), (12, 24, 24))
 _EXPOSURES = 3
 _RINGING = 0.12  # The share of scenes with bright edges and points, under wide or too wide PSFs.
+_SPARSE = 0.1  # The share of the others that are bright points on a dark sky.
 _MAGNIFIED = 0.2  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
 
 
@@ -45,8 +46,11 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
     shape = tuple(n + 2 * m for m, n in zip(margin, frame, strict=True))
     while True:
         ringing = rank > 1 and not hazy and rng.random() < _RINGING
-        magnified = rank < 3 and not ringing and rng.random() < _MAGNIFIED
-        if magnified:
+        sparse = rank > 1 and not ringing and rng.random() < _SPARSE
+        magnified = rank < 3 and not (ringing or sparse) and rng.random() < _MAGNIFIED
+        if sparse:
+            truth, excess = scenes.sparse(rng, shape)
+        elif magnified:
             truth, excess = scenes.magnified(rng, shape)
         else:
             truth, excess = scenes.draw(rng, shape, scenes.RINGING if ringing else scenes.KINDS)
@@ -67,27 +71,24 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
                 view = (rng.integers(len(truth)), view[1])
             sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
             light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
-            yield expose(rng, truth[view], light, stated / stated.sum(), ringing)
+            yield expose(rng, truth[view], light, stated / stated.sum(), ringing, sparse)
             truth, excess = (np.roll(a, np.array(truth.shape[-2:]) // 3, (-2, -1)) for a in (truth, excess))
 
 
-def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool) -> Exposure:
+def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, sparse: bool) -> Exposure:
+    """A scene that `rings` is mostly bright. So is a `sparse` one, and its sky is dark."""
     read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
         rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
     ]
     low, high = ((8, 3e4), (0.5, 15), (1e4, 3e5))[rng.choice(3, p=[0.72, 0.18, 0.1])]
     if high < 100 and rng.random() < 0.6:  # Such light is recorded only by cameras that can count it.
         read_noise, excess = ((0, 0), (0.2, 0.25))[rng.integers(2)]
-    low, high = (1e3, 3e5) if bright and rng.random() < 0.6 else (low, high)
+    low, high = (1e3, 3e5) if (rings or sparse) and rng.random() < 0.6 else (low, high)
     peak = max(
         spread(rng, low, min(high, low * 100) if excess else high), read_noise**2 * rng.uniform(0.3, 4)
     )
-    sky = (
-        peak
-        * (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))[
-            rng.choice(4, p=[0.1, 0.12, 0.69, 0.09])
-        ]
-    )
+    skies = (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))
+    sky = peak * skies[rng.choice(4, p=[0.1, 0.65, 0.25, 0] if sparse else [0.1, 0.12, 0.69, 0.09])]
     scale = peak / max(np.percentile(light, 99.9), 0.1 * light.max(), 1e-3 * truth.max(), 1e-6)
     truth, mean = truth * scale + sky, light * scale + sky
     counts = rng.poisson(mean).astype(float)
@@ -106,7 +107,7 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, bright: bool)
     believed = max(believed, -np.nanpercentile(counts, 2))  # Little is lost below zero.
     background = gain * believed if believed > 0 and rng.random() < 0.35 else 0.0
     truth, counts = (np.maximum((values + believed) * gain, 0) for values in (truth, counts))
-    return Exposure(truth - background, counts, clipped, background, psf, bright)
+    return Exposure(truth - background, counts, clipped, background, psf, rings)
 
 
 def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, Array | None]:

@@ -80,22 +80,23 @@ def _second_pass(features: int, strides: tuple[Stride, ...], far_reaching: bool)
     return net.finish(strides, with_errors=True)
 
 
-# These were fitted by gradient descent on the simulator, with the networks replaced by the best local mix,
-# and rounded. The first pass is hardly sharpened, since a Wiener filter rings until bright points are placed.
+# These were fitted by gradient descent on the simulator, rounded, and compared by short runs of training.
+# A Wiener filter rings round a bright point and overrates its light. So each pass keeps a result from before
+# it is sharpened much, which is the one that the network takes there.
 _FLAT_FIRST = (
-    Stride(sharpening=0.05, length=1.5, momentum=0.6),
-    Stride(sharpening=0.05, length=1.0, momentum=0.8, kept=True),
-    Stride(sharpening=0.05, length=1.2, momentum=1.5),
+    Stride(sharpening=0, length=1.5, momentum=0.6),
+    Stride(sharpening=0, length=1.0, momentum=0.8, kept=True),
+    Stride(sharpening=0, length=1.2, momentum=1.5),
     Stride(sharpening=0.5, length=1.2, momentum=1.5, kept=True),
     Stride(sharpening=0.67, length=1.5, momentum=1.5),
     Stride(sharpening=0.67, length=1.2, momentum=0, kept=True),
 )
 _FLAT_SECOND = (
-    Stride(sharpening=0.5, length=2.0, momentum=0.2, kept=True),
-    Stride(sharpening=0.94, length=1.2, momentum=1.1),
-    Stride(sharpening=0.97, length=1.0, momentum=1.1, kept=True),
-    Stride(sharpening=0.97, length=1.2, momentum=1.1),
-    Stride(sharpening=0.94, length=1.0, momentum=0, kept=True),
+    Stride(sharpening=0, length=1.1, momentum=0.8),
+    Stride(sharpening=0, length=1.2, momentum=1.0, kept=True),
+    Stride(sharpening=0.94, length=1.3, momentum=1.1),
+    Stride(sharpening=0.97, length=1.1, momentum=1.1, kept=True),
+    Stride(sharpening=0.97, length=1.0, momentum=0, kept=True),
 )
 _DEEP_FIRST = (
     Stride(sharpening=0.23, length=1.7, momentum=1.0, kept=True),
@@ -104,10 +105,10 @@ _DEEP_FIRST = (
     Stride(sharpening=0.4, length=1.5, momentum=0, kept=True),
 )
 _DEEP_SECOND = (
-    Stride(sharpening=0.78, length=2.2, momentum=1.2, kept=True),
-    Stride(sharpening=0.78, length=1.05, momentum=1.35, kept=True),
-    Stride(sharpening=0.94, length=1.05, momentum=1.0),
-    Stride(sharpening=0.94, length=0.85, momentum=0, kept=True),
+    Stride(sharpening=0, length=1.1, momentum=0.9, kept=True),
+    Stride(sharpening=0.6, length=1.4, momentum=1.2),
+    Stride(sharpening=0.85, length=1.1, momentum=1.1, kept=True),
+    Stride(sharpening=0.94, length=0.9, momentum=0, kept=True),
 )
 
 LAYOUTS = {

@@ -86,7 +86,5 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
 
 def _surprise(squares: Tensor, log_error: Tensor) -> Tensor:
     """Under Student's distribution, with the estimated error as its standard deviation."""
-    variance = torch.exp(2 * log_error.clamp(-12, 12))
-    return log_error + (_FREEDOM + 1) / 2 * torch.log1p(
-        (squares + _LEAST_MISS**2) / ((_FREEDOM - 2) * variance)
-    )
+    log_squares = torch.log((squares + _LEAST_MISS**2) / (_FREEDOM - 2))
+    return log_error + (_FREEDOM + 1) / 2 * F.softplus(log_squares - 2 * log_error)

@@ -49,12 +49,15 @@ class Mixer(nn.Module):
         """`maps` are planes of an `Example`'s."""
         layers, choices = self.layout.layers, self.layout.choices
         count = layers[0].channels - 1
-        biases = self.biases(self.hidden(description).relu())[:, None, None]
-        biases = biases.split(list(map(len, self.kernels)), 3)
+        # The error is learned without changing the result, so none of its gradient reaches what they share.
+        hidden = self.hidden(description).relu()[:, None, None]
+        sizes = list(map(len, self.kernels))
+        biases = self.biases(hidden).split(sizes, 3)[:choices]
+        biases += self.biases(hidden.detach()).split(sizes, 3)[choices:]
         outputs = [maps[:, count : 2 * count + 1].permute(0, 2, 3, 1).contiguous()]  # Channels come last.
         for index, (layer, weights, bias) in enumerate(zip(layers[1:], self.kernels, biases, strict=True), 1):
             source = outputs[layer.source]
-            if layer.source < choices < index:  # The error is learned without changing the result.
+            if layer.source < choices < index:
                 source = source.detach()
             output = _apply(layer, source, weights, bias)
             outputs.append(output + outputs[layer.skip] if layer.skip >= 0 else output)

@@ -320,6 +320,15 @@ def beacons(rng: Generator, shape: Shape) -> Scene:
     return points._replace(light=points.light + spread(rng, 1e-5, 1e-2) * faint / faint.max())
 
 
+def beads(rng: Generator, shape: Shape) -> Scene:
+    """Points, or spots a little wider, with nothing between them."""
+    places = scattered(rng, shape, 4e-4, 4e-3)
+    points = _points(shape, places, spread(rng, 1, rng.choice([1.5, 10, 300]), len(places)))
+    if rng.random() < 0.25:
+        return Scene(gaussian_filter(points.light, rng.uniform(0.4, 1), mode="wrap"))
+    return points
+
+
 def glow(rng: Generator, shape: Shape) -> Array:
     """Nothing to sharpen."""
     return np.exp(rng.choice([0.02, 0.4, 1]) * clouds(rng, shape, spread(rng, 3, 20)))
@@ -353,6 +362,12 @@ RINGING: dict[Kind, tuple[float, float]] = {
     beacons: (2, 1),
     puncta: (0, 3),
 }
+SPARSE: dict[Kind, tuple[float, float]] = {
+    beads: (6, 8),
+    stars: (3, 1),
+    beacons: (2, 1),
+    filaments: (1, 1),
+}
 
 
 def _softened(rng: Generator, light: Array) -> Array:
@@ -366,13 +381,17 @@ def _softened(rng: Generator, light: Array) -> Array:
     return np.asarray(np.log1p(soft.clip(0) / knee) if rng.random() < 0.25 else soft)
 
 
+def _pick(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]]) -> Scene:
+    shares = np.array([often[len(shape) - 2] for often in kinds.values()])
+    part = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())](rng, shape)
+    return part if isinstance(part, Scene) else Scene(part)
+
+
 def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = KINDS) -> Scene:
     """One kind or a few together; perhaps soft, or dark on bright."""
-    shares = np.array([often[len(shape) - 2] for often in kinds.values()])
     light, excess = np.zeros((2, *shape))
     for layer in range(rng.choice([1, 2, 3], p=[0.68, 0.25, 0.07])):
-        part = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())](rng, shape)
-        part = part if isinstance(part, Scene) else Scene(part)
+        part = _pick(rng, shape, kinds)
         if rng.random() < 0.33:
             part = Scene(_softened(rng, part.light))
         peak = gaussian_filter(part.light[(slice(None, None, 2),) * (len(shape) - 2)], 1.2).max() + 1e-30
@@ -388,6 +407,12 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
         grain = clouds(rng, shape, spread(rng, 0.4, 2)) if rng.random() < 0.5 else fractal(rng, shape)
         light = (light + rng.choice([0, spread(rng, 0.005, 0.2)])) * np.exp(spread(rng, 0.015, 0.2) * grain)
     return Scene(light.astype(np.float32), excess.astype(np.float32))
+
+
+def sparse(rng: Generator, shape: Shape) -> Scene:
+    """One kind of small things alone, on which the steps of the solver are least stable."""
+    part = _pick(rng, shape, SPARSE)
+    return Scene(part.light.astype(np.float32), (part.excess + np.zeros(shape)).astype(np.float32))
 
 
 def magnified(rng: Generator, shape: Shape) -> Scene:
