@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import progress as bar
 from .arrays import Array, Keywords
 from .engine import Job, Warm, pickles
+from .files.formats import StrPath
 from .files.image import Image
-from .model import Method, State, check_kind, is_lazy, numeric
-from .model.clipping import ceiling
+from .model import Method, State, check_kind, is_lazy, is_nddata, numeric
 from .pipeline import stages
+from .pipeline.request import Map
 from .psf.sources import PsfLike
 from .report.result import Result, announce
 from .report.summary import Clock
@@ -49,9 +50,13 @@ def deblur(
     progress: bool | Callable[[float], object] = False,
     find_flaws: bool = True,
     refine: bool | str = "auto",
-    dark: ArrayLike | None = None,
-    flat: ArrayLike | None = None,
+    dark: Map | Sequence[StrPath] = None,
+    flat: Map | Sequence[StrPath] = None,
     errors: bool = False,
+    add_residuals: bool = False,
+    align_channels: bool | StrPath = False,
+    error_map: Map = None,
+    weight_map: Map = None,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -65,7 +70,8 @@ def deblur(
         Real numbers of any type. NaN, infinite and masked pixels are left out of the fit. A Dask
         array gives a result whose image is a lazy Dask array. The axes, pixel size and optics of a
         `fastdeblur.files.Image` are used as a file's are. An xarray's dimensions named z, y and x are
-        the blurred ones, and it gives an xarray.
+        the blurred ones, and it gives an xarray. astropy's `CCDData` or `NDData` gives one too, with its
+        unit, mask and WCS.
     psf
         1 to 3 axes, which line up with the image's last ones; other axes list separate frames. Its
         origin is at index ``n // 2``, and it is scaled to sum 1. With `channel_axis`, it may be a
@@ -127,8 +133,17 @@ def deblur(
     dark, flat
         A dark frame, with the camera's offset in it; and an image of even light, with its own dark taken off.
         Each is one plane, or one a channel. The result is free of both, and the noise stays that of photons.
+        Several are averaged: a stack of them, a list of files, or a folder.
     errors
-        Also estimate each pixel's error, as the result's ``error``. Only the default prior can.
+        Give each pixel's error as the result's ``error``. It needs the default prior, or `add_residuals`.
+    add_residuals
+        Add what the result leaves unexplained, which is mostly noise, so that faint light can be measured.
+    align_channels
+        Move each channel onto the first, by the chromatic shift of the beads or stars that the PSF was
+        measured on; or by that of the beads in this file.
+    error_map, weight_map
+        Each pixel's standard error, or its inverse variance, in any unit. Pixels with no weight are left out,
+        and the fit allows for parts that are shallower than the rest.
 
     Returns
     -------
@@ -154,9 +169,11 @@ def deblur(
 
 def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
     clock = Clock()
-    if isinstance(image, Image) or hasattr(image, "dims"):
+    if isinstance(image, Image) or hasattr(image, "dims") or is_nddata(image):
         from .pipeline import labelled
 
+        if is_nddata(image):
+            return labelled.deblur_nddata(image, psf, given, clock)
         if isinstance(image, Image):
             return labelled.deblur_image(image, psf, given, clock)
         if letters := labelled.letters_of(image):
@@ -165,7 +182,7 @@ def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
     pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
     check_kind("image", pixels)
     job = stages.plan(pixels, psf, given)
-    return stages.restore(job, job.conversion.to_light(pixels, measured=True), hidden, clock)
+    return stages.restore(job, pixels, hidden, clock)
 
 
 class Deblurrer:
@@ -199,6 +216,8 @@ class Deblurrer:
         sides = list(shape) if np.ndim(shape) == 1 else []
         if not sides or not all(isinstance(n, Integral) and int(n) > 0 for n in sides):
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
+        if options.get("error_map") is not None or options.get("weight_map") is not None:
+            raise ValueError("an error or weight map belongs to one image: use deblur, or give a mask")
         self._begin(stages.plan(np.broadcast_to(np.float32(0), sides), psf, options), False, warm_start)
 
     def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
@@ -215,15 +234,16 @@ class Deblurrer:
         fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
         if out is not None and not (fits and out.flags.writeable):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        if (detector := self._job.conversion.detector) is not None:
-            top = min(detector.top, ceiling(pixels, ~np.isfinite(pixels)) or np.inf)
-            pixels = replace(detector, top=top).corrected(pixels)
         source = self._job.source(pixels, hidden)
         with bar.shown(self._job.options.progress):
             result = stages.solve(self._calibrate(source, clock), source, clock, out, self._last)
         if out is not None and result.image is not out:
             out[...] = result.image
             result = replace(result, image=out)
+        if is_nddata(image):
+            from .files import nddata
+
+            result = replace(result, image=nddata.like(image, result.image, result.error))
         return announce(result)
 
     def _calibrate(self, source: Source, clock: Clock) -> Job:

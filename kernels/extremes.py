@@ -17,7 +17,8 @@ SQUARES = 2  # The sum of their squared residuals.
 BRIGHTEST = 3  # The greatest count.
 LEFT = 4  # The greatest smoothed residual.
 DEEPEST = 5  # Minus the least light of the result, with its background.
-MAPS = 6
+CLIPPED = 6  # Over all its pixels: the greatest level of those that are clipped.
+MAPS = 7
 _SUMMED = 3  # The maps before this are sums, and the rest are maxima.
 _LOWEST = np.float32(-3e38)
 
@@ -42,6 +43,7 @@ def _add_row(solve: Solve, z: int, y: int, start: int, columns: Array) -> None:
     smoothed = solve.smoothed[z, y, start:]
     seen, total, squares = columns[SEEN], columns[COUNTS], columns[SQUARES]
     brightest, left, deepest = columns[BRIGHTEST], columns[LEFT], columns[DEEPEST]
+    clipped = columns[CLIPPED]
     for j in range(seen.size):
         seen[j] += ONE if counts[j] >= ZERO else ZERO
         total[j] += max(counts[j], ZERO)
@@ -50,6 +52,7 @@ def _add_row(solve: Solve, z: int, y: int, start: int, columns: Array) -> None:
         squares[j] += residuals[j] * residuals[j]
         left[j] = max(left[j], smoothed[j])
     for j in range(seen.size):
+        clipped[j] = max(clipped[j], -ONE - counts[j])
         deepest[j] = max(deepest[j], -result[j] - background[j] if counts[j] >= ZERO else _LOWEST)
 
 

@@ -56,7 +56,7 @@ def test_flags_are_used_and_any_image_can_be_named(cli, rng):
         "a.fits"
     )
     assert "left out 64 pixels that the quality plane marks" in cli("run", "a.fits", *PSF, "-o", "b.fits")[2]
-    assert fits.getdata("b.fits")[40, 40] == pytest.approx(500, abs=30) and len(fits.open("b.fits")) == 1
+    assert fits.getdata("b.fits")[40, 40] == pytest.approx(500, abs=30) and len(fits.open("b.fits")) == 2
     named = ("--psf", "a.fits[PSF]", "--mask", "a.fits[dq]", "--background", "a.fits[5]", "--no-find-flaws")
     assert cli("run", "a.fits[SCI]", *named, "-o", "c.fits")[0] == 0
     assert fits.getdata("c.fits")[40, 40] == pytest.approx(100, abs=30)

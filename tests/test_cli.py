@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_help_has_every_option_of_deblur(cli):
     text = cli("run", "--help")[1]
-    for name in inspect.signature(fd.deblur).parameters.keys() - {"image", "callback"}:
+    for name in inspect.signature(fd.deblur).parameters.keys() - {"image", "callback", "errors"}:
         assert f"--{name.replace('_', '-')}" in text
     assert fd.__version__ in cli("--version")[1]
 
@@ -109,7 +109,7 @@ def test_report(cli, rng, shape):
     np.save("$a^$.npy", rng.poisson(30, shape))
     np.save("psf.npy", fd.psf.gaussian([1] * len(shape)))
     assert cli("run", "$a^$.npy", "--psf", "psf.npy", "-o", "b.npy", "--report")[0] == 0
-    assert Pillow.open("b.npy.report.png").size == (1500, 1350 if len(shape) == 3 else 980)
+    assert Pillow.open("b.npy.report.png").size == (1850, 1350 if len(shape) == 3 else 980)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

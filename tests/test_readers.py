@@ -150,7 +150,7 @@ def test_a_detection_is_no_flaw(tmp_path, caplog, key, flags):
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "in.fits")
     with caplog.at_level("INFO", "fastdeblur"):
         fd.deblur_file(tmp_path / "in.fits", "gaussian:1.5", tmp_path / "out.fits")
-    assert len(fits.open(tmp_path / "out.fits")) == 1 and "left out 7 pixels" in caplog.text
+    assert len(fits.open(tmp_path / "out.fits")) == 2 and "left out 7 pixels" in caplog.text
 
 
 def test_each_band_of_a_survey_has_its_weights(data, info):

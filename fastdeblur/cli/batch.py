@@ -13,12 +13,11 @@ from pathlib import Path
 
 from ..arrays import Json, Keywords
 from ..files import numbered
-from ..files.formats import ENDINGS, format_of, is_writable, split_name
+from ..files.formats import ENDINGS, files_in, format_of, is_folder, is_writable, split_name
 from ..kernels import threads
 from ..model import available_bytes
 from ..pipeline.request import files_named
 
-_OWN_ENDINGS = (".report.png", ".flaws.tif")
 _SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.
 _FEWEST = 8  # Files for each worker, to repay its start.
 _START = "fork" if sys.platform == "linux" else "spawn"  # A fork need not import everything again.
@@ -28,8 +27,8 @@ _ROOM = 1e9  # Bytes of memory for each worker.
 def pairs(images: tuple[Path, ...], output: str, others: list[object]) -> list[tuple[Path, Path]]:
     """Each input with its output. A folder stands for its images, less those that serve as PSF or map."""
     skipped = {path for other in others for path in files_named(other)}
-    folders = [path for path in images if path.is_dir() and not format_of(path)]
-    sources = [one for path in images for one in (_images_in(path, skipped) if path in folders else [path])]
+    folders = [path for path in images if is_folder(path)]
+    sources = [one for path in images for one in (files_in(path, skipped) if path in folders else [path])]
     target = Path(output)
     if is_writable(target) and not (target.is_dir() and format_of(target) != "omezarr"):
         if len(sources) > 1:
@@ -49,14 +48,6 @@ def set_among(sources: list[Path]) -> str | None:
         return None
     alone = "each file is restored alone, plane by plane if it is 2D; to take them as one stack or series"
     return f"{alone}, run '{pattern}' ({{z}} is depth, {{t}} time, {{c}} the channel and {{p}} a position)"
-
-
-def _images_in(folder: Path, skipped: set[Path]) -> list[Path]:
-    paths = [p for p in sorted(folder.iterdir()) if p.name[0] != "." and p.resolve() not in skipped]
-    found = [p for p in paths if format_of(p) not in (None, "table") and not p.name.endswith(_OWN_ENDINGS)]
-    if not found:
-        raise ValueError(f"{folder} holds no image in a format that fastdeblur reads")
-    return found
 
 
 def _output_name(source: Path) -> str:

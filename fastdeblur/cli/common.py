@@ -108,3 +108,9 @@ def file_or_part(ctx: click.Context, param: click.Parameter, value: str | None) 
     if value is not None:
         click.Path(exists=True).convert(str(split_name(value)[0]), param, ctx)
     return value
+
+
+def files_or_parts(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
+    """As `file_or_part`, for a flag that may be repeated. Several give a list."""
+    names = [file_or_part(ctx, param, value) for value in values]
+    return names if len(names) > 1 else next(iter(names), None)

@@ -16,7 +16,18 @@ from cloup import option, option_group
 
 from ..arrays import Json, Keywords
 from ..model import MAPS, METHODS, Options, parse_size
-from .common import CLEANING, FAILURES, PATH, Numbers, explain, file_or_part, level_or_file, narrated, say
+from .common import (
+    CLEANING,
+    FAILURES,
+    PATH,
+    Numbers,
+    explain,
+    file_or_part,
+    files_or_parts,
+    level_or_file,
+    narrated,
+    say,
+)
 from .compile import compile_ahead
 
 _SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule")
@@ -47,6 +58,10 @@ def _file(name: str, text: str) -> Callable:
     return option(name, callback=file_or_part, metavar="FILE", help=text)
 
 
+def _files(name: str, text: str) -> Callable:
+    return option(name, callback=files_or_parts, multiple=True, metavar="FILE", help=text)
+
+
 _many, _optional = partial(_value, multiple=True), partial(_value, is_flag=False, flag_value="")
 _TYPES, _NUMBER, _AUTO = Choice(["float32", "uint16"]), Numbers(), Numbers("auto")
 
@@ -67,6 +82,9 @@ _TYPES, _NUMBER, _AUTO = Choice(["float32", "uint16"]), Numbers(), Numbers("auto
     _value("--spacing", _NUMBER, "Pixel size in micrometres.", "[Z,]Y,X"),
     _optional("--report", str, "Draw the run, by default as OUT.report.png.", "[PNG]"),
     _optional("--save-flaws", str, "Save a mask of the flaws found, by default as OUT.flaws.tif.", "[FILE]"),
+    _optional(
+        "--save-errors", str, "Save each pixel's error: in a FITS output, or as OUT.errors.tif.", "[FILE]"
+    ),
     _value("--output-type", _TYPES, "Default: float32. For uint16, channels are scaled alike if need be."),
     _flag("--compress", "Compress the output, without loss."),
     _flag("--overwrite", "Replace outputs that exist."),
@@ -92,8 +110,15 @@ _TYPES, _NUMBER, _AUTO = Choice(["float32", "uint16"]), Numbers(), Numbers("auto
     _value("--offset", _NUMBER, "The value of no light, taken off the result."),
     _value("--read-noise", _NUMBER, "In photons rms."),
     _value("--saturation", _NUMBER, "Leave out pixels at or above this value."),
-    _file("--dark", "A dark frame, with the offset in it."),
-    _file("--flat", "A flat field, with its dark taken off."),
+    _files("--dark", "A dark frame, with the offset in it. Several, or a folder of them, are averaged."),
+    _files("--flat", "A flat field, with its dark taken off. Several are averaged."),
+)
+@option_group(
+    "Measuring",
+    _flag("--add-residuals", "Add what the result leaves unexplained, so that faint light is unbiased."),
+    _optional(
+        "--align-channels", str, "Take out the chromatic shift of the PSF's beads, or these.", "[BEADS]"
+    ),
 )
 @option_group(
     "Solver",
@@ -128,16 +153,23 @@ def run(images: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **giv
 
     psf, report, flaws = list(given.pop("psf")) or ["auto"], given.pop("report"), given.pop("save_flaws")
     given["images"], given["channels"] = list(given.pop("picks")) or None, list(given["channels"]) or None
+    given["add_residuals"] = given["add_residuals"] or None
+    for name in ("save_errors", "align_channels"):
+        if given[name] == "":
+            given[name] = True
     if given["progress"] is None:
         given["progress"] = sys.stderr.isatty() and not quiet
     try:
         settings = _settings({name: value for name, value in given.items() if value is not None}, psf)
-        pairs = batch.pairs(images, output, [*psf, *(settings.get(name) for name in MAPS)])
+        pairs = batch.pairs(
+            images, output, [*psf, *(settings.get(name) for name in (*MAPS, "align_channels"))]
+        )
         single = "only for a single image; put it last to use the default name"
         if report and (len(pairs) > 1 or not report.lower().endswith(".png")):
             raise ValueError(f"--report takes a .png name, and {single}")
-        if flaws and len(pairs) > 1:
-            raise ValueError(f"--save-flaws takes a name {single}")
+        for flag, name in (("--save-flaws", flaws), ("--save-errors", given["save_errors"])):
+            if name and name is not True and len(pairs) > 1:
+                raise ValueError(f"{flag} takes a name {single}")
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
     if not quiet and "prior" not in settings and _weighted(settings) and settings["method"].name == "auto":
@@ -225,7 +257,7 @@ def _settings(given: Keywords, psf: list[str]) -> Keywords:
         raise ValueError("give --overwrite or --skip-existing, not both")
     if "memory" in given:
         parse_size(given["memory"])
-    files = [name for name, value in given.items() if name in MAPS and isinstance(value, str)]
+    files = [name for name, value in given.items() if name in MAPS and isinstance(value, str | list)]
     Options.checked(**{name: value for name, value in given.items() if name not in FILE_SETTINGS + files})
     for spec in psf:
         specs.parse(spec)

@@ -9,17 +9,18 @@ import numpy as np
 from .. import progress
 from ..arrays import Array, Shape, Window, within
 from ..estimate import aberration, sampling, shape
-from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected
+from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected, keeping_negatives
 from ..estimate.spectra import Repeats
 from ..kernels import threads
 from ..model import Finding, Options
 from ..operators import Psf
-from ..psf import pictures
+from ..psf import chromatic, pictures
 from ..psf.described import Described, Wanted
 from ..psf.measured import Survey, TooFewPoints, usable
 from ..psf.microscope import Optics
 from ..psf.transform import shear_of
 from ..solvers import Frame, Source
+from .detector import check_dark
 from .job import Channel, Job
 
 _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
@@ -27,14 +28,21 @@ _FEWEST_PLANES = 8  # For aberration to show.
 _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
 _SAME_WIDTH = 0.03  # PSFs whose widths differ by less than this share are alike.
 _LEAST_SHEAR = 0.3  # Pixels a plane.
+_PSF_SHARE = 0.7  # Of the time that calibration takes.
 
 
 def calibrate(job: Job, source: Source) -> Job:
-    channels, calibrations = [], [_Calibration(job, number, source) for number in range(len(job.channels))]
+    calibrations = [_Calibration(job, number, source) for number in range(len(job.channels))]
+    psfs = []
+    channels = []
     with threads.context(job.options.threads):
         for calibration in calibrations:
-            with progress.stage(1 / len(calibrations)):
-                channels.append(calibration.channel())
+            with progress.stage(_PSF_SHARE / len(calibrations)):
+                psfs.append(calibration.psf())
+        psfs = _with_shifts(job, psfs)
+        for calibration, psf in zip(calibrations, psfs, strict=True):
+            with progress.stage((1 - _PSF_SHARE) / len(calibrations)):
+                channels.append(calibration.channel(psf))
     if job.layout.colour and _can_share_a_mix(channels):
         crop = calibrations[0].crops[-1]
         gains = (channel.recipe.camera.gain for channel in channels)
@@ -43,9 +51,16 @@ def calibrate(job: Job, source: Source) -> Job:
     return replace(job, channels=channels)
 
 
+def _with_shifts(job: Job, psfs: list[Described]) -> list[Described]:
+    """Beads that were given count before the points that a PSF was measured on."""
+    given = [channel.used.points for channel in job.channels]
+    points = [psf.points if beads is None else beads for beads, psf in zip(given, psfs, strict=True)]
+    return chromatic.with_shifts(psfs, points, bool(job.options.align_channels))
+
+
 def _can_share_a_mix(bands: list[Channel]) -> bool:
     """A mix that suits the mean of the bands suits each one only if they are blurred alike."""
-    if not all(band.recipe.adaptive and not band.passes for band in bands):
+    if not all(band.recipe.adaptive and not band.passes and not band.used.shift for band in bands):
         return False
     widths = np.array([band.psf.core.fwhm for band in bands])
     return bool(np.allclose(widths, widths.mean(0), rtol=_SAME_WIDTH))
@@ -59,17 +74,39 @@ class _Calibration:
         self._frame, self._flat = job.layout.frame, job.layout.flat
         self._seen: tuple[Psf, Inspected] | None = None
 
-    def channel(self) -> Channel:
-        channel, options = self._given, self._options
+    def psf(self) -> Described:
+        """The channel's PSF, with all that the image has to say of it."""
+        if self._given.passes:
+            return self._given.used
+        findings: tuple[Finding, ...] = ()
+        if self._source.uncorrected is not None:
+            findings = check_dark(self.crops[0].frame, self._options.offset or 0)
+        psf = self._settled(self._given.used)
+        return replace(psf, findings=(*psf.findings, *findings)) if findings else psf
+
+    def channel(self, psf: Described) -> Channel:
+        """The channel under this PSF, with its other choices made."""
+        channel = self._given
+        options = self._options
         if channel.passes:
             return channel
-        psf = self._settled(channel.used)
         if psf is not channel.used:
             channel = Channel.planned(options, psf, self._frame)
         if (recipe := as_stated(options)) is None:
             recipe = decide(self._inspected(channel.psf), channel.psf, self._frame, options, channel.split)
+        elif self._may_be_sky_subtracted:
+            recipe = keeping_negatives(recipe, [crop.frame for crop in self.crops])
         stated = self._given.used.optics is not None or not self._given.used.wanted
         return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
+
+    @property
+    def _may_be_sky_subtracted(self) -> bool:
+        """Whether Richardson-Lucy, which estimates no camera, might be given light under zero."""
+        options = self._options
+        unstated = options.offset is None and options.read_noise is None
+        return (
+            options.method.name == "richardson-lucy" and unstated and self._source.pixels.dtype.kind in "if"
+        )
 
     @cached_property
     def crops(self) -> list[sampling.Crop]:
@@ -139,7 +176,7 @@ class _Calibration:
             coned = self._refined(coned)
         whole = Described.of(coned.optics or optics)
         values = whole.values.sum(self._flat) if self._flat else whole.values
-        return replace(whole, values=values, facts=coned.facts, findings=coned.findings)
+        return replace(whole, values=values, facts=coned.facts, findings=coned.findings).noting_scale()
 
     def _azimuth(self, optics: Optics) -> int:
         """The way that the stack is sheared, in degrees; 0 if that was stated. Files do not say it."""
@@ -197,7 +234,9 @@ class _Calibration:
 def _survey(read: Callable[[Window], Frame], sides: Shape, options: Options, fewest: int) -> Survey:
     def usable_pixels(window: Window) -> Array:
         part = read(window)
-        values = usable(part.pixels, options.saturation)
+        values = usable(part.recorded, options.saturation)
+        if part.uncorrected is not None:
+            values = np.where(np.isnan(values), values, part.pixels)
         return values if part.mask is None else np.where(part.mask, np.nan, values)
 
     pieces = pictures.pieces_of(usable_pixels, sides)
@@ -206,7 +245,7 @@ def _survey(read: Callable[[Window], Frame], sides: Shape, options: Options, few
 
 def psf_of_frame(channel: Channel, frame: Frame) -> Described | None:
     """The PSF from one frame's own points, unless it has too few, or their width is the channel's."""
-    source = Source(frame.pixels, frame.mask)
+    source = Source(frame.pixels, frame.mask, uncorrected=frame.uncorrected)
     try:
         survey = _survey(source.read, frame.pixels.shape, channel.options, _FEWEST["stars"])
     except TooFewPoints:

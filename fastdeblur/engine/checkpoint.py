@@ -3,6 +3,7 @@
 OUTPUT.partial/run.json      the settings and the tiling
 OUTPUT.partial/store/        a Zarr array that fills up tile by tile
 OUTPUT.partial/flaws/        another for the flaws found, if they are to be saved
+OUTPUT.partial/errors/       and one for the errors
 OUTPUT.partial/haze/NAME/    the haze of one region of one frame, if the PSF is split
 OUTPUT.partial/done/N.json   written after tile N is stored
 """
@@ -22,7 +23,7 @@ from .frames import Outcome
 from .tiles import Tiling
 
 _AWAY = "move or delete it"
-FORMAT, VERSION = "fastdeblur-checkpoint", 2
+FORMAT, VERSION = "fastdeblur-checkpoint", 3
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Checkpoint:
     @property
     def flaws(self) -> Path:
         return self.folder / "flaws"
+
+    @property
+    def errors(self) -> Path:
+        return self.folder / "errors"
 
     def begin(self, identity: Json, tiling: Tiling) -> None:
         (self.folder / "done").mkdir(parents=True)
@@ -85,7 +90,7 @@ class Checkpoint:
 
     def mark(self, number: int, outcome: Outcome) -> None:
         runs = [(run.reason, run.history) for run in outcome.runs]
-        entry = vars(outcome) | {"runs": runs, "flaws": None, "revised": None}
+        entry = vars(outcome) | {"runs": runs, "flaws": None, "error": None, "revised": None}
         with atomic.drafted(self._marker(number), overwrite=True) as draft:
             draft.write_text(json.dumps(entry))
 

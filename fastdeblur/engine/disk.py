@@ -17,11 +17,11 @@ from ..arrays import Array, Index, Json, Sliceable, Window, within
 from ..estimate.flaws import tally
 from ..files import atomic, formats, omezarr
 from ..files.image import Image, Storage
-from ..files.lazy import OnDisk, arranged
+from ..files.lazy import OnDisk, arranged, as_dask
 from ..model import log
 from ..solvers import Frame, Source
 from .checkpoint import Checkpoint
-from .frames import HAZE_SHARE, Outcome
+from .frames import HAZE_SHARE, Maps, Outcome
 from .job import Job
 from .regions import Regions, name_of
 from .tiles import Tiling, plan, solve_tile
@@ -74,6 +74,8 @@ class _Worker:
         flaws = None if outcome.flaws is None else outcome.flaws[core]
         if flaws is not None and self.checkpoint.flaws.exists():
             self._store(self.checkpoint.flaws, tile, flaws > 0)
+        if outcome.error is not None:
+            self._store(self.checkpoint.errors, tile, outcome.error[core])
         self.checkpoint.mark(tile.number, replace(outcome, flaw_counts=tally(flaws)))
 
     def _store(self, store: Path, tile: _Tile, core: Array) -> None:
@@ -83,17 +85,22 @@ class _Worker:
 
 
 def run_tiles(
-    job: Job, image: Image, output: Path, identity: Json, budget: int, scheduler: str | None
-) -> tuple[OnDisk, OnDisk | None, list[Outcome]]:
-    """Fill the checkpoint's stores, or what they still lack. Returns the image and the flaws in them."""
-    layout, source = job.layout, job.guided(job.source(image.data))
+    job: Job, source: Source, image: Image, output: Path, identity: Json, budget: int, scheduler: str | None
+) -> tuple[Maps, list[Outcome]]:
+    """Fill the checkpoint's stores, or what they still lack. `image` has the axes of the `source`."""
+    layout = job.layout
+    source = job.guided(source)
+    if isinstance(source.uncorrected, OnDisk):  # A tile's maps are cut long before they are read.
+        source = source._replace(uncorrected=as_dask(source.uncorrected, "16MiB"))
     checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
     names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
     if checkpoint.folder.exists():
         tiling = checkpoint.resume(identity)
     else:
         tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
-        atomic.check_target(output, True, (4 if as_zarr else 8) * math.prod(layout.shape))
+        atomic.check_target(
+            output, True, ((4 if as_zarr else 8) + 8 * job.options.errors) * math.prod(layout.shape)
+        )
         sides = dict(zip(layout.axes, tiling.chunks, strict=True))
         shape = tuple(layout.shape[axis] for axis in order)
         chunks = tuple(sides.get(axis, 1) for axis in order)
@@ -103,9 +110,11 @@ def run_tiles(
             omezarr.create(fresh.store, shape, chunks, names, Storage() if as_zarr else None)
             if identity.get("save_flaws"):
                 omezarr.create(fresh.flaws, shape, chunks, names, Storage())
+            if job.options.errors:
+                omezarr.create(fresh.errors, shape, chunks, names, Storage())
     # On a cluster Dask gives each core a task of its own; here, one tile at a time has them all.
     n_threads = job.options.threads or (1 if scheduler else None)
-    worker = _Worker(job.for_tiles(), image.data, checkpoint, order, n_threads)
+    worker = _Worker(job.for_tiles(), source.pixels, checkpoint, order, n_threads)
     tiles, hazes, solves = _tasks(worker, source, tiling, budget)
     resumed = f"; resuming with {len(solves)} left" if len(solves) < len(tiles) else ""
     log.info("%d tiles of %s with a halo of %s%s", len(tiles), tiling.core, tiling.halo, resumed)
@@ -125,10 +134,10 @@ def run_tiles(
     if not any(outcome.seen for outcome in outcomes):
         atomic.remove(checkpoint.folder)
 
-    def opened(store: Path) -> OnDisk:
-        return arranged(omezarr.on_disk(store), np.argsort(order).tolist())
+    def opened(store: Path) -> OnDisk | None:
+        return arranged(omezarr.on_disk(store), np.argsort(order).tolist()) if store.exists() else None
 
-    return opened(checkpoint.store), opened(checkpoint.flaws) if checkpoint.flaws.exists() else None, outcomes
+    return Maps(opened(checkpoint.store), opened(checkpoint.flaws), opened(checkpoint.errors)), outcomes
 
 
 def _tasks(

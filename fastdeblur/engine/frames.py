@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import progress
 from ..arrays import Array
-from ..estimate import flicker
+from ..estimate import flicker, floor
 from ..estimate.flaws import Inspection, inspect, tally
 from ..model import ADAPTIVE, Finding, State, Step
 from ..operators import Split, Workspace
@@ -28,6 +28,7 @@ from ..solvers import (
     check,
     default,
     named,
+    residuals,
     solve_haze,
 )
 from .job import Channel
@@ -60,6 +61,14 @@ class Outcome:
         return max((fault.severity for fault in self.faults if fault.code in codes), default=0.0)
 
 
+class Maps(NamedTuple):
+    """What a job makes, each with the job's shape. They may be lazy, or still on disk."""
+
+    image: Any
+    flaws: Any = None
+    error: Any = None
+
+
 class Posed(NamedTuple):
     """A frame as a problem, whose background has the haze in it; and what was found on the way."""
 
@@ -75,6 +84,11 @@ class Posed(NamedTuple):
 def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
     options, recipe, split, camera = channel.options, channel.recipe, channel.split, channel.recipe.camera
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
+    if recipe.estimated and camera.known and options.offset is None:
+        camera = floor.lowered(seen.frame, camera, isinstance(options.gain, float)) or camera
+        if haze is not None and camera is not recipe.camera:  # A tile's haze is in its channel's photons.
+            haze = haze.scaled(camera.gain / recipe.camera.gain)
+    measured = camera
     photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
     if split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
@@ -83,7 +97,7 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
         camera = _in_range(frame, camera)
         photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
-        haze = haze and haze.scaled(camera.gain / recipe.camera.gain)
+        haze = haze and haze.scaled(camera.gain / measured.gain)
     if recipe.adaptive and (clipped := seen.clipped(frame)) is not None and clipped.any():
         levels = np.maximum((frame.pixels[clipped].astype(float) - camera.zero) * camera.gain, 0)
         photons = replace(photons, clipped=(clipped, levels))
@@ -111,15 +125,15 @@ def restore_frame(
     haze: Haze | None = None,
 ) -> Outcome:
     """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
-    options, recipe, split = channel.options, channel.recipe, channel.split
+    options = channel.options
+    recipe = channel.recipe
     if channel.passes:
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
     problem, guide, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
-    share = split.share if split else 1
 
     def pixels(u: Array, into: Array) -> Array:
-        camera.pixels(u[work.grid.window], share, into)
+        camera.pixels(u[work.grid.window], channel.share, into)
         return into
 
     def watch(image: Callable[[], Array], step: Step) -> bool:
@@ -144,15 +158,27 @@ def restore_frame(
     )
     with progress.stage():
         solution = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
-    faults = _faults(problem, solution, channel, seen.frame)
+    faults = _faults(problem, solution, channel)
     pixels_seen = problem.seen
+    if options.add_residuals:
+        if options.errors:
+            solution = solution._replace(error=residuals.photon_noise(problem, solution, camera))
+        if all(run.reason != "diverged" for run in solution.runs):
+            residuals.add(problem, solution, frame, camera)
     del problem, task, guide  # Let go of their maps before the output's pages are touched.
     pixels(solution.image, out)
     error = None
     if solution.error is not None:
-        error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * share)
+        error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * channel.share)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
+    if any(channel.whole_shift):
+        out[...] = channel.aligned(out)
+        error = None if error is None else channel.aligned(error)
+    revised = None
+    if camera.offset < recipe.camera.offset:
+        revised = replace(channel, recipe=replace(recipe, camera=camera))
+        findings.append(floor.LOWERED)
     return Outcome(
         solution.runs,
         solution.residuals,
@@ -163,18 +189,17 @@ def restore_frame(
         flaws=seen.kinds,
         error=error,
         faults=faults,
+        revised=revised,
     )
 
 
-def _faults(problem: Problem, solution: Solution, channel: Channel, frame: Frame) -> tuple[check.Fault, ...]:
-    """Check a solve that converged, if the noise is known. The `frame` has its flaws masked."""
+def _faults(problem: Problem, solution: Solution, channel: Channel) -> tuple[check.Fault, ...]:
+    """Check a solve that converged, if the noise is known."""
     recipe = channel.recipe
     finished = all(run.reason == "converged" for run in solution.runs)
     if not finished or not recipe.camera.known or solution.residual_map is None:
         return ()
     faults = check.faults_of(problem, solution, channel.split if recipe.adaptive else None)
-    if recipe.estimated and channel.options.offset is None:
-        faults += check.below_zero(frame, recipe.camera)
     corner = (0, 0, *channel.corner)[-3:]
     return tuple(fault._replace(place=tuple(map(operator.add, fault.place, corner))) for fault in faults)
 
@@ -189,8 +214,8 @@ def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
 def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> _Exposed:
     """An inspected frame in photons, its lost negative light, and a finding if its planes were levelled."""
     (photons, lost), split = camera.photons(frame, channel.options.bounds, dtype), channel.split
-    if split is not None:
-        photons = replace(photons, bounds=(photons.bounds[0] * split.share, photons.bounds[1] * split.share))
+    lower, upper = photons.bounds
+    photons = replace(photons, bounds=(lower * channel.share, upper * channel.share))
     if not channel.recipe.seeks_flaws or frame.pixels.ndim < 3:
         return photons, lost, []
     profile, dark = (split or channel.psf.core).depth_profile, camera.read_variance + camera.pedestal

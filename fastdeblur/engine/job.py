@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Index, Shape, Sliceable
-from ..estimate.recipe import ADAPTIVE_WEIGHT, Recipe
+from ..estimate.recipe import ADAPTIVE_WEIGHT, Recipe, as_stated
 from ..files.lazy import OnDisk, as_dask
 from ..model import ADAPTIVE, PRIORS, TV, Options, memory
 from ..operators import ANY_ERROR, MOST_TAPS, Pool, Psf, Split, SplitError, Workspace
 from ..psf.described import Described
+from ..psf.transform import moved
 from ..solvers import Camera, Source
 from .conversion import Conversion
 from .layout import Layout
@@ -45,6 +46,23 @@ class Channel:
         """Whether it is copied, not restored."""
         return self.used.source == "none"
 
+    @property
+    def share(self) -> float:
+        """The light of the solver's estimate, over that of the result."""
+        return (self.split.share if self.split else 1) / self.used.scale
+
+    @property
+    def whole_shift(self) -> Shape:
+        """The whole pixels of a chromatic shift. The PSF takes out only the fraction that is left."""
+        return tuple(map(round, self.used.shift))
+
+    def aligned(self, values: Array) -> Array:
+        """A map of the frame, moved back by the whole shift. Its edges repeat."""
+        for axis, shift in enumerate(self.whole_shift, -len(self.whole_shift)):
+            if shift:
+                values = values.take(np.arange(values.shape[axis]) + shift, axis, mode="clip")
+        return values
+
     @classmethod
     def planned(
         cls, options: Options, psf: Described, frame: Shape, tolerance: SplitError = ANY_ERROR
@@ -52,15 +70,16 @@ class Channel:
         """The PSF is split into core and wings only if that errs by no more than the `tolerance`."""
         if psf.field is not None and options.method.solves:
             raise ValueError(f"{options.method.name} needs one PSF for the whole image: use method='auto'")
-        if options.errors and not options.adaptive:
-            raise ValueError(
-                "only the default prior estimates its errors: leave out prior, weight and method"
-            )
+        if options.errors:
+            _require_errors(options)
+        applied: Psf = psf
+        if psf.shift:
+            applied = replace(psf, values=moved(psf.values, psf.shift - np.round(psf.shift)))
         # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.periodic
-        if whole or psf.wanted or (split := Split.of(psf, frame, tolerance)) is None:
-            return cls(options, psf, _applied(psf, options, _TAIL), None)
+        if whole or psf.wanted or (split := Split.of(applied, frame, tolerance)) is None:
+            return cls(options, psf, _applied(applied, options, _TAIL), None)
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
         return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)
@@ -79,9 +98,7 @@ class Job:
     names: Sequence[str] = ()  # Of the channels, where a file gives them.
     unit: str = ""  # Of the spacing, likewise.
     pool: Pool | None = None  # Its own, once it keeps its buffers.
-    revised: dict[int, Channel] = field(
-        default_factory=dict
-    )  # For the frames, by number, that had their own.
+    revised: dict[int, Channel] = field(default_factory=dict)  # By number, the frames that had their own.
 
     @classmethod
     def planned(cls, layout: Layout, psfs: list[Described], options: Options) -> "Job":
@@ -121,18 +138,23 @@ class Job:
     def for_tiles(self) -> "Job":
         """A copy that is light enough to send with every tile."""
         job = self.remembered()
-        channels = [replace(c, used=Described(c.psf.values, source=c.used.source)) for c in job.channels]
+        channels = []
+        for channel in job.channels:
+            used = channel.used
+            light = Described(channel.psf.values, source=used.source, scale=used.scale, shift=used.shift)
+            channels.append(replace(channel, used=light))
         return Job(job.layout, replace(job.options, mask=None, background=0.0), channels)
 
     def source(self, image: Sliceable, hidden: Array | None = None) -> Source:
-        """The image with its mask and background. `hidden` is a masked array's own mask."""
+        """The user's image as light, with its mask and background. `hidden` is a masked array's own mask."""
         mask, background = self.options.mask, self.options.background
         if mask is not None:
             mask = self.layout.spread("mask", mask)
             hidden = mask if hidden is None else mask | hidden
         if not isinstance(background, float):
             background = self.layout.spread("background", background)
-        return Source(image, hidden, background)
+        light = self.conversion.to_light(image, measured=True)
+        return Source(light, hidden, background, uncorrected=self.conversion.recorded(image))
 
     def guided(self, source: Source) -> Source:
         """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
@@ -189,6 +211,17 @@ class Job:
         """Hold on to workspaces for as long as this job lives: a large one, or several small ones."""
         if self.pool is None:
             self.pool = Pool(max(2.2 * self.frame_bytes(), 500e6))
+
+
+def _require_errors(options: Options) -> None:
+    """Raise unless errors can be estimated under these options."""
+    if not (options.adaptive or options.add_residuals):
+        remedy = "leave out prior, weight and method; or add the residuals, whose noise is known"
+        raise ValueError(f"only the default prior estimates its errors: {remedy}")
+    if options.gain is None and as_stated(options) is not None:
+        raise ValueError(
+            "errors need the camera's gain, which this method assumes: give gain, or gain='auto'"
+        )
 
 
 def _applied(psf: Psf, options: Options, tail: float) -> Psf:

@@ -14,6 +14,7 @@ from ..arrays import Array, Index, Window, within
 from ..estimate.flaws import inspect
 from ..model import DeblurWarning
 from ..solvers import Frame, Source
+from .frames import Maps
 from .job import Job
 from .regions import Regions, name_of
 from .tiles import Tiling, halo_of, plan, solve_tile
@@ -23,8 +24,8 @@ _Spans = list[tuple[slice, slice]]
 _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
 
-def restore_lazily(job: Job, source: Source) -> tuple[da.Array, da.Array]:
-    """The image and the flaws of a calibrated job."""
+def restore_lazily(job: Job, source: Source) -> Maps:
+    """The maps of a calibrated job, as Dask arrays."""
     layout, options, source, image = job.layout, job.options, job.guided(source), da.asarray(source.pixels)
 
     halo = halo_of(job)
@@ -48,8 +49,10 @@ def restore_lazily(job: Job, source: Source) -> tuple[da.Array, da.Array]:
     hazy = any(channel.split for channel in job.channels)
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
     tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
-    restored = da.map_blocks(tiles.restore, hazes, *blocks, chunks=blocks[0].chunks, meta=meta)
-    return da.overlap.trim_internal(restored, depth, boundary), flaws
+    stacked = ((1 + options.errors,), *blocks[0].chunks)
+    solved = da.map_blocks(tiles.restore, hazes, *blocks, new_axis=0, chunks=stacked, meta=meta[None])
+    restored, *errors = (da.overlap.trim_internal(one, depth, boundary) for one in solved)
+    return Maps(restored, flaws, *errors)
 
 
 def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[_Spans]) -> da.Array:
@@ -89,7 +92,7 @@ def _windows(lengths: tuple[int, ...], depth: int) -> _Spans:
 def _unmasked(pixels: Any, *maps: Any) -> Frame:
     if np.ma.isMaskedArray(pixels):
         pixels = np.ma.filled(pixels.astype(float), np.nan)
-    return Frame(pixels, *maps)
+    return Frame(pixels, *(np.ma.getdata(one) if np.ma.isMaskedArray(one) else one for one in maps))
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class _Tiles:
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
         layout, given = self.job.layout, iter(blocks)
-        absent: Any = (0, None, self.background, None)
+        absent: Any = (0, None, self.background, None, None)
         pairs = zip(self.present, absent, strict=True)
         tile = Source(*(next(given) if there else old for there, old in pairs))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
@@ -111,7 +114,10 @@ class _Tiles:
         return channel, _unmasked(*tile.cut(index))
 
     def restore(self, hazes: Array | None, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
-        job, (channel, tile) = self.job, self._frame(blocks, block_id)
+        """The tile's image, and its error if that is wanted, along a new first axis."""
+        job = self.job
+        block_id = block_id[1:]
+        channel, tile = self._frame(blocks, block_id)
         haze = None if hazes is None else hazes.item()
         # Dask gives each core a task of its own.
         corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]
@@ -121,7 +127,10 @@ class _Tiles:
         faults = fault_findings([[outcome]], out.ndim)
         for finding in (finding for finding in (*outcome.findings, *faults, *ends) if finding.warning):
             warnings.warn(DeblurWarning(f"in a tile: {finding}", code=finding.code), stacklevel=1)
-        return out.reshape(blocks[0].shape)
+        maps = [out]
+        if job.options.errors:
+            maps.append(np.zeros_like(out) if outcome.error is None else outcome.error)
+        return np.reshape(maps, (len(maps), *blocks[0].shape))
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         number, tile = self._frame(blocks, block_id)

@@ -11,7 +11,8 @@ from ..operators import Field, Psf, Split, SplitError
 from ..psf.described import Described, Wanted
 from ..psf.microscope import Optics
 from ..solvers import Camera
-from .conversion import Conversion, Detector
+from .conversion import Conversion
+from .detector import Detector
 from .job import Channel, Job
 from .layout import Layout
 

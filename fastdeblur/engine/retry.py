@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_volume
+from ..arrays import Array
 from ..model import Finding, available_bytes
-from ..operators import Blocks
 from ..psf.described import Described
 from ..solvers import Frame, Haze, Starts, check
 from .calibration import psf_of_frame
@@ -16,27 +15,8 @@ from .frames import Outcome, Watcher, restore_frame
 from .job import Channel, Job
 
 _BETTER = 0.8  # A second solve is kept if the fault has fallen to this share of what it was.
-_BELOW_DARKEST = 0.15  # A lowered offset lies under the darkest patch by this share of the frame's contrast.
 _MORE_PASSES = 2
 _ROOM = 0.7  # The share of the free memory that a solve with more of the PSF may take.
-
-
-def _lower_offset(job: Job, channel: Channel, frame: Frame, outcome: Outcome) -> Channel | None:
-    """Put the noise's zero under the darkest patch, and keep its variance at the frame's usual level."""
-    values = as_volume(frame.floats())
-    if outcome.flaws is not None:
-        values[as_volume(outcome.flaws) > 0] = np.nan
-    usual = float(np.nanmean(values))
-    darkest = float(Blocks(values.shape, (1, 2, 2)).means(np.nan_to_num(values, nan=usual)).min())
-    zero = darkest - _BELOW_DARKEST * (usual - darkest)
-    camera = channel.recipe.camera
-    if not zero < camera.zero < usual:
-        return None
-    gain = channel.options.gain
-    if not isinstance(gain, float):
-        gain = camera.gain * (usual - zero) / (usual - camera.zero)
-    lowered = replace(camera, gain=gain, offset=zero, kept=zero, read_variance=0.0, pedestal=0.0)
-    return replace(channel, recipe=replace(channel.recipe, camera=lowered))
 
 
 def _split_more_finely(job: Job, channel: Channel, frame: Frame, outcome: Outcome) -> Channel | None:
@@ -57,6 +37,7 @@ def _measure_own_psf(job: Job, channel: Channel, frame: Frame, outcome: Outcome)
     psf = psf_of_frame(channel, frame) if channel.given is None else None
     if psf is None:
         return None
+    psf = replace(psf, shift=channel.used.shift)
     return replace(Channel.planned(channel.options, psf, job.layout.frame), recipe=channel.recipe)
 
 
@@ -77,18 +58,10 @@ class _Revision(NamedTuple):
     revise: Callable[[Job, Channel, Frame, Outcome], Channel | None]
     code: str
     note: str
-    serves_tiles: bool = False  # Most would make a tile unlike its neighbours.
 
 
 _BAD_FIT = (check.LOST, check.MISFIT, check.PIT)
 _REVISIONS = (
-    _Revision(
-        (check.BELOW,),
-        _lower_offset,
-        "offset-lowered",
-        "part of the image lies under the estimated offset, so a lower one was used",
-        serves_tiles=True,
-    ),
     _Revision(
         (check.COARSE,),
         _split_more_finely,
@@ -138,7 +111,7 @@ def restore_checked(
     notes = []
     for revision in _REVISIONS:
         severity = outcome.severity(revision.faults)
-        if not severity or not (whole or revision.serves_tiles):
+        if not severity or not whole:  # A revision would make a tile unlike its neighbours.
             continue
         revised = revision.revise(job, outcome.revised or channel, frame, outcome)
         if revised is None:
@@ -147,6 +120,6 @@ def restore_checked(
         again = attempt(revised, image)
         if again.converged and again.severity(revision.faults) < _BETTER * severity:
             out[...] = image
-            outcome = replace(again, revised=revised)
+            outcome = replace(again, revised=again.revised or revised)
             notes.append(Finding(revision.code, revision.note, routine=True))
     return replace(outcome, findings=(*outcome.findings, *notes))

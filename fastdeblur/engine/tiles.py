@@ -33,6 +33,7 @@ def halo_of(job: Job) -> Shape:
             profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
+        reach += max(abs(channel.whole_shift[axis]) if channel.whole_shift else 0 for channel in job.channels)
         halo.append(reach + (_FLAT if ndim < 3 else _ACROSS if learned and axis else _DEEP))
     return tuple(halo)
 

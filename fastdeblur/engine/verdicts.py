@@ -24,10 +24,6 @@ _FAULTS = {
         "the source {} is too bright for a coarse solve of the PSF's wings, and may have false companions",
         "give the run enough memory to solve the frame whole",
     ),
-    check.BELOW: (
-        "pixels under the estimated offset were raised to it {}",
-        "give a lower offset, or mask that part",
-    ),
 }
 
 

@@ -49,7 +49,7 @@ class Inspection:
         found = None if self.kinds is None else self.kinds == Flaw.CLIPPED.value
         if self.saturation is None:
             return found
-        stated = (given.pixels >= self.saturation) & np.isfinite(given.pixels)
+        stated = (given.recorded >= self.saturation) & np.isfinite(given.pixels)
         if given.mask is not None:
             stated &= ~given.mask
         return stated if found is None else stated | found
@@ -64,7 +64,7 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
     Spikes are judged against the noise, so without a `camera` they are not sought.
     """
     saturation, findings = options.saturation, []
-    if saturation is not None and clipping.contradicts(frame.pixels, saturation):
+    if saturation is not None and clipping.contradicts(frame.recorded, saturation):
         if "saturation" in options.from_file:
             evidence = f"the file gives a saturation level of {saturation:g}, but pixels lie far above it"
             findings.append(Finding("saturation-contradicted", evidence, "it was not used"))
@@ -74,12 +74,13 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
             remedy = "they were left out as asked, but check the level"
             findings.append(Finding("saturation-doubted", evidence, remedy))
     left_out = frame.left_out(saturation)
-    kinds, left_out = _kinds(frame.pixels, left_out, camera, core) if seek else (None, left_out)
+    kinds, left_out = _kinds(frame, left_out, camera, core) if seek else (None, left_out)
     return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(pixels: Array, left_out: _Map, camera: Camera | None, core: Core) -> tuple[_Map, _Map]:
+def _kinds(frame: Frame, left_out: _Map, camera: Camera | None, core: Core) -> tuple[_Map, _Map]:
     """Each pixel's flaw, and the mask with those in it."""
+    pixels = frame.pixels
     kinds = None
 
     def mark(kind: Flaw, where: Array | None) -> None:
@@ -93,13 +94,13 @@ def _kinds(pixels: Array, left_out: _Map, camera: Camera | None, core: Core) -> 
             kinds[where] = kind
             left_out = where if left_out is None else left_out | where
 
-    mark(Flaw.PADDING, borders.padding(pixels))
+    mark(Flaw.PADDING, borders.padding(frame.recorded))
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
-    mark(Flaw.DARK_LINE, slanted_margins(pixels, core))
+    mark(Flaw.DARK_LINE, slanted_margins(pixels, left_out, core))
     if camera is not None:
         mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, core))
-    if (top := clipping.ceiling(pixels, left_out)) is not None:
-        mark(Flaw.CLIPPED, pixels == top)
+    if (top := clipping.ceiling(frame.recorded, left_out)) is not None:
+        mark(Flaw.CLIPPED, frame.recorded == top)
     return kinds, left_out
 
 

@@ -21,15 +21,18 @@ _MOST_LINES = 4  # On each side.
 _RAMP = 2  # The pixels that interpolation spreads a step over.
 
 
-def slanted_margins(pixels: Array, core: Core) -> Array | None:
-    """The pixels of a 2D frame that lie in such margins, or None."""
+def slanted_margins(pixels: Array, left_out: Array | None, core: Core) -> Array | None:
+    """The pixels of a 2D frame that lie in such margins, or None. Those `left_out` make no step."""
     if pixels.ndim != 2 or min(pixels.shape) < 2 * _ROWS or core.fwhm[1:].min() < _NARROWEST_PSF:
         return None
     found = None
     for turns in range(4):
         side = np.rot90(pixels, turns)
         width = min(side.shape[1] // 5, _WIDEST)
-        if (ends := _margin_ends(side[:, :width])) is not None:
+        strip = side[:, :width]
+        if left_out is not None:
+            strip = np.where(np.rot90(left_out, turns)[:, :width], np.nan, strip)
+        if (ends := _margin_ends(strip)) is not None:
             found = np.zeros(pixels.shape, bool) if found is None else found
             np.rot90(found, turns)[:, :width] |= np.arange(width) < ends[:, None]
     return found

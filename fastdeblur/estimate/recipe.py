@@ -20,6 +20,9 @@ _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside it
 _FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
 _LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
+_NEGATIVE_LIGHT = 0.01  # Of the positive. Cutting off more than this would brighten a result.
+_VERY_LOWEST = 0.005  # The quantile of the negative values that a zero is lowered to,
+_BEYOND_LOWEST = 1.5  # times this.
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,18 @@ def as_stated(options: Options) -> Recipe | None:
     shift = (options.read_noise or 0.0) ** 2
     camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
     return Recipe(camera, weight, ((1.0, TV),), findings)
+
+
+def keeping_negatives(recipe: Recipe, crops: list[Frame]) -> Recipe:
+    """Lower a stated camera's zero under the noise of a subtracted sky, and keep it in the result."""
+    values = np.concatenate([crop.floats().ravel() for crop in crops])
+    values = values[np.isfinite(values)]
+    if -values[values < 0].sum() <= _NEGATIVE_LIGHT * values[values > 0].sum():
+        return recipe
+    zero = _BEYOND_LOWEST * float(np.quantile(values[values < 0], _VERY_LOWEST))
+    evidence = f"the sky lies near or under zero, so {-zero:.3g} was added to the image and then taken off"
+    findings = (*recipe.findings, Finding("sky-subtracted", evidence, routine=True))
+    return replace(recipe, camera=replace(recipe.camera, offset=zero, kept=zero), findings=findings)
 
 
 def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:

@@ -9,11 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
-from ..arrays import Array, Index
+from ..arrays import Array, Index, Sliceable
 from . import fitsheader as cards
 from . import record
 from .image import Extras, Image, noted, storage_of
@@ -28,8 +29,17 @@ _QUALITY = {
 _TABLES = ("WCSDVARR", "D2IMARR")  # The WCS refers to them.
 _OTHERS = "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*|MASKBITS|NEXP|MODEL"
 _NOT_SCIENCE = "|".join([*_QUALITY.values(), *_TABLES, _OTHERS])
+_WIDENED = {"bool": "uint8", "int8": "int16"}  # Types that the standard lacks.
 _RECORD = 2880  # Bytes.
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}  # Of astropy's CCDData.
+
+
+class _Plane(NamedTuple):
+    """One unit of a file that is to be written."""
+
+    header: fits.Header
+    data: Sliceable
+    dtype: np.dtype
 
 
 @contextmanager
@@ -86,6 +96,7 @@ def images(path: Path) -> list[Image]:
                     extras["quality"].setdefault(kind, pixels[n])
                     if kind == "flags":
                         extras["bad_bits"] = cards.bad_bits(hdus[n].header, file[0].header)
+                        extras["flags_header"] = hdus[n].header.copy()
             instrument = cards.instrument(header)
             if hdu.header.get("INHERIT", True) and cards.is_raw(header):
                 instrument = camera | instrument
@@ -144,31 +155,62 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
-    """The first is the primary image, and the others are extensions. So is the first, if it is compressed."""
+    """The first is the primary image, and the others are extensions. So is the first, if it is compressed.
+
+    Each is followed by its error and its flags, if it has them.
+    """
     tables: list[fits.ImageHDU] = []
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
-            storage, tables = storage_of(image), image.extras.get("tables", [])
+            storage = storage_of(image)
+            tables = image.extras.get("tables", [])
+            compress = storage.compress and not name.endswith(".gz")
             with warnings.catch_warnings(action="ignore"):
-                if storage.compress and not name.endswith(".gz"):
-                    file.write(_compressed(image)[_RECORD * (number > 0) :])
-                    continue
-                file.write(cards.written(image, primary=number == 0).tostring().encode())
-            for strip in strips(image.data, storage.dtype, max(image.data.ndim - 2, 0)):
-                file.write(_as_stored(strip).tobytes())
-            file.write(bytes(-np.dtype(storage.dtype).itemsize * math.prod(image.data.shape) % _RECORD))
+                header = cards.written(image, primary=number == 0 and not compress)
+                planes = [_Plane(header, image.data, np.dtype(storage.dtype)), *_extensions(image, header)]
+                for plane in planes:
+                    if compress:
+                        file.write(_compressed(plane)[_RECORD * (file.tell() > 0) :])
+                    else:
+                        file.writelines(_plainly(plane))
         file.writelines(_as_file(table.copy())[_RECORD:] for table in tables)
 
 
+def _extensions(image: Image, header: fits.Header) -> Iterator[_Plane]:
+    """The error and the flags that go with an image, under the names that its readers look for."""
+    shape = image.data.shape
+    if "error" in image.extras:
+        own = fits.Header({"UTYPE": "StdDevUncertainty", "BUNIT": header.get("BUNIT", "")})
+        own["EXTNAME"] = "ERR" if image.name.startswith("SCI,") else "UNCERT"
+        dtype: np.dtype = np.dtype(np.float32)
+        yield _Plane(cards.extension(own, header, shape, dtype), image.extras["error"], dtype)
+    flags = image.extras.get("quality", {}).get("flags")
+    if flags is not None and flags.shape == shape:
+        own = image.extras.get("flags_header", fits.Header({"EXTNAME": "MASK"}))
+        dtype = np.dtype(_WIDENED.get(flags.dtype.name, flags.dtype))
+        yield _Plane(cards.extension(own, header, shape, dtype), flags, dtype)
+
+
+def _plainly(plane: _Plane) -> Iterator[bytes]:
+    """A header and its data, a bounded piece at a time."""
+    yield plane.header.tostring().encode()
+    for strip in strips(plane.data, plane.dtype, max(len(plane.data.shape) - 2, 0)):
+        yield _as_stored(strip).tobytes()
+    yield bytes(-plane.dtype.itemsize * math.prod(plane.data.shape) % _RECORD)
+
+
 def _as_stored(values: Array) -> Array:
-    """The standard has no unsigned 16 bits, so they are shifted, and BZERO says so."""
-    return values.astype(">f4") if values.dtype.kind == "f" else (values ^ np.uint16(1 << 15)).astype(">i2")
+    """The standard has no unsigned integers wider than a byte, so they are shifted, and BZERO says so."""
+    size = values.dtype.itemsize
+    if values.dtype.kind == "u" and size > 1:
+        return (values ^ values.dtype.type(1 << (8 * size - 1))).astype(f">i{size}")
+    return values.astype(values.dtype.newbyteorder(">"))
 
 
-def _compressed(image: Image) -> bytes:
-    """A file with an empty primary and this image in tiles, without loss."""
-    header, values = cards.written(image, primary=False), np.asarray(image.data, storage_of(image).dtype)
-    method = "GZIP_2" if values.dtype.kind == "f" else "RICE_1"
-    hdu = fits.CompImageHDU(_as_stored(values), header, compression_type=method, quantize_level=0)
-    hdu.header.update({key: header[key] for key in ("BSCALE", "BZERO") if key in header})
+def _compressed(plane: _Plane) -> bytes:
+    """A file with an empty primary and this plane in tiles, without loss."""
+    values = _as_stored(np.asarray(plane.data, plane.dtype))
+    method = "GZIP_2" if values.dtype.kind == "f" or values.itemsize > 4 else "RICE_1"
+    hdu = fits.CompImageHDU(values, plane.header, compression_type=method, quantize_level=0)
+    hdu.header.update({key: plane.header[key] for key in ("BSCALE", "BZERO") if key in plane.header})
     return _as_file(hdu)

@@ -3,10 +3,11 @@
 import math
 import re
 
+import numpy as np
 from astropy.io import fits
 from astropy.io.fits import Header
 
-from ..arrays import Json
+from ..arrays import Json, Shape
 from . import record
 from .image import MICROMETRES, Image, aliases, storage_of, unlabelled_axes
 
@@ -125,24 +126,46 @@ def bad_bits(header: Header, primary: Header) -> int:
     return 1 if primary.get("TELESCOP") == "JWST" else -1
 
 
-def written(image: Image, primary: bool) -> Header:
-    shape, storage = image.data.shape, storage_of(image)
-    sides = [("BITPIX", -32 if storage.dtype == "float32" else 16), ("NAXIS", len(shape))]
+def _structure(shape: Shape, dtype: np.dtype, primary: bool) -> Header:
+    """The cards that the standard requires of an image."""
+    bits = 8 * dtype.itemsize
+    sides = [("BITPIX", -bits if dtype.kind == "f" else bits), ("NAXIS", len(shape))]
     sides += [(f"NAXIS{n}", side) for n, side in enumerate(shape[::-1], 1)]
     if primary:
-        header = Header([("SIMPLE", True), *sides, ("EXTEND", True)])
-    else:
-        header = Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
+        return Header([("SIMPLE", True), *sides, ("EXTEND", True)])
+    return Header([("XTENSION", "IMAGE"), *sides, ("PCOUNT", 0), ("GCOUNT", 1)])
+
+
+def _carry_over(old: Header, header: Header) -> None:
+    """Append the cards of an input that are valid, and that still hold."""
+    for card in old.copy(strip=True).cards:
+        try:
+            card.verify("silentfix")
+            if card.keyword not in _STALE and card.image.isascii():
+                header.append(card, end=True)
+        except (fits.VerifyError, ValueError):
+            continue
+
+
+def extension(own: Header, image: Header, shape: Shape, dtype: np.dtype) -> Header:
+    """The header of a plane that has these cards of its `own`, and goes with the `image`."""
+    header = _structure(shape, dtype, primary=False)
+    if dtype.kind == "u" and dtype.itemsize > 1:
+        header.update(BSCALE=1, BZERO=1 << (8 * dtype.itemsize - 1))
+    _carry_over(own, header)
+    if "EXTVER" in image:
+        header["EXTVER"] = image["EXTVER"]
+    return header
+
+
+def written(image: Image, primary: bool) -> Header:
+    """The header of an output."""
+    storage = storage_of(image)
+    header = _structure(image.data.shape, np.dtype(storage.dtype), primary)
     if storage.dtype == "uint16":
         header.update(BSCALE=1 / storage.scale, BZERO=(1 << 15) / storage.scale)
     if "header" in image.extras:
-        for card in image.extras["header"].copy(strip=True).cards:
-            try:
-                card.verify("silentfix")
-                if card.keyword not in _STALE and card.image.isascii():
-                    header.append(card, end=True)
-            except (fits.VerifyError, ValueError):
-                continue
+        _carry_over(image.extras["header"], header)
         header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
     else:
         header["FDAXES"] = (image.axes, "axes, slowest first")

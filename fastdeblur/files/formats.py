@@ -7,7 +7,7 @@ A format is a module here with ``images(path)``, which lists them lazily. To be 
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -33,6 +33,7 @@ class Format(NamedTuple):
 
 ENDINGS = ".tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg"  # For messages.
 _MOST_CHANNELS, _MOST_PLANES = 10**4, 5 * 10**7  # No instrument records more in one image.
+_SIDE_FILES = (".report.png", ".flaws.tif", ".errors.tif")
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
     "tiff": Format((".tif", ".tiff", ".btf", ".tf8"), (".lsm", ".stk")),
@@ -59,6 +60,22 @@ def format_of(path: Path) -> str | None:
 
 def is_writable(path: Path) -> bool:
     return any(path.name.lower().endswith(endings.written) for endings in FORMATS.values())
+
+
+def is_folder(path: Path) -> bool:
+    """Whether it is a folder of files, and not a store that holds one image."""
+    return path.is_dir() and not format_of(path)
+
+
+def files_in(folder: Path, skipped: Container[Path] = ()) -> list[Path]:
+    """The images in a folder, less the `skipped` and those that runs write beside their outputs."""
+    paths = [
+        path for path in sorted(folder.iterdir()) if path.name[0] != "." and path.resolve() not in skipped
+    ]
+    found = [p for p in paths if format_of(p) not in (None, "table") and not p.name.endswith(_SIDE_FILES)]
+    if not found:
+        raise ValueError(f"{folder} holds no image in a format that fastdeblur reads")
+    return found
 
 
 def needs_extra(error: ImportError, extra: str = "scale") -> ImportError:

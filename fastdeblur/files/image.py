@@ -51,6 +51,7 @@ class Extras(TypedDict, total=False):
     mosaic: str  # A colour filter array that the file names.
     quality: dict[str, OnDisk]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
     bad_bits: int  # Those of the flags that mean a pixel is not data.
+    error: Any  # The standard deviations of a result, which a FITS file stores beside it.
     # TIFF
     ome: bool
     imagej: Json
@@ -58,6 +59,7 @@ class Extras(TypedDict, total=False):
     orientation: int | None
     # FITS
     header: Any
+    flags_header: Any
     tables: list[Any]
     source: str
     oversampling: float

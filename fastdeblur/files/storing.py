@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Sliceable
 from ..model import caution
 from . import record
 from .image import Image, Storage
@@ -15,6 +15,7 @@ from .lazy import OnDisk, pointwise, strips
 
 _TOP = 65535
 _FAINT = 64  # An image whose values all lie under this would lose too much by rounding.
+_MOST_BIAS = 0.01  # The share of its light by which rounding may change an image.
 
 
 def asked(output_type: object, compress: bool) -> Storage:
@@ -25,14 +26,16 @@ def asked(output_type: object, compress: bool) -> Storage:
 
 
 def stored(image: Image, storage: Storage, path: Path) -> Image:
-    """Bright values are never clipped: the whole image is scaled instead, and its record says by how much."""
+    """Neither clip bright values nor round faint light away: scale the whole image, and record the scale."""
     if storage.dtype == "uint16" and path.suffix.lower() != ".png":
-        top, lowest, lost = 0.0, 0.0, 0
-        for strip in strips(image.data, np.float32, max(image.axes.find("Y"), 0)):
-            top = max(top, float(strip.max(where=np.isfinite(strip), initial=0)))
-            lowest = min(lowest, float(strip.min(where=np.isfinite(strip), initial=0)))
-            lost += int(np.count_nonzero(~(np.isfinite(strip) & (strip >= 0))))
-        scale = 1.0 if _FAINT <= top <= _TOP or not top else 2.0 ** math.floor(math.log2(_TOP / top))
+        lead = max(image.axes.find("Y"), 0)
+        top, lowest, lost = _range_of(image.data, lead)
+        scale = 1.0
+        if top and (not _FAINT <= top <= _TOP or _rounding_bias(image.data, lead, 1) > _MOST_BIAS):
+            scale = 2.0 ** math.floor(math.log2(_TOP / top))
+            if (bias := _rounding_bias(image.data, lead, scale)) > _MOST_BIAS:
+                changed = f"rounding to 16 bits changes the light in {path.name} by {bias:.0%}"
+                caution("output-rounded", f"{changed}: write float32 to keep it")
         if scale != 1:
             holds = f"{path.name} holds them times {scale:g}, in every channel alike"
             caution("output-scaled", f"the values reach {top:.4g}, so {holds}")
@@ -43,6 +46,33 @@ def stored(image: Image, storage: Storage, path: Path) -> Image:
         data = pointwise(partial(_rounded, scale), np.uint16, image.data)
         image, storage = replace(image, data=data, record=made), storage._replace(scale=scale)
     return replace(image, extras=image.extras | {"storage": storage})
+
+
+def _range_of(data: Sliceable, lead: int) -> tuple[float, float, int]:
+    """The highest and the lowest value, both reaching to 0; and how many are negative or not finite."""
+    top = 0.0
+    lowest = 0.0
+    lost = 0
+    for strip in strips(data, np.float32, lead):
+        finite = np.isfinite(strip)
+        top = max(top, float(strip.max(where=finite, initial=0)))
+        lowest = min(lowest, float(strip.min(where=finite, initial=0)))
+        lost += int(np.count_nonzero(~(finite & (strip >= 0))))
+    return top, lowest, lost
+
+
+def _rounding_bias(data: Sliceable, lead: int, scale: float) -> float:
+    """The light that rounding adds or takes, as a share of all the light above the darkest value."""
+    change = 0.0
+    total = 0.0
+    darkest = math.inf
+    for strip in strips(data, np.float32, lead):
+        values = np.nan_to_num(strip * np.float64(scale), posinf=0).clip(0)
+        change += float((np.rint(values) - values).sum())
+        total += float(values.sum())
+        darkest = min(darkest, float(values.min()))
+    light = total - darkest * math.prod(data.shape)
+    return abs(change) / max(light, abs(change), 1e-300)
 
 
 def _rounded(scale: float, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """What users state, checked once; and what a run tells them. Private."""
 
-from .checks import check_kind, checked_psf, is_lazy, numeric
+from .checks import check_kind, checked_psf, is_lazy, is_nddata, numeric
 from .findings import REASONS, DeblurWarning, Finding, Fit, State, Step, Timing, caution, cautions, log
 from .memory import available_bytes, describe, parse_size
 from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method

@@ -1,5 +1,7 @@
 """Checks on the arrays that users pass in."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array, Sliceable
@@ -8,10 +10,10 @@ from .findings import Finding
 _PEDESTAL, _EVEN, _UNDER_PEAK = 0.1, 0.6, 0.3  # Its least light; its low values over its median; its height.
 
 
-def numeric(name: str, value: object) -> Array:
+def numeric(name: str, value: Any) -> Array:
     """`value` as an array of real numbers, without a copy where it already is one."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.data if is_nddata(value) else value)
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array of real numbers") from None
     check_kind(name, array)
@@ -30,6 +32,11 @@ def check_kind(name: str, array: Sliceable) -> None:
 def is_lazy(array: object) -> bool:
     """Whether this is a Dask array, found out without importing Dask."""
     return hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
+
+
+def is_nddata(image: object) -> bool:
+    """Whether this is astropy's `NDData` or `CCDData`, found out without importing astropy."""
+    return hasattr(image, "uncertainty") and hasattr(image, "wcs")
 
 
 def checked_psf(value: object) -> tuple[Array, list[Finding]]:

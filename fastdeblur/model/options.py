@@ -1,6 +1,7 @@
 """The settings of a job, checked once."""
 
 import math
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -54,6 +55,8 @@ class Options:
     find_flaws: bool = True
     refine: bool | str = "auto"
     errors: bool = False
+    add_residuals: bool = False
+    align_channels: bool | str = False
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
@@ -71,6 +74,10 @@ class Options:
             raise ValueError(
                 f"errors must be True or False, not {raw.errors!r}; to give errors, use error_map"
             )
+        if not isinstance(raw.add_residuals, bool | np.bool_):
+            raise ValueError(f"add_residuals must be True or False, not {raw.add_residuals!r}")
+        if not isinstance(align := raw.align_channels, bool | np.bool_ | str | os.PathLike):
+            raise ValueError(f"align_channels must be True, False or a file of beads, not {align!r}")
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name, value in (("max_iter", raw.max_iter), ("threads", raw.threads)):
@@ -82,6 +89,7 @@ class Options:
         values = {name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL}
         values |= {"bounds": _bounds(raw.bounds), "spacing": _spacing(raw.spacing), "mask": _mask(raw.mask)}
         values |= {"background": _background(raw.background), "tol": _number("tol", raw.tol)}
+        values["align_channels"] = os.fspath(align) if isinstance(align, os.PathLike) else align
         refine = refine if isinstance(refine, str) else bool(refine)
         return replace(raw, method=method, refine=refine, dtype=_dtype(raw.dtype), **values)
 

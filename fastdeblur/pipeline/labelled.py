@@ -1,21 +1,22 @@
-"""Images in memory whose axes have names: a `files.Image`, or an xarray."""
+"""Images in memory whose axes have names: a `files.Image`, an xarray, or astropy's `NDData`."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..arrays import Keywords
+from ..arrays import Keywords, Shape
 from ..engine import Job
 from ..files.image import MICROMETRES, Image
 from ..files.lazy import OnDisk
-from ..model import cautions, is_lazy, numeric
+from ..model import MAPS, cautions, is_lazy, numeric
 from ..psf.sources import PsfLike
 from ..report.result import Result, with_findings
 from ..report.summary import Clock
 from . import stages
 from .prepare import as_asked, prepare
+from .quality import read_map
 from .request import Request
 
 if TYPE_CHECKING:
@@ -42,10 +43,10 @@ def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywo
     order = sorted(range(array.ndim), key=lambda axis: "ZYX".find(letters[axis]))
     ordered = array.transpose(*(array.dims[axis] for axis in order))
     options = dict(options)
-    for name in ("mask", "background", "dark", "flat"):
+    for name in MAPS:
         if hasattr(one := options[name], "dims"):
             options[name] = one.broadcast_like(ordered).transpose(*ordered.dims).data
-        elif np.ndim(one):
+        elif np.ndim(one) and _broadcasts(np.shape(one), array.shape):
             options[name] = np.broadcast_to(one, array.shape).transpose(order)
     if options["channel_axis"] is not None:
         options["channel_axis"] = order.index(options["channel_axis"] % array.ndim)
@@ -56,6 +57,13 @@ def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywo
     restored = array.copy(deep=False, data=result.image.transpose(back))
     error = None if result.error is None else array.copy(deep=False, data=result.error.transpose(back))
     return replace(result, image=restored, flaws=result.flaws.transpose(back), error=error, _job=job)
+
+
+def _broadcasts(shape: Shape, whole: Shape) -> bool:
+    """A stack of darks may not, and is then left as it is."""
+    return len(shape) <= len(whole) and all(
+        n in (1, m) for n, m in zip(shape[::-1], whole[::-1], strict=False)
+    )
 
 
 def _spacing(array: "DataArray", letters: str) -> dict[str, float]:
@@ -76,7 +84,26 @@ def deblur_image(image: Image, psf: PsfLike, options: Keywords, clock: Clock) ->
         image = replace(image, data=np.asarray(data) if isinstance(data, OnDisk) else numeric("image", data))
     if len(image.axes) != image.data.ndim:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
-    request = Request("", psf, Path(), options)
+    options = dict(options)
+    maps = {name: options.pop(name) for name in ("error_map", "weight_map")}
+    request = Request("", psf, Path(), options, **maps)
     with cautions() as said:
-        _, light, job = prepare(as_asked(image, request), request)
-    return with_findings(stages.restore(job, light.data, None, clock), said)
+        image, _, job = prepare(as_asked(image, request), request)
+    return with_findings(stages.restore(job, image.data, None, clock), said)
+
+
+def deblur_nddata(source: Any, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
+    """For astropy's `NDData` or `CCDData`. The result's image is of the same class."""
+    from ..files import nddata
+
+    options = dict(options)
+    if source.mask is not None:
+        given = read_map(options["mask"])
+        own = np.asarray(source.mask) != 0
+        options["mask"] = np.broadcast_to(own, source.data.shape) | (
+            given is not None and np.asarray(given) != 0
+        )
+    if options["error_map"] is None and options["weight_map"] is None:
+        options["error_map"] = nddata.standard_errors(source)
+    result = deblur_image(nddata.as_image(source), psf, options, clock)
+    return replace(result, image=nddata.like(source, result.image, result.error))

@@ -1,4 +1,4 @@
-"""The stage that writes: the restored images, and then their flaws and reports."""
+"""The stage that writes: the restored images, and then their errors, flaws and reports."""
 
 import io
 import math
@@ -16,6 +16,7 @@ from ..files.image import Extras, Image
 from ..model import caution, cautions
 from ..report.result import Result, with_findings
 from . import records
+from .quality import read_map
 from .request import Request, numbered
 
 if TYPE_CHECKING:
@@ -41,9 +42,10 @@ def check(request: Request, images: list[Image], outputs: dict[int, Path]) -> No
     for number, output in outputs.items():
         image = replace(images[number], extras=images[number].extras | {"storage": request.storage})
         formats.check_writable(output, replace(image, record=record.new()), request.overwrite)
-        if request.save_flaws:
-            flaws = numbered(request.save_flaws, number)
-            formats.check_writable(flaws, _as_map(image, image.data), request.overwrite)
+        for side in filter(None, (request.save_flaws, request.save_errors)):
+            formats.check_writable(numbered(side, number), _as_map(image, image.data), request.overwrite)
+    if request.save_errors and formats.format_of(request.save_errors) == "picture":
+        raise ValueError(f"{request.save_errors} cannot hold errors, which are fractions: use TIFF or FITS")
     if "header" in images[0].extras and images[0].spacing and formats.format_of(request.target) != "fits":
         caution("wcs-lost", "only a FITS output keeps the WCS")
 
@@ -55,6 +57,7 @@ def finish(request: Request, number: int, output: Path, image: Image, result: Re
         raise ValueError(f"method {result.method!r} diverged, so nothing was written: {remedy}")
     job, title = cast(Job, result._job), f"{request.source.name} {image.name * (number > 0)}".strip()
     report = as_png(result._picture(image.data, title)) if request.report else None
+    image = replace(image, extras=image.extras | _extensions(request, image, result))
     with cautions() as about_storage:
         image = storing.stored(replace(image, data=result.image, record=None), request.storage, output)
     result = with_findings(result, about_storage)
@@ -64,6 +67,19 @@ def finish(request: Request, number: int, output: Path, image: Image, result: Re
     return Done(image, result, number, output, beside if beside.folder.exists() else None, as_solved, report)
 
 
+def _extensions(request: Request, image: Image, result: Result) -> Extras:
+    """What a FITS output holds beside its pixels: their error, and the user's mask if the file has none."""
+    extras = Extras()
+    if formats.format_of(request.target) != "fits":
+        return extras
+    if result.error is not None:
+        extras["error"] = result.error
+    mask = read_map(request.options.get("mask"))
+    if "flags" not in image.extras.get("quality", {}) and np.shape(mask) == image.data.shape:
+        extras["quality"] = {"flags": np.asarray(mask) != 0}
+    return extras
+
+
 def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[Done]:
     """Each image is written as `work` gives it. Only the first keeps its pixels in memory."""
     written: list[Done] = []
@@ -71,7 +87,8 @@ def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[D
     def each() -> Iterator[Done]:
         for done in work:
             yield done
-            kept = done.result if not written else replace(done.result, image=np.empty(0))
+            _write_errors(request, done)
+            kept = done.result if not written else replace(done.result, image=np.empty(0), error=None)
             written.append(replace(done, image=_as_map(done.image, done.result.flaws), result=kept))
 
     if formats.holds_several(request.target, inputs):
@@ -81,6 +98,12 @@ def write(request: Request, work: Iterator[Done], inputs: list[Image]) -> list[D
         for done in each():
             _write_one(done, request.overwrite)
     return [_with_side_files(request, done, done is written[0]) for done in written]
+
+
+def _write_errors(request: Request, done: Done) -> None:
+    if request.save_errors:
+        errors = _as_map(done.image, done.result.error)
+        formats.write(numbered(request.save_errors, done.number), errors, overwrite=request.overwrite)
 
 
 def _write_one(done: Done, overwrite: bool) -> None:
@@ -105,8 +128,19 @@ def _with_side_files(request: Request, done: Done, first: bool) -> Done:
     if done.checkpoint:
         atomic.remove(done.checkpoint.folder)
         if first:
-            result = replace(result, image=storing.values_of(formats.open_image(done.output)))
+            result = replace(
+                result,
+                image=storing.values_of(formats.open_image(done.output)),
+                error=_stored_error(request, done),
+            )
     return replace(done, result=result)
+
+
+def _stored_error(request: Request, done: Done) -> Any:
+    """The error of a tiled run, from the file that now holds it."""
+    if request.save_errors:
+        return formats.open_image(numbered(request.save_errors, done.number)).data
+    return formats.open_image(done.output).extras.get("quality", {}).get("error")
 
 
 def _as_map(image: Image, data: Any) -> Image:

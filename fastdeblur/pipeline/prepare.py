@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Keywords
-from ..engine import Conversion, Job, Layout, detector_for, sites
+from ..engine import Conversion, Job, Layout, sites
 from ..estimate.recipe import as_stated
 from ..files.image import Image, channel_axis_of, channel_count, channel_label
 from ..kernels import blas
 from ..model import Finding, Options, caution, log
 from ..model.clipping import ceiling
 from ..psf.described import Described
-from ..psf.sources import psfs_for
-from . import metadata, mosaic, quality
+from ..psf.sources import psfs_for, with_beads
+from . import metadata, mosaic
+from .maps import settings_of, with_maps
 from .request import Request, listed
 
 _BY_SITE = "each colour is restored alone, and the output is a mosaic too"
 
 
 class Prepared(NamedTuple):
-    """`image` is what the output takes after, and `light` is what the `job` restores."""
+    """`image` is what the output takes after, and `light` has the axes of what the `job` restores."""
 
     image: Image
     light: Image
@@ -38,11 +39,10 @@ def as_asked(image: Image, request: Request) -> Image:
 def prepare(image: Image, request: Request) -> Prepared:
     for note in image.extras.get("notes", ()):
         caution(image.extras.get("note_codes", {}).get(note, "about-file"), note)
-    later = ("mask", "background", "spacing", "dark", "flat")
-    stated = {key: value for key, value in request.options.items() if key not in later}
-    first = Options.checked(**stated).of_first_channel
-    conversion, maps = _conversion(image, request, first)
-    light = replace(image, data=conversion.to_light(image.data, measured=True))
+    given = request.options | {"error_map": request.error_map, "weight_map": request.weight_map}
+    first = settings_of(given)
+    conversion, given = _conversion(image, given, first)
+    light = replace(image, data=np.broadcast_to(np.float32(0), conversion.shape_of_light(image.data.shape)))
     with blas.on_one_thread():
         if conversion.mosaic:
             light = mosaic.as_channels(light)
@@ -51,46 +51,38 @@ def prepare(image: Image, request: Request) -> Prepared:
             passing = [] if request.channels is not None else metadata.transmitted(image)
             psfs = _psfs(light, request, first, passing)
             light = metadata.with_bands(light, psfs)
+        psfs = with_beads(psfs, first.align_channels, light)
         light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
         colour = channel_count(light) == 3 and ("C" not in light.axes or "header" in light.extras)
         layout = Layout(light.data.shape, channel_axis_of(light), blurred, colour)
-        job = Job.planned(layout, psfs, metadata.completed(stated | maps, light, blurred))
+        job = Job.planned(layout, psfs, metadata.completed(given, light, blurred))
     job = replace(job, conversion=conversion, names=light.channels, unit=light.unit)
     return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job)
 
 
-def _conversion(image: Image, request: Request, options: Options) -> tuple[Conversion, Keywords]:
-    """The way to values in proportion to the light; and the options that go with those."""
-    mask, background = (quality.read_map(request.options.get(name)) for name in ("mask", "background"))
-    alpha, conversion, estimates = image.extras.get("alpha"), Conversion(), as_stated(options) is None
-    if alpha is not None and mask is None and alpha.any() and alpha.shape == image.data.shape[:2]:
-        mask = alpha == 0
+def _conversion(image: Image, given: Keywords, options: Options) -> tuple[Conversion, Keywords]:
+    """The way to values in proportion to the light; and the keywords that go with those."""
+    alpha = image.extras.get("alpha")
+    if (
+        alpha is not None
+        and given.get("mask") is None
+        and alpha.any()
+        and alpha.shape == image.data.shape[:2]
+    ):
+        given = given | {"mask": alpha == 0}
+    conversion, given = with_maps(image, given)
     if image.extras.get("encoded"):
         log.info("a photograph: deblurring in linear light, then back to sRGB")
         white = int(np.iinfo(image.extras["depth"]).max)
         seeks_clipping = options.find_flaws and options.adaptive
         ragged = seeks_clipping and image.extras.get("lossy", False) and ceiling(image.data, None) == white
-        conversion = Conversion(white=white, ragged=ragged)
-    planes = quality.planes_of(image, options.find_flaws, request.error_map, request.weight_map)
-    if (bad := quality.bad_pixels(planes, image.extras.get("bad_bits", -1))) is not None:
-        mask = bad if mask is None else bad | (np.asarray(mask) != 0)
-    if estimates and (variance := quality.variance_of(planes)) is not None:
-        gain = options.gain if isinstance(options.gain, float) else None
-        if (added := quality.extra_variance(image.data, variance, bad, gain)) is not None:
-            conversion = replace(conversion, added=added)
-            background = added + (0 if background is None else background)
-    maps = {"mask": mask, "background": background}
-    dark, flat = (quality.read_map(request.options.get(name)) for name in ("dark", "flat"))
-    if dark is not None or flat is not None:
-        if conversion.white is not None:
-            raise ValueError("a dark or a flat needs values in proportion to the light, not a photograph's")
-        given = {name: request.options.get(name) for name in ("offset", "saturation")}
-        detector, maps = detector_for(image.data, image.axes, dark, flat, given | maps)
-        conversion = replace(conversion, detector=detector)
-    if not _is_mosaic(image, seek=estimates and options.find_flaws):
-        return conversion, maps
-    maps = {k: sites(np.broadcast_to(v, image.data.shape)) if np.ndim(v) > 1 else v for k, v in maps.items()}
-    return replace(conversion, mosaic=image.data.shape), maps
+        conversion = replace(conversion, white=white, ragged=ragged)
+    if not _is_mosaic(image, seek=as_stated(options) is None and options.find_flaws):
+        return conversion, given
+    for name in ("mask", "background"):
+        if np.ndim(given[name]) > 1:
+            given[name] = sites(np.broadcast_to(given[name], image.data.shape))
+    return replace(conversion, mosaic=image.data.shape), given
 
 
 def _is_mosaic(image: Image, seek: bool) -> bool:

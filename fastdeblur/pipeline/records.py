@@ -29,9 +29,9 @@ def made_by(request: Request, job: Job, result: Result) -> Json:
 def identity(request: Request, job: Job) -> Json:
     """Equal only for runs whose tiles would be the same."""
     settings = _settings(request)
-    for name in MAPS:
+    for name in (*MAPS, "align_channels"):
         if paths := files_named(settings.get(name)):
-            settings[name] = _stamp(paths[0])
+            settings[name] = [_stamp(path) for path in paths]
     psfs = request.psf if isinstance(request.psf, list | tuple) else [request.psf]
     stamps = [_stamp(path) for one in psfs for path in files_named(one)]
     entries: Json = {

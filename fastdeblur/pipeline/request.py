@@ -35,6 +35,7 @@ class Request:
     scheduler: str | None = None
     report: Path | None = None
     save_flaws: Path | None = None
+    save_errors: Path | None = None
     overwrite: bool = False
     output_type: str = "float32"
     compress: bool = False
@@ -71,7 +72,8 @@ class Request:
         """Refuse now if these outputs, or the files beside them, would replace what they must not."""
         if self.report and self.report.suffix.lower() != ".png":
             raise ValueError(f"the report needs a .png name of its own, not {self.report}")
-        beside = [numbered(path, n) for path in (self.report, self.save_flaws) if path for n in outputs]
+        sides = (self.report, self.save_flaws, self.save_errors)
+        beside = [numbered(path, n) for path in sides if path for n in outputs]
         protect(self._inputs, [*dict.fromkeys(outputs.values()), *beside], self.overwrite)
 
 
@@ -89,13 +91,20 @@ def numbered(path: Path, number: int) -> Path:
     if not number:
         return path
     stem, ending = path.stem, path.suffix
-    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws")):
+    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors")):
         stem, ending = Path(stem).stem, Path(stem).suffix + ending
     return path.with_name(f"{stem}-{number}{ending}")
 
 
+def errors_beside(output: Path) -> Path | None:
+    """The usual file for an output's errors. None for FITS, which holds them itself."""
+    return None if formats.format_of(output) == "fits" else Path(f"{output}.errors.tif")
+
+
 def files_named(value: object) -> list[Path]:
     """The files that a setting or a PSF's spec refers to."""
+    if isinstance(value, list | tuple):
+        return [path for one in value if isinstance(one, str | os.PathLike) for path in files_named(one)]
     if not isinstance(value, str | os.PathLike):
         return []
     text = os.fspath(value).split(",size=")[0]
@@ -111,4 +120,4 @@ def protect(inputs: list[object], targets: list[Path], overwrite: bool) -> None:
             raise FileExistsError(f"{target} is an input of this run, and is never replaced: choose another")
         atomic.check_target(target, overwrite)
     if len({target.resolve() for target in targets}) < len(targets):
-        raise ValueError("the output, the report and the flaws each need a name of its own")
+        raise ValueError("the output, the report, the flaws and the errors each need a name of its own")

@@ -24,7 +24,7 @@ from ..report.summary import Clock, summarise
 from . import outputs, records, stages
 from .outputs import Done
 from .prepare import Prepared, as_asked, prepare
-from .request import FILE_SETTINGS, Map, Request, numbered
+from .request import FILE_SETTINGS, Map, Request, errors_beside, numbered
 
 
 def restore_file(request: Request) -> list[Done]:
@@ -82,6 +82,9 @@ def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) 
     """`settings` are the keywords of `deblur_file`."""
     own = {name: settings.pop(name) for name in FILE_SETTINGS if name in settings}
     own |= {name: Path(own[name]) if own.get(name) else None for name in ("report", "save_flaws")}
+    if save_errors := own.get("save_errors"):
+        settings["errors"] = True
+        own["save_errors"] = errors_beside(Path(output)) if save_errors is True else Path(save_errors)
     if isinstance(settings.get("method"), dict):  # As a record holds it.
         method = dict(settings["method"])
         settings["method"] = METHODS[method.pop("name")](**method)
@@ -102,7 +105,7 @@ def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequ
         return ()
     data = stacked([image.data for image in images], (len(images),))
     pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
-    return stages.calibrate(pooled.job, pooled.job.source(pooled.light.data), clock).channels
+    return stages.calibrate(pooled.job, pooled.job.source(data), clock).channels
 
 
 def _solve(
@@ -110,7 +113,8 @@ def _solve(
 ) -> Result:
     """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
     job, light = prepared.job, prepared.light
-    pixels, checkpoint = light.data, Checkpoint.beside(place)
+    pixels = prepared.image.data
+    checkpoint = Checkpoint.beside(place)
     free = memory.available_bytes()
     budget = int(0.9 * free) if request.memory is None else min(memory.parse_size(request.memory), free)
     tiled = bool(request.scheduler) or checkpoint.folder.exists()
@@ -119,8 +123,8 @@ def _solve(
     job = replace(job, channels=shared) if shared else stages.calibrate(job, job.source(pixels), clock)
     if not tiled and (needed := _bytes_needed(job, pixels)) <= room_in(budget):
         return stages.solve(job, job.source(np.asarray(pixels)), clock)
-    if job.options.errors:
-        raise MemoryError("errors are not estimated in tiles: give the run more memory, or leave errors out")
+    if job.options.errors and not request.save_errors and formats.format_of(request.target) != "fits":
+        raise ValueError("this image is solved in tiles, so its errors need a file: give save_errors")
     if request.memory is None:
         if not tiled:
             needs = f"the whole job needs {memory.describe(needed)} of memory"
@@ -130,13 +134,17 @@ def _solve(
         from ..engine import disk
     except ImportError as error:
         raise formats.needs_extra(error) from error
-    identity, light = records.identity(request, job), replace(light, data=pixels)
+    identity = records.identity(request, job)
     with progress.stage():
-        return summarise(job, *disk.run_tiles(job, light, place, identity, budget, request.scheduler), clock)
+        maps, outcomes = disk.run_tiles(
+            job, job.source(pixels), light, place, identity, budget, request.scheduler
+        )
+    return summarise(job, maps, outcomes, clock)
 
 
 def _bytes_needed(job: Job, pixels: Sliceable) -> int:
-    each = job.options.dtype.itemsize + 2 * pixels.dtype.itemsize
+    floats = 1 + 2 * job.options.errors + (not job.conversion.idle)
+    each = floats * job.options.dtype.itemsize + 2 * pixels.dtype.itemsize
     return int(job.frame_bytes() + each * math.prod(pixels.shape))
 
 
@@ -160,6 +168,7 @@ def deblur_file(
     output_type: str = "float32",
     compress: bool = False,
     skip_existing: bool = False,
+    save_errors: StrPath | bool | None = None,
     **options: Any,
 ) -> Result:
     """Do what ``fastdeblur run`` does for one file.
@@ -194,12 +203,15 @@ def deblur_file(
         Where to write a PNG picture of the run.
     save_flaws
         Where to write an image that is 1 at the flaws that were found, and can serve as a `mask`.
+    save_errors
+        Where to write each pixel's error. True puts it in an extension of a FITS output, and beside any
+        other as ``OUTPUT.errors.tif``.
     output_type, compress
         As for `fastdeblur.files.write`.
     skip_existing
         Leave an output that exists as it is. If all do, nothing is restored, and None is returned.
     **options
-        As for `deblur`. `mask`, `background`, `dark` and `flat` may be files; `spacing` is in micrometres.
+        As for `deblur`. `spacing` is in micrometres.
 
     Returns
     -------

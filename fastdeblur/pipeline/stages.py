@@ -9,22 +9,22 @@ import numpy as np
 from .. import progress
 from ..arrays import Array, Keywords, Shape, Sliceable
 from ..engine import (
-    Conversion,
     Job,
     Layout,
+    Maps,
     Warm,
     calibration,
     checked_channel_axis,
-    detector_for,
     restore_frames,
 )
 from ..files.image import Image, unlabelled_axes
 from ..kernels import blas
 from ..model import Options, cautions, is_lazy
-from ..psf.sources import PsfLike, psfs_for
+from ..psf.sources import PsfLike, psfs_for, with_beads
 from ..report.result import Result
-from ..report.summary import Clock, flaw_mask, summarise
+from ..report.summary import Clock, summarise
 from ..solvers import Source
+from .maps import settings_of, with_maps
 
 
 def _axes_of(shape: Shape, options: Options) -> str:
@@ -43,14 +43,9 @@ def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
 
 
 def _plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
-    given = dict(given)
-    dark, flat = given.pop("dark", None), given.pop("flat", None)
-    options = Options.checked(**given)
-    if dark is None and flat is None:
-        return plan_array(pixels.shape, psf, options)
-    detector, given = detector_for(pixels, _axes_of(pixels.shape, options), dark, flat, given)
-    job = plan_array(pixels.shape, psf, Options.checked(**given))
-    return replace(job, conversion=Conversion(detector=detector))
+    settings = settings_of(given)
+    conversion, given = with_maps(Image(pixels, _axes_of(pixels.shape, settings)), given)
+    return replace(plan_array(pixels.shape, psf, Options.checked(**given)), conversion=conversion)
 
 
 def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:
@@ -61,24 +56,22 @@ def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:
     spacing = dict(zip("XYZ", sizes[::-1], strict=False))
     image = Image(np.broadcast_to(np.float32(0), shape), letters, spacing)
     with blas.on_one_thread():
-        psfs = psfs_for(psf, image, vary=options.varies)
+        psfs = with_beads(psfs_for(psf, image, vary=options.varies), options.align_channels, image)
         return Job.planned(Layout.of(shape, psfs[0].values.ndim, channel_axis), psfs, options)
 
 
-def restore(job: Job, light: Sliceable, hidden: Array | None, clock: Clock) -> Result:
+def restore(job: Job, pixels: Sliceable, hidden: Array | None, clock: Clock) -> Result:
     """Calibrate and solve. Of a Dask array, only the crops that calibration needs are computed now."""
-    source = job.source(light, hidden)
-    if not is_lazy(light):
+    source = job.source(pixels, hidden)
+    if not is_lazy(source.pixels):
         with progress.shown(job.options.progress):
             return solve(calibrate(job, source, clock), source, clock)
     from ..engine.lazy import restore_lazily
 
     if job.options.callback or job.options.progress:
         raise ValueError("callback and progress cannot watch a lazy array: use Dask's own progress bar")
-    if job.options.errors:
-        raise ValueError("errors are not estimated for a lazy array: compute it first, or leave errors out")
     job = calibrate(job, source, clock)
-    return summarise(job, *restore_lazily(job, source), [], clock)
+    return summarise(job, restore_lazily(job, source), [], clock)
 
 
 def calibrate(job: Job, source: Source, clock: Clock) -> Job:
@@ -97,7 +90,18 @@ def solve(job: Job, source: Source, clock: Clock, out: Array | None = None, last
     with progress.stage(), blas.on_one_thread():
         outcomes = restore_frames(job, job.guided(source), out, last)
     job = job.having([outcome.revised for outcome in outcomes])
-    return summarise(job, out, flaw_mask(job, outcomes), outcomes, clock)
+    flaws = _joined(job, [outcome.flaws for outcome in outcomes], np.dtype(bool))
+    error = _joined(job, [outcome.error for outcome in outcomes], out.dtype) if job.options.errors else None
+    return summarise(job, Maps(out, flaws, error), outcomes, clock)
+
+
+def _joined(job: Job, maps: list[Array | None], dtype: np.dtype) -> Array:
+    """One map from those of the frames. Where a frame has none it is zero, and takes no memory."""
+    whole = np.zeros(job.layout.shape, dtype)
+    for (_, index), values in zip(job.frames(), maps, strict=True):
+        if values is not None:
+            whole[index] = values
+    return whole
 
 
 def _choosing_share(job: Job) -> float:

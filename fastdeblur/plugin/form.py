@@ -46,6 +46,7 @@ class Form(QWidget):
         self.parameters = {name: QLineEdit() for name in _PARAMETERS}
         self.all_channels = QCheckBox("All channels", checked=True)
         self.find_flaws = QCheckBox("Find hot pixels", checked=True)
+        self.add_residuals = QCheckBox("Add residuals, for measuring")
         self.strength = QSlider(Qt.Orientation.Horizontal, minimum=-6, maximum=6, pageStep=1)
         for box in (self.layer, self.psf_layer):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
@@ -63,6 +64,7 @@ class Form(QWidget):
             ("PSF layer", self.psf_layer, "The layer with the PSF or the beads."),
             ("Model", self.model, "Such as gaussian:1.5 (sigma in pixels), or moffat:3 (FWHM in pixels)."),
             ("Sharpness", self.strength, "Left is smoother, and right is sharper and noisier."),
+            ("", self.add_residuals, "Keep the noise in the result, so that faint light is unbiased."),
         )
         self._add(
             self._optics,
@@ -74,7 +76,7 @@ class Form(QWidget):
             ("Voxel size (\u00b5m)", self.voxel, "Along z, y and x; or y and x."),
             ("Microscope", self.microscope, "The kind of microscope, for the PSF that is computed."),
             *((label, self.parameters[name], tip) for name, (label, tip) in _PARAMETERS.items()),
-            ("PSF check", self.refine, "Automatic changes the PSF only if the image contradicts it."),
+            ("PSF check", self.refine, "Automatic fits only aberration that was left unstated."),
             ("", self.find_flaws, "Leave out hot pixels, cosmic rays, clipping and blank borders."),
         )
         self.more.addWidget(inside)
@@ -178,6 +180,8 @@ class Form(QWidget):
             options["refine"] = refine
         if not self.find_flaws.isChecked():
             options["find_flaws"] = False
+        if self.add_residuals.isChecked():
+            options["add_residuals"] = True
         return options
 
 

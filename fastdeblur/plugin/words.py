@@ -8,6 +8,7 @@ _CONTROLS = {
     r"find_flaws=False \(--no-find-flaws\)|--no-find-flaws": 'unticking "Find hot pixels"',
     r"refine=False( \(--no-refine\))?|--no-refine": '"PSF check: off"',
     r"refine=True( \(--refine\))?|--refine": '"PSF check: fit freely"',
+    r"align_channels=True \(--align-channels\)": "the command's --align-channels",
     r"--channel \d+ restores it": 'to restore it, untick "All channels"',
     r"give --psf a file, beads:FILE, the optics \(.*?\) or a shape \((.*?)\)": (
         r'fill in "Optics", or set "PSF" to a layer, to beads, or to a model such as \1'

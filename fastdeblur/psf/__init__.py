@@ -3,11 +3,11 @@
 Each is a float64 array with sum 1 and its origin at index ``n // 2``.
 """
 
-from .described import Varying
+from .described import Scaled, Varying
 from .measured import measure
 from .optics import confocal, lightsheet, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
 from .transform import clean, resample
 
 __all__ = ["airy", "box", "confocal", "disc", "gaussian", "lightsheet", "moffat", "motion", "twophoton"]
-__all__ += ["Varying", "clean", "measure", "resample", "widefield"]
+__all__ += ["Scaled", "Varying", "clean", "measure", "resample", "widefield"]

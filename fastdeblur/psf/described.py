@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,14 +33,62 @@ class Described(Psf):
     findings: tuple[Finding, ...] = ()
     optics: Optics | None = None  # What computes it afresh.
     wanted: Wanted | None = None
+    scale: float = 1.0  # The result is multiplied by this, if the PSF was drawn out to span a stack.
+    points: Array | None = None  # Where the beads or stars are that show the channel's chromatic shift.
+    shift: tuple[float, ...] = ()  # The chromatic shift that is taken out, in pixels.
 
     @classmethod
     def of(cls, optics: Optics, whole: bool = True) -> "Described":
         psf = optics.psf(whole)
-        return cls(psf.values, psf.field, source=optics.model, optics=optics)
+        scale = 1.0
+        if whole and optics.spans_stack:
+            scale = float(psf.values.max() / replace(optics, deepens=False).psf(whole=False).values.max())
+        return cls(psf.values, psf.field, source=optics.model, optics=optics, scale=scale)
+
+    def noting_scale(self) -> "Described":
+        """With a note and a fact that give its scale, if it has one."""
+        if self.scale == 1:
+            return self
+        evidence = (
+            f"the result was multiplied by {self.scale:.3g}, so that it does not depend on the stack's depth"
+        )
+        return self.noting(Finding("depth-scale", evidence, routine=True), scale=self.scale)
 
     def noting(self, finding: Finding, **facts: object) -> "Described":
         return replace(self, facts=self.facts | facts, findings=(*self.findings, finding))
+
+
+class Scaled(np.ndarray):
+    """A widefield PSF that spans a stack, as an array. Only a run makes one.
+
+    Passed as `psf`, it multiplies the result by its `scale`, as that run did. A copy of it does not.
+    """
+
+    __module__ = "fastdeblur.psf"
+    scale = 1.0
+
+    def __array_wrap__(self, array: Array, context: object = None, return_scalar: bool = False) -> Any:
+        """Arithmetic on it gives plain arrays and numbers."""
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scaled, (self.shape,), {"version": 4, "values": np.asarray(self), "scale": self.scale}
+
+    def __setstate__(self, state: Any) -> None:
+        self[...] = state["values"]
+        self.scale = state["scale"]
+
+
+def public(psf: Psf, scale: float) -> "Array | Varying":
+    """A PSF as `Result.psf` gives it."""
+    if psf.field is not None:
+        return Varying(psf, scale)
+    values = np.array(psf.values, float)
+    if scale == 1:
+        return values
+    scaled = values.view(Scaled)
+    scaled.scale = scale
+    return scaled
 
 
 class Varying:
@@ -51,15 +99,22 @@ class Varying:
 
     __module__ = "fastdeblur.psf"
 
-    def __init__(self, psf: Psf) -> None:
+    def __init__(self, psf: Psf, scale: float = 1.0) -> None:
         self._psf = Psf(psf.values, psf.field)
+        self._scale = scale
 
     def __getstate__(self) -> Json:
-        return {"version": 3, "values": self._psf.values, "field": vars(self._psf.field)}
+        return {
+            "version": 4,
+            "values": self._psf.values,
+            "field": vars(self._psf.field),
+            "scale": self._scale,
+        }
 
     def __setstate__(self, state: Json) -> None:
         state = state if "version" in state else released.varying(state)
         self._psf = Psf(state["values"], Field(**state["field"]))
+        self._scale = state.get("scale", 1.0)
 
     def at(self, pixel: Sequence[float]) -> Array:
         """The PSF at this index along the blurred axes."""

@@ -139,7 +139,7 @@ class Survey:
     def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> Described:
         """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
         used = self.points[: _MOST[len(self.frame)]]
-        values = with_wings(self._mean(used), self.frame, stack)
+        values, scale = with_wings(self._mean(used), self.frame, stack)
         if self.shear is not None:
             room = np.ceil(np.abs(self.shear) * (len(values) // 2)).astype(int)
             values = np.pad(values, [(0, 0), *zip(room, room, strict=True)])
@@ -148,11 +148,18 @@ class Survey:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
             values = values[tuple(map(slice, sides))]
-        psf = Described(values / values.sum())
+        psf = Described(values / values.sum(), scale=scale if size is None else 1.0, points=self._places())
         facts = {"points": len(used), "fwhm": psf.core.fwhm[-values.ndim :].round(2).tolist()}
         if vary and self.locus.drift and len(self.points) >= _FEWEST_TO_VARY:
             return replace(psf, field=self._field(psf), facts=facts | {"drift": round(self.locus.drift, 2)})
         return replace(psf, facts=facts)
+
+    def _places(self) -> Array:
+        """Where the points are in the frame as it was recorded."""
+        places = np.array([point.peak.centre + point.piece.corner for point in self.points])
+        if self.shear is not None:
+            places[:, 1:] += np.outer(places[:, 0] - self.frame[0] // 2, self.shear)
+        return places
 
     def _mean(self, points: list[_Point]) -> Mean:
         """Each point is centred, and brought to the shape of those in the middle of the field."""

@@ -39,6 +39,11 @@ class Optics:
     def spacing(self) -> tuple[float, ...]:
         return tuple(self.values["spacing"])
 
+    @property
+    def spans_stack(self) -> bool:
+        """Whether its whole PSF is drawn out to the stack's depth."""
+        return self.model == "widefield" and self.stack is not None and "size" not in self.values
+
     def depth_at(self, place: float) -> float:
         """From the first plane at -1 to the last at 1. Where the coverslip is passed, 0."""
         depth, planes = self.values.get("depth", 0.0), self.stack[0] if self.stack else 0
@@ -51,7 +56,7 @@ class Optics:
         values = self.values | {
             "spacing": np.divide(self.spacing, self.stretch[-len(self.spacing) :]).tolist()
         }
-        if whole and self.model == "widefield" and self.stack and "size" not in values:
+        if whole and self.stack and self.spans_stack:
             values["size"] = whole_size(values["na"], values["index"], values["spacing"], self.stack)
         middle, field = self._light(values), None
         if self.deepens and self.stack:

@@ -97,7 +97,9 @@ def described(psf: Described, source: str) -> Described:
     evidence = f"measured the PSF from {psf.facts['points']} {source}, {widths} pixels wide at half maximum"
     if psf.field:
         evidence += f"; it varies by {psf.facts['drift']:.0%} over the field, and the blur follows that"
-    return replace(psf, source=source, findings=(Finding("psf-measured", evidence, routine=True),))
+    return replace(
+        psf, source=source, findings=(Finding("psf-measured", evidence, routine=True),)
+    ).noting_scale()
 
 
 def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
@@ -117,7 +119,9 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
     unit = source.unit if comparable else "pixels"
     change = f"from pixels of {old.round(5).tolist()} to {new.round(5).tolist()} {unit}"
     caution("psf-resampled", f"resampled the PSF {change}")
-    return replace(psf, values=transform.resample(psf.values, old.tolist(), new.tolist()), field=None)
+    values = transform.resample(psf.values, old.tolist(), new.tolist())
+    points = None if psf.points is None else psf.points * old / new
+    return replace(psf, values=values, field=None, points=points)
 
 
 def _on_origin(psf: Described) -> Described:

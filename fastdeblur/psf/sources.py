@@ -13,7 +13,7 @@ from ..files.formats import StrPath
 from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
 from ..model import checked_psf, numeric
 from . import pictures, specs
-from .described import Described, Varying, Wanted
+from .described import Described, Scaled, Varying, Wanted
 from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
 from .shapes import gaussian
 from .specs import Spec
@@ -34,7 +34,7 @@ def psfs_for(
     channels, psfs = list(range(count)) if channels is None else channels, []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
-            psfs.append(Described(item._psf.values, item._psf.field))
+            psfs.append(Described(item._psf.values, item._psf.field, scale=item._scale))
         elif isinstance(item, str | os.PathLike):
             wanted = channels
             if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
@@ -47,6 +47,18 @@ def psfs_for(
     if len({psf.values.ndim for psf in psfs}) > 1:
         raise ValueError("the channels' PSFs must all have the same number of axes")
     return psfs
+
+
+def with_beads(psfs: list[Described], align_channels: bool | str, image: Image) -> list[Described]:
+    """If `align_channels` names a file of beads: a PSF for each channel, with the places of its beads."""
+    if not isinstance(align_channels, str):
+        return psfs
+    beads = pictures.from_file(specs.parse(f"beads:{align_channels}"), image, False, False)
+    count = channel_count(image)
+    if len(beads) != count:
+        raise ValueError(f"{align_channels} has beads in {len(beads)} channel(s), but the image has {count}")
+    psfs = psfs * count if len(psfs) == 1 else psfs
+    return [replace(psf, points=one.points) for psf, one in zip(psfs, beads, strict=False)]
 
 
 def _one_a_channel(given: Any, image: Image) -> list[Any]:
@@ -69,7 +81,8 @@ def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Descri
     values, findings = checked_psf(array)
     others = image.data.ndim - (channel_axis_of(image) is not None)
     sides = [values.shape[axis] for axis in _without_spare_axes(np.shape(array), image.data.shape, others)]
-    return Described(values.reshape(sides), source=source, findings=tuple(findings))
+    scale = array.scale if isinstance(array, Scaled) else 1.0
+    return Described(values.reshape(sides), source=source, findings=tuple(findings), scale=scale)
 
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:

@@ -9,7 +9,7 @@ import scipy
 from ..arrays import Array, Keywords, Shape
 from ..operators import centred, taper
 from .diffraction import SAMPLES, Beam, brightest_plane
-from .optics import whole_size
+from .optics import whole_size, widefield_light
 
 _FAINTEST = 2e-5  # Of the peak: where a star's wings are cut.
 _FARTHEST = 14  # Sigmas of the core: where they are cut at the latest.
@@ -39,10 +39,11 @@ class Mean:
         )
 
 
-def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
-    """The measured PSF where it is above the noise, and a fitted model elsewhere.
+def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, float]:
+    """The measured PSF where it is above the noise, and a fitted model elsewhere; and its scale.
 
-    A widefield cone is drawn to span the `stack` that it is for, or else the image `recorded`.
+    A widefield cone is drawn to span the `stack` that it is for, or else the image `recorded`. The scale
+    is the light that it would have at the default size of a widefield PSF, over the light that it has.
     """
     flat = (0,) * (3 - mean.values.ndim)
 
@@ -53,8 +54,12 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
         return float(np.square((mean.values - fit[1] - cut(fit[0], mean.halves)) * mean.trust).sum())
 
     fit = _moffat(mean)
-    if _may_have_cone(mean) and misfit(cone := _cone(mean, recorded, stack)) < _BETTER * misfit(fit):
-        fit = cone
+    scale = 1.0
+    if _may_have_cone(mean):
+        cone, cone_scale = _cone(mean, recorded, stack)
+        if misfit(cone) < _BETTER * misfit(fit):
+            fit = cone
+            scale = cone_scale
     model, baseline = fit
     known = np.isfinite(mean.variance)
     rest = np.where(known, mean.values - baseline - cut(model, mean.halves), 0)
@@ -63,7 +68,7 @@ def with_wings(mean: Mean, recorded: Shape, stack: Shape | None) -> Array:
     radii = np.r_[flat, mean.halves].astype(int)
     rest *= taper(radii, radii + 1)[flat]
     model += cut(rest, np.array(model.shape) // 2)
-    return np.maximum(model, 0, out=model)
+    return np.maximum(model, 0, out=model), scale
 
 
 def _radii(scale: Array, halves: Array) -> Array:
@@ -109,8 +114,11 @@ def _may_have_cone(mean: Mean) -> bool:
     return bool(planes[focus - away] + planes[focus + away] > 2 * _CONE * planes[focus])
 
 
-def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, float]:
-    """The widefield PSF that best fits the mean, and the baseline under it. Only ratios of lengths matter."""
+def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array, float], float]:
+    """The widefield PSF that best fits the mean, with the baseline under it; and its scale.
+
+    Only ratios of lengths matter.
+    """
     sigma, within = np.linalg.norm(mean.scale, axis=0), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     trust = mean.trust.ravel()
 
@@ -148,4 +156,6 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[Array, floa
     best = scipy.optimize.least_squares(lambda moved: solved(moved - 30)[0], first + 30, **options).x - 30
     (beam, spacing), (height, baseline) = optics(best), solved(best)[1]
     size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
-    return height * drawn(best, (np.array(size) - 1) // 2, beam.best_focus), baseline
+    model = drawn(best, (np.array(size) - 1) // 2, beam.best_focus)
+    standard = widefield_light(beam, spacing.tolist(), None)
+    return (height * model, baseline), float(standard.sum(dtype=float) / model.sum(dtype=float))

@@ -6,26 +6,28 @@ from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm, PowerNorm
+from matplotlib.colors import AsinhNorm, PowerNorm, to_rgba_array
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from ..arrays import Array, Sliceable
-from ..engine import Channel, Job
+from ..arrays import Array
+from ..engine import Channel
 from ..model import Step
 from ..operators import Psf
-from . import measures
-from .views import View, view_of
+from . import measures, significance
+from .views import Finished, View
 
 Ending = tuple[Sequence[Step], str, list[str]]  # The history, the reason, and what the result has to say.
-_ROW, _FOOT, _LINE, _WIDTH = 3.7, 2.4, 0.16, 15.0  # Inches.
-_LETTERS, _NOTES = 150, 8  # In a line of the footer; and the most notes in it.
+_ROW, _FOOT, _LINE, _WIDTH = 3.7, 2.4, 0.16, 18.5  # Inches.
+_LETTERS, _NOTES = 185, 8  # In a line of the footer; and the most notes in it.
 _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
+_TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 
 
-def picture(job: Job, pixels: Sliceable, restored: Sliceable, title: str, ending: Ending) -> Figure:
+def picture(finished: Finished, title: str, ending: Ending) -> Figure:
     """Of each channel, the first frame."""
+    job = finished.job
     rows, count = 3 if len(job.layout.frame) == 3 else 2, len(job.channels)
     lines = _footnotes(ending[2], len(job.frames()) // count)
     below = max(_FOOT, _LINE * len(lines) + 0.6)
@@ -34,11 +36,11 @@ def picture(job: Job, pixels: Sliceable, restored: Sliceable, title: str, ending
     heights = [_ROW * rows] * count + [below]
     *bands, foot = cast(Array, figure.subfigures(count + 1, 1, height_ratios=heights))
     for number, band in enumerate(bands):
-        view = view_of(job, pixels, restored, number, next(job.layout.indices(number)), whole=False)
+        view = finished.view(number, next(job.layout.indices(number)), whole=False, judged=True)
         name = f"channel {number} {' '.join(job.names[number : number + 1])}" if count > 1 else ""
         parts = [textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part]
         band.suptitle(_drawable("   ".join(parts)), parse_math=False, weight="bold")
-        _Band(view, job.channels[number], job.unit).draw(band.subplots(rows, 4))
+        _Band(view, job.channels[number], job.unit).draw(band.subplots(rows, 5))
     _footer(foot, *ending[:2], lines)
     return figure
 
@@ -79,11 +81,26 @@ class _Band:
                 _show(panels[1, column + 2], volume[:, :, x], f"{name}, YZ", aspect=dz / dy, **self._style)
                 self._scale_bar(panels[1, column])
                 self._scale_bar(panels[1, column + 2], 1)
+        self._features(panels[0, 4], zoom, "zoom", flat)
+        if len(panels) == 3:
+            self._features(panels[1, 4], np.s_[:, y], "XZ", dz / dx)
         self._profile(panels[-1, 0])
-        self._residuals(panels[-1, 1], flat)
-        self._psfs(panels[-1, 2])
-        panels[-1, 3].axis("off")
-        panels[-1, 3].text(0, 1, self._figures(), va="top", family="monospace", size=10)
+        self._features(panels[-1, 1], z, "all", flat)
+        self._residuals(panels[-1, 2], flat)
+        self._psfs(panels[-1, 3])
+        panels[-1, 4].axis("off")
+        panels[-1, 4].text(0, 1, self._figures(), va="top", family="monospace", size=10)
+
+    def _features(self, panel: Axes, index: Any, name: str, aspect: Any) -> None:
+        """The result, tinted where a feature is clear of its error and where one is not."""
+        if self._view.significance is None:
+            panel.axis("off")
+            panel.text(0.5, 0.5, "only the default prior\nestimates its errors", ha="center", color="0.4")
+            return
+        title = f"{name}: clear in blue, doubtful in orange"
+        _show(panel, self._view.after[index] - self._sky.level, title, aspect=aspect, **self._style)
+        verdicts = significance.verdicts(self._view.significance[index])
+        panel.imshow(_TINTS[verdicts], aspect=aspect)
 
     def _step(self, axis: int) -> tuple[float, str]:
         """A pixel's size, and its unit."""
@@ -154,7 +171,7 @@ class _Band:
             pair = measures.resolution(view, self._fwhm, directions, axis)
             widths = (f"{'<' * (w < least)}{max(w, least) * step:.2g}" if w == w else "?" for w in pair)
             lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")
-        lines += [f"{'sky noise':12}{self._sky.before:9.3g}{self._sky.after:9.3g}", ""]
+        lines += [f"{'sky noise':12}{self._sky.before:9.3g}", ""]
         if self._sky.after > 1.2 * self._sky.before:
             lines.insert(-1, f"THE SKY IS {self._sky.after / max(self._sky.before, 1e-30):.1f} TIMES NOISIER")
         if channel.passes:
@@ -190,6 +207,7 @@ def _show(panel: Axes, values: Array, title: str, **style: Any) -> None:
 def _footnotes(said: list[str], frames: int) -> list[str]:
     method, *notes = said
     lines = [method + f" The first of {frames} frames is shown." * (frames > 1), measures.METHOD]
+    lines.append(significance.METHOD)
     lines += notes[:_NOTES] + [f"And {len(notes) - _NOTES} more notes."] * (len(notes) > _NOTES)
     return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import Array, Json, Sliceable
+from ..arrays import Array, Json
 from ..engine import Job, pickles
 from ..files.image import Image
 from ..kernels import blas, threads
-from ..model import DeblurWarning, Finding, Fit, Step, Timing, log
+from ..model import DeblurWarning, Finding, Fit, Step, Timing, is_nddata, log
 from ..operators import Psf
-from ..psf.described import Varying
-from . import views
+from ..psf.described import public
+from .views import Finished
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +51,7 @@ class Result:
         and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
     error
         With ``errors=True``, one standard deviation for each pixel, in the image's units; otherwise None.
+        With `add_residuals` it is the noise of the photons, which may be summed in quadrature.
     """
 
     __module__ = "fastdeblur"
@@ -81,23 +82,38 @@ class Result:
         """
         if self._job is None:
             return None
-        layout, public = self._job.layout, list[Array | Varying]()
+        layout = self._job.layout
+        psfs = []
         for used in (channel.used for channel in self._job.channels):
             with blas.on_one_thread():
                 psf = used if used.optics is None else used.optics.psf()
             if used.optics is None and layout.flat:
                 psf = Psf(np.expand_dims(psf.values, layout.flat))
-            public.append(np.array(psf.values, float) if psf.field is None else Varying(psf))
-        return public[0] if layout.channel_axis is None else tuple(public)
+            psfs.append(public(psf, used.scale))
+        return psfs[0] if layout.channel_axis is None else tuple(psfs)
 
     def residuals(self, image: Any) -> Array:
         """`image`, which is the input, less the result blurred again: in units of the noise.
 
         Their mean square is the chi-square of `fit`. They are NaN where pixels were left out.
         """
-        job, pixels, restored = self._as_solved(image)
-        with threads.context(job.options.threads):
-            return np.asarray(job.conversion.placed(views.residuals(job, pixels, restored)))
+        finished = self._finished(image)
+        with threads.context(finished.job.options.threads):
+            return finished.map_of("residuals")
+
+    def significance(self, image: Any) -> Array:
+        """How far each pixel rises above its surroundings, in units of its error. `image` is the input.
+
+        A spot or a filament that reaches 3 is clear of its error. It needs the default prior, and takes
+        longer than the run did.
+        """
+        finished = self._finished(image)
+        if not finished.job.options.adaptive:
+            raise ValueError(
+                "only the default prior estimates its errors: leave out prior, weight and method"
+            )
+        with threads.context(finished.job.options.threads):
+            return finished.map_of("significance")
 
     def report(self, image: Any) -> "Figure":
         """The picture that ``--report`` draws, as a Matplotlib figure. `image` is the input."""
@@ -106,18 +122,17 @@ class Result:
     def _picture(self, image: Any, title: str) -> "Figure":
         from .picture import picture
 
-        job, pixels, restored = self._as_solved(image)
-        with threads.context(job.options.threads):
-            return picture(job, pixels, restored, title, (self.history, self.reason, self._said()))
+        finished = self._finished(image)
+        with threads.context(finished.job.options.threads):
+            return picture(finished, title, (self.history, self.reason, self._said()))
 
-    def _as_solved(self, image: Any) -> tuple[Job, Sliceable, Sliceable]:
-        """The job, with the data and the result as it has them."""
+    def _finished(self, image: Any) -> Finished:
         if (job := self._job) is None:
             raise ValueError("this result was stored by a release that kept no PSF: deblur the image again")
         pixels, restored = _plain(image), _plain(self.image)
         if (shape := restored.shape) != pixels.shape:
             raise ValueError(f"image must be the one that was restored, of shape {shape}, not {pixels.shape}")
-        return job, job.conversion.to_light(pixels, True), job.conversion.to_light(restored, False)
+        return Finished(job, job.guided(job.source(pixels)), job.conversion.to_light(restored, False))
 
     def __getstate__(self) -> Json:
         return pickles.stored(**{one.name: getattr(self, one.name) for one in fields(self)})
@@ -142,7 +157,7 @@ class Result:
             return f"{value:.4g}" if isinstance(value, float) else str(value)
 
         rows = {
-            "image": " x ".join(map(str, self.image.shape)),
+            "image": " x ".join(map(str, _plain(self.image).shape)),
             "outcome": f"{self.reason}, {self.iterations} iterations in {self.timing.total:.2g} s",
             **{name: shown(getattr(self, name)) for name in ("prior", "weight", "gain", "offset")},
             "chi-square": shown(self.fit.chi_square),
@@ -170,7 +185,7 @@ def announce(result: Result) -> Result:
 
 
 def _plain(values: Any) -> Any:
-    if isinstance(values, Image) or hasattr(values, "dims"):
+    if isinstance(values, Image) or hasattr(values, "dims") or is_nddata(values):
         return values.data
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(np.float32), np.nan)

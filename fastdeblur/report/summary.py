@@ -6,10 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from ..arrays import Array, Sliceable
-from ..engine import Job, Outcome, failures, fault_findings
+from ..engine import Job, Maps, Outcome, failures, fault_findings
 from ..estimate.flaws import flaw_findings
 from ..estimate.recipe import Recipe
 from ..files.image import channel_label
@@ -32,7 +29,7 @@ class Clock:
     choosing: float = 0.0
 
 
-def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], clock: Clock) -> Result:
+def summarise(job: Job, maps: Maps, every: list[Outcome], clock: Clock) -> Result:
     """In the user's terms. `every` has as many outcomes for each channel, and none for work still to come."""
     layout, channels = job.layout, [channel.options for channel in job.channels]
     recipes = [channel.recipe for channel in job.channels]
@@ -52,8 +49,8 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
 
     method = channels[0].method.name
     result = Result(
-        image=job.conversion.from_light(image),
-        flaws=None if flaws is None else job.conversion.placed(flaws),
+        image=job.conversion.from_light(maps.image),
+        flaws=None if maps.flaws is None else job.conversion.placed(maps.flaws),
         weight=each([recipe.weight for recipe in recipes]),
         prior=each(
             ["none" if method == "richardson-lucy" else blend_name(recipe.blend) for recipe in recipes]
@@ -70,7 +67,7 @@ def summarise(job: Job, image: Sliceable, flaws: Any, every: list[Outcome], cloc
         notes=(),
         timing=Timing(clock.choosing, sum(run.seconds for run in runs), time.perf_counter() - clock.started),
         _job=job.remembered(),
-        error=_error_map(job, image, every) if job.options.errors else None,
+        error=None if maps.error is None else job.conversion.error_from_light(maps.error, maps.image),
     )
     return with_findings(result, findings)
 
@@ -101,27 +98,6 @@ def _named(of_channels: list[list[Finding]], job: Job) -> list[Finding]:
     return named
 
 
-def flaw_mask(job: Job, outcomes: list[Outcome]) -> Array:
-    """One mask from those of the frames. Where there are no flaws, it takes no memory."""
-    mask = np.zeros(job.layout.shape, bool)
-    for (_, index), outcome in zip(job.frames(), outcomes, strict=True):
-        if outcome.flaws is not None:
-            mask[index] = outcome.flaws
-    return mask
-
-
-def _error_map(job: Job, image: Sliceable, outcomes: list[Outcome]) -> Array:
-    """The frames' errors as one array, on the user's pixels and in their units."""
-    error = np.zeros(job.layout.shape, job.options.dtype)
-    for (_, index), outcome in zip(job.frames(), outcomes, strict=True):
-        if outcome.error is not None:
-            error[index] = outcome.error
-    if job.conversion.idle:
-        return error
-    raised = np.asarray(job.conversion.from_light(np.asarray(image) + error))
-    return np.asarray(raised - np.asarray(job.conversion.from_light(image)))
-
-
 def _sums(outcomes: list[Outcome]) -> Residuals:
     return Residuals.total(outcome.residuals for outcome in outcomes)
 
@@ -132,10 +108,8 @@ def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> li
         evidence = "part of the image has no usable pixel (all masked, saturated or NaN) and was left blank"
         findings.append(Finding("blank-part", evidence))
     limit = _LOST_TO_NOISE if recipe.camera.read_variance > 0 or recipe.estimated else _LOST
-    checked = (
-        options.offset is None and recipe.estimated
-    )  # The check of each solve tests an estimated offset.
-    if not checked and any(outcome.clipped > limit for outcome in outcomes):
+    checked = options.offset is None and recipe.estimated  # Each frame has tested that offset.
+    if not checked and not options.add_residuals and any(outcome.clipped > limit for outcome in outcomes):
         evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
         remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
         remedy = "check offset and read_noise" if recipe.estimated else remedy

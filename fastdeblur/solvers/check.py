@@ -9,20 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_volume
-from ..kernels import extremes, smooth
-from ..kernels.bands import each
-from ..operators import FWHM_PER_SIGMA, Blocks, Split
+from ..arrays import Array
+from ..kernels import extremes
+from ..operators import FWHM_PER_SIGMA, Split
 from .canvas import Canvas, binomial
-from .frame import Camera, Frame
 from .problem import Problem
+from .surroundings import greatest_nearby, least_nearby, median_nearby
 from .task import Solution
 
 LOST = "source-lost"
 MISFIT = "local-misfit"
 PIT = "pit"
 COARSE = "psf-split-coarse"
-BELOW = "below-offset"
 
 _MATCHED = 0.7  # Residuals are smoothed by this share of the PSF's width,
 _MOST_TAPS = 9  # or by a binomial filter of this length if that is narrower.
@@ -33,8 +31,7 @@ _MISFIT_SHARE = 0.06  # and over the contrast of its surroundings.
 _PIT_SIGMAS = 8.0  # How far the result sinks under an even sky,
 _BESIDE = 30.0  # beside something that stands this many sigmas above that sky.
 _EVEN = 1.0  # A sky is even if the median of the blocks lies within so many sigmas of the darkest.
-_SPLIT_SIGMAS = 3.0  # The most that the split's worst pixel may err, beside a source at its worst place.
-_NEGATIVE = 10.0  # Photons. The mean of a patch cannot lie so far under zero, whatever the read noise.
+_SPLIT_SIGMAS = 1.0  # The most that the split's worst pixel may err, beside a source at its worst place.
 _FEWEST_BLOCKS = 5  # Along an axis with so many blocks, those at the ends are not judged.
 
 
@@ -49,19 +46,6 @@ def faults_of(problem: Problem, solution: Solution, split: Split | None) -> list
     return [fault for fault in worst_places(problem, solution, split) if fault.severity > 1]
 
 
-def below_zero(frame: Frame, camera: Camera) -> list[Fault]:
-    """A fault if a patch of the frame, with its flaws masked, lies under the camera's zero."""
-    limit = camera.zero - _NEGATIVE / camera.gain
-    if not any(each(lambda band: bool((band < limit).any()), frame.pixels)):
-        return []
-    counts = camera.counts(frame.pixels, np.empty(frame.pixels.shape, np.float32))
-    if frame.mask is not None:
-        counts[frame.mask] = 0
-    blocks = Blocks(as_volume(counts).shape, (1, 2, 2))
-    fault = _at_peak(BELOW, -blocks.means(as_volume(counts)) / _NEGATIVE, side=2)
-    return [fault] if fault.severity > 1 else []
-
-
 def worst_places(problem: Problem, solution: Solution, split: Split | None) -> list[Fault]:
     """For each kind of fault, where the solve comes nearest to it."""
     filters = [binomial(1), *(_matched_filter(width) for width in problem.work.core.fwhm[1:])]
@@ -73,9 +57,9 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     level = maps[extremes.COUNTS] / np.maximum(seen, 1)
     level[~judged] = level.max()
     sigma = np.sqrt(level + 1)
-    floor = _least_nearby(level)
+    floor = least_nearby(level)
     floor_sigma = np.sqrt(floor + 1)
-    contrast = _greatest_nearby(maps[extremes.BRIGHTEST]) - floor + floor_sigma
+    contrast = greatest_nearby(maps[extremes.BRIGHTEST]) - floor + floor_sigma
 
     left = maps[extremes.LEFT]
     smoothed_noise = math.prod(float(np.linalg.norm(taps)) for taps in filters)
@@ -83,13 +67,15 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(seen, 1))
     misfit = np.minimum(rms / _MISFIT_SIGMAS, rms * sigma / contrast / _MISFIT_SHARE)
     depth = (floor + maps[extremes.DEEPEST]) / floor_sigma
-    on_sky = (_median_nearby(level) - floor < _EVEN * floor_sigma) & (contrast > _BESIDE * floor_sigma)
+    on_sky = (median_nearby(level) - floor < _EVEN * floor_sigma) & (contrast > _BESIDE * floor_sigma)
     pit = np.where(on_sky, depth, 0) / _PIT_SIGMAS
 
     faults = []
     if split is not None:
         peaks = np.where(judged, np.maximum(maps[extremes.BRIGHTEST] - level, 0), 0)
         faults.append(_at_peak(COARSE, split.error.in_sigmas(peaks, floor_sigma) / _SPLIT_SIGMAS))
+    if problem.has_clipped:  # What lies round a clipped source is never fitted, and has a note of its own.
+        judged &= greatest_nearby(maps[extremes.CLIPPED]) < 1
     for axis, count in enumerate(judged.shape):
         if count >= _FEWEST_BLOCKS and not problem.grid.periodic:
             judged.swapaxes(0, axis)[[0, -1]] = False
@@ -118,25 +104,8 @@ def _block_maps(problem: Problem, solution: Solution, filters: list[Array]) -> A
     return maps
 
 
-def _least_nearby(blocks: Array) -> Array:
-    """Of 5 x 5 blocks in each plane."""
-    smooth.rank(blocks, True, out := np.empty_like(blocks))
-    return out
-
-
-def _median_nearby(blocks: Array) -> Array:
-    smooth.rank(blocks, False, out := np.empty_like(blocks))
-    return out
-
-
-def _greatest_nearby(blocks: Array) -> Array:
-    """Of 5 x 5 blocks, in the plane and in two on each side."""
-    greatest = -_least_nearby(-blocks)
-    padded = np.pad(greatest, ((2, 2), (0, 0), (0, 0)), "edge")
-    return np.asarray(np.max([padded[shift : shift + len(blocks)] for shift in range(5)], 0))
-
-
-def _at_peak(code: str, severities: Array, side: int = extremes.SIDE) -> Fault:
+def _at_peak(code: str, severities: Array) -> Fault:
+    side = extremes.SIDE
     plane, row, column = map(int, np.unravel_index(severities.argmax(), severities.shape))
     place = (plane, row * side + side // 2, column * side + side // 2)
     return Fault(code, float(severities.max()), place)

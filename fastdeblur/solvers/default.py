@@ -30,7 +30,7 @@ def solve(task: Task) -> Solution:
         solver = Learned(problem, noise * task.guide_noise, task.haze, task.corner, guide)
     solver.least_iterations += task.repeats * len(solver.passes[-1].strides)
     run = task.run(solver)
-    error = np.zeros_like(solver.start) if task.options.errors else None
+    error = np.zeros_like(solver.start) if task.options.errors and not task.options.add_residuals else None
     if run.reason == "diverged":
         u = solver.images[candidates.LAST]
         problem.as_observed(u)
@@ -50,7 +50,9 @@ def solve(task: Task) -> Solution:
     solver.canvas.smooth(u, drawing_taps(problem.work.core), drawn)
     if error is not None:
         _to_photons(problem, drawn, noise, error)
-    return Solution(drawn, [run], sums, residuals, error)
+        if not problem.whole:
+            _doubt_the_unseen(problem, drawn, error)
+    return Solution(drawn, [run], sums, residuals, error, u)
 
 
 def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
@@ -61,6 +63,8 @@ def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
     if is_lost(means):
         copy(solver.images[candidates.MIDDLE], u)
     else:
+        if light.fill_moats(u, noise):
+            means = light.misfit(u)
         light.fit_sources(u, means, noise)
     del means
     light.fit_total(u, light.misfit(u))
@@ -101,3 +105,15 @@ def _to_photons(problem: Problem, drawn: Array, noise: float, error: Array) -> N
 
     background = np.broadcast_to(problem.background, drawn.shape)
     each(convert, error[problem.window], drawn[problem.window], background[problem.window])
+
+
+def _doubt_the_unseen(problem: Problem, drawn: Array, error: Array) -> None:
+    """Raise the error, up to the light itself, as far as a pixel's light falls on pixels that are left out.
+
+    The network cannot tell such a gap, once it is filled, from a smooth part of the scene.
+    """
+    gaps = np.zeros_like(drawn)
+    np.less(problem.packed[problem.window], 0, out=gaps[problem.window])
+    problem.work.blur.adjoint(gaps, unseen := np.empty_like(drawn))
+    parts = (values[problem.window] for values in (error, unseen, drawn))
+    each(lambda out, share, light: np.hypot(out, share * share * light, out=out), *parts)

@@ -20,6 +20,12 @@ class Frame:
     mask: Array | None = None
     background: Array | float = 0.0
     guide: Array | None = None  # For a band of a colour image: the mean of all the bands, in photons.
+    uncorrected: Array | None = None  # The pixels before a dark or a flat was applied, if one was.
+
+    @property
+    def recorded(self) -> Array:
+        """The camera's own values, in which clipping and padding show."""
+        return self.pixels if self.uncorrected is None else self.uncorrected
 
     def left_out(self, saturation: float | None) -> Array | None:
         """Where pixels are masked, saturated or not finite; None if there are none."""
@@ -27,7 +33,7 @@ class Frame:
         if pixels.dtype.kind == "f" and not all(each(lambda band: np.isfinite(band).all(), pixels)):
             out = mask(lambda band, old: ~np.isfinite(band) | old, pixels, out is not None and out)
         if saturation is not None:
-            out = mask(lambda band, old: (band >= saturation) | old, pixels, out is not None and out)
+            out = mask(lambda band, old: (band >= saturation) | old, self.recorded, out is not None and out)
         return out
 
     def floats(self) -> Array:
@@ -43,6 +49,7 @@ class Source(NamedTuple):
     mask: Sliceable | None = None
     background: Sliceable | float = 0.0
     guide: Sliceable | None = None
+    uncorrected: Sliceable | None = None
 
     def cut(self, index: Index) -> list[Any]:
         """Each part at this index. One that is lazy stays so."""

@@ -6,6 +6,7 @@ from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
 from ..kernels.bands import copy, each
 from .canvas import Canvas, binomial, smoothed
+from .moats import fill_moats
 from .problem import Problem
 from .richardson_lucy import mirror
 
@@ -47,6 +48,11 @@ class Light:
         self._canvas.expand(np.clip((wrm - usual * wr) / np.abs(spread), *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
+
+    def fill_moats(self, u: Array, noise: float) -> bool:
+        """As `moats.fill_moats`. `misfit` must have been the last to use the scratch images."""
+        free, model = self._scratch
+        return fill_moats(self._problem, self._canvas, u, model, noise, free)
 
     def fit_total(self, u: Array, means: Array) -> None:
         """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""

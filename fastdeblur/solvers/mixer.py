@@ -123,7 +123,10 @@ class Learned(Solver):
         return self.images[candidates.LAST]
 
     def _mix_into(self, out: Array, log_errors: Array | None = None) -> None:
-        """Mix the candidates into `out`. Outside the frame, copy the latest step's result."""
+        """Mix the candidates into `out`. Outside the frame, copy one of the steps' results.
+
+        After the first pass that is the earliest. Sharper steps run wild in a margin, which is hardly seen.
+        """
         problem = self._problem
         own = self.sources()
         if self._guide is None:
@@ -138,8 +141,9 @@ class Learned(Solver):
         )
         mixed = problem.work.spare
         network.mix(blend, tiles, code, mixed if log_errors is None else log_errors, mixed)
-        if out is not self.images[candidates.LAST]:
-            _copy_margin(problem, self.images[candidates.LAST], out)
+        margin = self.images[candidates.EARLY if self._pass else candidates.LAST]
+        if out is not margin:
+            _copy_margin(problem, margin, out)
         copy(mixed[problem.window], out[problem.window], bounds=problem.bounds)
 
 

@@ -51,6 +51,7 @@ class Solution(NamedTuple):
     residuals: Residuals
     residual_map: Array | None = None  # In units of the noise.
     error: Array | None = None  # One standard deviation, in photons.
+    scene: Array | None = None  # What the data were fitted with, if that is not the image itself.
 
 
 @dataclass(frozen=True)

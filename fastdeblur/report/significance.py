@@ -1,0 +1,32 @@
+"""Which features of a result stand clear of their error."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Array
+from ..operators import Core
+
+CLEAR = 3.0  # A feature this many errors high is called clear,
+DOUBTFUL = 0.5  # and a lower one that is at least this many is called doubtful.
+_WIDTHS = 4  # What is broader than so many widths of the PSF is a feature's surroundings.
+_LEAST_SIDE = 9  # Pixels.
+_RIM = 7  # The side of the patch round a clear pixel that belongs to its feature.
+COLOURS = ("black", "#ff9020", "#2090ff")  # For each verdict. Colour-blind readers can tell them apart.
+METHOD = (
+    f"A feature is clear if it rises above its surroundings by {CLEAR:g} times its estimated error. "
+    "The sky of a result is smoothed, so take no error bars from it unless the residuals were added."
+)
+
+
+def significance(image: Array, error: Array, core: Core) -> Array:
+    """How far each voxel rises above its surroundings in its plane, in units of its error."""
+    sides = np.maximum(core.pixels(_WIDTHS) | 1, _LEAST_SIDE)
+    height = image - ndimage.grey_opening(image, (1, *sides[1:]))
+    return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))
+
+
+def verdicts(sigmas: Array) -> Array:
+    """For each pixel: 2 on a clear feature or its rim, 1 on a doubtful one, and 0 elsewhere."""
+    rim = [1] * (sigmas.ndim - 2) + [_RIM] * min(sigmas.ndim, 2)
+    clear = ndimage.maximum_filter(sigmas >= CLEAR, rim)
+    return np.asarray((sigmas >= DOUBTFUL) * (1 + clear), np.uint8)

@@ -1,0 +1,49 @@
+"""Filling the moat round a bright source on an even sky.
+
+A source that is sharper than its PSF, or clipped, is fitted best with a ring of negative light round it. The
+data cannot show such a ring, since the source's own blur covers it. So an even sky is taken to go on there.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.bands import mask
+from .canvas import Canvas
+from .problem import Problem
+from .surroundings import greatest_nearby, least_nearby, median_nearby
+
+_LEEWAY = 0.5  # Sigmas by which a result may always lie under its sky.
+_UNEVEN = 4.0  # It may go deeper by so many times the sky's own unevenness,
+_EVEN_SHARE = 0.04  # unless that depth is under this share of the height of the brightest thing nearby.
+_COVERED = 4.0  # A pixel is raised by at most so many times the blurred light that lies over the sky there.
+_NOTICEABLE = 3.0  # Sigmas.
+
+
+def fill_moats(
+    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, scratch: Array
+) -> bool:
+    """Raise `u`, in place. `model` is `u` blurred, and `noise` scales the variance of the photons.
+
+    Returns whether enough light was added that the sources must be fitted again.
+    """
+    blurred = _halved(canvas.coarse(model))
+    least = least_nearby(blurred, deep=True)
+    unevenness = median_nearby(blurred) - least
+    height = greatest_nearby(blurred) - least
+    floor = np.minimum(least, median_nearby(_halved(canvas.coarse(u))))
+    floor -= _LEEWAY * np.sqrt(noise * np.maximum(least + problem.least_background, 0))
+    floor -= np.maximum(_UNEVEN * unevenness - _EVEN_SHARE * height, 0)
+    if not (floor > 0).any():
+        return False
+    canvas.expand(floor.repeat(2, 1).repeat(2, 2), scratch)
+    sunk = np.flatnonzero(mask(np.less, u, scratch))
+    floors = scratch.flat[sunk]
+    added = np.minimum(floors - u.flat[sunk], _COVERED * np.maximum(model.flat[sunk] - floors, 0))
+    u.flat[sunk] += added
+    return bool((added > _NOTICEABLE * np.sqrt(noise * (floors + problem.least_background))).any())
+
+
+def _halved(blocks: Array) -> Array:
+    """The means of 2 x 2 blocks in each plane. The canvas has an even number of them."""
+    rows = blocks[:, ::2] + blocks[:, 1::2]
+    return np.asarray((rows[..., ::2] + rows[..., 1::2]) / 4)

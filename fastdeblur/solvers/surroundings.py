@@ -1,0 +1,31 @@
+"""The least, the median and the greatest of the 5 x 5 blocks round each block of a coarse map."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import smooth
+
+_PLANES = 2  # On each side, where the surroundings are deep.
+
+
+def least_nearby(blocks: Array, deep: bool = False) -> Array:
+    """In each plane alone or, if `deep`, with the planes near it."""
+    least = np.empty_like(blocks)
+    smooth.rank(blocks, True, least)
+    for _ in range(_PLANES if deep and len(blocks) > 1 else 0):
+        before = least.copy()
+        np.minimum(least[1:], before[:-1], out=least[1:])
+        np.minimum(least[:-1], before[1:], out=least[:-1])
+    return least
+
+
+def median_nearby(blocks: Array) -> Array:
+    """In each plane alone."""
+    median = np.empty_like(blocks)
+    smooth.rank(blocks, False, median)
+    return median
+
+
+def greatest_nearby(blocks: Array) -> Array:
+    """With the planes near each."""
+    return -least_nearby(-blocks, deep=True)
