@@ -14,6 +14,7 @@ nav:
       - microscopy.md
       - astronomy.md
       - napari.md
+      - measuring.md
       - gallery.md
       - quality.md
   - Use:
@@ -23,6 +24,7 @@ nav:
       - experiments.md
       - flaws.md
       - pipelines.md
+      - messages.md
       - limits.md
       - api.md
       - upgrading.md

@@ -248,7 +248,9 @@ class Deblurrer:
 
     def _calibrate(self, source: Source, clock: Clock) -> Job:
         with self._deciding:
-            job = self._job if self._settled else stages.calibrate(self._job, source, clock)
+            job = self._job
+            if not self._settled:
+                job = replace(stages.calibrate(job, source, clock), alone=False)
             job.keep_buffers()
             if not any(channel.recipe.provisional for channel in job.channels):
                 self._job, self._settled = job, True

@@ -144,6 +144,15 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
                 target[j] = _compress(here[j] - parent[j])
 
 
+@inlined
+def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
+    """From `n` pixels, each with its channels, to a row for each channel."""
+    for k in range(channels):
+        source, row = pixels[k:], out[k]
+        for j in range(n):
+            row[j] = source[j * channels]
+
+
 @piece
 def mix_row(
     t: Array, choices: Array, scale: Real, knee: Real, span: tuple[int, int], work: Array, out: Array
@@ -154,9 +163,10 @@ def mix_row(
     """
     count, (start, stop) = len(t) - 3, span
     n = stop - start
-    for j in range(n):
-        for k in range(count + 1):
-            work[k, j] = choices[(start + j) * (count + 1) + k]
+    if count == FLAT:  # With a constant stride, the loop vectorises.
+        _by_channel(choices[start * (FLAT + 1) :], FLAT + 1, n, work)
+    else:
+        _by_channel(choices[start * (DEEP + 1) :], DEEP + 1, n, work)
     correction, top, total, mixed = work[count], work[count + 1], work[count + 2], work[count + 3]
     lowest, b = t[LOWEST, start:], t[count + 1, start:]
     for j in range(n):

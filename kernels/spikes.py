@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Array, Real, band, banded, inlined, piece
+from .jit import ONE, ZERO, Array, Real, band, banded, inlined, piece
 from .rows import copy
 
 _SIGMAS = 7.0  # By which a spike stands out from both its neighbours.
@@ -45,37 +45,55 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
 
 
 @piece
-def _sieve(before: Array, here: Array, after: Array, suspect: Array) -> None:
+def _sieve(far_before: Array, before: Array, here: Array, after: Array, far_after: Array, suspect: Array) -> None:
+    """Mark what may stand out from both sides, alone or with one neighbour."""
     for j in range(suspect.size):
-        step = max(abs(here[j] - before[j]), abs(here[j] - after[j]))
-        suspect[j] |= step * step > _SIEVE * max(min(here[j], before[j], after[j]), np.float32(1))
+        under = max(min(far_before[j], before[j]), min(after[j], far_after[j]))
+        over = min(max(far_before[j], before[j]), max(after[j], far_after[j]))
+        step = max(here[j] - under, over - here[j], ZERO)
+        suspect[j] |= step * step > _SIEVE * max(min(here[j], under), ONE)
 
 
 @piece
-def _mend_row(counts: Array, y: int, limits: Array, suspect: Array, out: Array) -> int:
-    (ny, nx), found = counts.shape, 0
-    copy(counts[y], out)
+def _sieve_row(counts: Array, y: int, line: Array, out: Array) -> None:
+    last, nx = len(counts) - 1, out.size
     for x in range(nx):
-        suspect[x] = False
-    _sieve(counts[max(y - 1, 0)], counts[y], counts[min(y + 1, ny - 1)], suspect)
-    _sieve(counts[y], counts[y, 1:], counts[y, 2:], suspect[1:-1])
-    for x in range(nx):
-        for k in range(6 if suspect[x] else 0):  # Along y and x: alone, or with the pixel before or after.
-            line, at = (counts[:, x], y) if k < 3 else (counts.T[:, y], x)
-            level = _level_under(line, at - (k % 3 == 1), at + (k % 3 == 2), limits[k // 3, min(k % 3, 1)])
-            if not np.isnan(level):
-                out[x], found = level, found + 1
-                break
-    return found
+        out[x] = False
+    far_above, above = counts[abs(y - 2)], counts[abs(y - 1)]
+    below, far_below = counts[last - abs(last - y - 1)], counts[last - abs(last - y - 2)]
+    _sieve(far_above, above, counts[y], below, far_below, out)
+    copy(counts[y], line[2 : nx + 2])
+    for k in range(2):
+        line[k] = line[4 - k]
+        line[nx + 3 - k] = line[nx - 1 + k]
+    _sieve(line, line[1:], line[2:], line[3:], line[4:], out)
 
 
 @banded
-def mend(counts: Array, limits: Array, out: Array, part: int, parts: int) -> int:
-    """Copy a plane, with each spike replaced by the level beside it, and count those.
+def suspects(counts: Array, out: Array, part: int, parts: int) -> None:
+    """Mark the few pixels of a plane that are worth testing with `levels_under`."""
+    line = np.empty(counts.shape[1] + 4, counts.dtype)
+    for y in range(*band(part, parts, len(counts))):
+        _sieve_row(counts, y, line, out[y])
+
+
+@piece
+def _level_at(counts: Array, y: int, x: int, limits: Array) -> float:
+    """Try the pixel along y and along x: alone, with the one before, and with the one after."""
+    for k in range(6):
+        line, at = (counts[:, x], y) if k < 3 else (counts.T[:, y], x)
+        level = _level_under(line, at - (k % 3 == 1), at + (k % 3 == 2), limits[k // 3, min(k % 3, 1)])
+        if not np.isnan(level):
+            return level
+    return np.nan
+
+
+@banded
+def levels_under(counts: Array, places: Array, limits: Array, out: Array, part: int, parts: int) -> None:
+    """For each of these flat indices into a plane: the level beside it if it is a spike, or else NaN.
 
     `limits` are the least shoulders that data have for their height: along y and x, when 1 and 2 pixels wide.
     """
-    suspect, found = np.empty(counts.shape[1], np.bool_), 0
-    for y in range(*band(part, parts, len(counts))):
-        found += _mend_row(counts, y, limits, suspect, out[y])
-    return found
+    for k in range(*band(part, parts, places.size)):
+        y, x = divmod(places[k], counts.shape[1])
+        out[k] = _level_at(counts, y, x, limits)

@@ -64,3 +64,10 @@ def test_the_reference_is_up_to_date():
 
 def test_the_citation_is_of_this_release():
     assert f"version: {fd.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_every_code_is_in_the_manual():
+    sources = "".join(path.read_text("utf-8") for path in Path(fd.__file__).parent.rglob("*.py"))
+    codes = set(re.findall(r'(?:Finding|caution|noted)\(\s*(?:image,\s*)?"([a-z-]+)"', sources))
+    listed = set(re.findall(r"`([a-z_-]+)`", (ROOT / "docs/messages.md").read_text("utf-8")))
+    assert len(codes) > 40 and codes <= listed

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import fastdeblur as fd
 from fastdeblur.estimate import noise_network
-from fastdeblur.kernels import extremes, misfit, smooth, spikes, threads
+from fastdeblur.kernels import extremes, misfit, smooth, spikes, threads, widths
 from fastdeblur.model.priors import PRIORS
 from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Core, Psf
@@ -199,8 +199,29 @@ def test_the_search_for_spikes(rng):
             axis, last - first
         ] * abs(peak.sum() - near.sum()):
             expected[y, x] = level if bright else near.mean()
-    out = np.empty_like(counts)
-    assert spikes.mend(counts, limits, out) == np.sum(expected != counts) - 1 > 40
+    suspect, levels = np.empty(counts.shape, bool), np.empty(counts.size, "f4")
+    spikes.suspects(counts, suspect)
+    spikes.levels_under(counts, np.arange(counts.size), limits, levels)
+    found = ~np.isnan(levels.reshape(counts.shape))
+    assert_array_equal(np.where(found, levels.reshape(counts.shape), counts), expected)
+    assert found.sum() > 40 and suspect[found].all() and suspect.mean() < 0.3
+
+
+def test_the_rough_widths_of_peaks(rng):
+    volume = ndimage.gaussian_filter(rng.exponential(1, (9, 60, 70)) ** 6, 1.3).astype("f4")
+    volume[4, 30, 30] = 1e6
+    volume[rng.random(volume.shape) < 0.02] = np.nan
+    places = np.argwhere(volume == ndimage.maximum_filter(np.nan_to_num(volume), 3)).copy()
+    expected = np.full(places.shape, np.nan)
+    for (number, axis), at in np.ndenumerate(places):
+        line = volume[(*places[number, :axis], slice(max(at - 24, 0), at + 25), *places[number, axis + 1 :])]
+        near = slice(max(min(at, 24) - 1, 0), min(at, 24) + 2)
+        light = np.nan_to_num(line - np.nanquantile(line.astype(float), 0.25))
+        if not np.isnan(line[near]).any() and (not axis or light[near].sum() >= 1.3 * light[near].max()):
+            dark = np.flatnonzero(np.convolve(light, [0.25, 0.5, 0.25], "same") < light[near].mean() / 2)
+            first = dark[dark < min(at, 24)].max(initial=-1)
+            expected[number, axis] = max(dark[dark > min(at, 24)].min(initial=len(line)) - first - 1.5, 1.5)
+    widths.rough_widths(volume, places, out := np.empty(places.shape))
     assert_array_equal(out, expected)
 
 

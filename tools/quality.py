@@ -1,4 +1,4 @@
-"""Measures the automatic choices on real pictures, and writes docs/default.md and docs/priors.md."""
+"""Measures the automatic choices on real pictures, and writes docs/quality.md and docs/priors.md."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,11 +7,14 @@ from itertools import chain
 import numpy as np
 from common import DOCS, Array, load, psnr, publish, table
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 import fastdeblur as fd
 from fastdeblur.simulation import cells
 
 PEAKS = (10, 100, 2000)
+SIGMAS = (3, 5, 10, 100, 1000)
+SKY = 40
 PRIORS = ("tv", "edges", "smooth", "adaptive")
 
 
@@ -112,6 +115,25 @@ def photometry() -> str:
     )
 
 
+def faint_light() -> str:
+    """The light that apertures keep of 400 like spots, over that on the data, by the spots' significance."""
+    psf = fd.psf.gaussian(1.4)
+    points = np.zeros((480, 480), bool)
+    points[12::24, 12::24] = True
+    aperture = np.hypot(*np.ogrid[-6:7, -6:7]) <= 5
+    runs = {"`adaptive`": {}, "`tv`": {"prior": "tv"}, "`smooth`": {"prior": "smooth"}}
+    runs["Richardson-Lucy"] = {"method": "richardson-lucy"}
+    rows = {(name, added): [name, "yes" if added else "no"] for name in runs for added in (False, True)}
+    for sigmas in SIGMAS:
+        light = sigmas * np.sqrt(SKY / np.square(psf).sum())
+        counts = fd.simulate(SKY + light * points, psf)[1]
+        for (name, added), row in rows.items():
+            image = fd.deblur(counts, psf, add_residuals=added, **runs[name]).image
+            change = ndimage.convolve(image - counts, 1.0 * aperture)[points].mean()
+            row.append(f"{1 + change / light:.2f}")
+    return table(["prior", "residuals added", *(f"{sigmas} sigma" for sigmas in SIGMAS)], rows.values())
+
+
 def picture() -> None:
     y, x = np.mgrid[-96:96, -96:96]
     r = np.hypot(x, 1.4 * y) + 2
@@ -138,4 +160,5 @@ if __name__ == "__main__":
     publish("quality.md", "real", gains(chain(gaussian_scenes(), other_scenes())))
     publish("quality.md", "tv_weight", tv_weight())
     publish("quality.md", "photometry", photometry())
+    publish("quality.md", "faint", faint_light())
     picture()

@@ -1,6 +1,7 @@
 """Runs the command beside deconwolf on a widefield stack, and writes that table of docs/speed.md.
 
-Each program has its own defaults and its own computed PSF. Needs `dw` and `dw_bw` on the PATH, and
+Each program has two threads, its other defaults, and its own computed PSF.
+ Needs `dw` and `dw_bw` on the PATH, and
 GNU time.
 """
 
@@ -15,8 +16,9 @@ from typing import NamedTuple
 from common import data_file, publish, table
 
 OURS = "--psf widefield:na=1.45,wavelength=461,index=1.512 --spacing 0.3,0.13,0.13 --overwrite -q -o ours.tif"
+OURS += " --threads 2"
 THEIR_PSF = "dw_bw --resxy 130 --resz 300 --lambda 461 --NA 1.45 --ni 1.512 psf.tif"
-THEIRS = "dw --overwrite in.tif psf.tif"
+THEIRS = "dw --threads 2 --overwrite in.tif psf.tif"
 
 
 class Run(NamedTuple):

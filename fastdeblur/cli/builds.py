@@ -12,7 +12,7 @@ import numpy as np
 from .. import kernels
 from ..api import deblur
 from ..arrays import Array, Keywords
-from ..kernels import blocks, candidates, em, extremes, misfit, network, poisson, smooth, threads
+from ..kernels import blocks, candidates, em, extremes, misfit, network, poisson, smooth, threads, widths
 from ..kernels.rows import Steps
 from ..model import IADMND, METHODS
 from ..psf.shapes import gaussian, moffat
@@ -27,6 +27,8 @@ def every_build() -> Iterator[Callable[[], object]]:
         for options in settings:
             yield partial(_quietly, image, dtype=dtype, threads=count, **{"psf": gaussian(1)} | options)
         yield partial(_building_blocks, image.astype(dtype), count)
+    volume = np.ones((1, 1, 8), np.float32)
+    yield partial(widths.rough_widths.compile, volume, np.zeros((2, 3), np.int64), np.zeros((2, 3)))
 
 
 def _quietly(image: Array, **options: Any) -> None:

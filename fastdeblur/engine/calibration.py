@@ -48,7 +48,7 @@ def calibrate(job: Job, source: Source) -> Job:
         gains = (channel.recipe.camera.gain for channel in channels)
         bands = [one.pixels(crop.number, crop.window) * next(gains) for one in calibrations]
         channels = [replace(c, recipe=replace(c.recipe, guide_noise=guide_noise(bands))) for c in channels]
-    return replace(job, channels=channels)
+    return replace(job, channels=channels, alone=len(job.frames()) == len(channels))
 
 
 def _with_shifts(job: Job, psfs: list[Described]) -> list[Described]:

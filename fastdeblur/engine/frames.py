@@ -154,7 +154,6 @@ def restore_frame(
         corner=channel.corner,
         guide=guide,
         guide_noise=recipe.guide_noise,
-        repeats=recipe.repeats,
     )
     with progress.stage():
         solution = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)

@@ -98,6 +98,7 @@ class Job:
     names: Sequence[str] = ()  # Of the channels, where a file gives them.
     unit: str = ""  # Of the spacing, likewise.
     pool: Pool | None = None  # Its own, once it keeps its buffers.
+    alone: bool = False  # Whether each channel's choices serve only the one frame that they were made on.
     revised: dict[int, Channel] = field(default_factory=dict)  # By number, the frames that had their own.
 
     @classmethod

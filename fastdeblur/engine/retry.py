@@ -15,7 +15,6 @@ from .frames import Outcome, Watcher, restore_frame
 from .job import Channel, Job
 
 _BETTER = 0.8  # A second solve is kept if the fault has fallen to this share of what it was.
-_MORE_PASSES = 2
 _ROOM = 0.7  # The share of the free memory that a solve with more of the PSF may take.
 
 
@@ -34,7 +33,7 @@ def _split_more_finely(job: Job, channel: Channel, frame: Frame, outcome: Outcom
 
 def _measure_own_psf(job: Job, channel: Channel, frame: Frame, outcome: Outcome) -> Channel | None:
     """Take the PSF from this frame's own points, if it was taken from another frame's."""
-    psf = psf_of_frame(channel, frame) if channel.given is None else None
+    psf = psf_of_frame(channel, frame) if channel.given is None and not job.alone else None
     if psf is None:
         return None
     psf = replace(psf, shift=channel.used.shift)
@@ -45,12 +44,6 @@ def _drop_guide(job: Job, channel: Channel, frame: Frame, outcome: Outcome) -> C
     if not channel.recipe.guide_noise:
         return None
     return replace(channel, recipe=replace(channel.recipe, guide_noise=0.0))
-
-
-def _take_more_steps(job: Job, channel: Channel, frame: Frame, outcome: Outcome) -> Channel | None:
-    if not channel.recipe.adaptive or channel.options.tol is not None or channel.options.max_iter is not None:
-        return None
-    return replace(channel, recipe=replace(channel.recipe, repeats=_MORE_PASSES))
 
 
 class _Revision(NamedTuple):
@@ -79,12 +72,6 @@ _REVISIONS = (
         _drop_guide,
         "band-apart",
         "this band is blurred unlike the others, so it was restored apart from them",
-    ),
-    _Revision(
-        _BAD_FIT,
-        _take_more_steps,
-        "more-steps",
-        "the usual steps left part of the image badly fitted, so more were taken",
     ),
 )
 
@@ -120,6 +107,7 @@ def restore_checked(
         again = attempt(revised, image)
         if again.converged and again.severity(revision.faults) < _BETTER * severity:
             out[...] = image
-            outcome = replace(again, revised=again.revised or revised)
+            findings = tuple(dict.fromkeys(outcome.findings + again.findings))
+            outcome = replace(again, findings=findings, revised=again.revised or revised)
             notes.append(Finding(revision.code, revision.note, routine=True))
     return replace(outcome, findings=(*outcome.findings, *notes))

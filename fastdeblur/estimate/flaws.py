@@ -6,8 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..kernels import bands
-from ..kernels.spikes import mend
+from ..kernels import bands, spikes
 from ..model import Finding, Options, clipping
 from ..operators import Core
 from ..solvers import Camera, Frame
@@ -23,6 +22,7 @@ _WORDS = {
 }
 _MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much narrower than the one given.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
+_REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
 _MOST = 0.03  # When more of a plane than this is too sharp, the fault is not the pixels'.
 _BRIGHT, _BROADEST = 0.3, 0.9  # Of the PSF's peak: its bright part, and the most asked of a neighbour.
@@ -125,30 +125,46 @@ def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -
     """
     if pixels.ndim < 2 or min(pixels.shape[-2:]) < 8 or not core.fwhm[1:].all():
         return None
-    limits, found = _least_shoulders(core), None
-    counts, mended = np.empty((2, *pixels.shape[-2:]), np.float32)
+    limits = _least_shoulders(core)
+    found = None
+    counts = np.empty(pixels.shape[-2:], np.float32)
     for number, plane in enumerate(as_volume(pixels)):
         camera.counts(plane, counts)
         if left_out is not None:
             counts[as_volume(left_out)[number]] = np.nan
-        here = None
-        for _ in range(_LAYERS):
-            if not mend(counts, limits, mended):
-                break
-            old = here is not None and here
-            here = bands.mask(lambda a, b, old: (a < b) | (a > b) | old, mended, counts, old)
-            counts, mended = mended, counts
-        if here is not None and np.count_nonzero(here) <= _MOST * here.size:
-            rows, columns = np.divmod(np.flatnonzero(here), here.shape[1])
+        places = _mend(counts, limits)
+        if 0 < len(places) <= _MOST * counts.size:
+            found = np.zeros(pixels.shape, bool) if found is None else found
+            here = as_volume(found)[number]
+            rows, columns = np.divmod(places, here.shape[1])
+            here[rows, columns] = True
             for lines, index in ((here, rows), (here.T, columns)):
                 lines[np.flatnonzero(np.bincount(index) > max(_LINE * lines.shape[1], 16))] = True
-            found = np.zeros(pixels.shape, bool) if found is None else found
-            as_volume(found)[number] = here
+    return found
+
+
+def _mend(counts: Array, limits: Array) -> Array:
+    """Replace each spike of a plane by the level beside it, layer by layer, and return their flat indices."""
+    suspect = np.empty(counts.shape, bool)
+    spikes.suspects(counts, suspect)
+    places = np.flatnonzero(suspect)
+    steps = np.arange(-_REACH, _REACH + 1)
+    found = places[:0]
+    for _ in range(_LAYERS):
+        levels = np.empty(len(places), np.float32)
+        spikes.levels_under(counts, places, limits, levels)
+        hit = ~np.isnan(levels)
+        if not hit.any():
+            break
+        counts.flat[places[hit]] = levels[hit]
+        found = np.union1d(found, places[hit])
+        nearby = places[hit, None] + np.r_[steps, steps * counts.shape[1]]
+        places = np.unique(nearby.clip(0, counts.size - 1))
     return found
 
 
 def _least_shoulders(core: Core) -> Array:
-    """For `mend`: those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
+    """For `levels_under`: those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
     focus, limits = core.cut(core.pixels(1, 1) * (0, 1, 1))[0], []
     for values in (focus, focus.T):
         bright = values[1:-1] > _BRIGHT * values.max()

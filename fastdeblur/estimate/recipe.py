@@ -36,7 +36,6 @@ class Recipe:
     provisional: bool = False  # Whether it was made on an image with no scene, and should not outlive that.
     colour: Colour = Colour()
     guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
-    repeats: int = 0  # How many more times the default's last pass is taken.
 
     @property
     def adaptive(self) -> bool:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ..arrays import SIGMA_PER_MAD, Array
+from ..arrays import SIGMA_PER_MAD, Array, as_volume
+from ..kernels.widths import rough_widths
 from ..operators import FWHM_PER_SIGMA
 
 _SCALES = (1.0, 2.5)  # The sigmas at which peaks are sought.
@@ -19,7 +20,6 @@ _SETTLED = 0.1  # The last step of a fit that is kept, over the peak's width.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
 # In widths of a peak: what it claims, what is fitted, what must be data, and how far it may move and grow.
 _CLAIMED, _FITTED, _CORE, _STRAY, _GROWTH = 0.6, 1.8, 0.7, 1.5, 2.5
-_LONE = 1.3  # A peak and its two neighbours add up to more than this many times its height.
 
 
 class Peak(NamedTuple):
@@ -71,11 +71,12 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
 
     # In a stack, the rings round a bright bead are peaks too.
     least = max(_FITTED_SNR, snr.max(initial=0) / 30 if image.ndim == 3 else 0)
-    for place in places[snr > least]:
+    places = places[snr > least]
+    for place, widths in zip(places, _widths(image, places), strict=True):
         if taken[tuple(place)]:
             continue
         taken[_box(place, np.ones(image.ndim), image.shape)] = True
-        if (widths := _widths(image, place)) is None:
+        if np.isnan(widths).any():
             continue
         if 4 * widths[-2:].min() < widths[-2:].max() or (widths > 4 * narrow).any():
             continue
@@ -102,24 +103,12 @@ def _box(centre: Array, reach: Array, shape: tuple[int, ...]) -> tuple[slice, ..
     return tuple(slice(max(round(c - r), 0), min(round(c + r) + 1, n)) for c, r, n in sides)
 
 
-def _widths(image: Array, place: Array) -> Array | None:
-    """A rough FWHM along each axis; None for a lone pixel, or one that is not data."""
-    widths = []
-    for axis, at in enumerate(place):
-        start = max(at - 24, 0)
-        line = image[(*place[:axis], slice(start, at + 25), *place[axis + 1 :])]
-        at -= start
-        if np.isnan(line[max(at - 1, 0) : at + 2]).any():
-            return None
-        line = np.where(line == line, line - quantiles(line, 0.25), 0)
-        near = line[max(at - 1, 0) : at + 2]
-        if axis >= image.ndim - 2 and near.sum() < _LONE * near.max():
-            return None
-        dark = np.flatnonzero(np.convolve(line, [0.25, 0.5, 0.25], "same") < near.mean() / 2)
-        after, before = dark[dark > at], dark[dark < at]
-        first, last = before[-1] if len(before) else -1, after[0] if len(after) else len(line)
-        widths.append(max(last - first - 1.5, 1.5))
-    return np.array(widths)
+def _widths(image: Array, places: Array) -> Array:
+    """A rough FWHM of each peak along each axis; NaN for a lone pixel, or one that is not data."""
+    widths = np.empty((len(places), 3))
+    in_volume = np.pad(places, ((0, 0), (3 - image.ndim, 0))).astype(np.int64, order="C")
+    rough_widths(np.ascontiguousarray(as_volume(image), np.float32), in_volume, widths)
+    return widths[:, -image.ndim :]
 
 
 def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:

@@ -28,7 +28,6 @@ def solve(task: Task) -> Solution:
     else:
         guide = Learned(task.guide, corner=task.corner)
         solver = Learned(problem, noise * task.guide_noise, task.haze, task.corner, guide)
-    solver.least_iterations += task.repeats * len(solver.passes[-1].strides)
     run = task.run(solver)
     error = np.zeros_like(solver.start) if task.options.errors and not task.options.add_residuals else None
     if run.reason == "diverged":

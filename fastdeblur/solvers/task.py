@@ -69,7 +69,6 @@ class Task:
     corner: Sequence[int] = (0, 0)  # Of a tile, in its frame.
     guide: Problem | None = None  # For a band of a colour image: the mean of all the bands,
     guide_noise: float = 1.0  # with its variance over that of photons.
-    repeats: int = 0  # How many more times the default's last pass is taken.
 
     def residuals(self, u: Array, out: Array) -> Residuals:
         return Residuals.of(self.problem, u, out, self.variance)
