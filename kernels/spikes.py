@@ -45,7 +45,9 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
 
 
 @piece
-def _sieve(far_before: Array, before: Array, here: Array, after: Array, far_after: Array, suspect: Array) -> None:
+def _sieve(
+    far_before: Array, before: Array, here: Array, after: Array, far_after: Array, suspect: Array
+) -> None:
     """Mark what may stand out from both sides, alone or with one neighbour."""
     for j in range(suspect.size):
         under = max(min(far_before[j], before[j]), min(after[j], far_after[j]))

@@ -15,6 +15,7 @@ from ..simulation import cells
 _VOXEL, _STACK = {"Z": 0.3, "Y": 0.1, "X": 0.1}, (24, 160, 160)
 _LENS, _WAVES = (1.2, 1.333), [460.0, 520.0]
 _SKY, _NUCLEI = 384, ((45, 50), (112, 105))
+_WHOLE_CONE = (47, 257, 257)  # A PSF that is cut off sooner would not be that of the stated optics.
 
 
 def samples() -> Iterator[tuple[str, Image]]:
@@ -42,7 +43,7 @@ def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     beads[12, 30::50, 30::50] = 1
 
     def stack(scene: ArrayLike, wave: float, peak: float) -> Array:
-        blur = psf.widefield(_LENS[0], wave, _LENS[1], list(_VOXEL.values()), (47, 129, 129))
+        blur = psf.widefield(_LENS[0], wave, _LENS[1], list(_VOXEL.values()), _WHOLE_CONE)
         light = fftconvolve(np.asarray(scene, "f4"), blur.astype("f4"), "same")
         return _exposed(rng, light * peak / light.max())
 

@@ -93,7 +93,7 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
     if split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
             coarse = binned(photons, split.sides)
-            haze = solve_haze(coarse, split, options.spacing, recipe.tv_weight, recipe.adaptive)
+            haze = solve_haze(coarse, split, options.spacing, recipe.tv_weight)
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
         camera = _in_range(frame, camera)
         photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)

@@ -85,7 +85,7 @@ class _Solver:
         coarse = Photons(sums, background, mask)
         with threads.context(self.n_threads):
             spacing, recipe = self.channel.options.spacing, self.channel.recipe
-            haze = solve_haze(coarse, self.split.placed(corner), spacing, recipe.tv_weight, recipe.adaptive)
+            haze = solve_haze(coarse, self.split.placed(corner), spacing, recipe.tv_weight)
         return haze.moved([-start for start in corner])
 
 

@@ -32,6 +32,7 @@ _PIT_SIGMAS = 8.0  # How far the result sinks under an even sky,
 _BESIDE = 30.0  # beside something that stands this many sigmas above that sky.
 _EVEN = 1.0  # A sky is even if the median of the blocks lies within so many sigmas of the darkest.
 _SPLIT_SIGMAS = 1.0  # The most that the split's worst pixel may err, beside a source at its worst place.
+_DEEP_SPLIT_SIGMAS = 3.0  # In a stack, whose bright parts are seldom the points that the bound is for.
 _FEWEST_BLOCKS = 5  # Along an axis with so many blocks, those at the ends are not judged.
 
 
@@ -73,7 +74,8 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     faults = []
     if split is not None:
         peaks = np.where(judged, np.maximum(maps[extremes.BRIGHTEST] - level, 0), 0)
-        faults.append(_at_peak(COARSE, split.error.in_sigmas(peaks, floor_sigma) / _SPLIT_SIGMAS))
+        allowed = _DEEP_SPLIT_SIGMAS if len(level) > 1 else _SPLIT_SIGMAS
+        faults.append(_at_peak(COARSE, split.error.in_sigmas(peaks, floor_sigma) / allowed))
     if problem.has_clipped:  # What lies round a clipped source is never fitted, and has a note of its own.
         judged &= greatest_nearby(maps[extremes.CLIPPED]) < 1
     for axis, count in enumerate(judged.shape):

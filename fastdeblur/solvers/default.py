@@ -38,11 +38,8 @@ def solve(task: Task) -> Solution:
         _keep_light(task, solver, u, noise)
     residuals = solver.scratch
     sums = task.residuals(u, residuals)
-    if (
-        sums.squares > _MISFIT * sums.expected
-        and run.reason != "diverged"
-        and _rim_is_worse(problem, residuals)
-    ):
+    misfit = sums.squares > _MISFIT * sums.expected
+    if misfit and run.reason != "diverged" and _rim_is_worse(problem, residuals):
         _fit_margin(problem, solver, u)
         sums = task.residuals(u, residuals)
     drawn = solver.images[candidates.EARLY]
@@ -66,7 +63,10 @@ def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
             means = light.misfit(u)
         light.fit_sources(u, means, noise)
     del means
-    light.fit_total(u, light.misfit(u))
+    if task.haze is not None and len(solver.canvas.planes) > 1:
+        light.fit_patches(u, light.misfit(u), noise)
+    else:
+        light.fit_total(u, light.misfit(u))
     if task.problem.has_clipped:
         keep_highlights(task.problem, u)
 

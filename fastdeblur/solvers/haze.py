@@ -21,10 +21,7 @@ from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
 
 _Solved = tuple[Problem, Array]
-# The iterations on the coarse grid, and before that on one of half its size. The default needs fewer than the
-# named priors, since its own steps go on to settle what the core can reach.
-_ITERATIONS = (90, 200)
-_QUICK_ITERATIONS = (36, 160)
+_ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
 _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one would take long to light up.
 
 
@@ -84,11 +81,15 @@ def coarse_bytes(frame: Shape, split: Split) -> int:
 
 
 def solve_haze(
-    coarse: Photons, split: Split, steps: Spacing = None, weight: float | None = None, quick: bool = False
+    coarse: Photons,
+    split: Split,
+    steps: Spacing = None,
+    weight: float | None = None,
+    iterations: Shape = _ITERATIONS,
 ) -> Haze:
     """`coarse` is a frame as `binned` gives it. It is solved with no prior, or under TV with this `weight`.
 
-    `steps` are the sizes of a fine pixel. A `quick` solve is enough for the default.
+    `steps` are the sizes of a fine pixel.
     """
     # Neither minimiser depends on the unit, so choose one whose squares fit in float32.
     unit = float(coarse.counts.max()) / 1e4 or 1.0
@@ -96,7 +97,6 @@ def solve_haze(
     spacing[0] = spacing[0] if len(coarse.counts) > 1 else 1e3 * spacing.max()
     weight = None if weight is None else weight * spacing.min() / split.enclosed
     coarse = replace(coarse, counts=coarse.counts / unit, background=coarse.background / unit)
-    iterations = _QUICK_ITERATIONS if quick else _ITERATIONS
     problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, iterations)
     scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.grid
     problem.work.blur_by(split.wings).forward(scene, wings)

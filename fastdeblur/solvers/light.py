@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..kernels import misfit, smooth
 from ..kernels.bands import copy, each
+from . import coarse
 from .canvas import Canvas, binomial, smoothed
 from .moats import fill_moats
 from .problem import Problem
@@ -53,6 +54,14 @@ class Light:
         """As `moats.fill_moats`. `misfit` must have been the last to use the scratch images."""
         free, model = self._scratch
         return fill_moats(self._problem, self._canvas, u, model, noise, free)
+
+    def fit_patches(self, u: Array, means: Array, noise: float) -> None:
+        """For a hazy stack: fit the patches of its residuals on a coarse grid."""
+        share, added = coarse.correction(self._problem, self._canvas, u, *means[misfit.R :], noise)
+        self._canvas.expand(share, self._scratch[0])
+        self._canvas.expand(added, self._scratch[1])
+        bounds = self._problem.bounds
+        each(lambda out, by, more: (out + out * by + more).clip(*bounds, out=out), u, *self._scratch)
 
     def fit_total(self, u: Array, means: Array) -> None:
         """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""

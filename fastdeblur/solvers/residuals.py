@@ -6,7 +6,10 @@ from ..arrays import Array, as_volume
 from ..kernels.bands import each
 from .frame import Camera, Frame
 from .problem import Problem
+from .richardson_lucy import mirror
 from .task import Solution
+
+_DIFFERS = 3.0  # Sigmas of one pixel.
 
 
 def add(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> None:
@@ -21,10 +24,26 @@ def add(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> N
         np.add(image, counts + negative - model - background, out=image, where=counts >= 0)
 
     model = problem.work.empty()
-    problem.work.blur.forward(solution.image if solution.scene is None else solution.scene, model)
+    scene = solution.image if solution.scene is None else solution.scene
+    problem.work.blur.forward(_with_plain_margin(problem, scene), model)
     background = np.broadcast_to(problem.background, model.shape)
     maps = [values[problem.window] for values in (solution.image, model, background, problem.packed)]
     each(add_band, *maps, as_volume(frame.pixels))
+
+
+def _with_plain_margin(problem: Problem, scene: Array) -> Array:
+    """A copy whose margin is the frame's reflection, except where the solver found something else there.
+
+    A margin that was fitted freely would take up any bias of the frame's edge, and hide it from the residuals.
+    """
+
+    def keep_what_differs(plain: Array, fitted: Array, background: Array) -> None:
+        np.copyto(plain, fitted, where=np.square(fitted - plain) > _DIFFERS**2 * (plain + background + 1))
+
+    plain = scene.copy()
+    mirror(problem, plain)
+    each(keep_what_differs, plain, scene, problem.background)
+    return plain
 
 
 def photon_noise(problem: Problem, solution: Solution, camera: Camera) -> Array:

@@ -23,6 +23,8 @@ from fastdeblur.solvers.problem import Photons, Problem
 from .drawing import Array
 from .exposure import Exposure
 
+_HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be quick to make.
+
 
 class Example(NamedTuple):
     """`maps` are (plane, map, y, x): the candidates, the features, the background and the true light."""
@@ -84,7 +86,8 @@ def of(shot: Exposure, passes: Passes) -> Example:
     photons = Photons(counts * ~mask, float(shot.background), mask, clipped=clipped)
     work = Workspace(counts.shape, channel.psf, False, counts.dtype)
     if split := channel.split:
-        haze, share = solve_haze(binned(photons, split.sides), split, quick=True), split.share
+        haze = solve_haze(binned(photons, split.sides), split, iterations=_HAZE_ITERATIONS)
+        share = split.share
     problem = Problem(work, photons, haze=haze and haze.wings_on(work.grid, work.empty()))
     solver = Learned(problem, haze=haze, passes=passes)
     iterate(solver, 0, solver.least_iterations)
