@@ -8,7 +8,7 @@
     python tools/project.py train_noise FOLDER   the same for the network that reads an image's noise
     python tools/project.py site [ARGUMENTS]     build the manual into site/, strictly
     python tools/project.py reference            write docs/api.md from the docstrings
-    python tools/project.py paper | quality | unseen | published | gallery | peers | widefield    experiments in tools/
+    python tools/project.py paper | quality | unseen | published | gallery | peers | widefield
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """

@@ -192,7 +192,7 @@ class Job:
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
         extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
         extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
-        extras += 3 * options.errors
+        extras += 3 * (options.errors or options.add_residuals)
         extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
         solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
         images = 2.5 + _IMAGES[solver] + extras

@@ -164,7 +164,7 @@ def _mend(counts: Array, limits: Array) -> Array:
 
 
 def _least_shoulders(core: Core) -> Array:
-    """For `levels_under`: those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
+    """Those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
     focus, limits = core.cut(core.pixels(1, 1) * (0, 1, 1))[0], []
     for values in (focus, focus.T):
         bright = values[1:-1] > _BRIGHT * values.max()

@@ -1,7 +1,7 @@
 """A correction of a stack's result on a coarse grid, where iterations cost a sixteenth as much.
 
-A few steps at full size cannot settle how light is shared among the planes of a widefield stack. What they leave
-shows as broad patches in the residuals. Only patches that stand out from the noise are fitted, so none is added.
+A few steps at full size cannot settle how light is shared among the planes of a widefield stack. What they
+leave shows as broad patches in the residuals. Only patches that stand out from the noise are fitted.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from .loop import iterate
 from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
 
-_ITERATIONS = 12
+_ITERATIONS = 14
 _PATCH = (binomial(3), binomial(3), binomial(3))  # In blocks.
 _STANDS_OUT = 2.0  # The mean square of a patch's residuals, over the noise's, from which it is fitted.
 _FAINT = 0.1  # Of the light in a block's data. Under this, a block's change is added, and not multiplied in.

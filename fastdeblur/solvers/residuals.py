@@ -4,12 +4,14 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels.bands import each
+from .canvas import Canvas, binomial
 from .frame import Camera, Frame
 from .problem import Problem
 from .richardson_lucy import mirror
 from .task import Solution
 
-_DIFFERS = 3.0  # Sigmas of one pixel.
+_NEARBY = (binomial(1), binomial(17), binomial(17))
+_BETTER = 0.2  # The gain in chi-square from which a fitted margin begins to count.
 
 
 def add(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> None:
@@ -23,26 +25,38 @@ def add(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> N
         negative = np.minimum((pixels.astype(image.dtype) - camera.zero) * camera.gain, 0)
         np.add(image, counts + negative - model - background, out=image, where=counts >= 0)
 
-    model = problem.work.empty()
-    scene = solution.image if solution.scene is None else solution.scene
-    problem.work.blur.forward(_with_plain_margin(problem, scene), model)
+    model = _model(problem, solution.image if solution.scene is None else solution.scene)
     background = np.broadcast_to(problem.background, model.shape)
     maps = [values[problem.window] for values in (solution.image, model, background, problem.packed)]
     each(add_band, *maps, as_volume(frame.pixels))
 
 
-def _with_plain_margin(problem: Problem, scene: Array) -> Array:
-    """A copy whose margin is the frame's reflection, except where the solver found something else there.
+def _model(problem: Problem, scene: Array) -> Array:
+    """The scene blurred, with its reflection as the margin wherever the solver's own fits no better.
 
-    A margin that was fitted freely would take up any bias of the frame's edge, and hide it from the residuals.
+    A margin that was fitted freely takes up any bias of the frame's edge, and hides it from the residuals.
     """
 
-    def keep_what_differs(plain: Array, fitted: Array, background: Array) -> None:
-        np.copyto(plain, fitted, where=np.square(fitted - plain) > _DIFFERS**2 * (plain + background + 1))
+    def advantage(out: Array, plain: Array, fitted: Array, counts: Array, background: Array) -> None:
+        light = counts - background
+        out[...] = (np.square(light - plain) - np.square(light - fitted)) / (np.abs(plain) + background + 1)
+        out[counts < 0] = 0
 
-    plain = scene.copy()
-    mirror(problem, plain)
-    each(keep_what_differs, plain, scene, problem.background)
+    def blend(plain: Array, fitted: Array, better: Array) -> None:
+        plain += np.clip(better - _BETTER, 0, 1) * (fitted - plain)
+
+    fitted = problem.work.empty()
+    problem.work.blur.forward(scene, fitted)
+    if problem.grid.periodic:
+        return fitted
+    scratch = scene.copy()
+    mirror(problem, scratch)
+    plain = problem.work.empty()
+    problem.work.blur.forward(scratch, plain)
+    each(advantage, scratch, plain, fitted, problem.packed, problem.background)
+    better = problem.work.spare
+    Canvas(problem.grid).smooth(scratch, _NEARBY, better)
+    each(blend, plain[problem.window], fitted[problem.window], better[problem.window])
     return plain
 
 
