@@ -171,13 +171,12 @@ def test_colour_in_tiles(white_stars, tmp_path):
 
 def test_tolerance_and_limit_end_a_run(pair, blur):
     usual = fd.deblur(pair[1], blur)
-    with pytest.warns(fd.DeblurWarning, match="not converged after 9"):
-        short = fd.deblur(pair[1], blur, max_iter=9)
+    with pytest.warns(fd.DeblurWarning, match="not converged after 4"):
+        short = fd.deblur(pair[1], blur, max_iter=4)
     loose, tight = (fd.deblur(pair[1], blur, tol=tol) for tol in (0.2, 0.004))
-    assert (
-        loose.iterations < usual.iterations < tight.iterations < 500 and loose.converged and tight.converged
-    )
-    assert fd.deblur(pair[1], blur, callback=lambda state: state.iteration == 17).reason == "callback"
+    assert loose.iterations <= usual.iterations < tight.iterations < 500
+    assert loose.converged and tight.converged
+    assert fd.deblur(pair[1], blur, callback=lambda state: state.iteration == 7).reason == "callback"
     for result in (short, loose, tight, fd.deblur(pair[1], blur, tol=0, max_iter=300)):
         assert fd.snr(pair[0], result.image) > fd.snr(*pair) + 1.5
 

@@ -73,7 +73,7 @@ def test_the_search_can_be_switched_off_and_never_touches_the_papers_model(shot,
     for options in ({"find_flaws": False}, {"weight": 0.01}):
         result = fd.deblur(image, blur, **options)
         assert not result.flaws.any() and result.image[bad].mean() > 2 * shot[0][bad].mean()
-        assert all("mask" in note for note in result.notes if "PSF" in note)
+        assert all("mask" in one.message for one in result.findings if one.code == "structured-residuals")
     assert fd.deblur(image, blur, prior="smooth").flaws.sum() >= 29
 
 

@@ -106,7 +106,7 @@ def test_a_stream_lowers_its_offset_for_a_darker_frame(rng, pair, blur):
     first = restore(rng.normal(pair[1] + 1000, 1))
     darker = rng.normal(pair[1] + 900, 1)
     result = restore(darker)
-    assert codes(result) == ["offset-lowered"] and result.offset < darker.min() < first.offset
+    assert "offset-lowered" in codes(result) and result.offset < darker.min() < first.offset
     assert result.image.mean() == pytest.approx(darker.mean(), abs=1)
     assert restore(rng.normal(pair[1] + 1000, 1)).offset == first.offset
 

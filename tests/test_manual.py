@@ -47,7 +47,7 @@ def test_a_pages_examples_run(cli, tmp_path, samples, page):
 
 
 @pytest.mark.parametrize(
-    ("name", "thing"), reference.public(), ids=lambda one: one if isinstance(one, str) else ""
+    ("name", "thing"), list(reference.public()), ids=lambda one: one if isinstance(one, str) else ""
 )
 def test_each_function_has_an_example_that_holds(cli, name, thing):
     scene = np.kron(np.random.default_rng(0).random((12, 12)), np.ones((8, 8)))

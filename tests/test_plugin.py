@@ -118,7 +118,16 @@ def run_preview_and_extras():
     )
     for button in widget.extras.values():
         assert press(widget, button).startswith("Added")
-    assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == ["PSF", "Residuals", "Flaws"]
+    assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == [
+        "PSF",
+        "Residuals",
+        "Real?",
+        "Flaws",
+    ]
+    assert set(np.unique(viewer.layers[4].data)) == {0, 1, 2}
+    widget.form.add_residuals.setChecked(True)
+    assert press(widget, widget.run_button).startswith("Done")
+    assert np.diff(viewer.layers[-1].data).std() > 1.2 * np.diff(result.data).std()
 
 
 def bad_psf_and_cancel():

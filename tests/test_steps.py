@@ -32,15 +32,35 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def test_a_mix_that_lost_the_light_is_replaced(without, rng):
-    psf, scene = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (11, 35, 35)), np.full((8, 24, 24), 20.0)
-    scene[4, 6::12, 6::12] = 2e6
-    image = rng.poisson(fftconvolve(scene, fd.psf.gaussian([1.2, 1.5, 1.5]), "same"))
+def test_a_mix_that_lost_the_light_is_replaced(without):
+    image = np.zeros((40, 40))
+    image[20, 20] = 1
 
     def error():
-        return abs(fd.deblur(image, psf, refine=False).fit.flux - 1)
+        return abs(fd.deblur(image, "gaussian:1.5").image.sum() - 1)
 
     assert without(default, "is_lost", lambda _: False, error) < 0.8
+
+
+def test_the_moat_round_a_clipped_star_is_filled(without, rng):
+    image = np.minimum(rng.poisson(sky.stars([3e6] * 16, fwhm=2) + 1000), 30000)
+
+    def error():
+        return 1000 - fd.deblur(image, sky.psf(2.4)).image.min()
+
+    assert without(light, "fill_moats", lambda *_: False, error) < 0.5
+
+
+def test_a_hazy_stack_is_corrected_on_a_coarse_grid(without, rng):
+    truth = np.full((24, 80, 80), 5.0)
+    truth[11:13] += 2e4 * cells(80)
+    psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
+    image = rng.poisson(fftconvolve(truth, psf, "same"))
+
+    def error():
+        return fd.deblur(image, psf).fit.chi_square - 1
+
+    assert without(light.Light, "fit_patches", lambda *_: None, error) < 0.6
 
 
 def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):

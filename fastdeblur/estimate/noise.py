@@ -28,7 +28,8 @@ _CLEAN_PEAK = 2e4  # The photons that are assumed at the peak of an image that s
 _WHITE = 0.93  # Noise that leaves a pixel more than this share of its variance counts as white.
 _LEAST_ERROR = 0.03  # Of the logarithm of a group's variance.
 _SURE = 0.4  # If that error is larger, the variance is lowered by the excess, so that detail is kept.
-_UNSURE = 0.7  # If it is larger than this, the user is told.
+_MOST_LOWERED = 0.7  # But not by more than this, or the noise itself would be sharpened.
+_UNSURE = 0.7  # If the error is larger than this, the user is told.
 _AS_GOOD = 2.0  # A line of whole photons is believed if the groups lie within so many errors of it,
 _NEARLY = 0.1  # and a line through the origin if its variance is everywhere within this share of the best.
 _CONTRADICTED = 5.0  # A stated gain is doubted if the groups lie so many errors from every line that has it,
@@ -187,7 +188,7 @@ def _misfit(reading: Reading, line: Line) -> float:
 
 def _best_line(reading: Reading, stated: Stated) -> Line:
     """The best line within what is stated. Too much noise erases detail, so a doubtful reading is lowered."""
-    doubt = 0.0 if stated.gain else max(float(np.median(reading.error)) - _SURE, 0)
+    doubt = 0.0 if stated.gain else float(np.clip(np.median(reading.error) - _SURE, 0, _MOST_LOWERED))
     reading = reading._replace(variance=reading.variance * math.exp(-doubt))
     if stated.offset is not None and stated.read_noise is not None:
         gain = stated.gain or 1.0

@@ -5,9 +5,10 @@ from scipy import ndimage
 
 from ..arrays import Array
 from ..operators import Core
+from ..solvers import Camera
 
 CLEAR = 3.0  # A feature this many errors high is called clear,
-DOUBTFUL = 0.5  # and a lower one that is at least this many is called doubtful.
+DOUBTFUL = 0.7  # and a lower one that is at least this many is called doubtful.
 _WIDTHS = 4  # What is broader than so many widths of the PSF is a feature's surroundings.
 _LEAST_SIDE = 9  # Pixels.
 _RIM = 7  # The side of the patch round a clear pixel that belongs to its feature.
@@ -18,8 +19,13 @@ METHOD = (
 )
 
 
-def significance(image: Array, error: Array, core: Core) -> Array:
-    """How far each voxel rises above its surroundings in its plane, in units of its error."""
+def significance(image: Array, error: Array, core: Core, camera: Camera) -> Array:
+    """How far each voxel rises above its surroundings in its plane, in units of its error.
+
+    The error of a smooth sky is tiny, so the noise of a patch of the PSF's size is added to it.
+    """
+    noise = np.sqrt(np.maximum(image - camera.kept + camera.offset - camera.zero, 0) / camera.gain)
+    error = np.hypot(error, noise * np.float32(np.linalg.norm(core.psf)))
     sides = np.maximum(core.pixels(_WIDTHS) | 1, _LEAST_SIDE)
     height = image - ndimage.grey_opening(image, (1, *sides[1:]))
     return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))

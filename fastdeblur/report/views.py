@@ -44,7 +44,7 @@ class View:
             again, error = _solved_plainly(work, frame, channel, judged)
             plain = again if altered else after
             if error is not None:
-                sigmas = channel.aligned(significance(plain, error, work.core))
+                sigmas = channel.aligned(significance(plain, error, work.core, camera))
 
         problem, _, camera, *_ = pose(work, frame, channel)
         light = (plain - camera.kept) * (camera.gain * channel.share)

@@ -53,11 +53,11 @@ def solve(task: Task) -> Solution:
 
 def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
     """Give the mix `u` the light of the data."""
-    scratch = (solver.scratch, solver.images[candidates.EARLY])
+    scratch = (solver.scratch, solver.images[candidates.MIDDLE])
     light = Light(task.problem, solver.canvas, task.haze is not None, scratch)
     means = light.misfit(u)
     if is_lost(means):
-        copy(solver.images[candidates.MIDDLE], u)
+        copy(solver.images[candidates.EARLY], u)
     else:
         if light.fill_moats(u, noise):
             means = light.misfit(u)

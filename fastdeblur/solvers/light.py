@@ -74,9 +74,9 @@ class Light:
 
 
 def is_lost(means: Array) -> bool:
-    """Whether a scene has under half of its data's light, as under a PSF that is far wrong."""
+    """Whether a scene has under half or over twice its data's light, as under a PSF that is far wrong."""
     missing, light = means[misfit.R :].sum((1, 2, 3), float)
-    return bool(missing > abs(light))
+    return bool(missing > abs(light) or -2 * missing > light > 0)
 
 
 def keep_highlights(problem: Problem, u: Array) -> None:
