@@ -121,7 +121,7 @@ def run_preview_and_extras():
     assert [one.name.rpartition(": ")[2] for one in viewer.layers[2:]] == [
         "PSF",
         "Residuals",
-        "Real?",
+        "Features",
         "Flaws",
     ]
     assert set(np.unique(viewer.layers[4].data)) == {0, 1, 2}

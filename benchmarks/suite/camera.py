@@ -79,22 +79,26 @@ class Camera:
         return {name: self._measured(name, *case(name)) for name in self.params[0]}
 
     def _measured(self, name: str, image: Array, psf: str, options: dict[str, Any]) -> dict[str, float]:
-        def on(count: int) -> Callable[[], Any]:
-            return lambda: fd.deblur(image, psf, threads=count, **options)
+        def on(count: int, errors: bool = False) -> Callable[[], Any]:
+            return lambda: fd.deblur(image, psf, threads=count, errors=errors, **options)
 
-        one, two = seconds(on(1), on(2), repeats=3)
+        one, two, with_errors = seconds(on(1), on(2), on(2, errors=True), repeats=3)
         tracemalloc.start()
         on(2)()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         share = serial_share(on(1), frames=name == "movie")
-        return {"seconds": two, "speed-up": one / two, "bytes": peak / image.size, "serial": share}
+        times = {"seconds": two, "speed-up": one / two, "errors": with_errors / two}
+        return times | {"bytes": peak / image.size, "serial": share}
 
     def track_seconds_on_two_threads(self, measured: dict, case: str) -> float:
         return measured[case]["seconds"]
 
     def track_speed_up(self, measured: dict, case: str) -> float:
         return measured[case]["speed-up"]
+
+    def track_time_with_errors_over_without(self, measured: dict, case: str) -> float:
+        return measured[case]["errors"]
 
     def track_bytes_a_pixel(self, measured: dict, case: str) -> float:
         return measured[case]["bytes"]

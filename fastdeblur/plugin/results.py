@@ -17,7 +17,7 @@ from . import layers
 EXTRAS = {
     "PSF": "Add the PSF that was used, as a layer.",
     "Residuals": "Add the data less the result blurred again, in sigmas. It should look like even noise.",
-    "Real?": "Mark the features that stand clear of their error in blue, and the doubtful ones in orange.",
+    "Features": "Mark the features that stand clear of their error in blue, and the doubtful ones in orange.",
     "Flaws": "Add the pixels that were left out: hot pixels, cosmic rays, clipping and blank borders.",
 }
 _PREVIEW = {False: 512, True: 160}  # The longest side, by whether the image is a stack.
@@ -126,7 +126,7 @@ class Results:
         def make() -> Any:
             if name == "PSF":
                 return np.asarray(result.psf[number] if isinstance(result.psf, tuple) else result.psf)
-            if name == "Real?":
+            if name == "Features":
                 values = result.significance(image)[index]
                 return significance.verdicts(values.max(-1) if place["rgb"] else values)
             values = (result.residuals(image) if name == "Residuals" else result.flaws)[index]
@@ -140,7 +140,7 @@ class Results:
             elif name == "Residuals":
                 looks = {"colormap": "PiYG", "contrast_limits": (-4, 4)}
                 self._viewer.add_image(np.nan_to_num(values), name=title, rgb=False, **looks, **flat)
-            elif name == "Real?":
+            elif name == "Features":
                 _, doubtful, clear = significance.COLOURS
                 colours = {None: "transparent", 1: doubtful, 2: clear}
                 self._viewer.add_labels(values, name=title, colormap=colours, opacity=0.5, **flat)

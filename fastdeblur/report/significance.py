@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array
-from ..operators import Core
+from ..operators import FWHM_PER_SIGMA, Core
 from ..solvers import Camera
 
 CLEAR = 3.0  # A feature this many errors high is called clear,
-DOUBTFUL = 0.7  # and a lower one that is at least this many is called doubtful.
+DOUBTFUL = 1.0  # and a lower one that is at least this many is called doubtful.
 _WIDTHS = 4  # What is broader than so many widths of the PSF is a feature's surroundings.
 _LEAST_SIDE = 9  # Pixels.
 _RIM = 7  # The side of the patch round a clear pixel that belongs to its feature.
@@ -27,7 +27,8 @@ def significance(image: Array, error: Array, core: Core, camera: Camera) -> Arra
     noise = np.sqrt(np.maximum(image - camera.kept + camera.offset - camera.zero, 0) / camera.gain)
     error = np.hypot(error, noise * np.float32(np.linalg.norm(core.psf)))
     sides = np.maximum(core.pixels(_WIDTHS) | 1, _LEAST_SIDE)
-    height = image - ndimage.grey_opening(image, (1, *sides[1:]))
+    smooth = ndimage.gaussian_filter(image, core.fwhm[1:] / FWHM_PER_SIGMA, axes=(1, 2))  # A pit is no level.
+    height = np.maximum(image - ndimage.grey_opening(smooth, (1, *sides[1:])), 0)
     return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))
 
 
