@@ -16,10 +16,10 @@ _FEWEST = 2  # Bands for each thread that is started.
 
 def each(function: Callable[..., T], *images: Any) -> list[T]:
     """`function` of each band of the images, which broadcast to the first. What is no array is passed on."""
-    shape = as_volume(images[0]).shape
+    volumes = [as_volume(a) if getattr(a, "ndim", 0) else a for a in images]
+    shape = volumes[0].shape
     if images[0].size <= _BAND or shape[:2] == (1, 1):
-        return [function(*(as_volume(a) if np.ndim(a) else a for a in images))]
-    volumes = [as_volume(a) if np.ndim(a) else a for a in images]
+        return [function(*volumes)]
     volumes = [np.broadcast_to(a, shape) if np.ndim(a) and a.shape != shape else a for a in volumes]
     planes, rows = max(_BAND // (shape[1] * shape[2]), 1), -(-shape[1] // -(-shape[1] * shape[2] // _BAND))
     windows = [

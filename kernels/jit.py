@@ -86,10 +86,11 @@ class banded:
     def __call__(self, *arguments: Any) -> int:
         """Returns the sum of what its parts count, if anything."""
         count = threads.parts()
-        parts = 1 if count == 1 or arguments[-1].size < _FEWEST else _TURNS * count
-        return sum(
-            filter(None, threads.shared(lambda part: self.build(*arguments, part, parts), range(parts)))
-        )
+        if count == 1 or arguments[-1].size < _FEWEST:
+            return self.build(*arguments, 0, 1) or 0
+        parts = _TURNS * count
+        counted = threads.shared(lambda part: self.build(*arguments, part, parts), range(parts))
+        return sum(filter(None, counted))
 
     def compile(self, *arguments: Any) -> None:
         """Build it for arguments like these, without running it."""

@@ -4,6 +4,8 @@ Its edge is a straight line, which slants if the frames were turned. The light s
 more abruptly than anything that came through the lens.
 """
 
+import math
+
 import numpy as np
 
 from ..arrays import SIGMA_PER_MAD, Array, median
@@ -16,6 +18,7 @@ _CLEAR = 3.5  # The height of a step, in sigmas of the differences between pixel
 _ABRUPT = 0.15  # The most that the light may change just before and after a step, as a share of the step.
 _FEWEST = 12  # The rows that must show a line.
 _MOST_ROWS = 0.7  # And their least share of the rows in which the line lies inside the frame.
+_CHAIN = 5  # A line is sought only if so many rows in succession have an edge near the same column.
 _STEEPEST = 0.2  # The slope of a line.
 _MOST_LINES = 4  # On each side.
 _RAMP = 2  # The pixels that interpolation spreads a step over.
@@ -27,27 +30,33 @@ def slanted_margins(pixels: Array, left_out: Array | None, core: Core) -> Array 
         return None
     found = None
     for turns in range(4):
-        side = np.rot90(pixels, turns)
+        side = _from_side(pixels, turns)
         width = min(side.shape[1] // 5, _WIDEST)
         strip = side[:, :width]
         if left_out is not None:
-            strip = np.where(np.rot90(left_out, turns)[:, :width], np.nan, strip)
+            strip = np.where(_from_side(left_out, turns)[:, :width], np.nan, strip)
         if (ends := _margin_ends(strip)) is not None:
             found = np.zeros(pixels.shape, bool) if found is None else found
-            np.rot90(found, turns)[:, :width] |= np.arange(width) < ends[:, None]
+            _from_side(found, turns)[:, :width] |= np.arange(width) < ends[:, None]
     return found
+
+
+def _from_side(values: Array, side: int) -> Array:
+    """A view with the left, right, top or bottom side on the left."""
+    return (values.T if side > 1 else values)[:, :: -1 if side % 2 else 1]
 
 
 def _margin_ends(strip: Array) -> Array | None:
     """For each row of the frame's left side, the first column past its margin."""
-    rows = np.linspace(0, len(strip) - 1, _ROWS).astype(int)
+    rows = np.arange(_ROWS) * (len(strip) - 1) // (_ROWS - 1)
     with np.errstate(invalid="ignore"):
-        steps = np.nan_to_num(np.diff(strip[rows].astype(float)), posinf=0, neginf=0)
+        steps = np.diff(strip[rows].astype(float))
+    steps[~np.isfinite(steps)] = 0
     rises = steps[:, 1:-2] + steps[:, 2:-1]  # Over the two steps that follow each column but the first.
     beside = steps[:, :-3] + steps[:, 3:]
     noise = SIGMA_PER_MAD * median(np.abs(steps).ravel())
     edges = (rises > _CLEAR * noise) & (beside < _ABRUPT * rises + 2 * noise)
-    if not noise or np.count_nonzero(edges.any(1)) < _FEWEST:
+    if not noise or _longest_chain(edges, math.ceil(_STEEPEST * rows[1]) + 2) < _CHAIN:
         return None
 
     ends = None
@@ -68,6 +77,24 @@ def _margin_ends(strip: Array) -> Array | None:
             ends = past if ends is None else np.maximum(ends, past)
         edges &= ~on_line
     return ends
+
+
+def _longest_chain(edges: Array, reach: int) -> int:
+    """The most rows in succession, up to `_CHAIN`, whose edges lie within `reach` of those in the next."""
+    ends = edges
+    for length in range(_CHAIN):
+        if not ends.any():
+            return length
+        ends = _widened(ends[:-1], reach) & edges[length + 1 :]
+    return _CHAIN
+
+
+def _widened(marks: Array, reach: int) -> Array:
+    """True within `reach` of a mark in the same row."""
+    totals = np.zeros((len(marks), marks.shape[1] + 2 * reach + 1), np.int16)
+    totals[:, reach + 1 : -reach] = marks
+    totals = totals.cumsum(1)
+    return totals[:, 2 * reach + 1 :] > totals[:, : marks.shape[1]]
 
 
 def _best_line(edges: Array, rows: Array) -> Array | None:

@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
 from ..kernels import smooth, threads
 from ..kernels.network import Tiles
 from ..operators import Grid, expand
@@ -39,15 +40,13 @@ class Canvas:
 
     def _indices(self, axis: int, before: int, after: int) -> Array:
         side = self._grid.window[axis]
-        n = side.stop - side.start
-        index = np.arange(-before, n + after, dtype=np.int64) % (n if self._grid.periodic else 2 * n)
-        return side.start + np.minimum(index, 2 * n - 1 - index)
+        return indices(side.start, side.stop, before, after, self._grid.periodic)
 
     def smooth(self, u: Array, filters: Sequence[Array], out: Array) -> None:
         """Fill the window of `out`, with symmetric taps along z, y and x. The window keeps its light."""
-        z, y, x = (np.asarray(taps, u.dtype) for taps in filters)
-        tables = (self._indices(axis, len(taps) // 2, len(taps) // 2) for axis, taps in enumerate((z, y, x)))
-        smooth.smooth(u, *tables, np.outer(z, y), x, out)
+        z, y, x = filters
+        tables = [self._indices(axis, len(taps) // 2, len(taps) // 2) for axis, taps in enumerate(filters)]
+        smooth.smooth(u, *tables, (z[:, None] * y).astype(u.dtype), x.astype(u.dtype), out)
 
     def coarse(self, u: Array) -> Array:
         """The means of blocks."""
@@ -57,7 +56,7 @@ class Canvas:
 
     def expand(self, coarse: Array, out: Array) -> None:
         """From blocks to the whole grid."""
-        corner = np.r_[0, self.frame[:, 0]] - [side.start for side in self._grid.window]
+        corner = np.array([0, *self.frame[:, 0]]) - self._grid.ends[:, 0]
         expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
 
     def tiles(self) -> Tiles:
@@ -67,10 +66,28 @@ class Canvas:
         across = math.ceil((right - left) * block / _WIDEST)
         down = parts // math.gcd(parts, across * len(self.planes)) if len(self.planes) < 8 * parts else 1
         down = max(min(down, (bottom - top) * block // _LEAST_ROWS), 1)
-        edges = np.linspace(top, bottom, down + 1), np.linspace(left, right, across + 1)
-        rows, columns = (list(itertools.pairwise(block * at.round().astype(int))) for at in edges)
+        rows = _spans(top, bottom, down, block)
+        columns = _spans(left, right, across, block)
         boxes = np.array([(z, *y, *x) for z in self.planes for y in rows for x in columns], np.int64)
         return Tiles(boxes, self.rows, self.columns, self.frame)
+
+
+def _spans(start: int, stop: int, count: int, block: int) -> list[tuple[int, int]]:
+    """So many even parts of a range of blocks, in pixels."""
+    return list(itertools.pairwise(block * round(start + k * (stop - start) / count) for k in range(count + 1)))
+
+
+@lru_cache(256)
+def indices(start: int, stop: int, before: int, after: int, periodic: bool) -> Array:
+    """Those from `start` to `stop`, mirrored or wrapped out by so many more. Do not change them."""
+    n = stop - start
+    index = np.arange(-before, n + after, dtype=np.int64) % (n if periodic else 2 * n)
+    return start + np.minimum(index, 2 * n - 1 - index)
+
+
+@lru_cache(32)
+def _whole(shape: Shape) -> Canvas:
+    return Canvas(Grid(shape, tuple(slice(0, n) for n in shape), False))
 
 
 def binomial(taps: int) -> Array:
@@ -80,5 +97,5 @@ def binomial(taps: int) -> Array:
 def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:
     """`Canvas.smooth`, for a whole volume."""
     out = np.empty_like(u) if out is None else out
-    Canvas(Grid(u.shape, tuple(slice(0, n) for n in u.shape), False)).smooth(u, filters, out)
+    _whole(u.shape).smooth(u, filters, out)
     return out

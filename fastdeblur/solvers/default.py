@@ -38,7 +38,8 @@ def solve(task: Task) -> Solution:
         _keep_light(task, solver, u, noise)
     residuals = solver.scratch
     sums = task.residuals(u, residuals)
-    misfit = sums.squares > _MISFIT * sums.expected
+    hazy = task.haze is not None and len(solver.canvas.planes) > 1
+    misfit = sums.squares > _MISFIT * sums.expected and not hazy  # A hazy stack's margin is mostly haze.
     if misfit and run.reason != "diverged" and _rim_is_worse(problem, residuals):
         _fit_margin(problem, solver, u)
         sums = task.residuals(u, residuals)

@@ -13,9 +13,9 @@ from .richardson_lucy import mirror
 
 _NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
-_DOUBT = 0.05  # The share by which a network may misjudge the light of a source.
+_BELIEVED = 2.2  # Sigmas. What the mix shows more plainly than this is fitted to the data.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
-_MOST_CHANGE = (-0.4, 0.5)  # In the contrast of a source.
+_MOST_CHANGE = (-0.4, 1.0)  # In the contrast of a source.
 
 
 class Light:
@@ -44,9 +44,12 @@ class Light:
         for values in means[: misfit.R]:
             values[...] = smoothed(values, near)
         w, wm, wmm, wr, wrm = means[: misfit.R]
-        usual, pixels = wm / (w + 1e-12), smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
-        spread = (1 + _LEAST_CONTRAST**2) * wmm - usual * wm + noise / _DOUBT**2 / pixels
-        self._canvas.expand(np.clip((wrm - usual * wr) / np.abs(spread), *_MOST_CHANGE), self._scratch[0])
+        usual = wm / (w + 1e-12)
+        pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
+        spread = np.abs((1 + _LEAST_CONTRAST**2) * wmm - usual * wm) + 1e-12
+        doubt = np.square(_BELIEVED**2 * noise / pixels / spread)
+        change = (wrm - usual * wr) / spread / (1 + doubt)
+        self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
 

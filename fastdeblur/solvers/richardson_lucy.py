@@ -10,7 +10,7 @@ from ..kernels import em, lucy, newton
 from ..kernels.bands import copy, each
 from ..kernels.threads import shared
 from ..operators import Blocks
-from .canvas import binomial, smoothed
+from .canvas import binomial, indices, smoothed
 from .loop import Solver
 from .problem import Problem
 
@@ -132,9 +132,12 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
 def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
     """Fill the margin with the frame's reflection."""
     for axis, side in ((axis, problem.window[axis]) for axis in axes):
-        n, margin = side.stop - side.start, np.r_[: side.start, side.stop : u.shape[axis]]
-        index = (margin - side.start) % (2 * n)
-        index = side.start + np.minimum(index, 2 * n - 1 - index)
+        length = u.shape[axis]
+        if side.stop - side.start == length:
+            continue
+        index = indices(side.start, side.stop, side.start, length - side.stop, False)
+        margin = np.flatnonzero(index != np.arange(length))
+        index = index[margin]
 
         def reflect(view: Array, margin: Array = margin, index: Array = index) -> None:
             view[margin] = view[index]

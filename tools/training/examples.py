@@ -23,6 +23,7 @@ from fastdeblur.solvers.problem import Photons, Problem
 from .drawing import Array
 from .exposure import Exposure
 
+_DRAWN = 1.15  # Pixels. Results are drawn a little wider, which hides most of what the networks leave wrong.
 _HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be quick to make.
 
 
@@ -96,5 +97,5 @@ def of(shot: Exposure, passes: Passes) -> Example:
     maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
     _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
-    sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core)]
+    sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core, _DRAWN)]
     return Example(maps, solver.description.astype(np.float32), np.float32(sides), np.float32(shot.rings))
