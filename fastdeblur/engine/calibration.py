@@ -27,6 +27,7 @@ _FEWEST = {"beads": 1, "stars": 2, "auto": 3}
 _FEWEST_PLANES = 8  # For aberration to show.
 _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
 _SAME_WIDTH = 0.03  # PSFs whose widths differ by less than this share are alike.
+_LIKE_BANDS = 0.075  # Bands that differ by less may share a mix. Debayering alone sets them 5% apart.
 _LEAST_SHEAR = 0.3  # Pixels a plane.
 _PSF_SHARE = 0.7  # Of the time that calibration takes.
 
@@ -63,7 +64,7 @@ def _can_share_a_mix(bands: list[Channel]) -> bool:
     if not all(band.recipe.adaptive and not band.passes and not band.used.shift for band in bands):
         return False
     widths = np.array([band.psf.core.fwhm for band in bands])
-    return bool(np.allclose(widths, widths.mean(0), rtol=_SAME_WIDTH))
+    return bool(np.allclose(widths, widths.mean(0), rtol=_LIKE_BANDS))
 
 
 class _Calibration:

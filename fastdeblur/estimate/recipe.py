@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Shape, as_volume
 from ..model import ADAPTIVE, TV, Blend, Finding, Options
-from ..operators import Psf, Split
+from ..operators import Psf, Split, soften
 from ..solvers import Camera, Frame, Photons
 from . import noise, thinning
 from .colour import Colour
@@ -18,6 +18,7 @@ ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pix
 _CUT_OFF = 0.002  # The share of light that may be gained by setting negative counts to zero.
 _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
 _FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
+_PATTERN = 3  # How many times a background is softened, to leave what is no pattern.
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
 _LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
 _NEGATIVE_LIGHT = 0.01  # Of the positive. Cutting off more than this would brighten a result.
@@ -72,7 +73,9 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
     stated = noise.Stated(gain, options.offset, options.read_noise, levels, options.from_file)
 
     def measured(crops: list[Frame]) -> Inspected:
-        return Inspected(crops, noise.estimate([c.floats() for c in crops], psf.values, stated, repeats))
+        return Inspected(
+            crops, noise.estimate(list(map(_without_pattern, crops)), psf.values, stated, repeats)
+        )
 
     def left_out(crops: list[Frame]) -> int:
         return sum(int(np.count_nonzero(crop.mask)) for crop in crops if crop.mask is not None)
@@ -83,6 +86,15 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
     second = first.on(frames, psf, options)
     few = left_out(second.crops) - left_out(first.crops) < _FEW * sum(frame.pixels.size for frame in frames)
     return second if few else measured(second.crops)
+
+
+def _without_pattern(crop: Frame) -> Array:
+    """The pixels as floats, less the fine detail of their background, which would pass for noise."""
+    values = crop.floats()
+    if isinstance(crop.background, np.ndarray):
+        background = crop.background.astype(float)
+        values -= background - soften(as_volume(background), _PATTERN).reshape(background.shape)
+    return values
 
 
 def _cleaned(frames: list[Frame], psf: Psf, options: Options, camera: Camera | None) -> list[Frame]:

@@ -74,7 +74,9 @@ class Canvas:
 
 def _spans(start: int, stop: int, count: int, block: int) -> list[tuple[int, int]]:
     """So many even parts of a range of blocks, in pixels."""
-    return list(itertools.pairwise(block * round(start + k * (stop - start) / count) for k in range(count + 1)))
+    return list(
+        itertools.pairwise(block * round(start + k * (stop - start) / count) for k in range(count + 1))
+    )
 
 
 @lru_cache(256)

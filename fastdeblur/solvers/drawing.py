@@ -5,21 +5,21 @@ and Sohy, 1998).
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Array
 from ..operators import FWHM_PER_SIGMA, Core
 
-# Widths at half maximum, in pixels.
-_PSF_WIDTHS = (0, 2.35, 4.8, 6.6)  # The drawn width grows from 0 over the first step, and again over the last.
-_USUAL = 1.3
-_WIDEST = 1.7
+# Widths at half maximum, in pixels: a PSF's, and that which its results are drawn with.
+_PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
+_DRAWN_WIDTHS = (0, 1.3, 1.3, 2.0)
 
 
-def drawing_taps(core: Core, usual: float = _USUAL) -> list[Array]:
+def drawing_taps(core: Core, widths: Sequence[float] = _DRAWN_WIDTHS) -> list[Array]:
     """The filter that a result is drawn through, along z, y and x."""
-    sigmas = np.interp(core.fwhm, _PSF_WIDTHS, (0, usual, usual, _WIDEST)) / FWHM_PER_SIGMA
+    sigmas = np.interp(core.fwhm, _PSF_WIDTHS, widths) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
 

@@ -11,9 +11,11 @@ from .moats import fill_moats
 from .problem import Problem
 from .richardson_lucy import mirror
 
-_NONE, _NEAR, _WIDE = map(binomial, (1, 7, 17))  # In blocks: sigmas of 5 and of 8 pixels.
+_NONE = binomial(1)
+_NEAR = binomial(3)  # In blocks, so with a sigma of 3 pixels.
+_WIDE = binomial(17)  # 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
-_BELIEVED = 2.2  # Sigmas. What the mix shows more plainly than this is fitted to the data.
+_BELIEVED = 2.0  # Sigmas. What the mix shows more plainly than this is fitted to the data.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
 _MOST_CHANGE = (-0.4, 1.0)  # In the contrast of a source.
 

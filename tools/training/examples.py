@@ -23,7 +23,8 @@ from fastdeblur.solvers.problem import Photons, Problem
 from .drawing import Array
 from .exposure import Exposure
 
-_DRAWN = 1.15  # Pixels. Results are drawn a little wider, which hides most of what the networks leave wrong.
+# Results are drawn a little wider than this, which hides some of what the networks leave wrong.
+_DRAWN = (0, 1.15, 1.15, 1.7)
 _HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be quick to make.
 
 
