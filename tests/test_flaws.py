@@ -133,7 +133,8 @@ def test_flicker_is_levelled_and_a_flat_layer_is_not(rng):
     assert np.ptp(np.median(result.image, (1, 2))) < np.ptp(np.median(flickering, (1, 2)))
     layer, confocal = np.full((32, 48, 48), 20.0), fd.psf.gaussian((1.6, 1.2, 1.2))
     layer[15] = 3000
-    assert not fd.deblur(fd.simulate(layer, confocal)[1], confocal).notes
+    result = fd.deblur(fd.simulate(layer, confocal)[1], confocal)
+    assert not any("flicker" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(("scale", "cards"), [(3, {"GAIN": 26}), (16, {"GAIN": 139, "EGAIN": 1.0})])

@@ -146,7 +146,7 @@ def test_the_extremes_of_blocks(rng, shape):
         at = np.s_[z, 8 * y : 8 * y + 8, 8 * x : 8 * x + 8]
         seen = f[at] >= 0
         sums = [seen.sum(), f[at][seen].sum(), np.square(residuals[at]).sum()]
-        maxima = [f[at].max(), smoothed[at].max(), -(result + b)[at][seen].min()]
+        maxima = [f[at].max(), smoothed[at].max(), -(result + b)[at][seen].min(), (-1 - f[at]).max()]
         assert_allclose(out[:, z, y, x], sums + maxima, rtol=1e-5)
 
 

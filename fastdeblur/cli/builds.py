@@ -33,7 +33,9 @@ def every_build() -> Iterator[Callable[[], object]]:
 
 def _quietly(image: Array, **options: Any) -> None:
     with warnings.catch_warnings(action="ignore"):
-        deblur(image, max_iter=1, **options)
+        deblur(
+            image, max_iter=1 if "method" in options else None, **options
+        )  # Only a finished run is checked.
 
 
 def _building_blocks(u: Array, count: int) -> None:

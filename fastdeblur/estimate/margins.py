@@ -72,11 +72,18 @@ def _margin_ends(strip: Array) -> Array | None:
         shown = np.count_nonzero((edges & on_line).any(1))
         if shown < max(_FEWEST, _MOST_ROWS * len(crossed)):
             break
-        if np.median(beside[at] / rises[at].clip(noise)) < _ABRUPT:
+        if np.median(beside[at] / rises[at].clip(noise)) < _ABRUPT and _is_alone(steps, crossed, columns):
             past = np.polyval(line, np.arange(len(strip))) + 1.5 + _RAMP
             ends = past if ends is None else np.maximum(ends, past)
         edges &= ~on_line
     return ends
+
+
+def _is_alone(steps: Array, rows: Array, columns: Array) -> bool:
+    """Whether the mean step along a line has no slope beside it, as the flank of a filament would have."""
+    places = (columns[rows, None] + np.arange(-2, 6)).clip(0, steps.shape[1] - 1)
+    profile = np.median(steps[rows[:, None], places], 0)
+    return bool(np.abs(profile[[0, 1, 6, 7]]).sum() < 2 * _ABRUPT * profile[2:6].sum())
 
 
 def _longest_chain(edges: Array, reach: int) -> int:

@@ -23,7 +23,7 @@ _FEWEST_BLOCKS = 4
 _FEWEST_PIXELS = 12  # In a block.
 _EXTREME = 0.02  # The share of the blocks, or of their range, that counts as darkest or brightest.
 _ROUNDING = 1e-6  # Noise under this share of the pixels' range is that of arithmetic.
-_NO_NOISE = 2e-4  # No camera's noise is so small a share of the range of its blocks.
+_NO_NOISE = 3e-4  # No camera's noise is so small a share of the range of its blocks.
 _CLEAN_PEAK = 2e4  # The photons that are assumed at the peak of an image that shows no noise.
 _WHITE = 0.93  # Noise that leaves a pixel more than this share of its variance counts as white.
 _LEAST_ERROR = 0.03  # Of the logarithm of a group's variance.
@@ -130,7 +130,7 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
     reading = read_noise_from(blocks.spectra, blocks.noisy).in_units(blocks.low, blocks.span)
     levels = blocks.low + blocks.span * blocks.spectra.level
     dim, bright = np.quantile(levels, (_EXTREME, 1 - _EXTREME))
-    if reading.variance.max() < (_NO_NOISE * (bright - dim)) ** 2:
+    if (reading.variance * np.exp(-reading.error)).mean() < (_NO_NOISE * (bright - dim)) ** 2:
         return _without_noise(values, stated, judged=True)
 
     findings = []

@@ -59,7 +59,7 @@ class _Band:
         self._sky = sky = measures.sky_of(view, self._place[0])
         # The stretch is set by the input's sky, so that noise or holes that a run has added stand out.
         top = float(np.quantile(view.after, 0.999)) - sky.level
-        noise = max(sky.before, top / 300, 1e-30)
+        noise = max(sky.before, top / 1000, 1e-30)
         norm = AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise))
         self._style = {"cmap": "gray", "norm": norm}
 

@@ -24,10 +24,13 @@ def significance(image: Array, error: Array, core: Core, camera: Camera) -> Arra
 
     The error of a smooth sky is tiny, so the noise of a patch of the PSF's size is added to it.
     """
+    sigmas = core.fwhm[1:] / FWHM_PER_SIGMA
+    # At a peak, much of the error is doubt about which pixel has the light, not whether it is there.
+    error = (error + ndimage.gaussian_filter(error, sigmas, axes=(1, 2))) / 2
     noise = np.sqrt(np.maximum(image - camera.kept + camera.offset - camera.zero, 0) / camera.gain)
     error = np.hypot(error, noise * np.float32(np.linalg.norm(core.psf)))
     sides = np.maximum(core.pixels(_WIDTHS) | 1, _LEAST_SIDE)
-    smooth = ndimage.gaussian_filter(image, core.fwhm[1:] / FWHM_PER_SIGMA, axes=(1, 2))  # A pit is no level.
+    smooth = ndimage.gaussian_filter(image, sigmas, axes=(1, 2))  # A pit is no level.
     height = np.maximum(image - ndimage.grey_opening(smooth, (1, *sides[1:])), 0)
     return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))
 

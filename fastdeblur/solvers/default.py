@@ -7,7 +7,7 @@ from ..kernels import candidates
 from ..kernels.bands import copy, each
 from ..model import ADAPTIVE
 from .drawing import drawing_taps
-from .light import Light, is_lost, keep_highlights
+from .light import Light, is_lost, keep_highlights, lack_of
 from .mixer import Learned
 from .problem import Problem
 from .richardson_lucy import AcceleratedLucy
@@ -16,6 +16,8 @@ from .task import Solution, Task
 _LEAST_NOISE = 1e-4  # Of the camera's, for a weight of 0.
 _MISFIT = 1.5  # A chi-square above which the margin may be to blame.
 _RIM = 1.15  # It is, if the mean square of all the residuals is this many times that of the inner ones.
+_FAR_OFF = 0.05  # A total that is off by more than this share is not put right in one round.
+_MOST_ROUNDS = 4
 _MARGIN_STEPS = 14
 ROOT_PEDESTAL = 0.5  # Photons that are added before the square root, in which the error is learned.
 
@@ -38,7 +40,7 @@ def solve(task: Task) -> Solution:
         _keep_light(task, solver, u, noise)
     residuals = solver.scratch
     sums = task.residuals(u, residuals)
-    hazy = task.haze is not None and len(solver.canvas.planes) > 1
+    hazy = _is_hazy_stack(task, solver)
     misfit = sums.squares > _MISFIT * sums.expected and not hazy  # A hazy stack's margin is mostly haze.
     if misfit and run.reason != "diverged" and _rim_is_worse(problem, residuals):
         _fit_margin(problem, solver, u)
@@ -50,6 +52,10 @@ def solve(task: Task) -> Solution:
         if not problem.whole:
             _doubt_the_unseen(problem, drawn, error)
     return Solution(drawn, [run], sums, residuals, error, u)
+
+
+def _is_hazy_stack(task: Task, solver: Learned) -> bool:
+    return task.haze is not None and len(solver.canvas.planes) > 1
 
 
 def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
@@ -64,10 +70,15 @@ def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
             means = light.misfit(u)
         light.fit_sources(u, means, noise)
     del means
-    if task.haze is not None and len(solver.canvas.planes) > 1:
-        light.fit_patches(u, light.misfit(u), noise)
+    means = light.misfit(u)
+    if _is_hazy_stack(task, solver):
+        light.fit_patches(u, means, noise)
     else:
-        light.fit_total(u, light.misfit(u))
+        for _ in range(_MOST_ROUNDS):
+            light.fit_total(u, means)
+            if lack_of(means) < _FAR_OFF:
+                break
+            means = light.misfit(u)
     if task.problem.has_clipped:
         keep_highlights(task.problem, u)
 

@@ -12,10 +12,11 @@ from .problem import Problem
 from .richardson_lucy import mirror
 
 _NONE = binomial(1)
-_NEAR = binomial(3)  # In blocks, so with a sigma of 3 pixels.
+_NEAR = binomial(5)  # In blocks, so with a sigma of 4 pixels.
 _WIDE = binomial(17)  # 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _BELIEVED = 2.0  # Sigmas. What the mix shows more plainly than this is fitted to the data.
+_DEEP_SHARE = 0.8  # Of that change, in a stack. Spots are drawn a little wide there, so a fit overrates them.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
 _MOST_CHANGE = (-0.4, 1.0)  # In the contrast of a source.
 
@@ -51,6 +52,8 @@ class Light:
         spread = np.abs((1 + _LEAST_CONTRAST**2) * wmm - usual * wm) + 1e-12
         doubt = np.square(_BELIEVED**2 * noise / pixels / spread)
         change = (wrm - usual * wr) / spread / (1 + doubt)
+        if means.shape[1] > 1:
+            change *= _DEEP_SHARE
         self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
@@ -62,7 +65,8 @@ class Light:
 
     def fit_patches(self, u: Array, means: Array, noise: float) -> None:
         """For a hazy stack: fit the patches of its residuals on a coarse grid."""
-        share, added = coarse.correction(self._problem, self._canvas, u, *means[misfit.R :], noise)
+        missing, light = means[misfit.R :]
+        share, added = coarse.correction(self._problem, self._canvas, u, missing, light, noise)
         self._canvas.expand(share, self._scratch[0])
         self._canvas.expand(added, self._scratch[1])
         bounds = self._problem.bounds
@@ -76,6 +80,12 @@ class Light:
         share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
         self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])
         each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, self._scratch[0])
+
+
+def lack_of(means: Array) -> float:
+    """How far a scene's light is from that of its data, as a share of it."""
+    missing, light = means[misfit.R :].sum((1, 2, 3), float)
+    return float(abs(missing) / (abs(light) + 1e-30))
 
 
 def is_lost(means: Array) -> bool:
