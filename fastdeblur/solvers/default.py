@@ -67,10 +67,9 @@ def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
         copy(solver.images[candidates.EARLY], u)
     else:
         if light.fill_moats(u, noise):
-            means = light.misfit(u)
+            light.misfit(u, means)
         light.fit_sources(u, means, noise)
-    del means
-    means = light.misfit(u)
+    light.misfit(u, means)
     if _is_hazy_stack(task, solver):
         light.fit_patches(u, means, noise)
     else:
@@ -78,7 +77,7 @@ def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
             light.fit_total(u, means)
             if lack_of(means) < _FAR_OFF:
                 break
-            means = light.misfit(u)
+            light.misfit(u, means)
     if task.problem.has_clipped:
         keep_highlights(task.problem, u)
 

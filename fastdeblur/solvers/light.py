@@ -30,14 +30,14 @@ class Light:
         # Under a compact PSF, the light beyond the end planes is known less well than their reflection is.
         self._mirrored = () if hazy or planes[0] > _CONE * planes.max() else (0,)
 
-    def misfit(self, u: Array) -> Array:
-        """The means of `kernels.misfit`."""
+    def misfit(self, u: Array, out: Array | None = None) -> Array:
+        """The means of `kernels.misfit`, in `out` if it is given."""
         problem, canvas, (scene, model) = self._problem, self._canvas, self._scratch
         copy(u, scene)
         mirror(problem, scene, self._mirrored)
         problem.work.blur.forward(scene, model)
         place = canvas.planes[0], canvas.rows, canvas.columns
-        means = np.empty((misfit.M + 1, *canvas.blocks), u.dtype)
+        means = np.empty((misfit.M + 1, *canvas.blocks), u.dtype) if out is None else out
         misfit.block_means(problem.packed, problem.background, model, *place, means)
         return means
 

@@ -7,7 +7,7 @@ data cannot show such a ring, since the source's own blur covers it. So an even 
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.bands import mask
+from ..kernels.bands import each
 from .canvas import Canvas
 from .problem import Problem
 from .surroundings import greatest_nearby, least_nearby, median_nearby
@@ -36,11 +36,15 @@ def fill_moats(
     if not (floor > 0).any():
         return False
     canvas.expand(floor.repeat(2, 1).repeat(2, 2), scratch)
-    sunk = np.flatnonzero(mask(np.less, u, scratch))
-    floors = scratch.flat[sunk]
-    added = np.minimum(floors - u.flat[sunk], _COVERED * np.maximum(model.flat[sunk] - floors, 0))
-    u.flat[sunk] += added
-    return bool((added > _NOTICEABLE * np.sqrt(noise * (floors + problem.least_background))).any())
+
+    def fill(light: Array, floors: Array, blur: Array) -> bool:
+        sunk = np.unravel_index(np.flatnonzero(light < floors), light.shape)
+        floor = floors[sunk]
+        added = np.minimum(floor - light[sunk], _COVERED * np.maximum(blur[sunk] - floor, 0))
+        light[sunk] += added
+        return bool((added > _NOTICEABLE * np.sqrt(noise * (floor + problem.least_background))).any())
+
+    return any(each(fill, u, scratch, model))
 
 
 def _halved(blocks: Array) -> Array:
