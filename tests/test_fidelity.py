@@ -12,6 +12,7 @@ from scipy.signal import fftconvolve
 
 import fastdeblur as fd
 from fastdeblur.simulation import cells
+from fastdeblur.solvers.layout import shipped
 
 
 def observed(rng, scene, psf, level=500):
@@ -176,6 +177,7 @@ def test_tolerance_and_limit_end_a_run(pair, blur):
     loose, tight = (fd.deblur(pair[1], blur, tol=tol) for tol in (0.2, 0.004))
     assert loose.iterations <= usual.iterations < tight.iterations < 500
     assert loose.converged and tight.converged
+    assert fd.deblur(pair[1], blur, tol=10).iterations == len(shipped(False)[0].strides)
     assert fd.deblur(pair[1], blur, callback=lambda state: state.iteration == 7).reason == "callback"
     for result in (short, loose, tight, fd.deblur(pair[1], blur, tol=0, max_iter=300)):
         assert fd.snr(pair[0], result.image) > fd.snr(*pair) + 1.5

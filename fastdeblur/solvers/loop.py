@@ -20,6 +20,7 @@ class Solver(ABC):
     tol: float
     max_iter: int
     least_iterations = 0  # Unless a tolerance is given.
+    warm_up = 0  # The first iteration at which a given tolerance may end the run.
     stalled = False
     scratch: Array  # An image that is free once the run has ended.
 
@@ -51,7 +52,8 @@ def iterate(
 ) -> Run:
     """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
     history, reason, started = [], "max_iter", time.perf_counter()
-    least, most = solver.least_iterations if tol is None else 0, max_iter or solver.max_iter
+    least = solver.least_iterations if tol is None else solver.warm_up
+    most = max_iter or solver.max_iter
     for iteration in range(1, most + 1):
         threads.keep_pace(first=iteration == 1)
         change = float(solver.step())

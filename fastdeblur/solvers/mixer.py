@@ -57,6 +57,8 @@ class Learned(Solver):
         self._deep = planes.stop - planes.start > 1
         self.passes = passes or shipped(self._deep)
         self.least_iterations = sum(len(one.strides) for one in self.passes)
+        # The first pass's steps are of like size, so a small one among them is no sign of convergence.
+        self.warm_up = len(self.passes[0].strides)
         block = max(one.block for one in self.passes)
         halo = max(one.halo for one in self.passes)
         self.canvas = Canvas(problem.grid, corner, block, halo)
