@@ -127,7 +127,9 @@ def run_preview_and_extras():
     assert set(np.unique(viewer.layers[4].data)) == {0, 1, 2}
     widget.form.add_residuals.setChecked(True)
     assert press(widget, widget.run_button).startswith("Done")
-    assert np.diff(viewer.layers[-1].data).std() > 1.2 * np.diff(result.data).std()
+    for_measuring = fd.deblur(layer.data, "widefield:1.2,520,1.333", spacing=(0.05, 0.05), add_residuals=True)
+    assert np.array_equal(viewer.layers[-1].data, for_measuring.image)
+    assert not np.array_equal(for_measuring.image, result.data)
 
 
 def bad_psf_and_cancel():
