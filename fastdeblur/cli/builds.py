@@ -32,10 +32,10 @@ def every_build() -> Iterator[Callable[[], object]]:
 
 
 def _quietly(image: Array, **options: Any) -> None:
+    # The kernels that check a result are built only by a run that finishes.
+    max_iter = 1 if "method" in options else None
     with warnings.catch_warnings(action="ignore"):
-        deblur(
-            image, max_iter=1 if "method" in options else None, **options
-        )  # Only a finished run is checked.
+        deblur(image, max_iter=max_iter, **options)
 
 
 def _building_blocks(u: Array, count: int) -> None:

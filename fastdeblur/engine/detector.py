@@ -22,8 +22,8 @@ _BRIGHTEST = 0.999  # The quantile that stands for a flat's highest response.
 _LIT = 0.25  # Of that response. Only pixels above it set the flat's scale.
 _DEAD = 0.05  # Of the usual response.
 _WARM = 5.0  # Robust sigmas. A dark that is higher than this is current, which has noise of its own.
-_TOO_HIGH = 0.5  # A dark that lies so many sigmas of the noise above the image is warned of,
-_FAR_TOO_HIGH = 3.0  # and one that lies this many above it is refused.
+_TOO_HIGH = 0.5  # A dark that lies this many sigmas above the image gets a warning.
+_FAR_TOO_HIGH = 3.0  # A dark that lies this many sigmas above the image is refused.
 
 
 @dataclass(frozen=True)

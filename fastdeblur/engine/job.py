@@ -142,8 +142,8 @@ class Job:
         channels = []
         for channel in job.channels:
             used = channel.used
-            light = Described(channel.psf.values, source=used.source, scale=used.scale, shift=used.shift)
-            channels.append(replace(channel, used=light))
+            bare = Described(channel.psf.values, source=used.source, scale=used.scale, shift=used.shift)
+            channels.append(replace(channel, used=bare))
         return Job(job.layout, replace(job.options, mask=None, background=0.0), channels)
 
     def source(self, image: Sliceable, hidden: Array | None = None) -> Source:

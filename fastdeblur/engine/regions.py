@@ -84,8 +84,9 @@ class _Solver:
         sums, background, mask = (np.block(part.tolist()) for part in parts)
         coarse = Photons(sums, background, mask)
         with threads.context(self.n_threads):
-            spacing, recipe = self.channel.options.spacing, self.channel.recipe
-            haze = solve_haze(coarse, self.split.placed(corner), spacing, recipe.tv_weight)
+            spacing = self.channel.options.spacing
+            weight = self.channel.recipe.tv_weight
+            haze = solve_haze(coarse, self.split.placed(corner), spacing, weight)
         return haze.moved([-start for start in corner])
 
 

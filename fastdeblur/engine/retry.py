@@ -95,10 +95,12 @@ def restore_checked(
             return restore_frame(work, frame, choices, into, watcher, last, haze)
 
     outcome = attempt(channel, out)
+    if not whole:  # A revision would make a tile unlike its neighbours.
+        return outcome
     notes = []
     for revision in _REVISIONS:
         severity = outcome.severity(revision.faults)
-        if not severity or not whole:  # A revision would make a tile unlike its neighbours.
+        if not severity:
             continue
         revised = revision.revise(job, outcome.revised or channel, frame, outcome)
         if revised is None:

@@ -26,7 +26,12 @@ _LEAST_TRANSFER = 1e-6
 _LOG_SCALE = 3.0  # Logarithms are divided by this, so that features are about 1 in size.
 
 # What the network gives for each group. The first two are its own, and the rest are averaged over groups.
-VARIANCE, VARIANCE_ERROR, DEPTH, DEPTH_ERROR, SMOOTHING_DOWN, SMOOTHING_ACROSS = range(6)
+VARIANCE = 0
+VARIANCE_ERROR = 1
+DEPTH = 2
+DEPTH_ERROR = 3
+SMOOTHING_DOWN = 4
+SMOOTHING_ACROSS = 5
 OUTPUTS = 6
 
 

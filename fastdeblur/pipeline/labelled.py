@@ -99,10 +99,8 @@ def deblur_nddata(source: Any, psf: PsfLike, options: Keywords, clock: Clock) ->
     options = dict(options)
     if source.mask is not None:
         given = read_map(options["mask"])
-        own = np.asarray(source.mask) != 0
-        options["mask"] = np.broadcast_to(own, source.data.shape) | (
-            given is not None and np.asarray(given) != 0
-        )
+        mask = np.broadcast_to(source.mask, source.data.shape) != 0
+        options["mask"] = mask if given is None else mask | (np.asarray(given) != 0)
     if options["error_map"] is None and options["weight_map"] is None:
         options["error_map"] = nddata.standard_errors(source)
     result = deblur_image(nddata.as_image(source), psf, options, clock)

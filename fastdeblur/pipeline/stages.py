@@ -38,14 +38,11 @@ def _axes_of(shape: Shape, options: Options) -> str:
 def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
     """For an array, and the keywords of `deblur`."""
     with cautions() as said:
-        job = _plan(pixels, psf, given)
-    return replace(job, layout=replace(job.layout, findings=(*job.layout.findings, *said)))
-
-
-def _plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
-    settings = settings_of(given)
-    conversion, given = with_maps(Image(pixels, _axes_of(pixels.shape, settings)), given)
-    return replace(plan_array(pixels.shape, psf, Options.checked(**given)), conversion=conversion)
+        image = Image(pixels, _axes_of(pixels.shape, settings_of(given)))
+        conversion, given = with_maps(image, given)
+        job = plan_array(pixels.shape, psf, Options.checked(**given))
+    layout = replace(job.layout, findings=(*job.layout.findings, *said))
+    return replace(job, layout=layout, conversion=conversion)
 
 
 def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:

@@ -37,7 +37,8 @@ def undrawn(image: Array, core: Core, periodic: bool) -> Array:
     """The scene from which a result was drawn. The filter passes every frequency, so it can be undone."""
     for axis, taps in enumerate(drawing_taps(core)):
         if len(taps) > 1:
-            n, lines = image.shape[axis], np.moveaxis(image, axis, -1)
+            n = image.shape[axis]
+            lines = np.moveaxis(image, axis, -1)
             lines = lines if periodic else np.concatenate([lines, lines[..., ::-1]], -1)
             transfer = taps[1] + 2 * taps[0] * np.cos(2 * np.pi * np.fft.rfftfreq(lines.shape[-1]))
             lines = np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array
-from ..kernels import candidates, network, smooth
+from ..kernels import candidates, network
 from ..kernels.bands import copy
 from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
@@ -16,6 +16,7 @@ from .network import describe, program
 from .problem import Problem
 from .richardson_lucy import first_estimate
 from .steps import Steps
+from .surroundings import least_nearby, median_nearby
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
@@ -110,10 +111,8 @@ class Learned(Solver):
         means = canvas.coarse(self.start)
         maps = np.empty((3, *means.shape), means.dtype)
         smoothed(means, (_FIVE if self._deep else _NONE, _SEVEN, _SEVEN), maps[0])
-        ranked = np.empty_like(means)
-        for least, out in zip((False, True), maps[1:], strict=True):
-            smooth.rank(means, least, ranked)
-            smoothed(ranked, (_NONE, _THREE, _THREE), out)
+        smoothed(median_nearby(means), (_NONE, _THREE, _THREE), maps[1])
+        smoothed(least_nearby(means), (_NONE, _THREE, _THREE), maps[2])
         problem, planes = self._problem, canvas.planes
         return candidates.Sources(
             images, maps, problem.packed, problem.background, planes[0], planes[-1], self._scale
