@@ -30,8 +30,8 @@ DATASETS = {
     ),
 }
 SCHEDULES = {
-    "flat": (Schedule(rounds=16, cooling=10, kept=4), Schedule(rounds=104, cooling=50, kept=12)),
-    "deep": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=96, cooling=46, kept=12)),
+    "flat": (Schedule(rounds=16, cooling=10, kept=4), Schedule(rounds=112, cooling=56, kept=12)),
+    "deep": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=108, cooling=52, kept=12)),
 }
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
 _ENVIRONMENT = {

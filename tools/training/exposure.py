@@ -14,9 +14,9 @@ from .drawing import Array, Shape, clouds, spread
 
 _FLAT, _DEEP, _HAZY = ((112, 112), (16, 16)), ((16, 64, 64), (6, 8, 8)), ((24, 80, 80), (12, 24, 24))
 _EXPOSURES = 3
-_RINGING = 0.12  # The share of scenes with bright edges and points, under wide or too wide PSFs.
+_RINGING = 0.13  # The share of scenes with bright edges and points, under wide or too wide PSFs.
 _SPARSE = 0.1  # The share of the others that are bright points on a dark sky.
-_MAGNIFIED = 0.2  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
+_MAGNIFIED = 0.25  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
 
 
 class Exposure(NamedTuple):

@@ -14,6 +14,10 @@ _QUIET = 0.02
 _QUIETEST = 0.002
 _QUIET_SHARE = 0.01
 _PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
+_PIT_WINDOW = 9  # Pixels. A pit lies under all of the truth within such a square.
+_PIT_SHARE = 0.7  # Of the least light in that square. Less than this is a pit.
+_PIT_SLACK = 0.5  # Sigmas that a result may lie under that, at no cost.
+_PIT_SCALE = 4.0  # The summed squares of the pits that cost 0.3 dB.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
 _LEAST_MISS = 3e-3  # In sigmas of the noise.
 
@@ -58,6 +62,8 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
     image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
+    # One deep pit misleads more than its few pixels add to any mean.
+    image = image + torch.log10(1 + _pits(root, true_root) / _PIT_SCALE)
     if output.log_error is None:
         return Losses(image, torch.zeros_like(image))
     return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
@@ -82,6 +88,14 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
     over = root - highest[..., :-2].maximum(highest[..., 1:-1]).maximum(highest[..., 2:])
     under = lowest[..., :-2].minimum(lowest[..., 1:-1]).minimum(lowest[..., 2:]) - root
     return torch.maximum(over, under).relu().square().mean((1, 2, 3))
+
+
+def _pits(root: Tensor, truth: Tensor) -> Tensor:
+    """The summed squares by which a result sinks under all that the truth has nearby."""
+    least = truth.amin(1, keepdim=True).unfold(2, _PIT_WINDOW, 1).amin(-1).unfold(3, _PIT_WINDOW, 1).amin(-1)
+    rim = _PIT_WINDOW // 2
+    depth = _PIT_SHARE**0.5 * least - _PIT_SLACK - root[:, :, rim:-rim, rim:-rim]
+    return depth.relu().square().sum((1, 2, 3))
 
 
 def _surprise(squares: Tensor, log_error: Tensor) -> Tensor:

@@ -329,6 +329,24 @@ def beads(rng: Generator, shape: Shape) -> Scene:
     return points
 
 
+def shadows(rng: Generator, shape: Shape) -> Array:
+    """Bright ground with holes that are dark, but not black."""
+    level = clouds(rng, shape, spread(rng, 2, 9)) - rng.uniform(0.8, 2.2)
+    holes = edge(distance_to_zero(level), spread(rng, 0.1, 1))
+    return terrain(rng, shape) * (1 - (1 - spread(rng, 0.01, 0.4)) * holes)
+
+
+def layers(rng: Generator, shape: Shape) -> Array:
+    """Thin sheets that lie nearly flat in a stack, as a coverslip or a cell's membrane on it does."""
+    planes = np.arange(shape[0])[:, None, None]
+    scene = np.zeros(shape)
+    for _ in range(rng.integers(1, 3)):
+        height = shape[0] * rng.uniform(0.3, 0.7) + spread(rng, 0.02, 2) * clouds(rng, shape[1:], 20)
+        sheet = np.exp(-0.5 * np.minimum(((planes - height) / spread(rng, 0.4, 1.5)) ** 2, 80))
+        scene += sheet * terrain(rng, shape[1:]) ** rng.choice([0, 1])
+    return scene
+
+
 def glow(rng: Generator, shape: Shape) -> Array:
     """Nothing to sharpen."""
     return np.exp(rng.choice([0.02, 0.4, 1]) * clouds(rng, shape, spread(rng, 3, 20)))
@@ -342,15 +360,17 @@ KINDS: dict[Kind, tuple[float, float]] = {
     filaments: (11, 17),
     bodies: (13, 23),
     membranes: (6, 10),
-    terrain: (12, 13),
+    terrain: (14, 13),
     mottle: (6, 6),
     gratings: (6, 4),
     lattices: (3, 3),
     strokes: (3, 3),
     leaves: (11, 4),
     planet: (5, 0),
-    fibres: (7, 4),
-    crowd: (3, 0),
+    fibres: (11, 4),
+    crowd: (4, 0),
+    shadows: (3, 1),
+    layers: (0, 3),
     beacons: (3, 2),
     glow: (1, 1),
 }
@@ -361,6 +381,10 @@ RINGING: dict[Kind, tuple[float, float]] = {
     stars: (4, 4),
     beacons: (2, 1),
     puncta: (0, 3),
+    filaments: (0, 2),
+    shadows: (3, 0),
+    crowd: (2, 0),
+    layers: (0, 1),
 }
 SPARSE: dict[Kind, tuple[float, float]] = {
     beads: (6, 8),
@@ -392,7 +416,7 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
     light, excess = np.zeros((2, *shape))
     for layer in range(rng.choice([1, 2, 3], p=[0.68, 0.25, 0.07])):
         part = _pick(rng, shape, kinds)
-        if rng.random() < 0.33:
+        if rng.random() < 0.37:
             part = Scene(_softened(rng, part.light))
         peak = gaussian_filter(part.light[(slice(None, None, 2),) * (len(shape) - 2)], 1.2).max() + 1e-30
         if np.isscalar(part.excess) and rng.random() < 0.11:
@@ -403,7 +427,7 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
         else:
             share = (spread(rng, 0.05, 3) if layer else 1) / peak
             light, excess = light + share * part.light, excess + share * part.excess
-    if rng.random() < 0.3:  # Few real things are perfectly smooth, and nor is the space between them.
+    if rng.random() < 0.45:  # Few real things are perfectly smooth, and nor is the space between them.
         grain = clouds(rng, shape, spread(rng, 0.4, 2)) if rng.random() < 0.5 else fractal(rng, shape)
         light = (light + rng.choice([0, spread(rng, 0.005, 0.2)])) * np.exp(spread(rng, 0.015, 0.2) * grain)
     return Scene(light.astype(np.float32), excess.astype(np.float32))
@@ -417,7 +441,7 @@ def sparse(rng: Generator, shape: Shape) -> Scene:
 
 def magnified(rng: Generator, shape: Shape) -> Scene:
     """A 2D scene that is drawn on coarser pixels and enlarged, so that nothing in it is a pixel thin."""
-    factor = rng.choice([1.5, 2, 3], p=[0.35, 0.45, 0.2])
+    factor = rng.choice([1.5, 2, 3], p=[0.3, 0.4, 0.3])
     coarse = draw(rng, tuple(round(n / factor) for n in shape)).light
     light = zoom(coarse, np.divide(shape, coarse.shape), order=2, mode="grid-wrap", grid_mode=True).clip(0)
     return Scene(light, np.zeros_like(light))
