@@ -57,6 +57,7 @@ def deblur(
     align_channels: bool | StrPath = False,
     error_map: Map = None,
     weight_map: Map = None,
+    neighbours: int = 0,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -144,6 +145,9 @@ def deblur(
     error_map, weight_map
         Each pixel's standard error, or its inverse variance, in any unit. Pixels with no weight are left out,
         and the fit allows for parts that are shallower than the rest.
+    neighbours
+        In a series, let each frame draw on up to so many frames on each side, wherever the specimen is the
+        same within the noise. Time is the first axis that lists frames, or the one that is named T.
 
     Returns
     -------
@@ -234,6 +238,8 @@ class Deblurrer:
         fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
         if out is not None and not (fits and out.flags.writeable):
             raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
+        if out is not None and self._job.options.neighbours and np.may_share_memory(out, pixels):
+            pixels = pixels.copy()  # Later frames still need those that have been restored.
         source = self._job.source(pixels, hidden)
         with bar.shown(self._job.options.progress):
             result = stages.solve(self._calibrate(source, clock), source, clock, out, self._last)

@@ -1,6 +1,6 @@
 """The images that the network chooses among, and what it sees of them, one row at a time.
 
-All are in the square root, ``t = 2 sqrt(scale (u + b) + EPSILON)``, where photon noise has a sigma of 1.
+All are in the square root, ``t = 2 sqrt(scale depth (u + b) + EPSILON)``, where the noise has a sigma of 1.
 They lie on a *canvas*: the frame, carried on to whole blocks by tables of the grid's rows and columns.
 """
 
@@ -35,6 +35,7 @@ class Sources(NamedTuple):
     coarse: Array  # WIDE to LOWEST, on blocks of the canvas.
     counts: Array
     background: Array
+    depth: Array  # The number of exposures that each count is the mean of.
     first: int  # The frame's first plane on the grid.
     last: int
     scale: Real  # One over the variance of the noise, in units of that of photons.
@@ -88,20 +89,20 @@ def _expand(coarse: Array, y: int, x: int, line: Array, out: Array) -> None:
 
 
 @piece
-def _root(b: Array, scale: Real, t: Array) -> None:
+def _root(b: Array, scales: Array, t: Array) -> None:
     for j in range(t.size):
-        t[j] = TWO * np.sqrt(max(t[j] + b[j], ZERO) * scale + EPSILON)
+        t[j] = TWO * np.sqrt(max(t[j] + b[j], ZERO) * scales[j] + EPSILON)
 
 
 @piece
 def candidates_row(
     sources: Sources, at: tuple[int, int, int, int], columns: Array, run: tuple[int, int], t: Array
 ) -> None:
-    """Fill the rows of `t`: the candidates, then the mark of missing data, the background and scratch.
+    """Fill the rows of `t`: the candidates, then the mark of missing data, the background and the scale.
 
     `at` is the plane and row on the grid, then the row and the first column on the canvas.
     """
-    images, coarse, counts, background, first, last, scale = sources
+    images, coarse, counts, background, depth, first, last, scale = sources
     z, y, row, column = at
     n, count = columns.size, len(t) - 3
     missing, b, data, start, latest = t[count], t[count + 1], t[DATA], t[START], t[LAST]
@@ -118,9 +119,13 @@ def candidates_row(
     for j in range(n):
         missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
         data[j] = data[j] - b[j] if data[j] >= ZERO else max(start[j], -ONE - data[j] - b[j])
+    scales = t[count + 2]
+    _gather(depth[place(depth, z, y)], columns, run, scales)
+    for j in range(n):
+        scales[j] *= scale
     for k in range(count):
         if k != BEYOND:
-            _root(b, scale, t[k, :n])
+            _root(b, scales, t[k, :n])
     beyond, middle = t[BEYOND], t[MIDDLE]
     for j in range(n):
         beyond[j] = max(latest[j] + (latest[j] - middle[j]), ZERO)
@@ -154,9 +159,7 @@ def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
 
 
 @piece
-def mix_row(
-    t: Array, choices: Array, scale: Real, knee: Real, span: tuple[int, int], work: Array, out: Array
-) -> None:
+def mix_row(t: Array, choices: Array, knee: Real, span: tuple[int, int], work: Array, out: Array) -> None:
     """The light of the columns in `span`. `choices` has each pixel's logits, and then its correction.
 
     The correction fades where a pixel stands less than `knee` above its surroundings.
@@ -168,7 +171,9 @@ def mix_row(
     else:
         _by_channel(choices[start * (DEEP + 1) :], DEEP + 1, n, work)
     correction, top, total, mixed = work[count], work[count + 1], work[count + 2], work[count + 3]
-    lowest, b = t[LOWEST, start:], t[count + 1, start:]
+    lowest = t[LOWEST, start:]
+    b = t[count + 1, start:]
+    scales = t[count + 2, start:]
     for j in range(n):
         top[j], total[j], mixed[j] = work[0, j], ZERO, ZERO
     for k in range(1, count):
@@ -185,4 +190,4 @@ def mix_row(
         height = mixed[j] / total[j]
         unit = REACH * abs(height) + abs(height) / (abs(height) + knee)
         root = max(lowest[j] + height + correction[j] * unit, ZERO)
-        out[j] = (_QUARTER * root * root - EPSILON) / scale - b[j]
+        out[j] = (_QUARTER * root * root - EPSILON) / scales[j] - b[j]

@@ -246,3 +246,35 @@ def dense(pixels: int, lanes: int) -> Any:
         return types.void(space, starts, five, weights, types.intp, types.float32, three), build
 
     return apply
+
+
+def patch_sum(rows: int, lanes: int) -> Any:
+    """Make ``f(source, at, pitch, taps, down, across)``, which filters a patch of `rows` by `lanes` numbers.
+
+    The patch starts at `at`, and its rows are `pitch` apart. The taps for its rows start at `down` in `taps`,
+    and those for its columns at `across`. `lanes` is a power of two.
+    """
+
+    @intrinsic
+    def apply(typing: Any, source: Any, at: Any, pitch: Any, taps: Any, down: Any, across: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def load(number: int, position: Any, count: int) -> Any:
+                kind = signature.args[number]
+                return builder.load(_pointer(context, builder, kind, values[number], position, count), align=4)
+
+            total = None
+            for row in range(rows):
+                number = values[1].type(row)
+                line = load(0, builder.add(values[1], builder.mul(values[2], number)), lanes)
+                tap = load(3, builder.add(values[4], number), 1)
+                product = builder.fmul(line, _shuffle(builder, tap, tap, [0] * lanes), flags=["contract"])
+                total = product if total is None else builder.fadd(total, product, flags=["contract"])
+            total = builder.fmul(total, load(3, values[5], lanes))
+            while (half := total.type.count // 2) > 0:
+                halves = (_shuffle(builder, total, total, list(range(k, k + half))) for k in (0, half))
+                total = builder.fadd(*halves)
+            return builder.extract_element(total, int32_t(0))
+
+        return source.dtype(source, types.intp, types.intp, taps, types.intp, types.intp), build
+
+    return apply

@@ -149,7 +149,7 @@ def _tile(
             candidates_row(blend.mixed, (z, rows[row], row, left), columns, run, candidates)
             choices = space[_row_at(table, program.choices, row, size[0]) + table[0, CHANNELS] :]
             target = out[z, rows[row], columns[span[0]] :]
-            mix_row(candidates, choices, blend.mixed.scale, blend.knee, span, scratch.work, target)
+            mix_row(candidates, choices, blend.knee, span, scratch.work, target)
             if last > program.choices:
                 pitch = table[last, CHANNELS]
                 head = space[_row_at(table, last, row, size[0]) + pitch * (1 + span[0]) :]

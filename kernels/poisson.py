@@ -78,18 +78,18 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
 
 
 @summing
-def _residual_row(f: Array, b: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
+def _residual_row(f: Array, b: Array, depth: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
     squares = expected = counts = light = capped = v.dtype.type(0)
     for j in range(v.size):
         seen = ONE if f[j] >= ZERO else ZERO
         mean = max(v[j] + b[j], ZERO)
-        scale = seen / np.sqrt(mean + ONE)
+        scale = seen * depth[j] / np.sqrt(mean * depth[j] + ONE)
         counts += seen * (f[j] - b[j])
         light += seen * v[j]
         v[j] = (f[j] - mean) * scale
         squares += v[j] * v[j]
         capped += min(v[j] * v[j], _CAP)
-        expected += mean * scale * scale
+        expected += mean * scale * scale / depth[j]
     return squares, expected, counts, light, capped
 
 
@@ -102,12 +102,12 @@ def _dot(a: Array, b: Array) -> Real:
 
 
 @kernel
-def residual(f: Array, b: Array, v: Array, parts: int) -> Array:
+def residual(f: Array, b: Array, depth: Array, v: Array, parts: int) -> Array:
     """Turn `v` into residuals in noise units, and return six sums over the observed pixels.
 
     They are: the squared residuals, what those should add up to, the counts above the background,
     the blurred estimate, the squares with none counted above 3 sigma, and the products of neighbouring
-    residuals along x.
+    residuals along x. Each count is the mean of as many exposures as its `depth`.
     """
     nz, ny, _ = f.shape
     sums, totals = np.empty((6, nz * ny)), np.empty(6)
@@ -115,7 +115,7 @@ def residual(f: Array, b: Array, v: Array, parts: int) -> Array:
         for row in range(*band(part, parts, nz * ny)):
             z, y = row // ny, row % ny
             sums[0, row], sums[1, row], sums[2, row], sums[3, row], sums[4, row] = _residual_row(
-                f[z, y], b[place(b, z, y)], v[z, y]
+                f[z, y], b[place(b, z, y)], depth[place(depth, z, y)], v[z, y]
             )
             sums[5, row] = _dot(v[z, y], v[z, y, 1:])
     for i in range(6):

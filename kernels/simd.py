@@ -16,6 +16,7 @@ __all__ = [
     "call",
     "claim",
     "dense",
+    "patch_sum",
     "prefetch",
     "sliding_sums",
     "weighted_sum",
@@ -49,6 +50,17 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
     return numba.njit(apply)
 
 
+def _plain_patch_sum(rows: int, lanes: int) -> Any:
+    def apply(source: Array, at: int, pitch: int, taps: Array, down: int, across: int) -> Any:
+        total = source.dtype.type(0)
+        for i in range(rows):
+            for j in range(lanes):
+                total += taps.flat[down + i] * taps.flat[across + j] * source.flat[at + i * pitch + j]
+        return total
+
+    return numba.njit(apply)
+
+
 try:
     from .intrinsics import (
         butterfly,
@@ -56,6 +68,7 @@ try:
         claim,
         dense,
         has_wide_vectors,
+        patch_sum,
         prefetch,
         sliding_sums,
         weighted_sum,
@@ -68,6 +81,7 @@ except (ImportError, AttributeError):
 
 if not AVAILABLE:
     weighted_sum, dense = _plain_weighted_sum, _plain_dense
+    patch_sum = _plain_patch_sum
     call = prefetch = None
     claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
     butterfly = lambda reads, lanes, writes: None  # noqa: E731

@@ -90,7 +90,7 @@ def test_poisson_terms(rng):
     moved = (v + b - last)[seen]
     assert_allclose(curvature, ((f / last - r)[seen] * moved).sum() / (moved**2).sum())
     assert_allclose([again, kept], [r, v + b])
-    sums = poisson.residual(f, b, residual := v.copy())
+    sums = poisson.residual(f, b, np.ones_like(f), residual := v.copy())
     assert_allclose(residual, seen * (f - v - b) / np.sqrt(v + b + 1))
     pairs = residual[..., 1:] * residual[..., :-1]
     terms = [
@@ -138,7 +138,7 @@ def test_hot_loops_vectorise():
         em._extrapolate_row: (row, row, row, em.Momentum(one, one, one, one)),
         lucy._step_row: (row,) * 5 + (one, lucy.Stride(*[one] * 5)),
         candidates.features_row: (volume[0], 8, row, 8),
-        candidates.mix_row: (volume[0], row, one, one, (0, 8), volume[0], row),
+        candidates.mix_row: (volume[0], row, one, (0, 8), volume[0], row),
         convolve._convolve_rows: (
             volume,
             (0, 1),

@@ -51,16 +51,16 @@ def last_kernels(prior: str) -> None:
     with threads.context():
         if prior == "tv":
             em.advance(state, field, h, None, (one,) * 2, em.Momentum(*[one] * 4), window, sums, (0, 1))
-            poisson.residual(u, u, u)
+            poisson.residual(u, u, u, u)
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
             rows = np.zeros(8, np.int64)
-            sources = candidates.Sources((u,) * 6, field, u, u, 0, 0, one)
+            sources = candidates.Sources((u,) * 6, field, u, u, u, 0, 0, one)
             tiles = network.Tiles(window, rows, rows, window)
             program = network.Program(window, u[0, 0], 0, 0, 0)
             network.mix.compile(network.Blend(sources, sources, one), tiles, program, u, u)
             extremes.block_extremes.compile(extremes.Solve(u, u, u, u, u), window, field)
-            poisson.residual(u, u, u)
+            poisson.residual(u, u, u, u)
             misfit.block_means.compile(u, u, u, 0, rows, rows, field)
             blocks.interpolate.compile(u, rows, rows, u)
             smooth.rank.compile(u, True, u)

@@ -101,6 +101,7 @@ _TYPES, _NUMBER, _AUTO = Choice(["float32", "uint16"]), Numbers(), Numbers("auto
     _file("--mask", "An image that is not zero where pixels are to be left out."),
     _file("--error-map", "Each pixel's standard error."),
     _file("--weight-map", "Or its inverse variance."),
+    _value("--neighbours", int, "Let each frame of a series draw on up to N frames on each side.", "N"),
     _flag("--find-flaws/--no-find-flaws", "Hot pixels, cosmic rays, clipping and so on. Default: on."),
 )
 @option_group(

@@ -152,6 +152,14 @@ def _tasks(
         maps = (part.cut(one, layout.frame) for one in source[1:])
         return shared.read(dask.delayed(part, traverse=False), *maps)
 
+    def read_with_neighbours(tile: _Tile) -> Delayed:
+        before, after = (
+            tuple(read(replace(tile, index=index), tile.seen) for index in side)
+            for side in layout.neighbours(tile.index, job.options.neighbours)
+        )
+        own = read(tile, tile.seen)
+        return dask.delayed(replace)(own, before=before, after=after) if before or after else own
+
     for frame, (channel, index) in enumerate(job.frames()):
         split = job.channels[channel].split
         regions = split and Regions.within(budget, tiling, split)
@@ -166,7 +174,7 @@ def _tasks(
                 if name not in hazes and not checkpoint.has_haze(name):
                     haze = regions.haze(region, job.channels[channel], partial(read, tile), worker.n_threads)
                     hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
-            solves.append((tile, read(tile, tile.seen)))
+            solves.append((tile, read_with_neighbours(tile)))
     return tiles, list(hazes.values()), solves
 
 

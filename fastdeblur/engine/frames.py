@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .. import progress
 from ..arrays import Array
 from ..estimate import flicker, floor
 from ..estimate.flaws import Inspection, inspect, tally
+from ..estimate.recipe import Recipe
 from ..model import ADAPTIVE, Finding, State, Step
 from ..operators import Split, Workspace
 from ..solvers import (
@@ -31,6 +32,7 @@ from ..solvers import (
     residuals,
     solve_haze,
 )
+from ..stacking.neighbours import with_neighbours
 from .job import Channel
 
 Watcher = Callable[[State], bool | None] | None
@@ -79,6 +81,7 @@ class Posed(NamedTuple):
     haze: Haze | None
     clipped: float  # As in `Outcome`.
     findings: list[Finding]
+    fitted: Frame  # The frame with its flaws masked, and merged with its neighbours.
 
 
 def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
@@ -89,29 +92,45 @@ def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = No
         if haze is not None and camera is not recipe.camera:  # A tile's haze is in its channel's photons.
             haze = haze.scaled(camera.gain / recipe.camera.gain)
     measured = camera
-    photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
+    fitted = seen.frame
+    if frame.before or frame.after:
+        fitted = with_neighbours(fitted, camera, seen.saturation)
+    photons, lost, findings = _expose(fitted, channel, camera, work.dtype)
     if split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
             coarse = binned(photons, split.sides)
             haze = solve_haze(coarse, split, options.spacing, recipe.tv_weight)
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
         camera = _in_range(frame, camera)
-        photons, lost, findings = _expose(seen.frame, channel, camera, work.dtype)
+        photons, lost, findings = _expose(fitted, channel, camera, work.dtype)
         haze = haze and haze.scaled(camera.gain / measured.gain)
     if recipe.adaptive and (clipped := seen.clipped(frame)) is not None and clipped.any():
         levels = np.maximum((frame.pixels[clipped].astype(float) - camera.zero) * camera.gain, 0)
         photons = replace(photons, clipped=(clipped, levels))
     wings = None if haze is None else haze.wings_on(work.grid, work.empty())
-    guide = None if frame.guide is None or not recipe.guide_noise else _guide(work, frame.guide, photons)
-    return Posed(Problem(work, photons, options.spacing, wings), guide, camera, seen, haze, lost, findings)
+    guide = None if frame.guide is None or not recipe.guide_noise else _guide(work, frame, photons, recipe)
+    problem = Problem(work, photons, options.spacing, wings)
+    return Posed(problem, guide, camera, seen, haze, lost, findings, fitted)
 
 
-def _guide(work: Workspace, counts: Array, band: Photons) -> Problem:
-    """Other counts on a grid of their own, with the same pixels left out or clipped as the `band`."""
+def _guide(work: Workspace, frame: Frame, band: Photons, recipe: Recipe) -> Problem:
+    """The frame's guide on a grid of its own, with the same pixels left out or clipped as the `band`."""
+
+    def guide_of(one: Frame) -> Frame:
+        return Frame(cast(Array, one.guide), one.mask, depth=one.depth)
+
+    guide = guide_of(frame)
+    if frame.before or frame.after:
+        before = tuple(map(guide_of, frame.before))
+        after = tuple(map(guide_of, frame.after))
+        guide = replace(guide, before=before, after=after)
+        guide = replace(guide, mask=guide.left_out(None))
+        guide = with_neighbours(guide, Camera(1 / recipe.guide_noise, known=True), None)
+    counts = guide.pixels
     valid, counts = np.isfinite(counts), np.maximum(np.nan_to_num(counts, posinf=0), 0)
     clipped = band.clipped and (where := band.clipped[0] & valid, counts[where].astype(float))
     valid &= band.valid
-    photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped)
+    photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped, depth=guide.depth)
     return Problem(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
 
 
@@ -130,7 +149,7 @@ def restore_frame(
     if channel.passes:
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
-    problem, guide, camera, seen, haze, clipped, findings = pose(work, frame, channel, haze)
+    problem, guide, camera, seen, haze, clipped, findings, fitted = pose(work, frame, channel, haze)
 
     def pixels(u: Array, into: Array) -> Array:
         camera.pixels(u[work.grid.window], channel.share, into)
@@ -161,10 +180,10 @@ def restore_frame(
     pixels_seen = problem.seen
     if options.add_residuals:
         if options.errors:
-            solution = solution._replace(error=residuals.photon_noise(problem, solution, camera))
+            solution = solution._replace(error=residuals.photon_noise(problem, solution, frame, camera))
         if all(run.reason != "diverged" for run in solution.runs):
-            residuals.add(problem, solution, frame, camera)
-    del problem, task, guide  # Let go of their maps before the output's pages are touched.
+            residuals.add(problem, solution, frame, fitted, camera)
+    del problem, task, guide, fitted  # Let go of their maps before the output's pages are touched.
     pixels(solution.image, out)
     error = None
     if solution.error is not None:
@@ -215,6 +234,8 @@ def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> 
     (photons, lost), split = camera.photons(frame, channel.options.bounds, dtype), channel.split
     lower, upper = photons.bounds
     photons = replace(photons, bounds=(lower * channel.share, upper * channel.share))
+    if channel.options.method.name in named.PAPER:  # Their model gives every pixel the same weight.
+        photons = replace(photons, depth=None)
     if not channel.recipe.seeks_flaws or frame.pixels.ndim < 3:
         return photons, lost, []
     profile, dark = (split or channel.psf.core).depth_profile, camera.read_variance + camera.pedestal

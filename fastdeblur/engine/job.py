@@ -15,7 +15,7 @@ from ..model import ADAPTIVE, PRIORS, TV, Options, memory
 from ..operators import ANY_ERROR, MOST_TAPS, Pool, Psf, Split, SplitError, Workspace
 from ..psf.described import Described
 from ..psf.transform import moved
-from ..solvers import Camera, Source
+from ..solvers import Camera, Frame, Source
 from .conversion import Conversion
 from .layout import Layout
 
@@ -106,6 +106,9 @@ class Job:
         count = layout.channels
         if len(psfs) not in (1, count):
             raise ValueError(f"there are {len(psfs)} PSFs for {count} channel(s): give one, or one a channel")
+        if options.neighbours and layout.time_axis is None:
+            remedy = "give a series of frames; if the file's axes are wrong, --axes says which one is T"
+            raise ValueError(f"an image of shape {layout.shape} has no axis of time, so no neighbours: {remedy}")
         shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
         psfs = [_on_frame(psf, layout) for psf in psfs] * (count // len(psfs))
         channels = [
@@ -168,6 +171,13 @@ class Job:
             total = total + light.astype(self.options.dtype) * (camera.gain / len(self.channels))
         return source._replace(guide=np.broadcast_to(total, pixels.shape))
 
+    def read(self, source: Source, index: Index) -> Frame:
+        """A frame or a part of one, with the neighbours that it may draw on."""
+        before, after = (
+            tuple(map(source.read, side)) for side in self.layout.neighbours(index, self.options.neighbours)
+        )
+        return replace(source.read(index), before=before, after=after)
+
     def frames(self) -> list[tuple[int, Index]]:
         """Each frame's channel and index."""
         return [(c, index) for c in range(self.layout.channels) for index in self.layout.indices(c)]
@@ -193,6 +203,7 @@ class Job:
         extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
         extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
         extras += 3 * (options.errors or options.add_residuals)
+        extras += (6 + 2 * options.neighbours) * (options.neighbours > 0)
         extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
         solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
         images = 2.5 + _IMAGES[solver] + extras

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Layout:
     under_psf: Shape  # The image's axes that the PSF's line up with.
     colour: bool = False  # Whether the channels are the bands of a colour image.
     findings: tuple[Finding, ...] = ()
+    time_axis: int | None = None  # The axis along which frames follow one another, if there are several.
 
     @classmethod
     def of(cls, shape: Shape, rank: int, channel_axis: int | None) -> "Layout":
@@ -35,7 +37,9 @@ class Layout:
             raise ValueError(f"a PSF with {rank} axes has too many for an image of shape {shape}")
         spare = [axis for axis in axes if shape[axis] == 1][: len(axes) - rank]
         under_psf = tuple(axis for axis in axes if axis not in spare)[-rank:]
-        layout = cls(shape, channel_axis, under_psf, channel_axis == len(shape) - 1 > 1 and shape[-1] == 3)
+        colour = channel_axis == len(shape) - 1 > 1 and shape[-1] == 3
+        time_axis = next((axis for axis in axes if axis not in under_psf and shape[axis] > 1), None)
+        layout = cls(shape, channel_axis, under_psf, colour, time_axis=time_axis)
         if channel_axis is None and rank == 2 and len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4:
             evidence, remedy = f"an image of shape {shape} looks like colour", "if so, pass channel_axis=-1"
             return replace(layout, findings=(Finding("looks-like-colour", evidence, remedy),))
@@ -57,6 +61,20 @@ class Layout:
         for position in np.ndindex(*(self.shape[axis] for axis in listed)):
             at = dict(zip([self.channel_axis, *listed], [channel, *position], strict=True))
             yield tuple(at.get(axis, slice(None)) for axis in range(len(self.shape)))
+
+    def neighbours(self, index: Index, count: int) -> tuple[list[Index], list[Index]]:
+        """The indices of up to so many frames before this one, and after it. The nearest come first."""
+        axis = self.time_axis
+        if axis is None:
+            return [], []
+        now = cast(int, index[axis])
+        before = range(now - 1, max(now - count, 0) - 1, -1)
+        after = range(now + 1, min(now + count + 1, self.shape[axis]))
+
+        def at(time: int) -> Index:
+            return *index[:axis], time, *index[axis + 1 :]
+
+        return list(map(at, before)), list(map(at, after))
 
     def frame_spacing(self, spacing: tuple[float, ...] | None) -> tuple[float, ...] | None:
         if spacing is None:

@@ -50,9 +50,26 @@ def restore_lazily(job: Job, source: Source) -> Maps:
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
     tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
     stacked = ((1 + options.errors,), *blocks[0].chunks)
-    solved = da.map_blocks(tiles.restore, hazes, *blocks, new_axis=0, chunks=stacked, meta=meta[None])
+    solved = da.map_blocks(tiles.restore, hazes, *blocks, *_shifted_in_time(job, blocks), new_axis=0, chunks=stacked, meta=meta[None])
     restored, *errors = (da.overlap.trim_internal(one, depth, boundary) for one in solved)
     return Maps(restored, flaws, *errors)
+
+
+def _shifted_in_time(job: Job, parts: list[da.Array]) -> list[da.Array]:
+    """The parts again for each neighbour: one frame before, one after, two before, and so on.
+
+    They wrap round at the ends of the series, where they are not used.
+    """
+    axis = job.layout.time_axis
+    if axis is None:
+        return []
+    length = job.layout.shape[axis]
+    shifted = []
+    for distance in range(1, min(job.options.neighbours, length - 1) + 1):
+        for shift in (-distance, distance):
+            order = (slice(None),) * axis + ((np.arange(length) + shift) % length,)
+            shifted += [part.blocks[order] for part in parts]
+    return shifted
 
 
 def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[_Spans]) -> da.Array:
@@ -106,18 +123,28 @@ class _Tiles:
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
         layout, given = self.job.layout, iter(blocks)
-        absent: Any = (0, None, self.background, None, None)
+        absent: Any = (0, None, self.background, None, None, None)
         pairs = zip(self.present, absent, strict=True)
         tile = Source(*(next(given) if there else old for there, old in pairs))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
         channel = 0 if layout.channel_axis is None else block_id[layout.channel_axis]
         return channel, _unmasked(*tile.cut(index))
 
+    def _with_neighbours(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
+        """`blocks` are the tile's own, and then those of `_shifted_in_time`."""
+        count = sum(self.present)
+        channel, tile = self._frame(blocks[:count], block_id)
+        others = [self._frame(blocks[n : n + count], block_id)[1] for n in range(count, len(blocks), count)]
+        before, after = self.job.layout.neighbours(block_id, self.job.options.neighbours)
+        return channel, replace(
+            tile, before=tuple(others[0::2][: len(before)]), after=tuple(others[1::2][: len(after)])
+        )
+
     def restore(self, hazes: Array | None, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         """The tile's image, and its error if that is wanted, along a new first axis."""
         job = self.job
         block_id = block_id[1:]
-        channel, tile = self._frame(blocks, block_id)
+        channel, tile = self._with_neighbours(blocks, block_id)
         haze = None if hazes is None else hazes.item()
         # Dask gives each core a task of its own.
         corner = [starts[block_id[axis]] for starts, axis in zip(self.starts, job.layout.axes, strict=True)]

@@ -17,6 +17,7 @@ from .retry import restore_checked
 
 _RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512
+_MOTION = 16  # Pixels. A specimen that moves no farther is followed across the edge of a tile.
 _FLAT, _DEEP, _ACROSS = 24, 6, 16  # The prior's reach in 2D and in 3D; and the default's across a stack.
 
 
@@ -34,6 +35,8 @@ def halo_of(job: Job) -> Shape:
             within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
             reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
         reach += max(abs(channel.whole_shift[axis]) if channel.whole_shift else 0 for channel in job.channels)
+        if job.options.neighbours and axis >= ndim - 2:
+            reach += _MOTION
         halo.append(reach + (_FLAT if ndim < 3 else _ACROSS if learned and axis else _DEEP))
     return tuple(halo)
 

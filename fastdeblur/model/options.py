@@ -57,6 +57,7 @@ class Options:
     errors: bool = False
     add_residuals: bool = False
     align_channels: bool | str = False
+    neighbours: int = 0
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
@@ -78,6 +79,8 @@ class Options:
             raise ValueError(f"add_residuals must be True or False, not {raw.add_residuals!r}")
         if not isinstance(align := raw.align_channels, bool | np.bool_ | str | os.PathLike):
             raise ValueError(f"align_channels must be True, False or a file of beads, not {align!r}")
+        if not isinstance(count := raw.neighbours, Integral) or isinstance(count, bool) or count < 0:
+            raise ValueError(f"neighbours must be a number of frames on each side, such as 4, not {count!r}")
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name, value in (("max_iter", raw.max_iter), ("threads", raw.threads)):

@@ -26,6 +26,7 @@ _NAMES = {
     "X": ("x", "col", "column", "lon", "longitude", "ra"),
     "Y": ("y", "row", "lat", "latitude", "dec"),
     "Z": ("z", "depth", "plane", "slice"),
+    "T": ("t", "time", "frame", "frames"),
     "C": ("c", "ch", "channel", "channels", "band", "colour", "color", "rgb", "s"),
 }
 
@@ -33,8 +34,10 @@ _NAMES = {
 def letters_of(array: "DataArray") -> str | None:
     """For an xarray's dimensions. Those that are not space or channels list frames. None if none is space."""
     names = [str(name).lower() for name in array.dims]
-    letters = "".join(next((key for key, known in _NAMES.items() if name in known), "T") for name in names)
-    letters = letters.replace("C", "T", letters.count("C") - 1) if "C" in letters else letters
+    letters = "".join(next((key for key, known in _NAMES.items() if name in known), "R") for name in names)
+    letters = letters.replace("C", "R", letters.count("C") - 1) if "C" in letters else letters
+    if "T" not in letters:
+        letters = letters.replace("R", "T", 1)
     return letters if "X" in letters and all(letters.count(letter) < 2 for letter in "ZYX") else None
 
 

@@ -128,6 +128,15 @@ def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
     return replace(image, axes=axes), tuple(axes.index(letter) for letter in wanted)
 
 
+def time_axis_of(image: Image) -> int | None:
+    """The axis of time or, without one, the first that the file does not name. None if it has one frame."""
+    for letter in "TQ":
+        for axis, length in enumerate(image.data.shape):
+            if image.axes[axis] == letter and length > 1:
+                return axis
+    return None
+
+
 def completed(options: Keywords, image: Image, blurred: Shape) -> Options:
     """`deblur`'s keywords, with what the user left out taken from the file."""
     taken = set()

@@ -92,7 +92,7 @@ class Finished:
         window = middle_window(shape, shape if whole else _MOST[len(shape)])
         channel = self.job.channel_of(number, index).placed([side.start for side in window])
         index = within(index, window)
-        frame = self.source.read(index)
+        frame = self.job.read(self.source, index)
         periodic = channel.options.periodic and frame.pixels.shape == shape
         return View.of(channel, frame, self.restored[index], periodic, judged)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import extremes
-from ..operators import FWHM_PER_SIGMA, Split
+from ..operators import FWHM_PER_SIGMA, Blocks, Split
 from .canvas import Canvas, binomial
 from .problem import Problem
 from .surroundings import greatest_nearby, least_nearby, median_nearby
@@ -57,9 +57,13 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
         return []
     level = maps[extremes.COUNTS] / np.maximum(seen, 1)
     level[~judged] = level.max()
-    sigma = np.sqrt(level + 1)
+    depth: Array | float = 1.0
+    if problem.has_depth:
+        in_window = np.ascontiguousarray(problem.depth[problem.window])
+        depth = Blocks(in_window.shape, (1, extremes.SIDE, extremes.SIDE)).means(in_window)
+    sigma = np.sqrt(level * depth + 1) / depth
     floor = least_nearby(level)
-    floor_sigma = np.sqrt(floor + 1)
+    floor_sigma = np.sqrt(floor * depth + 1) / depth
     contrast = greatest_nearby(maps[extremes.BRIGHTEST]) - floor + floor_sigma
 
     left = maps[extremes.LEFT]
@@ -67,9 +71,9 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     lost = np.minimum(left / smoothed_noise / _LOST_SIGMAS, left * sigma / contrast / _LOST_SHARE)
     rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(seen, 1))
     misfit = np.minimum(rms / _MISFIT_SIGMAS, rms * sigma / contrast / _MISFIT_SHARE)
-    depth = (floor + maps[extremes.DEEPEST]) / floor_sigma
+    sunk = (floor + maps[extremes.DEEPEST]) / floor_sigma
     on_sky = (median_nearby(level) - floor < _EVEN * floor_sigma) & (contrast > _BESIDE * floor_sigma)
-    pit = np.where(on_sky, depth, 0) / _PIT_SIGMAS
+    pit = np.where(on_sky, sunk, 0) / _PIT_SIGMAS
 
     faults = []
     if split is not None:

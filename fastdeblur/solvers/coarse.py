@@ -21,7 +21,7 @@ _FAINT = 0.1  # Of the light in a block's data. Under this, a block's change is 
 
 
 def correction(
-    problem: Problem, canvas: Canvas, u: Array, missing: Array, light: Array, noise: float
+    problem: Problem, canvas: Canvas, u: Array, missing: Array, light: Array, noise: Array | float
 ) -> tuple[Array, Array]:
     """For each block of `u`: the share by which its light should grow, and the light that should be added.
 

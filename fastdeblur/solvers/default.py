@@ -61,17 +61,17 @@ def _is_hazy_stack(task: Task, solver: Learned) -> bool:
 def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
     """Give the mix `u` the light of the data."""
     scratch = (solver.scratch, solver.images[candidates.MIDDLE])
-    light = Light(task.problem, solver.canvas, task.haze is not None, scratch)
+    light = Light(task.problem, solver.canvas, task.haze is not None, noise, scratch)
     means = light.misfit(u)
     if is_lost(means):
         copy(solver.images[candidates.EARLY], u)
     else:
-        if light.fill_moats(u, noise):
+        if light.fill_moats(u):
             light.misfit(u, means)
-        light.fit_sources(u, means, noise)
+        light.fit_sources(u, means)
     light.misfit(u, means)
     if _is_hazy_stack(task, solver):
-        light.fit_patches(u, means, noise)
+        light.fit_patches(u, means)
     else:
         for _ in range(_MOST_ROUNDS):
             light.fit_total(u, means)
@@ -109,12 +109,13 @@ def _fit_margin(problem: Problem, solver: Learned, u: Array) -> None:
 def _to_photons(problem: Problem, drawn: Array, noise: float, error: Array) -> None:
     """Turn the logarithm of the error in units of the noise into the error in photons, in place."""
 
-    def convert(out: Array, light: Array, background: Array) -> None:
+    def convert(out: Array, light: Array, background: Array, depth: Array) -> None:
+        variance = noise / depth
         np.exp(out, out=out)
-        out *= np.sqrt(noise * (np.maximum(light + background, 0) + noise * ROOT_PEDESTAL))
+        out *= np.sqrt(variance * (np.maximum(light + background, 0) + variance * ROOT_PEDESTAL))
 
-    background = np.broadcast_to(problem.background, drawn.shape)
-    each(convert, error[problem.window], drawn[problem.window], background[problem.window])
+    maps = (error, drawn, problem.background, problem.depth)
+    each(convert, *map(problem.in_window, maps))
 
 
 def _doubt_the_unseen(problem: Problem, drawn: Array, error: Array) -> None:

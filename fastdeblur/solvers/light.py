@@ -22,10 +22,16 @@ _MOST_CHANGE = (-0.4, 1.0)  # In the contrast of a source.
 
 
 class Light:
-    """Each change is so smooth that it adds no noise. `scratch` is two images."""
+    """Each change is so smooth that it adds no noise."""
 
-    def __init__(self, problem: Problem, canvas: Canvas, hazy: bool, scratch: tuple[Array, Array]) -> None:
-        self._problem, self._canvas, self._scratch = problem, canvas, scratch
+    def __init__(
+        self, problem: Problem, canvas: Canvas, hazy: bool, noise: float, scratch: tuple[Array, Array]
+    ) -> None:
+        """`noise` scales the variance of the photons, and `scratch` is two images."""
+        self._problem = problem
+        self._canvas = canvas
+        self._scratch = scratch
+        self._noise = noise / canvas.coarse(problem.depth) if problem.has_depth else noise
         planes = as_volume(problem.work.psf.values).sum((1, 2))
         # Under a compact PSF, the light beyond the end planes is known less well than their reflection is.
         self._mirrored = () if hazy or planes[0] > _CONE * planes.max() else (0,)
@@ -41,7 +47,7 @@ class Light:
         misfit.block_means(problem.packed, problem.background, model, *place, means)
         return means
 
-    def fit_sources(self, u: Array, means: Array, noise: float) -> None:
+    def fit_sources(self, u: Array, means: Array) -> None:
         """Scale what stands out from each neighbourhood to fit its residuals, which is PSF photometry."""
         near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
         for values in means[: misfit.R]:
@@ -50,7 +56,7 @@ class Light:
         usual = wm / (w + 1e-12)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
         spread = np.abs((1 + _LEAST_CONTRAST**2) * wmm - usual * wm) + 1e-12
-        doubt = np.square(_BELIEVED**2 * noise / pixels / spread)
+        doubt = np.square(_BELIEVED**2 * self._noise / pixels / spread)
         change = (wrm - usual * wr) / spread / (1 + doubt)
         if means.shape[1] > 1:
             change *= _DEEP_SHARE
@@ -58,15 +64,15 @@ class Light:
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
 
-    def fill_moats(self, u: Array, noise: float) -> bool:
+    def fill_moats(self, u: Array) -> bool:
         """As `moats.fill_moats`. `misfit` must have been the last to use the scratch images."""
         free, model = self._scratch
-        return fill_moats(self._problem, self._canvas, u, model, noise, free)
+        return fill_moats(self._problem, self._canvas, u, model, self._noise, free)
 
-    def fit_patches(self, u: Array, means: Array, noise: float) -> None:
+    def fit_patches(self, u: Array, means: Array) -> None:
         """For a hazy stack: fit the patches of its residuals on a coarse grid."""
         missing, light = means[misfit.R :]
-        share, added = coarse.correction(self._problem, self._canvas, u, missing, light, noise)
+        share, added = coarse.correction(self._problem, self._canvas, u, missing, light, self._noise)
         self._canvas.expand(share, self._scratch[0])
         self._canvas.expand(added, self._scratch[1])
         bounds = self._problem.bounds

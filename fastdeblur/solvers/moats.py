@@ -20,9 +20,9 @@ _NOTICEABLE = 3.0  # Sigmas. If a pixel is raised by more, the sources are fitte
 
 
 def fill_moats(
-    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, scratch: Array
+    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: Array | float, scratch: Array
 ) -> bool:
-    """Raise `u`, in place. `model` is `u` blurred, and `noise` scales the variance of the photons.
+    """Raise `u`, in place. `model` is `u` blurred, and `noise` scales the variance in each block.
 
     Returns whether enough light was added that the sources must be fitted again.
     """
@@ -31,6 +31,8 @@ def fill_moats(
     unevenness = median_nearby(blurred) - least
     height = greatest_nearby(blurred) - least
     floor = np.minimum(least, median_nearby(_halved(canvas.coarse(u))))
+    noise = _halved(noise) if isinstance(noise, np.ndarray) else noise
+    least_noise = float(np.min(noise))
     floor -= _LEEWAY * np.sqrt(noise * np.maximum(least + problem.least_background, 0))
     floor -= np.maximum(_UNEVEN * unevenness - _EVEN_SHARE * height, 0)
     if not (floor > 0).any():
@@ -42,7 +44,7 @@ def fill_moats(
         floor = floors[sunk]
         added = np.minimum(floor - light[sunk], _COVERED * np.maximum(blur[sunk] - floor, 0))
         light[sunk] += added
-        return bool((added > _NOTICEABLE * np.sqrt(noise * (floor + problem.least_background))).any())
+        return bool((added > _NOTICEABLE * np.sqrt(least_noise * (floor + problem.least_background))).any())
 
     return any(each(fill, u, scratch, model))
 

@@ -14,7 +14,7 @@ from .problem import Problem
 from .richardson_lucy import Lucy
 from .task import Solution, Task
 
-_PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, plad=Plad, pidal=Pidal)
+PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, plad=Plad, pidal=Pidal)
 
 
 def solve(task: Task) -> Solution:
@@ -44,8 +44,8 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     if task.haze is not None:  # The variable is then the core's share of the scene.
         weight /= task.haze.share**prior.power
         start = task.haze.scene_on(problem.grid, problem.work.empty())
-    if (method := task.options.method).name in _PAPER:
-        solver = _PAPER[method.name](problem, weight, method)
+    if (method := task.options.method).name in PAPER:
+        solver = PAPER[method.name](problem, weight, method)
     else:
         solver = AcceleratedEM(problem, weight, prior, start) if method.name == "auto" else Lucy(problem)
     run = task.run(solver)
@@ -67,8 +67,8 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     problem.work.blur.forward(u, scratch)
     scratch += problem.background
     scratch *= (valid := problem.valid())
-    model = np.maximum(soften(blocks.sums(scratch)), 0)
-    counts = soften(blocks.sums(problem.counts(scratch)))
+    model = np.maximum(soften(blocks.sums(problem.weighted(scratch))), 0)
+    counts = soften(blocks.sums(problem.weighted(problem.counts(scratch))))
     total = scratch.sum(dtype=float)
     least = problem.epsilon / 64
     blocks.expand(np.clip((counts + least) / (model + least), 0.5, 2), scratch)
@@ -77,7 +77,8 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     # The ratio's smoothing leaves a little over, most of all in small volumes.
     uneven = problem.background - problem.least_background
     light = np.multiply(u, problem.sensitivity, out=scratch).sum(dtype=float)
-    light += np.broadcast_to(uneven, u.shape).sum(where=valid, dtype=float) if uneven.any() else 0
+    if uneven.any():
+        light += problem.weighted(np.broadcast_to(uneven, u.shape).copy()).sum(where=valid, dtype=float)
     u *= float(total / light) if light else 1
     u -= problem.least_background
     np.clip(u, *problem.bounds, out=u)

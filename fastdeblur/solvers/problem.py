@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import OPEN, Array, Bounds, Spacing, Window, as_volume
+from ..kernels import poisson
 from ..kernels.bands import each, mask
 from ..kernels.fourier import Data
 from ..kernels.rows import Steps
@@ -25,6 +26,7 @@ class Photons:
     mask: Array | None = None
     bounds: Bounds = OPEN
     clipped: tuple[Array, Array] | None = None  # A part of the mask, and the least that each pixel there had.
+    depth: Array | None = None  # How many exposures each count is the mean of, if not one. It is positive.
 
     @property
     def valid(self) -> Array:
@@ -41,7 +43,15 @@ class Photons:
     def cut(self, window: Window) -> "Photons":
         background = self.background[window] if isinstance(self.background, np.ndarray) else self.background
         mask = None if self.mask is None else self.mask[window]
-        return Photons(self.counts[window], background, mask, self.bounds)
+        depth = None if self.depth is None else self.depth[window]
+        return Photons(self.counts[window], background, mask, self.bounds, depth=depth)
+
+
+def _on_grid(work: Workspace, values: Array, margin: float) -> Array:
+    """A map of the frame, with this value round it."""
+    out = np.full(work.grid.shape, margin, work.dtype)
+    out[work.grid.window] = as_volume(values)
+    return out
 
 
 class Problem:
@@ -49,6 +59,10 @@ class Problem:
 
     Kernels read the counts, the mask and the clipping in one pass, from `packed`, as `kernels.poisson` lays
     them out. Outside the kernels, only this class knows how.
+
+    A count's variance is that of its photons over its `depth`. The default prior is told that variance. The
+    other priors weigh each pixel's data by the square root of the depth, so that a weight which suits one
+    exposure suits the mean of several.
     """
 
     def __init__(
@@ -67,8 +81,7 @@ class Problem:
             packed[photons.clipped[0]] = -1 - photons.clipped[1]
         least = float(np.min(photons.background))
         if isinstance(photons.background, np.ndarray):
-            background = np.full(grid.shape, least, work.dtype)
-            background[grid.window] = as_volume(photons.background)
+            background = _on_grid(work, photons.background, least)
         else:
             background = work.constant(least)
         if haze is not None:
@@ -79,6 +92,8 @@ class Problem:
         real, whole = work.dtype.type, photons.seen == photons.counts.size
         self.work, self.grid, self.window, self.real = work, grid, grid.window, real
         self.packed, self.background, self.least_background = work.packed, background, least
+        self.has_depth = photons.depth is not None
+        self.depth = work.constant(1) if photons.depth is None else _on_grid(work, photons.depth, 1)
         self.bounds, self.has_clipped = photons.bounds, photons.clipped is not None
         self.seen, self.whole, self.mean = photons.seen, whole, photons.mean  # Of the pixels that are data.
         self.epsilon = real(_EPSILON * min(self.mean, 10) + 1e-12)
@@ -89,6 +104,11 @@ class Problem:
         if name in vars(self):
             raise AttributeError(f"a problem's {name} cannot be changed")
         vars(self)[name] = value
+
+    def in_window(self, values: Array) -> Array:
+        """The frame's part of a map on the grid, which may be a single row."""
+        whole = values if values.shape == self.grid.shape else np.broadcast_to(values, self.grid.shape)
+        return whole[self.window]
 
     def valid(self) -> Array:
         """True where the grid has data: not in the margin, nor under the mask."""
@@ -117,14 +137,31 @@ class Problem:
         each(part, self.packed, self.background, out, known)
 
     @cached_property
+    def _root_depth(self) -> Array:
+        return np.sqrt(self.depth)
+
+    def weighted(self, values: Array) -> Array:
+        """Multiply a map on the grid by the weight of each pixel's data, in place."""
+        if self.has_depth:
+            each(np.multiply, values, self._root_depth, values)
+        return values
+
+    @cached_property
     def sensitivity(self) -> Array:
-        """The share of each pixel's light that is seen."""
+        """The share of each pixel's light that is seen, by the weight of the data."""
         work = self.work
-        return work.sensitivity if self.whole else work.sensitivity_of(self.valid().astype(work.dtype))
+        if self.whole and not self.has_depth:
+            return work.sensitivity
+        return work.sensitivity_of(self.weighted(self.valid().astype(work.dtype)))
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
-        """``out = K'(f / (Ku + b))``. `out` may be `u`."""
+        """``out = K'(w f / (Ku + b))``, with the weight w of the data. `out` may be `u`."""
         background = self.background if background is None else background
+        if self.has_depth:
+            self.work.blur.forward(u, scratch)
+            poisson.ratio(self.packed, background, self.epsilon, self.real(0), scratch)
+            self.work.blur.adjoint(self.weighted(scratch), out)
+            return
         data = Data(self.packed, background, self.epsilon, self.real(0), self.grid.ends)
         self.work.blur.back_project(u, data, scratch, out)
 
@@ -144,8 +181,8 @@ class Problem:
 
     def smoothed(self, scratch: Array, out: Array) -> None:
         """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
-        self.work.blur.adjoint(self.counts(scratch), out)
-        if self.sensitivity.size > 1 and (not self.grid.periodic or self.seen < out.size):
+        self.work.blur.adjoint(self.weighted(self.counts(scratch)), out)
+        if self.sensitivity.size > 1 and (not self.grid.periodic or self.seen < out.size or self.has_depth):
             out += self.real(_UNSEEN * self.mean)
             out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)
             for axis, side in enumerate(self.window):

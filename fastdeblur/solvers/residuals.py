@@ -14,21 +14,24 @@ _NEARBY = (binomial(1), binomial(17), binomial(17))
 _BETTER = 0.2  # The gain in chi-square from which a fitted margin begins to count.
 
 
-def add(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> None:
+def add(problem: Problem, solution: Solution, frame: Frame, fitted: Frame, camera: Camera) -> None:
     """Add the data less their model to the solution's image, in place.
 
     The residuals are not smoothed, so that their noise stays as independent between pixels as the data's.
-    `frame` gives back the negative counts that the `problem` has set to zero.
+    They are those of the `frame` alone, even if what was `fitted` has its neighbours in it.
     """
 
-    def add_band(image: Array, model: Array, background: Array, counts: Array, pixels: Array) -> None:
-        negative = np.minimum((pixels.astype(image.dtype) - camera.zero) * camera.gain, 0)
-        np.add(image, counts + negative - model - background, out=image, where=counts >= 0)
+    def add_band(image: Array, model: Array, background: Array, counts: Array, own: Array, mean: Array) -> None:
+        mean = mean.astype(image.dtype)
+        negative = np.minimum((mean - camera.zero) * camera.gain, 0)  # The problem has set these to zero.
+        with np.errstate(invalid="ignore"):  # Of pixels that are left out.
+            data = counts + negative + (own.astype(image.dtype) - mean) * camera.gain
+        np.add(image, data - model - background, out=image, where=counts >= 0)
 
     model = _model(problem, solution.image if solution.scene is None else solution.scene)
     background = np.broadcast_to(problem.background, model.shape)
     maps = [values[problem.window] for values in (solution.image, model, background, problem.packed)]
-    each(add_band, *maps, as_volume(frame.pixels))
+    each(add_band, *maps, as_volume(frame.pixels), as_volume(fitted.pixels))
 
 
 def _model(problem: Problem, scene: Array) -> Array:
@@ -60,11 +63,13 @@ def _model(problem: Problem, scene: Array) -> Array:
     return plain
 
 
-def photon_noise(problem: Problem, solution: Solution, camera: Camera) -> Array:
+def photon_noise(problem: Problem, solution: Solution, frame: Frame, camera: Camera) -> Array:
     """The standard deviation of each pixel's photons and read noise, on the grid.
 
     A source's photons count where the solution has put them, so that an aperture's variance is their sum.
     """
     variance = solution.image + problem.background
     variance -= camera.pedestal
+    if frame.depth is not None:
+        variance[problem.window] /= frame.depth
     return np.asarray(np.sqrt(np.maximum(variance, problem.epsilon, out=variance), out=variance))

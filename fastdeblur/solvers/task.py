@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     def of(cls, problem: Problem, u: Array, out: Array, variance: float = 1.0) -> "Residuals":
         """`out` receives them. A pixel has this share of the `variance` of its photons."""
         problem.work.blur.forward(u, out)
-        sums = cls(*poisson.residual(problem.packed, problem.background, out).tolist())
+        sums = cls(*poisson.residual(problem.packed, problem.background, problem.depth, out).tolist())
         return sums._replace(expected=sums.expected * variance)
 
     @classmethod

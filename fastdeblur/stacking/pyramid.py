@@ -1,0 +1,40 @@
+"""Coarser copies of a frame, on which frames are compared. All are float32 volumes, with NaN for no data."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels import motion
+from ..solvers.canvas import binomial, smoothed
+
+_NONE = binomial(1)
+_THREE = binomial(3)
+_ALONG_Z = 3 / 8  # The share of the variance that is left when a stack's planes are mixed 1:2:1.
+
+
+def halved(volume: Array) -> Array:
+    """The mean of the data in each block of 2 x 2 pixels."""
+    planes, rows, columns = volume.shape
+    out = np.empty((planes, (rows + 1) // 2, (columns + 1) // 2), np.float32)
+    motion.halve(volume, out)
+    return out
+
+
+def pyramid(volume: Array, count: int) -> list[Array]:
+    """So many copies, of half the size, a quarter and so on. A stack's are smoothed along z."""
+    levels = [halved(volume)]
+    if len(volume) > 1:
+        levels[0] = smoothed(levels[0], (_THREE, _NONE, _NONE))
+    while len(levels) < count:
+        levels.append(halved(levels[-1]))
+    return levels
+
+
+def variance_share(level: int, planes: int) -> float:
+    """The variance of a value in a `pyramid`, over that of a pixel. The first `level` is 0."""
+    return (_ALONG_Z if planes > 1 else 1) / 4 ** (level + 1)
+
+
+def softened(volume: Array, taps: int, deep: int = 1) -> Array:
+    """After a binomial filter of so many `taps` in each plane, and so many along z."""
+    across = binomial(taps)
+    return smoothed(volume, (binomial(deep if len(volume) > 1 else 1), across, across))

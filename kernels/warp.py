@@ -1,0 +1,112 @@
+"""Resampling each plane of a volume along a field of displacements, with Lanczos's kernel of three lobes.
+
+That kernel hardly blurs an image, and leaves its noise nearly white. A *flow* is (2, z, y, x): for each block
+of pixels, how far down and across its centre lies in the source. It may have one plane for all.
+"""
+
+import numpy as np
+
+from .jit import HALF, ZERO, Array, Real, band, banded, inlined, piece
+from .simd import patch_sum
+
+TAPS = 6
+_BEFORE = 2  # The taps that lie before the pixel at or under a place.
+_PHASE_BITS = 7
+_PHASES = 1 << _PHASE_BITS  # Places are rounded to this part of a pixel.
+_LANES = 8  # The columns that are summed at once, of which the first `TAPS` are used.
+_NAN = np.float32(np.nan)
+_filter_patch = patch_sum(TAPS, _LANES)
+
+
+def _lanczos_table() -> Array:
+    distances = np.arange(TAPS) - _BEFORE - np.arange(_PHASES)[:, None] / _PHASES
+    taps = np.sinc(distances) * np.sinc(distances / (TAPS // 2))
+    taps /= taps.sum(1, keepdims=True)
+    return np.pad(taps, [(0, 0), (0, _LANES - TAPS)]).astype(np.float32)
+
+
+LANCZOS = _lanczos_table()  # The taps, for each phase.
+
+
+@inlined
+def _between(i: int, side: int, count: int) -> tuple[int, int, float]:
+    """The two blocks whose centres are nearest to pixel `i`, and its place along the line through them."""
+    place = (i + 0.5) / side - 0.5
+    first = max(min(int(place), count - 2), 0)
+    return first, min(first + 1, count - 1), place - first
+
+
+@piece
+def spread_row(coarse: Array, y: int, side: int, line: Array, out: Array) -> None:
+    """Row `y` of a plane whose blocks have these `coarse` values. `line` is scratch for a row of blocks."""
+    above, below, down = _between(y, side, coarse.shape[0])
+    for k in range(line.size):
+        line[k] = coarse[above, k] + np.float32(down) * (coarse[below, k] - coarse[above, k])
+    for k in range(max(line.size - 1, 1)):
+        start = k * side + side // 2 if k else 0
+        run = out[start:] if k >= line.size - 2 else out[start : (k + 1) * side + side // 2]
+        slope = (line[min(k + 1, line.size - 1)] - line[k]) / np.float32(side)
+        first = line[k] + slope * (np.float32(start - k * side) + HALF - HALF * np.float32(side))
+        for j in range(run.size):
+            run[j] = first + slope * np.float32(j)
+
+
+@piece
+def _beside_gaps(plane: Array, down: int, across: int) -> Real:
+    """The value at a place near an edge or a NaN. The nearest pixel stands in for those that are missing."""
+    ny, nx = plane.shape
+    y = (down + _PHASES // 2) // _PHASES
+    x = (across + _PHASES // 2) // _PHASES
+    if not (0 <= y < ny and 0 <= x < nx) or np.isnan(plane[y, x]):
+        return _NAN
+    total = ZERO
+    for i in range(TAPS):
+        row = plane[min(max(down // _PHASES - _BEFORE + i, 0), ny - 1)]
+        for j in range(TAPS):
+            value = row[min(max(across // _PHASES - _BEFORE + j, 0), nx - 1)]
+            weight = LANCZOS[down % _PHASES, i] * LANCZOS[across % _PHASES, j]
+            total += weight * (plane[y, x] if np.isnan(value) else value)
+    return total
+
+
+@piece
+def _places(moves: Array, first: int, step: int, out: Array) -> None:
+    """In phases: where each pixel of a row lies in the source, along one axis."""
+    for x in range(out.size):
+        out[x] = (first + x * step) * _PHASES + np.int32(np.rint(moves[x] * np.float32(_PHASES)))
+
+
+@piece
+def _warp_row(plane: Array, downs: Array, acrosses: Array, out: Array) -> None:
+    ny, nx = plane.shape
+    for x in range(out.size):
+        down = np.int64(downs[x])
+        across = np.int64(acrosses[x])
+        top = (down >> _PHASE_BITS) - _BEFORE
+        left = (across >> _PHASE_BITS) - _BEFORE
+        value = _NAN
+        if 0 <= top <= ny - TAPS and 0 <= left <= nx - _LANES:
+            row_taps = (down & (_PHASES - 1)) * _LANES
+            column_taps = (across & (_PHASES - 1)) * _LANES
+            value = _filter_patch(plane, top * nx + left, nx, LANCZOS, row_taps, column_taps)
+        out[x] = _beside_gaps(plane, down, across) if np.isnan(value) else value
+
+
+@banded
+def warp(source: Array, flow: Array, side: int, out: Array, part: int, parts: int) -> None:
+    """Fill `out` with the `source` where the flow points, or with NaN where it has no data. All are float32.
+
+    The flow's blocks have this `side`, which is even. It goes on linearly beyond their centres.
+    """
+    nz, ny, nx = out.shape
+    line = np.empty(flow.shape[3], np.float32)
+    moves = np.empty(nx, np.float32)
+    places = np.empty((2, nx), np.int32)
+    for row in range(*band(part, parts, nz * ny)):
+        z, y = divmod(row, ny)
+        plane = min(z, flow.shape[1] - 1)
+        spread_row(flow[0, plane], y, side, line, moves)
+        _places(moves, y, 0, places[0])
+        spread_row(flow[1, plane], y, side, line, moves)
+        _places(moves, 0, 1, places[1])
+        _warp_row(source[z], places[0], places[1], out[z, y])
