@@ -8,26 +8,53 @@ from .released import OldModules
 
 if TYPE_CHECKING:
     from . import files, kernels, psf
-    from .api import Deblurrer, deblur
+    from .api import Deblurrer, combine, deblur
     from .model import IADMND, IADMNDA, PIDAL, PLAD, DeblurWarning
     from .pipeline.run import deblur_file
     from .report.result import Result
     from .simulation import simulate, snr
 
 __version__ = "0.4.0"
-__all__ = ["Deblurrer", "Result", "deblur", "deblur_file", "files", "kernels", "psf", "simulate", "snr"]
-__all__ += ["IADMND", "IADMNDA", "PIDAL", "PLAD", "DeblurWarning"]
+__all__ = [
+    "IADMND",
+    "IADMNDA",
+    "PIDAL",
+    "PLAD",
+    "DeblurWarning",
+    "Deblurrer",
+    "Result",
+    "combine",
+    "deblur",
+    "deblur_file",
+    "files",
+    "kernels",
+    "psf",
+    "simulate",
+    "snr",
+]
 
 # Names load on first use, so that `import fastdeblur` and `--help` do not wait for Numba.
-_HOMES = {"deblur Deblurrer": "api", "deblur_file": "pipeline.run", "Result": "report.result"}
-_HOMES |= {"IADMND IADMNDA PIDAL PLAD DeblurWarning": "model", "simulate snr": "simulation"}
+_HOMES = {
+    "IADMND": "model",
+    "IADMNDA": "model",
+    "PIDAL": "model",
+    "PLAD": "model",
+    "DeblurWarning": "model",
+    "Deblurrer": "api",
+    "Result": "report.result",
+    "combine": "api",
+    "deblur": "api",
+    "deblur_file": "pipeline.run",
+    "simulate": "simulation",
+    "snr": "simulation",
+}
 sys.meta_path.append(OldModules(sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:
-    for names, module in _HOMES.items():
-        if name in names.split():
-            return globals().setdefault(name, getattr(import_module(f".{module}", __name__), name))
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
     if name in __all__:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

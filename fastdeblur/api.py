@@ -1,9 +1,10 @@
-"""`deblur` for one image, and `Deblurrer` for a stream of them."""
+"""`deblur` for one image, `combine` for many exposures of one, and `Deblurrer` for a stream."""
 
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .files.formats import StrPath
 from .files.image import Image
 from .model import Method, State, check_kind, is_lazy, is_nddata, numeric
 from .pipeline import stages
-from .pipeline.request import Map
+from .pipeline.request import Map, Request
 from .psf.sources import PsfLike
 from .report.result import Result, announce
 from .report.summary import Clock
@@ -187,6 +188,43 @@ def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
     check_kind("image", pixels)
     job = stages.plan(pixels, psf, given)
     return stages.restore(job, pixels, hidden, clock)
+
+
+def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: Any) -> Result:
+    """Make one restored image from many exposures of a scene, on the first one's pixels and in its units.
+
+    The frames are registered by their WCS or their content, matched in sky and transparency, and weighed by
+    their depth and sharpness. What only a few of them show is rejected. A frame that cannot be used is left
+    out, with a warning that names it.
+
+    Parameters
+    ----------
+    frames
+        A list of arrays, `fastdeblur.files.Image`s, `CCDData`s or files; a folder; or one array or file whose
+        first axis lists them. Each is 2D, and may have channels. Files are read one at a time.
+    psf
+        As for `deblur`, or a list with one for each frame. ``"auto"`` and ``"stars"`` measure the stack.
+    best
+        The share of the frames to keep, the sharpest first.
+    **options
+        As for `deblur`. `dark`, `flat`, `mask` and the camera's figures are those of each exposure.
+
+    Returns
+    -------
+    Result
+        Its ``stack`` is the image before it was restored, and its ``exposures`` tell of each frame.
+
+    Examples
+    --------
+    >>> frames = [fd.simulate(np.roll(scene, n, 1), fd.psf.gaussian(1.5), peak=200, seed=n)[1] for n in range(4)]
+    >>> result = fd.combine(frames, "gaussian:1.5")
+    >>> [round(exposure.shift[1]) for exposure in result.exposures]
+    [0, 1, 2, 3]
+    """
+    from .pipeline.combine import combine_in_memory
+
+    maps = {name: options.pop(name, None) for name in ("error_map", "weight_map")}
+    return announce(combine_in_memory(frames, Request("", psf, Path(), options, **maps), best))
 
 
 class Deblurrer:

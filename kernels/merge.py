@@ -22,6 +22,9 @@ class Match(NamedTuple):
     pedestal: Real
 
 
+SAME = Match(ONE, ZERO)
+
+
 @piece
 def _smooth_down(plane: Array, y: int, out: Array) -> None:
     """Row `y`, mixed 1:2:1 with those beside it. `out` has one more value at each end."""

@@ -96,7 +96,8 @@ def _warp_row(plane: Array, downs: Array, acrosses: Array, out: Array) -> None:
 def warp(source: Array, flow: Array, side: int, out: Array, part: int, parts: int) -> None:
     """Fill `out` with the `source` where the flow points, or with NaN where it has no data. All are float32.
 
-    The flow's blocks have this `side`, which is even. It goes on linearly beyond their centres.
+    The flow's blocks have this `side`, which is even. It goes on linearly beyond their centres. A source of one
+    plane serves all those of `out`.
     """
     nz, ny, nx = out.shape
     line = np.empty(flow.shape[3], np.float32)
@@ -109,4 +110,4 @@ def warp(source: Array, flow: Array, side: int, out: Array, part: int, parts: in
         _places(moves, y, 0, places[0])
         spread_row(flow[1, plane], y, side, line, moves)
         _places(moves, 0, 1, places[1])
-        _warp_row(source[z], places[0], places[1], out[z, y])
+        _warp_row(source[min(z, len(source) - 1)], places[0], places[1], out[z, y])

@@ -23,6 +23,7 @@ class Conversion:
     mosaic: Shape | None = None  # The shape of a colour mosaic, whose sites become channels.
     ragged: bool = False  # Whether compression has left its blown highlights a little under white.
     detector: Detector | None = None
+    depth: Array | None = None  # Of a stack of exposures, on the job's pixels. It is 1 where it is usual.
 
     @property
     def idle(self) -> bool:

@@ -158,7 +158,8 @@ class Job:
         if not isinstance(background, float):
             background = self.layout.spread("background", background)
         light = self.conversion.to_light(image, measured=True)
-        return Source(light, hidden, background, uncorrected=self.conversion.recorded(image))
+        recorded = self.conversion.recorded(image)
+        return Source(light, hidden, background, uncorrected=recorded, depth=self.conversion.depth)
 
     def guided(self, source: Source) -> Source:
         """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
@@ -204,6 +205,7 @@ class Job:
         extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
         extras += 3 * (options.errors or options.add_residuals)
         extras += (6 + 2 * options.neighbours) * (options.neighbours > 0)
+        extras += 2 * (self.conversion.depth is not None)
         extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
         solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
         images = 2.5 + _IMAGES[solver] + extras

@@ -6,7 +6,7 @@ from .. import released
 from ..arrays import Json
 from ..estimate.colour import Colour
 from ..estimate.recipe import Recipe
-from ..model import METHODS, PRIORS, Finding, Fit, Method, Options, Prior, Step, Timing
+from ..model import METHODS, PRIORS, Exposure, Finding, Fit, Method, Options, Prior, Step, Timing
 from ..operators import Field, Psf, Split, SplitError
 from ..psf.described import Described, Wanted
 from ..psf.microscope import Optics
@@ -17,7 +17,7 @@ from .job import Channel, Job
 from .layout import Layout
 
 VERSION = 4
-_SETTINGS = (Options, Method, *METHODS.values(), Prior, Finding, Step, Timing, Fit)
+_SETTINGS = (Options, Method, *METHODS.values(), Prior, Finding, Step, Timing, Fit, Exposure)
 _CHOICES = (Job, Layout, Channel, Recipe, Camera, Colour, Conversion, Detector, SplitError)
 # To rename one of these, or a field of it, raise the version and add the change to `released`.
 _KINDS = {k.__name__: k for k in (*_SETTINGS, *_CHOICES, Psf, Described, Wanted, Field, Split, Optics)}

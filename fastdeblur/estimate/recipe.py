@@ -19,6 +19,7 @@ _CUT_OFF = 0.002  # The share of light that may be gained by setting negative co
 _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
 _FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
 _PATTERN = 3  # How many times a background is softened, to leave what is no pattern.
+_USUAL_DEPTH = 0.4  # The logarithm of the factor by which a usual depth may differ from 1.
 _SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
 _LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
 _NEGATIVE_LIGHT = 0.01  # Of the positive. Cutting off more than this would brighten a result.
@@ -89,8 +90,13 @@ def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats 
 
 
 def _without_pattern(crop: Frame) -> Array:
-    """The pixels as floats, less the fine detail of their background, which would pass for noise."""
+    """The pixels as floats, less the fine detail of their background, which would pass for noise.
+
+    Those that are far from the usual depth are left out, unless most are.
+    """
     values = crop.floats()
+    if crop.depth is not None and (usual := np.abs(np.log(crop.depth)) < _USUAL_DEPTH).mean() > 0.5:
+        values[~usual] = np.nan
     if isinstance(crop.background, np.ndarray):
         background = crop.background.astype(float)
         values -= background - soften(as_volume(background), _PATTERN).reshape(background.shape)

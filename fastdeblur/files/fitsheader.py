@@ -2,6 +2,8 @@
 
 import math
 import re
+import warnings
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -26,6 +28,7 @@ _RAW_UNITS = ("", "adu", "dn", "count", "counts", "data number")
 _ARCSECONDS = aliases(
     {"|deg|degree|degrees": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3, "rad": 206264.806}
 )
+_CELESTIAL = "RA--|DEC-|.LON|.LAT|..LN|..LT"
 _WCS = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(PC|CD|PV|PS|A|B|AP|BP)_?\d+_\d+"
 _OWN = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "EXTVER", "FDRECORD")  # Never inherited.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
@@ -77,7 +80,7 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
         sizes = {str(header.get(f"CTYPE{n}")): length for n, length in lengths.items()}
         return {axis: sizes[axis] for axis in "ZYX" if sizes.get(axis)}, "um"
     found = {}
-    celestial = re.match("RA--|DEC-|.LON|.LAT|..LN|..LT", str(header.get("CTYPE1", "")))
+    celestial = re.match(_CELESTIAL, str(header.get("CTYPE1", "")))
     scaled = any(re.fullmatch(r"CDELT[12]|PC[12]_[12]", key) for key in header)
     for n, axis in enumerate("XY", 1):
         steps = [number(header, f"CD{i}_{n}") for i in (1, 2)]
@@ -88,6 +91,20 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
         if size := (size if celestial else 0) or number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
             found[axis] = size
     return found, "arcsec"
+
+
+def celestial_wcs(header: Header) -> Any:
+    """astropy's WCS for a frame's two axes, if they are on the sky; otherwise None."""
+    if not re.match(_CELESTIAL, str(header.get("CTYPE1", ""))):
+        return None
+    from astropy.wcs import WCS
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            wcs = WCS(header, naxis=2)
+            return wcs if wcs.has_celestial and wcs.pixel_to_world(0, 0) is not None else None
+    except (ValueError, KeyError, MemoryError):  # wcslib reports some bad cards as the last.
+        return None
 
 
 def channels(header: Header) -> tuple[str, ...]:

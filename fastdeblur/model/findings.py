@@ -115,6 +115,35 @@ class Fit(NamedTuple):
     flux: float
 
 
+class Exposure(NamedTuple):
+    """What `combine` found of one frame. The figures are None if it could not be registered.
+
+    Attributes
+    ----------
+    name
+        Its file, or its number among the frames.
+    shift, angle
+        How far the scene lies from where the first frame has it: in pixels along y and x at the middle, and
+        in degrees from x towards y.
+    width
+        Of its PSF at half the maximum, in pixels.
+    transparency
+        The light of its sources over that in the first frame.
+    weight
+        Its share of the stack.
+    left_out
+        Why it has no share; otherwise empty.
+    """
+
+    name: str
+    shift: tuple[float, float] | None = None
+    angle: float | None = None
+    width: float | None = None
+    transparency: float | None = None
+    weight: float = 0.0
+    left_out: str = ""
+
+
 @dataclass(frozen=True)
 class State:
     """What a callback sees after each iteration. It may return True to end the run."""

@@ -45,6 +45,8 @@ def identity(request: Request, job: Job) -> Json:
 def summary(result: Result) -> Json:
     outcome = {name: getattr(result, name) for name in (*_OUTCOME, "notes")}
     findings = [{"code": one.code, "message": one.message, "warning": one.warning} for one in result.findings]
+    if result.exposures:
+        outcome["exposures"] = [exposure._asdict() for exposure in result.exposures]
     return outcome | {"findings": findings, "fit": result.fit._asdict()}
 
 

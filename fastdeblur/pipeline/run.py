@@ -43,7 +43,7 @@ def restore_file(request: Request) -> list[Done]:
         for number, path in paths.items():
             with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)), cautions() as about_run:
                 prepared = prepare(images[number], request)
-                result = _solve(prepared, request, numbered(request.target, number), clock, shared)
+                result = solve_or_tile(prepared, request, numbered(request.target, number), clock, shared)
             result = with_findings(result, [*about_outputs, *about_run])
             yield outputs.finish(request, number, path, prepared.image, result)
             clock = Clock()
@@ -108,7 +108,7 @@ def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequ
     return stages.calibrate(pooled.job, pooled.job.source(data), clock).channels
 
 
-def _solve(
+def solve_or_tile(
     prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel]
 ) -> Result:
     """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""

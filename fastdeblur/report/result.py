@@ -13,7 +13,7 @@ from ..arrays import Array, Json
 from ..engine import Job, pickles
 from ..files.image import Image
 from ..kernels import blas, threads
-from ..model import DeblurWarning, Finding, Fit, Step, Timing, is_nddata, log
+from ..model import DeblurWarning, Exposure, Finding, Fit, Step, Timing, is_nddata, log
 from ..operators import Psf
 from ..psf.described import public
 from .views import Finished
@@ -52,6 +52,9 @@ class Result:
     error
         With ``errors=True``, one standard deviation for each pixel, in the image's units; otherwise None.
         With `add_residuals` it is the noise of the photons, which may be summed in quadrature.
+    stack, exposures
+        From `combine`: the frames' weighted mean, which is the input that was restored; and an `Exposure` for
+        each frame.
     """
 
     __module__ = "fastdeblur"
@@ -73,6 +76,8 @@ class Result:
     _job: Job | None = field(default=None, repr=False)
     findings: tuple[Finding, ...] = field(default=(), repr=False)
     error: Any = field(default=None, repr=False)
+    stack: Any = field(default=None, repr=False)
+    exposures: tuple[Exposure, ...] = field(default=(), repr=False)
 
     @cached_property
     def psf(self) -> Any:

@@ -26,7 +26,6 @@ _MOST_SAMPLES = 1024  # Blocks on which a neighbour's brightness is matched.
 _LIKE_SHARES = (0.1, 0.03, 0.01)  # In each round of that: the share of its light by which a block may differ.
 _USUAL_CONTRAST = 0.1  # By which a frame's contrast differs from its neighbour's, unless the blocks say more.
 _MOST_CONTRAST = 0.7  # As the difference of the two over their mean. That is a factor of 2.
-_SAME = Match(np.float32(1), np.float32(0))
 
 
 def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> Frame:
@@ -103,7 +102,7 @@ def _merge_into(own: Array, levels: list[Array], sums: Array) -> Array:
     scratch = np.empty_like(own)
     each(mean_of_all, scratch, own, sums[VALUES], sums[WEIGHTS])
     # The mean has the frame in it, so their difference has at most one frame's variance, and not two.
-    squares = _mismatches(levels, pyramid(scratch, _LEVELS), _SAME, 0.5)
+    squares = _mismatches(levels, pyramid(scratch, _LEVELS), merge.SAME, 0.5)
     shares = 1 / np.square(1 + _excess(squares, _OWN_EVENT))
     expand(shares, np.array([1, _SIDE, _SIDE]), scratch, np.zeros(3))
     each(mix, own, scratch, sums[VALUES], sums[WEIGHTS], sums[VARIANCES])
@@ -142,7 +141,7 @@ def _match(own: Array, other: Array, share: float) -> Match:
     second = other.ravel()[::step].astype(float)
     known = np.isfinite(first + second)
     if not known.any():
-        return _SAME
+        return merge.SAME
     difference = (first - second)[known]
     light = (first + second)[known] / 2
     variance = 2 * share * (np.maximum(light, 0) + _FEW_PHOTONS * share)

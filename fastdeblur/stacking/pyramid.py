@@ -1,6 +1,9 @@
 """Coarser copies of a frame, on which frames are compared. All are float32 volumes, with NaN for no data."""
 
+import math
+
 import numpy as np
+import scipy
 
 from ..arrays import Array
 from ..kernels import motion
@@ -38,3 +41,25 @@ def softened(volume: Array, taps: int, deep: int = 1) -> Array:
     """After a binomial filter of so many `taps` in each plane, and so many along z."""
     across = binomial(taps)
     return smoothed(volume, (binomial(deep if len(volume) > 1 else 1), across, across))
+
+
+def binned(volume: Array, binning: int) -> Array:
+    """The means of blocks whose side is this power of two."""
+    for _ in range(binning.bit_length() - 1):
+        volume = halved(volume)
+    return volume
+
+
+def blurred(volume: Array, sigma: float) -> Array:
+    """After a Gaussian filter in each plane. NaN spreads as far as the filter reaches."""
+    reach = max(math.ceil(3 * sigma), 1)
+    taps = scipy.special.ive(np.arange(-reach, reach + 1), sigma**2)  # Exact in variance, however narrow.
+    taps /= taps.sum()
+    return smoothed(volume, (_NONE, taps, taps))
+
+
+def filled(volume: Array, sigma: float) -> tuple[Array, Array]:
+    """The blurred mean of the data, which passes over NaN; and the share of each filter that had data."""
+    known = ~np.isnan(volume)
+    shares = blurred(known.astype(np.float32), sigma)
+    return blurred(np.where(known, volume, np.float32(0)), sigma) / (shares + np.float32(1e-9)), shares

@@ -1,0 +1,94 @@
+"""Where an exposure lies on the reference's pixels."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..kernels.warp import warp
+
+SIDE = 32  # Of the blocks for whose centres a placement is computed. It is linear between them.
+
+
+def block_centres(shape: Shape, side: int = SIDE) -> Array:
+    """As (2, y, x), with at least two along each axis."""
+    counts = [max(math.ceil(n / side), 2) for n in shape]
+    return np.asarray(np.indices(counts) * side + (side - 1) / 2)
+
+
+def rotation(angle: float) -> Array:
+    """The matrix that turns (y, x) by so many radians, from x towards y."""
+    return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The reference's pixel p, as (y, x), lies at ``matrix @ p + offset`` in the exposure.
+
+    A `distortion` is added to that. It is given at the `block_centres` of the reference.
+    """
+
+    matrix: Array
+    offset: Array
+    distortion: Array | None = None
+
+    @classmethod
+    def turned(cls, angle: float, shape: Shape, other: Shape) -> "Placement":
+        """With the middle of a reference of this `shape` on that of an exposure of the `other`."""
+        matrix = rotation(angle)
+        return cls(matrix, _middle(other) - matrix @ _middle(shape))
+
+    @classmethod
+    def through(cls, places: Array, shape: Shape) -> "Placement":
+        """The one that puts the `block_centres` of a reference of this `shape` at these places."""
+        centres = block_centres(shape).reshape(2, -1)
+        terms = np.vstack([centres, np.ones(centres.shape[1])])
+        fitted = np.linalg.lstsq(terms.T, places.reshape(2, -1).T, rcond=None)[0].T
+        return cls(fitted[:, :2], fitted[:, 2], places - (fitted @ terms).reshape(places.shape))
+
+    @property
+    def angle(self) -> float:
+        """In radians."""
+        return math.atan2(self.matrix[0, 1] - self.matrix[1, 0], self.matrix[0, 0] + self.matrix[1, 1])
+
+    def shift(self, shape: Shape, other: Shape) -> Array:
+        """How far the middle of the reference lies from the middle of the exposure."""
+        return np.asarray(self.matrix @ _middle(shape) + self.offset - _middle(other))
+
+    def adjusted(self, shift: Array, angle: float, centre: Array) -> "Placement":
+        """With the reference's pixels first turned about the `centre`, and shifted."""
+        turn = rotation(angle)
+        offset = self.offset + self.matrix @ (centre - turn @ centre + shift)
+        return replace(self, matrix=self.matrix @ turn, offset=offset)
+
+    def places(self, pixels: Array) -> Array:
+        """Where these pixels of the reference lie. The first axis of both is (y, x)."""
+        places = np.tensordot(self.matrix, pixels, 1) + self.offset.reshape(2, *[1] * (pixels.ndim - 1))
+        if self.distortion is not None:
+            counts = self.distortion.shape[1:]
+            nearest = [np.clip(at // SIDE, 0, n - 1).astype(int) for at, n in zip(pixels, counts, strict=True)]
+            places += self.distortion[:, nearest[0], nearest[1]]
+        return np.asarray(places)
+
+    def sampled(self, planes: Array, shape: Shape, corners: Array, binning: int = 1) -> Array:
+        """Windows of the reference's grid, filled from an exposure's `planes`. NaN is where those have nothing.
+
+        Each window has this `shape`, and a row of `corners` for its first pixel. It takes the plane of its own
+        number, or the only one. The planes, the shape and the corners are all binned by `binning`.
+        """
+        centres = block_centres(shape)[:, None]
+        corners = np.transpose(corners)[:, :, None, None]
+        middle = (binning - 1) / 2
+        places = (self.places((centres + corners) * binning + middle) - middle) / binning
+        out = np.empty((corners.shape[1], *shape), np.float32)
+        warp(planes, np.ascontiguousarray(places - centres, np.float32), SIDE, out)
+        return out
+
+    def applied(self, planes: Array, shape: Shape, binning: int = 1) -> Array:
+        """The `planes` on the whole of the reference's grid, which has this `shape` once it is binned."""
+        return self.sampled(planes, shape, np.zeros((len(planes), 2)), binning)
+
+
+def _middle(shape: Shape) -> Array:
+    return (np.array(shape) - 1) / 2

@@ -1,0 +1,63 @@
+"""What only a few exposures show, such as cosmic rays and trails, found against the median of some of them.
+
+All of this works on frames of half the size, which lie on the reference's grid and have its light.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import SIGMA_PER_MAD, Array
+from ..kernels.bands import each
+from ..operators import FWHM_PER_SIGMA, Blocks
+from ..solvers.surroundings import least_nearby, median_nearby
+from .pyramid import blurred
+
+SIDE = 2  # Of the blocks that are kept or rejected.
+_SMOOTHING = 0.7  # The sigma under which frames are compared, in blocks, so that a faint trail shows.
+_SIGMAS = 4.5  # A block is rejected if it is farther than this from the median,
+_LIKE = 0.15  # and by this share of the contrast round it as well,
+_UNLIKE_SEEING = 0.25  # which grows by this times the difference in the logarithm of the seeing.
+_SKY = 16  # The side, in blocks, beyond which a difference is the sky's.
+_SAMPLED = 13  # The noise is measured on every so many blocks.
+
+
+class Rejector:
+    def __init__(self, samples: list[Array], width: float, zeros: list[float]) -> None:
+        """The `samples` have a PSF of this median `width`. `zeros` is each channel's value of no variance."""
+        self._width = width
+        self._median = np.empty_like(samples[0])
+        each(_lower_median, self._median, *samples)
+        self._gaps = np.isnan(self._median)
+        level = np.array([np.nanmedian(plane[::4, ::4]) for plane in self._median], "f4")[:, None, None]
+        np.copyto(self._median, level, where=self._gaps)
+        smooth = blurred(self._median, _SMOOTHING)
+        self._contrast = -least_nearby(-smooth) - least_nearby(smooth)
+        zero = np.float32(zeros)[:, None, None]
+        usual = np.maximum(level - zero, 1e-3 * self._contrast.mean() + 1e-30)
+        self._noise = np.sqrt(np.maximum((smooth - zero) / usual, 1))  # In units of that of the usual level.
+
+    def kept(self, frame: Array, width: float) -> Array:
+        """1 for each block of a frame that is like the median, and 0 in and round those that are not."""
+        gaps = self._gaps | np.isnan(frame)
+        blur = (width**2 - self._width**2) / (SIDE * FWHM_PER_SIGMA) ** 2
+        difference = blurred(np.where(gaps, self._median, frame), math.sqrt(_SMOOTHING**2 + max(-blur, 0)))
+        difference -= blurred(self._median, math.sqrt(_SMOOTHING**2 + max(blur, 0)))
+        blocks = Blocks(difference.shape, (1, _SKY, _SKY))
+        blocks.expand(median_nearby(blocks.means(difference)), sky := np.empty_like(difference))
+        difference -= sky
+        np.abs(difference, out=difference)
+        like = np.float32(_LIKE + _UNLIKE_SEEING * abs(math.log(width / self._width)))
+        for misses, noise, contrast, missing in zip(difference, self._noise, self._contrast, gaps, strict=True):
+            sample = (misses.ravel()[::_SAMPLED] / noise.ravel()[::_SAMPLED])[~missing.ravel()[::_SAMPLED]]
+            sample = sample[sample > 0]  # A frame that is among the samples is often their median.
+            limit = np.float32(_SIGMAS * SIGMA_PER_MAD * np.median(sample) if sample.size else np.inf)
+            np.less_equal(misses, limit * noise + like * contrast, out=misses)
+        return least_nearby(difference)
+
+
+def _lower_median(out: Array, *samples: Array) -> None:
+    """Of two that disagree, the lower is believed, since most flaws are bright. NaN does not count."""
+    ranked = np.sort(np.stack(samples, -1))
+    middle = np.maximum(np.count_nonzero(~np.isnan(ranked), -1, keepdims=True) - 1, 0) // 2
+    out[...] = np.take_along_axis(ranked, middle, -1)[..., 0]
