@@ -260,7 +260,9 @@ def patch_sum(rows: int, lanes: int) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             def load(number: int, position: Any, count: int) -> Any:
                 kind = signature.args[number]
-                return builder.load(_pointer(context, builder, kind, values[number], position, count), align=4)
+                return builder.load(
+                    _pointer(context, builder, kind, values[number], position, count), align=4
+                )
 
             total = None
             for row in range(rows):
@@ -269,12 +271,36 @@ def patch_sum(rows: int, lanes: int) -> Any:
                 tap = load(3, builder.add(values[4], number), 1)
                 product = builder.fmul(line, _shuffle(builder, tap, tap, [0] * lanes), flags=["contract"])
                 total = product if total is None else builder.fadd(total, product, flags=["contract"])
-            total = builder.fmul(total, load(3, values[5], lanes))
-            while (half := total.type.count // 2) > 0:
-                halves = (_shuffle(builder, total, total, list(range(k, k + half))) for k in (0, half))
-                total = builder.fadd(*halves)
-            return builder.extract_element(total, int32_t(0))
+            return _folded(builder, builder.fmul(total, load(3, values[5], lanes)), builder.fadd)
 
         return source.dtype(source, types.intp, types.intp, taps, types.intp, types.intp), build
 
     return apply
+
+
+def patch_least(rows: int, lanes: int) -> Any:
+    """Make ``f(source, at, pitch)``, which is the least of a patch as `patch_sum` reads it. It has no NaN."""
+
+    @intrinsic
+    def apply(typing: Any, source: Any, at: Any, pitch: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def lesser(a: Any, b: Any) -> Any:
+                return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+            least = None
+            for row in range(rows):
+                start = builder.add(values[1], builder.mul(values[2], values[1].type(row)))
+                line = builder.load(_pointer(context, builder, source, values[0], start, lanes), align=4)
+                least = line if least is None else lesser(least, line)
+            return _folded(builder, least, lesser)
+
+        return source.dtype(source, types.intp, types.intp), build
+
+    return apply
+
+
+def _folded(builder: Any, vector: Any, join: Any) -> Any:
+    """One number from a vector whose length is a power of two, by joining its halves again and again."""
+    while (half := vector.type.count // 2) > 0:
+        vector = join(*(_shuffle(builder, vector, vector, list(range(k, k + half))) for k in (0, half)))
+    return builder.extract_element(vector, int32_t(0))

@@ -16,6 +16,7 @@ __all__ = [
     "call",
     "claim",
     "dense",
+    "patch_least",
     "patch_sum",
     "prefetch",
     "sliding_sums",
@@ -61,6 +62,17 @@ def _plain_patch_sum(rows: int, lanes: int) -> Any:
     return numba.njit(apply)
 
 
+def _plain_patch_least(rows: int, lanes: int) -> Any:
+    def apply(source: Array, at: int, pitch: int) -> Any:
+        least = source.flat[at]
+        for i in range(rows):
+            for j in range(lanes):
+                least = min(least, source.flat[at + i * pitch + j])
+        return least
+
+    return numba.njit(apply)
+
+
 try:
     from .intrinsics import (
         butterfly,
@@ -68,6 +80,7 @@ try:
         claim,
         dense,
         has_wide_vectors,
+        patch_least,
         patch_sum,
         prefetch,
         sliding_sums,
@@ -82,6 +95,7 @@ except (ImportError, AttributeError):
 if not AVAILABLE:
     weighted_sum, dense = _plain_weighted_sum, _plain_dense
     patch_sum = _plain_patch_sum
+    patch_least = _plain_patch_least
     call = prefetch = None
     claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
     butterfly = lambda reads, lanes, writes: None  # noqa: E731

@@ -7,7 +7,7 @@ of pixels, how far down and across its centre lies in the source. It may have on
 import numpy as np
 
 from .jit import HALF, ZERO, Array, Real, band, banded, inlined, piece
-from .simd import patch_sum
+from .simd import patch_least, patch_sum
 
 TAPS = 6
 _BEFORE = 2  # The taps that lie before the pixel at or under a place.
@@ -15,6 +15,8 @@ _PHASE_BITS = 7
 _PHASES = 1 << _PHASE_BITS  # Places are rounded to this part of a pixel.
 _LANES = 8  # The columns that are summed at once, of which the first `TAPS` are used.
 _NAN = np.float32(np.nan)
+UNLIMITED = np.float32(np.inf)  # As an undershoot.
+_least_of_patch = patch_least(TAPS, _LANES)
 _filter_patch = patch_sum(TAPS, _LANES)
 
 
@@ -52,7 +54,7 @@ def spread_row(coarse: Array, y: int, side: int, line: Array, out: Array) -> Non
 
 
 @piece
-def _beside_gaps(plane: Array, down: int, across: int) -> Real:
+def _beside_gaps(plane: Array, down: int, across: int, undershoot: Real) -> Real:
     """The value at a place near an edge or a NaN. The nearest pixel stands in for those that are missing."""
     ny, nx = plane.shape
     y = (down + _PHASES // 2) // _PHASES
@@ -60,13 +62,15 @@ def _beside_gaps(plane: Array, down: int, across: int) -> Real:
     if not (0 <= y < ny and 0 <= x < nx) or np.isnan(plane[y, x]):
         return _NAN
     total = ZERO
+    least = plane[y, x]
     for i in range(TAPS):
         row = plane[min(max(down // _PHASES - _BEFORE + i, 0), ny - 1)]
         for j in range(TAPS):
             value = row[min(max(across // _PHASES - _BEFORE + j, 0), nx - 1)]
-            weight = LANCZOS[down % _PHASES, i] * LANCZOS[across % _PHASES, j]
-            total += weight * (plane[y, x] if np.isnan(value) else value)
-    return total
+            value = plane[y, x] if np.isnan(value) else value
+            total += LANCZOS[down % _PHASES, i] * LANCZOS[across % _PHASES, j] * value
+            least = min(least, value)
+    return max(total, least - undershoot)
 
 
 @piece
@@ -77,7 +81,7 @@ def _places(moves: Array, first: int, step: int, out: Array) -> None:
 
 
 @piece
-def _warp_row(plane: Array, downs: Array, acrosses: Array, out: Array) -> None:
+def _warp_row(plane: Array, downs: Array, acrosses: Array, undershoot: Real, out: Array) -> None:
     ny, nx = plane.shape
     for x in range(out.size):
         down = np.int64(downs[x])
@@ -89,15 +93,20 @@ def _warp_row(plane: Array, downs: Array, acrosses: Array, out: Array) -> None:
             row_taps = (down & (_PHASES - 1)) * _LANES
             column_taps = (across & (_PHASES - 1)) * _LANES
             value = _filter_patch(plane, top * nx + left, nx, LANCZOS, row_taps, column_taps)
-        out[x] = _beside_gaps(plane, down, across) if np.isnan(value) else value
+        if np.isnan(value):
+            value = _beside_gaps(plane, down, across, undershoot)
+        elif undershoot < UNLIMITED:
+            value = max(value, _least_of_patch(plane, top * nx + left, nx) - undershoot)
+        out[x] = value
 
 
 @banded
-def warp(source: Array, flow: Array, side: int, out: Array, part: int, parts: int) -> None:
+def warp(source: Array, flow: Array, side: int, undershoot: Real, out: Array, part: int, parts: int) -> None:
     """Fill `out` with the `source` where the flow points, or with NaN where it has no data. All are float32.
 
     The flow's blocks have this `side`, which is even. It goes on linearly beyond their centres. A source of one
-    plane serves all those of `out`.
+    plane serves all those of `out`. The kernel rings beside a bright edge, so no value lies farther than the
+    `undershoot` below the least pixel that it is made from.
     """
     nz, ny, nx = out.shape
     line = np.empty(flow.shape[3], np.float32)
@@ -110,4 +119,4 @@ def warp(source: Array, flow: Array, side: int, out: Array, part: int, parts: in
         _places(moves, y, 0, places[0])
         spread_row(flow[1, plane], y, side, line, moves)
         _places(moves, 0, 1, places[1])
-        _warp_row(source[min(z, len(source) - 1)], places[0], places[1], out[z, y])
+        _warp_row(source[min(z, len(source) - 1)], places[0], places[1], undershoot, out[z, y])

@@ -132,6 +132,22 @@ def run_preview_and_extras():
     assert not np.array_equal(for_measuring.image, result.data)
 
 
+def neighbours():
+    from fastdeblur.plugin import form
+
+    viewer, widget = opened()
+    scene = np.kron(np.random.default_rng(0).random((10, 10)), np.full((8, 8), 10))
+    movie = np.array([fd.simulate(scene, fd.psf.gaussian(1.5), seed=t)[1] for t in range(9)])
+    viewer.add_image(movie, axis_labels=("t", "y", "x"))
+    widget.form.psf.setCurrentText(form.MODEL)
+    assert 'setting "Neighbours" to 4' in press(widget, widget.run_button)
+    widget.form.neighbours.setValue(2)
+    assert press(widget, widget.preview_button).startswith("Done")
+    assert len(viewer.layers[-1].data) == 5
+    assert press(widget, widget.run_button).startswith("Done")
+    assert np.array_equal(viewer.layers[-1].data, fd.deblur(movie, "gaussian:1.5", neighbours=2).image)
+
+
 def bad_psf_and_cancel():
     from fastdeblur.plugin import form
 

@@ -9,6 +9,7 @@ command resumes a run that was stopped. The package's weights are replaced only 
 import multiprocessing
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -41,7 +42,7 @@ _ENVIRONMENT = {
 }
 
 
-def train(name: str, folder: Path, seed: int) -> layout.Passes:
+def train(name: str, folder: Path, seed: int) -> tuple[str, layout.Passes]:
     """Each pass learns from the results of those before it."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
@@ -50,7 +51,7 @@ def train(name: str, folder: Path, seed: int) -> layout.Passes:
         for number, (untrained, schedule) in enumerate(zip(LAYOUTS[name], SCHEDULES[name], strict=True)):
             course = Course(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
             trained = (*trained, course.run(folder))
-    return trained
+    return name, trained
 
 
 def main(folder: str, seed: str = "0") -> None:
@@ -58,8 +59,9 @@ def main(folder: str, seed: str = "0") -> None:
     Path(folder).mkdir(parents=True, exist_ok=True)
     os.environ |= _ENVIRONMENT
     with multiprocessing.get_context("spawn").Pool(len(LAYOUTS)) as pool:
-        trained = pool.starmap(train, [(name, Path(folder), int(seed)) for name in LAYOUTS])
-    layout.save(layout.WEIGHTS, dict(zip(LAYOUTS, trained, strict=True)), made_by)
+        # In whichever order they end, so that a failure shows at once.
+        trained = dict(pool.imap_unordered(partial(train, folder=Path(folder), seed=int(seed)), LAYOUTS))
+    layout.save(layout.WEIGHTS, {name: trained[name] for name in LAYOUTS}, made_by)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import click
 import cloup
 
 from .. import __version__
+from .combine import combine
 from .compile import compile_all
 from .demo import demo
 from .info import info
@@ -19,7 +20,7 @@ def commands() -> None:
     """Remove the blur from images with photon noise."""
 
 
-for command in (run, info, psf, demo, compile_all):
+for command in (run, combine, info, psf, demo, compile_all):
     commands.add_command(command)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..api import deblur
+from ..api import combine, deblur
 from ..arrays import Array, Keywords
 from ..kernels import blocks, candidates, em, extremes, misfit, network, poisson, smooth, threads, widths
 from ..kernels.rows import Steps
@@ -27,6 +27,7 @@ def every_build() -> Iterator[Callable[[], object]]:
         for options in settings:
             yield partial(_quietly, image, dtype=dtype, threads=count, **{"psf": gaussian(1)} | options)
         yield partial(_building_blocks, image.astype(dtype), count)
+        yield partial(_series, dtype=dtype, threads=count)
     volume = np.ones((1, 1, 8), np.float32)
     yield partial(widths.rough_widths.compile, volume, np.zeros((2, 3), np.int64), np.zeros((2, 3)))
 
@@ -36,6 +37,15 @@ def _quietly(image: Array, **options: Any) -> None:
     max_iter = 1 if "method" in options else None
     with warnings.catch_warnings(action="ignore"):
         deblur(image, max_iter=max_iter, **options)
+
+
+def _series(**options: Any) -> None:
+    scene = np.kron(np.random.default_rng(0).random((6, 6)), np.full((8, 8), 100))
+    frames = np.random.default_rng(0).poisson(scene, (2, *scene.shape))
+    for prior in ("adaptive", "tv"):
+        _quietly(frames, psf=gaussian(1), neighbours=1, prior=prior, **options)
+    with warnings.catch_warnings(action="ignore"):
+        combine(frames, gaussian(1), **options)
 
 
 def _building_blocks(u: Array, count: int) -> None:

@@ -15,13 +15,17 @@ from ..simulation import cells
 _VOXEL, _STACK = {"Z": 0.3, "Y": 0.1, "X": 0.1}, (24, 160, 160)
 _LENS, _WAVES = (1.2, 1.333), [460.0, 520.0]
 _SKY, _NUCLEI = 384, ((45, 50), (112, 105))
+# For each exposure: its seeing, and how far it has drifted along y and x. All are in pixels.
+_NIGHT = {"a": (3.2, 0, 0), "b": (3.8, 3, -5), "c": (4.4, 7, -9), "d": (3.4, -4, 6), "e": (3.6, -8, 2)}
+_CROSSED = "d"  # By a satellite.
+_MOVIE = (12, 160, 160)
 _WHOLE_CONE = (47, 257, 257)  # A PSF that is cut off sooner would not be that of the stated optics.
 
 
 def samples() -> Iterator[tuple[str, Image]]:
     """Each one's name, and its image."""
     rng = np.random.default_rng(0)
-    for name, image in (*_microscope(rng), *_telescope(rng)):
+    for name, image in (*_microscope(rng), *_telescope(rng), _movie(rng)):
         if image.data.dtype == np.uint16:
             image.extras["storage"] = Storage("uint16")
         yield name, image
@@ -53,6 +57,14 @@ def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     yield "beads.ome.tif", Image(stack(beads, _WAVES[1], 8000), "ZYX", _VOXEL)
 
 
+def _movie(rng: np.random.Generator) -> tuple[str, Image]:
+    """A dim time-lapse that drifts and bleaches."""
+    count, rows, columns = _MOVIE
+    light = fftconvolve(40 * cells(), psf.gaussian(1.5), "same") + 2
+    frames = [0.97**t * light[100 + t // 2 :, 100 + t :][:rows, :columns] for t in range(count)]
+    return "movie.ome.tif", Image(_exposed(rng, np.array(frames)), "TYX")
+
+
 def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     y, x = np.indices((_SKY, _SKY)) - _SKY / 2
     r, turn = np.hypot(1.4 * y, x) + 1, np.arctan2(1.4 * y, x)
@@ -66,8 +78,14 @@ def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
         return Image(values, "YX", extras=Extras(header=fits.Header(cards), source="simulated"))
 
     wcs = dict(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=180, CRVAL2=30, CDELT1=-2e-4, CDELT2=2e-4)
-    for name, seeing in zip("abc", (3.2, 3.8, 4.4), strict=True):
-        light = fftconvolve(scene, psf.moffat(seeing, 3), "same") + 200
-        yield f"frames/galaxy_{name}.fits", frame(_exposed(rng, light * flat + current), GAIN=0.5, **wcs)
+    for name, (seeing, down, across) in _NIGHT.items():
+        light = fftconvolve(np.roll(scene, (down, across), (0, 1)), psf.moffat(seeing, 3), "same") + 200
+        if name == _CROSSED:
+            light += 150 * np.exp(-np.square(x - 0.4 * y - 70) / 6)
+        place = {"CRPIX1": _SKY / 2 + across, "CRPIX2": _SKY / 2 + down}
+        yield (
+            f"frames/galaxy_{name}.fits",
+            frame(_exposed(rng, light * flat + current), GAIN=0.5, **wcs, **place),
+        )
     yield "dark.fits", frame(100 + 2 * current)
     yield "flat.fits", frame(flat)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import progress
 from ..arrays import Array, Shape, Window, within
 from ..estimate import aberration, sampling, shape
-from ..estimate.recipe import Inspected, as_stated, decide, guide_noise, inspected, keeping_negatives
+from ..estimate.recipe import Inspected, Recipe, as_stated, decide, guide_noise, inspected, keeping_negatives
 from ..estimate.spectra import Repeats
 from ..kernels import threads
 from ..model import Finding, Options
@@ -20,6 +20,7 @@ from ..psf.measured import Survey, TooFewPoints, usable
 from ..psf.microscope import Optics
 from ..psf.transform import shear_of
 from ..solvers import Frame, Source
+from ..stacking import offer
 from .detector import check_dark
 from .job import Channel, Job
 
@@ -95,10 +96,23 @@ class _Calibration:
             channel = Channel.planned(options, psf, self._frame)
         if (recipe := as_stated(options)) is None:
             recipe = decide(self._inspected(channel.psf), channel.psf, self._frame, options, channel.split)
+            if self._would_gain_from_neighbours(recipe):
+                recipe = replace(recipe, findings=(*recipe.findings, offer.OFFER))
         elif self._may_be_sky_subtracted:
             recipe = keeping_negatives(recipe, [crop.frame for crop in self.crops])
         stated = self._given.used.optics is not None or not self._given.used.wanted
         return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
+
+    def _would_gain_from_neighbours(self, recipe: Recipe) -> bool:
+        axis = self._layout.time_axis
+        if self._options.neighbours or axis is None or self._layout.shape[axis] < offer.FEWEST_FRAMES:
+            return False
+        if not recipe.camera.known or recipe.provisional:
+            return False
+        crop = self.crops[-1]
+        before, after = self._layout.neighbours(self._indices[crop.number], 1)
+        other = self._source.read(within((*after, *before)[0], crop.window))
+        return offer.is_dim_and_steady(crop.frame, other, recipe.camera)
 
     @property
     def _may_be_sky_subtracted(self) -> bool:

@@ -108,7 +108,9 @@ class Job:
             raise ValueError(f"there are {len(psfs)} PSFs for {count} channel(s): give one, or one a channel")
         if options.neighbours and layout.time_axis is None:
             remedy = "give a series of frames; if the file's axes are wrong, --axes says which one is T"
-            raise ValueError(f"an image of shape {layout.shape} has no axis of time, so no neighbours: {remedy}")
+            raise ValueError(
+                f"an image of shape {layout.shape} has no axis of time, so no neighbours: {remedy}"
+            )
         shared = replace(options, spacing=layout.frame_spacing(options.spacing), mask=None, background=0.0)
         psfs = [_on_frame(psf, layout) for psf in psfs] * (count // len(psfs))
         channels = [

@@ -50,7 +50,15 @@ def restore_lazily(job: Job, source: Source) -> Maps:
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
     tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
     stacked = ((1 + options.errors,), *blocks[0].chunks)
-    solved = da.map_blocks(tiles.restore, hazes, *blocks, *_shifted_in_time(job, blocks), new_axis=0, chunks=stacked, meta=meta[None])
+    solved = da.map_blocks(
+        tiles.restore,
+        hazes,
+        *blocks,
+        *_shifted_in_time(job, blocks),
+        new_axis=0,
+        chunks=stacked,
+        meta=meta[None],
+    )
     restored, *errors = (da.overlap.trim_internal(one, depth, boundary) for one in solved)
     return Maps(restored, flaws, *errors)
 

@@ -35,7 +35,9 @@ def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Out
         channel = job.channels[which]
         starts = None if last is None else last.setdefault(number, {})
         with threads.context(n_threads), progress.stage(1 / len(frames)):
-            return restore_checked(job, channel, job.read(source, index), out[index], callback and watch, starts)
+            return restore_checked(
+                job, channel, job.read(source, index), out[index], callback and watch, starts
+            )
 
     count = job.options.threads or threads.available()
     if callback or not 1 < count <= len(frames) // 2 or math.prod(job.layout.frame) not in _ACROSS_FRAMES:

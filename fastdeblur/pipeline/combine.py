@@ -13,6 +13,7 @@ import scipy
 
 from .. import progress
 from ..arrays import Array, Keywords
+from ..files.formats import ENDINGS, is_writable
 from ..files.image import Image
 from ..kernels import blas, threads
 from ..model import Exposure, Finding, cautions
@@ -72,6 +73,8 @@ def combine_to_file(names: Sequence[str], request: Request, best: float) -> Resu
     listed = exposures.listed(names, request)
     protect([*names, *(one.name for one in listed)], [request.target], request.overwrite)
     request.protect({0: request.target})
+    if not is_writable(request.target):
+        raise ValueError(f"cannot write {request.target}: end its name in {ENDINGS}")
     with progress.shown(request.options.get("progress", False)):
         combined = _combined(listed, request, best)
         image = combined.prepared.image
@@ -90,7 +93,9 @@ def _combined(listed: list[Listed], request: Request, best: float) -> _Combined:
         with progress.stage(_MEASURING):
             survey = _best_survey(listed, own_psfs, request)
         reader = survey.reader
-        psfs = {n: psfs_for(own_psfs[n], reader.reference, request.clean_psf) for n in survey.measured if own_psfs}
+        psfs = {
+            n: psfs_for(own_psfs[n], reader.reference, request.clean_psf) for n in survey.measured if own_psfs
+        }
         measured = {n: _with_width(one, psfs.get(n), reader) for n, one in survey.measured.items()}
         sharpest = sorted(measured, key=lambda n: measured[n].width)[: math.ceil(best * len(measured) - 1e-9)]
         used = {n: measured[n] for n in sorted(sharpest)}
@@ -108,7 +113,9 @@ def _check(request: Request, best: float) -> None:
     given = request.options | {"error_map": request.error_map, "weight_map": request.weight_map}
     for name in ("error_map", "weight_map"):
         if given[name] is not None:
-            raise ValueError(f"{name} belongs to one image, and combine weighs each frame itself: leave it out")
+            raise ValueError(
+                f"{name} belongs to one image, and combine weighs each frame itself: leave it out"
+            )
     if given.get("neighbours"):
         raise ValueError("combine makes one image, which has no neighbours: leave them out, or use deblur")
 
@@ -153,7 +160,9 @@ def _best_survey(listed: list[Listed], own_psfs: list[PsfLike], request: Request
     if len(best.measured) < 2:
         number, fault = next(iter(best.faults.items()))
         remedy = "check that they show one scene, and that it stands out from the noise"
-        raise ValueError(f"no two frames could be registered (as for {listed[number].name}, {fault}): {remedy}")
+        raise ValueError(
+            f"no two frames could be registered (as for {listed[number].name}, {fault}): {remedy}"
+        )
     return best
 
 
@@ -216,7 +225,9 @@ def _mean_psf(
 def _turned(psf: Array, measured: Measured) -> Array:
     matrix = measured.placement.matrix
     middle = np.array(psf.shape) // 2
-    turned = np.maximum(scipy.ndimage.affine_transform(psf, matrix, middle - matrix @ middle, mode="grid-constant"), 0)
+    turned = np.maximum(
+        scipy.ndimage.affine_transform(psf, matrix, middle - matrix @ middle, mode="grid-constant"), 0
+    )
     return np.asarray(turned / turned.sum())
 
 

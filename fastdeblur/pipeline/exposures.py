@@ -31,9 +31,21 @@ from .prepare import as_asked, prepare
 from .request import Request, files_named
 
 # What a user may say of the camera. The other settings are those of the solve, which only the stack gets.
-_OF_CAMERA = ("gain", "offset", "read_noise", "saturation", "mask", "background", "dark", "flat", "find_flaws")
+_OF_CAMERA = (
+    "gain",
+    "offset",
+    "read_noise",
+    "saturation",
+    "mask",
+    "background",
+    "dark",
+    "flat",
+    "find_flaws",
+)
 _SMALLEST = 32  # Pixels along each side.
-_SHARPER = 0.7  # Spikes are sought as if the PSF had this share of the reference's width, since seeing varies.
+_SHARPER = (
+    0.7  # Spikes are sought as if the PSF had this share of the reference's width, since seeing varies.
+)
 _MOST_BANDS = 4  # An array's axis that is no longer than this holds colours.
 _SITES = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]) / 4  # Of a mosaic, from the middle of their block.
 
@@ -163,7 +175,10 @@ class Reader:
     def _planned(self, image: Image) -> Job:
         if image.record:
             raise Unusable("it is a result of fastdeblur's, and no exposure")
-        if min(image.data.shape[image.axes.index(letter)] if letter in image.axes else 1 for letter in "YX") < _SMALLEST:
+        if (
+            min(image.data.shape[image.axes.index(letter)] if letter in image.axes else 1 for letter in "YX")
+            < _SMALLEST
+        ):
             raise Unusable(f"it has under {_SMALLEST} pixels along a side, too few to register")
         job = prepare(replace(image, extras=image.extras | {"quality": {}, "notes": []}), self._request).job
         if len(job.layout.frame) != 2:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QSpinBox, QWidget
 from superqt import QCollapsible
 
 import fastdeblur as fd
@@ -30,6 +30,7 @@ _PARAMETERS = {  # Each one's label and tooltip.
 }
 _TAKEN_BY = {"excitation": ("confocal", "twophoton"), "thickness": ("lightsheet",)}
 _TAKEN_BY["wavelength"] = ("widefield", "confocal", "lightsheet")
+_MOST_NEIGHBOURS = 20
 _REFINE = {"automatic": None, "fit freely": True, "off": False}
 
 
@@ -47,6 +48,7 @@ class Form(QWidget):
         self.all_channels = QCheckBox("All channels", checked=True)
         self.find_flaws = QCheckBox("Find hot pixels", checked=True)
         self.add_residuals = QCheckBox("Add residuals, for measuring")
+        self.neighbours = QSpinBox(minimum=0, maximum=_MOST_NEIGHBOURS)
         self.strength = QSlider(Qt.Orientation.Horizontal, minimum=-6, maximum=6, pageStep=1)
         for box in (self.layer, self.psf_layer):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
@@ -64,6 +66,7 @@ class Form(QWidget):
             ("PSF layer", self.psf_layer, "The layer with the PSF or the beads."),
             ("Model", self.model, "Such as gaussian:1.5 (sigma in pixels), or moffat:3 (FWHM in pixels)."),
             ("Sharpness", self.strength, "Left is smoother, and right is sharper and noisier."),
+            ("Neighbours", self.neighbours, "For a dim time-lapse: the frames on each side that help."),
             ("", self.add_residuals, "Keep the noise in the result, so that faint light is unbiased."),
         )
         self._add(
@@ -101,8 +104,16 @@ class Form(QWidget):
         self._rows.setRowVisible(self.psf_layer, source in (LAYER, BEADS))
         self._rows.setRowVisible(self.model, source == MODEL)
         self._rows.setRowVisible(self.all_channels, self._several)
+        self._rows.setRowVisible(self.neighbours, self._is_series())
         for name, field in self.parameters.items():
             self._optics.setRowVisible(field, self._applies(name))
+
+    def _is_series(self) -> bool:
+        return bool(set(self.axes.text().upper()) & set("TQ"))
+
+    def neighbour_count(self) -> int:
+        """The frames on each side that a run draws on."""
+        return int(self.neighbours.value()) if self._is_series() else 0
 
     def _texts(self) -> dict[str, str]:
         texts = {name: field.text().strip() for name, field in self.parameters.items()}
@@ -182,6 +193,8 @@ class Form(QWidget):
             options["find_flaws"] = False
         if self.add_residuals.isChecked():
             options["add_residuals"] = True
+        if self.neighbour_count():
+            options["neighbours"] = self.neighbour_count()
         return options
 
 

@@ -24,8 +24,8 @@ _PREVIEW = {False: 512, True: 160}  # The longest side, by whether the image is 
 _SOURCE = "deblurred from"
 
 
-def in_view(viewer: "napari.Viewer", layer: Layer, axes: str) -> Window:
-    """The middle of what is shown, at the present time point and in all its depth."""
+def in_view(viewer: "napari.Viewer", layer: Layer, axes: str, neighbours: int) -> Window:
+    """The middle of what is shown, in all its depth, at the present time point and its `neighbours`."""
     shape, point = layers.pixels_of(layer).shape, np.array(viewer.dims.point, float)
     shown = list(viewer.dims.displayed)
     point[shown] = viewer.camera.center[-len(shown) :]
@@ -33,6 +33,8 @@ def in_view(viewer: "napari.Viewer", layer: Layer, axes: str) -> Window:
     seen = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
     for letter, at, n, span in zip(axes, middle, shape, seen, strict=False):
         side = n if letter in "ZC" else 1
+        if letter == ("T" if "T" in axes else "Q"):
+            side = 2 * neighbours + 1
         if letter in "YX":
             side = int(np.clip(span, 64, _PREVIEW["Z" in axes]))
         start = int(np.clip(at - side // 2, 0, max(n - side, 0)))

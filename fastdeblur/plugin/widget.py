@@ -152,7 +152,8 @@ class DeblurWidget(QtWidgets.QWidget):
             return
         every = self.form.all_channels.isChecked()
         chosen = layers.channels_with(layer, self.viewer.layers) if every else [layer]
-        window = in_view(self.viewer, layer, self.form.axes.text().upper()) if preview else ()
+        axes = self.form.axes.text().upper()
+        window = in_view(self.viewer, layer, axes, self.form.neighbour_count()) if preview else ()
         if preview and self._results.previews(key := (layer.unique_id, window, self.form.state())):
             return
         try:

@@ -9,6 +9,7 @@ _CONTROLS = {
     r"refine=False( \(--no-refine\))?|--no-refine": '"PSF check: off"',
     r"refine=True( \(--refine\))?|--refine": '"PSF check: fit freely"',
     r"align_channels=True \(--align-channels\)": "the command's --align-channels",
+    r"neighbours=4 \(--neighbours 4\)": 'setting "Neighbours" to 4',
     r"--channel \d+ restores it": 'to restore it, untick "All channels"',
     r"give --psf a file, beads:FILE, the optics \(.*?\) or a shape \((.*?)\)": (
         r'fill in "Optics", or set "PSF" to a layer, to beads, or to a model such as \1'

@@ -115,7 +115,14 @@ class Learned(Solver):
         smoothed(least_nearby(means), (_NONE, _THREE, _THREE), maps[2])
         problem, planes = self._problem, canvas.planes
         return candidates.Sources(
-            images, maps, problem.packed, problem.background, problem.depth, planes[0], planes[-1], self._scale
+            images,
+            maps,
+            problem.packed,
+            problem.background,
+            problem.depth,
+            planes[0],
+            planes[-1],
+            self._scale,
         )
 
     def mixed(self, log_errors: Array | None = None) -> Array:

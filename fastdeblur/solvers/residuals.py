@@ -21,7 +21,9 @@ def add(problem: Problem, solution: Solution, frame: Frame, fitted: Frame, camer
     They are those of the `frame` alone, even if what was `fitted` has its neighbours in it.
     """
 
-    def add_band(image: Array, model: Array, background: Array, counts: Array, own: Array, mean: Array) -> None:
+    def add_band(
+        image: Array, model: Array, background: Array, counts: Array, own: Array, mean: Array
+    ) -> None:
         mean = mean.astype(image.dtype)
         negative = np.minimum((mean - camera.zero) * camera.gain, 0)  # The problem has set these to zero.
         with np.errstate(invalid="ignore"):  # Of pixels that are left out.

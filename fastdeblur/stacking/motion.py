@@ -13,7 +13,7 @@ import scipy
 from ..arrays import Array
 from ..kernels import motion
 from ..kernels.motion import XR, XX, YR, YX, YY
-from ..kernels.warp import warp
+from ..kernels.warp import UNLIMITED, warp
 from .pyramid import pyramid, softened, variance_share
 
 SIDE = 8  # Of the blocks that each have a displacement, in pixels.
@@ -25,6 +25,8 @@ _CHANCE = 2.5  # The chi-square of a local flow that noise alone may give,
 _CHANCE_WINDOW = 25  # as a mean under a filter of so many taps.
 _MOMENTUM = 0.85  # The share of its velocity that a specimen is expected to keep.
 _DARK = 0.1  # Photons that are added before the square root.
+_FEWEST_PLANES = 4  # For a drift of the focus to be sought.
+_REFOCUSED = 0.98  # It is believed if it leaves this share of the squared difference, or less.
 _JUMP = 5.0  # A jump's correlation is this many times the scatter of all the others',
 _BETTER = 2.0  # and exceeds that of no jump by so many times.
 
@@ -47,7 +49,13 @@ class Motion(NamedTuple):
         out[:start] = np.nan
         out[start + count :] = np.nan
         flow = np.ascontiguousarray(self.flow[:, start : start + count] / np.float32(binning))
-        warp(volume[start + self.planes :][:count], flow, SIDE // binning, out[start : start + count])
+        warp(
+            volume[start + self.planes :][:count],
+            flow,
+            SIDE // binning,
+            UNLIMITED,
+            out[start : start + count],
+        )
         return out
 
 
@@ -63,6 +71,8 @@ class Tracker:
     def motion_to(self, counts: Array, expected: Motion) -> Motion:
         roots = _roots(counts)
         expected = self._after_jump(roots[-1], expected)
+        if len(counts) >= _FEWEST_PLANES:
+            expected = self._refocused(roots[0], expected)
         flow = expected.flow
         for level in _STEPS:
             binning = 2 << level
@@ -79,6 +89,16 @@ class Tracker:
             sums = _gathered(sums, _WINDOWS[level])
             flow = expected.flow + _solved(sums)
         return Motion(_as_far_as_shown(flow, sums), expected.planes)
+
+    def _refocused(self, fine: Array, expected: Motion) -> Motion:
+        """One plane higher or lower, if the stacks are more alike so."""
+        moved = expected.undone(fine, 2)
+        squares = np.square([moved[:-2], moved[1:-1], moved[2:]] - self._roots[0][1:-1])
+        known = ~np.isnan(squares.sum(0))
+        lower, same, higher = (float(values.sum(where=known)) for values in squares)
+        if min(lower, higher) >= _REFOCUSED * same:
+            return expected
+        return expected._replace(planes=expected.planes + (1 if higher < lower else -1))
 
     def _after_jump(self, coarse: Array, expected: Motion) -> Motion:
         """Add the whole shift at which the frames are most alike, if that is plainly not the expected one."""

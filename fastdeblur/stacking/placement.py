@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..kernels.warp import warp
+from ..kernels.warp import UNLIMITED, warp
 
 SIDE = 32  # Of the blocks for whose centres a placement is computed. It is linear between them.
 
@@ -67,27 +67,32 @@ class Placement:
         places = np.tensordot(self.matrix, pixels, 1) + self.offset.reshape(2, *[1] * (pixels.ndim - 1))
         if self.distortion is not None:
             counts = self.distortion.shape[1:]
-            nearest = [np.clip(at // SIDE, 0, n - 1).astype(int) for at, n in zip(pixels, counts, strict=True)]
+            nearest = [
+                np.clip(at // SIDE, 0, n - 1).astype(int) for at, n in zip(pixels, counts, strict=True)
+            ]
             places += self.distortion[:, nearest[0], nearest[1]]
         return np.asarray(places)
 
-    def sampled(self, planes: Array, shape: Shape, corners: Array, binning: int = 1) -> Array:
+    def sampled(
+        self, planes: Array, shape: Shape, corners: Array, binning: int, undershoot: float = UNLIMITED
+    ) -> Array:
         """Windows of the reference's grid, filled from an exposure's `planes`. NaN is where those have nothing.
 
         Each window has this `shape`, and a row of `corners` for its first pixel. It takes the plane of its own
-        number, or the only one. The planes, the shape and the corners are all binned by `binning`.
+        number, or the only one. The planes, the shape and the corners are all binned by `binning`. `undershoot` is
+        as for `kernels.warp`.
         """
         centres = block_centres(shape)[:, None]
         corners = np.transpose(corners)[:, :, None, None]
         middle = (binning - 1) / 2
         places = (self.places((centres + corners) * binning + middle) - middle) / binning
         out = np.empty((corners.shape[1], *shape), np.float32)
-        warp(planes, np.ascontiguousarray(places - centres, np.float32), SIDE, out)
+        warp(planes, np.ascontiguousarray(places - centres, np.float32), SIDE, np.float32(undershoot), out)
         return out
 
-    def applied(self, planes: Array, shape: Shape, binning: int = 1) -> Array:
+    def applied(self, planes: Array, shape: Shape, binning: int, undershoot: float = UNLIMITED) -> Array:
         """The `planes` on the whole of the reference's grid, which has this `shape` once it is binned."""
-        return self.sampled(planes, shape, np.zeros((len(planes), 2)), binning)
+        return self.sampled(planes, shape, np.zeros((len(planes), 2)), binning, undershoot)
 
 
 def _middle(shape: Shape) -> Array:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..arrays import SIGMA_PER_MAD, Array, Shape
+from ..arrays import SIGMA_PER_MAD, Array, Shape, median
 from ..operators import FWHM_PER_SIGMA
+from ..solvers.surroundings import least_nearby
 from .patches import Fit, Patches
 from .placement import Placement
 from .pyramid import binned, filled
@@ -28,10 +29,14 @@ _CELLS = 4  # and the most that are taken along each axis.
 _DULL = 0.1  # A patch with less than this share of the best one's detail is not used.
 _DETAIL = (1.0, 4.0)  # The sigmas between which a thumbnail's detail lies.
 _KNEE = 3.0  # Sigmas of that detail. Beyond this it is compressed, so that no one source decides.
-_FEATURE = math.asinh(4 / _KNEE)  # What stands out by 4 sigma.
 _CERTAIN = math.asinh(5 / _KNEE)  # What noise does not reach.
-_SHARED = 0.5  # Frames show one scene if this share of the features of either are in the other,
-_ALIKE = 0.6  # or if their detail has this correlation.
+_FOUND = math.asinh(2.5 / _KNEE)  # A peak of one frame is found in the other if that has this much there.
+_SHARED = 0.67  # Frames show one scene if over this share of the peaks of either are found in the other,
+_ALIKE = 0.6  # or, without peaks, if their detail has this correlation.
+_FEW_PEAKS = 2  # Frames with more than this are not searched for diffuse light.
+_LEAST_OVERLAP = 1 / 3  # Of the smaller frame.
+_WANDERED = math.radians(3)
+_BY_CHANCE = 20.0  # Over the root of the number of pixels: a correlation that a search finds in noise.
 _LEAST_CORRELATION = 0.3  # Of the fitted patches.
 _FOR_THUMBNAILS = 0.5  # The sigma under which they are fitted.
 _CHANCE = 3.0  # Times the norm of a thumbnail: by how much noise alone may make one angle seem better.
@@ -41,6 +46,10 @@ class Thumbnail(NamedTuple):
     detail: Array  # NaN where there are no data.
     binning: int
 
+    @property
+    def peak_count(self) -> int:
+        return int(np.count_nonzero(_peaks(self.detail)))
+
     @classmethod
     def of(cls, plane: Array, binning: int, factor: int) -> "Thumbnail":
         """From a plane that has been binned by `binning`, and is to be binned by this `factor` more."""
@@ -48,8 +57,11 @@ class Thumbnail(NamedTuple):
         small = small - np.float32(np.nanmedian(small[:, ::4, ::4]))
         (fine, shares), (coarse, _) = (filled(small, sigma) for sigma in _DETAIL)
         detail = np.where(shares > 0.5, fine - coarse, np.float32(np.nan))
+        detail[:, [0, -1]] = detail[:, :, [0, -1]] = np.nan  # The filters mirror, so edges are noisier.
         known = np.abs(detail[~np.isnan(detail)])
-        scatter = max(SIGMA_PER_MAD * float(np.median(known[::7])), 1e-4 * float(known.max()), 1e-30)
+        if not known.size:
+            return cls(detail, binning * factor)
+        scatter = max(SIGMA_PER_MAD * float(median(known[:: known.size // 5000 | 1])), 1e-4 * float(known.max()), 1e-30)
         return cls(np.arcsinh(detail / np.float32(_KNEE * scatter)), binning * factor)
 
 
@@ -73,16 +85,24 @@ class Registrar:
     @property
     def featureless(self) -> bool:
         """Whether the reference shows nothing small to register by."""
-        return not (self._fine.thumbnail.detail > _CERTAIN).any()
+        return not self._fine.thumbnail.peak_count
 
     def fitted(self, exposure: Array, by_wcs: Placement | None) -> Fit | None:
         """None if the exposure does not show the reference's scene. A WCS is believed if it is borne out."""
+        fits = []
         for search, start in self._starts(exposure, by_wcs):
-            if (fit := search.fitted(start)) is not None:
-                self._last_angle = fit.placement.angle
-                # The seeing of a frame that shows only diffuse light cannot be told.
-                return fit if search.scale is self._fine else fit._replace(blur=0.0)
-        return None
+            fit = search.fitted(start, overlaps=start is by_wcs)
+            if fit is None:
+                continue
+            # The seeing of a frame that shows only diffuse light cannot be told.
+            fits.append(fit if search.scale is self._fine else fit._replace(blur=0.0))
+            # A round body fits fairly well at any angle, so a fit that has wandered is not yet believed.
+            if math.cos(fit.placement.angle - start.angle) > math.cos(_WANDERED):
+                break
+        best = max(fits, key=lambda fit: fit.correlation, default=None)
+        if best is not None:
+            self._last_angle = best.placement.angle
+        return best
 
     def _starts(self, exposure: Array, by_wcs: Placement | None) -> Iterator[tuple["_Search", Placement]]:
         """The likeliest and quickest first."""
@@ -91,6 +111,8 @@ class Registrar:
             yield fine, by_wcs
         yield fine, fine.near(self._last_angle)
         yield fine, fine.at_any_angle()
+        if min(self._fine.thumbnail.peak_count, fine.peak_count) > _FEW_PEAKS:
+            return
         coarse = _Search(self._coarse, exposure)
         if by_wcs is not None:
             yield coarse, by_wcs
@@ -123,6 +145,10 @@ class _Search:
         self._plane = binned(exposure, scale.binning)
         self._thumbnail = self._like(scale.thumbnail)
 
+    @property
+    def peak_count(self) -> int:
+        return self._thumbnail.peak_count
+
     def _like(self, thumbnail: Thumbnail) -> Thumbnail:
         return Thumbnail.of(self._plane, self.scale.binning, thumbnail.binning // self.scale.binning)
 
@@ -141,11 +167,11 @@ class _Search:
         tried = _best_shifts(smallest, self._like(smallest), self._turned(np.arange(0, 2 * math.pi, _ANGLE)))
         return self.near(max(tried, key=lambda one: one.likeness).placement.angle)
 
-    def fitted(self, start: Placement) -> Fit | None:
-        """None unless the frames bear the `start` out."""
+    def fitted(self, start: Placement, overlaps: bool) -> Fit | None:
+        """None unless the frames bear the `start` out. If it is known that it `overlaps`, a corner will do."""
         scale = self.scale
         placement = scale.whole.fitted(self._thumbnail.detail, Fit(start), _FOR_THUMBNAILS).placement
-        if not self._shows_the_scene(placement):
+        if not self._shows_the_scene(placement, overlaps):
             return None
         fit = scale.patches.fitted(self._plane, Fit(placement), scale.sigma)
         patches = scale.patches.without_intruders(self._plane, fit, scale.sigma)
@@ -156,18 +182,27 @@ class _Search:
         light = patches.fitted(self._plane, fit, FWHM_PER_SIGMA * scale.sigma, moves=False)
         return fit._replace(gain=light.gain) if light.correlation > _LEAST_CORRELATION else fit
 
-    def _shows_the_scene(self, placement: Placement) -> bool:
+    def _shows_the_scene(self, placement: Placement, overlaps: bool) -> bool:
         """Either frame may show more than the other, as under cloud or with a trail."""
         own = self.scale.thumbnail.detail
         other = placement.applied(self._thumbnail.detail, own.shape[1:], self._thumbnail.binning)
         both = ~np.isnan(own + other)
-        own = own[both]
-        other = other[both]
-        if own @ other > _ALIKE * np.linalg.norm(own) * np.linalg.norm(other):
-            return True
-        if not (np.minimum(own, other) > _CERTAIN).any():
+        count = np.count_nonzero(both)
+        if not overlaps and count < _LEAST_OVERLAP * min(own.size, self._thumbnail.detail.size):
             return False
-        return any(np.mean(b[a > _FEATURE] > _FEATURE / 2) > _SHARED for a, b in ((own, other), (other, own)))
+        own = np.where(both, own, np.float32(0))
+        other = np.where(both, other, np.float32(0))
+        found = [b[_peaks(a)] > _FOUND for a, b in ((own, other), (other, own))]
+        if all(map(len, found)):
+            return any(np.mean(peaks) > _SHARED for peaks in found)
+        least = max(_ALIKE, _BY_CHANCE / math.sqrt(count + 1))
+        return bool(np.vdot(own, other) > least * np.linalg.norm(own) * np.linalg.norm(other))
+
+
+def _peaks(detail: Array) -> Array:
+    """Where a thumbnail has a peak that is certainly not noise."""
+    detail = np.nan_to_num(detail)
+    return np.asarray((detail > _CERTAIN) & (detail == -least_nearby(-detail)))
 
 
 class _Shifted(NamedTuple):

@@ -18,6 +18,7 @@ _SMOOTHING = 0.7  # The sigma under which frames are compared, in blocks, so tha
 _SIGMAS = 4.5  # A block is rejected if it is farther than this from the median,
 _LIKE = 0.15  # and by this share of the contrast round it as well,
 _UNLIKE_SEEING = 0.25  # which grows by this times the difference in the logarithm of the seeing.
+_REJECTED = 1e-6  # The weight of such a block. Where every frame is rejected, all then count.
 _SKY = 16  # The side, in blocks, beyond which a difference is the sky's.
 _SAMPLED = 13  # The noise is measured on every so many blocks.
 
@@ -38,7 +39,7 @@ class Rejector:
         self._noise = np.sqrt(np.maximum((smooth - zero) / usual, 1))  # In units of that of the usual level.
 
     def kept(self, frame: Array, width: float) -> Array:
-        """1 for each block of a frame that is like the median, and 0 in and round those that are not."""
+        """1 for each block of a frame that is like the median, and nearly 0 in and round those that are not."""
         gaps = self._gaps | np.isnan(frame)
         blur = (width**2 - self._width**2) / (SIDE * FWHM_PER_SIGMA) ** 2
         difference = blurred(np.where(gaps, self._median, frame), math.sqrt(_SMOOTHING**2 + max(-blur, 0)))
@@ -46,14 +47,23 @@ class Rejector:
         blocks = Blocks(difference.shape, (1, _SKY, _SKY))
         blocks.expand(median_nearby(blocks.means(difference)), sky := np.empty_like(difference))
         difference -= sky
-        np.abs(difference, out=difference)
         like = np.float32(_LIKE + _UNLIKE_SEEING * abs(math.log(width / self._width)))
-        for misses, noise, contrast, missing in zip(difference, self._noise, self._contrast, gaps, strict=True):
-            sample = (misses.ravel()[::_SAMPLED] / noise.ravel()[::_SAMPLED])[~missing.ravel()[::_SAMPLED]]
-            sample = sample[sample > 0]  # A frame that is among the samples is often their median.
+        kept = np.empty_like(difference)
+        for number, misses in enumerate(difference):
+            noise = self._noise[number]
+            sample = np.abs(misses.ravel()[::_SAMPLED] / noise.ravel()[::_SAMPLED])
+            # A frame that is among the samples is often their median.
+            sample = sample[(sample > 0) & ~gaps[number].ravel()[::_SAMPLED]]
             limit = np.float32(_SIGMAS * SIGMA_PER_MAD * np.median(sample) if sample.size else np.inf)
-            np.less_equal(misses, limit * noise + like * contrast, out=misses)
-        return least_nearby(difference)
+            each(_judge, kept[number], misses, noise, self._contrast[number], limit, like)
+        return least_nearby(kept)
+
+
+def _judge(out: Array, misses: Array, noise: Array, contrast: Array, limit: float, like: float) -> None:
+    """A frame that lacks a spot of the median's is not faulted, since hot pixels may line up in the samples."""
+    by_noise = limit * noise
+    np.logical_and(misses <= by_noise + like * contrast, -misses <= by_noise + contrast, out=out)
+    np.maximum(out, _REJECTED, out=out)
 
 
 def _lower_median(out: Array, *samples: Array) -> None:

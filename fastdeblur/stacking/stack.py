@@ -26,8 +26,11 @@ _SAMPLES = 5  # Exposures whose median shows what is to be rejected.
 _SHARPEST = 0.4  # No exposure is taken to have less than this share of the reference's width.
 _SKY_SIDE = 64  # The sky is compared on frames that are binned to about this side.
 _STRIPS = 32  # The noise is measured on so many strips of three rows.
+_UNDERSHOOT = 1.0  # Sigmas by which a resampled pixel may lie under all that it is made from.
 _LEAST_DEPTH = 0.01  # Of the usual depth.
-_UNDER_CLIPPING = 0.9  # The stack counts as clipped from this share of the lowest level that any exposure was.
+_UNDER_CLIPPING = (
+    0.9  # The stack counts as clipped from this share of the lowest level that any exposure was.
+)
 
 
 class Unusable(ValueError):
@@ -138,12 +141,15 @@ class Stacker:
     def _placed(self, planes: Array, measured: Measured, shape: Shape, binning: int = 1) -> Array:
         """On the reference's grid, with its light."""
         placement = measured.placement
+        undershoot = _UNDERSHOOT * math.sqrt(measured.variance) / measured.gain
         if self._sites.any():
             turned = self._sites @ placement.matrix.T - self._sites
             own = [replace(placement, offset=placement.offset + shift) for shift in turned]
-            out = np.concatenate([one.applied(planes[n : n + 1], shape, binning) for n, one in enumerate(own)])
+            out = np.concatenate(
+                [one.applied(planes[n : n + 1], shape, binning, undershoot) for n, one in enumerate(own)]
+            )
         else:
-            out = placement.applied(planes, shape, binning)
+            out = placement.applied(planes, shape, binning, undershoot)
         measured.match(out, binning)
         return out
 

@@ -92,9 +92,12 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
 
 def _pits(root: Tensor, truth: Tensor) -> Tensor:
     """The summed squares by which a result sinks under all that the truth has nearby."""
-    least = truth.amin(1, keepdim=True).unfold(2, _PIT_WINDOW, 1).amin(-1).unfold(3, _PIT_WINDOW, 1).amin(-1)
-    rim = _PIT_WINDOW // 2
-    depth = _PIT_SHARE**0.5 * least - _PIT_SLACK - root[:, :, rim:-rim, rim:-rim]
+    least = truth.amin(1, keepdim=True)
+    for axis in (2, 3):
+        if root.shape[axis] >= _PIT_WINDOW:  # A line has only a few rows, which are all alike.
+            least = least.unfold(axis, _PIT_WINDOW, 1).amin(-1)
+            root = root.narrow(axis, _PIT_WINDOW // 2, least.shape[axis])
+    depth = _PIT_SHARE**0.5 * least - _PIT_SLACK - root
     return depth.relu().square().sum((1, 2, 3))
 
 
