@@ -15,6 +15,7 @@ nav:
       - astronomy.md
       - napari.md
       - measuring.md
+      - series.md
       - gallery.md
       - quality.md
   - Use:

@@ -216,8 +216,9 @@ def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: An
 
     Examples
     --------
-    >>> frames = [fd.simulate(np.roll(scene, n, 1), fd.psf.gaussian(1.5), peak=200, seed=n)[1] for n in range(4)]
-    >>> result = fd.combine(frames, "gaussian:1.5")
+    >>> psf = fd.psf.gaussian(1.5)
+    >>> frames = [fd.simulate(np.roll(scene, n, 1), psf, peak=200, seed=n)[1] for n in range(4)]
+    >>> result = fd.combine(frames, psf)
     >>> [round(exposure.shift[1]) for exposure in result.exposures]
     [0, 1, 2, 3]
     """

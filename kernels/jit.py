@@ -52,6 +52,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return njit(function, inline="always", **_known(_FLAGS))
 
 
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function for Python to call, on one thread."""
+    return cache.compiled(function, **_known(_FLAGS))
+
+
 class kernel:
     """Compile ``function(..., parts)`` on first use, threaded or serial as the caller's context needs.
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import HALF, ONE, ZERO, Array, Real, band, banded, piece
+from .jit import HALF, ONE, ZERO, Array, Real, band, banded, compiled, piece
 from .warp import spread_row
 
 # The sums over the frames, for each pixel: of their weighted values, their weights, and the variance of the
@@ -64,6 +64,36 @@ def mismatch(
         _smooth_down(own[z], y, lines[0])
         _smooth_down(other[z], y, lines[1])
         _mismatch_row(lines[0], lines[1], match, variance, least, out[z, y])
+
+
+class Line(NamedTuple):
+    """The difference of two frames is ``level + slope * light``, where the light is their mean."""
+
+    level: float
+    slope: float
+
+
+@compiled
+def line_sums(own: Array, other: Array, line: Line, variance: float, least: float, like: float) -> tuple:
+    """The weighted sums of 1, x, x^2, y and x y, for the light x and the difference y of two lists of values.
+
+    A value counts for less if it is off the `line` by more than its noise and the share `like` of its light.
+    `variance` and `least` are as for `mismatch`.
+    """
+    total = of_x = of_xx = of_y = of_xy = 0.0
+    for j in range(own.size):
+        x = (own[j] + other[j]) / 2
+        y = own[j] - other[j]
+        if not np.isnan(y):
+            noise = 2 * variance * (max(x, 0.0) + least)
+            miss = (y - line.level - line.slope * x) ** 2 / (4 * noise + (like * x) ** 2)
+            weight = 1 / (noise * (1 + miss) ** 2)
+            total += weight
+            of_x += weight * x
+            of_xx += weight * x * x
+            of_y += weight * y
+            of_xy += weight * x * y
+    return total, of_x, of_xx, of_y, of_xy
 
 
 @piece

@@ -170,7 +170,18 @@ def test_files_patterns_tiles_dask_and_streams_agree(cli, tmp_path):
     tifffile.imwrite("in.ome.tif", counts, metadata={"axes": "CTYX"})
     for t in range(9):
         tifffile.imwrite(f"t{t}.tif", counts[0, t])
-    flags = ["--psf", "gaussian:1.5", "--gain", "1", "--offset", "0", "--read-noise", "0", "--neighbours", "2"]
+    flags = [
+        "--psf",
+        "gaussian:1.5",
+        "--gain",
+        "1",
+        "--offset",
+        "0",
+        "--read-noise",
+        "0",
+        "--neighbours",
+        "2",
+    ]
     assert cli("run", "in.ome.tif", "-o", "out.ome.tif", *flags)[0] == 0
     assert cli("run", "t{t}.tif", "-o", "set.npy", *flags)[0] == 0
     assert distance(fd.files.read("out.ome.tif").data.squeeze(), whole.image) < 1e-4

@@ -34,10 +34,13 @@ def lanczos(plane, y, x):
 
 
 @pytest.mark.parametrize("shape", [(21, 30), (24, 17), (5, 7)])
-def test_warp(rng, shape):
+@pytest.mark.parametrize("shifted", [False, True])
+def test_warp(rng, shape, shifted):
     source = rng.normal(size=(2, *shape)).astype("f4")
     source[0, 3, 4] = np.nan
     flow = rng.normal(0, 2, (2, 2, -(-shape[0] // 8), -(-shape[1] // 8))).astype("f4")
+    if shifted:
+        flow[...] = flow[..., :1, :1]
     warp.warp(source, flow, 8, warp.UNLIMITED, out := np.empty_like(source))
     for z, plane in enumerate(source):
         places = np.indices(shape) + np.round([spread(moves, 8, shape) * 128 for moves in flow[:, z]]) / 128
@@ -88,6 +91,15 @@ def test_mismatch(rng):
         own, other, merge.Match(*np.float32([1.5, -2])), *np.float32([0.25, 0.1]), out := np.empty_like(own)
     )
     assert_allclose(out, np.nan_to_num(twin, nan=1), rtol=1e-3, atol=1e-4)
+
+
+def test_line_sums(rng):
+    own, other = rng.uniform(5, 9, (2, 30))
+    x, y = (own + other) / 2, own - other
+    noise = 0.5 * (x + 0.1)
+    weights = 1 / noise / (1 + (y - 1 + 0.2 * x) ** 2 / (4 * noise + (0.3 * x) ** 2)) ** 2
+    sums = merge.line_sums(np.r_[own, np.nan], np.r_[other, 1], merge.Line(1.0, -0.2), 0.25, 0.1, 0.3)
+    assert_allclose(sums, np.array([x**0, x, x * x, y, x * y]) @ weights)
 
 
 def test_add(rng):

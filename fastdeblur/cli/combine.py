@@ -71,9 +71,7 @@ def combine(
     if not line["ok"]:
         say(f"error: {line.get('error', 'the solver stalled: use --method auto')}")
     elif not quiet:
-        say(
-            f"  wrote {output} in {line['seconds']:.2f} s; its record has each frame's shift, width and weight"
-        )
+        say(f"  wrote {output} in {line['seconds']:.2f} s; its record lists the frames")
     if as_json:
         click.echo(json.dumps(plain(line)))
     return 0 if line["ok"] else 1

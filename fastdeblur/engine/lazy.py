@@ -117,7 +117,8 @@ def _windows(lengths: tuple[int, ...], depth: int) -> _Spans:
 def _unmasked(pixels: Any, *maps: Any) -> Frame:
     if np.ma.isMaskedArray(pixels):
         pixels = np.ma.filled(pixels.astype(float), np.nan)
-    return Frame(pixels, *(np.ma.getdata(one) if np.ma.isMaskedArray(one) else one for one in maps))
+    plain: Any = [np.ma.getdata(one) if np.ma.isMaskedArray(one) else one for one in maps]
+    return Frame(pixels, *plain)
 
 
 @dataclass(frozen=True)

@@ -146,8 +146,8 @@ def _best_survey(listed: list[Listed], own_psfs: list[PsfLike], request: Request
             reader = Reader(reference, own_psfs[number] if own_psfs else _rough_psf(request), request)
             zeros = [channel.recipe.camera.zero for channel in reader.job.channels]
             stacker = Stacker(reader.read(reference), reader.width, zeros, reader.sites)
-        except Unusable as fault:
-            unusable[number] = str(fault)
+        except Unusable as error:
+            unusable[number] = str(error)
             continue
         surveys.append(_surveyed(listed, number, reader, stacker))
         if 2 * len(surveys[-1].measured) > len(listed) - len(unusable) or len(surveys) == _MOST_REFERENCES:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Json, Shape
 from ..engine import Conversion, Job
 from ..estimate.flaws import inspect
 from ..files import formats
-from ..files.image import Image, viewed
+from ..files.image import Extras, Image, viewed
 from ..files.lazy import arranged
 from ..kernels.bands import copy
 from ..model import is_lazy, is_nddata, numeric
@@ -109,8 +109,8 @@ def _as_image(item: Any, request: Request, several: bool) -> Image:
         from ..files import nddata
 
         image = nddata.as_image(item)
-        flags = {} if item.mask is None else {"flags": np.broadcast_to(item.mask, item.data.shape)}
-        return replace(image, extras=image.extras | {"quality": flags})
+        flags: Json = {} if item.mask is None else {"flags": np.broadcast_to(item.mask, item.data.shape)}
+        return replace(image, extras=image.extras | Extras(quality=flags))
     if np.ma.isMaskedArray(item):
         item = np.ma.filled(item.astype(np.float32), np.nan)
     data = item.data if hasattr(item, "dims") else item
@@ -149,7 +149,7 @@ def _frames_of(image: Image, name: str) -> list[Listed]:
 
 
 class Reader:
-    """Reads exposures as the planes that are stacked. The camera and the seeing are those of a `reference`."""
+    """Reads exposures as the planes that are stacked. The camera and seeing are a `reference`'s."""
 
     def __init__(self, reference: Image, psf: PsfLike, request: Request) -> None:
         """`psf` is the reference's, if it is known."""

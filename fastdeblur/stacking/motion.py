@@ -46,8 +46,9 @@ class Motion(NamedTuple):
         out = np.empty_like(volume)
         count = len(volume) - abs(self.planes)
         start = max(-self.planes, 0)
-        out[:start] = np.nan
-        out[start + count :] = np.nan
+        if self.planes:
+            out[:start] = np.nan
+            out[start + count :] = np.nan
         flow = np.ascontiguousarray(self.flow[:, start : start + count] / np.float32(binning))
         warp(
             volume[start + self.planes :][:count],
@@ -111,7 +112,7 @@ class Tracker:
             return expected
         sides = np.array(alike.shape)
         planes, *across = (place + sides // 2) % sides - sides // 2
-        flow = expected.flow + binning * np.float32(across)[:, None, None, None]
+        flow = expected.flow + binning * np.array(across, np.float32)[:, None, None, None]
         return Motion(flow, int(np.clip(expected.planes + planes, 1 - len(coarse), len(coarse) - 1)))
 
 
@@ -138,6 +139,8 @@ def _spectrum(root: Array) -> Array:
 def _gathered(sums: Array, taps: int) -> Array:
     """Each block's equations with those of the blocks round it. A filter's area is that of its noise."""
     area = math.pi * (taps - 1)
+    if sums.shape[1] == 1:  # The sums of a single plane can pass for a stack, which is filtered at once.
+        return softened(sums[:, 0], taps)[:, None] * np.float32(area)
     return np.array([softened(values, taps, _PLANES) for values in sums]) * np.float32(area)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, as_volume
 from ..kernels import merge
 from ..kernels.bands import each
-from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Match
+from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Line, Match
 from ..operators import expand
 from ..solvers import Camera, Frame
 from .motion import Tracker
@@ -22,8 +22,8 @@ _OWN_EVENT = 14.0  # The same from the mean of all the neighbours, which shows f
 _UNLIKE = 1.12  # The mean of those squares over a wide region, from which the region has changed,
 _UNLIKE_COST = 3.0  # and how quickly the neighbour then loses its weight.
 _REGION = 17  # The taps of the filter that takes that mean, on the last level.
-_MOST_SAMPLES = 1024  # Blocks on which a neighbour's brightness is matched.
-_LIKE_SHARES = (0.1, 0.03, 0.01)  # In each round of that: the share of its light by which a block may differ.
+_MOST_SAMPLES = 2048  # Blocks on which a neighbour's brightness is matched.
+_LIKE_SHARES = (0.4, 0.1, 0.03, 0.01)  # In each round of that: by how much of its light a block may differ.
 _USUAL_CONTRAST = 0.1  # By which a frame's contrast differs from its neighbour's, unless the blocks say more.
 _MOST_CONTRAST = 0.7  # As the difference of the two over their mean. That is a factor of 2.
 
@@ -34,6 +34,7 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
     The `frame` has its flaws masked. Those pixels are left out of the neighbours too, since most flaws are
     the camera's.
     """
+    camera = replace(camera, pedestal=0.0)  # It has no noise, and negative counts do no harm here.
     if not camera.known:
         camera = _with_gain(frame, camera)
     others = [
@@ -137,24 +138,13 @@ def _match(own: Array, other: Array, share: float) -> Match:
     for less in each round.
     """
     step = own.size // _MOST_SAMPLES | 1
-    first = own.ravel()[::step].astype(float)
-    second = other.ravel()[::step].astype(float)
-    known = np.isfinite(first + second)
-    if not known.any():
-        return merge.SAME
-    difference = (first - second)[known]
-    light = (first + second)[known] / 2
-    variance = 2 * share * (np.maximum(light, 0) + _FEW_PHOTONS * share)
-    contrast = light - light.mean()
-    slope = 0.0
-    level = float(np.median(difference))
-    for like_share in _LIKE_SHARES:
-        misses = np.square(difference - slope * contrast - level)
-        weights = 1 / variance / np.square(1 + misses / (4 * variance + np.square(like_share * light)))
-        middle = weights @ contrast / weights.sum()
-        weighted = weights * (contrast - middle)
-        slope = weighted @ difference / (weighted @ contrast + _USUAL_CONTRAST**-2)
+    samples = [values.ravel()[::step].astype(float) for values in (own, other)]
+    line = Line(0.0, 0.0)
+    for like in _LIKE_SHARES:
+        total, of_x, of_xx, of_y, of_xy = merge.line_sums(*samples, line, share, _FEW_PHOTONS * share, like)
+        if not total:
+            return merge.SAME
+        slope = (of_xy - of_x * of_y / total) / (of_xx - of_x * of_x / total + _USUAL_CONTRAST**-2)
         slope = min(max(slope, -_MOST_CONTRAST), _MOST_CONTRAST)
-        level = weights @ difference / weights.sum() - slope * middle
-    pedestal = level - slope * light.mean()
-    return Match(np.float32((2 + slope) / (2 - slope)), np.float32(2 * pedestal / (2 - slope)))
+        line = Line((of_y - slope * of_x) / total, slope)
+    return Match(np.float32((2 + slope) / (2 - slope)), np.float32(2 * line.level / (2 - slope)))

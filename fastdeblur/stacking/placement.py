@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..kernels.warp import UNLIMITED, warp
+from ..kernels.warp import warp
 
 SIDE = 32  # Of the blocks for whose centres a placement is computed. It is linear between them.
 
@@ -74,13 +74,13 @@ class Placement:
         return np.asarray(places)
 
     def sampled(
-        self, planes: Array, shape: Shape, corners: Array, binning: int, undershoot: float = UNLIMITED
+        self, planes: Array, shape: Shape, corners: Array, binning: int, undershoot: float = math.inf
     ) -> Array:
-        """Windows of the reference's grid, filled from an exposure's `planes`. NaN is where those have nothing.
+        """Windows of the reference's grid, filled from an exposure's `planes`, or NaN beyond those.
 
-        Each window has this `shape`, and a row of `corners` for its first pixel. It takes the plane of its own
-        number, or the only one. The planes, the shape and the corners are all binned by `binning`. `undershoot` is
-        as for `kernels.warp`.
+        Each window has this `shape`, and a row of `corners` for its first pixel. It takes the plane of its
+        own number, or the only one. The planes, the shape and the corners are all binned by `binning`.
+        `undershoot` is as for `kernels.warp`.
         """
         centres = block_centres(shape)[:, None]
         corners = np.transpose(corners)[:, :, None, None]
@@ -90,7 +90,7 @@ class Placement:
         warp(planes, np.ascontiguousarray(places - centres, np.float32), SIDE, np.float32(undershoot), out)
         return out
 
-    def applied(self, planes: Array, shape: Shape, binning: int, undershoot: float = UNLIMITED) -> Array:
+    def applied(self, planes: Array, shape: Shape, binning: int, undershoot: float = math.inf) -> Array:
         """The `planes` on the whole of the reference's grid, which has this `shape` once it is binned."""
         return self.sampled(planes, shape, np.zeros((len(planes), 2)), binning, undershoot)
 

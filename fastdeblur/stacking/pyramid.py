@@ -1,13 +1,14 @@
 """Coarser copies of a frame, on which frames are compared. All are float32 volumes, with NaN for no data."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import scipy
 
-from ..arrays import Array
-from ..kernels import motion
-from ..solvers.canvas import binomial, smoothed
+from ..arrays import Array, Shape
+from ..kernels import motion, smooth
+from ..solvers.canvas import binomial, indices, smoothed
 
 _NONE = binomial(1)
 _THREE = binomial(3)
@@ -39,8 +40,19 @@ def variance_share(level: int, planes: int) -> float:
 
 def softened(volume: Array, taps: int, deep: int = 1) -> Array:
     """After a binomial filter of so many `taps` in each plane, and so many along z."""
-    across = binomial(taps)
-    return smoothed(volume, (binomial(deep if len(volume) > 1 else 1), across, across))
+    out = np.empty_like(volume)
+    smooth.smooth(volume, *_binomial_filter(volume.shape, taps, deep if len(volume) > 1 else 1), out)
+    return out
+
+
+@lru_cache(64)
+def _binomial_filter(shape: Shape, taps: int, deep: int) -> tuple[Array, ...]:
+    """As `kernels.smooth` takes it. Small maps are filtered too often to make this each time."""
+    lengths = (deep, taps, taps)
+    tables = [
+        indices(0, n, length // 2, length // 2, False) for n, length in zip(shape, lengths, strict=True)
+    ]
+    return *tables, np.outer(binomial(deep), binomial(taps)).astype("f4"), binomial(taps).astype("f4")
 
 
 def binned(volume: Array, binning: int) -> Array:

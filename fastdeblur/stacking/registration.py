@@ -61,7 +61,9 @@ class Thumbnail(NamedTuple):
         known = np.abs(detail[~np.isnan(detail)])
         if not known.size:
             return cls(detail, binning * factor)
-        scatter = max(SIGMA_PER_MAD * float(median(known[:: known.size // 5000 | 1])), 1e-4 * float(known.max()), 1e-30)
+        scatter = max(
+            SIGMA_PER_MAD * float(median(known[:: known.size // 5000 | 1])), 1e-4 * float(known.max()), 1e-30
+        )
         return cls(np.arcsinh(detail / np.float32(_KNEE * scatter)), binning * factor)
 
 
@@ -168,7 +170,7 @@ class _Search:
         return self.near(max(tried, key=lambda one: one.likeness).placement.angle)
 
     def fitted(self, start: Placement, overlaps: bool) -> Fit | None:
-        """None unless the frames bear the `start` out. If it is known that it `overlaps`, a corner will do."""
+        """None unless the frames bear the `start` out. If it surely `overlaps`, a corner will do."""
         scale = self.scale
         placement = scale.whole.fitted(self._thumbnail.detail, Fit(start), _FOR_THUMBNAILS).placement
         if not self._shows_the_scene(placement, overlaps):

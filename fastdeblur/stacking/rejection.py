@@ -34,12 +34,12 @@ class Rejector:
         np.copyto(self._median, level, where=self._gaps)
         smooth = blurred(self._median, _SMOOTHING)
         self._contrast = -least_nearby(-smooth) - least_nearby(smooth)
-        zero = np.float32(zeros)[:, None, None]
+        zero = np.array(zeros, np.float32)[:, None, None]
         usual = np.maximum(level - zero, 1e-3 * self._contrast.mean() + 1e-30)
         self._noise = np.sqrt(np.maximum((smooth - zero) / usual, 1))  # In units of that of the usual level.
 
     def kept(self, frame: Array, width: float) -> Array:
-        """1 for each block of a frame that is like the median, and nearly 0 in and round those that are not."""
+        """1 for each block of a frame that is like the median, and nearly 0 in and round the others."""
         gaps = self._gaps | np.isnan(frame)
         blur = (width**2 - self._width**2) / (SIDE * FWHM_PER_SIGMA) ** 2
         difference = blurred(np.where(gaps, self._median, frame), math.sqrt(_SMOOTHING**2 + max(-blur, 0)))
@@ -60,7 +60,7 @@ class Rejector:
 
 
 def _judge(out: Array, misses: Array, noise: Array, contrast: Array, limit: float, like: float) -> None:
-    """A frame that lacks a spot of the median's is not faulted, since hot pixels may line up in the samples."""
+    """A frame may lack a spot that the median has, since hot pixels can line up in the samples."""
     by_noise = limit * noise
     np.logical_and(misses <= by_noise + like * contrast, -misses <= by_noise + contrast, out=out)
     np.maximum(out, _REJECTED, out=out)
