@@ -25,4 +25,5 @@ contributions:
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.fits", "*.fit", "*.fts", "*.fits.gz",
          "*.fit.gz", "*.fts.gz", "*.fz", "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.npy", "*.txt", "*.csv", "*.tsv",
-         "*.dat", "*.asc", "*.nd2", "*.czi", "*.lif", "*.oib", "*.oif", "*.dv", "*.r3d"]
+         "*.dat", "*.asc", "*.nd2", "*.czi", "*.lif", "*.oib", "*.oif", "*.dv", "*.r3d", "*.ims", "*.xisf",
+         "*.ser", "*.avi"]

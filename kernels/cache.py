@@ -1,5 +1,6 @@
 """Where compiled kernels are kept: in our own `store` or, if Numba will not take that, in Numba's."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -12,11 +13,12 @@ _NOWHERE = RuntimeError  # What Numba raises when no folder is writable.
 
 
 def folder() -> Path | None:
-    """Where our own store is, if there is one."""
+    """Where our own store keeps new builds, if it can."""
     with suppress(_NOWHERE, *_CHANGED):
         from .store import Cache
 
-        return Path(Cache(folder).cache_path)
+        path = Path(Cache(folder).cache_path)
+        return path if os.access(path, os.W_OK) else None
     return None
 
 

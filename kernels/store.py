@@ -7,10 +7,11 @@ named by everything that went into it. It plugs into Numba's private classes, so
 
 import hashlib
 import logging
+import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,23 +23,57 @@ from numba.core.runtime import rtsys
 _FORMAT = 1
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _EDITION = hashlib.sha256(_SOURCES + f"{_FORMAT} {numba.__version__}".encode()).hexdigest()[:12]
+_BESIDE = Path(__file__).parent / "__pycache__"
 _SUFFIX = f".{sys.implementation.cache_tag}.kernel"
+
+
+def _read_only_folders() -> Iterator[Path]:
+    """Where an installation may hold builds, although Numba passes over it since it cannot write there."""
+    chosen = numba.config.CACHE_DIR
+    for folder in (*(Path(chosen).glob("kernels_*") if chosen else ()), _BESIDE):
+        if not os.access(folder, os.W_OK):
+            yield folder
+
+
+class _BesideThePackage:
+    """The last of Numba's locators: with nowhere to write, builds can still be read."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], source: str) -> "_BesideThePackage":
+        return cls()
+
+    def get_cache_path(self) -> str:
+        return str(_BESIDE)
+
+    def ensure_cache_path(self) -> None:
+        raise OSError("there is nowhere to keep compiled code")
+
+    def get_source_stamp(self) -> str:
+        return _EDITION
+
+    def get_disambiguator(self) -> str:
+        return ""
+
+
+class _Locating(FunctionCache._impl_class):
+    _locator_classes = [*FunctionCache._impl_class._locator_classes, _BesideThePackage]
 
 
 class _Store:
     def __init__(self, folder: str, name: str) -> None:
         self.folder, self.name = Path(folder), name
 
-    def _path(self, key: tuple[Any, ...]) -> Path:
+    def _file_name(self, key: tuple[Any, ...]) -> str:
         signature, processor = key[:2]
         build = hashlib.sha256(f"{signature} {processor}".encode()).hexdigest()[:12]
-        return self.folder / f"{self.name}-{_EDITION}-{build}{_SUFFIX}"
+        return f"{self.name}-{_EDITION}-{build}{_SUFFIX}"
 
     def load(self, key: tuple[Any, ...]) -> Any:
-        with suppress(OSError):
-            stored = self._path(key).read_bytes()
-            if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                return pickle.loads(stored[32:])
+        for folder in (self.folder, *_read_only_folders()):
+            with suppress(OSError):
+                stored = (folder / self._file_name(key)).read_bytes()
+                if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                    return pickle.loads(stored[32:])
         return None
 
     def save(self, key: tuple[Any, ...], build: Any) -> None:
@@ -46,7 +81,7 @@ class _Store:
         draft = self.folder / f"{uuid.uuid4().hex}.tmp"
         try:
             draft.write_bytes(hashlib.sha256(body).digest() + body)
-            draft.replace(self._path(key))
+            draft.replace(self.folder / self._file_name(key))
         finally:
             draft.unlink(missing_ok=True)
         for path in self.folder.glob(f"{self.name}-*{_SUFFIX}"):
@@ -58,6 +93,8 @@ class _Store:
 
 
 class Cache(FunctionCache):
+    _impl_class = _Locating
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         if not all(hasattr(self, name) for name in ("_cache_file", "_load_overload")):

@@ -1,7 +1,10 @@
 """The smallest files of the vendors' formats that their readers accept."""
 
+import json
 import struct
 from pathlib import Path
+
+import numpy as np
 
 
 def czi(path, blocks, xml="<ImageDocument><Metadata/></ImageDocument>"):
@@ -40,8 +43,8 @@ def dv(path, sections, waves=(525,), times=1, sequence=0, panels=0):
     Path(path).write_bytes(head + sections.astype("<u2").tobytes())
 
 
-def lif(path, series):
-    """series: (name, sizes by DimID, bytes, the hardware's XML)."""
+def lif(path, series, last_depths=(16,)):
+    """series: (name, sizes by DimID, bytes, the hardware's XML). The last has channels of these depths."""
     elements, blocks = "", b""
     for number, (name, sizes, raw, hardware) in enumerate(series):
         dims, step = "", 2
@@ -51,11 +54,14 @@ def lif(path, series):
                 f'Length="{length}" Unit="m" BitInc="0" BytesInc="{step}"/>'
             )
             step *= count
+        channels = "".join(
+            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="{bits}" NameOfMeasuredQuantity="" '
+            f'Min="0" Max="65535" Unit="" LUTName="Green" IsLUTInverted="0" '
+            f'BytesInc="{n * step}" BitInc="0"/>'
+            for n, bits in enumerate(last_depths if number == len(series) - 1 else [16])
+        )
         elements += (
-            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>'
-            '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
-            'Min="0" Max="65535" Unit="" LUTName="Green" '
-            f'IsLUTInverted="0" BytesInc="0" BitInc="0"/></Channels>'
+            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
             f"<Dimensions>{dims}</Dimensions></ImageDescription>"
             f'<Attachment Name="HardwareSetting">{hardware}</Attachment></Image></Data>'
             f'<Memory Size="{len(raw)}" MemoryBlockID="MemBlock_{number}"/><Children/></Element>'
@@ -110,3 +116,95 @@ def nd2_file(path, pixels, plane, **picture):
         out += chunk(name.ljust(4072, b"\0"), data)
     index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(out))
     Path(path).write_bytes(out + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))
+
+
+def micromanager(path, places=(100.0, 2100.0), times=2, side=32):
+    """As "Micro-Manager File Formats" has it: header, summary, each plane's IFD and pixels, index."""
+    summary = dict(MicroManagerVersion="2.0", Frames=times, Positions=len(places), Channels=1, Slices=1)
+    summary, images = json.dumps(summary).encode().ljust(128), ""
+    for p, x in enumerate(places):
+        data = "".join(f'<TiffData FirstT="{t}" IFD="{2 * t + p}" PlaneCount="1"/>' for t in range(times))
+        plane = '<Plane TheC="0" TheZ="0" TheT="{}" DeltaT="{}" PositionX="{}" PositionXUnit="&#181;m"/>'
+        images += (
+            f'<Image ID="Image:{p}"><Pixels ID="Pixels:{p}" DimensionOrder="XYCZT" Type="uint16" '
+            f'SizeX="{side}" SizeY="{side}" SizeZ="1" SizeC="1" SizeT="{times}">'
+            f'<Channel ID="Channel:{p}:0"/>{data}'
+            f"{''.join(plane.format(t, 5 * t + p + 1, x) for t in range(times))}</Pixels></Image>"
+        )
+    xml = f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">{images}</OME>\0'
+    size, count, start = 2 * side * side, times * len(places), 40 + len(summary)
+    end, body, index = start + count * (162 + size), b"", b""
+    for n in range(count):
+        at = start + n * (162 + size)
+        tags = [(256, 4, 1, side), (257, 4, 1, side), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
+        tags += [(270, 2, len(xml), end), (273, 4, 1, at + 162), (277, 3, 1, 1), (278, 4, 1, side)]
+        tags += [(279, 4, 1, size), (284, 3, 1, 1), (296, 3, 1, 1), (51123, 2, 8, end + len(xml))]
+        body += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
+        body += struct.pack("<I", (at + 162 + size) * (n < count - 1))
+        body += np.random.default_rng(n).poisson(50, side * side).astype("<u2").tobytes()
+        index += struct.pack("<5I", 0, 0, *divmod(n, len(places)), at)
+    body += xml.encode() + b'{"a": 1}' + struct.pack("<II", 3453623, count) + index
+    rest = start + len(body)
+    body += struct.pack("<II", 347834724, 2) + b"{}" + struct.pack("<II", 84720485, 2) + b"{}"
+    offsets = (54773648, end + len(xml) + 8, 483765892, rest, 99384722, rest + 10, 2355492, len(summary))
+    Path(path).write_bytes(b"II*\0" + struct.pack("<9I", start, *offsets) + summary + body)
+
+
+def scanimage(path, pages, first=1, **settings):
+    """A BigTIFF laid out as ScanImage's: its settings in the header, and then one page a frame."""
+    text, rois = (
+        "".join(f"SI.{k.replace('_', '.')} = {v}\n" for k, v in settings.items()).encode() + b"\0",
+        b'{"RoiGroups": {}}\0',
+    )
+    out, link = (
+        bytearray(
+            b"II+\0\x08\0\0\0"
+            + bytes(8)
+            + struct.pack("<4I", 117637889, 3, len(text), len(rois))
+            + text
+            + rois
+        ),
+        8,
+    )
+    for n, page in enumerate(pages):
+        said, (h, w) = f"frameNumberAcquisition = {n + first}\n".encode().ljust(40, b"\0"), page.shape
+        out += bytes(len(out) % 2)
+        at, per_cm = len(out), 50000 | 1 << 32
+        out += said + page.astype("<i2").tobytes()
+        tags = [
+            (256, 3, 1, w),
+            (257, 3, 1, h),
+            (258, 3, 1, 16),
+            (259, 3, 1, 1),
+            (262, 3, 1, 1),
+            (270, 2, 40, at),
+            (273, 16, 1, at + 40),
+            (277, 3, 1, 1),
+            (278, 3, 1, h),
+            (279, 16, 1, 2 * h * w),
+            (282, 5, 1, per_cm),
+            (283, 5, 1, per_cm),
+            (296, 3, 1, 3),
+            (305, 2, len(text), 32),
+            (339, 3, 1, 2),
+        ]
+        out[link : link + 8] = struct.pack("<Q", len(out))
+        out += struct.pack("<Q", len(tags)) + b"".join(struct.pack("<HHQQ", *tag) for tag in tags)
+        link = len(out)
+        out += bytes(8)
+    Path(path).write_bytes(out)
+
+
+def ser(path, frames, colour=0, flag=0, order="<", listed=None, ticks=()):
+    rows, columns = frames.shape[1:3]
+    counts = (colour, flag, columns, rows, 8 * frames.itemsize, len(frames) if listed is None else listed)
+    head = struct.pack("<14s4x6i136x", b"LUCAM-RECORDER", *counts)
+    pixels = frames.astype(frames.dtype.newbyteorder(order)).tobytes()
+    Path(path).write_bytes(head + pixels + np.array(ticks, "<i8").tobytes())
+
+
+def xisf(path, element, block=b""):
+    """The image's `element` has {} where the place of the attached `block` goes."""
+    xml = f'<xisf version="1.0" xmlns="http://www.pixinsight.com/xisf">{element}</xisf>'
+    xml = xml.replace("{}", f"attachment:8192:{len(block)}").encode()
+    Path(path).write_bytes((b"XISF0100" + struct.pack("<I4x", len(xml)) + xml).ljust(8192, b"\0") + block)

@@ -46,12 +46,14 @@ def test_a_folder_that_is_a_set_gets_its_pattern(cli, scan):
 @pytest.mark.parametrize(
     ("names", "pattern"),
     [
-        ([f"r01c0{c}f01p0{p}-ch1.tiff" for c in (1, 2) for p in (1, 2)], "r01c{p}f01p{z}-ch1.tiff"),
+        ([f"r01c0{c}f01p0{p}-ch1.tiff" for c in (1, 2) for p in (1, 2)], "{well}f01p{z}-ch1.tiff"),
         ([f"light_{n}.fits" for n in (8, 9, 10)], "light_{t}.fits"),
         (["a.tif", "b1.tif", "b2.tif"], None),
     ],
 )
 def test_patterns_are_guessed_from_names(tmp_path, names, pattern):
+    for name in names:
+        (tmp_path / name).touch()
     assert pattern_of([tmp_path / name for name in names]) == (pattern and str(tmp_path / pattern))
 
 

@@ -264,7 +264,15 @@ def files_and_kinds_of_layer():
 
 @needs_viewer
 @pytest.mark.parametrize(
-    "story", [run_preview_and_extras, bad_psf_and_cancel, closing_mid_run, channels, files_and_kinds_of_layer]
+    "story",
+    [
+        run_preview_and_extras,
+        bad_psf_and_cancel,
+        closing_mid_run,
+        channels,
+        neighbours,
+        files_and_kinds_of_layer,
+    ],
 )
 def test_the_widget(story, tmp_path):
     settings = {"NAPARI_CONFIG": str(tmp_path / "settings.yaml")}

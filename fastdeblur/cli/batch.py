@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -12,8 +13,8 @@ from contextlib import redirect_stderr
 from pathlib import Path
 
 from ..arrays import Json, Keywords
-from ..files import numbered
-from ..files.formats import ENDINGS, files_in, format_of, is_folder, is_writable, split_name
+from ..files import atomic, numbered
+from ..files.formats import ENDINGS, files_in, format_of, is_folder, is_writable, set_of, split_name
 from ..kernels import threads
 from ..model import available_bytes
 from ..pipeline.request import files_named
@@ -21,6 +22,7 @@ from ..pipeline.request import files_named
 _SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.
 _FEWEST = 8  # Files for each worker, to repay its start.
 _START = "fork" if sys.platform == "linux" else "spawn"  # A fork need not import everything again.
+_MOST_WORKERS = 61  # Windows allows no more.
 _ROOM = 1e9  # Bytes of memory for each worker.
 
 
@@ -29,6 +31,7 @@ def pairs(images: tuple[Path, ...], output: str, others: list[object]) -> list[t
     skipped = {path for other in others for path in files_named(other)}
     folders = [path for path in images if is_folder(path)]
     sources = [one for path in images for one in (files_in(path, skipped) if path in folders else [path])]
+    sources = _one_for_each_set(sources)
     target = Path(output)
     if is_writable(target) and not (target.is_dir() and format_of(target) != "omezarr"):
         if len(sources) > 1:
@@ -42,12 +45,23 @@ def pairs(images: tuple[Path, ...], output: str, others: list[object]) -> list[t
     return [(source, target / name) for source, name in zip(sources, names, strict=True)]
 
 
+def _one_for_each_set(sources: list[Path]) -> list[Path]:
+    """Any file of a multi-file OME-TIFF opens the whole image, so the others are passed over."""
+    taken: set[Path] = set()
+    kept = []
+    for source in sources:
+        if source.absolute() not in taken:
+            kept.append(source)
+            taken |= set_of(source.absolute()) - {source.absolute()} if len(sources) > 1 else set()
+    return kept
+
+
 def set_among(sources: list[Path]) -> str | None:
     """A note, if these files look like the parts of one image."""
     if (pattern := numbered.pattern_of(sources)) is None:
         return None
     alone = "each file is restored alone, plane by plane if it is 2D; to take them as one stack or series"
-    return f"{alone}, run '{pattern}' ({{z}} is depth, {{t}} time, {{c}} the channel and {{p}} a position)"
+    return f"{alone}, run '{pattern}' ({{z}} is depth, {{t}} time, {{c}} a channel and {{p}} a position)"
 
 
 def _output_name(source: Path) -> str:
@@ -65,7 +79,7 @@ def workers_for(sources: Sequence[Path], settings: Keywords) -> int:
     if not small or settings.keys() & {"memory", "scheduler"}:
         return 1
     cores = settings.get("threads") or threads.available()
-    return int(min(cores, len(sources) // _FEWEST, available_bytes() // _ROOM))
+    return int(min(cores, len(sources) // _FEWEST, available_bytes() // _ROOM, _MOST_WORKERS))
 
 
 def in_order(calls: Sequence[Callable[[], Json]], count: int) -> Iterator[Json]:
@@ -89,6 +103,16 @@ def _begin() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # A file that was begun is finished.
     os.environ.pop("NUMBA_NUM_THREADS", None)
     os.environ["OMP_NUM_THREADS"] = "1"
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """However the command ends, no worker sleeps on."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    atomic.abandon()
+    os._exit(1)
 
 
 def _recorded(call: Callable[[], Json]) -> tuple[Json, str]:

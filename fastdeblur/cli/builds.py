@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from ..kernels import blocks, candidates, em, extremes, misfit, network, poisson
 from ..kernels.rows import Steps
 from ..model import IADMND, METHODS
 from ..psf.shapes import gaussian, moffat
+from ..quiet import quietly
 
 
 def every_build() -> Iterator[Callable[[], object]]:
@@ -35,7 +35,7 @@ def every_build() -> Iterator[Callable[[], object]]:
 def _quietly(image: Array, **options: Any) -> None:
     # The kernels that check a result are built only by a run that finishes.
     max_iter = 1 if "method" in options else None
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         deblur(image, max_iter=max_iter, **options)
 
 
@@ -44,7 +44,7 @@ def _series(**options: Any) -> None:
     frames = np.random.default_rng(0).poisson(scene, (2, *scene.shape))
     for prior in ("adaptive", "tv"):
         _quietly(frames, psf=gaussian(1), neighbours=1, prior=prior, **options)
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         combine(frames, gaussian(1), **options)
 
 

@@ -14,6 +14,8 @@ A PSF is a file (any image format, or a table in .txt or .csv), or one of these:
   disc:RADIUS     box:SIDE        motion:LENGTH[,ANGLE]
   widefield:na=1.4,wavelength=520,index=1.515                        wavelengths in nm
   confocal:na=1.4,wavelength=520,index=1.515[,excitation=488][,pinhole=1]
+  spinningdisc:na=1.4,wavelength=520,index=1.515[,pinhole=1.2][,pitch=5]
+  sted:na=1.4,wavelength=670,index=1.515[,depletion=10][,axial=0]
   lightsheet:na=1.1,wavelength=520,index=1.33,thickness=2            thickness in micrometres
   twophoton:na=1.0,excitation=920,index=1.33
   beads:FILE  stars:FILE                                             measured from that image
@@ -50,7 +52,7 @@ def psf(spec: str, output: Path, spacing: tuple[float, ...] | None, clean_psf: b
     """Compute, measure or clean a PSF, and save it."""
     import numpy as np
 
-    from ..files import Image, formats, record, write
+    from ..files import Image, atomic, formats, record, write
     from ..pipeline import metadata, request
     from ..psf import sources, specs
 
@@ -62,7 +64,8 @@ def psf(spec: str, output: Path, spacing: tuple[float, ...] | None, clean_psf: b
     with failing_cleanly():
         if (source := parsed.path) is None and parsed.name in (*specs.MEASURED, "auto"):
             raise ValueError("say which image to measure: stars:FILE or beads:FILE")
-        request.protect([source], [output], overwrite)
+        request.protect(request.files_named(source), [output])
+        atomic.check_target(output, overwrite)
         psfs = sources.psfs_for(spec, Image(np.empty((1, 1, 1)), "QYX", sizes), clean_psf)
         for finding in (finding for one in psfs for finding in one.findings):
             say(f"  {finding}")

@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ Examples:
   fastdeblur run cells.tif --psf gaussian:1.5 -o sharp.tif --report
   fastdeblur run stack.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
   fastdeblur run 'scan_t{t}_z{z}_c{c}.tif' -o sharp.ome.tif --output-type uint16 --compress
+  fastdeblur run 'plate/*_{well}_s{p}_w{c}*.TIF' -o plate.zarr
   fastdeblur run frames/ --psf stars -o sharp/ --dark dark.fits --flat flat.fits --skip-existing
   fastdeblur run mosaic.tif --psf beads:beads.tif -o sharp.zarr --memory 2GB
 
@@ -67,7 +69,7 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
 def run(inputs: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **flags: Any) -> int:
     """Deblur IMAGES: files of a microscope or a telescope, or folders of them.
 
-    FILE[NAME] is one image of a file. A name with {t}, {z}, {c} or {p} stands for a numbered set of files.
+    FILE[NAME] is one image of a file. A name with {t}, {z}, {c}, {p} or {well} stands for a set of files.
     """
     from . import batch
 
@@ -88,11 +90,14 @@ def run(inputs: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **fla
         settings["progress"] = False
         if "threads" in settings:
             settings["threads"] = 1
+    resumes = len(pairs) > 1 and not all(target.exists() for _, target in pairs)
     calls = []
     for number, (source, target) in enumerate(pairs, 1):
         title = f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}"
         calls.append(
-            partial(_run_one, source, target, options.with_side_files(settings, target), title, quiet)
+            partial(
+                _run_one, source, target, options.with_side_files(settings, target), title, quiet, resumes
+            )
         )
     failed = 0
     for line in batch.in_order(calls, workers):
@@ -115,7 +120,7 @@ def _weighted(settings: Keywords) -> bool:
     return settings.get("weight", "auto") != "auto"
 
 
-def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool) -> Json:
+def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool, resumes: bool) -> Json:
     """Restore one input, and return its line for ``--json``."""
     from ..files.record import plain
     from ..pipeline.records import summary
@@ -129,7 +134,11 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
-            if not (done := restore_file(request_for(source, output=target, **settings))):
+            restored = restore_file(replace(request_for(source, output=target, **settings), resumes=resumes))
+            done = restored.done
+            if restored.failed and not done:
+                raise ValueError(restored.failure)
+            if not done:
                 return {**line, "ok": True, "skipped": True}
             result = announce(merged(done, started))
         except Exception as error:  # Whatever went wrong, the next file gets its turn.
@@ -137,9 +146,12 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
             return {**line, "output": None, "error": explain(error)}
     line |= summary(result) | {"ok": result.reason != "stalled", "seconds": result.timing.total}
     line["messages"] = said
-    line["images"] = [{"name": d.image.name, "output": str(d.output), **summary(d.result)} for d in done]
+    line["images"] = [{"name": d.name, "output": str(d.output), **summary(d.result)} for d in done]
     took = result.timing.total
-    if not line["ok"]:
+    if restored.failed:
+        line |= {"ok": False, "error": restored.failure, "failed": restored.failed}
+        say(f"error: {source}: {restored.failure}")
+    elif not line["ok"]:
         say(f"error: {source}: the solver stalled, and {target} holds what it had reached: use --method auto")
     elif not quiet:
         used = (f"{name} {_shown(getattr(result, name))}" for name in ("prior", "weight", "gain", "offset"))

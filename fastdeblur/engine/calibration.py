@@ -30,6 +30,7 @@ _SMALLEST = 24  # The side of a frame that can say anything of its PSF.
 _SAME_WIDTH = 0.03  # PSFs whose widths differ by less than this share are alike.
 _LIKE_BANDS = 0.075  # Bands that differ by less may share a mix. Debayering alone sets them 5% apart.
 _LEAST_SHEAR = 0.3  # Pixels a plane.
+_DEPLETIONS = (0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45, 70)  # Those that are tried for STED.
 _PSF_SHARE = 0.7  # Of the time that calibration takes.
 
 
@@ -178,10 +179,19 @@ class _Calibration:
     def _computed(self, psf: Described, optics: Optics, named: bool) -> Described:
         """`psf` holds only the middle of a microscope's PSF, until its parameters are settled."""
         automatic, refines, psf = psf.source == "auto", self._options.refines, replace(psf, facts={})
+        fitted = []
+        if optics.model == "sted" and "depletion" not in optics.values:
+            optics = optics.having(depletion=self._depletion(optics))
+            evidence = (
+                f"the strength of STED was fitted to the image, as depletion={optics.values['depletion']:g}"
+            )
+            fitted = [Finding("psf-guessed", evidence, "give it in --psf, or give beads")]
+            psf = replace(Described.of(optics), source=psf.source)
         if automatic:
             evidence = f"computed the PSF from the file's optics, as {optics}"
             remedy = "" if named else "the file does not name its kind of microscope: --psf can say otherwise"
             psf = replace(psf, findings=(Finding("psf-from-optics", evidence, remedy, routine=True),))
+        psf = replace(psf, findings=(*psf.findings, *fitted))
         if optics.values.get("angle") and optics.stack and refines and (azimuth := self._azimuth(optics)):
             evidence = f"the stack's planes move another way than along +x, so the PSF has azimuth={azimuth}"
             psf = replace(Described.of(optics := optics.having(azimuth=azimuth)), findings=psf.findings)
@@ -192,6 +202,14 @@ class _Calibration:
         whole = Described.of(coned.optics or optics)
         values = whole.values.sum(self._flat) if self._flat else whole.values
         return replace(whole, values=values, facts=coned.facts, findings=coned.findings).noting_scale()
+
+    def _depletion(self, optics: Optics) -> float:
+        """That at which a STED microscope's PSF is as wide as the one that the image shows."""
+        remedy = "give the strength of STED, as in --psf sted:depletion=10"
+        shown = self._from_image("auto", Wanted(remedy=remedy)).core.fwhm[-1]
+        flat = replace(optics, stack=None).having(spacing=optics.spacing[-2:], size=None)
+        widths = [flat.having(depletion=depletion).psf().core.fwhm[-1] for depletion in _DEPLETIONS]
+        return float(_DEPLETIONS[np.abs(np.array(widths) - shown).argmin()])
 
     def _azimuth(self, optics: Optics) -> int:
         """The way that the stack is sheared, in degrees; 0 if that was stated. Files do not say it."""

@@ -1,13 +1,20 @@
-"""Outputs that appear whole or not at all."""
+"""Outputs that appear whole or not at all.
 
+An output is drafted in a hidden folder beside it, whose name follows from its own. So whatever a killed run
+left there is found without a search, and is removed when the output is next made.
+"""
+
+import hashlib
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..model import describe
+
+_open_drafts: set[Path] = set()
 
 
 def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
@@ -26,17 +33,16 @@ def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
 
 
 def publish(draft: Path, path: Path, overwrite: bool) -> None:
+    """Make a finished file or folder the output."""
     check_target(path, overwrite)
     if not draft.is_dir():
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-    if not (path.exists() and (draft.is_dir() or path.is_dir())):
-        draft.replace(path)
-        return
-    old = path.with_name(f".{uuid.uuid4().hex}.old")  # A folder cannot be replaced in one step.
-    path.replace(old)
+    if path.exists() and (draft.is_dir() or path.is_dir()):  # A folder cannot be replaced in one step.
+        _drafts_of(path).mkdir(exist_ok=True)
+        path.replace(_drafts_of(path) / uuid.uuid4().hex)
     draft.replace(path)
-    remove(old)
+    remove_drafts(path)
 
 
 def remove(path: Path) -> None:
@@ -46,14 +52,38 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def remove_drafts(path: Path) -> None:
+    """Remove what any run has left of its drafts of this output."""
+    shutil.rmtree(_drafts_of(path), ignore_errors=True)
+
+
+def _drafts_of(path: Path) -> Path:
+    return path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.partial")
+
+
 @contextmanager
 def drafted(path: Path, overwrite: bool) -> Iterator[Path]:
     """A hidden name to write to, which becomes `path` if the block succeeds."""
     check_target(path, overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = _drafts_of(path) / uuid.uuid4().hex
+    _open_drafts.add(draft)
     try:
+        draft.parent.mkdir(parents=True, exist_ok=True)
         yield draft
         publish(draft, path, overwrite)
     finally:
-        remove(draft)
+        _discard(draft)
+
+
+def _discard(draft: Path) -> None:
+    remove(draft)
+    with suppress(OSError):  # Another run has a draft there too.
+        draft.parent.rmdir()
+    _open_drafts.discard(draft)
+
+
+def abandon() -> None:
+    """Remove the drafts that are being written, in a process that is about to end at once."""
+    for draft in list(_open_drafts):
+        with suppress(OSError):
+            _discard(draft)

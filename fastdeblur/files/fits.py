@@ -4,7 +4,6 @@ import gzip
 import io
 import math
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,6 +14,8 @@ import numpy as np
 from astropy.io import fits
 
 from ..arrays import Array, Index, Sliceable
+from ..model import caution
+from ..quiet import quietly
 from . import fitsheader as cards
 from . import record
 from .image import Extras, Image, noted, storage_of
@@ -30,6 +31,7 @@ _TABLES = ("WCSDVARR", "D2IMARR")  # The WCS refers to them.
 _OTHERS = "CTX|CON|PSF|BKG|BACKGROUND|SKY|AREA|SAMP|TIME|EXP(OSURE)?|VAR_.*|MASKBITS|NEXP|MODEL"
 _NOT_SCIENCE = "|".join([*_QUALITY.values(), *_TABLES, _OTHERS])
 _WIDENED = {"bool": "uint8", "int8": "int16"}  # Types that the standard lacks.
+_MOST_COMPRESSED_AXES = 3
 _RECORD = 2880  # Bytes.
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}  # Of astropy's CCDData.
 
@@ -45,7 +47,7 @@ class _Plane(NamedTuple):
 @contextmanager
 def _opened(path: Path) -> Iterator[fits.HDUList]:
     """Real headers are rarely to the standard."""
-    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as file:
+    with quietly(), fits.open(path, memmap=False) as file:
         yield file
 
 
@@ -150,6 +152,12 @@ def _quality(hdus: dict[int, fits.ImageHDU], number: int, science: list[int]) ->
             yield _UNCERTAINTIES.get(hdu.header.get("UTYPE"), kind), n
 
 
+def check(image: Image, name: str) -> None:
+    if storage_of(image).compress and not name.endswith(".gz") and image.data.ndim > _MOST_COMPRESSED_AXES:
+        unread = "programs built on CFITSIO cannot read a compressed image of over three axes"
+        caution("output-unusual", f"{unread}: funpack it first, or write .fits.gz")
+
+
 def write(path: Path, image: Image, name: str) -> None:
     write_all(path, [image], math.prod(image.data.shape), name)
 
@@ -165,7 +173,7 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
             storage = storage_of(image)
             tables = image.extras.get("tables", [])
             compress = storage.compress and not name.endswith(".gz")
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 header = cards.written(image, primary=number == 0 and not compress)
                 planes = [_Plane(header, image.data, np.dtype(storage.dtype)), *_extensions(image, header)]
                 for plane in planes:

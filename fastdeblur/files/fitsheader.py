@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from astropy.io import fits
 from astropy.io.fits import Header
 
 from ..arrays import Json, Shape
+from ..quiet import quietly
 from . import record
 from .image import MICROMETRES, Image, aliases, storage_of, unlabelled_axes
 
@@ -29,6 +29,7 @@ _ARCSECONDS = aliases(
     {"|deg|degree|degrees": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3, "rad": 206264.806}
 )
 _CELESTIAL = "RA--|DEC-|.LON|.LAT|..LN|..LT"
+_SOLAR = "SOLAR.?X"  # These axes are in arcseconds unless a card says otherwise.
 _WCS = r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(PC|CD|PV|PS|A|B|AP|BP)_?\d+_\d+"
 _OWN = ("BSCALE", "BZERO", "BLANK", "EXTNAME", "EXTVER", "FDRECORD")  # Never inherited.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "NEXTEND", "INHERIT", "FDRECORD", "FDSOURCE")
@@ -80,14 +81,18 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
         sizes = {str(header.get(f"CTYPE{n}")): length for n, length in lengths.items()}
         return {axis: sizes[axis] for axis in "ZYX" if sizes.get(axis)}, "um"
     found = {}
-    celestial = re.match(_CELESTIAL, str(header.get("CTYPE1", "")))
+    solar = re.match(_SOLAR, str(header.get("CTYPE1", "")), re.IGNORECASE)
+    angles = _ARCSECONDS | ({"": 1.0} if solar else {})
+    celestial = (
+        solar or re.match(_CELESTIAL, str(header.get("CTYPE1", ""))) or (unit(1) and unit(1) in angles)
+    )
     scaled = any(re.fullmatch(r"CDELT[12]|PC[12]_[12]", key) for key in header)
     for n, axis in enumerate("XY", 1):
         steps = [number(header, f"CD{i}_{n}") for i in (1, 2)]
         if scaled and not any(steps):
             scales = {i: number(header, f"CDELT{i}", default=1) for i in (1, 2)}
             steps = [number(header, f"PC{i}_{n}", default=i == n) * scale for i, scale in scales.items()]
-        size = math.hypot(*(step * _ARCSECONDS.get(unit(i), 0) for i, step in enumerate(steps, 1)))
+        size = math.hypot(*(step * angles.get(unit(i), 0) for i, step in enumerate(steps, 1)))
         if size := (size if celestial else 0) or number(header, "PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX"):
             found[axis] = size
     return found, "arcsec"
@@ -100,7 +105,7 @@ def celestial_wcs(header: Header) -> Any:
     from astropy.wcs import WCS
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             wcs = WCS(header, naxis=2)
             return wcs if wcs.has_celestial and wcs.pixel_to_world(0, 0) is not None else None
     except (ValueError, KeyError, MemoryError):  # wcslib reports some bad cards as the last.
@@ -175,6 +180,25 @@ def extension(own: Header, image: Header, shape: Shape, dtype: np.dtype) -> Head
     return header
 
 
+def _follow_picks(header: Header, image: Image) -> None:
+    """Make the WCS of the channels' axis that of the channels that were picked, or drop it if none can be."""
+    if "C" not in image.axes:
+        return
+    axis = len(image.axes) - image.axes.index("C")
+    if not any(f"{key}{axis}" in header for key in ("CTYPE", "CRVAL", "CRPIX")):
+        return
+    picks = image.extras["picked"]
+    steps = set(np.diff(picks).tolist()) or {1}
+    if len(steps) > 1:
+        for key in [key for key in header if re.fullmatch(rf"C[A-Z]{{4}}{axis}|(PC|CD){axis}_{axis}", key)]:
+            del header[key]
+        return
+    (step,) = steps
+    header[f"CRPIX{axis}"] = 1 + (number(header, f"CRPIX{axis}") - 1 - picks[0]) / step
+    scale = f"CD{axis}_{axis}" if f"CD{axis}_{axis}" in header else f"CDELT{axis}"
+    header[scale] = number(header, scale, default=1) * step
+
+
 def written(image: Image, primary: bool) -> Header:
     """The header of an output."""
     storage = storage_of(image)
@@ -183,14 +207,19 @@ def written(image: Image, primary: bool) -> Header:
         header.update(BSCALE=1 / storage.scale, BZERO=(1 << 15) / storage.scale)
     if "header" in image.extras:
         _carry_over(image.extras["header"], header)
-        header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
+        if "source" in image.extras:
+            header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
+        if "picked" in image.extras:
+            _follow_picks(header, image)
     else:
         header["FDAXES"] = (image.axes, "axes, slowest first")
         for n, axis in enumerate(image.axes[::-1], 1):
             if axis in image.spacing and image.unit == "um":
                 header.update({f"CTYPE{n}": axis, f"CUNIT{n}": "um", f"CDELT{n}": image.spacing[axis]})
-        for n, name in enumerate(image.channels, 1):
-            header[f"FDCH{n}"] = name.encode("unicode_escape").decode()
+    for key in [key for key in header if re.fullmatch(r"FDCH\d+", key)]:
+        del header[key]
+    for n, name in enumerate(image.channels, 1):
+        header[f"FDCH{n}"] = name.encode("unicode_escape").decode()
     if not primary and "EXTNAME" not in header:
         header["EXTNAME"] = "SCI" if not image.name else image.name.encode("unicode_escape").decode()[:60]
     if image.record:

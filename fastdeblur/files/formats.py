@@ -31,8 +31,10 @@ class Format(NamedTuple):
     extra: str = "scale"  # What installs its library.
 
 
-ENDINGS = ".tif, .ome.tif, .fits, .zarr, .npy, .png or .jpg"  # For messages.
-_MOST_CHANNELS, _MOST_PLANES = 10**4, 5 * 10**7  # No instrument records more in one image.
+ENDINGS = ".tif, .ome.tif, .fits, .xisf, .zarr, .ims, .npy, .png or .jpg"  # For messages.
+_READ = "TIFF, FITS, XISF, SER, AVI, PNG, JPEG, NPY, OME-Zarr, IMS, ND2, CZI, LIF, LSM, OIB, DV, .txt or .csv"
+_MOST_CHANNELS = 10**4  # No instrument records more in one image,
+_MOST_PLANES = 5 * 10**7  # nor more planes.
 _SIDE_FILES = (".report.png", ".flaws.tif", ".errors.tif")
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
@@ -41,6 +43,10 @@ FORMATS = {
     "picture": Format((".png", ".jpg", ".jpeg")),
     "omezarr": Format((".zarr",)),
     "npy": Format((".npy",)),
+    "imaris": Format((".ims",), extra="instruments"),
+    "xisf": Format((".xisf",)),
+    "ser": Format((), (".ser",)),
+    "avi": Format((), (".avi",), "video"),
     "table": Format((), (".txt", ".csv", ".tsv", ".dat", ".asc")),
     "vendors.nikon": Format((), (".nd2",), "instruments"),
     "vendors.zeiss": Format((), (".czi",), "instruments"),
@@ -114,8 +120,7 @@ def images_in(path: Path) -> list[Image]:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if (kind := format_of(path)) is None:
-        read = "TIFF, FITS, PNG, JPEG, NPY, OME-Zarr, ND2, CZI, LIF, LSM, OIB, DV, .txt or .csv"
-        remedy = f"use {read}; convert others to OME-TIFF with Bio-Formats"
+        remedy = f"use {_READ}; convert others to OME-TIFF with Bio-Formats"
         raise ValueError(f"cannot tell the format of {path}: {remedy}")
     module = _module(kind)
     try:
@@ -143,8 +148,13 @@ def label(images: Sequence[Image], number: int) -> str:
     return f"{key} ({name})" if name else key
 
 
-def picked(images: Sequence[Image], picks: Sequence[Pick], path: Path) -> list[int]:
-    """The numbers of the images that are picked; with no `picks`, of all that are to be restored."""
+def picked(
+    images: Sequence[Image], picks: Sequence[Pick], path: Path, with_faulty: bool = False
+) -> list[int]:
+    """The numbers of the images that are picked; with no `picks`, of all that are to be restored.
+
+    One that cannot be read is an error if it is picked or alone. Otherwise it is listed only `with_faulty`.
+    """
 
     def plain(key: object) -> str:
         return str(key).upper().replace(" ", "")
@@ -158,11 +168,13 @@ def picked(images: Sequence[Image], picks: Sequence[Pick], path: Path) -> list[i
             raise ValueError(f"{path} has no image {pick!r}; --image or FILE[NAME] can pick from: {listed}")
         numbers.append(matches[0])
     numbers = [*dict.fromkeys(numbers)] or [n for n, one in enumerate(images) if not one.extras.get("aside")]
-    for number in numbers:
-        if fault := images[number].extras.get("fault"):
-            raise ValueError(f"cannot read image {number} of {path}: {fault}")
+    sound = [number for number in numbers if "fault" not in images[number].extras]
+    if numbers and (not sound or (picks and len(sound) < len(numbers))):
+        number = next(number for number in numbers if "fault" in images[number].extras)
+        raise ValueError(f"cannot read image {number} of {path}: {images[number].extras['fault']}")
+    for number in sound:
         check_kind(str(path), images[number].data)
-    return numbers
+    return numbers if with_faulty else sound
 
 
 def open_image(name: StrPath, pick: Pick | None = None) -> Image:
@@ -220,7 +232,8 @@ def check_writable(path: Path, image: Image, overwrite: bool) -> None:
     if check := getattr(_module(format_of(path)), "check", None):
         check(image, path.name.lower())
     if format_of(path) == "npy" and image.record:
-        atomic.check_target(npy.sidecar(path), overwrite)
+        # A record without its array is what a killed run left.
+        atomic.check_target(npy.sidecar(path), overwrite or npy.record_of(path) is not None)
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
 
 
@@ -244,24 +257,42 @@ def write(
     >>> fd.files.read("scene.ome.tif").spacing
     {'Y': 0.1, 'X': 0.1}
     """
-    store(Path(path), storing.stored(image, storing.asked(output_type, compress), Path(path)), overwrite)
+    image = storing.stored(image, storing.asked(output_type, compress), Path(path))
+    check_writable(Path(path), image, overwrite)
+    store(Path(path), image, overwrite)
 
 
-def store(path: Path, image: Image, overwrite: bool) -> None:
-    """`write`, for an image that is as it is to be stored."""
-    check_writable(path, image, overwrite)
+def store(path: Path, image: Image, overwrite: bool, like: Path | None = None) -> None:
+    """`write`, for an image that has been checked and is as it is to be stored.
+
+    The format is that which `path` names or, for a field of a plate, that of the file that it is `like`.
+    """
+    kind = format_of(like or path)
+    atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
     with atomic.drafted(path, overwrite) as draft:
-        _module(format_of(path)).write(draft, image, path.name.lower())
-        if format_of(path) == "npy" and image.record:
-            with atomic.drafted(npy.sidecar(path), overwrite) as beside:
+        _module(kind).write(draft, image, path.name.lower())
+        if kind == "npy" and image.record:
+            with atomic.drafted(npy.sidecar(path), overwrite=True) as beside:
                 beside.write_text(record.encode(image.record))
 
 
 def holds_several(path: Path, images: Sequence[Image]) -> bool:
     """Whether these go into one file. A Zarr store holds several only as a plate or a well."""
-    if len(images) < 2 or not (is_writable(path) and hasattr(_module(format_of(path)), "write_all")):
+    if len(images) < 2 or not is_writable(path):
         return False
-    return format_of(path) != "omezarr" or all("groups" in image.extras for image in images)
+    if format_of(path) == "omezarr":
+        return all("groups" in image.extras for image in images)
+    return hasattr(_module(format_of(path)), "write_all")
+
+
+def set_of(path: Path) -> set[Path]:
+    """The files that hold the same image as this one, as those of a multi-file OME-TIFF do."""
+    if format_of(path) != "tiff" or not re.search(r"\.ome\.|NDTiffStack", path.name, re.IGNORECASE):
+        return set()
+    try:
+        return set(_module("tiff").members(path))
+    except Exception:  # Whatever is wrong with the file is said when it is read.
+        return set()
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, overwrite: bool) -> None:

@@ -47,6 +47,7 @@ class Extras(TypedDict, total=False):
     planes: dict[str, Array]  # By OME's names, as `by_plane` gives them: positions in um, and times in s.
     unscaled_stage: bool  # The positions' unit is not known.
     field: bool  # It is one of several places that were recorded with the same settings.
+    picked: list[int]  # The numbers that its channels have in its file, if only some were taken.
     storage: "Storage"
     mosaic: str  # A colour filter array that the file names.
     quality: dict[str, OnDisk]  # Planes that go with the pixels: "flags", "error", "variance" or "weight".
@@ -63,6 +64,9 @@ class Extras(TypedDict, total=False):
     tables: list[Any]
     source: str
     oversampling: float
+    # XISF
+    xisf: list[str]  # The image's other elements, as XML.
+    full_scale: float  # The value that is shown as white.
     # OME-Zarr
     zarr: tuple[list[Json], list[float], list[float], Json | None]  # Axes, scale, shift and display.
     groups: Json  # For a field of a plate: the metadata of each group above it, by its path.
@@ -92,8 +96,9 @@ class Image:
     channels
         The channels' names.
     instrument
-        Any of ``gain``, ``read_noise``, ``saturation``, ``na`` and ``index``; and lists by channel, with
-        None for a gap, of ``wavelength`` and ``excitation`` in nanometres, ``pinhole`` in Airy units,
+        Any of ``gain``, ``read_noise``, ``saturation``, ``na``, ``index`` and ``magnification``; and
+        lists by channel, with None for a gap,
+        of ``wavelength`` and ``excitation`` in nanometres, ``pinhole`` in Airy units,
         ``pinhole_size`` in micrometres, and ``microscope``: a PSF model's name, or ``"transmitted"``.
     record
         The settings of the run that wrote the file, if fastdeblur did.
@@ -197,6 +202,8 @@ def known(instrument: Json) -> Json:
         if value:
             found[name] = value
     kinds, lasers = found.get("microscope"), found.get("excitation")
+    if "spinningdisc" not in (kinds or ()):  # Only a disc's pinholes are sized by it.
+        found.pop("magnification", None)
     if kinds and lasers and len(kinds) == len(lasers) == len(emitted := found.get("wavelength", ())):
         # Vendors list a two-photon microscope as confocal. Only it excites with the longer wavelength.
         for n, (kind, laser, light) in enumerate(zip(kinds, lasers, emitted, strict=True)):
@@ -215,6 +222,11 @@ def noted(image: Image, code: str, note: str) -> Image:
     return replace(image, extras=image.extras | Extras(notes=notes, note_codes=codes))
 
 
+def unreadable(fault: str, name: str = "", aside: bool = False) -> Image:
+    """What stands for an image that cannot be read, so that the others of its file keep their numbers."""
+    return Image(np.zeros((1, 1), np.uint8), "YX", extras=Extras(fault=fault, aside=aside), name=name)
+
+
 def only_channels(image: Image, picks: list[int]) -> Image:
     axis, count = channel_axis_of(image), channel_count(image)
     if axis is None:
@@ -227,6 +239,7 @@ def only_channels(image: Image, picks: list[int]) -> Image:
     extras = image.extras.copy()
     extras["colours"] = picked(extras.get("colours", []))
     extras["imagej"] = {k: picked(value) for k, value in extras.get("imagej", {}).items() if k != "Labels"}
+    extras["picked"] = [extras.get("picked", range(count))[pick] for pick in picks]
     if "zarr" in extras:
         extras["zarr"] = (*extras["zarr"][:3], None)
     instrument = {name: picked(value) for name, value in image.instrument.items()}

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -117,6 +117,18 @@ def stacked(parts: Sequence[Sliceable], lead: Shape) -> OnDisk:
 
 def _stacked(parts: tuple[Sliceable, ...], lead: Shape, _: Path, index: Index) -> Array:
     return gathered(index, len(lead), lambda at, within: parts[int(np.ravel_multi_index(at, lead))][within])
+
+
+def or_blank(data: Any) -> Any:
+    """The data, with zeros in place of any part that turns out to be damaged."""
+    return replace(data, load=partial(_or_blank, data)) if isinstance(data, OnDisk) else data
+
+
+def _or_blank(data: OnDisk, _: Path, index: Index) -> Array:
+    try:
+        return data[index]
+    except Damaged:
+        return np.broadcast_to(data.dtype.type(0), data.shape)[index]
 
 
 def pointwise(function: Callable[..., Any], dtype: DTypeLike, data: Any, *maps: Array) -> Any:

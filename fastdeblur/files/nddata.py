@@ -1,7 +1,6 @@
 """astropy's `NDData` and `CCDData`, as images and from results."""
 
 import copy
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +10,7 @@ from astropy.nddata import StdDevUncertainty
 from astropy.wcs import WCS
 
 from ..arrays import Array
+from ..quiet import quietly
 from . import fitsheader
 from .image import Extras, Image
 
@@ -18,7 +18,7 @@ from .image import Extras, Image
 def as_image(source: Any) -> Image:
     """Its pixels, with all that a FITS file of it would say of its axes, scale and camera."""
     header = fits.Header()
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         for key, value in source.meta.items():
             with suppress(ValueError, TypeError, AttributeError):  # Metadata may be of any type.
                 header[key] = value

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array, Index
+from ..arrays import Array, Index, Json, Sliceable
 from . import record
 from .image import Image, storage_of, unlabelled_axes
 from .lazy import OnDisk, strips
@@ -16,16 +16,20 @@ def sidecar(path: Path) -> Path:
     return path.with_name(path.name + ".json")
 
 
+def record_of(path: Path) -> Json | None:
+    with suppress(OSError):
+        return record.decode(sidecar(path).read_bytes())
+    return None
+
+
 def _load(path: Path, index: Index) -> Array:
     return np.array(np.load(path, mmap_mode="r")[index])
 
 
 def images(path: Path) -> list[Image]:
-    mapped, found = np.load(path, mmap_mode="r"), None
-    with suppress(OSError):
-        found = record.decode(sidecar(path).read_bytes())
+    mapped = np.load(path, mmap_mode="r")
     data = OnDisk(_load, path, mapped.shape, mapped.dtype)
-    return [Image(data, unlabelled_axes(mapped.ndim), record=found)]
+    return [Image(data, unlabelled_axes(mapped.ndim), record=record_of(path))]
 
 
 def check(image: Image, name: str) -> None:
@@ -34,8 +38,13 @@ def check(image: Image, name: str) -> None:
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    dtype = np.dtype(storage_of(image).dtype).newbyteorder("<")
+    save(path, image.data, storage_of(image).dtype)
+
+
+def save(path: Path, data: Sliceable, kind: str) -> None:
+    """As `numpy.save`, without holding all the data in memory."""
+    dtype = np.dtype(kind).newbyteorder("<")
     with path.open("wb") as file:
-        header = {"descr": dtype.str, "fortran_order": False, "shape": image.data.shape}
+        header = {"descr": dtype.str, "fortran_order": False, "shape": data.shape}
         np.lib.format.write_array_header_1_0(file, header)
-        file.writelines(strips(image.data, dtype, max(image.data.ndim - 2, 0)))
+        file.writelines(strips(data, dtype, max(len(data.shape) - 2, 0)))

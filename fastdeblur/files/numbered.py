@@ -1,29 +1,43 @@
-"""A numbered set of files as one image, by a pattern such as ``scan_t{t}_z{z}_c{c}.tif``.
+"""A set of files as one image, or as a plate, by a pattern such as ``scan_t{t}_z{z}_c{c}.tif``.
 
-``{p}`` numbers positions, each of which is an image of its own. It may stand more than once.
+``{p}`` numbers positions and ``{well}`` names wells. Each position of each well is an image of its own.
+``*`` stands for any text within one name.
 """
 
 import glob
 import itertools
+import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Index
-from .image import BY_CHANNEL, Image, known, noted, of_channel, planes_of, viewed
+from . import plates
+from .image import BY_CHANNEL, Image, known, noted, of_channel, planes_of, unreadable, viewed
 from .lazy import Damaged, OnDisk, arranged, stacked
+from .names import GUID, STAMP, guessed_pattern
 
-_FIELD = r"\{([tzcpTZCP])\}"
-_WORDS = {"z": "z|zs|plane|slice|sl", "c": "c|ch|chan|channel|w", "t": "t|tp|time|frame|sk|stack"}
-_PLACES = "s|xy|x|y|pos|position|f|fld|field|site|tile|r|row|col|m|well"
+_FIELD = r"\{((?i:[tzcp]|well))\}"
+_NUMBER = rf"\d+?(?={GUID})|\d+"
+_TEXTS = {"T": f"{STAMP}|{_NUMBER}", "WELL": plates.WELL}  # Of the fields that are more than a number.
+_THUMBNAIL = "_thumb"  # MetaXpress keeps a small copy of each file, with this in its name.
+_SPARSEST = 2  # Numbers that span more than this many times their count are times, and need not be even.
+_FEWEST = 3  # Files for which a pattern is suggested.
 Opener = Callable[[Path], Image]
+Key = tuple[int, ...]  # The numbers in a field.
+
+
+class _Member(NamedTuple):
+    path: Path
+    position: tuple[Key, Key]  # Its well's row and column, and the numbers of its position.
+    place: tuple[Key, ...]  # Along each axis that the pattern numbers.
 
 
 def is_pattern(path: Path) -> bool:
@@ -31,58 +45,125 @@ def is_pattern(path: Path) -> bool:
 
 
 def members(pattern: Path) -> dict[Path, tuple[str, ...]]:
-    """The files that fit, each with the digits that stand in the fields."""
-    texts = re.split(_FIELD, str(pattern))[::2]
-    fits = re.compile(r"(\d+)".join(map(re.escape, texts)))
-    found = (fits.fullmatch(name) for name in sorted(glob.glob("[0-9]*".join(map(glob.escape, texts)))))
-    return {Path(one[0]): one.groups() for one in found if one}
+    """The files that fit, each with the text that stands in the fields."""
+    wide = "*".join(map(glob.escape, re.sub(_FIELD, "*", str(pattern)).split("*")))
+    fits = _expression(pattern)
+    names = sorted(glob.glob(wide))
+    if _THUMBNAIL not in pattern.name.lower():
+        names = [name for name in names if _THUMBNAIL not in os.path.basename(name).lower()]
+    return {Path(found[0]): found.groups() for found in map(fits.fullmatch, names) if found}
+
+
+def _expression(pattern: Path) -> re.Pattern[str]:
+    """A regular expression with a group for each field."""
+    pieces = re.split(_FIELD, str(pattern))
+    pieces[::2] = [r"[^/\\]*?".join(map(re.escape, text.split("*"))) for text in pieces[::2]]
+    pieces[1::2] = [f"({_TEXTS.get(name.upper(), _NUMBER)})" for name in pieces[1::2]]
+    return re.compile("".join(pieces))
 
 
 def stem(pattern: Path) -> Path:
     """A name for the whole set."""
-    name = re.sub(rf"[-_ ]?((?<![a-zA-Z])[a-zA-Z]{{1,2}})?{_FIELD}", "", pattern.name).lstrip("-_ ")
+    name = re.sub(rf"[-_ ]?((?<![a-zA-Z])[a-zA-Z]{{1,2}})?{_FIELD}|\*", "", pattern.name).lstrip("-_ ")
     return Path(name if name[0] != "." else f"set{name}")
 
 
 def images(pattern: Path, opened: Opener) -> list[Image]:
-    letters = "".join(re.findall(_FIELD, str(pattern))).upper()
-    if not (found := members(pattern)):
-        raise FileNotFoundError(f"no file fits the pattern {pattern}, whose fields stand for digits")
-    axes = "".join(axis for axis in "TZC" if axis in letters)
-    sets: dict[tuple[int, ...], dict[tuple[int, ...], Path]] = defaultdict(dict)
-    for path, digits in found.items():
-        fields = list(zip(letters, map(int, digits), strict=True))
-        if len({field for field in fields if field[0] != "P"}) == len(axes):
-            files = sets[tuple(number for letter, number in fields if letter == "P")]
-            if files.setdefault(place := tuple(dict(fields)[axis] for axis in axes), path) != path:
-                raise ValueError(f"{path} and {files[place]} have the same numbers: move one of them away")
+    """An image that lacks a file has that as its fault, unless it is the only one."""
+    axes, sets = _sets(pattern)
     places = [place for files in sets.values() for place in files]
-    numbers = [_run(axis, {place[n] for place in places}) for n, axis in enumerate(axes)]
+    numbers = [_expected(axis, {place[n] for place in places}) for n, axis in enumerate(axes)]
     whole = []
-    for position, files in sorted(sets.items()):
-        for place in itertools.product(*numbers):
-            if place not in files:
-                name = _filled(pattern, found[min(files.values())], dict(zip(axes, place, strict=True)))
+    for (_, position), files in sets.items():
+        try:
+            if len(files) < math.prod(map(len, numbers)):
+                name = _missing(pattern, files, axes, numbers)
                 raise FileNotFoundError(f"{name} is missing from the set {pattern}: restore the file first")
-        image = _joined([files[place] for place in sorted(files)], axes, numbers, opened)
+            image = _joined([files[place] for place in sorted(files)], axes, numbers, opened)
+        except (FileNotFoundError, Damaged) as error:
+            if len(sets) == 1:
+                raise
+            image = unreadable(str(error))
         whole.append(replace(image, name="_".join(map(str, position))))
-    return whole
+    wells = [well for well, _ in sets]
+    return plates.as_fields(whole, wells) if wells[0] else whole
 
 
-def _run(axis: str, numbers: set[int]) -> Any:
-    """The numbers that an axis should have: channels may have any, and the others go in even steps."""
-    if axis == "C" or len(ordered := sorted(numbers)) < 2:
-        return sorted(numbers)
-    step = int(np.gcd.reduce(np.diff(ordered)))
-    return range(ordered[0], ordered[-1] + 1, 1 if step == 2 == len(ordered) else step)
+def _takes_all(pattern: Path, paths: Sequence[Path]) -> bool:
+    """Whether a pattern stands for just these files, with none missing."""
+    try:
+        axes, sets = _sets(pattern)
+    except (FileNotFoundError, ValueError):
+        return False
+    places = [place for files in sets.values() for place in files]
+    count = math.prod(len(_expected(axis, {place[n] for place in places})) for n, axis in enumerate(axes))
+    taken = {path for files in sets.values() for path in files.values()}
+    return taken == set(paths) and len(taken) == count * len(sets)
 
 
-def _filled(pattern: Path, digits: tuple[str, ...], numbers: dict[str, int]) -> str:
-    like = iter(digits)
+def _sets(pattern: Path) -> tuple[str, dict[tuple[Key, Key], dict[tuple[Key, ...], Path]]]:
+    """The axes that the pattern numbers; and for each position in order, its files by their places."""
+    found = members(pattern)
+    if not found:
+        raise FileNotFoundError(f"no file fits the pattern {pattern}, whose fields stand for digits or wells")
+    names = [name.upper() for name in re.findall(_FIELD, str(pattern))]
+    axes = "".join(axis for axis in "TZC" if axis in names)
+    listed = [_member(path, names, texts, axes) for path, texts in found.items()]
+    # A field that stands twice, as in a folder's name and a file's, has one number. But if the numbers
+    # differ in most files, they are the parts of one, as of a date.
+    agreeing = [member for member in listed if all(map(_is_one_number, member.place))]
+    sets: dict[tuple[Key, Key], dict[tuple[Key, ...], Path]] = defaultdict(dict)
+    for member in agreeing if 2 * len(agreeing) > len(listed) else listed:
+        first = sets[member.position].setdefault(member.place, member.path)
+        if first != member.path:
+            remedy = "give the pattern a field for what tells them apart, or move one of them away"
+            raise ValueError(f"{member.path} and {first} have the same numbers: {remedy}")
+    return axes, dict(sorted(sets.items()))
+
+
+def _member(path: Path, names: list[str], texts: tuple[str, ...], axes: str) -> _Member:
+    def numbers(name: str) -> Key:
+        own = [text for field, text in zip(names, texts, strict=True) if field == name]
+        return tuple(int(digits) for text in own for digits in re.findall(r"\d+", text))
+
+    well = plates.row_and_column(texts[names.index("WELL")]) if "WELL" in names else ()
+    return _Member(path, (well, numbers("P")), tuple(map(numbers, axes)))
+
+
+def _is_one_number(key: Key) -> bool:
+    return len(set(key)) == 1
+
+
+def _expected(axis: str, keys: set[Key]) -> Sequence[Any]:
+    """The keys that an axis should have. Channels and time stamps may be any; the rest go in even steps."""
+    ordered = sorted(keys)
+    if axis == "C" or len(ordered) < 2 or not all(map(_is_one_number, ordered)):
+        return ordered
+    numbers = [key[0] for key in ordered]
+    step = math.gcd(*(after - before for before, after in itertools.pairwise(numbers)))
+    even = range(numbers[0], numbers[-1] + 1, 1 if step == 2 == len(numbers) else step)
+    return ordered if axis == "T" and len(even) > _SPARSEST * len(numbers) else even
+
+
+def _missing(
+    pattern: Path, files: dict[tuple[Key, ...], Path], axes: str, numbers: list[Sequence[Any]]
+) -> str:
+    """The name of the first file that a position lacks."""
+
+    def plain(key: Any) -> Any:
+        return key[0] if isinstance(key, tuple) and _is_one_number(key) else key
+
+    present = {tuple(map(plain, place)) for place in files}
+    # One of the first so many places must be missing, so a vast range is never listed.
+    places = itertools.product(*(map(plain, along[: len(files) + 1]) for along in numbers))
+    lacking = dict(zip(axes, next(place for place in places if place not in present), strict=True))
+    other = _expression(pattern).fullmatch(str(min(files.values())))
+    assert other is not None
+    like = iter(other.groups())
 
     def fill(field: re.Match[str]) -> str:
         old = next(like)
-        return str(numbers.get(field[1].upper(), old)).zfill(len(old))
+        return str(lacking.get(field[1].upper(), old)).zfill(len(old))
 
     return re.sub(_FIELD, fill, str(pattern))
 
@@ -102,7 +183,7 @@ def _load(member: Callable[[Path], Image], like: tuple[Any, ...], path: Path, in
     return np.asarray(data[index])
 
 
-def _joined(paths: list[Path], axes: str, numbers: list[Any], opened: Opener) -> Image:
+def _joined(paths: list[Path], axes: str, numbers: list[Sequence[Any]], opened: Opener) -> Image:
     """Only the first file of each channel is opened now, unless they say when or where they were taken."""
     member, lead = partial(_single, opened, axes), tuple(map(len, numbers))
     first = member(paths[0])
@@ -137,18 +218,11 @@ def _with_channels(image: Image, firsts: list[Image]) -> Image:
 
 
 def pattern_of(paths: Iterable[Path]) -> str | None:
-    """A pattern for the most of these whose names differ only in numbers, if they look like a set."""
-    groups = defaultdict(list)
-    for path in paths:
-        groups[path.parent, tuple(re.split(r"\d+", path.name))].append(re.findall(r"\d+", path.name))
-    (folder, texts), rows = max(groups.items(), key=lambda group: len(group[1]))
-    words = [re.split("[^a-z]", text.lower())[-1] for text in texts]
-    name, used = texts[0], ""
-    for word, text, digits in zip(words, texts[1:], zip(*rows, strict=True), strict=False):
-        letter = next((key for key, names in _WORDS.items() if re.fullmatch(names, word)), "")
-        if word in ("c", "p") and "ch" in words:  # As PerkinElmer's: a well's column, and a plane.
-            letter = "z" if word == "p" else "p"
-        letter = letter or ("p" if re.fullmatch(f"p|{_PLACES}", word) or "t" in used else "t")
-        letter = "" if len(set(digits)) == 1 else "p" if letter in used else letter
-        name, used = name + (f"{{{letter}}}" if letter else digits[0]) + text, used + letter
-    return str(folder / name) if len(rows) > 2 and used.strip("p") else None
+    """A pattern for these files, if they look like one set and it takes them all."""
+    paths = list(paths)
+    if len(paths) < _FEWEST or len({path.parent for path in paths}) > 1:
+        return None
+    name = guessed_pattern([path.name for path in paths])
+    if name is None or not _takes_all(paths[0].with_name(name), paths):
+        return None
+    return str(paths[0].with_name(name))

@@ -3,21 +3,24 @@
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from ..arrays import Array, Json
-from .image import MICROMETRES, SECONDS, Extras, Image, known, planes_of
+from ..arrays import Array, Json, Shape
+from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, known, planes_of
+from .lazy import arranged
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
-_SCANS = ("SpinningDisk", "SlitScan", "SweptField")
 # OME's names, which Zeiss uses too. The first of each kind is the one written.
 _MODES = {
     "widefield": ("WideField", "TotalInternalReflection", "TIRF"),
-    "confocal": ("LaserScanningConfocalMicroscopy", *(f"{kind}Confocal" for kind in _SCANS)),
+    "confocal": ("LaserScanningConfocalMicroscopy", "SlitScanConfocal", "SweptFieldConfocal"),
+    "spinningdisc": ("SpinningDiskConfocal",),
+    "sted": ("STED",),
     "twophoton": ("MultiPhotonMicroscopy", "SecondHarmonicGenerationImaging"),
     "lightsheet": ("SPIM",),
     "transmitted": ("BrightField",),
@@ -44,13 +47,21 @@ def kind_of(channel: Callable[[str], str | None]) -> str | None:
     return next((kind for kind, modes in _MODES.items() if mode in modes), None)
 
 
+def mode_of(kind: str | None) -> str | None:
+    """OME's name for a kind of microscope."""
+    return _MODES.get(kind, ["Other"])[0] if kind else None
+
+
 def _length(element: Element, name: str, default_unit: str) -> float:
     """In micrometres, or 0 if it is not given."""
     return float(element.get(name, 0)) * MICROMETRES.get(element.get(f"{name}Unit", default_unit).lower(), 0)
 
 
-def parse(xml: str, file_name: str) -> list[Json]:
-    """Keywords for an `Image`, for each image that has planes in this file."""
+def parse(xml: str, file_name: str | None) -> list[Json]:
+    """Keywords for an `Image`, and the `order` of its planes, for each image that has planes in this file.
+
+    With no `file_name`, for all that the XML describes.
+    """
     root = ElementTree.fromstring(xml)
 
     def is_here(planes: Element) -> bool:
@@ -59,12 +70,27 @@ def parse(xml: str, file_name: str) -> list[Json]:
 
     images = [image for image in root.findall("{*}Image") if image.find("{*}Pixels") is not None]
     here = [image for image in images if any(map(is_here, image.findall("{*}Pixels/{*}TiffData")))]
-    found = [_described(root, image) for image in here or images]
+    found = [_described(root, image) for image in (here if here and file_name else images)]
     stages = [one["extras"]["planes"] for one in found]
     places = {tuple(np.ravel(stage.get(f"Position{a}", 0))[0] for a in "XY") for stage in stages}
     for one in found:
         one["extras"]["field"] = len(places) == len(found) or root.find("{*}Plate") is not None
     return found
+
+
+def along_positions(described: list[Json], axes: str, shape: Shape) -> dict[str, Array]:
+    """The positions and times of an image whose axis R joins those that are `described`, if they fit it."""
+    wanted = by_plane(0, shape, axes).shape
+    letters = "R" + "".join(described[0]["order"])
+    joined = {}
+    for name in described[0]["extras"]["planes"]:
+        with suppress(KeyError, ValueError):
+            values = np.array(
+                [one["extras"]["planes"][name].reshape(*one["order"].values()) for one in described]
+            )
+            order = [letters.index(axis) if axis in letters else None for axis in axes]
+            joined[name] = np.broadcast_to(arranged(values, order)[tuple(map(slice, wanted))], wanted)
+    return joined
 
 
 def most_planes(xml: str) -> int:
@@ -126,7 +152,7 @@ def _described(root: Element, image: Element) -> Json:
         extras["interval"] = interval
     spacing = {axis: size for axis in "ZYX" if (size := _length(pixels, f"PhysicalSize{axis}", "um")) > 0}
     found = dict(spacing=spacing, channels=names if any(names) else (), instrument=known(instrument))
-    return {"name": image.get("Name", ""), "extras": extras, **found}
+    return {"name": image.get("Name", ""), "extras": extras, "order": _order(pixels), **found}
 
 
 def _objective(root: Element, image: Element) -> Json:
@@ -137,7 +163,11 @@ def _objective(root: Element, image: Element) -> Json:
     lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID")] or lenses
     lens = lenses[0].attrib if len(lenses) == 1 else {}
     index = float(used.get("RefractiveIndex", 0)) or IMMERSIONS.get(used.get("Medium", ""))
-    return {"na": float(lens.get("LensNA", 0)), "index": index or IMMERSIONS.get(lens.get("Immersion", ""))}
+    return {
+        "na": float(lens.get("LensNA", 0)),
+        "index": index or IMMERSIONS.get(lens.get("Immersion", "")),
+        "magnification": float(lens.get("NominalMagnification", 0)),
+    }
 
 
 def _colour(packed: str | None) -> list[int] | None:
@@ -198,6 +228,8 @@ def _instrument(element: Element, image: Image, number: int) -> Element:
     settings = Element("ObjectiveSettings", ID=f"Objective:{number}")
     if "na" in image.instrument:
         lens.set("LensNA", str(image.instrument["na"]))
+    if "magnification" in image.instrument:
+        lens.set("NominalMagnification", str(image.instrument["magnification"]))
     if index := image.instrument.get("index"):
         settings.set("RefractiveIndex", str(index))
         medium = min(IMMERSIONS, key=lambda name: abs(IMMERSIONS[name] - index))
@@ -216,8 +248,8 @@ def _fill_channel(channel: Element, image: Image, index: int, count: int, notes:
     for key, (attribute, _) in _LENGTHS.items():
         if value := its(image.instrument.get(key)):
             channel.set(attribute, str(value))
-    if kind := its(image.instrument.get("microscope")):
-        channel.set("AcquisitionMode", _MODES.get(kind, ["Other"])[0])
+    if mode := mode_of(its(image.instrument.get("microscope"))):
+        channel.set("AcquisitionMode", mode)
     if colour := its(image.extras.get("colours")):
         channel.set("Color", str(int.from_bytes(bytes([*colour, 255]), "big", signed=True)))
     if pinhole := its(image.instrument.get("pinhole")):

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,8 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from ..arrays import Array, Index, Json, Keywords, Shape, window_at
-from . import record
+from ..model import caution
+from . import atomic, record
 from .image import (
     MICROMETRES,
     SECONDS,
@@ -22,18 +23,22 @@ from .image import (
     Image,
     Storage,
     by_plane,
+    noted,
     nth,
     planes_of,
     storage_of,
     unlabelled_axes,
+    unreadable,
+    viewed,
 )
-from .lazy import OnDisk
+from .lazy import OnDisk, arranged
 
 _Chunk = tuple[zarr.Array, Index]
 _ONE_FIELD = "give the path of one field in it"
 _TIMES = "fastdeblur_times"  # The specification has no place for the time of each plane.
 _SMALLEST = 256  # Levels are halved across until they are no larger.
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_CUSTOM = {"R": "position", "E": "spectrum", "H": "view"}
 
 
 def _load(level: str, path: Path, index: Index) -> Array:
@@ -57,7 +62,7 @@ def images(path: Path) -> list[Image]:
     if "multiscales" in ome:
         image = _image(path, ome, record.decode(attributes.get("fastdeblur")))
         times = {name: np.array(values, float) for name, values in attributes.get(_TIMES, {}).items()}
-        return [replace(image, extras=image.extras | {"planes": image.extras["planes"] | times})]
+        return [_upright(replace(image, extras=image.extras | {"planes": image.extras["planes"] | times}))]
     listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
     parts = [part["path"] for part in listed]
     if not parts and "bioformats2raw.layout" in ome:
@@ -65,7 +70,24 @@ def images(path: Path) -> list[Image]:
     if not parts:
         raise LookupError(f"{path} is not a finished OME-Zarr image, and lists no fields; {_ONE_FIELD}")
     own = {key: ome[key] for key in ("plate", "well") if key in ome}
-    return [_within(image, part, own) for part in parts for image in images(path / part)]
+    found = [_within(image, part, own) for part in parts for image in _images_of_part(path / part)]
+    absent = [image.name for image in found if image.extras.get("aside")]
+    if len(absent) == len(found):
+        raise LookupError(f"{path} holds none of the images that it lists")
+    if absent and "plate" in own:
+        note = f"passed over what is listed but was never acquired: {', '.join(absent)}"
+        found = [noted(image, "file-incomplete", note) for image in found]
+    return found
+
+
+def _images_of_part(path: Path) -> list[Image]:
+    """A part that is absent or damaged does not hide the others."""
+    if not path.exists():
+        return [unreadable("it is listed, but was never acquired", aside=True)]
+    try:
+        return images(path)
+    except (LookupError, ValueError, OSError, TypeError) as error:
+        return [unreadable(str(error))]
 
 
 def _within(image: Image, part: str, group: Json) -> Image:
@@ -82,17 +104,50 @@ def _letters(axes: list[dict[str, str]]) -> str:
     kinds = [axis.get("type") or _KINDS.get(axis["name"].upper()) for axis in axes]
     names = [axis["name"].upper() for axis, kind in zip(axes, kinds, strict=True) if kind == "space"]
     space = iter(names if set(names) <= set("ZYX") else "ZYX"[-len(names) :])
-    others = {"time": "T", "channel": "C"}
+    others = {kind: letter for letter, kind in (_KINDS | _CUSTOM).items()}
     return "".join(next(space) if kind == "space" else others.get(kind or "", "Q") for kind in kinds)
+
+
+def _axes_of(pyramid: Json) -> Any:
+    """From version 0.6, they are those of the system of coordinates that the levels lead to."""
+    systems = {system["name"]: system["axes"] for system in pyramid.get("coordinateSystems", ())}
+    if not systems:
+        return pyramid.get("axes", "tczyx")
+    output = pyramid["datasets"][0]["coordinateTransformations"][-1].get("output")
+    return systems.get(output.get("name") if isinstance(output, dict) else output) or next(
+        iter(systems.values())
+    )
+
+
+def _flattened(steps: list[Json]) -> Iterator[Json]:
+    for step in steps:
+        yield from _flattened(step["transformations"]) if step.get("type") == "sequence" else [step]
+
+
+def _upright(image: Image) -> Image:
+    """With its axes of space last, as z, y and x. The specification only recommends that order."""
+    order = sorted(range(len(image.axes)), key=lambda axis: "ZYX".find(image.axes[axis]))
+    if order == sorted(order):
+        return image
+    image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[axis] for axis in order))
+    axes, scale, shift, omero = image.extras["zarr"]
+    image.extras["zarr"] = (
+        [axes[n] for n in order],
+        [scale[n] for n in order],
+        [shift[n] for n in order],
+        omero,
+    )
+    return image
 
 
 def _image(path: Path, ome: Json, made: Json | None) -> Image:
     pyramid = ome["multiscales"][0]
     data = on_disk(path, pyramid["datasets"][0]["path"])
-    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")]
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in _axes_of(pyramid)]
     letters, scale, shift = _letters(axes), np.ones(data.ndim), np.zeros(data.ndim)
-    for part in (pyramid["datasets"][0], pyramid):
-        for step in part.get("coordinateTransformations", []):
+    # From version 0.6, a pyramid's own transformations lead to other systems of coordinates.
+    for part in (pyramid["datasets"][0], {} if "coordinateSystems" in pyramid else pyramid):
+        for step in _flattened(part.get("coordinateTransformations", [])):
             scale = scale * step.get("scale", 1)
             shift = shift * step.get("scale", 1) + step.get("translation", 0)
     units = MICROMETRES | SECONDS
@@ -110,19 +165,30 @@ def _image(path: Path, ome: Json, made: Json | None) -> Image:
 
 
 def check(image: Image, name: str) -> None:
-    arrangement(image)
+    letters, order = arrangement(image)
+    for letter, axis in zip(letters, order, strict=True):
+        if (own := image.axes[axis]) in _CUSTOM and letter != own:
+            stored = (
+                f"OME-Zarr has room for channels or a {_CUSTOM[own]}, so the axis {own} is stored as time"
+            )
+            caution("axes-renamed", f"{stored}; OME-TIFF would keep it")
 
 
 def arrangement(image: Image) -> tuple[str, list[int]]:
-    """The axes as the specification names and orders them, and where each is in `image`."""
-    letters = image.axes.replace("S", "C")
-    for spare in "ZTC":
-        unknown = [letter for letter in letters if letter not in _KINDS]
-        if unknown and spare not in letters and not (spare == "Z" and unknown[-1] != "Q"):
-            letters = spare.join(letters.rsplit(unknown[-1], 1))
-    if len(set(letters) & set(_KINDS)) < max(len(letters), 2):
+    """The axes as the specification names and orders them, and where each is in `image`.
+
+    It allows one axis of a custom type, in place of the channels'.
+    """
+    letters = list(image.axes.replace("S", "C"))
+    slots = letters.copy()
+    for axis in reversed(range(len(letters))):
+        if letters[axis] not in _KINDS:
+            wanted = "ZTC" if letters[axis] == "Q" else "CT"
+            slots[axis] = next((slot for slot in wanted if slot not in slots), "")
+            letters[axis] = letters[axis] if slots[axis] == "C" and letters[axis] in _CUSTOM else slots[axis]
+    if len(set(slots) & set(_KINDS)) < max(len(slots), 2):
         raise ValueError(f"OME-Zarr holds the axes TCZYX, not {image.axes}: write .tif, or give --axes")
-    order = sorted(range(len(letters)), key=lambda axis: "TCZYX".index(letters[axis]))
+    order = sorted(range(len(slots)), key=lambda axis: "TCZYX".index(slots[axis]))
     return "".join(letters[axis] for axis in order), order
 
 
@@ -180,7 +246,7 @@ def finish(path: Path, image: Image) -> None:
     letters, order = arrangement(image)
     spacing = image.spacing if image.unit == "um" else {}
     units = {axis: {"unit": "micrometer"} for axis in spacing}
-    axes = [{"name": a.lower(), "type": _KINDS[a], **units.get(a, {})} for a in letters]
+    axes = [{"name": a.lower(), "type": (_KINDS | _CUSTOM)[a], **units.get(a, {})} for a in letters]
     scale, omero, planes = [spacing.get(letter, 1.0) for letter in letters], None, planes_of(image)
     placed = {} if image.extras.get("unscaled_stage") else spacing
     places = {a: float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) for a in placed}
@@ -222,14 +288,23 @@ def write(path: Path, image: Image, name: str) -> None:
     finish(path, image)
 
 
-def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
-    """The fields of a plate or a well, each at the path that it had. The groups list only those."""
-    root, groups, present = zarr.create_group(path, zarr_format=3), Json(), set[str]()
+def finish_plate(path: Path, images: list[Image]) -> None:
+    """Make a plate, or a well, of a folder that has these fields at the paths that are their names.
+
+    The groups list only those, and any other field is removed.
+    """
+    groups: Json = {}
     for image in images:
-        root.require_group(image.name)
-        write(path / image.name, image, name)
         groups |= image.extras["groups"]
-        present |= {image.name, *groups}
+    present = {*groups, *(image.name for image in images)}
+    present |= {name.rpartition("/")[0] for name in present}
+    root = zarr.open_group(path, mode="a", zarr_format=3)
+    for name in sorted(present - {image.name for image in images}):
+        if name:
+            root.require_group(name)
+        for entry in (path / name).iterdir():
+            if entry.is_dir() and f"{name}/{entry.name}".lstrip("/") not in present:
+                atomic.remove(entry)
     for key, group in groups.items():
         ((kind, described),) = group.items()
         listing = "wells" if kind == "plate" else "images"

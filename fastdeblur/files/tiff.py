@@ -17,11 +17,11 @@ from ..arrays import Array, Json, Shape
 from . import ome, record
 from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, noted, planes_of, viewed
 from .lazy import Index, OnDisk, arranged, gathered, is_whole
-from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, write, write_all
-from .vendors import lsm
+from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, check, write, write_all
+from .vendors import fiji, lsm, metamorph, micromanager, scanimage
 from .vendors.common import along
 
-__all__ = ["images", "write", "write_all"]
+__all__ = ["check", "images", "members", "write", "write_all"]
 
 
 class _Complaints(logging.Filter):
@@ -73,10 +73,20 @@ def _metadata_elsewhere(path: Path, xml: str) -> str | None:
 
 def images(path: Path) -> list[Image]:
     with _opened(path) as file:
+        if file.is_scanimage and (settings := (file.scanimage_metadata or {}).get("FrameData")):
+            return [_from_scanimage(file, path, settings)]
         numbers = [number for number, series in enumerate(file.series) if _is_own(file, series)]
         for number in numbers:
             _check_size(file, file.series[number])
         described = ome.parse(file.ome_metadata, path.name) if file.is_ome and file.ome_metadata else []
+        if (
+            described
+            and len(numbers) == 1
+            and "R" in (series := file.series[numbers[0]]).axes
+            and file.is_mmstack
+        ):
+            positions = ome.parse(file.ome_metadata or "", None)
+            described[0]["extras"]["planes"] = ome.along_positions(positions, series.axes, series.shape)
         if len(described) != len(numbers):  # As where positions have become an axis.
             described = (described[:1] or [{}]) * len(numbers)
         found = [_image(file, path, number, dict(described[n])) for n, number in enumerate(numbers)]
@@ -86,10 +96,38 @@ def images(path: Path) -> list[Image]:
         if pages := _loose_planes(file, numbers):
             first = found[0]
             data = OnDisk(
-                partial(_load_planes, pages), path, (len(pages), *first.data.shape), first.data.dtype
+                partial(_load_planes, np.array(pages)),
+                path,
+                (len(pages), *first.data.shape),
+                first.data.dtype,
             )
             return [replace(first, data=data, axes="Q" + first.axes)]
         return found
+
+
+def members(path: Path) -> Iterator[Path]:
+    """The files that hold the planes of this file's images."""
+    with _opened(path) as file:
+        for series in (series for series in file.series if _is_own(file, series) and series.is_multifile):
+            yield from {Path(page.parent.filehandle.path) for page in series.pages if page is not None}
+
+
+def _from_scanimage(file: TiffFile, path: Path, settings: Json) -> Image:
+    """tifffile guesses its axes from too few of the settings, so the pages are laid out anew."""
+    first = file.pages.first
+    file.pages.useframes = True
+    count = len(file.pages)
+    while (
+        count
+        and sum(map(max, ((last := file.pages[count - 1]).dataoffsets, last.databytecounts)))
+        > file.filehandle.size
+    ):
+        count -= 1
+    layout = scanimage.layout_of(settings, count, first.description)
+    data = OnDisk(
+        partial(_load_planes, layout.pages), path, (*layout.pages.shape, *first.shape), np.dtype(first.dtype)
+    )
+    return scanimage.image(data, layout, settings, _spacing(first, {}))
 
 
 def _is_own(file: TiffFile, series: TiffPageSeries) -> bool:
@@ -127,6 +165,7 @@ def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
 
 def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     series, imagej = file.series[number], file.imagej_metadata or {}
+    facts.pop("order", None)
     page, shape, dtype = series.keyframe, series.shape, series.dtype
     axes = re.sub("[^XYZTCSERH]", "Q", series.axes)
     if _true_colours(file, page) is not None:
@@ -162,7 +201,21 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
         facts.setdefault("channels", tuple(labels[: len(set(labels))]))
     data = OnDisk(partial(_load, number), path, shape, dtype)
     image = Image(data, axes, record=record.decode(page.tags.valueof(RECORD_TAG)), extras=extras, **facts)
+    image = _with_software_notes(image, file)
     return _as_it_was(_without_missing_planes(image, series), page.tags.valueof(AXES_TAG))
+
+
+def _with_software_notes(image: Image, file: TiffFile) -> Image:
+    """With what the program that saved the file says of it, in a header of its own."""
+    if file.is_metaseries:
+        return metamorph.with_series(image, file.metaseries_metadata or {})
+    if file.is_stk:
+        return metamorph.with_stack(image, file.stk_metadata or {})
+    if file.is_micromanager:
+        return micromanager.described(image, file)
+    if isinstance(info := (file.imagej_metadata or {}).get("Info"), str) and not image.record:
+        return fiji.described(image, info)
+    return image
 
 
 def _as_it_was(image: Image, axes: str | None) -> Image:
@@ -261,16 +314,19 @@ def _plane_of(series: TiffPageSeries, lead: Shape, place: Shape, index: Index) -
     return np.asarray(series.asarray(key=number)).reshape(series.keyframe.shape)[index]
 
 
-def _load_planes(pages: list[int], path: Path, index: Index) -> Array:
+def _load_planes(pages: Array, path: Path, index: Index) -> Array:
+    """Of an image whose planes are the pages with these numbers."""
     with _opened(path) as file:
 
         def plane(place: Shape, within: Index) -> Array:
-            page = file.pages[pages[place[0]]].aspage()
+            if file.is_scanimage:  # Its pages may be virtual, and hold plain values.
+                return np.asarray(file.pages[int(pages[place])].asarray())[within]
+            page = file.pages[int(pages[place])].aspage()
             colours = _true_colours(file, page)
             values = _as_light(file, page, page.asarray()) if colours is None else colours[page.asarray()]
             return values[within]
 
-        return gathered(index, 1, plane)
+        return gathered(index, pages.ndim, plane)
 
 
 def _spacing(page: TiffPage, described: Json) -> dict[str, float]:

@@ -11,6 +11,7 @@ import numpy as np
 from tifffile import OmeXml, TiffFile, TiffWriter
 
 from ..arrays import Array, Keywords, Shape, Sliceable
+from ..model import caution
 from . import ome, record
 from .image import Image, planes_of, storage_of, viewed
 from .lazy import arranged, stacked, strips
@@ -21,15 +22,30 @@ _LARGE_PAGE, _TILE = 1 << 26, 512  # A larger page is compressed in tiles, so as
 _LARGE = 10**9  # Values. Offsets of 32 bits reach little further.
 
 
+def _is_ome_name(name: str) -> bool:
+    return ".ome." in name
+
+
+def check(image: Image, name: str) -> None:
+    if not _is_ome_name(name):
+        return
+    named = _with_named_axes(_colour_as_channels(image)).axes
+    if not re.fullmatch("[TZCREH]*YXS?", named):
+        raise ValueError(f"OME-TIFF cannot hold the axes {image.axes}: write a plain .tif, or give --axes")
+    if "Q" in image.axes:
+        stored = f"OME-TIFF has no unnamed axis, so {image.axes} is stored as {named}"
+        caution("axes-renamed", f"{stored}; --axes says what they are")
+
+
 def write(path: Path, image: Image, name: str) -> None:
     stored = _colour_as_channels(image)
     axes, extras = stored.axes, image.extras
     hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
     named = image.channels and "Labels" not in extras.get("imagej", {})
     reordered = not hyperstack and re.fullmatch("[TZC]+YX", axes)
-    wanted = ".ome." in name or planes_of(image) or extras.get("ome") or named or reordered
+    wanted = planes_of(image) or extras.get("ome") or named or reordered
     large = math.prod(image.data.shape) > _LARGE
-    if wanted and re.fullmatch("[TZCREH]*YXS?", axes):
+    if _is_ome_name(name) or (wanted and re.fullmatch("[TZCREH]*YXS?", axes)):
         _write_ome(path, [image], large)
         return
     # ImageJ reads a large stack from its first page's tags, if it is not compressed and no page is as large.
@@ -169,8 +185,8 @@ def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Key
     if "S" in axes:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
     dtype, lead = np.dtype(storage_of(image).dtype).newbyteorder("<"), max(axes.find("Y"), 0)
-    if storage_of(image).compress:  # Deflate, which ImageJ and Bio-Formats both read.
-        options |= {"compression": "zlib", "compressionargs": {"level": 1}, "predictor": dtype.kind == "u"}
+    if storage_of(image).compress:  # Deflate with no predictor, which older versions of ImageJ would ignore.
+        options |= {"compression": "zlib", "compressionargs": {"level": 1}}
         pages: Any = (np.asarray(data[place], dtype) for place in np.ndindex(*data.shape[:lead]))
         if lead == len(axes) - 2 and math.prod(data.shape[lead:]) > _LARGE_PAGE:
             pages, options["tile"] = _tiles(data, dtype), (_TILE, _TILE)

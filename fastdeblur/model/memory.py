@@ -4,6 +4,11 @@ import itertools
 import math
 import re
 from contextlib import suppress
+from pathlib import Path
+
+# The limit and the usage, in versions 2 and 1.
+_CGROUP_FILES = (("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes"))
+_FILE_CACHE = ("active_file", "inactive_file")
 
 
 def available_bytes() -> int:
@@ -12,11 +17,24 @@ def available_bytes() -> int:
 
     from ..kernels.host import cgroups
 
-    free, used = int(psutil.virtual_memory().available), psutil.Process().memory_info().rss
-    for folder, name in itertools.product(cgroups("memory"), ("memory.max", "memory.limit_in_bytes")):
+    free = int(psutil.virtual_memory().available)
+    own = psutil.Process().memory_info().rss
+    for folder, (limit, usage) in itertools.product(cgroups("memory"), _CGROUP_FILES):
         with suppress(OSError, ValueError):
-            free = min(free, int((folder / name).read_text()) - used)
-    return free
+            free = min(free, int((folder / limit).read_text()) - max(_held(folder, usage), own))
+    return max(free, 0)
+
+
+def _held(folder: Path, usage: str) -> int:
+    """What all the processes of a cgroup use, less the cache of files, which the kernel gives up."""
+    try:
+        used = int((folder / usage).read_text())
+        statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    except (OSError, ValueError):
+        return 0
+    # In version 1, only the totals count the groups below this one.
+    cached = (statistics.get(f"total_{name}", statistics.get(name, 0)) for name in _FILE_CACHE)
+    return used - sum(map(int, cached))
 
 
 def require(needed: int) -> None:

@@ -13,7 +13,8 @@ import scipy
 
 from .. import progress
 from ..arrays import Array, Keywords
-from ..files.formats import ENDINGS, is_writable
+from ..files import atomic
+from ..files.formats import ENDINGS, is_folder, is_writable
 from ..files.image import Image
 from ..kernels import blas, threads
 from ..model import Exposure, Finding, cautions
@@ -26,8 +27,9 @@ from ..stacking.stack import Measured, Recorded, Stack, Stacker, Unusable
 from . import exposures, outputs, stages
 from .exposures import Listed, Reader
 from .maps import settings_of
+from .parts import Parts
 from .prepare import Prepared, prepare
-from .request import Request, protect
+from .request import Request, files_named, protect
 from .run import solve_or_tile
 
 _MOST_REFERENCES = 3  # Exposures that are tried as the reference, while most of the others fail to match.
@@ -71,19 +73,22 @@ def combine_to_file(names: Sequence[str], request: Request, best: float) -> Resu
     """What ``fastdeblur combine`` does."""
     clock = Clock()
     listed = exposures.listed(names, request)
-    protect([*names, *(one.name for one in listed)], [request.target], request.overwrite)
+    inputs = [path for name in {*names, *(one.name for one in listed)} for path in files_named(name)]
+    protect([path for path in inputs if not is_folder(path)], [request.target])
     request.protect({0: request.target})
     if not is_writable(request.target):
         raise ValueError(f"cannot write {request.target}: end its name in {ENDINGS}")
     with progress.shown(request.options.get("progress", False)):
         combined = _combined(listed, request, best)
         image = combined.prepared.image
+        parts = Parts(request, [image])
         with cautions() as said:
-            outputs.check(request, [image], {0: request.target})
+            outputs.check(parts, [0])
             result = solve_or_tile(combined.prepared, request, request.target, clock, ())
         result = with_findings(combined.added_to(result), said)
-        done = outputs.finish(request, 0, request.target, image, result)
-        return outputs.write(request, iter([done]), [image])[0].result
+        result = outputs.write(parts, 0, image, result)
+        atomic.remove(parts.checkpoint(0).folder)
+        return result
 
 
 def _combined(listed: list[Listed], request: Request, best: float) -> _Combined:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -22,6 +21,7 @@ from ..model import is_lazy, is_nddata, numeric
 from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf.shapes import gaussian
 from ..psf.sources import PsfLike
+from ..quiet import quietly
 from ..report.summary import Clock
 from ..solvers import Frame
 from ..stacking.placement import Placement, block_centres
@@ -42,6 +42,7 @@ _OF_CAMERA = (
     "flat",
     "find_flaws",
 )
+_NARROWEST_IN_VIDEO = 3.0  # Pixels. The edges that compression leaves would pass for a narrower PSF.
 _SMALLEST = 32  # Pixels along each side.
 _SHARPER = (
     0.7  # Spikes are sought as if the PSF had this share of the reference's width, since seeing varies.
@@ -160,6 +161,8 @@ class Reader:
         self.job = stages.calibrate(job, job.source(np.asarray(reference.data)), Clock())
         self._jobs = {reference.data.shape: self.job}
         self.width = float(np.mean([channel.psf.core.fwhm[1:] for channel in self.job.channels]))
+        if reference.extras.get("lossy"):
+            self.width = max(self.width, _NARROWEST_IN_VIDEO)
         self._core = Psf(gaussian(_SHARPER * self.width / FWHM_PER_SIGMA)).core
         self._sky_places = self._on_sky(reference)
 
@@ -203,7 +206,7 @@ class Reader:
             if where is not None and where.any():
                 clipped = np.zeros(planes.shape, bool) if clipped is None else clipped
                 clipped[number] = where
-        return Recorded(planes, clipped, self._by_wcs(image))
+        return Recorded(planes, clipped, self._by_wcs(image), bool(image.extras.get("lossy")))
 
     def _fill(self, out: Array, frame: Frame, number: int, response: Array | None) -> Array | None:
         """Put one channel in `out`. Returns where it is clipped; those pixels are kept, as lower limits."""
@@ -232,7 +235,7 @@ class Reader:
         if self._sky_places is None or (wcs := _celestial(image)) is None:
             return None
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with quietly():
                 columns, rows = wcs.world_to_pixel(self._sky_places)
         except Exception:  # A distortion that cannot be inverted raises a type of astropy's own.
             return None

@@ -12,7 +12,7 @@ from ..arrays import Json
 from ..engine import Job
 from ..files import formats, record
 from ..files.image import Storage
-from ..model import MAPS, Method
+from ..model import MAPS, Finding, Fit, Method, Timing
 from ..report.result import Result
 from .request import Request, files_named
 
@@ -22,8 +22,36 @@ _NO_EFFECT = ("threads", "progress", "callback")
 
 
 def made_by(request: Request, job: Job, result: Result) -> Json:
-    entries = {"input": request.name, "psf": _described(request.psf), "settings": _settings(request)}
-    return record.new(**entries, result=summary(result), psf_used=psfs_used(job))
+    return _asked(request) | {"result": summary(result), "psf_used": psfs_used(job)}
+
+
+def _asked(request: Request) -> Json:
+    return record.new(input=request.name, psf=_described(request.psf), settings=_settings(request))
+
+
+def is_of(made: Json | None, request: Request) -> bool:
+    """Whether this release made a record, from the same input and settings. Its memory may have differed."""
+
+    def essentials(entries: Json) -> Json:
+        settings = {name: value for name, value in entries["settings"].items() if name != "memory"}
+        return {name: entries[name] for name in ("fastdeblur", "input", "psf")} | settings
+
+    return made is not None and essentials(made) == essentials(record.plain(_asked(request)))
+
+
+def result_in(made: Json | None) -> Result:
+    """What a record keeps of a result, which is all but its maps, its history and its times."""
+    assert made is not None
+    said = made["result"]
+    outcome: Json = {
+        name: tuple(v) if isinstance(v := said[name], list) else v for name in (*_OUTCOME, "notes")
+    }
+    findings = tuple(
+        Finding(one["code"], one["message"], routine=not one["warning"]) for one in said["findings"]
+    )
+    return Result(
+        None, history=(), timing=Timing(0, 0, 0), fit=Fit(**said["fit"]), findings=findings, **outcome
+    )
 
 
 def identity(request: Request, job: Job) -> Json:
@@ -78,6 +106,11 @@ def _described(value: object) -> Any:
     if isinstance(value, np.ndarray) and value.size > 1024:
         return {"shape": value.shape, "sha256": hashlib.sha256(value.tobytes()).hexdigest()}
     return np.dtype(value).name if isinstance(value, type | np.dtype) else record.plain(value)
+
+
+def last_change(path: Path) -> int:
+    """When a file, or anything in a store, was last written, in nanoseconds."""
+    return _stamp(path)[1]
 
 
 def _stamp(path: Path) -> list[int]:

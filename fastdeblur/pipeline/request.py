@@ -3,14 +3,17 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Keywords
 from ..files import atomic, formats, storing
 from ..files.formats import Pick, StrPath
-from ..files.image import Image, Storage
+from ..files.image import Extras, Image, Storage
 from ..psf.sources import PsfLike
 
 Map = ArrayLike | StrPath | None
@@ -40,6 +43,7 @@ class Request:
     output_type: str = "float32"
     compress: bool = False
     skip_existing: bool = False
+    resumes: bool = False  # Whether it belongs to a batch that may have been begun before.
 
     @property
     def source(self) -> Path:
@@ -54,30 +58,48 @@ class Request:
     def storage(self) -> Storage:
         return storing.asked(self.output_type, self.compress)
 
-    def outputs(self, images: list[Image]) -> dict[int, Path]:
-        """Where the result of each image goes, by its number among them. One that is skipped is left out."""
-        together = formats.holds_several(self.target, images)
-        paths = {n: self.target if together else numbered(self.target, n) for n in range(len(images))}
-        if not self.skip_existing:
-            return paths
-        protect(self._inputs, list(set(paths.values())), True)
-        return {n: path for n, path in paths.items() if not path.exists()}
-
-    @property
-    def _inputs(self) -> list[object]:
+    @cached_property
+    def input_files(self) -> list[Path]:
+        """All that the run reads."""
         psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
-        return [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()]
+        named = [self.name, *psfs, self.error_map, self.weight_map, *self.options.values()]
+        return [path for one in named for path in files_named(one)]
 
-    def protect(self, outputs: dict[int, Path]) -> None:
+    def protect_inputs(self, targets: list[Path]) -> None:
+        protect(self.input_files, list(dict.fromkeys(targets)))
+
+    def protect(self, outputs: dict[int, Path], replace_side_files: bool = False) -> None:
         """Refuse now if these outputs, or the files beside them, would replace what they must not."""
         if self.report and self.report.suffix.lower() != ".png":
             raise ValueError(f"the report needs a .png name of its own, not {self.report}")
         sides = (self.report, self.save_flaws, self.save_errors)
         beside = [numbered(path, n) for path in sides if path for n in outputs]
-        protect(self._inputs, [*dict.fromkeys(outputs.values()), *beside], self.overwrite)
+        targets = list(dict.fromkeys(outputs.values()))
+        protect(self.input_files, [*targets, *beside])
+        for target in targets:
+            atomic.check_target(target, self.overwrite)
+        for side in beside:
+            atomic.check_target(side, self.overwrite or replace_side_files)
+
+    def mask_for(self, image: Image) -> Extras:
+        """The user's mask as the flags of a FITS output, if its input has none of its own."""
+        if formats.format_of(self.target) != "fits" or "flags" in image.extras.get("quality", {}):
+            return Extras()
+        mask = self.options.get("mask")
+        if isinstance(mask, str | os.PathLike):
+            mask = formats.open_image(mask).data
+        if getattr(mask, "shape", None) != image.data.shape:
+            return Extras()
+        flags: Any = np.asarray(mask) != 0
+        return Extras(quality={"flags": flags})
 
 
-FILE_SETTINGS = list(Request.__dataclass_fields__)[4:]
+# The keywords of `deblur_file` that `deblur` lacks, or that are not among its options.
+FILE_SETTINGS = [
+    name
+    for name in Request.__dataclass_fields__
+    if name not in ("name", "psf", "target", "options", "resumes")
+]
 
 
 def listed(picks: Pick | Sequence[Pick] | None) -> list[Pick]:
@@ -112,12 +134,18 @@ def files_named(value: object) -> list[Path]:
     return [path.resolve() for name in names for path in formats.files_of(formats.split_name(name)[0])]
 
 
-def protect(inputs: list[object], targets: list[Path], overwrite: bool) -> None:
-    """Refuse to write over any of the `inputs` that are files, or unasked over anything."""
-    paths = [path for one in inputs for path in files_named(one)]
+def protect(inputs: list[Path], targets: list[Path]) -> None:
+    """Refuse to write over any of the `inputs`, or over a folder that holds one, or twice to one name."""
+    places = {place for path in inputs for place in (path, *path.parents)}
+    identities = set(map(_identity, places))
     for target in targets:
-        if target.exists() and any(target.samefile(p) or target.resolve() in p.parents for p in paths):
+        if target.exists() and _identity(target) in identities:
             raise FileExistsError(f"{target} is an input of this run, and is never replaced: choose another")
-        atomic.check_target(target, overwrite)
     if len({target.resolve() for target in targets}) < len(targets):
         raise ValueError("the output, the report, the flaws and the errors each need a name of its own")
+
+
+def _identity(path: Path) -> tuple[int, int] | Path:
+    """The same for every name and link of a file. Some file systems do not number their files."""
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()

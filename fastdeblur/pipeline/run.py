@@ -3,64 +3,134 @@
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import progress
 from ..arrays import Sliceable
 from ..engine import Channel, Checkpoint, Job, room_in
-from ..files import formats
+from ..files import atomic, formats
 from ..files.formats import Pick, StrPath
 from ..files.image import Image
-from ..files.lazy import stacked
-from ..model import METHODS, REASONS, Options, caution, cautions, log, memory
+from ..files.lazy import or_blank, stacked
+from ..model import METHODS, REASONS, Finding, Options, caution, cautions, log, memory
 from ..psf.sources import PsfLike
 from ..report.result import Result, announce, with_findings
 from ..report.summary import Clock, summarise
 from . import outputs, records, stages
-from .outputs import Done
+from .parts import Parts
 from .prepare import Prepared, as_asked, prepare
 from .request import FILE_SETTINGS, Map, Request, errors_beside, numbered
 
+_SHARED_CHOICES = 0.05  # The share of the time that goes to the choices for all the parts.
+_MOST_NAMED = 12  # Images that a message lists.
 
-def restore_file(request: Request) -> list[Done]:
-    """Nothing, if all its outputs exist and are to be skipped."""
-    images = [as_asked(image, request) for image in _read(request)]
-    if not (paths := request.outputs(images)):
+
+class Done(NamedTuple):
+    """An image that has been stored. Only the first of a file keeps its pixels in its result."""
+
+    name: str
+    output: Path
+    result: Result
+
+
+class Restored(NamedTuple):
+    """What became of a file's images. Both are empty if there was nothing to do."""
+
+    done: list[Done]
+    failed: dict[str, str]  # Why, by each image's label.
+
+    @property
+    def failure(self) -> str:
+        """A message that names the images that failed."""
+        named = [f"image {label}: {why}" for label, why in list(self.failed.items())[:_MOST_NAMED]]
+        if len(self.failed) > _MOST_NAMED:
+            named.append("...")
+        return f"{len(self.failed)} of its images failed, and the others were written ({'; '.join(named)})"
+
+
+def restore_file(request: Request) -> Restored:
+    """Restore and store each image in turn. One that is bad does not stop the others."""
+    images = [image if "fault" in image.extras else as_asked(image, request) for image in _read(request)]
+    parts = Parts.of(request, images)
+    waiting = parts.waiting()
+    if waiting is None:
         log.info("skipped, since %s exists", request.target)
-        return []
+        return Restored([], {})
+    if len(waiting) < len(images):
+        log.info("%d of the %d images were done already", len(images) - len(waiting), len(images))
     with cautions() as about_outputs:
-        outputs.check(request, images, paths)
+        outputs.check(parts, waiting)
 
-    def each() -> Iterator[Done]:
-        clock = Clock()
-        with progress.stage(0.05 if len(images) > 1 else 0):
-            shared = _shared_choices(images, request, clock)
-        for number, path in paths.items():
-            with progress.stage((0.95 if len(images) > 1 else 1) / len(paths)), cautions() as about_run:
-                prepared = prepare(images[number], request)
-                result = solve_or_tile(prepared, request, numbered(request.target, number), clock, shared)
-            result = with_findings(result, [*about_outputs, *about_run])
-            yield outputs.finish(request, number, path, prepared.image, result)
-            clock = Clock()
-
+    results: dict[int, Result] = {}
+    errors: dict[int, ValueError] = {}
     with progress.shown(request.options.get("progress", False)):
-        return outputs.write(request, each(), images)
+        clock = Clock()
+        with progress.stage(_SHARED_CHOICES if len(images) > 1 else 0):
+            shared = _shared_choices(images, request, clock) if waiting else ()
+        with progress.stage():
+            for number in waiting:
+                try:
+                    with progress.stage(1 / len(waiting)):
+                        result = _restore_part(parts, number, clock, shared, about_outputs)
+                except ValueError as error:
+                    errors[number] = error
+                else:
+                    results[number] = _without_pixels(result) if results else result
+                clock = Clock()
+    if errors and len(errors) == len(images):
+        raise next(iter(errors.values()))
+    return _finished(parts, results, errors)
+
+
+def _restore_part(
+    parts: Parts, number: int, clock: Clock, shared: Sequence[Channel], findings: list[Finding]
+) -> Result:
+    image = parts.images[number]
+    if fault := image.extras.get("fault"):
+        raise ValueError(fault)
+    checkpoint = parts.checkpoint(number)
+    with cautions() as about_run:
+        prepared = prepare(image, parts.request)
+        result = solve_or_tile(prepared, parts.request, numbered(parts.request.target, number), clock, shared)
+    result = outputs.write(parts, number, prepared.image, with_findings(result, [*findings, *about_run]))
+    if not checkpoint.folder.exists():
+        return result
+    atomic.remove(checkpoint.folder)
+    return _without_pixels(result)
+
+
+def _without_pixels(result: Result) -> Result:
+    return replace(result, image=None, error=None, flaws=None)
+
+
+def _finished(parts: Parts, results: dict[int, Result], errors: dict[int, ValueError]) -> Restored:
+    """Put the output together. Parts that an earlier run left waiting for it have their results too."""
+    stored = [number for number in range(len(parts.images)) if number not in errors]
+    if parts.share_a_file:
+        results = {n: results[n] if n in results else records.result_in(parts.record(n)) for n in stored}
+    parts.finish(stored)
+    done: list[Done] = []
+    for number, result in results.items():
+        if not done and result.image is None:
+            result = outputs.read_back(parts, number, result)
+        done.append(Done(parts.images[number].name, parts.output(number), result))
+    return Restored(done, {formats.label(parts.images, n): str(error) for n, error in errors.items()})
 
 
 def _read(request: Request) -> list[Image]:
     """The images that are to be restored. None of the others goes unmentioned."""
     images = formats.images_in(request.source)
-    numbers = formats.picked(images, request.picks, request.source)
+    numbers = formats.picked(images, request.picks, request.source, with_faulty=True)
     if len(images) == 1 and images[0].extras.get("keys", "0")[0] != "0":
         log.info("read HDU %s", formats.label(images, 0))
     elif len(images) > 1:
-        names = "; ".join(formats.label(images, number) for number in numbers[:12])
-        if len(numbers) > 12:
+        names = "; ".join(formats.label(images, number) for number in numbers[:_MOST_NAMED])
+        if len(numbers) > _MOST_NAMED:
             names += "; ..."
         log.info("restoring %d of the file's %d images: %s (--image picks)", len(numbers), len(images), names)
     return [images[number] for number in numbers]
@@ -97,13 +167,17 @@ def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequ
     def settings(image: Image) -> tuple[Any, ...]:
         return image.axes, image.data.shape, image.data.dtype, image.spacing, image.channels, image.instrument
 
-    first, options = images[0], request.options
+    images = [image for image in images if "fault" not in image.extras]
+    if len(images) < 2:
+        return ()
+    first = images[0]
+    options = request.options
     alike = all(image.extras.get("field") and settings(image) == settings(first) for image in images)
     mapped = first.extras.get("quality") or request.error_map is not None or request.weight_map is not None
     chosen = Options.checked(**{k: options[k] for k in ("prior", "weight", "method") if k in options})
-    if len(images) < 2 or not alike or mapped or not chosen.adaptive:
+    if not alike or mapped or not chosen.adaptive:
         return ()
-    data = stacked([image.data for image in images], (len(images),))
+    data = stacked([or_blank(image.data) for image in images], (len(images),))
     pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
     return stages.calibrate(pooled.job, pooled.job.source(data), clock).channels
 
@@ -218,6 +292,11 @@ def deblur_file(
     Result
         Of several images, that of the first, with the notes of all and the worst of their outcomes.
 
+    Raises
+    ------
+    ValueError
+        If some of several images fail, once the others have been written. It names them.
+
     Examples
     --------
     >>> np.save("counts.npy", fd.simulate(scene, fd.psf.gaussian(1.5), peak=200)[1])
@@ -228,5 +307,7 @@ def deblur_file(
     given = dict(locals())
     started = time.perf_counter()
     request = request_for(**given.pop("options"), **given)
-    done = restore_file(request)
-    return announce(merged(done, started)) if done else None  # type: ignore[return-value]
+    restored = restore_file(request)
+    if restored.failed:
+        raise ValueError(f"{request.source}: {restored.failure}")
+    return announce(merged(restored.done, started)) if restored.done else None  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """The widget's settings, and the run that they describe."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,13 +15,21 @@ from superqt import QCollapsible
 import fastdeblur as fd
 
 from ..arrays import Keywords, Window
-from ..files.image import Image
+from ..files.image import BY_CHANNEL, Image, of_channel
+from ..psf.specs import MICROSCOPES
 from . import layers
 from .task import Call, command
 
 AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "a layer", "beads in a layer", "a model"
-_MICROSCOPES = {"": "", "widefield": "widefield", "confocal": "confocal", "light sheet": "lightsheet"}
-_MICROSCOPES["two-photon"] = "twophoton"
+_MICROSCOPES = {
+    "": "",
+    "widefield": "widefield",
+    "confocal": "confocal",
+    "spinning disc": "spinningdisc",
+    "STED": "sted",
+    "light sheet": "lightsheet",
+    "two-photon": "twophoton",
+}
 _PARAMETERS = {  # Each one's label and tooltip.
     "na": ("NA", "The objective's numerical aperture, as on its barrel."),
     "index": ("Immersion RI", "The immersion medium's refractive index: air 1, water 1.33, oil 1.515."),
@@ -28,8 +37,6 @@ _PARAMETERS = {  # Each one's label and tooltip.
     "excitation": ("Excitation (nm)", "The laser's wavelength, for a confocal or two-photon microscope."),
     "thickness": ("Sheet (\u00b5m)", "The thickness of a light sheet, at half maximum."),
 }
-_TAKEN_BY = {"excitation": ("confocal", "twophoton"), "thickness": ("lightsheet",)}
-_TAKEN_BY["wavelength"] = ("widefield", "confocal", "lightsheet")
 _MOST_NEIGHBOURS = 20
 _REFINE = {"automatic": None, "fit freely": True, "off": False}
 
@@ -96,8 +103,7 @@ class Form(QWidget):
             signal.connect(lambda *_: self.changed.emit())
 
     def _applies(self, parameter: str) -> bool:
-        kind = _MICROSCOPES[self.microscope.currentText()] or "widefield"
-        return kind in _TAKEN_BY.get(parameter, (kind,))
+        return _takes(_MICROSCOPES[self.microscope.currentText()] or "widefield", parameter)
 
     def _show_what_applies(self) -> None:
         source = self.psf.currentText()
@@ -146,10 +152,13 @@ class Form(QWidget):
         """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
         origin, texts = layers.origin_of(layer), self._texts()
         image, arguments = layers.together(chosen, window, texts["axes"])
-        flags = ["--axes", image.axes] if texts["axes"] != self._filled["axes"] else []
-        if flags and "--channel" in arguments and origin.whole:
-            at = origin.whole.axes.index("C")
-            flags[1] = f"{image.axes[:at]}C{image.axes[at:]}"
+        flags = []
+        if texts["axes"] != self._filled["axes"]:
+            axes = texts["axes"]
+            if origin.whole and "C" in origin.whole.axes:  # The file has the axis that its layers lack.
+                at = origin.whole.axes.index("C")
+                axes = f"{axes[:at]}C{axes[at:]}"
+            flags = ["--axes", axes]
         if texts["voxel"] != self._filled["voxel"]:
             sizes = [_number("the voxel size", text) for text in texts["voxel"].replace(",", " ").split()]
             sizes = sizes * 2 if len(sizes) == 1 else sizes
@@ -170,17 +179,24 @@ class Form(QWidget):
             edited = [name for name in _PARAMETERS if texts[name] != self._filled[name] and texts[name]]
             if not edited and texts["microscope"] == self._filled["microscope"]:
                 return ["auto"]
-            edited = list(filter(self._applies, edited))
-            parameters = {name: f"{name}={_number(_PARAMETERS[name][0], texts[name]):g}" for name in edited}
-            shared = [text for name, text in parameters.items() if name not in ("wavelength", "excitation")]
-            specs = [",".join(parameters.values() if number == picked else shared) for number in range(count)]
-            specs = specs if len(set(specs)) > 1 else specs[:1]
-            return [f"{texts['microscope'] or 'widefield'}:{spec}" for spec in specs]
+            specs = [self._corrected(image, number, edited, number == picked) for number in range(count)]
+            return specs if len(set(specs)) > 1 else specs[:1]
         if (other := self.psf_layer.currentData()) is None:
             raise ValueError("choose the layer that holds the PSF or the beads")
         if len((origin := layers.origin_of(other)).arguments) == 1:
             return [("beads:" if source == BEADS else "") + origin.arguments[0]]
         return partial(_from_layer, layers.pixels_of(other), origin.image, image, source == BEADS)
+
+    def _corrected(self, image: Image, channel: int, edited: list[str], picked: bool) -> str:
+        """One channel's spec, with the `edited` parameters. Its microscope stays unless that was edited."""
+        texts = self._texts()
+        kind = texts["microscope"]
+        if kind == self._filled["microscope"] and of_channel(image, "microscope", channel) in MICROSCOPES:
+            kind = of_channel(image, "microscope", channel)
+        kind = kind or "widefield"
+        names = [name for name in edited if _takes(kind, name) and (picked or name not in BY_CHANNEL)]
+        values = (f"{name}={_number(_PARAMETERS[name][0], texts[name]):g}" for name in names)
+        return f"{kind}:{','.join(values)}"
 
     def _options(self) -> Keywords:
         """Those that differ from the defaults."""
@@ -196,6 +212,10 @@ class Form(QWidget):
         if self.neighbour_count():
             options["neighbours"] = self.neighbour_count()
         return options
+
+
+def _takes(microscope: str, parameter: str) -> bool:
+    return parameter in inspect.signature(MICROSCOPES[microscope]).parameters
 
 
 def _number(name: str, text: str) -> float:

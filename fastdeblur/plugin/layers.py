@@ -178,7 +178,7 @@ def _spacing(layer: "Layer", image: Image) -> dict[str, float]:
         if unit.is_compatible_with("um"):
             size = abs(float((scale * unit).to("um").magnitude))
             spacing[axis] = spacing[axis] if math.isclose(size, spacing.get(axis, 0)) else size
-        elif any(step != 1 for step in layer.scale[-2:]):
+        elif any(step != 1 for step in layer.scale[-2:]) and (scale != 1 or not image.spacing):
             spacing[axis] = abs(float(scale))
     return spacing
 

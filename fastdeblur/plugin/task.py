@@ -5,7 +5,6 @@ import os
 import shlex
 import subprocess
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,10 +16,9 @@ import fastdeblur as fd
 
 from ..arrays import Keywords
 from ..files.image import Image
+from ..quiet import quietly
 
 _IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.
-
-warnings.filterwarnings("ignore", category=fd.DeblurWarning, module=__name__)  # The widget shows them.
 
 
 class Cancelled(Exception):
@@ -40,7 +38,8 @@ class Worker:
 
     def _run(self, work: Callable[[Callable[[float], None]], Any]) -> None:
         try:
-            self.value = work(self._progress)
+            with quietly():  # The widget shows the result's warnings.
+                self.value = work(self._progress)
         except Exception as error:  # Whatever it was, the widget says it in a sentence.
             self.error = error
 

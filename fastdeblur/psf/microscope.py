@@ -87,7 +87,14 @@ def lacking(model: str, values: Keywords) -> list[str]:
 def known_parameters(model: str, image: Image, channel: int) -> dict[str, float]:
     """What the file says that this model takes."""
     names = inspect.signature(MICROSCOPES[model]).parameters
-    return {name: value for name in names if (value := of_channel(image, name, channel))}
+    known = {name: value for name in names if (value := of_channel(image, name, channel))}
+    sizing = [
+        of_channel(image, name, channel) for name in ("pinhole_size", "magnification", "na", "wavelength")
+    ]
+    if model == "spinningdisc" and all(sizing):  # A disc lies in the image that the objective makes.
+        diameter, magnification, na, wavelength = sizing
+        known.setdefault("pinhole", round(diameter / magnification / (1.22e-3 * wavelength / na), 2))
+    return known
 
 
 def example(model: str, missing: list[str]) -> str:

@@ -81,19 +81,118 @@ def confocal(
     >>> fd.psf.confocal(1.4, 520, 1.515, (0.05, 0.05), size=15, pinhole=0.5).shape
     (15, 15)
     """
-    excitation = 0.94 * wavelength if excitation is None else excitation
-    require_positive(excitation=excitation, pinhole=pinhole)
     emitted = beam_of(na, wavelength, index, sample, depth)
-    laser = replace(emitted, wavelength=excitation)
+    laser = _laser_for(emitted, excitation)
     z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=3)
     z = z + brightest_plane(emitted, laser)
-    radii = np.hypot(y[:, None], x)
-    hole = radii <= max(pinhole * 0.61e-3 * wavelength / na, radii.min())
-    # An even grid's origin is past its middle, so crop the full convolution about the origin.
-    cy, cx = np.unravel_index(radii.argmin(), radii.shape)
-    seen = scipy.signal.fftconvolve(emitted.at_samples(z, y, x), hole[None].astype(float), axes=(1, 2))
-    seen = np.maximum(seen[: len(z), cy : cy + len(y), cx : cx + len(x)], 0)
+    seen = _through(emitted.at_samples(z, y, x), _hole(emitted, pinhole, y, x), y, x)
     return _binned(laser.at_samples(z, y, x) * seen, len(spacing))
+
+
+def spinningdisc(
+    na: float,
+    wavelength: float,
+    index: float,
+    spacing: Sequence[float],
+    size: Size = None,
+    *,
+    excitation: float | None = None,
+    pinhole: float = 1.2,
+    pitch: float = 5.0,
+    sample: float | None = None,
+    depth: float = 0.0,
+) -> Array:
+    """As `confocal`, for a disc of pinholes that lie `pitch` diameters apart, in front of a camera.
+
+    The laser and the emitted light both pass the disc. Light from far out of focus gets through the other
+    pinholes, which leaves a faint haze (Conchello and Lichtman, 1994).
+
+    Examples
+    --------
+    >>> fd.psf.spinningdisc(1.4, 520, 1.515, (0.2, 0.1, 0.1), size=15).shape
+    (15, 15, 15)
+    """
+    if not pitch >= 2:
+        raise ValueError(f"pitch must be in diameters of a pinhole, from 2 up, such as 5, not {pitch!r}")
+    emitted = beam_of(na, wavelength, index, sample, depth)
+    laser = _laser_for(emitted, excitation)
+    z, y, x = _axes(emitted, spacing, size, depths=8 + emitted.aberration, widths=6)
+    z = z + brightest_plane(emitted, laser)
+    hole = _hole(emitted, pinhole, y, x)
+    lit = laser.at_samples(z, y, x)
+    lit /= lit.sum((1, 2)).max()
+    # The share of the time for which the point is lit and a pixel is open, through one pinhole or two.
+    through_one = _through(_through(lit, hole, y, x), hole, y, x) / hole.sum()
+    open_share = math.pi / (2 * math.sqrt(3) * pitch**2)
+    cell = _hole(emitted, pinhole * pitch, y, x)
+    through_two = open_share * np.maximum(1 - _through(lit, cell, y, x), 0)
+    return _binned(emitted.at_samples(z, y, x) * (through_one + through_two), len(spacing))
+
+
+def sted(
+    na: float,
+    wavelength: float,
+    index: float,
+    spacing: Sequence[float],
+    size: Size = None,
+    *,
+    depletion: float = 10.0,
+    axial: float = 0.0,
+    excitation: float | None = None,
+    pinhole: float = 1.0,
+    sample: float | None = None,
+    depth: float = 0.0,
+) -> Array:
+    """As `confocal`, narrowed by stimulated emission to about ``1 / sqrt(1 + depletion)`` of its width.
+
+    Parameters
+    ----------
+    depletion
+        The strength of the doughnut, in that law (Harke and others, 2008). It depends on the dye and the
+        laser's power, so in a run that does not give it, it is fitted to the image.
+    axial
+        The same along z, for 3D STED.
+
+    Examples
+    --------
+    >>> fd.psf.sted(1.4, 670, 1.515, (0.02, 0.02), size=21, depletion=15).shape
+    (21, 21)
+    """
+    if not (0 <= depletion < math.inf and 0 <= axial < math.inf):
+        raise ValueError(f"depletion and axial must be numbers from 0 up, not {depletion!r} and {axial!r}")
+    emitted = beam_of(na, wavelength, index, sample, depth)
+    laser = _laser_for(emitted, excitation)
+    z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=2)
+    planes = z + brightest_plane(emitted, laser)
+    seen = _through(emitted.at_samples(planes, y, x), _hole(emitted, pinhole, y, x), y, x)
+    # Near its zero, the depleting light grows as the square of the distance. Each half width at half maximum
+    # is that of the confocal spot.
+    across = np.square(np.hypot(y[:, None], x) / (0.24e-3 * laser.wavelength / na))
+    along = np.square(z / (0.35e-3 * laser.wavelength / (index - math.sqrt(index**2 - na**2))))
+    surviving = 1 / (1 + depletion * across + axial * along[:, None, None])
+    return _binned(laser.at_samples(planes, y, x) * seen * surviving, len(spacing))
+
+
+def _laser_for(emitted: Beam, excitation: float | None) -> Beam:
+    excitation = 0.94 * emitted.wavelength if excitation is None else excitation
+    require_positive(excitation=excitation)
+    return replace(emitted, wavelength=excitation)
+
+
+def _hole(emitted: Beam, pinhole: float, y: Array, x: Array) -> Array:
+    """A pinhole of this diameter in Airy units, at these samples."""
+    require_positive(pinhole=pinhole)
+    radii = np.hypot(y[:, None], x)
+    return np.asarray(radii <= max(pinhole * 0.61e-3 * emitted.wavelength / emitted.na, radii.min()), float)
+
+
+def _through(light: Array, hole: Array, y: Array, x: Array) -> Array:
+    """The light of each plane that passes the hole, for each place of the hole."""
+    # An even grid's origin is past its middle, so crop the full convolution about the origin.
+    row = np.abs(y).argmin()
+    column = np.abs(x).argmin()
+    passed = scipy.signal.fftconvolve(light, hole[None], axes=(1, 2))
+    return np.asarray(np.maximum(passed[:, row : row + len(y), column : column + len(x)], 0))
 
 
 def lightsheet(

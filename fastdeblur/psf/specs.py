@@ -9,13 +9,15 @@ from typing import Any
 
 from ..arrays import Array, Keywords
 from ..files import formats
-from .optics import confocal, lightsheet, twophoton, widefield
+from .optics import confocal, lightsheet, spinningdisc, sted, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
 
 Model = Callable[..., Array]
 # A shape's lengths are in pixels. A microscope takes `spacing`, and what it lacks comes from the file.
 SHAPES: dict[str, Model] = {model.__name__: model for model in (gaussian, moffat, airy, disc, box, motion)}
-MICROSCOPES: dict[str, Model] = {m.__name__: m for m in (widefield, confocal, lightsheet, twophoton)}
+MICROSCOPES: dict[str, Model] = {
+    model.__name__: model for model in (widefield, confocal, spinningdisc, sted, lightsheet, twophoton)
+}
 MEASURED = ("beads", "stars")
 _EXAMPLES = (
     "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "

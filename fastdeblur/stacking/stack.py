@@ -43,6 +43,7 @@ class Recorded(NamedTuple):
     planes: Array  # (channel, y, x), as float32. NaN is where it has no data.
     clipped: Array | None = None  # Where it was saturated.
     by_wcs: Placement | None = None
+    lossy: bool = False  # Whether it was compressed with loss, so that its noise tells nothing of its depth.
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Stacker:
         small = fit.placement.applied(small, self._sky.shape[1:], self._sky_binning)
         sky = np.array([_sky_plane(one, self._sky_binning) for one in self._sky - fit.gain * small])
         width = math.sqrt(max(self._width**2 + FWHM_PER_SIGMA**2 * fit.blur, (_SHARPEST * self._width) ** 2))
-        variance = _variance(exposure.planes) * fit.gain**2
+        variance = (self.reference.variance if exposure.lossy else _variance(exposure.planes)) * fit.gain**2
         measured = Measured(fit.placement, exposure.planes.shape[1:], fit.gain, sky, variance, width)
         if share_done >= len(self._samples) / _SAMPLES and len(self._samples) < _SAMPLES:
             sample = self._placed(half, measured, self._samples[0][0].shape[1:], 2)

@@ -1,6 +1,5 @@
 """The blocks of a CZI, through czifile: a current one or, on Python 3.11, that of 2019."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ import imagecodecs
 import numpy as np
 
 from ...arrays import Array
+from ...quiet import quietly
 
 _CURRENT = hasattr(czifile, "CziScenes")
 _JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER = 1, 2, 5, 6
@@ -30,11 +30,8 @@ class Block(NamedTuple):
 
 @contextmanager
 def opened(path: Path) -> Iterator[czifile.CziFile]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", ".*(segment not found|pending update).*")
-        with czifile.CziFile(str(path)) as file:
-            yield file
+    with quietly(fatal="(?i)segment not found|pending update"), czifile.CziFile(str(path)) as file:
+        yield file
 
 
 def _segment(file: czifile.CziFile, entry: Any) -> Any:

@@ -10,7 +10,7 @@ import liffile
 import numpy as np
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import BY_CHANNEL, PROCESSED, Extras, Image, by_plane, noted
+from ..image import BY_CHANNEL, PROCESSED, Extras, Image, by_plane, noted, unreadable
 from ..lazy import OnDisk, gathered
 from .common import along, image_of, index_of
 
@@ -40,8 +40,7 @@ def images(path: Path) -> list[Image]:
     with liffile.LifFile(path) as file:
         for number, series in enumerate(file.images):
             if fault := _fault(series, path.stat().st_size):
-                extras = Extras(aside=True, fault=fault)
-                found.append(Image(np.zeros((1, 1), np.uint8), "YX", extras=extras, name=series.path))
+                found.append(unreadable(fault, series.path, aside=True))
                 faults.append(fault)
             else:
                 found.append(_image(path, number, series))
@@ -57,7 +56,11 @@ def _fault(series: liffile.LifImageABC, size: int) -> str:
     block = series.memory_block
     if block.size and not 0 <= block.offset <= size - block.size:
         raise ValueError(f"it ends before the pixels of {series.name!r} do")
-    return "" if series.nbytes <= block.size else f"the pixels of {series.name!r} are not all there"
+    try:
+        needed = series.nbytes
+    except ValueError:
+        return f"the channels of {series.name!r} have unlike bit depths, and LAS X must export them"
+    return "" if needed <= block.size else f"the pixels of {series.name!r} are not all there"
 
 
 def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
@@ -151,5 +154,6 @@ def _scanned_channels(step: Any, main: Any) -> list[Json]:
             "pinhole": round(pinhole, 3),
         }
         name = band.get("DyeName", "").removeprefix("Leica/") or name
-        channels.append({"name": name, "microscope": "confocal", **light})
+        depleted = step.get("IsSTEDActive", main.get("IsSTEDActive")) == "1"
+        channels.append({"name": name, "microscope": "sted" if depleted else "confocal", **light})
     return channels

@@ -16,7 +16,8 @@ from .common import Facts, image_of
 _KINDS = {
     "transmitted": "brightfield|diContrast|phaseContrast|transmitDetector",
     "twophoton": "multiphoton",
-    "confocal": "(laserScan|spinningDisk|dsd)Confocal|sweptFieldConfocal(Pinhole|Slit)",
+    "spinningdisc": "spinningDiskConfocal",
+    "confocal": "(laserScan|dsd)Confocal|sweptFieldConfocal(Pinhole|Slit)",
     "widefield": "camera|fluorescence|TIRF",
 }
 
@@ -111,6 +112,7 @@ def _described(file: nd2.ND2File) -> Facts:
     planes = re.split(r"Plane #\d+:", text := file.text_info.get("description", ""))[1:] or [text]
     planes = planes if len(planes) == len(channels) else [""] * len(channels)
     instrument = {"na": lens.objectiveNumericalAperture, "index": lens.immersionRefractiveIndex}
+    instrument["magnification"] = lens.objectiveMagnification
     if not file.is_rgb:  # For that, the reader makes up a wavelength for each colour.
         instrument["wavelength"] = [one.channel.emissionLambdaNm for one in channels]
         instrument["excitation"] = list(map(_excitation, (one.channel for one in channels), planes))

@@ -133,7 +133,11 @@ def _described(root: Element, count: int, by_element: bool) -> Facts:
     medium = [None if e is None else e.findtext(k) for e, k in ((settings, "Medium"), (lens, "Immersion"))]
     na = _number(lens, "LensNA")
     index = _number(settings, "RefractiveIndex") or _number(lens, "ImmersionRefractiveIndex")
-    instrument: Json = {"na": na and round(na, 4), "index": index or index_of(*medium, na=na)}
+    instrument: Json = {
+        "na": na and round(na, 4),
+        "index": index or index_of(medium[0]) or index_of(*medium, na=na),
+    }
+    instrument["magnification"] = _number(lens, "NominalMagnification")
     for key, tag in (("wavelength", "EmissionWavelength"), ("excitation", "ExcitationWavelength")):
         instrument[key] = [round(_number(channel, tag) or 0, 3) for channel in channels]
     instrument |= {"pinhole": pinholes, "microscope": [kind_of(channel.findtext) for channel in channels]}

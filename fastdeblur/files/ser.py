@@ -1,0 +1,70 @@
+"""SER, the uncompressed video of planetary cameras, in version 3 (Wilkens and Hahn, 2014)."""
+
+import math
+import struct
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array, Index, Shape
+from .image import Extras, Image, by_plane, noted
+from .lazy import OnDisk
+
+# Its mark, the colour, the byte order, the width, the height, the bits of a value, and the number of frames.
+_HEADER = struct.Struct("<14s4x6i136x")
+_MOSAICS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR", 16: "CYYM", 17: "YCMY", 18: "YMCY", 19: "MYYC"}
+_MONO = 0
+_RGB = 100
+_BGR = 101
+_TICKS = 10**7  # Of a time stamp, in a second.
+
+
+def _load(stored: np.dtype, shape: Shape, reverse: bool, path: Path, index: Index) -> Array:
+    frames = np.memmap(path, stored, "r", _HEADER.size, shape)
+    return np.array((frames[..., ::-1] if reverse else frames)[index])
+
+
+def images(path: Path) -> list[Image]:
+    with path.open("rb") as file:
+        mark, colour, order, columns, rows, bits, listed = _HEADER.unpack(file.read(_HEADER.size))
+    known_colour = colour in (_MONO, _RGB, _BGR, *_MOSAICS)
+    if not (mark.rstrip(b"\0").isascii() and known_colour and 1 <= bits <= 16 and min(rows, columns) > 0):
+        raise ValueError("it has no SER header")
+    frame = (rows, columns, 3) if colour in (_RGB, _BGR) else (rows, columns)
+    size = math.prod(frame) * math.ceil(bits / 8)
+    # A recorder that was stopped leaves fewer frames than it lists, or lists none.
+    present = (path.stat().st_size - _HEADER.size) // size
+    count = min(listed, present) if listed > 0 else present
+    if not count:
+        raise ValueError("it has no whole frame")
+    shape = (count, *frame)
+    stored = np.dtype("u1") if bits <= 8 else _byte_order(path, shape, order)
+    data = OnDisk(partial(_load, stored, shape, colour == _BGR), path, shape, stored.newbyteorder("="))
+    axes = "TYXS"[: len(shape)]
+    extras = Extras(mosaic=_MOSAICS.get(colour, ""))
+    ticks = np.fromfile(path, "<i8", count, offset=_HEADER.size + count * size)
+    if len(ticks) == listed > 1 and (steps := np.diff(ticks)).min() > 0:
+        seconds = (ticks - ticks[0]) / _TICKS
+        extras["interval"] = float(np.median(steps)) / _TICKS
+        extras["planes"] = {"DeltaT": by_plane(seconds.reshape(-1, *[1] * len(frame)), shape, axes)}
+    image = Image(data, axes, extras=extras)
+    if count < listed:
+        return [noted(image, "file-incomplete", f"only {count} of its {listed} frames are there")]
+    return [image]
+
+
+def _byte_order(path: Path, shape: Shape, flag: int) -> np.dtype:
+    """Most programs set the flag for the byte order the other way round from the description, but not all.
+
+    So the pixels decide: read the wrong way round, neighbouring ones differ far more.
+    """
+    usual = np.dtype(">u2" if flag else "<u2")
+
+    def roughness(kind: np.dtype) -> float:
+        values = np.memmap(path, kind, "r", _HEADER.size, shape)[shape[0] // 2]
+        return float(
+            np.abs(np.diff(values[:, ::2].astype(float), axis=1)).mean() / max(float(values.max()), 1)
+        )
+
+    return usual.newbyteorder() if 2 * roughness(usual.newbyteorder()) < roughness(usual) else usual
