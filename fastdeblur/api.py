@@ -265,13 +265,17 @@ class Deblurrer:
 
     def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
         """A `settled` job has been calibrated."""
-        self._job, self._settled, self._deciding = job, settled, threading.Lock()
+        self._job = job
+        self._settled = settled
+        self._deciding = threading.Lock()
         self._last: Warm = {} if warm_start else None
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
         """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
-        clock, (pixels, hidden) = Clock(), _unmasked(image)
-        shape, dtype = self._job.layout.shape, self._job.options.dtype
+        clock = Clock()
+        pixels, hidden = _unmasked(image)
+        shape = self._job.layout.shape
+        dtype = self._job.options.dtype
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
         fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
@@ -298,11 +302,13 @@ class Deblurrer:
                 job = replace(stages.calibrate(job, source, clock), alone=False)
             job.keep_buffers()
             if not any(channel.recipe.provisional for channel in job.channels):
-                self._job, self._settled = job, True
+                self._job = job
+                self._settled = True
             return job
 
     def __getstate__(self) -> Keywords:
-        job, warm = replace(self._job, pool=None), self._last is not None
+        job = replace(self._job, pool=None)
+        warm = self._last is not None
         return pickles.stored(job=job, settled=self._settled, warm_start=warm)
 
     def __setstate__(self, stored: Keywords) -> None:

@@ -71,5 +71,6 @@ def halves_of(array: Array) -> Array:
 
 def median(values: Array) -> Any:
     """Along the last axis. NumPy's own takes several times as long as its vectorised sort."""
-    ranked, n = np.sort(values), values.shape[-1]
+    ranked = np.sort(values)
+    n = values.shape[-1]
     return (ranked[..., n // 2] + ranked[..., (n - 1) // 2]) / 2

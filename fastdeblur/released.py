@@ -24,7 +24,8 @@ class OldModules:
     """An import hook for the modules that are gone. `public` has the classes that stay."""
 
     def __init__(self, public: ModuleType) -> None:
-        self._public, self._names = public, {f"fastdeblur.{name}" for name in _GONE.split()}
+        self._public = public
+        self._names = {f"fastdeblur.{name}" for name in _GONE.split()}
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         return ModuleSpec(name, cast(Any, self), is_package=True) if name in self._names else None

@@ -34,7 +34,8 @@ def simulate(
     >>> counts.shape
     (92, 92)
     """
-    truth, kernel = numeric("scene", scene).astype(float), checked_psf(psf)[0]
+    truth = numeric("scene", scene).astype(float)
+    kernel = checked_psf(psf)[0]
     if not (np.isfinite(truth).all() and truth.min() >= 0 and truth.ndim == kernel.ndim):
         raise ValueError("scene must be finite, not negative, and have as many axes as psf")
     if boundary not in ("open", "periodic"):
@@ -70,7 +71,8 @@ def cells(side: int = 400, seed: int = 4) -> Array:
     """A made-up field of cells: bodies with membranes, filaments and bright spots."""
     random = np.random.default_rng(seed)
     y, x = np.mgrid[:side, :side]
-    bodies, lines = np.zeros((side, side)), np.zeros((side, side))
+    bodies = np.zeros((side, side))
+    lines = np.zeros((side, side))
     placed = random.uniform((0, 0, 14, 0.6), (side, side, 34, 1.5), (side**2 // 9000, 4))
     for cy, cx, radius, stretch in placed:
         r = np.hypot((y - cy) * stretch, (x - cx) / stretch)

@@ -96,7 +96,8 @@ def chambolle(
 
 def _volumes(images: list[Array], fields: list[Array]) -> list[Array]:
     """Views in the kernels' layout. Kernels check nothing, so a wrong shape must stop here."""
-    shape, dtype = fields[0].shape[1:], fields[0].dtype
+    shape = fields[0].shape[1:]
+    dtype = fields[0].dtype
     wanted = [shape] * len(images) + [(len(shape), *shape)] * len(fields)
     arrays = images + fields
     if len(shape) not in (2, 3) or 0 in shape or [a.shape for a in arrays] != wanted:

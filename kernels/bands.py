@@ -21,7 +21,8 @@ def each(function: Callable[..., T], *images: Any) -> list[T]:
     if images[0].size <= _BAND or shape[:2] == (1, 1):
         return [function(*volumes)]
     volumes = [np.broadcast_to(a, shape) if np.ndim(a) and a.shape != shape else a for a in volumes]
-    planes, rows = max(_BAND // (shape[1] * shape[2]), 1), -(-shape[1] // -(-shape[1] * shape[2] // _BAND))
+    planes = max(_BAND // (shape[1] * shape[2]), 1)
+    rows = -(-shape[1] // -(-shape[1] * shape[2] // _BAND))
     windows = [
         np.s_[z : z + planes, y : y + rows]
         for z in range(0, shape[0], planes)

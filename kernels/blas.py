@@ -11,12 +11,15 @@ from functools import cache
 from typing import Any
 
 _SWITCH = "KMP_DUPLICATE_LIB_OK"  # Importing threadpoolctl sets it, and it is the host's to set.
-_lock, _limit, _callers = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limit = ExitStack()
+_callers = 0
 
 
 def _after_fork() -> None:
     global _lock, _callers
-    _lock, _callers = threading.Lock(), 0
+    _lock = threading.Lock()
+    _callers = 0
     _limit.close()
 
 

@@ -27,7 +27,8 @@ def block_sums(u: Array, block: Array, out: Array, part: int, parts: int) -> Non
     mz, my, _ = out.shape
     line = np.empty(nx, u.dtype)
     for row in range(*band(part, parts, mz * my)):
-        k, i = row // my, row % my
+        k = row // my
+        i = row % my
         fill(line, u.dtype.type(0))
         for z in range(k * block[0], min((k + 1) * block[0], nz)):
             for y in range(i * block[1], min((i + 1) * block[1], ny)):
@@ -51,12 +52,16 @@ def _spread(line: Array, below: Array, shares: Array, out: Array) -> None:
 @banded
 def interpolate(coarse: Array, block: Array, corner: Array, out: Array, part: int, parts: int) -> None:
     """Linear interpolation between the blocks' centres. `out` begins at the pixel `corner`."""
-    (nz, ny, nx), (mz, my, mx) = out.shape, coarse.shape
-    line, below, shares = np.empty(mx + 1, out.dtype), np.empty(nx, np.uint32), np.empty(nx, out.dtype)
+    nz, ny, nx = out.shape
+    mz, my, mx = coarse.shape
+    line = np.empty(mx + 1, out.dtype)
+    below = np.empty(nx, np.uint32)
+    shares = np.empty(nx, out.dtype)
     for x in range(nx):
         below[x], _, shares[x] = _between(x + corner[2], block[2], mx)
     for row in range(*band(part, parts, nz * ny)):
-        z, y = row // ny, row % ny
+        z = row // ny
+        y = row % ny
         z0, z1, deep = _between(z + corner[0], block[0], mz)
         y0, y1, down = _between(y + corner[1], block[1], my)
         fill(line, out.dtype.type(0))

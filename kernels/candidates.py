@@ -22,7 +22,9 @@ PARENTS = (*_IN_PLANE, START, START, MIDDLE, MIDDLE)
 EPSILON = np.float32(0.05)
 BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.
 REACH = np.float32(0.1)  # The correction's unit grows by this share of a pixel's height over the lowest map.
-_ONE_BITS, _PER_BIT, _LOG2_E = np.int32(127 << 23), np.float32(2.0**-23), np.float32(1 / np.log(2))
+_ONE_BITS = np.int32(127 << 23)
+_PER_BIT = np.float32(2.0**-23)
+_LOG2_E = np.float32(1 / np.log(2))
 _QUARTER = np.float32(0.25)
 _FAINTEST = np.float32(-60)
 _EXP2 = tuple(np.float32(c) for c in (1, 0.69304401, 0.24128269, 0.05224090, 0.01342655))  # On [0, 1].
@@ -62,7 +64,8 @@ def _exp(x: Real) -> Real:
 def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> None:
     """``out = row[columns]``, where those in `run` follow one another."""
     start, stop = run
-    inner, target = row[columns[start] :], out[start:stop]
+    inner = row[columns[start] :]
+    target = out[start:stop]
     for j in range(target.size):
         target[j] = inner[j]
     for j in range(start):
@@ -75,17 +78,24 @@ def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> Non
 def _expand(coarse: Array, y: int, x: int, line: Array, out: Array) -> None:
     """A row of the canvas from column `x` on, by linear interpolation between the centres of blocks."""
     ny, nx = coarse.shape
-    above, count = (y + BLOCK // 2) // BLOCK - 1, out.size // BLOCK
+    above = (y + BLOCK // 2) // BLOCK - 1
+    count = out.size // BLOCK
     share = np.float32((y + 0.5) / BLOCK - 0.5 - above)
-    a, b = coarse[max(above, 0)], coarse[min(above + 1, ny - 1)]
+    a = coarse[max(above, 0)]
+    b = coarse[min(above + 1, ny - 1)]
     for j in range(count + 2):
         k = min(max(x // BLOCK + j - 1, 0), nx - 1)
         line[j] = a[k] + share * (b[k] - a[k])
-    here, after, eighth = line[1:], line[2:], np.float32(0.125)
+    here = line[1:]
+    after = line[2:]
+    eighth = np.float32(0.125)
     for j in range(count):
-        left, right = eighth * (line[j] - here[j]), eighth * (after[j] - here[j])
-        out[4 * j], out[4 * j + 1] = here[j] + (left + left + left), here[j] + left
-        out[4 * j + 2], out[4 * j + 3] = here[j] + right, here[j] + (right + right + right)
+        left = eighth * (line[j] - here[j])
+        right = eighth * (after[j] - here[j])
+        out[4 * j] = here[j] + (left + left + left)
+        out[4 * j + 1] = here[j] + left
+        out[4 * j + 2] = here[j] + right
+        out[4 * j + 3] = here[j] + (right + right + right)
 
 
 @piece
@@ -104,8 +114,13 @@ def candidates_row(
     """
     images, coarse, counts, background, depth, first, last, scale = sources
     z, y, row, column = at
-    n, count = columns.size, len(t) - 3
-    missing, b, data, start, latest = t[count], t[count + 1], t[DATA], t[START], t[LAST]
+    n = columns.size
+    count = len(t) - 3
+    missing = t[count]
+    b = t[count + 1]
+    data = t[DATA]
+    start = t[START]
+    latest = t[LAST]
     _gather(background[place(background, z, y)], columns, run, b)
     _gather(counts[z, y], columns, run, data)
     for k in range(count):
@@ -126,7 +141,8 @@ def candidates_row(
     for k in range(count):
         if k != BEYOND:
             _root(b, scales, t[k, :n])
-    beyond, middle = t[BEYOND], t[MIDDLE]
+    beyond = t[BEYOND]
+    middle = t[MIDDLE]
     for j in range(n):
         beyond[j] = max(latest[j] + (latest[j] - middle[j]), ZERO)
 
@@ -136,7 +152,8 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
     """From `candidates_row`, into rows of the flat array `out` that are `pitch` apart."""
     count = len(t) - 3
     for k in range(count + 1):
-        here, target = t[k], out[k * pitch : k * pitch + n]
+        here = t[k]
+        target = out[k * pitch : k * pitch + n]
         if k == START:
             for j in range(n):
                 target[j] = _QUARTER * _compress(min(here[j], BRIGHTEST)) - ONE
@@ -153,7 +170,8 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
 def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
     """From `n` pixels, each with its channels, to a row for each channel."""
     for k in range(channels):
-        source, row = pixels[k:], out[k]
+        source = pixels[k:]
+        row = out[k]
         for j in range(n):
             row[j] = source[j * channels]
 
@@ -164,24 +182,31 @@ def mix_row(t: Array, choices: Array, knee: Real, span: tuple[int, int], work: A
 
     The correction fades where a pixel stands less than `knee` above its surroundings.
     """
-    count, (start, stop) = len(t) - 3, span
+    count = len(t) - 3
+    start, stop = span
     n = stop - start
     if count == FLAT:  # With a constant stride, the loop vectorises.
         _by_channel(choices[start * (FLAT + 1) :], FLAT + 1, n, work)
     else:
         _by_channel(choices[start * (DEEP + 1) :], DEEP + 1, n, work)
-    correction, top, total, mixed = work[count], work[count + 1], work[count + 2], work[count + 3]
+    correction = work[count]
+    top = work[count + 1]
+    total = work[count + 2]
+    mixed = work[count + 3]
     lowest = t[LOWEST, start:]
     b = t[count + 1, start:]
     scales = t[count + 2, start:]
     for j in range(n):
-        top[j], total[j], mixed[j] = work[0, j], ZERO, ZERO
+        top[j] = work[0, j]
+        total[j] = ZERO
+        mixed[j] = ZERO
     for k in range(1, count):
         logits = work[k]
         for j in range(n):
             top[j] = max(top[j], logits[j])
     for k in range(count):
-        logits, candidate = work[k], t[k, start:]
+        logits = work[k]
+        candidate = t[k, start:]
         for j in range(n):
             share = _exp(logits[j] - top[j])
             total[j] += share

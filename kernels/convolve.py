@@ -41,12 +41,14 @@ def _convolve_rows(
 ) -> None:
     """A whole band in one call: passing this many arrays for each row costs an eighth of a short one."""
     nz, ny, nx = u.shape
-    rows, columns = starts[: weights.shape[1]], starts[weights.shape[1] :]
+    rows = starts[: weights.shape[1]]
+    columns = starts[weights.shape[1] :]
     for row in range(*span):
         z, y = divmod(row, ny)
         for term in range(taps.shape[0]):
             for k in range(rows.size):
-                zk, yk = z + shifts[term, 0, k], y + shifts[term, 1, k]
+                zk = z + shifts[term, 0, k]
+                yk = y + shifts[term, 1, k]
                 rows[k] = ((zk - nz if zk >= nz else zk) * ny + (yk - ny if yk >= ny else yk)) * nx
             mix_rows(u, rows, weights[term], False, mixed[left : left + nx])
             for j in range(left - 1, -1, -1):

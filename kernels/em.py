@@ -94,7 +94,11 @@ def predict(
     the EM step from y and setting that step's length tau.
     """
     lower, upper = bounds
-    t, extrapolated, target, tau, trial = state.t, state.extrapolated, state.target, state.tau, state.trial
+    t = state.t
+    extrapolated = state.extrapolated
+    target = state.target
+    tau = state.tau
+    trial = state.trial
     nz, ny, nx = t.shape
     start, count = span
     for part in prange(parts):
@@ -113,11 +117,15 @@ def predict(
 def _inertia_row(tau: Array, root: Root | None, z: int, y: int, size: Real, out: Array) -> None:
     """One over each pixel's dual step, from the longest primal steps on its stencil."""
     nz, ny, nx = tau.shape
-    here, below, behind = tau[z, y], tau[z, after(y, ny)], tau[after(z, nz), y]
+    here = tau[z, y]
+    below = tau[z, after(y, ny)]
+    behind = tau[after(z, nz), y]
     copy(here[1:], out[: nx - 1])
     out[nx - 1] = here[0]
     if root is not None and root.hessian:
-        above, in_front, rest = tau[z, before(y, ny)], tau[before(z, nz), y], out[1:]
+        above = tau[z, before(y, ny)]
+        in_front = tau[before(z, nz), y]
+        rest = out[1:]
         for j in range(nx - 1):
             rest[j] = max(rest[j], here[j])
         for j in range(nx):
@@ -139,11 +147,13 @@ def ascend(
     parts: int,
 ) -> None:
     """A projected step of `p` up the trial's differences; `give` rounds the prior's corner (Huber)."""
-    tau, trial = state.tau, state.trial
+    tau = state.tau
+    trial = state.trial
     components, nz, ny, nx = p.shape
     start, count = span
     for part in prange(parts):
-        inertia, work = np.empty(nx, p.dtype), np.empty((components + 1, nx), p.dtype)
+        inertia = np.empty(nx, p.dtype)
+        work = np.empty((components + 1, nx), p.dtype)
         for row in range(*band(part, parts, count)):
             z, y = divmod((start + row) % (nz * ny), ny)
             _inertia_row(tau, root, z, y, size, inertia)
@@ -196,9 +206,13 @@ def advance(
     start and a stop for each axis.
     """
     lower, upper = bounds
-    t, extrapolated, target, tau = state.t, state.extrapolated, state.target, state.tau
+    t = state.t
+    extrapolated = state.extrapolated
+    target = state.target
+    tau = state.tau
     nz, ny, nx = t.shape
-    left, right = window[2, 0], window[2, 1]
+    left = window[2, 0]
+    right = window[2, 1]
     start, count = span
     for part in prange(parts):
         work = np.empty((2, nx), t.dtype)
@@ -224,5 +238,6 @@ def lucy_direction(u: Array, sensitivity: Array, g: Array, parts: int) -> None:
     nz, ny, _ = u.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             _lucy_row(u[z, y], sensitivity[place(sensitivity, z, y)], g[z, y])

@@ -41,8 +41,12 @@ def _add_row(solve: Solve, z: int, y: int, start: int, columns: Array) -> None:
     result = solve.result[z, y, start:]
     residuals = solve.residuals[z, y, start:]
     smoothed = solve.smoothed[z, y, start:]
-    seen, total, squares = columns[SEEN], columns[COUNTS], columns[SQUARES]
-    brightest, left, deepest = columns[BRIGHTEST], columns[LEFT], columns[DEEPEST]
+    seen = columns[SEEN]
+    total = columns[COUNTS]
+    squares = columns[SQUARES]
+    brightest = columns[BRIGHTEST]
+    left = columns[LEFT]
+    deepest = columns[DEEPEST]
     clipped = columns[CLIPPED]
     for j in range(seen.size):
         seen[j] += ONE if counts[j] >= ZERO else ZERO
@@ -71,7 +75,8 @@ def block_extremes(solve: Solve, window: Array, out: Array, part: int, parts: in
     _, planes, rows, _ = out.shape
     columns = np.empty((MAPS, window[2, 1] - window[2, 0]), out.dtype)
     for item in range(*band(part, parts, planes * rows)):
-        plane, row = item // rows, item % rows
+        plane = item // rows
+        row = item % rows
         for k in range(MAPS):
             fill(columns[k], out.dtype.type(ZERO if k < _SUMMED else _LOWEST))
         top = window[1, 0] + row * SIDE

@@ -53,9 +53,14 @@ def _butterflies() -> tuple[Any, Any]:
     One side of a butterfly is c at four k, then at the four -k in storage order. The other side is
     A and B at each k in turn.
     """
-    separate, plus, minus = [], [], list[tuple[int, int, int]]()
+    separate = []
+    plus = []
+    minus = list[tuple[int, int, int]]()
     for k in range(4):
-        re, im, mirror_re, mirror_im = 2 * k, 2 * k + 1, 14 - 2 * k, 15 - 2 * k
+        re = 2 * k
+        im = 2 * k + 1
+        mirror_re = 14 - 2 * k
+        mirror_im = 15 - 2 * k
         separate += [(re, 1, mirror_re), (im, -1, mirror_im), (im, 1, mirror_im), (mirror_re, -1, re)]
         a_re, a_im, b_re, b_im = range(4 * k, 4 * k + 4)
         plus += [(a_re, -1, b_im), (a_im, 1, b_re)]
@@ -84,11 +89,15 @@ def _fetch_ahead(spectrum: Array, at: int) -> None:
 def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start: int) -> None:
     """Transform `rows` into each slab of `spectrum`, from position `start`."""
     count, n = rows.shape
-    packed, pairs, pitch = work[_PAIRS], (count + 1) // 2, work.shape[1]
+    packed = work[_PAIRS]
+    pairs = (count + 1) // 2
+    pitch = work.shape[1]
     for pair in range(pairs):
-        a, b = rows[2 * pair], rows[min(2 * pair + 1, count - 1)]
+        a = rows[2 * pair]
+        b = rows[min(2 * pair + 1, count - 1)]
         for j in range(n):
-            packed[2 * j], packed[2 * j + 1] = a[j], b[j]
+            packed[2 * j] = a[j]
+            packed[2 * j + 1] = b[j]
         _transform(plans, X_FORWARD, packed, work[pair])
         work[pair, 2 * n], work[pair, 2 * n + 1] = work[pair, 0], work[pair, 1]
     for group in range(0, n // 2 + 1, 4):
@@ -104,7 +113,9 @@ def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start
 @piece
 def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Array) -> None:
     count, n = rows.shape
-    packed, pairs, pitch = work[_PAIRS], (count + 1) // 2, work.shape[1]
+    packed = work[_PAIRS]
+    pairs = (count + 1) // 2
+    pitch = work.shape[1]
     if count % 2:  # The last row's partner is zero.
         for k in range(n // 2 + 1):
             spectrum[k, start + 2 * count] = spectrum[k, start + 2 * count + 1] = 0
@@ -116,9 +127,11 @@ def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Arr
             _join(spectrum, at + 4 * pair, spectrum.shape[1], work, pair * pitch + 2 * k, 2 * (n - 2 * k - 3))
     for pair in range(pairs):
         _transform(plans, X_BACK, work[pair], packed)
-        a, b = rows[2 * pair], rows[2 * pair + 1] if 2 * pair + 1 < count else work[pair]
+        a = rows[2 * pair]
+        b = rows[2 * pair + 1] if 2 * pair + 1 < count else work[pair]
         for j in range(n):
-            a[j], b[j] = packed[2 * j], packed[2 * j + 1]
+            a[j] = packed[2 * j]
+            b[j] = packed[2 * j + 1]
 
 
 @piece
@@ -129,19 +142,26 @@ def _convolve_planes(
 
     For each `LANES` numbers, `response` has the real parts at each tap and then any imaginary ones.
     """
-    (nz, ny), half = size, taps // 2
-    pitch, chunks, turned = planes.size // (nz + _PLANES), -(-2 * ny // LANES), column.size // 2
-    stride, step = response.size // chunks, LANES if adjoint else -LANES
-    first, sign = 0 if adjoint else (taps - 1) * LANES, -ONE if adjoint else ONE
+    nz, ny = size
+    half = taps // 2
+    pitch = planes.size // (nz + _PLANES)
+    chunks = -(-2 * ny // LANES)
+    turned = column.size // 2
+    stride = response.size // chunks
+    step = LANES if adjoint else -LANES
+    first = 0 if adjoint else (taps - 1) * LANES
+    sign = -ONE if adjoint else ONE
     imaginary = stride > taps * LANES // 2
     for chunk in range(chunks):
         for row in range(nz + taps - 1):
             z = row - half + (nz if row < half else -nz if row >= nz + half else 0)
-            source, target = planes[z * pitch + chunk * LANES :], column[row * LANES :]
+            source = planes[z * pitch + chunk * LANES :]
+            target = column[row * LANES :]
             for j in range(LANES):
                 target[j] = source[j]
             for j in range(0, LANES if imaginary else 0, 2):
-                target[turned + j], target[turned + j + 1] = -sign * source[j + 1], sign * source[j]
+                target[turned + j] = -sign * source[j + 1]
+                target[turned + j + 1] = sign * source[j]
         for z in range(0, nz, _PLANES):
             for part in range(1 + imaginary):
                 reads = part * turned + first + z * LANES, step
@@ -179,14 +199,22 @@ def _filter_slab(
             v[2 * k], v[2 * k + 1] = v[2 * k] * scale, v[2 * k + 1] * scale
     elif mode == CONJUGATE and b:
         for k in range(v.size // 2):
-            re, im, x, y = response[2 * k], response[2 * k + 1], v[2 * k], v[2 * k + 1]
+            re = response[2 * k]
+            im = response[2 * k + 1]
+            x = v[2 * k]
+            y = v[2 * k + 1]
             scale = a / (b * (re * re + im * im) + (ONE - b))
-            v[2 * k], v[2 * k + 1] = scale * (x * re + y * im), scale * (y * re - x * im)
+            v[2 * k] = scale * (x * re + y * im)
+            v[2 * k + 1] = scale * (y * re - x * im)
     else:
         signed = -a if mode == CONJUGATE else a
         for k in range(v.size // 2):
-            re, im, x, y = a * response[2 * k], signed * response[2 * k + 1], v[2 * k], v[2 * k + 1]
-            v[2 * k], v[2 * k + 1] = x * re - y * im, x * im + y * re
+            re = a * response[2 * k]
+            im = signed * response[2 * k + 1]
+            x = v[2 * k]
+            y = v[2 * k + 1]
+            v[2 * k] = x * re - y * im
+            v[2 * k + 1] = x * im + y * re
     if deep:
         _transform(plans, Z_BACK, slab, planes)
     _transform(plans, Y_BACK, planes, slab)
@@ -230,17 +258,29 @@ def fourier_filter(
     `spectrum` is scratch: a row for each slab, made of nz planes of whole cache lines, each with
     room for ny + 1 numbers.
     """
-    mode, a, b, c, taps = action.mode, action.a, action.b, action.c, action.taps
-    counts, background, window = data.counts, data.background, data.window
-    epsilon, less = data.epsilon, data.less
+    mode = action.mode
+    a = action.a
+    b = action.b
+    c = action.c
+    taps = action.taps
+    counts = data.counts
+    background = data.background
+    window = data.window
+    epsilon = data.epsilon
+    less = data.less
     nz, ny, nx = u.shape
-    groups, plane = -(-ny // _ROWS), spectrum.shape[1] // nz // 16 * 16
-    stages, turns, counter = 5 if mode == BACK_PROJECT else 3, _TURNS * parts, np.empty(1, np.int64)
+    groups = -(-ny // _ROWS)
+    plane = spectrum.shape[1] // nz // 16 * 16
+    stages = 5 if mode == BACK_PROJECT else 3
+    turns = _TURNS * parts
+    counter = np.empty(1, np.int64)
     for stage in range(2 if mode == STORE else stages):
-        slab_mode, counter[0] = CONJUGATE if stage == 3 else mode, parts
+        slab_mode = CONJUGATE if stage == 3 else mode
+        counter[0] = parts
         for part in prange(parts):
             work = np.empty((_PAIRS + 1, (nx // 16 + 1) * 32 + 16), u.dtype)
-            planes, v = np.empty((nz + _PLANES * (taps > 0)) * plane, u.dtype), np.empty((_ROWS, nx), u.dtype)
+            planes = np.empty((nz + _PLANES * (taps > 0)) * plane, u.dtype)
+            v = np.empty((_ROWS, nx), u.dtype)
             column = np.empty(2 * (nz + taps + _PLANES) * LANES, u.dtype)
             if taps:  # What is computed past the ends is never used, but must not be slow to compute.
                 fill(planes, u.dtype.type(0))
@@ -248,7 +288,8 @@ def fourier_filter(
             turn = np.int64(part)
             while turn < turns:
                 for item in range(*band(turn, turns, len(spectrum) if stage % 2 else nz * groups)):
-                    z, y = item // groups, item % groups * _ROWS
+                    z = item // groups
+                    y = item % groups * _ROWS
                     if stage % 2 and taps:
                         _transform(plans, Y_FORWARD, spectrum[item], planes)
                         weights = back_response[item] if stage == 3 else response[item]

@@ -12,8 +12,11 @@ from .rows import Steps, add_difference, after, before, difference, fill, forwar
 
 @piece
 def _add_second_x(row: Array, h: Steps, scale: Real, out: Array) -> None:
-    last, k = row.size - 1, scale * h.x * h.x
-    centre, right, inner = row[1:], row[2:], out[1:]
+    last = row.size - 1
+    k = scale * h.x * h.x
+    centre = row[1:]
+    right = row[2:]
+    inner = out[1:]
     for j in range(last - 1):
         inner[j] += k * (row[j] - TWO * centre[j] + right[j])
     across = h.wraps * (row[last] - row[0])
@@ -23,10 +26,15 @@ def _add_second_x(row: Array, h: Steps, scale: Real, out: Array) -> None:
 
 @piece
 def _add_second(u: Array, z: int, y: int, axis: int, h: Steps, scale: Real, out: Array) -> None:
-    n, i = u.shape[axis], y if axis else z
-    below, above = before(i, n), after(i, n)
-    a, b, c = u[z, below] if axis else u[below, y], u[z, y], u[z, above] if axis else u[above, y]
-    ka, kc = scale * h[axis] * link(h, axis, below, n), scale * h[axis] * link(h, axis, i, n)
+    n = u.shape[axis]
+    i = y if axis else z
+    below = before(i, n)
+    above = after(i, n)
+    a = u[z, below] if axis else u[below, y]
+    b = u[z, y]
+    c = u[z, above] if axis else u[above, y]
+    ka = scale * h[axis] * link(h, axis, below, n)
+    kc = scale * h[axis] * link(h, axis, i, n)
     for j in range(out.size):
         out[j] += ka * (a[j] - b[j]) + kc * (c[j] - b[j])
 
@@ -34,8 +42,12 @@ def _add_second(u: Array, z: int, y: int, axis: int, h: Steps, scale: Real, out:
 @inlined
 def _hessian_row(u: Array, z: int, y: int, h: Steps, out: Array, work: Array) -> None:
     nz, ny, _ = u.shape
-    one, root = u.dtype.type(1), u.dtype.type(np.sqrt(2.0))
-    z1, y1, hz, hy = after(z, nz), after(y, ny), link(h, 0, z, nz), link(h, 1, y, ny)
+    one = u.dtype.type(1)
+    root = u.dtype.type(np.sqrt(2.0))
+    z1 = after(z, nz)
+    y1 = after(y, ny)
+    hz = link(h, 0, z, nz)
+    hy = link(h, 1, y, ny)
     fill(out[0], ZERO)
     _add_second_x(u[z, y], h, one, out[0])
     fill(out[1], ZERO)
@@ -61,7 +73,8 @@ def ascend_hessian_row(
     _hessian_row(u, z, y, h, work[:components], scale)
     fill(scale, ZERO)
     for c in range(components):
-        old, new = p[c, z, y], work[c]
+        old = p[c, z, y]
+        new = work[c]
         for j in range(scale.size):
             a = inertia[j] * old[j] + new[j]
             new[j] = a
@@ -69,7 +82,8 @@ def ascend_hessian_row(
     for j in range(scale.size):
         scale[j] = projection(scale[j], inertia[j] + give, radius)
     for c in range(components):
-        old, new = p[c, z, y], work[c]
+        old = p[c, z, y]
+        new = work[c]
         for j in range(scale.size):
             old[j] = new[j] * scale[j]
 
@@ -78,8 +92,10 @@ def ascend_hessian_row(
 def hessian_divergence_row(p: Array, z: int, y: int, h: Steps, out: Array, work: Array) -> None:
     """Minus the adjoint of the Hessian, for a field that is zero on links that are cut."""
     components, nz, ny, nx = p.shape
-    minus, root = p.dtype.type(-1), p.dtype.type(-np.sqrt(2.0))
-    z0, y0 = before(z, nz), before(y, ny)
+    minus = p.dtype.type(-1)
+    root = p.dtype.type(-np.sqrt(2.0))
+    z0 = before(z, nz)
+    y0 = before(y, ny)
     difference(p[2, z, y], p[2, z, y0], root * h.y, work)
     if components == 6:
         add_difference(p[4, z, y], p[4, z0, y], root * h.z, work)

@@ -101,11 +101,13 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
                     _shuffle(builder, a, b, list(range(2 * a.type.count)))
                     for a, b in zip(v[::2], v[1::2], strict=True)
                 ]
-            left, right = _shuffle(builder, v[0], v[1], first), _shuffle(builder, v[0], v[1], second)
+            left = _shuffle(builder, v[0], v[1], first)
+            right = _shuffle(builder, v[0], v[1], second)
             signed = builder.fmul(
                 right, ir.Constant(right.type, [float(s) for s in signs]), flags=["contract"]
             )
-            result, width = builder.fadd(left, signed, flags=["contract"]), len(lanes) // writes
+            result = builder.fadd(left, signed, flags=["contract"])
+            width = len(lanes) // writes
             for i in range(writes):
                 chunk = _shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
                 builder.store(chunk, part(out, values[3:], i, writes), align=4)
@@ -237,7 +239,8 @@ def dense(pixels: int, lanes: int) -> Any:
             low = builder.insert_element(ir.Constant(biases[0].type, None), values[5], int32_t(0))
             for p in range(pixels):
                 for (lane, n), total in zip(vectors, sums[p], strict=True):
-                    value, floor = builder.load(total), _shuffle(builder, low, low, [0] * n)
+                    value = builder.load(total)
+                    floor = _shuffle(builder, low, low, [0] * n)
                     value = builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
                     value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane), n), align=4))
                     builder.store(value, pointer(place(out, p, step, lane), n), align=4)

@@ -28,7 +28,8 @@ def _step_row(
         new = min(max(y + (y + b[j] + s.epsilon) * g[j] / min(sensitivity[j], most), s.lower), s.upper)
         moved = new - u[j]
         onward = max(new + s.beta * moved + s.omega * (new - y), _KEEP * (new + b[j]) - b[j])
-        u[j], extrapolated[j] = new, min(max(onward, s.lower), s.upper)
+        u[j] = new
+        extrapolated[j] = min(max(onward, s.lower), s.upper)
         g[j] = moved * moved / (new + b[j] + ONE)
 
 
@@ -63,7 +64,9 @@ def step(
     for part in prange(parts):
         s = Stride(beta, omega, lower, upper, epsilon)
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
-            b, across = background[place(background, z, y)], sensitivity[place(sensitivity, z, y)]
+            z = row // ny
+            y = row % ny
+            b = background[place(background, z, y)]
+            across = sensitivity[place(sensitivity, z, y)]
             _step_row(u[z, y], extrapolated[z, y], g[z, y], b, across, of_rows[z, y], s)
             sums[z, y] = row_sum(g[z, y, window[2, 0] : window[2, 1]])

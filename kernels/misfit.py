@@ -14,7 +14,8 @@ W, WM, WMM, WR, WRM, R, M = range(7)
 @piece
 def _add_row(f: Array, b: Array, m: Array, lines: Array) -> None:
     """A clipped pixel counts only while the model falls short of it."""
-    residuals, weights = lines[M + 1], lines[M + 2]
+    residuals = lines[M + 1]
+    weights = lines[M + 2]
     for j in range(m.size):
         mean = max(m[j] + b[j], ZERO)
         residuals[j] = f[j] - mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)
@@ -43,7 +44,8 @@ def block_means(
     _, nz, ny, nx = out.shape
     lines = np.empty((M + 3, model.shape[2]), model.dtype)
     for row in range(*band(part, parts, nz * ny)):
-        z, y = row // ny, row % ny
+        z = row // ny
+        y = row % ny
         for k in range(M + 1):
             fill(lines[k], model.dtype.type(0))
         for i in range(BLOCK * y, BLOCK * (y + 1)):

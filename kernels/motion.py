@@ -24,7 +24,10 @@ def _or_zero(value: np.float32) -> np.float32:
 @piece
 def _halve_row(upper: Array, lower: Array, out: Array) -> None:
     for j in range(upper.size // 2):
-        a, b, c, d = upper[2 * j], upper[2 * j + 1], lower[2 * j], lower[2 * j + 1]
+        a = upper[2 * j]
+        b = upper[2 * j + 1]
+        c = lower[2 * j]
+        d = lower[2 * j + 1]
         total = _or_zero(a) + _or_zero(b) + _or_zero(c) + _or_zero(d)
         out[j] = total / (_known(a) + _known(b) + _known(c) + _known(d))
     if upper.size % 2:

@@ -81,33 +81,47 @@ def _row_at(table: Array, layer: int, row: int, height: int) -> int:
 def _layer_row(
     table: Array, layer: int, row: int, size: tuple[int, int], weights: Array, starts: Array, space: Array
 ) -> None:
-    kind, source, channels = table[layer, KIND], table[layer, SOURCE], table[layer, CHANNELS]
-    height, pixels, given = size[0], size[1] >> table[layer, LEVEL], table[source, CHANNELS]
-    out, skip = (
-        _row_at(table, layer, row, height) + channels,
-        _row_at(table, table[layer, SKIP], row, height) + channels,
-    )
-    end, at = out + pixels * channels, table[layer, WEIGHTS]
-    runs, length, across, along, outputs = 1, given, given, 1, channels
+    kind = table[layer, KIND]
+    source = table[layer, SOURCE]
+    channels = table[layer, CHANNELS]
+    height = size[0]
+    pixels = size[1] >> table[layer, LEVEL]
+    given = table[source, CHANNELS]
+    out = _row_at(table, layer, row, height) + channels
+    skip = _row_at(table, table[layer, SKIP], row, height) + channels
+    end = out + pixels * channels
+    at = table[layer, WEIGHTS]
+    runs = 1
+    length = given
+    across = given
+    along = 1
+    outputs = channels
     if kind == SAME:
-        runs, length = 3, 3 * given
+        runs = 3
+        length = 3 * given
         for k in range(runs):
             starts[k] = _row_at(table, source, row + k - 1, height)
     elif kind == DOWN:
-        runs, length, across = 2, 2 * given, 2 * given
+        runs = 2
+        length = 2 * given
+        across = 2 * given
         for k in range(runs):
             starts[k] = _row_at(table, source, 2 * row + k, height) + given
     elif kind == GATHER:  # As DOWN, from features, which lie one row after another.
-        runs, across, along = 4, 2, table[source, PITCH] // given
+        runs = 4
+        across = 2
+        along = table[source, PITCH] // given
         for k in range(runs):
             starts[k] = _row_at(table, source, 2 * row + k // 2, height) + k % 2
     elif kind == UP:  # Each pixel makes two, with other weights for odd rows.
-        pixels, outputs = pixels // 2, 2 * channels
+        pixels = pixels // 2
+        outputs = 2 * channels
         at += row % 2 * outputs * (given + 1)
         starts[0] = _row_at(table, source, row // 2, height) + given
     else:
         starts[0] = _row_at(table, source, row, height) + given
-    least, lanes = np.float32(0 if table[layer, RECTIFIED] else -np.inf), 16 if outputs % 24 else 24
+    least = np.float32(0 if table[layer, RECTIFIED] else -np.inf)
+    lanes = 16 if outputs % 24 else 24
     for first in range(0, outputs, lanes):
         for p in range(0, pixels, _SUMS // lanes):
             reads = (p * across, runs, length, across, along)
@@ -124,9 +138,14 @@ def _layer_row(
 def _tile(
     blend: Blend, tiles: Tiles, box: Array, program: Program, scratch: _Scratch, errors: Array, out: Array
 ) -> None:
-    table, rows, frame = program.table, tiles.rows, tiles.frame
-    space, candidates = scratch.space, scratch.candidates
-    z, top, bottom = box[0], box[1], box[2]
+    table = program.table
+    rows = tiles.rows
+    frame = tiles.frame
+    space = scratch.space
+    candidates = scratch.candidates
+    z = box[0]
+    top = box[1]
+    bottom = box[2]
     left = max(box[3] - program.halo, 0)
     right = min(box[4] + program.halo, tiles.columns.size)
     columns = tiles.columns[left:right]
@@ -136,7 +155,8 @@ def _tile(
     last = len(table) - 1
     for y in range(top - 2 * program.halo, bottom, program.step):
         for layer in range(len(table)):
-            level, ahead = table[layer, LEVEL], table[layer, AHEAD]
+            level = table[layer, LEVEL]
+            ahead = table[layer, AHEAD]
             start = max(y + ahead, top - ahead, 0) >> level
             for row in range(start, min(y + program.step + ahead, size[0]) >> level):
                 if layer:

@@ -27,7 +27,8 @@ def lagrangian_gradient(
     for part in prange(parts):
         div = np.empty(nx, g.dtype)
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             divergence_row(b, z, y, h, div)
             _gradient_row(sensitivity[place(sensitivity, z, y)], div, last_div[z, y], g[z, y])
 
@@ -50,7 +51,8 @@ def projected_step(r: Array, omega: Real, lower: Real, upper: Real, u: Array, pa
     sums = np.empty((2, nz * ny))
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             sums[0, row], sums[1, row] = _step_row(r[z, y], omega, lower, upper, u[z, y])
     return np.sqrt(total(sums[0]) / (total(sums[1]) + 1e-300))
 

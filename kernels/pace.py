@@ -13,11 +13,13 @@ _WINDOW = 0.004  # Seconds between looks.
 
 class Pace:
     def __init__(self) -> None:
-        self._rest_until, self._strikes = 0.0, 0
+        self._rest_until = 0.0
+        self._strikes = 0
         self.restart()
 
     def restart(self) -> None:
-        self._wall, self._cpu = time.perf_counter(), time.process_time()
+        self._wall = time.perf_counter()
+        self._cpu = time.process_time()
 
     def crowded(self) -> bool:
         """Whether to run on one thread for now. Each relapse doubles the rest, up to half a second."""

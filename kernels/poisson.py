@@ -34,7 +34,8 @@ def ratio(f: Array, b: Array, epsilon: Real, less: Real, v: Array, parts: int) -
     nz, ny, _ = f.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             ratio_row(f[z, y], b[place(b, z, y)], epsilon, less, v[z, y])
 
 
@@ -42,12 +43,14 @@ def ratio(f: Array, b: Array, epsilon: Real, less: Real, v: Array, parts: int) -
 def _secant_row(f: Array, b: Array, epsilon: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
     """Adds by column, since this feeds the image: a stored build of `summing` rounds unlike a fresh one."""
     for j in range(v.size):
-        new, old = max(v[j] + b[j], epsilon), max(last[j], epsilon)
+        new = max(v[j] + b[j], epsilon)
+        old = max(last[j], epsilon)
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
         scale = max(f[j], ZERO) / (new * old)
         top[j] += scale * moved
         bottom[j] += moved
-        last[j], v[j] = new, scale * old
+        last[j] = new
+        v[j] = scale * old
 
 
 @kernel
@@ -57,14 +60,17 @@ def ratio_and_curvature(f: Array, b: Array, epsilon: Real, v: Array, last: Array
     groups = -(-nz * ny // _GROUP)
     sums = np.empty((2, groups))
     for part in prange(parts):
-        top, bottom = np.empty(nx, v.dtype), np.empty(nx, v.dtype)
+        top = np.empty(nx, v.dtype)
+        bottom = np.empty(nx, v.dtype)
         for group in range(*band(part, parts, groups)):
             fill(top, v.dtype.type(0))
             fill(bottom, v.dtype.type(0))
             for row in range(group * _GROUP, min((group + 1) * _GROUP, nz * ny)):
-                z, y = row // ny, row % ny
+                z = row // ny
+                y = row % ny
                 _secant_row(f[z, y], b[place(b, z, y)], epsilon, v[z, y], last[z, y], top, bottom)
-            sums[0, group], sums[1, group] = total(top), total(bottom)
+            sums[0, group] = total(top)
+            sums[1, group] = total(bottom)
     return total(sums[0]) / total(sums[1])
 
 
@@ -110,10 +116,12 @@ def residual(f: Array, b: Array, depth: Array, v: Array, parts: int) -> Array:
     residuals along x. Each count is the mean of as many exposures as its `depth`.
     """
     nz, ny, _ = f.shape
-    sums, totals = np.empty((6, nz * ny)), np.empty(6)
+    sums = np.empty((6, nz * ny))
+    totals = np.empty(6)
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             sums[0, row], sums[1, row], sums[2, row], sums[3, row], sums[4, row] = _residual_row(
                 f[z, y], b[place(b, z, y)], depth[place(depth, z, y)], v[z, y]
             )

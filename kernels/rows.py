@@ -81,10 +81,16 @@ def gradient_row(u: Array, z: int, y: int, h: Steps, out: Array) -> None:
 def divergence_row(p: Array, z: int, y: int, h: Steps, out: Array) -> None:
     """Minus the adjoint of the gradient, for a field that is zero on links that are cut."""
     components, nz, ny, nx = p.shape
-    px, py, above = p[components - 1, z, y], p[components - 2, z, y], p[components - 2, z, before(y, ny)]
-    hy, hx = h.y, h.x
+    px = p[components - 1, z, y]
+    py = p[components - 2, z, y]
+    above = p[components - 2, z, before(y, ny)]
+    hy = h.y
+    hx = h.x
     out[0] = hx * (px[0] - px[nx - 1]) + hy * (py[0] - above[0])
-    right, py, above, rest = px[1:], py[1:], above[1:], out[1:]
+    right = px[1:]
+    py = py[1:]
+    above = above[1:]
+    rest = out[1:]
     for j in range(nx - 1):
         rest[j] = hx * (right[j] - px[j]) + hy * (py[j] - above[j])
     if components == 3:
@@ -115,9 +121,15 @@ def ascend_gradient_row(
 ) -> None:
     """``p = (inertia p + grad u) / (inertia + give)``, projected on the ball of `radius`."""
     components, nz, ny, nx = p.shape
-    here, below, behind = u[z, y], u[z, after(y, ny)], u[after(z, nz), y]
-    hz, hy, hx = link(h, 0, z, nz), link(h, 1, y, ny), h.x
-    pz, py, px = p[0, z, y], p[components - 2, z, y], p[components - 1, z, y]
+    here = u[z, y]
+    below = u[z, after(y, ny)]
+    behind = u[after(z, nz), y]
+    hz = link(h, 0, z, nz)
+    hy = link(h, 1, y, ny)
+    hx = h.x
+    pz = p[0, z, y]
+    py = p[components - 2, z, y]
+    px = p[components - 1, z, y]
     copy(here[1:], right[: nx - 1])
     right[nx - 1] = here[0] if h.wraps else here[nx - 1]
     if components == 2:
@@ -125,11 +137,14 @@ def ascend_gradient_row(
             a = inertia[j] * px[j] + hx * (right[j] - here[j])
             b = inertia[j] * py[j] + hy * (below[j] - here[j])
             scale = projection(a * a + b * b, inertia[j] + give, radius)
-            px[j], py[j] = a * scale, b * scale
+            px[j] = a * scale
+            py[j] = b * scale
     else:
         for j in range(nx):
             a = inertia[j] * px[j] + hx * (right[j] - here[j])
             b = inertia[j] * py[j] + hy * (below[j] - here[j])
             c = inertia[j] * pz[j] + hz * (behind[j] - here[j])
             scale = projection(a * a + b * b + c * c, inertia[j] + give, radius)
-            px[j], py[j], pz[j] = a * scale, b * scale, c * scale
+            px[j] = a * scale
+            py[j] = b * scale
+            pz[j] = c * scale

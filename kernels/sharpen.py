@@ -77,7 +77,8 @@ def step(
     nz, ny, nx = out.shape
     squares = np.empty(nx, out.dtype)
     for row in range(*band(part, parts, nz * ny)):
-        z, y = row // ny, row % ny
+        z = row // ny
+        y = row % ny
         b = images.background[place(images.background, z, y)]
         new = images.correction[z, y]
         _advance(images.origin[z, y], b, sensitivity.of_columns, sensitivity.of_rows[z, y], stride, new)

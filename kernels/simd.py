@@ -39,7 +39,8 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
     def apply(
         space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
     ) -> None:
-        (offset, runs, length, across, along), (skip, out, step) = reads, writes
+        offset, runs, length, across, along = reads
+        skip, out, step = writes
         for p in range(pixels):
             for lane in range(lanes):
                 total = weights[at + lane]
@@ -93,7 +94,8 @@ except (ImportError, AttributeError):
     AVAILABLE = WIDE = False
 
 if not AVAILABLE:
-    weighted_sum, dense = _plain_weighted_sum, _plain_dense
+    weighted_sum = _plain_weighted_sum
+    dense = _plain_dense
     patch_sum = _plain_patch_sum
     patch_least = _plain_patch_least
     call = prefetch = None

@@ -22,9 +22,14 @@ def _smooth_rows(
     out: Array,
 ) -> None:
     _, ny, nx = u.shape
-    (deep, down), across = weights.shape, taps.size
-    left, first, count = across // 2, columns[across // 2], columns.size - across + 1
-    sources, shifts, flat = starts[: weights.size], starts[weights.size :], weights.reshape(weights.size)
+    deep, down = weights.shape
+    across = taps.size
+    left = across // 2
+    first = columns[across // 2]
+    count = columns.size - across + 1
+    sources = starts[: weights.size]
+    shifts = starts[weights.size :]
+    flat = weights.reshape(weights.size)
     for row in range(*span):
         z, y = divmod(row, rows.size - down + 1)
         for k in range(sources.size):
@@ -54,7 +59,8 @@ def smooth(
     Each table lists the window's indices, between those that half a filter reads beyond its ends.
     """
     count = (planes.size - weights.shape[0] + 1) * (rows.size - weights.shape[1] + 1)
-    starts, line = np.empty(weights.size + taps.size, np.int64), np.empty(columns.size, u.dtype)
+    starts = np.empty(weights.size + taps.size, np.int64)
+    line = np.empty(columns.size, u.dtype)
     for k in range(taps.size):
         starts[weights.size + k] = k
     _smooth_rows(u, band(part, parts, count), planes, rows, columns, weights, taps, starts, line, out)
@@ -62,7 +68,10 @@ def smooth(
 
 @piece
 def _coarse_row(plane: Array, rows: Array, columns: Array, line: Array, out: Array) -> None:
-    a, b, c, d = plane[rows[0]], plane[rows[1]], plane[rows[2]], plane[rows[3]]
+    a = plane[rows[0]]
+    b = plane[rows[1]]
+    c = plane[rows[2]]
+    d = plane[rows[3]]
     for j in range(line.size):
         line[j] = a[j] + b[j] + c[j] + d[j]
     for j in range(out.size):
@@ -76,14 +85,16 @@ def coarse_means(u: Array, rows: Array, columns: Array, out: Array, part: int, p
     nz, ny, _ = out.shape
     line = np.empty(u.shape[2], u.dtype)
     for row in range(*band(part, parts, nz * ny)):
-        z, y = row // ny, row % ny
+        z = row // ny
+        y = row % ny
         _coarse_row(u[z], rows[BLOCK * y :], columns, line, out[z, y])
 
 
 @piece
 def _rank_five(a: Array, b: Array, c: Array, d: Array, e: Array, least: bool, out: Array) -> None:
     for j in range(out.size):
-        low, high = max(min(a[j], b[j]), min(c[j], d[j])), min(max(a[j], b[j]), max(c[j], d[j]))
+        low = max(min(a[j], b[j]), min(c[j], d[j]))
+        high = min(max(a[j], b[j]), max(c[j], d[j]))
         median = max(min(low, high), min(max(low, high), e[j]))
         out[j] = min(a[j], b[j], c[j], d[j], e[j]) if least else median
 
@@ -94,9 +105,12 @@ def rank(u: Array, least: bool, out: Array, part: int, parts: int) -> None:
     nz, ny, nx = u.shape
     line = np.empty(nx + 4, u.dtype)
     for row in range(*band(part, parts, nz * ny)):
-        plane, y = u[row // ny], row % ny
-        above, below = plane[max(y - 1, 0)], plane[min(y + 1, ny - 1)]
-        far_above, far_below = plane[max(y - 2, 0)], plane[min(y + 2, ny - 1)]
+        plane = u[row // ny]
+        y = row % ny
+        above = plane[max(y - 1, 0)]
+        below = plane[min(y + 1, ny - 1)]
+        far_above = plane[max(y - 2, 0)]
+        far_below = plane[min(y + 2, ny - 1)]
         _rank_five(far_above, above, plane[y], below, far_below, least, line[2 : nx + 2])
         line[0] = line[1] = line[2]
         line[nx + 2] = line[nx + 3] = line[nx + 1]

@@ -27,8 +27,12 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
     """If the pixels from `first` to `last` are a spike along this line, the level beside it; or else NaN."""
     if first < 1 or last > line.size - 2:
         return np.nan
-    a, b, left, right = _at(line, first), _at(line, last), _at(line, first - 1), _at(line, last + 1)
-    far_left, far_right = _at(line, first - 2), _at(line, last + 2)
+    a = _at(line, first)
+    b = _at(line, last)
+    left = _at(line, first - 1)
+    right = _at(line, last + 1)
+    far_left = _at(line, first - 2)
+    far_right = _at(line, last + 2)
     if np.isnan(a + b + left + right + far_left + far_right):
         return np.nan
     if _root(min(a, b)) - _root(max(left, right)) > _SIGMAS:
@@ -58,11 +62,14 @@ def _sieve(
 
 @piece
 def _sieve_row(counts: Array, y: int, line: Array, out: Array) -> None:
-    last, nx = len(counts) - 1, out.size
+    last = len(counts) - 1
+    nx = out.size
     for x in range(nx):
         out[x] = False
-    far_above, above = counts[abs(y - 2)], counts[abs(y - 1)]
-    below, far_below = counts[last - abs(last - y - 1)], counts[last - abs(last - y - 2)]
+    far_above = counts[abs(y - 2)]
+    above = counts[abs(y - 1)]
+    below = counts[last - abs(last - y - 1)]
+    far_below = counts[last - abs(last - y - 2)]
     _sieve(far_above, above, counts[y], below, far_below, out)
     copy(counts[y], line[2 : nx + 2])
     for k in range(2):

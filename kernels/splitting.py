@@ -14,7 +14,8 @@ def _data_row(f: Array, b: Array, step: Real, d: Array, v: Array) -> None:
     for j in range(v.size):
         a = v[j] - d[j]
         z = poisson_prox(a, f[j], b[j], step)
-        d[j], v[j] = z - a, TWO * z - a
+        d[j] = z - a
+        v[j] = TWO * z - a
 
 
 @kernel
@@ -23,7 +24,8 @@ def data_split(f: Array, b: Array, step: Real, d: Array, v: Array, parts: int) -
     nz, ny, _ = f.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             _data_row(f[z, y], b[place(b, z, y)], step, d[z, y], v[z, y])
 
 
@@ -34,7 +36,8 @@ def _image_row(
     for j in range(u.size):
         a_box = u[j] - d_box[j]
         z_box = min(max(a_box, lower), upper)
-        d_box[j], a_tv[j] = z_box - a_box, z_tv[j] - a_tv[j]
+        d_box[j] = z_box - a_box
+        a_tv[j] = z_tv[j] - a_tv[j]
         rhs[j] += z_tv[j] + a_tv[j] + z_box + d_box[j]
 
 
@@ -46,5 +49,6 @@ def image_splits(
     nz, ny, _ = u.shape
     for part in prange(parts):
         for row in range(*band(part, parts, nz * ny)):
-            z, y = row // ny, row % ny
+            z = row // ny
+            y = row % ny
             _image_row(u[z, y], z_tv[z, y], lower, upper, a_tv[z, y], d_box[z, y], rhs[z, y])

@@ -61,7 +61,8 @@ class _Locating(FunctionCache._impl_class):
 
 class _Store:
     def __init__(self, folder: str, name: str) -> None:
-        self.folder, self.name = Path(folder), name
+        self.folder = Path(folder)
+        self.name = name
 
     def _file_name(self, key: tuple[Any, ...]) -> str:
         signature, processor = key[:2]

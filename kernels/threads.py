@@ -44,7 +44,8 @@ def _layer() -> str | None:
 
 def _after_fork() -> None:
     global _pool, _inherited_pool
-    _pool, _inherited_pool = threading.Lock(), _layer() is not None
+    _pool = threading.Lock()
+    _inherited_pool = _layer() is not None
 
 
 # GNU OpenMP kills a forked child that touches its parent's pool.
@@ -107,7 +108,8 @@ def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -
     items = list(items)
     if (count := min(_caller.active if _caller.parts else 1, len(items) // least)) < 2:
         return list(map(function, items))
-    results, waiting = dict[int, T](), iter(list(enumerate(items)))
+    results = dict[int, T]()
+    waiting = iter(list(enumerate(items)))
 
     def work() -> None:
         for number, item in waiting:
@@ -139,7 +141,8 @@ def context(threads: int | None = None) -> Iterator[None]:
         yield
         return
     count = min(threads or available(), numba.config.NUMBA_NUM_THREADS)
-    pool, before = _pool, 0
+    pool = _pool
+    before = 0
     held = count > 1 and not _inherited_pool and pool.acquire(blocking=False)
     try:
         if held:

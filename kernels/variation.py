@@ -36,7 +36,8 @@ def _shrink_row(s: Array, z: int, y: int, threshold: Real, g: Array, scale: Arra
     for j in range(scale.size):
         scale[j] = max(scale[j] - threshold, ZERO) / (scale[j] + TINY)
     for c in range(s.shape[0]):
-        component, result = g[c], out[c, z, y]
+        component = g[c]
+        result = out[c, z, y]
         for j in range(scale.size):
             result[j] = component[j] * scale[j]
 
@@ -45,7 +46,8 @@ def _shrink_row(s: Array, z: int, y: int, threshold: Real, g: Array, scale: Arra
 def shrink(s: Array, threshold: Real, out: Array, parts: int) -> None:
     components, nz, ny, nx = s.shape
     for part in prange(parts):
-        g, scale = np.empty((components, nx), s.dtype), np.empty(nx, s.dtype)
+        g = np.empty((components, nx), s.dtype)
+        scale = np.empty(nx, s.dtype)
         for row in range(*band(part, parts, nz * ny)):
             _shrink_row(s, row // ny, row % ny, threshold, g, scale, out)
 
@@ -53,7 +55,8 @@ def shrink(s: Array, threshold: Real, out: Array, parts: int) -> None:
 @piece
 def _denoised_row(f: Array, weight: Real, p: Array, z: int, y: int, h: Steps, out: Array) -> None:
     """``out = f + weight div p``."""
-    noisy, result = f[z, y], out[z, y]
+    noisy = f[z, y]
+    result = out[z, y]
     divergence_row(p, z, y, h, result)
     for j in range(result.size):
         result[j] = noisy[j] + weight * result[j]
@@ -66,7 +69,8 @@ def _chambolle_row(p: Array, z: int, y: int, g: Array, step: Real, scale: Array)
     for j in range(scale.size):
         scale[j] = ONE / (ONE + step * scale[j])
     for c in range(p.shape[0]):
-        dual, component = p[c, z, y], g[c]
+        dual = p[c, z, y]
+        component = g[c]
         for j in range(scale.size):
             dual[j] = (dual[j] + step * component[j]) * scale[j]
 
@@ -81,7 +85,8 @@ def chambolle(f: Array, weight: Real, steps: int, h: Steps, p: Array, out: Array
                 _denoised_row(f, weight, p, row // ny, row % ny, h, out)
         if done < steps:
             for part in prange(parts):
-                g, scale = np.empty((components, nx), f.dtype), np.empty(nx, f.dtype)
+                g = np.empty((components, nx), f.dtype)
+                scale = np.empty(nx, f.dtype)
                 for row in range(*band(part, parts, nz * ny)):
                     gradient_row(out, row // ny, row % ny, h, g)
                     _chambolle_row(p, row // ny, row % ny, g, step, scale)

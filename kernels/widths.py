@@ -70,7 +70,9 @@ def rough_widths(volume: Array, places: Array, out: Array, part: int, parts: int
     ranked = np.empty(2 * _REACH + 1)
     scratch = np.empty(2 * _REACH + 1)
     for k in range(*band(part, parts, len(places))):
-        z, y, x = places[k, 0], places[k, 1], places[k, 2]
+        z = places[k, 0]
+        y = places[k, 1]
+        x = places[k, 2]
         for axis in range(3):
             line = volume[:, y, x] if axis == 0 else volume[z, :, x] if axis == 1 else volume.T[:, y, z]
             out[k, axis] = _width(line, places[k, axis], axis == 0, ranked, scratch)

@@ -13,7 +13,8 @@ import fastdeblur as fd
 
 def draw(name: str, panels: dict[str, Array], side: float = 3.0, gamma: float = 0.6) -> None:
     first, last = (list(panels.values())[n] for n in (0, -1))
-    low, high = min(np.quantile(first, 0.002), np.quantile(last, 0.002)), np.quantile(last, 0.998)
+    low = min(np.quantile(first, 0.002), np.quantile(last, 0.002))
+    high = np.quantile(last, 0.998)
     size = side * len(panels), side * first.shape[0] / first.shape[1] + 0.35
     figure = Figure(figsize=size, layout="constrained")
     for axes, (title, values) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
@@ -32,7 +33,8 @@ def draw(name: str, panels: dict[str, Array], side: float = 3.0, gamma: float = 
 def beside_lucy(image: Array, psf: Any, view: Any, **options: Any) -> dict[str, Array]:
     ours = fd.deblur(image, psf, **options)
     print(*ours.notes, sep="\n")
-    panels, options = {"input": image[view]}, options | {"method": "richardson-lucy", "offset": ours.offset}
+    panels = {"input": image[view]}
+    options = options | {"method": "richardson-lucy", "offset": ours.offset}
     for count in (10, 40):
         lucy = fd.deblur(image, ours.psf, max_iter=count, **options).image
         panels[f"Richardson-Lucy, {count}"] = lucy[view] + ours.offset
@@ -43,7 +45,9 @@ def loss() -> dict[str, Array]:
     truth, counts = fd.simulate(
         load("real/truth_hubble_deep_field.jpg")[300:556, 300:556], fd.psf.gaussian(2), peak=2000
     )
-    psf, steps, view = fd.psf.gaussian(2.4), [], np.s_[64:192, 64:192]
+    psf = fd.psf.gaussian(2.4)
+    steps = []
+    view = np.s_[64:192, 64:192]
     fd.deblur(
         counts, psf, method="richardson-lucy", max_iter=100, callback=lambda state: steps.append(state.image)
     )
@@ -62,10 +66,8 @@ def main() -> None:
         "gallery-cells",
         beside_lucy(load("real/bbbc022_cells.tif")[1], "gaussian:1.2", np.s_[100:260, 200:360]),
     )
-    stack, spec = (
-        load("hard/nucleus_confocal_widefield.tif")[:, 1],
-        "widefield:na=1.2,wavelength=455,index=1.333",
-    )
+    stack = load("hard/nucleus_confocal_widefield.tif")[:, 1]
+    spec = "widefield:na=1.2,wavelength=455,index=1.333"
     draw("gallery-nucleus", beside_lucy(stack, spec, np.s_[:, 65, 30:100], spacing=(0.499, 0.512, 0.512)))
     draw("gallery-loss", loss())
 

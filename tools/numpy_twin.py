@@ -23,17 +23,21 @@ def iadmnda(
         return np.stack([np.roll(u, -1, axis) - u for axis in (0, 1)])
 
     u = np.maximum(f, 1)
-    v, g = filtered(u, otf), grad(u)
-    d, p = g, np.zeros_like(g)
+    v = filtered(u, otf)
+    g = grad(u)
+    d = g
+    p = np.zeros_like(g)
     for _ in range(max_iter):
         q = alpha * (d - g) + p
         slope = filtered(1 - f / v, otf.conj()) + sum(q[axis] - np.roll(q[axis], 1, axis) for axis in (0, 1))
-        last, u = u, np.maximum(u - filtered(slope, 1 / (delta * np.abs(otf) ** 2 + alpha * laplacian)), 1)
+        last = u
+        u = np.maximum(u - filtered(slope, 1 / (delta * np.abs(otf) ** 2 + alpha * laplacian)), 1)
         g = grad(u)
         s = g - p / alpha
         d = s * (1 - weight / alpha / np.maximum(np.sqrt(s[0] ** 2 + s[1] ** 2), weight / alpha))
         p = p + alpha * (d - g)
-        old, v = v, filtered(u, otf)
+        old = v
+        v = filtered(u, otf)
         delta = np.sum((f / old - f / v) * (v - old)) / np.sum((v - old) ** 2)
         if np.sum((u - last) ** 2) <= tol**2 * np.sum(last**2):
             break

@@ -71,11 +71,14 @@ def cell(snr: float, result: fd.Result) -> str:
 def comparison() -> str:
     with data_file("../paper/results.csv").open() as file:
         published = {(r["image"], r["blur"], int(r["peak"]), r["method"]): r for r in csv.DictReader(file)}
-    rows, gaps, near = [], [], []
+    rows = []
+    gaps = []
+    near = []
     for case in itertools.product(list(FILES)[:4], PSFS, (100, 200, 500)):
         rows.append([*case])
         for name in METHODS:
-            (snr, result), theirs = solve(*case, name), published[*case, name]
+            snr, result = solve(*case, name)
+            theirs = published[*case, name]
             rows[-1].append(f"{cell(snr, result)} ({theirs['snr_db']} / {theirs['iterations']})")
             gaps.append(abs(snr - float(theirs["snr_db"])))
             near.append(abs(result.iterations / int(theirs["iterations"]) - 1) <= 0.15)
@@ -87,10 +90,8 @@ def comparison() -> str:
 
 
 def delta_rules() -> str:
-    rules, cases = (
-        ("barzilai-borwein", "safeguarded"),
-        itertools.product(("barbara", "bridge", "boat"), PSFS, (100, 200, 500)),
-    )
+    rules = ("barzilai-borwein", "safeguarded")
+    cases = itertools.product(("barbara", "bridge", "boat"), PSFS, (100, 200, 500))
     rows = [[*case, *(cell(*solve(*case, "iadmnda", {"rule": rule})) for rule in rules)] for case in cases]
     return table(["image", "blur", "peak", *rules], rows)
 
@@ -107,7 +108,8 @@ def default_against_iadmnda() -> str:
     """Distance to the minimiser over its own error, and the time to get as near as IADMNDA stops."""
     rows = []
     for case in itertools.product(["cameraman"], PSFS, (100, 200, 500)):
-        best, truth = solve(*case, "auto", tol=0, max_iter=3000, dtype="f8")[1].image, observed(*case)[0]
+        best = solve(*case, "auto", tol=0, max_iter=3000, dtype="f8")[1].image
+        truth = observed(*case)[0]
 
         def distance(image: Array, best: Array = best, truth: Array = truth) -> float:
             return float(np.linalg.norm(image - best) / np.linalg.norm(truth - best))

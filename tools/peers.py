@@ -147,7 +147,8 @@ def against_the_twin(boat: Array) -> str:
 def main() -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)  # RedLionfish reports the lack of a GPU.
-    boat, pollen = load("classic/boat512.png"), load("real/truth_pollen_3d.tif")
+    boat = load("classic/boat512.png")
+    pollen = load("real/truth_pollen_3d.tif")
     publish("speed.md", "twin", against_the_twin(boat))
     cases = {
         "2D": (boat, fd.psf.gaussian(2), {}),
@@ -157,7 +158,8 @@ def main() -> None:
             {"spacing": (3, 1, 1)},
         ),
     }
-    figure, rows = Figure(figsize=(11, 4), layout="constrained"), []
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    rows = []
     for panel, (name, (scene, psf, options)) in zip(figure.subplots(1, 2), cases.items(), strict=True):
         truth, f = fd.simulate(scene, psf, peak=200, boundary="open")
         rows += race(name, truth, f.astype("f4"), (psf / psf.sum()).astype("f4"), panel, **options)

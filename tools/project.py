@@ -56,7 +56,8 @@ def environment(extra: str, pins: list[str]) -> Path:
     """The Python of an environment that has the project, this extra and these packages installed."""
     home = Path(os.environ.get("FASTDEBLUR_VENV", ROOT / ".venv")).absolute() / ("lowest" if pins else "")
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    stamp, wanted = home / f"installed{extra}", str(ROOT) + (ROOT / "pyproject.toml").read_text()
+    stamp = home / f"installed{extra}"
+    wanted = str(ROOT) + (ROOT / "pyproject.toml").read_text()
     if not python.exists():
         venv.create(home, with_pip=True, symlinks=os.name != "nt")  # Some Pythons on macOS cannot be copied.
     if not stamp.exists() or stamp.read_text() != wanted:
@@ -80,7 +81,8 @@ def main(job: str = "", *arguments: str) -> int:
     if job == "site":
         return subprocess.call([python, "-m", "mkdocs", "build", "--strict", *arguments], cwd=ROOT)
     if job == "lowest":
-        job, arguments = "test", (*(f"tests/test_{name}.py" for name in SHORT), *arguments)
+        job = "test"
+        arguments = (*(f"tests/test_{name}.py" for name in SHORT), *arguments)
     if job == "test":
         command = [python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments]
         return subprocess.call(command, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})

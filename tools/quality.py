@@ -34,7 +34,8 @@ def gaussian_scenes() -> Iterator[tuple[str, Array, Array]]:
 
 
 def other_scenes() -> Iterator[tuple[str, Array, Array]]:
-    airy, confocal = fd.psf.airy(5), fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
+    airy = fd.psf.airy(5)
+    confocal = fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
     yield "telescope, Airy", dark(load("real/truth_hst_telescope.jpg")[128:384, 128:384]), airy
     yield "resolution chart, Airy", load("real/truth_resolution_chart.tif")[128:384, 128:384], airy
     yield "cultured cells, Airy", dark(load("real/bbbc022_cells.tif")[1, 60:316, 200:456]), airy
@@ -51,7 +52,9 @@ def best_lucy(truth: Array, counts: Array, psf: Array, threads: int | None = Non
 
 
 def gains(scenes: Iterator[tuple[str, Array, Array]]) -> str:
-    rows, every, flux = [], [], []
+    rows = []
+    every = []
+    flux = []
     for name, scene, psf in scenes:
         rows.append([name])
         for peak in PEAKS:
@@ -91,7 +94,9 @@ def stars() -> Array:
 
 
 def photometry() -> str:
-    scene, psf, rows = stars(), fd.psf.gaussian(2), []
+    scene = stars()
+    psf = fd.psf.gaussian(2)
+    rows = []
     draws = [fd.simulate(scene, psf, seed=seed)[1] for seed in range(20)]
     counts = np.mean(draws, 0)
     for prior in PRIORS:
@@ -138,7 +143,8 @@ def picture() -> None:
     y, x = np.mgrid[-96:96, -96:96]
     r = np.hypot(x, 1.4 * y) + 2
     galaxy = np.exp(-r / 35) * (1 + 0.7 * np.cos(2 * np.arctan2(1.4 * y, x) - 5 * np.log(r)))
-    figure, psf = Figure(figsize=(12, 6.6), layout="constrained"), fd.psf.gaussian(2)
+    figure = Figure(figsize=(12, 6.6), layout="constrained")
+    psf = fd.psf.gaussian(2)
     scenes = (100 * cells(400)[100:292, 100:292], 60 * galaxy, stars())
     for panels, scene in zip(figure.subplots(3, 6), scenes, strict=True):
         truth, counts = fd.simulate(scene, psf)

@@ -20,15 +20,20 @@ import fastdeblur as fd
 
 DRAWS = {2: 30, 3: 10}
 FRAMES = {2: ((160, 160), 20), 3: ((20, 64, 64), 8)}  # And how far the scene goes on beyond them.
-GAIN, OFFSET, READ_NOISE = 0.5, 100, 1.5
+GAIN = 0.5
+OFFSET = 100
+READ_NOISE = 1.5
 
 
 def gain_over_lucy(rng: Generator, kind: Callable[[Generator, Shape], Array], rank: int) -> float:
     frame, margin = FRAMES[rank]
-    scene, view = kind(rng, tuple(n + 2 * margin for n in frame)), (slice(margin, -margin),) * rank
-    psf, peak = optics.flat(rng) if rank == 2 else optics.deep(rng), spread(rng, 10, 3e4)
+    scene = kind(rng, tuple(n + 2 * margin for n in frame))
+    view = (slice(margin, -margin),) * rank
+    psf = optics.flat(rng) if rank == 2 else optics.deep(rng)
+    peak = spread(rng, 10, 3e4)
     light = exposure.blurred(scene, psf)[view].clip(0)
-    scale, sky = peak / np.percentile(light, 99.9), peak * spread(rng, 0.005, 0.3)
+    scale = peak / np.percentile(light, 99.9)
+    sky = peak * spread(rng, 0.005, 0.3)
     image = np.round((rng.poisson(light * scale + sky) + rng.normal(0, READ_NOISE, frame)) / GAIN + OFFSET)
     truths = [
         np.sqrt(gaussian_filter(scene[view] * scale + sky, sigma) + READ_NOISE**2)

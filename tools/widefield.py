@@ -27,9 +27,11 @@ class Run(NamedTuple):
 
 
 def measured(folder: str, *command: str) -> Run:
-    start, timed = time.perf_counter(), ["time", "-f", "%M", "-o", "peak.txt", *command]
+    start = time.perf_counter()
+    timed = ["time", "-f", "%M", "-o", "peak.txt", *command]
     subprocess.check_output(timed, cwd=folder)
-    seconds, kilobytes = time.perf_counter() - start, int(Path(folder, "peak.txt").read_text())
+    seconds = time.perf_counter() - start
+    kilobytes = int(Path(folder, "peak.txt").read_text())
     return Run(seconds, kilobytes * 1024e-6)
 
 

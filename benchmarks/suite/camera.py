@@ -41,18 +41,21 @@ def case(name: str) -> tuple[Array, str, dict[str, Any]]:
 
 def serial_share(call: Callable[[], Any], frames: bool) -> float:
     """Of a call on one thread: the time outside kernels, lists that threads share, and shared `frames`."""
-    inside, depth = 0.0, 0
+    inside = 0.0
+    depth = 0
 
     def timed(function: Callable[..., Any], counts: Callable[..., bool] = lambda *_, **__: True) -> Any:
         def wrapped(*arguments: Any, **keywords: Any) -> Any:
             nonlocal inside, depth
             if depth or not counts(*arguments, **keywords):
                 return function(*arguments, **keywords)
-            depth, start = 1, time.perf_counter()
+            depth = 1
+            start = time.perf_counter()
             try:
                 return function(*arguments, **keywords)
             finally:
-                inside, depth = inside + time.perf_counter() - start, 0
+                inside = inside + time.perf_counter() - start
+                depth = 0
 
         return wrapped
 

@@ -31,9 +31,11 @@ def shape_of(size: str) -> tuple[int, ...]:
 @cache
 def problem(size: str, sigma: float = 2.0, peak: float = 200) -> tuple[Array, Array, Array]:
     """The truth, its float32 counts and the PSF: the demo's scene, repeated, or a widefield stack of it."""
-    shape, plane = shape_of(size), scene(512) + 0.1
+    shape = shape_of(size)
+    plane = scene(512) + 0.1
     if len(shape) == 2:
-        psf, cell = fd.psf.gaussian(sigma), plane[: shape[0], : shape[1]]
+        psf = fd.psf.gaussian(sigma)
+        cell = plane[: shape[0], : shape[1]]
     else:
         psf = fd.psf.widefield(1.2, 520, 1.33, (0.3, 0.1, 0.1), (15, 31, 31))
         depth = np.cos(np.arange(32)[:, None, None] * np.pi / 32 + np.linspace(0, np.pi, 512)) ** 8
@@ -43,7 +45,8 @@ def problem(size: str, sigma: float = 2.0, peak: float = 200) -> tuple[Array, Ar
     return truth.astype("f4"), counts.astype("f4"), psf
 
 
-OPTICS, VOXEL = (1.4, 520, 1.515), (0.3, 0.1, 0.1)
+OPTICS = (1.4, 520, 1.515)
+VOXEL = (0.3, 0.1, 0.1)
 
 
 @cache

@@ -90,8 +90,12 @@ class Kernels:
         psf = fd.psf.moffat(4) if kernel == "fourier" else fd.psf.gaussian([1] * len(shape))
         work = Workspace(shape, Psf(psf), True, np.dtype("f4"), solves=False)
         u, out, p = work.buffers(2, len(shape))
-        u[...], out[...], p[...] = np.random.default_rng(0).uniform(1, 9, u.shape), 1, 0.1
-        image, result, field = u.reshape(shape), out.reshape(shape), p.reshape(-1, *shape)
+        u[...] = np.random.default_rng(0).uniform(1, 9, u.shape)
+        out[...] = 1
+        p[...] = 0.1
+        image = u.reshape(shape)
+        result = out.reshape(shape)
+        field = p.reshape(-1, *shape)
         self.run = {
             "convolve": lambda: work.blur.forward(u, out),
             "fourier": lambda: work.blur.forward(u, out),

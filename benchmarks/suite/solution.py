@@ -25,7 +25,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
 def no_settings(size: str) -> Callable[[], Any]:
     if len(shape := shape_of(size)) == 2:
         return partial(fd.deblur, *problem(size)[1:])
-    stack, (na, _, index) = hazy_stack(size), OPTICS
+    stack = hazy_stack(size)
+    na, _, index = OPTICS
     sides = whole_size(na, index, VOXEL, shape)
     return lambda: fd.deblur(stack, fd.psf.widefield(*OPTICS, VOXEL, sides), spacing=VOXEL)
 

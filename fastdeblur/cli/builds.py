@@ -55,9 +55,13 @@ def _building_blocks(u: Array, count: int) -> None:
 
 def last_kernels(prior: str) -> None:
     """Build the kernels that a float32 run reaches last, the last first, so that the two meet halfway."""
-    u, one = np.ones((1, 1, 8), np.float32), np.float32(1)
-    h, state = Steps(one, one, one, one), em.Iterates(u, u, u, u, u)
-    window, sums, field = np.zeros((3, 2), np.int64), np.zeros((1, 1)), np.ones((2, 1, 1, 8), np.float32)
+    u = np.ones((1, 1, 8), np.float32)
+    one = np.float32(1)
+    h = Steps(one, one, one, one)
+    state = em.Iterates(u, u, u, u, u)
+    window = np.zeros((3, 2), np.int64)
+    sums = np.zeros((1, 1))
+    field = np.ones((2, 1, 1, 8), np.float32)
     with threads.context():
         if prior == "tv":
             em.advance(state, field, h, None, (one,) * 2, em.Momentum(*[one] * 4), window, sums, (0, 1))

@@ -37,7 +37,8 @@ def explain(error: BaseException) -> str:
 class _Narrator(logging.Handler):
     def __init__(self, quiet: bool) -> None:
         super().__init__()
-        self.quiet, self.compiling = quiet, False
+        self.quiet = quiet
+        self.compiling = False
         self.said: list[str] = []
 
     def emit(self, entry: logging.LogRecord) -> None:
@@ -55,7 +56,8 @@ class _Narrator(logging.Handler):
 @contextmanager
 def narrated(quiet: bool) -> Iterator[list[str]]:
     """Show the library's log and warnings while the block runs. Yields the list of what was said."""
-    narrator, level = _Narrator(quiet), log.level
+    narrator = _Narrator(quiet)
+    level = log.level
     log.addHandler(narrator)
     log.setLevel(logging.INFO)
     try:

@@ -37,7 +37,8 @@ class _Helper(logging.Handler):
 
     def __init__(self, prior: str) -> None:
         super().__init__()
-        self.prior, self.started = prior, list[Popen[bytes]]()
+        self.prior = prior
+        self.started = list[Popen[bytes]]()
 
     def emit(self, entry: logging.LogRecord) -> None:
         from ..kernels import cache, threads
@@ -51,7 +52,8 @@ class _Helper(logging.Handler):
 @contextmanager
 def compile_ahead(prior: str) -> Iterator[None]:
     """If the block has to compile, let an idle core build the kernels that it will want last."""
-    logger, helper = logging.getLogger("fastdeblur.compile"), _Helper(prior)
+    logger = logging.getLogger("fastdeblur.compile")
+    helper = _Helper(prior)
     logger.addHandler(helper)
     try:
         yield

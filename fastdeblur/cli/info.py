@@ -23,7 +23,8 @@ def info(files: tuple[str, ...], as_json: bool) -> int:
             entry = {"version": 1, "input": name, "ok": True, "images": described(name)}
         except FAILURES as error:
             say(f"error: {name}: {explain(error)}")
-            entry, failed = {"version": 1, "input": name, "ok": False, "error": explain(error)}, 1
+            entry = {"version": 1, "input": name, "ok": False, "error": explain(error)}
+            failed = 1
         if as_json:
             click.echo(json.dumps(plain(entry)))
         elif entry["ok"]:

@@ -12,9 +12,12 @@ from ..arrays import Array
 from ..files.image import Extras, Image, Storage
 from ..simulation import cells
 
-_VOXEL, _STACK = {"Z": 0.3, "Y": 0.1, "X": 0.1}, (24, 160, 160)
-_LENS, _WAVES = (1.2, 1.333), [460.0, 520.0]
-_SKY, _NUCLEI = 384, ((45, 50), (112, 105))
+_VOXEL = {"Z": 0.3, "Y": 0.1, "X": 0.1}
+_STACK = (24, 160, 160)
+_LENS = (1.2, 1.333)
+_WAVES = [460.0, 520.0]
+_SKY = 384
+_NUCLEI = ((45, 50), (112, 105))
 # For each exposure: its seeing, and how far it has drifted along y and x. All are in pixels.
 _NIGHT = {"a": (3.2, 0, 0), "b": (3.8, 3, -5), "c": (4.4, 7, -9), "d": (3.4, -4, 6), "e": (3.6, -8, 2)}
 _CROSSED = "d"  # By a satellite.
@@ -67,7 +70,8 @@ def _movie(rng: np.random.Generator) -> tuple[str, Image]:
 
 def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     y, x = np.indices((_SKY, _SKY)) - _SKY / 2
-    r, turn = np.hypot(1.4 * y, x) + 1, np.arctan2(1.4 * y, x)
+    r = np.hypot(1.4 * y, x) + 1
+    turn = np.arctan2(1.4 * y, x)
     arms = np.cos(turn - 2.5 * np.log(r)) ** 8 * (0.3 + 2 * cells(_SKY))
     scene = 700 * np.exp(-r / 32) * (0.3 + arms) + 4000 * np.exp(-r / 3)
     scene[tuple(rng.integers(12, _SKY - 12, (2, 110)))] += 1500 * rng.uniform(0.002, 1, 110) ** -0.9

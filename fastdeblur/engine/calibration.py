@@ -71,10 +71,14 @@ def _can_share_a_mix(bands: list[Channel]) -> bool:
 
 class _Calibration:
     def __init__(self, job: Job, number: int, source: Source) -> None:
-        self._given, self._layout = job.channels[number], job.layout
-        self._source, self._number = source, number
-        self._options, self._indices = self._given.options, list(job.layout.indices(number))
-        self._frame, self._flat = job.layout.frame, job.layout.flat
+        self._given = job.channels[number]
+        self._layout = job.layout
+        self._source = source
+        self._number = number
+        self._options = self._given.options
+        self._indices = list(job.layout.indices(number))
+        self._frame = job.layout.frame
+        self._flat = job.layout.flat
         self._seen: tuple[Psf, Inspected] | None = None
 
     def psf(self) -> Described:
@@ -178,7 +182,9 @@ class _Calibration:
 
     def _computed(self, psf: Described, optics: Optics, named: bool) -> Described:
         """`psf` holds only the middle of a microscope's PSF, until its parameters are settled."""
-        automatic, refines, psf = psf.source == "auto", self._options.refines, replace(psf, facts={})
+        automatic = psf.source == "auto"
+        refines = self._options.refines
+        psf = replace(psf, facts={})
         fitted = []
         if optics.model == "sted" and "depletion" not in optics.values:
             optics = optics.having(depletion=self._depletion(optics))
@@ -221,7 +227,8 @@ class _Calibration:
 
     def _with_cone(self, psf: Described, optics: Optics, may_drop_haze: bool) -> Described:
         """With the aberration and aperture that a stack shows."""
-        options, frame = self._options, self._frame
+        options = self._options
+        frame = self._frame
         may_drop_haze &= optics.model == "widefield"
         fits = options.refines and frame[0] >= _FEWEST_PLANES and not optics.values.get("angle")
         if len(frame) < 3 or optics.stack is None or not (fits or may_drop_haze):
@@ -240,7 +247,8 @@ class _Calibration:
 
     def _from_image(self, kind: str, wanted: Wanted) -> Described:
         """From the image's own stars or beads or, for ``"auto"`` without them, as a fitted shape."""
-        frame, varies = self._frame, self._options.varies
+        frame = self._frame
+        varies = self._options.varies
         if kind != "auto":
             survey = self._survey(_FEWEST[kind])
             return pictures.described(survey.psf(wanted.size, frame, varies and not survey.doubtful), kind)

@@ -23,7 +23,8 @@ from .frames import Outcome
 from .tiles import Tiling
 
 _AWAY = "move or delete it"
-FORMAT, VERSION = "fastdeblur-checkpoint", 3
+FORMAT = "fastdeblur-checkpoint"
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class Checkpoint:
             run = json.loads((self.folder / "run.json").read_text())
             if run["format"] != FORMAT:
                 raise ValueError
-            version, begun = run["version"], run.get("identity", {})
+            version = run["version"]
+            begun = run.get("identity", {})
         except (OSError, ValueError, KeyError, TypeError):
             raise ValueError(f"{self.folder} is not a run that this version can resume: {_AWAY}") from None
         if version != VERSION or begun.get("version") != identity["version"]:

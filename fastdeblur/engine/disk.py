@@ -42,7 +42,8 @@ class _Tile:
             return array
         if axis == len(frame):
             return array[within(self.index, window)]
-        side, n = self.seen[axis], frame[axis]
+        side = self.seen[axis]
+        n = frame[axis]
         laps = range(side.start // n * n, side.stop, n)
         cuts = (slice(max(side.start - lap, 0), min(side.stop - lap, n)) for lap in laps)
         parts = [self.cut(array, frame, axis + 1, (*window, cut)) for cut in cuts]
@@ -79,7 +80,8 @@ class _Worker:
         self.checkpoint.mark(tile.number, replace(outcome, flaw_counts=tally(flaws)))
 
     def _store(self, store: Path, tile: _Tile, core: Array) -> None:
-        place, axes = within(tile.index, tile.core), self.job.layout.axes
+        place = within(tile.index, tile.core)
+        axes = self.job.layout.axes
         stored = core.transpose([axes.index(axis) for axis in self.order if axis in axes])
         zarr.open_array(store / "0", mode="r+")[tuple(place[axis] for axis in self.order)] = stored
 
@@ -92,7 +94,8 @@ def run_tiles(
     source = job.guided(source)
     if isinstance(source.uncorrected, OnDisk):  # A tile's maps are cut long before they are read.
         source = source._replace(uncorrected=as_dask(source.uncorrected, "16MiB"))
-    checkpoint, as_zarr = Checkpoint.beside(output), formats.format_of(output) == "omezarr"
+    checkpoint = Checkpoint.beside(output)
+    as_zarr = formats.format_of(output) == "omezarr"
     names, order = omezarr.arrangement(image) if as_zarr else (None, list(range(image.data.ndim)))
     if checkpoint.folder.exists():
         tiling = checkpoint.resume(identity)
@@ -144,8 +147,13 @@ def _tasks(
     worker: _Worker, source: Source, tiling: Tiling, budget: int
 ) -> tuple[list[_Tile], list[Delayed], list[tuple[_Tile, Delayed]]]:
     """Every tile; Dask tasks for the hazes that the checkpoint lacks; and its missing tiles, with theirs."""
-    job, checkpoint, shared = worker.job, worker.checkpoint, dask.delayed(worker, traverse=False)
-    layout, tiles, hazes, solves = job.layout, list[_Tile](), {}, []
+    job = worker.job
+    checkpoint = worker.checkpoint
+    shared = dask.delayed(worker, traverse=False)
+    layout = job.layout
+    tiles = list[_Tile]()
+    hazes = {}
+    solves = []
 
     def read(tile: _Tile, window: Window) -> Delayed:
         part = replace(tile, seen=window)
@@ -182,10 +190,12 @@ def _overlapped(worker: _Worker, solves: list[tuple[_Tile, Delayed]]) -> None:
     """Solve one tile after another, while a thread stores the last and reads the next."""
     with ThreadPoolExecutor(1) as disk:
         reads = (disk.submit(read.compute, scheduler="synchronous") for _, read in solves)
-        coming, stored = next(reads, None), list[Future[None]]()
+        coming = next(reads, None)
+        stored = list[Future[None]]()
         for tile, _ in solves:
             assert coming is not None
-            frame, coming = coming.result(), next(reads, None)
+            frame = coming.result()
+            coming = next(reads, None)
             with progress.stage(1 / len(solves)):
                 stored.append(disk.submit(worker.keep, tile, worker.solve(tile, frame)))
             if len(stored) > 1:

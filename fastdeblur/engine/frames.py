@@ -85,7 +85,10 @@ class Posed(NamedTuple):
 
 
 def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
-    options, recipe, split, camera = channel.options, channel.recipe, channel.split, channel.recipe.camera
+    options = channel.options
+    recipe = channel.recipe
+    split = channel.split
+    camera = channel.recipe.camera
     seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
     if recipe.estimated and camera.known and options.offset is None:
         camera = floor.lowered(seen.frame, camera, isinstance(options.gain, float)) or camera
@@ -127,7 +130,8 @@ def _guide(work: Workspace, frame: Frame, band: Photons, recipe: Recipe) -> Prob
         guide = replace(guide, mask=guide.left_out(None))
         guide = with_neighbours(guide, Camera(1 / recipe.guide_noise, known=True), None)
     counts = guide.pixels
-    valid, counts = np.isfinite(counts), np.maximum(np.nan_to_num(counts, posinf=0), 0)
+    valid = np.isfinite(counts)
+    counts = np.maximum(np.nan_to_num(counts, posinf=0), 0)
     clipped = band.clipped and (where := band.clipped[0] & valid, counts[where].astype(float))
     valid &= band.valid
     photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped, depth=guide.depth)
@@ -224,21 +228,24 @@ def _faults(problem: Problem, solution: Solution, channel: Channel) -> tuple[che
 
 def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
     """A tile's part of what `solve_haze` needs."""
-    options, recipe = channel.options, channel.recipe
+    options = channel.options
+    recipe = channel.recipe
     seen = inspect(frame, options, split.core.core, recipe.camera, recipe.seeks_flaws)
     return binned(_expose(seen.frame, channel, recipe.camera, options.dtype)[0], split.sides)
 
 
 def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> _Exposed:
     """An inspected frame in photons, its lost negative light, and a finding if its planes were levelled."""
-    (photons, lost), split = camera.photons(frame, channel.options.bounds, dtype), channel.split
+    photons, lost = camera.photons(frame, channel.options.bounds, dtype)
+    split = channel.split
     lower, upper = photons.bounds
     photons = replace(photons, bounds=(lower * channel.share, upper * channel.share))
     if channel.options.method.name in named.PAPER:  # Their model gives every pixel the same weight.
         photons = replace(photons, depth=None)
     if not channel.recipe.seeks_flaws or frame.pixels.ndim < 3:
         return photons, lost, []
-    profile, dark = (split or channel.psf.core).depth_profile, camera.read_variance + camera.pedestal
+    profile = (split or channel.psf.core).depth_profile
+    dark = camera.read_variance + camera.pedestal
     return photons, lost, flicker.level(photons.counts, photons.mask, dark, profile)
 
 

@@ -153,7 +153,8 @@ class Job:
 
     def source(self, image: Sliceable, hidden: Array | None = None) -> Source:
         """The user's image as light, with its mask and background. `hidden` is a masked array's own mask."""
-        mask, background = self.options.mask, self.options.background
+        mask = self.options.mask
+        background = self.options.background
         if mask is not None:
             mask = self.layout.spread("mask", mask)
             hidden = mask if hidden is None else mask | hidden
@@ -188,7 +189,8 @@ class Job:
     @contextmanager
     def workspace(self, channel: Channel, tile: Shape | None = None) -> Iterator[Workspace]:
         """Sole use of a workspace for a channel's frames, or for a tile of one, whose borders are open."""
-        options, frame = self.options, self.layout.frame
+        options = self.options
+        frame = self.layout.frame
         periodic = options.periodic and tile in (None, frame)
         pool = (tile is None and self.pool) or _RECENT
         work = pool.take(tile or frame, channel.psf, periodic, options.dtype, options.method.solves)
@@ -201,7 +203,8 @@ class Job:
         return max(self._bytes(channel, tile) for channel in self.channels)
 
     def _bytes(self, channel: Channel, tile: Shape | None) -> int:
-        blend, options = channel.options.blend, self.options
+        blend = channel.options.blend
+        options = self.options
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
         extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
         extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)

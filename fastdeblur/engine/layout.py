@@ -41,7 +41,8 @@ class Layout:
         time_axis = next((axis for axis in axes if axis not in under_psf and shape[axis] > 1), None)
         layout = cls(shape, channel_axis, under_psf, colour, time_axis=time_axis)
         if channel_axis is None and rank == 2 and len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4:
-            evidence, remedy = f"an image of shape {shape} looks like colour", "if so, pass channel_axis=-1"
+            evidence = f"an image of shape {shape} looks like colour"
+            remedy = "if so, pass channel_axis=-1"
             return replace(layout, findings=(Finding("looks-like-colour", evidence, remedy),))
         return layout
 

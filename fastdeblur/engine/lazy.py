@@ -33,7 +33,8 @@ def restore_lazily(job: Job, source: Source) -> Maps:
     tiling = plan(job, _BUDGET, largest)
     sides = dict(zip(layout.axes, tiling.core, strict=True))
     chunks = tuple(sides.get(axis, 1) for axis in range(image.ndim))
-    periodic, whole = options.periodic, tiling.core == tiling.frame
+    periodic = options.periodic
+    whole = tiling.core == tiling.frame
     cut = [not whole and (periodic or m < n) for m, n in zip(tiling.core, tiling.frame, strict=True)]
     depth = dict(zip(layout.axes, (np.minimum(tiling.halo, tiling.frame) * cut).tolist(), strict=True))
     present = [part is not None and not isinstance(part, float) for part in source]
@@ -41,7 +42,8 @@ def restore_lazily(job: Job, source: Source) -> Maps:
     level = source.background if isinstance(source.background, float) else 0.0
     tiles = _Tiles(job.for_tiles(), present, level)
 
-    boundary, meta = "periodic" if periodic else "none", np.empty((0,) * image.ndim, options.dtype)
+    boundary = "periodic" if periodic else "none"
+    meta = np.empty((0,) * image.ndim, options.dtype)
     flaws = da.map_overlap(tiles.flaws, *parts, depth=depth, boundary=boundary, meta=meta.astype(bool))
     # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
     blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
@@ -82,7 +84,8 @@ def _shifted_in_time(job: Job, parts: list[da.Array]) -> list[da.Array]:
 
 def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: list[_Spans]) -> da.Array:
     """A Dask array with one element for each of these overlapping blocks: its `Haze`, or None."""
-    regional, graph = {}, np.empty(blocks.numblocks, object)
+    regional = {}
+    graph = np.empty(blocks.numblocks, object)
 
     def read(index: Index, window: Window) -> Delayed:
         return dask.delayed(_unmasked)(*source.cut(within(index, window)))
@@ -106,9 +109,11 @@ def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: 
 
 def _windows(lengths: tuple[int, ...], depth: int) -> _Spans:
     """Along one axis with open ends: each overlapping block's own part, and all that it holds."""
-    windows, start = [], 0
+    windows = []
+    start = 0
     for number, length in enumerate(lengths):
-        before, after = depth * (number > 0), depth * (number < len(lengths) - 1)
+        before = depth * (number > 0)
+        after = depth * (number < len(lengths) - 1)
         windows.append((slice(start + before, start + length - after), slice(start, start + length)))
         start += length - 2 * depth
     return windows
@@ -131,7 +136,8 @@ class _Tiles:
     starts: list[list[int]] = field(default_factory=list)  # Of the blocks, along each blurred axis.
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
-        layout, given = self.job.layout, iter(blocks)
+        layout = self.job.layout
+        given = iter(blocks)
         absent: Any = (0, None, self.background, None, None, None)
         pairs = zip(self.present, absent, strict=True)
         tile = Source(*(next(given) if there else old for there, old in pairs))

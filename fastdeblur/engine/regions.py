@@ -52,7 +52,8 @@ class Regions:
 
     def around(self, tile: Window) -> Window:
         """What is read for the region that holds this tile's core. It starts on a whole coarse pixel."""
-        window, frame = [], self.tiling.frame
+        window = []
+        frame = self.tiling.frame
         for side, n, m, halo, step in zip(tile, frame, self.core, self._halo, 2 * self._sides, strict=True):
             start = side.start // m * m
             window.append(slice(int(max(start - halo, 0) // step * step), int(min(start + m + halo, n))))

@@ -21,7 +21,9 @@ _ACROSS_FRAMES = range(150**2, 600**2)
 
 def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Outcome]:
     """In the order of `job.frames`."""
-    frames, callback, halted = job.frames(), job.options.callback, False
+    frames = job.frames()
+    callback = job.options.callback
+    halted = False
     if len(frames) > 1 and job.frame_bytes() > 8e6:
         job.keep_buffers()
 
@@ -42,7 +44,8 @@ def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Out
     count = job.options.threads or threads.available()
     if callback or not 1 < count <= len(frames) // 2 or math.prod(job.layout.frame) not in _ACROSS_FRAMES:
         return [solve(number, count) for number in range(len(frames))]
-    pool, outcomes = ThreadPoolExecutor(count), []
+    pool = ThreadPoolExecutor(count)
+    outcomes = []
     try:
         for outcome in pool.map(solve, range(len(frames)), repeat(1)):
             outcomes.append(outcome)

@@ -27,7 +27,8 @@ def halo_of(job: Job) -> Shape:
     That is the reach of 99% of the PSF's light, that of 90% again for what those pixels were solved
     from, and a fixed part for the prior. Of a PSF that is split, only the core counts.
     """
-    halo, learned = [], job.channels[0].options.adaptive
+    halo = []
+    learned = job.channels[0].options.adaptive
     for axis in range(ndim := len(job.layout.frame)):
         reach = 0
         for psf in (channel.psf.values for channel in job.channels):
@@ -74,7 +75,9 @@ def room_in(budget: int) -> int:
 
 def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
     """The largest tiles, no larger than `largest`, with which the whole process fits in `budget` bytes."""
-    frame, halo, periodic = job.layout.frame, halo_of(job), job.options.periodic
+    frame = job.layout.frame
+    halo = halo_of(job)
+    periodic = job.options.periodic
     counts = [-(-n // m) for n, m in zip(frame, largest or frame, strict=True)]
     while True:
         even = -(-np.array(frame) // counts)
@@ -91,7 +94,8 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
             return Tiling(frame, core, halo)
         axis = int(np.argmax(np.divide(core, halo)))
         if core[axis] <= halo[axis]:
-            least, remedy = describe(min(needed + _RESERVE, 4 * needed)), "raise --memory, or crop the PSF"
+            least = describe(min(needed + _RESERVE, 4 * needed))
+            remedy = "raise --memory, or crop the PSF"
             raise MemoryError(f"with this PSF the smallest useful tile needs a budget of {least}: {remedy}")
         counts[axis] += max(counts[axis] // 16, 1)
 

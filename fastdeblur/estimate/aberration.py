@@ -37,7 +37,8 @@ _ALIKE = 0.03  # Refractive indices that differ by less are the same.
 
 def sides_for(optics: Optics) -> Shape:
     """Of a coarse pixel: about three widths of the PSF across, and half of one deep."""
-    values, (dz, dy, dx) = optics.values, optics.spacing
+    values = optics.values
+    dz, dy, dx = optics.spacing
     lateral = _wavelength(optics) / 1000 / values["na"]
     across = lateral * (1.5 if optics.model == "widefield" else 0.3)
     deep = 0.6 * lateral * values["index"] / values["na"]
@@ -92,7 +93,8 @@ def fitted(psf: Described, given: Optics, cone: Cone, options: Options) -> Descr
     """Fit what the user left unstated or, if asked, all of it. The PSF's values are left to be computed."""
     freely = options.refine is True
     stated: set[str] = {name for name in ("sample", "depth") if name in given.values and not freely}
-    best, findings = given, []
+    best = given
+    findings = []
     if "depth" in given.values and "sample" in given.values:  # Files do not say which way they run.
         best = _better(cone, best, best.having(depth=-best.values["depth"]), _CLEAR)
     if len(stated) < 2:
@@ -173,7 +175,8 @@ def _stopped_down(cone: Cone, optics: Optics) -> Optics:
 
 def _least(function: Callable[[float], float], step: float, most: float) -> float:
     """Downhill from zero in whole steps, then to the low point of a parabola."""
-    at, here = cache(lambda steps: function(steps * step)), 0
+    at = cache(lambda steps: function(steps * step))
+    here = 0
     while at(best := min((here, here - 1, here + 1), key=at)) < _DOWNHILL * at(here):
         if abs(best) * step >= most:
             return best * step

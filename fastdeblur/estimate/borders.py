@@ -54,7 +54,8 @@ def padding(pixels: Array) -> Array | None:
 
 def _opened(mask: Array, side: int, axes: tuple[int, ...]) -> Array:
     """What boxes can cover that fit inside the mask. Their `side` is a power of two."""
-    mask, steps = mask.copy(), 2 ** np.arange(side.bit_length() - 1)
+    mask = mask.copy()
+    steps = 2 ** np.arange(side.bit_length() - 1)
     for view in (mask.swapaxes(axis, 0) for axis in axes):
         for step in steps:
             view[:-step] &= view[step:]
@@ -69,7 +70,8 @@ def _grown(mask: Array) -> Array:
     """By a pixel, within each plane."""
     grown = mask.copy()
     for axis in (-2, -1):
-        view, source = grown.swapaxes(axis, 0), mask.swapaxes(axis, 0)
+        view = grown.swapaxes(axis, 0)
+        source = mask.swapaxes(axis, 0)
         view[1:] |= source[:-1]
         view[:-1] |= source[1:]
     return grown
@@ -110,7 +112,8 @@ def _dark_count(lines: Array) -> int:
         steps = lines[1:] - lines[:-1]
     steps[~np.isfinite(steps)] = 0
     steps.sort(1)
-    least, typical = steps[:, steps.shape[1] // 10], steps[:, steps.shape[1] // 2]
+    least = steps[:, steps.shape[1] // 10]
+    typical = steps[:, steps.shape[1] // 2]
     if least.max() <= 0:
         return 0
     noise = np.median(np.abs(steps))

@@ -63,7 +63,8 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
 
     Spikes are judged against the noise, so without a `camera` they are not sought.
     """
-    saturation, findings = options.saturation, []
+    saturation = options.saturation
+    findings = []
     if saturation is not None and clipping.contradicts(frame.recorded, saturation):
         if "saturation" in options.from_file:
             evidence = f"the file gives a saturation level of {saturation:g}, but pixels lie far above it"
@@ -165,7 +166,8 @@ def _mend(counts: Array, limits: Array) -> Array:
 
 def _least_shoulders(core: Core) -> Array:
     """Those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
-    focus, limits = core.cut(core.pixels(1, 1) * (0, 1, 1))[0], []
+    focus = core.cut(core.pixels(1, 1) * (0, 1, 1))[0]
+    limits = []
     for values in (focus, focus.T):
         bright = values[1:-1] > _BRIGHT * values.max()
         q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), _BROADEST)

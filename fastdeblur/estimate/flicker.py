@@ -35,7 +35,8 @@ def level(counts: Array, mask: Array | None, background: float, profile: Array) 
 
 def _exposures(counts: Array, mask: Array | None, background: float, profile: Array) -> Array | None:
     """Each plane's exposure over the usual, or None if they are even or cannot be told from the scene."""
-    planes, highest = len(counts), _highest_frequency(profile)
+    planes = len(counts)
+    highest = _highest_frequency(profile)
     slow = math.ceil(2 * planes * highest) + 1
     if planes < 8 or slow > _MOST_SLOW * planes or min(counts.shape[1:]) < _REGIONS:
         return None

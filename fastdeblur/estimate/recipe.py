@@ -139,11 +139,15 @@ def keeping_negatives(recipe: Recipe, crops: list[Frame]) -> Recipe:
 
 def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:
     """Complete one channel's options from crops of its frames. With a `split`, `psf` is its core."""
-    (weight, findings), blend, measured = _stated_weight(options), options.blend, seen.noise
-    camera, findings = measured.camera, (*findings, *measured.findings)
+    weight, findings = _stated_weight(options)
+    blend = options.blend
+    measured = seen.noise
+    camera = measured.camera
+    findings = (*findings, *measured.findings)
     if blend is not None and not blend[0][1].blends:
         weight = ADAPTIVE_WEIGHT if weight is None else weight
-        camera, findings = replace(camera, pedestal=_pedestal(seen)), (*findings, *_too_narrow(psf))
+        camera = replace(camera, pedestal=_pedestal(seen))
+        findings = (*findings, *_too_narrow(psf))
     else:
         periodic = options.periodic and seen.crops[0].pixels.shape == frame
         trial = thinning.WeightSearch(seen.crops, Psf(psf.values), periodic, options)
@@ -162,9 +166,11 @@ def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Spl
 
 def _pedestal(seen: Inspected) -> float:
     """What keeps read noise from adding light to a dim image, as it would if it were cut off at zero."""
-    camera, values = seen.noise.camera, np.concatenate([crop.floats().ravel() for crop in seen.crops])
+    camera = seen.noise.camera
+    values = np.concatenate([crop.floats().ravel() for crop in seen.crops])
     counts = (values[np.isfinite(values)] - camera.zero) * camera.gain
-    negative, light = counts[counts < 0], counts.sum() - camera.read_variance * counts.size
+    negative = counts[counts < 0]
+    light = counts.sum() - camera.read_variance * counts.size
     if -negative.sum() <= _CUT_OFF * max(light, 0):
         return 0.0
     return min(-float(np.quantile(negative, _LOWEST)), _MOST_PEDESTAL)

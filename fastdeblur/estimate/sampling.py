@@ -11,7 +11,8 @@ from ..arrays import Array, Index, Shape, Window, as_volume, window_at, within
 from ..operators import Blocks, soften
 from ..solvers import Frame, Photons, Source
 
-_CANDIDATES, _GOLDEN = 36, 0.6180339887
+_CANDIDATES = 36
+_GOLDEN = 0.6180339887
 _TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # Enough for a trial solve.
 
 
@@ -76,7 +77,8 @@ def detail(crop: Photons) -> Array:
 def busiest(crops: list[Photons], shape: Shape | None = None) -> Photons:
     """The part of the crops, no larger than this, that has the most detail."""
     shape = shape or _TELLING[crops[0].counts.ndim]
-    steps, best = np.array((1, 8, 8)), (-1.0, crops[0])
+    steps = np.array((1, 8, 8))
+    best = (-1.0, crops[0])
     for crop in crops:
         whole = np.array(as_volume(crop.counts).shape)
         sides = np.minimum((1, 1, *shape)[-3:], whole)

@@ -21,16 +21,21 @@ from .trials import Curve, Trial
 
 _LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
 _ROUND = 12.0  # The gain in score for which a PSF is made less round.
-_LATERAL, _AXIAL = np.diag([0.0, 1, 1]), np.diag([1.0, 0, 0])
+_LATERAL = np.diag([0.0, 1, 1])
+_AXIAL = np.diag([1.0, 0, 0])
 _SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
 Evidence = Callable[[Psf], Inspected | None]  # Crops with their noise, unless the image is too small.
-_SIGMA, _BETA = 1.5, 3.0
+_SIGMA = 1.5
+_BETA = 3.0
 _FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
 _WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
 _WINGED = 15.0  # The gain in score for which wings are believed.
 # Logarithms of stretch: the range of widths; a step in roundness, the least and most made; the least of any.
 _NARROWEST, _WIDER, _AGAIN = -1.2, 0.7, 0.4
-_SQUASH, _LEAST_SQUASH, _MOST_SQUASH, _LEAST = 0.12, 0.06, 0.3, 0.02
+_SQUASH = 0.12
+_LEAST_SQUASH = 0.06
+_MOST_SQUASH = 0.3
+_LEAST = 0.02
 
 
 def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
@@ -65,8 +70,11 @@ class Shaper:
     """Changes a stretch step by step. Each step is the logarithm of a matrix."""
 
     def __init__(self, seen: Inspected, psf: Psf) -> None:
-        self._crops, self._colour, self._core = seen.photons(), seen.noise.colour, psf.core
-        self._values, self._logarithm = psf.core.near(psf.values.ndim), np.zeros((3, 3))
+        self._crops = seen.photons()
+        self._colour = seen.noise.colour
+        self._core = psf.core
+        self._values = psf.core.near(psf.values.ndim)
+        self._logarithm = np.zeros((3, 3))
 
     @property
     def stretch(self) -> Array:
@@ -119,7 +127,8 @@ def restretched(psf: Described, stretch: Array) -> Described:
     """The PSF after a stretch, with a note of it. One of under 2% is not made."""
     if np.abs(stretch - np.eye(3)).max() < _LEAST:
         return psf
-    matrix, rank = stretch.round(3), psf.values.ndim
+    matrix = stretch.round(3)
+    rank = psf.values.ndim
     if psf.optics is not None:
         matrix = np.diag(np.diag(matrix))
         changed = replace(psf, optics=replace(psf.optics, stretch=tuple(np.diag(matrix).tolist())))

@@ -47,10 +47,13 @@ class _Thinned:
     """One crop, split in two."""
 
     def __init__(self, work: Workspace, crop: Photons, spacing: tuple[float, ...] | None, seed: int) -> None:
-        random, seen = np.random.default_rng(seed), crop.valid
+        random = np.random.default_rng(seed)
+        seen = crop.valid
         whole, fraction = np.divmod(crop.counts, 1)
         kept = random.binomial(whole.astype(np.int64), _KEPT) + fraction * (random.random(seen.shape) < _KEPT)
-        self._work, self._spacing, self._seen = work, spacing, seen
+        self._work = work
+        self._spacing = spacing
+        self._seen = seen
         bounds = crop.bounds[0] * _KEPT, crop.bounds[1] * _KEPT
         self._kept = Photons(kept.astype(work.dtype), crop.background * _KEPT, crop.mask, bounds)
         self._other = ((crop.counts - kept) / (1 - _KEPT) - crop.background)[seen]
@@ -58,7 +61,8 @@ class _Thinned:
 
     def errors(self, weight: float, blend: Blend) -> Array:
         """Each prior's prediction of the other part, less that part, for a whole exposure."""
-        problem, errors = Problem(self._work, self._kept, self._spacing), []
+        problem = Problem(self._work, self._kept, self._spacing)
+        errors = []
         for _, prior in blend:
             # Fewer photons want a larger weight. For TV that cancels with the score's own bias: it
             # cannot see the spikes that too small a weight leaves.
@@ -77,7 +81,8 @@ class WeightSearch:
     """Trial solves of a few crops, for the priors whose weight must be chosen."""
 
     def __init__(self, frames: list[Frame], psf: Psf, periodic: bool, options: Options) -> None:
-        self._frames, self._options = frames, options
+        self._frames = frames
+        self._options = options
         self._work = Workspace(frames[0].pixels.shape, psf, periodic, np.dtype(np.float32))
 
     def _crops(self, camera: Camera) -> list[Photons]:

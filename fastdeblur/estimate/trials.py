@@ -39,10 +39,12 @@ class Trial:
         seen = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
         dark, bright = np.quantile(seen, (0.05, 0.995))
         added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
-        self._scale, self._parts = 1 / (1 + added), []
+        self._scale = 1 / (1 + added)
+        self._parts = []
         random = np.random.default_rng(20090417)  # Not one that made test data.
         for slab in slabs:
-            known, counts = slab.valid, slab.counts
+            known = slab.valid
+            counts = slab.counts
             usual = (soften(counts[None], 4) / np.maximum(soften(known[None] * 1.0, 4), 1e-3))[0]
             tint = np.sqrt(colour.at(np.fft.fftfreq(len(counts))[:, None], np.fft.rfftfreq(counts.shape[1])))
             noise = np.fft.irfft2(np.fft.rfft2(random.normal(size=counts.shape)) * tint, counts.shape)
@@ -54,7 +56,8 @@ class Trial:
 
     def score(self, psf: Array) -> float:
         """About minus the log-likelihood of the unseen data."""
-        total, section = 0.0, Psf(self._section(psf))
+        total = 0.0
+        section = Psf(self._section(psf))
         for restored, unseen, weights in self._parts:
             work = Workspace(unseen.shape, section, False, restored.counts.dtype)
             problem = Problem(work, restored)
@@ -79,7 +82,8 @@ def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
     if crop.counts.ndim == 2:
         return [crop]
     maps = np.broadcast_arrays(crop.counts, crop.background, ~crop.valid)
-    (counts, background, left_out), slabs = (np.moveaxis(a, across, 0) for a in maps), []
+    counts, background, left_out = (np.moveaxis(a, across, 0) for a in maps)
+    slabs = []
     for start in range(0, len(counts) - 2 * reach, 2 * reach + 1):
         part = slice(start, start + 2 * reach + 1)
         total = counts[part].sum(0) * ~(mask := np.asarray(left_out[part].any(0)))

@@ -60,9 +60,11 @@ def _load(number: int, blank: float | None, path: Path, index: Index) -> Array:
 
 def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
     """Reading the last pixel shows that all are there, even if the padding after them is not."""
-    header, blank = hdu.header, None
+    header = hdu.header
+    blank = None
     if "BLANK" in header:
-        scale, zero = cards.number(header, "BSCALE") or 1, cards.number(header, "BZERO")
+        scale = cards.number(header, "BSCALE") or 1
+        zero = cards.number(header, "BZERO")
         blank = cards.number(header, "BLANK") * scale + zero
     last = np.asarray(hdu.section[tuple(slice(n - 1, n) for n in hdu.shape)])
     if last.size != 1:
@@ -81,16 +83,19 @@ def images(path: Path) -> list[Image]:
         }
         pixels = {n: _pixels(path, n, hdu) for n, hdu in hdus.items()}
         named = {str(value).upper() for one in headers.values() for value in one["PS*_0"].values()}
-        tables, science = [h.copy() for h in file if h.name in (*_TABLES, *named - {""})], _science(hdus)
+        tables = [h.copy() for h in file if h.name in (*_TABLES, *named - {""})]
+        science = _science(hdus)
         # A primary header with no image of its own describes the camera of all the others.
         camera = {} if 0 in hdus else cards.instrument(file[0].header)
         found = []
         for number, hdu in hdus.items():
-            header, name = headers[number], f"{hdu.name},{hdu.ver}"
+            header = headers[number]
+            name = f"{hdu.name},{hdu.ver}"
             extras = Extras(
                 header=header, tables=tables, source=f"{number} {name}", aside=number not in science
             )
-            extras["keys"], extras["mosaic"] = (str(number), hdu.name, name), cards.mosaic(header)
+            extras["keys"] = (str(number), hdu.name, name)
+            extras["mosaic"] = cards.mosaic(header)
             extras["oversampling"] = cards.number(header, "OVERSAMP") or 1
             if number in science:
                 extras["quality"] = {}
@@ -103,7 +108,8 @@ def images(path: Path) -> list[Image]:
             if hdu.header.get("INHERIT", True) and cards.is_raw(header):
                 instrument = camera | instrument
             spacing, unit = cards.spacing(header)
-            axes, made = cards.axes(header, len(hdu.shape)), record.decode(header.get("FDRECORD"))
+            axes = cards.axes(header, len(hdu.shape))
+            made = record.decode(header.get("FDRECORD"))
             known = spacing, unit, cards.channels(header), instrument, made, extras, name
             found.append(Image(pixels[number], axes, *known))
         last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.

@@ -223,5 +223,6 @@ def written(image: Image, primary: bool) -> Header:
     if not primary and "EXTNAME" not in header:
         header["EXTNAME"] = "SCI" if not image.name else image.name.encode("unicode_escape").decode()[:60]
     if image.record:
-        header["LONGSTRN"], header["FDRECORD"] = "OGIP 1.0", record.encode(image.record)
+        header["LONGSTRN"] = "OGIP 1.0"
+        header["FDRECORD"] = record.encode(image.record)
     return header

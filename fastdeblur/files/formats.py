@@ -144,7 +144,8 @@ def key_of(images: Sequence[Image], number: int) -> str:
 
 def label(images: Sequence[Image], number: int) -> str:
     """How to pick an image, and what it is called."""
-    key, name = key_of(images, number), images[number].name
+    key = key_of(images, number)
+    name = images[number].name
     return f"{key} ({name})" if name else key
 
 
@@ -180,7 +181,8 @@ def picked(
 def open_image(name: StrPath, pick: Pick | None = None) -> Image:
     """As `read`, but large formats leave their pixels on disk until they are sliced."""
     path, named = split_name(name)
-    images, picks = images_in(path), [one for one in (pick, named) if one is not None][:1]
+    images = images_in(path)
+    picks = [one for one in (pick, named) if one is not None][:1]
     number = picked(images, picks, path)[0]
     if picks or len(images) == 1:
         return images[number]

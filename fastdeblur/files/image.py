@@ -128,7 +128,8 @@ class Image:
         """One channel with its own name and optics, and without the axis C."""
         if "C" not in self.axes:
             raise ValueError(f"an image with axes {self.axes} has no channels")
-        one, axis = only_channels(self, [number]), self.axes.index("C")
+        one = only_channels(self, [number])
+        axis = self.axes.index("C")
         others = [n for n in range(len(self.axes)) if n != axis]
 
         return viewed(one, lambda data: arranged(data, others), self.axes.replace("C", ""))
@@ -149,7 +150,8 @@ def by_plane(values: ArrayLike, shape: Shape, axes: str) -> Array:
 
 def planes_of(image: Image) -> dict[str, Array]:
     """Its positions and times. If its planes were changed, only those that were the same for all."""
-    shape, found = by_plane(0, image.data.shape, image.axes).shape, {}
+    shape = by_plane(0, image.data.shape, image.axes).shape
+    found = {}
     for name, values in image.extras.get("planes", {}).items():
         if np.shape(values) == shape:
             found[name] = values
@@ -201,7 +203,8 @@ def known(instrument: Json) -> Json:
             value = [item or None for item in value] if any(value) else None
         if value:
             found[name] = value
-    kinds, lasers = found.get("microscope"), found.get("excitation")
+    kinds = found.get("microscope")
+    lasers = found.get("excitation")
     if "spinningdisc" not in (kinds or ()):  # Only a disc's pinholes are sized by it.
         found.pop("magnification", None)
     if kinds and lasers and len(kinds) == len(lasers) == len(emitted := found.get("wavelength", ())):
@@ -228,7 +231,8 @@ def unreadable(fault: str, name: str = "", aside: bool = False) -> Image:
 
 
 def only_channels(image: Image, picks: list[int]) -> Image:
-    axis, count = channel_axis_of(image), channel_count(image)
+    axis = channel_axis_of(image)
+    count = channel_count(image)
     if axis is None:
         return image
 

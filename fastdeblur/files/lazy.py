@@ -42,7 +42,8 @@ class OnDisk:
 
 class Damaged(ValueError):
     def __str__(self) -> str:
-        path, reason = self.args[0], " ".join(str(self.args[1]).split())[:200]
+        path = self.args[0]
+        reason = " ".join(str(self.args[1]).split())[:200]
         return f"cannot read {path}: it is truncated, damaged or not what its name says ({reason})"
 
 

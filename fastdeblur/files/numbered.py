@@ -185,7 +185,8 @@ def _load(member: Callable[[Path], Image], like: tuple[Any, ...], path: Path, in
 
 def _joined(paths: list[Path], axes: str, numbers: list[Sequence[Any]], opened: Opener) -> Image:
     """Only the first file of each channel is opened now, unless they say when or where they were taken."""
-    member, lead = partial(_single, opened, axes), tuple(map(len, numbers))
+    member = partial(_single, opened, axes)
+    lead = tuple(map(len, numbers))
     first = member(paths[0])
     if not axes:
         return replace(first, extras=first.extras | {"field": True})
@@ -213,7 +214,8 @@ def _with_channels(image: Image, firsts: list[Image]) -> Image:
     shared = {k: v for k, v in image.instrument.items() if all(one.instrument.get(k) == v for one in firsts)}
     names = tuple((*one.channels, "")[0] for one in firsts)
     colours = [[*one.extras.get("colours", ()), None][0] for one in firsts]
-    extras, names = image.extras | {"colours": colours}, names if any(names) else ()
+    extras = image.extras | {"colours": colours}
+    names = names if any(names) else ()
     return replace(image, channels=names, instrument=shared | parameters, extras=extras)
 
 

@@ -114,7 +114,9 @@ def _order(pixels: Element) -> dict[str, int]:
 
 def _planes(image: Element, pixels: Element) -> Extras:
     """Positions and times, as flat arrays in the order of the planes. One that is not given is NaN."""
-    order, found, unscaled = _order(pixels), dict[str, Array](), False
+    order = _order(pixels)
+    found = dict[str, Array]()
+    unscaled = False
     label = image.find("{*}StageLabel")
     stage = {} if label is None else {f"Position{key}": value for key, value in label.attrib.items()}
     for plane in pixels.findall("{*}Plane") or [Element("All")]:
@@ -128,13 +130,15 @@ def _planes(image: Element, pixels: Element) -> Extras:
                 unit = SECONDS.get(given.get(f"{name}Unit", "s"), np.nan)
             if name not in found:
                 found[name] = np.full([*order.values()], np.nan)
-            found[name][at], unscaled = float(given[name]) * (unit or 1), unscaled or unit is None
+            found[name][at] = float(given[name]) * (unit or 1)
+            unscaled = unscaled or unit is None
     return Extras(planes={name: values.ravel() for name, values in found.items()}, unscaled_stage=unscaled)
 
 
 def _described(root: Element, image: Element) -> Json:
     pixels: Any = image.find("{*}Pixels")
-    channels, instrument = pixels.findall("{*}Channel"), _objective(root, image)
+    channels = pixels.findall("{*}Channel")
+    instrument = _objective(root, image)
     for key, (name, unit) in _LENGTHS.items():
         instrument[key] = [round(_length(channel, name, unit) / MICROMETRES[unit], 3) for channel in channels]
     instrument["microscope"] = [kind_of(channel.get) for channel in channels]
@@ -212,7 +216,8 @@ def completed(xml: str, images: list[Image]) -> bytes:
 
 
 def _add_planes(pixels: Element, image: Image) -> None:
-    order, planes = _order(pixels), planes_of(image)
+    order = _order(pixels)
+    planes = planes_of(image)
     for number, at in enumerate(np.ndindex(*order.values()) if planes else ()):
         plane = SubElement(pixels, "Plane", {f"The{axis}": str(n) for axis, n in zip(order, at, strict=True)})
         for name, values in planes.items():

@@ -144,7 +144,9 @@ def _image(path: Path, ome: Json, made: Json | None) -> Image:
     pyramid = ome["multiscales"][0]
     data = on_disk(path, pyramid["datasets"][0]["path"])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in _axes_of(pyramid)]
-    letters, scale, shift = _letters(axes), np.ones(data.ndim), np.zeros(data.ndim)
+    letters = _letters(axes)
+    scale = np.ones(data.ndim)
+    shift = np.zeros(data.ndim)
     # From version 0.6, a pyramid's own transformations lead to other systems of coordinates.
     for part in (pyramid["datasets"][0], {} if "coordinateSystems" in pyramid else pyramid):
         for step in _flattened(part.get("coordinateTransformations", [])):
@@ -200,7 +202,8 @@ def create(
     With no `storage`, it is of floats that are not compressed at all.
     """
     codec = storage and BloscCodec(cname="zstd" if storage.compress else "lz4", shuffle="shuffle")
-    group, dtype = zarr.open_group(path, mode="a", zarr_format=3), (storage or Storage()).dtype
+    group = zarr.open_group(path, mode="a", zarr_format=3)
+    dtype = (storage or Storage()).dtype
     more: Keywords = dict(dimension_names=names and list(names.lower()), compressors=codec, overwrite=True)
     return group.create_array(str(level), shape=shape, chunks=chunks, dtype=dtype, fill_value=0, **more)
 
@@ -215,7 +218,8 @@ def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -
 
 def _add_levels(path: Path, letters: str, image: Image) -> int:
     """Each is the mean of 2 x 2 pixels of the one before. Returns the number of levels."""
-    level, finer = 1, zarr.open_array(path / "0", mode="r")
+    level = 1
+    finer = zarr.open_array(path / "0", mode="r")
     while letters.endswith("YX") and max(finer.shape[-2:]) > _SMALLEST and min(finer.shape[-2:]) > 1:
         shape = (*finer.shape[:-2], *(n // 2 for n in finer.shape[-2:]))
         for array, block in _chunked(path, shape, letters, image, level):
@@ -223,17 +227,20 @@ def _add_levels(path: Path, letters: str, image: Image) -> int:
             part: Any = finer[(*block[:-2], *(slice(2 * s.start, 2 * min(s.stop, n)) for s, n in sides))]
             mean = sum(part[..., y::2, x::2] * np.float32(0.25) for y in (0, 1) for x in (0, 1))
             array[block] = mean if array.dtype.kind == "f" else np.rint(mean)
-        level, finer = level + 1, array
+        level = level + 1
+        finer = array
     return level
 
 
 def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
     """Names and colours, with a range for display from the middle of the coarsest level."""
-    data, found = on_disk(path, str(level)), []
+    data = on_disk(path, str(level))
+    found = []
     middle = {"T": 0, "Z": data.shape[letters.find("Z")] // 2, "Y": slice(1024), "X": slice(1024)}
     for number in range(data.shape[letters.index("C")] if "C" in letters else 1):
         top = float(np.nan_to_num(data[tuple(middle.get(a, number) for a in letters)]).max())
-        name, colour = nth(image.channels, number) or "", nth(image.extras.get("colours", []), number)
+        name = nth(image.channels, number) or ""
+        colour = nth(image.extras.get("colours", []), number)
         if "S" in image.axes and number < 3:
             colour = [255 * (number == band) for band in range(3)]
         window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
@@ -247,19 +254,23 @@ def finish(path: Path, image: Image) -> None:
     spacing = image.spacing if image.unit == "um" else {}
     units = {axis: {"unit": "micrometer"} for axis in spacing}
     axes = [{"name": a.lower(), "type": (_KINDS | _CUSTOM)[a], **units.get(a, {})} for a in letters]
-    scale, omero, planes = [spacing.get(letter, 1.0) for letter in letters], None, planes_of(image)
+    scale = [spacing.get(letter, 1.0) for letter in letters]
+    omero = None
+    planes = planes_of(image)
     placed = {} if image.extras.get("unscaled_stage") else spacing
     places = {a: float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) for a in placed}
     shift = [places.get(a, 0.0) for a in letters]
     if "T" in letters and "interval" in image.extras:
-        axes[0]["unit"], scale[0] = "second", image.extras["interval"]
+        axes[0]["unit"] = "second"
+        scale[0] = image.extras["interval"]
     if "zarr" in image.extras and _letters(image.extras["zarr"][0]) == letters:
         old, old_scale, shift, omero = image.extras["zarr"]
         shift = list(shift)
         for n, letter in enumerate(letters):
             micrometres = MICROMETRES.get(old[n].get("unit", ""), 0)
             if letter not in spacing or math.isclose(old_scale[n] * micrometres, spacing[letter]):
-                axes[n], scale[n] = {**axes[n], **old[n], "name": letter.lower()}, old_scale[n]
+                axes[n] = {**axes[n], **old[n], "name": letter.lower()}
+                scale[n] = old_scale[n]
             else:
                 shift[n] *= micrometres or spacing[letter] / old_scale[n]
     levels = []

@@ -23,7 +23,8 @@ def images(path: Path) -> list[Image]:
     with Pillow.open(path) as file:
         file.load()
         frames = 1 if file.format == "MPO" else getattr(file, "n_frames", 1)
-        jpeg, info = file.format in ("JPEG", "MPO"), dict(file.info)
+        jpeg = file.format in ("JPEG", "MPO")
+        info = dict(file.info)
         upright = ImageOps.exif_transpose(file)
     if upright.mode not in ("L", "LA", "RGB", "RGBA", "I;16", "I"):
         grey = np.ptp(np.asarray(upright.convert("RGB")), axis=2).max() == 0
@@ -71,12 +72,16 @@ def depth_for(image: Image, name: str) -> np.dtype:
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    depth, extras, text = depth_for(image, name), image.extras, record.encode(image.record)
-    values, top = np.rint(np.asarray(image.data, np.float32)), np.iinfo(depth).max
+    depth = depth_for(image, name)
+    extras = image.extras
+    text = record.encode(image.record)
+    values = np.rint(np.asarray(image.data, np.float32))
+    top = np.iinfo(depth).max
     if (over := np.count_nonzero(values > top)) and not extras.get("encoded"):
         note = f"{over} values over {top} were clipped in {name}; write .tif to keep them"
         warnings.warn(DeblurWarning(note, code="output-clipped"), stacklevel=2)
-    pixels, tags = np.clip(values, 0, top).astype(depth), extras.get("tags", {})
+    pixels = np.clip(values, 0, top).astype(depth)
+    tags = extras.get("tags", {})
     if not name.endswith(".png"):
         comment = text if len(text) < 65000 else ""
         Pillow.fromarray(pixels).save(path, "JPEG", quality=95, subsampling=0, comment=comment, **tags)

@@ -9,7 +9,8 @@ import numpy as np
 from .. import __version__
 from ..arrays import Json
 
-FORMAT, VERSION = "fastdeblur-record", 1
+FORMAT = "fastdeblur-record"
+VERSION = 1
 
 
 def new(**entries: Any) -> Json:

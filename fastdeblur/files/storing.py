@@ -44,7 +44,8 @@ def stored(image: Image, storage: Storage, path: Path) -> Image:
             caution("output-clipped", f"{values} were clipped to 0 in {path.name}")
         made = {**(image.record or record.new()), "stored": dict(type="uint16", scale=scale, clipped=lost)}
         data = pointwise(partial(_rounded, scale), np.uint16, image.data)
-        image, storage = replace(image, data=data, record=made), storage._replace(scale=scale)
+        image = replace(image, data=data, record=made)
+        storage = storage._replace(scale=scale)
     return replace(image, extras=image.extras | {"storage": storage})
 
 
@@ -81,6 +82,7 @@ def _rounded(scale: float, values: Array) -> Array:
 
 def values_of(image: Image) -> OnDisk:
     """The pixels of an output that was read back, without the scale that they were stored with."""
-    data, scale = image.data, (image.record or {}).get("stored", {}).get("scale")
+    data = image.data
+    scale = (image.record or {}).get("stored", {}).get("scale")
     scaled = scale is not None and data.dtype.kind == "u"  # FITS readers undo it themselves.
     return pointwise(partial(np.multiply, np.float32(1 / scale)), np.float32, data) if scaled else data

@@ -43,9 +43,11 @@ def images(path: Path) -> list[Image]:
     lines = {n: line for n, line in enumerate(text.splitlines(), 1) if not _COMMENT.match(line)}
     rows = [(n, row) for n, row in zip(lines, _cells([*lines.values()]), strict=True) if any(row)]
     first = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), len(rows))
-    heading, rows = rows[first - 1][1] if first else [], rows[first:]
+    heading = rows[first - 1][1] if first else []
+    rows = rows[first:]
     if len(rows) > 1 and not rows[0][1][0] and _counts_up(rows[0][1][1:]):
-        heading, rows = rows[0][1], rows[1:]
+        heading = rows[0][1]
+        rows = rows[1:]
     if not rows:
         raise LookupError(f"{path} holds no table of numbers: write one row of the PSF to a line")
     width = max(len(row) for _, row in rows)

@@ -45,7 +45,8 @@ _SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its
 
 @contextmanager
 def _opened(path: Path) -> Iterator[TiffFile]:
-    complaints, logger = _Complaints(), logging.getLogger("tifffile")
+    complaints = _Complaints()
+    logger = logging.getLogger("tifffile")
     logger.addFilter(complaints)
     try:
         with TiffFile(path) as file:
@@ -153,7 +154,8 @@ def _loose_planes(file: TiffFile, numbers: list[int]) -> list[int]:
 
 
 def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
-    page, last = series.keyframe, series.pages[-1] if series.dataoffset is None else None
+    page = series.keyframe
+    last = series.pages[-1] if series.dataoffset is None else None
     ends = [(series.dataoffset or -series.nbytes) + series.nbytes]
     if last is not None and last.parent is file:
         ends += map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
@@ -164,12 +166,17 @@ def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
 
 
 def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
-    series, imagej = file.series[number], file.imagej_metadata or {}
+    series = file.series[number]
+    imagej = file.imagej_metadata or {}
     facts.pop("order", None)
-    page, shape, dtype = series.keyframe, series.shape, series.dtype
+    page = series.keyframe
+    shape = series.shape
+    dtype = series.dtype
     axes = re.sub("[^XYZTCSERH]", "Q", series.axes)
     if _true_colours(file, page) is not None:
-        shape, dtype, axes = (*shape, 3), np.dtype(np.uint8), axes + "S"
+        shape = (*shape, 3)
+        dtype = np.dtype(np.uint8)
+        axes = axes + "S"
     if _density_line(file, dtype):
         dtype = np.dtype(np.float32)
     if file.is_lsm:
@@ -232,7 +239,8 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
         return image
     lead = image.data.ndim - series.keyframe.ndim
     lacks = f"the file lacks {there.count(False)} of its {len(there)} planes"
-    have, shape = np.reshape(there, image.data.shape[:lead]), list(image.data.shape)
+    have = np.reshape(there, image.data.shape[:lead])
+    shape = list(image.data.shape)
     for axis in range(lead):
         whole = have.reshape(int(np.prod(have.shape[: axis + 1])), -1).all(1)
         shape[axis] = max(int(np.argmin(np.r_[whole, False])), 1)
@@ -243,7 +251,8 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
             if sum(there) - have.size > np.prod(image.data.shape[axis + 1 : lead]):
                 break  # More is there than a last, unfinished step.
             planes = {name: v[tuple(map(slice, shape))] for name, v in planes_of(image).items()}
-            data, extras = replace(image.data, shape=tuple(shape)), image.extras | {"planes": planes}
+            data = replace(image.data, shape=tuple(shape))
+            extras = image.extras | {"planes": planes}
             return noted(replace(image, data=data, extras=extras), "file-incomplete", note)
     load = partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead]))
     gaps = replace(image.data, load=load, dtype=np.dtype(np.float32))
@@ -333,7 +342,8 @@ def _spacing(page: TiffPage, described: Json) -> dict[str, float]:
     def unit_of(key: str) -> float | None:
         return MICROMETRES.get(str(described.get(key)).lower())
 
-    unit, spacing = unit_of("unit"), dict[str, float]()
+    unit = unit_of("unit")
+    spacing = dict[str, float]()
     with suppress(ZeroDivisionError, TypeError, ValueError):
         x, y = page.resolution
         if unit is None and page.resolutionunit == tifffile.RESUNIT.CENTIMETER and x > _PRINTED:

@@ -16,7 +16,10 @@ from . import ome, record
 from .image import Image, planes_of, storage_of, viewed
 from .lazy import arranged, stacked, strips
 
-RECORD_TAG, AXES_TAG, ORIENTATION_TAG, _DESCRIPTION_TAG = 65123, 65124, 274, 270
+RECORD_TAG = 65123
+AXES_TAG = 65124
+ORIENTATION_TAG = 274
+_DESCRIPTION_TAG = 270
 _HYPERSTACK = "T?Z?C?YX"
 _LARGE_PAGE, _TILE = 1 << 26, 512  # A larger page is compressed in tiles, so as not to be held whole.
 _LARGE = 10**9  # Values. Offsets of 32 bits reach little further.
@@ -39,7 +42,8 @@ def check(image: Image, name: str) -> None:
 
 def write(path: Path, image: Image, name: str) -> None:
     stored = _colour_as_channels(image)
-    axes, extras = stored.axes, image.extras
+    axes = stored.axes
+    extras = image.extras
     hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
     named = image.channels and "Labels" not in extras.get("imagej", {})
     reordered = not hyperstack and re.fullmatch("[TZC]+YX", axes)
@@ -62,15 +66,19 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
 
 def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
     """The first page has two descriptions. The second is for an ImageJ without Bio-Formats."""
-    xml, written, for_imagej = OmeXml(), list[Image](), ""
+    xml = OmeXml()
+    written = list[Image]()
+    for_imagej = ""
     with TiffWriter(path, bigtiff=large, ome=False, byteorder="<") as file:
         for image in images:
             stored = _with_one_other_axis(_with_named_axes(_colour_as_channels(image)))
             options = _resolution(stored, 1e4, "CENTIMETER")
             options |= {"metadata": None} if written else {"description": "to come", "metadata": {}}
             _add(file, path, stored, image.axes, options)
-            shape, axes = stored.data.shape, stored.axes
-            lead, samples = axes.index("Y"), shape[-1] if axes[-1] == "S" else 1
+            shape = stored.data.shape
+            axes = stored.axes
+            lead = axes.index("Y")
+            samples = shape[-1] if axes[-1] == "S" else 1
             pages: Any = (math.prod(shape[:lead]), 1, 1, *shape[lead : lead + 2], samples)
             xml.addimage(storage_of(image).dtype, shape, pages, axes=axes, **ome.describe(stored))
             for_imagej = for_imagej or _imagej_description(stored)
@@ -160,7 +168,8 @@ def _for_imagej(image: Image) -> Keywords:
 def _imagej_description(image: Image) -> str:
     if "S" in image.axes:
         return ""
-    sides, spacing = dict(zip(image.axes, image.data.shape, strict=True)), _spacing(image)
+    sides = dict(zip(image.axes, image.data.shape, strict=True))
+    spacing = _spacing(image)
     entries: Keywords = {"ImageJ": "1.11a", "images": math.prod(image.data.shape[:-2])}
     if re.fullmatch(_HYPERSTACK, image.axes):
         entries |= {"channels": sides.get("C", 1), "slices": sides.get("Z", 1), "frames": sides.get("T", 1)}
@@ -174,7 +183,9 @@ def _imagej_description(image: Image) -> str:
 
 def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Keywords) -> None:
     """Lay the image out first and then fill it, so that the pixels need never be in memory at once."""
-    data, axes, tags = image.data, image.axes, options.setdefault("extratags", [])
+    data = image.data
+    axes = image.axes
+    tags = options.setdefault("extratags", [])
     if image.record:
         tags.append((RECORD_TAG, "s", 0, record.encode(image.record), True))
     if "S" in own_axes and "S" not in axes:
@@ -184,12 +195,14 @@ def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Key
     options["photometric"] = "minisblack"
     if "S" in axes:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-    dtype, lead = np.dtype(storage_of(image).dtype).newbyteorder("<"), max(axes.find("Y"), 0)
+    dtype = np.dtype(storage_of(image).dtype).newbyteorder("<")
+    lead = max(axes.find("Y"), 0)
     if storage_of(image).compress:  # Deflate with no predictor, which older versions of ImageJ would ignore.
         options |= {"compression": "zlib", "compressionargs": {"level": 1}}
         pages: Any = (np.asarray(data[place], dtype) for place in np.ndindex(*data.shape[:lead]))
         if lead == len(axes) - 2 and math.prod(data.shape[lead:]) > _LARGE_PAGE:
-            pages, options["tile"] = _tiles(data, dtype), (_TILE, _TILE)
+            pages = _tiles(data, dtype)
+            options["tile"] = (_TILE, _TILE)
         file.write(pages, shape=data.shape, dtype=dtype, **options)
         return
     start, _ = cast(Shape, file.write(shape=data.shape, dtype=dtype, returnoffset=True, **options))

@@ -41,7 +41,8 @@ def is_nddata(image: object) -> bool:
 
 def checked_psf(value: object) -> tuple[Array, list[Finding]]:
     """The PSF with sum 1 and without its empty rim, and notes on whatever looks wrong with it."""
-    psf, notes = numeric("psf", value).astype(float), []
+    psf = numeric("psf", value).astype(float)
+    notes = []
     if not np.isfinite(psf).all():
         raise ValueError("psf contains NaN or infinite values: replace them, or measure it again")
     if psf.min() < 0:
@@ -61,7 +62,8 @@ def checked_psf(value: object) -> tuple[Array, list[Finding]]:
 
 
 def _placement(psf: Array) -> list[Finding]:
-    centre, peak = tuple(n // 2 for n in psf.shape), psf.max()
+    centre = tuple(n // 2 for n in psf.shape)
+    peak = psf.max()
     if psf[centre] >= peak / 2:
         return []
     if psf.flat[0] == peak:

@@ -13,7 +13,8 @@ def ceiling(pixels: Array, left_out: Array | None) -> float | None:
     tops = np.concatenate(each(_highest, pixels, left_out))
     if len(levels := np.unique(tops[:, 0])[::-1]) < 2:
         return None
-    top, (piled, beneath) = levels[0], (tops[tops[:, 0] == level, 1].sum() for level in levels[:2])
+    top = levels[0]
+    piled, beneath = (tops[tops[:, 0] == level, 1].sum() for level in levels[:2])
     if piled < 2:
         return None
     enough = beneath if is_full_scale(float(top)) else 2 + 3 * beneath

@@ -177,7 +177,8 @@ def _method(value: object) -> Method:
 def _bounds(value: Any) -> tuple[float, float]:
     with suppress(TypeError, ValueError):
         lower, upper = value
-        lower, upper = float(lower or 0), math.inf if upper is None else float(upper)
+        lower = float(lower or 0)
+        upper = math.inf if upper is None else float(upper)
         if 0 <= lower < upper:
             return lower, upper
     raise ValueError(f"bounds must be (lower, upper) with 0 <= lower < upper, not {value!r}")

@@ -25,7 +25,8 @@ def direct_terms(psf: Array) -> Terms | None:
     nz, ny, nx = psf.shape
     if nz * ny + nx > _BREAK_EVEN:
         return None
-    weights, taps = psf.sum(2), psf.sum((0, 1))
+    weights = psf.sum(2)
+    taps = psf.sum((0, 1))
     if np.abs(weights[..., None] * taps - psf).sum() < 1e-12:
         return [(weights, taps)]
     lit = np.flatnonzero(weights)
@@ -36,7 +37,8 @@ def direct_terms(psf: Array) -> Terms | None:
 
 class DirectBlur:
     def __init__(self, terms: Terms, shape: Shape, dtype: np.dtype) -> None:
-        (mz, my), mx = terms[0][0].shape, len(terms[0][1])
+        mz, my = terms[0][0].shape
+        mx = len(terms[0][1])
         rows = max(np.count_nonzero(mix) for mix, _ in terms)
         shifts = np.zeros((len(terms), 2, rows), np.int64)
         weights = np.zeros((len(terms), rows), dtype)
@@ -49,7 +51,9 @@ class DirectBlur:
         sides = np.array(shape[:2])[:, None]
         self._forward = (-shifts % sides, weights, taps[0], (mx - 1) // 2)
         self._adjoint = (shifts % sides, weights, taps[1], mx // 2)
-        self._terms, self._shape, self._dtype = terms, shape, dtype
+        self._terms = terms
+        self._shape = shape
+        self._dtype = dtype
         self._wieners: dict[float, DirectBlur] = {}
 
     def forward(self, u: Array, out: Array) -> None:
@@ -73,7 +77,8 @@ class DirectBlur:
 
 class FourierBlur:
     def __init__(self, psf: Array, fourier: Fourier) -> None:
-        self._psf, self._fourier = psf, fourier
+        self._psf = psf
+        self._fourier = fourier
         self._response = fourier.kernel(psf)
         self._stencils: dict[float, Array] = {}
 
@@ -102,7 +107,9 @@ class VaryingBlur:
     def __init__(
         self, middle: FourierBlur, terms: list[tuple[FourierBlur, Array]], scratch: tuple[Array, Array]
     ) -> None:
-        self._middle, self._terms, self._scratch = middle, terms, scratch
+        self._middle = middle
+        self._terms = terms
+        self._scratch = scratch
 
     def forward(self, u: Array, out: Array) -> None:
         total, weighted = self._scratch

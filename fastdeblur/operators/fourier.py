@@ -31,7 +31,9 @@ class Fourier(ABC):
     spare: Array  # An image that is free between two calls.
 
     def __init__(self, shape: Shape, dtype: np.dtype) -> None:
-        self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
+        self.shape = shape
+        self.dtype = dtype
+        self.size = math.prod(shape)
 
     def response(self, stencil: Array) -> Array:
         """The transfer function of a 3D stencil whose origin is at n // 2; it wraps if too large."""
@@ -90,7 +92,8 @@ class Blocked(Fourier):
         super().__init__(shape, dtype)
         self._plans = plans.line_plans(shape, dtype)
         # Slabs too are an odd number of cache lines apart, which keeps them off each other's cache sets.
-        slabs, slab = shape[2] // 2 + 1, 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
+        slabs = shape[2] // 2 + 1
+        slab = 2 * (shape[0] * plans.plane_pitch(shape[1]) | 8)
         self._scratch = aligned(slabs * slab, dtype).reshape(slabs, slab)
         self.spare = self._scratch.reshape(-1)[: self.size].reshape(shape)
         unread = np.empty((1, 1, 1), dtype)  # Of the type of real data, so that one build serves both.
@@ -98,7 +101,8 @@ class Blocked(Fourier):
 
     def kernel(self, psf: Array) -> Array:
         """For a PSF of few planes, the 2D transfer of each: (x frequency, chunk of y, part, plane, y)."""
-        (nz, ny, nx), psf = self.shape, np.pad(psf, ((0, 1 - len(psf) % 2), (0, 0), (0, 0)))
+        nz, ny, nx = self.shape
+        psf = np.pad(psf, ((0, 1 - len(psf) % 2), (0, 0), (0, 0)))
         if not 1 < nz >= len(psf) or len(psf) > MOST_TAPS:
             return self.response(psf)
         down = _waves(psf.shape[1], ny, ny + -ny % (LANES // 2))

@@ -41,10 +41,13 @@ class Grid:
         lands exactly, but a margin pixel's farthest wings wrap round, and stand in for another's. Or it
         is their number along each axis, for a PSF that needs no transform along z.
         """
-        frame, psf = (1, 1, *frame)[-3:], (1, 1, *psf)[-3:]
-        shape, window = [], []
+        frame = (1, 1, *frame)[-3:]
+        psf = (1, 1, *psf)[-3:]
+        shape = []
+        window = []
         for axis, (n, m) in enumerate(zip(frame, psf, strict=True)):
-            size, start = n, 0
+            size = n
+            start = 0
             if not periodic and n > 1:
                 multiple = 8 if axis == 2 else 1  # Rows of whole vectors.
                 if isinstance(margin, tuple):

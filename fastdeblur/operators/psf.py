@@ -53,7 +53,9 @@ class Core:
 
     def cut(self, reach: Array) -> Array:
         """The PSF out to `reach` pixels from the core's middle, with zeros where it has ended."""
-        out, source, target = np.zeros(2 * reach + 1), [], []
+        out = np.zeros(2 * reach + 1)
+        source = []
+        target = []
         for n, shift, r in zip(self.psf.shape, self.shift, reach, strict=True):
             start = n // 2 + shift - r
             source.append(slice(max(start, 0), min(start + 2 * r + 1, n)))
@@ -93,7 +95,8 @@ class Field:
         changes = np.array([as_volume(psf_at(np.array(at)) - middle) for at in itertools.product(*places)])
         flat = changes.reshape(len(changes), -1)
         squares, weights = np.linalg.eigh(flat @ flat.T)
-        weights, squares = weights.T[::-1][:_MOST_TERMS], squares[::-1][:_MOST_TERMS]
+        weights = weights.T[::-1][:_MOST_TERMS]
+        squares = squares[::-1][:_MOST_TERMS]
         matters = squares * np.square(weights).max(1) > _LEAST_TERM**2 * np.square(middle).sum()
         weights = weights[: max(int(matters.sum()), 1)]
         inverses = (np.linalg.inv(np.vander(along, increasing=True)) for along in places)
@@ -169,7 +172,8 @@ class Psf:
         coarse = self.mapped(lambda volume: mixed(volume, list(map(tents, volume.shape, sides))))
         if coarse.field is None:
             return coarse
-        start, step = coarse.field.start, coarse.field.step
+        start = coarse.field.start
+        step = coarse.field.step
         placed = replace(coarse.field, start=start + step * np.subtract(sides, 1) / 2, step=step * sides)
         return replace(coarse, field=placed)
 

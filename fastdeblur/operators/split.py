@@ -59,8 +59,10 @@ class Split:
         """None if the PSF is best applied as it is."""
         if psf.values.ndim < 2 or psf.values.size <= (8 * _SIDE + 1) ** 2:
             return None
-        volume, lengths = as_volume(psf.values), np.array((1, *frame)[-3:])
-        middle, halves = psf.core, halves_of(volume)
+        volume = as_volume(psf.values)
+        lengths = np.array((1, *frame)[-3:])
+        middle = psf.core
+        halves = halves_of(volume)
         sides = np.maximum(np.round(middle.fwhm * _WIDTHS), (1, _SIDE, _SIDE)).astype(int)
         least = np.maximum(np.ceil(3 * middle.fwhm), (5, 3 * sides[1], 3 * sides[2])) + np.abs(middle.shift)
         for scale in (1, 1.4, 2, 2.8):
@@ -85,7 +87,8 @@ class Split:
         part = core.binned(sides).mapped(lambda volume: centred(volume, halves))
         both = whole.field and part.field and replace(whole.field, terms=whole.field.terms - part.field.terms)
         wings = Psf(whole.values - part.values, both)
-        share, enclosed = float(core.values.sum()), float(whole.values.sum())
+        share = float(core.values.sum())
+        enclosed = float(whole.values.sum())
         core = core.mapped(lambda volume: volume / share)
         core = replace(core, values=core.values[(0,) * (3 - psf.values.ndim)], margin=_MARGIN)
         wings = wings.mapped(lambda volume: (volume / enclosed).astype(whole.values.dtype))

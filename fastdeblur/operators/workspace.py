@@ -33,7 +33,9 @@ class Workspace:
 
         A `thin` margin is half as wide as the PSF calls for.
         """
-        self.psf, self.core, self.dtype = psf, psf.core, dtype
+        self.psf = psf
+        self.core = psf.core
+        self.dtype = dtype
         self.key = frame, periodic, dtype, solves, psf.key
         by_transform = thin or psf.field or isinstance(psf.margin, tuple)
         self._terms = None if by_transform else direct_terms(as_volume(psf.values))
@@ -112,7 +114,8 @@ class Workspace:
 
     def buffers(self, images: int, components: int = 0) -> list[Array]:
         """Uninitialised images, then one field. The next call hands out the same memory again."""
-        shape, size = self.grid.shape, math.prod(self.grid.shape)
+        shape = self.grid.shape
+        size = math.prod(self.grid.shape)
         pitch = size + -size % 16 + _STAGGER
         if self._pool.size < (images + components) * pitch:
             self._pool = np.empty(0, self.dtype)  # Let go of the old pool first.
@@ -125,7 +128,8 @@ class Pool:
     """Idle workspaces, up to a number of bytes. The one used longest ago goes first."""
 
     def __init__(self, capacity: float) -> None:
-        self._capacity, self._idle = capacity, list[Workspace]()
+        self._capacity = capacity
+        self._idle = list[Workspace]()
 
     def take(self, frame: Shape, psf: Psf, periodic: bool, dtype: np.dtype, solves: bool) -> Workspace:
         """An idle workspace like this, or else a new one. No other caller gets it until it is put back."""

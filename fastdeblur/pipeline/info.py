@@ -15,7 +15,9 @@ def described(name: str) -> list[Json]:
 
 
 def _image(image: Image, number: int, restored: bool) -> Json:
-    channels, missing, passing = [], [], metadata.transmitted(image)
+    channels = []
+    missing = []
+    passing = metadata.transmitted(image)
     for channel in range(channel_count(image)):
         parameters = {name: value for name in BY_CHANNEL if (value := of_channel(image, name, channel))}
         plan = "none, it passes through"
@@ -34,7 +36,8 @@ def _image(image: Image, number: int, restored: bool) -> Json:
         notes.append(f"a raw colour mosaic ({pattern})")
     if image.record:
         notes.append(f"already restored, by fastdeblur {image.record.get('fastdeblur')}")
-    extras, instrument = image.extras, {k: v for k, v in image.instrument.items() if k not in BY_CHANNEL}
+    extras = image.extras
+    instrument = {k: v for k, v in image.instrument.items() if k not in BY_CHANNEL}
     found: Json = dict(
         key=extras.get("keys", (str(number),))[0], name=image.name, restored=restored, axes=image.axes
     )

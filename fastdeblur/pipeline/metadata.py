@@ -30,7 +30,8 @@ _MOST_BANDS = 16
 
 def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing: ArrayLike | None) -> Image:
     """The image with what the user has said about its axes and pixel size."""
-    letters, shape = image.axes if axes is None else axes.upper(), image.data.shape
+    letters = image.axes if axes is None else axes.upper()
+    shape = image.data.shape
     repeated = any(letters.count(letter) > 1 for letter in "XYZC")
     unknown = set(letters) - set("XYZTCSERHQ")
     if axes is not None and (len(letters) != len(shape) or unknown or repeated or "X" not in letters):
@@ -66,14 +67,16 @@ def with_sweep(image: Image) -> Image:
     if count == 1 or not swept:
         return image
     instrument = {k: v * count if k in BY_CHANNEL and len(v) == 1 else v for k, v in image.instrument.items()}
-    names, extras = tuple(f"{wave:g} nm" for wave in swept[0]), image.extras | {"colours": []}
+    names = tuple(f"{wave:g} nm" for wave in swept[0])
+    extras = image.extras | {"colours": []}
     axes = image.axes.replace("E", "C")
     return replace(image, axes=axes, channels=names, instrument=instrument, extras=extras)
 
 
 def with_channels(image: Image, picks: list[int | str]) -> Image:
     """Only the channels that are picked by number or name; all, with no `picks`."""
-    count, numbers = channel_count(image), []
+    count = channel_count(image)
+    numbers = []
     for pick in picks:
         keys = [(str(n), *(name.upper() for name in image.channels[n : n + 1])) for n in range(count)]
         matches = [number for number, its in enumerate(keys) if str(pick).upper() in its]

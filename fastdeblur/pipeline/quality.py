@@ -38,7 +38,8 @@ def _sliceable(data: Any) -> Any:
 
 def planes_of(image: Image, own: bool, error_map: Map, weight_map: Map) -> Json:
     """Those that the user names, and if wanted the file's `own`."""
-    theirs, shape = image.extras.get("quality", {}) if own else {}, image.data.shape
+    theirs = image.extras.get("quality", {}) if own else {}
+    shape = image.data.shape
     planes = {kind: _sliceable(plane) for kind, plane in theirs.items() if plane.shape == image.data.shape}
     for kind, name in (("error", error_map), ("weight", weight_map)):
         if name is not None:

@@ -112,7 +112,8 @@ def numbered(path: Path, number: int) -> Path:
     """The first image takes the name itself; the others are ``NAME-1.ext`` and so on."""
     if not number:
         return path
-    stem, ending = path.stem, path.suffix
+    stem = path.stem
+    ending = path.suffix
     if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors")):
         stem, ending = Path(stem).stem, Path(stem).suffix + ending
     return path.with_name(f"{stem}-{number}{ending}")

@@ -186,7 +186,8 @@ def solve_or_tile(
     prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel]
 ) -> Result:
     """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
-    job, light = prepared.job, prepared.light
+    job = prepared.job
+    light = prepared.light
     pixels = prepared.image.data
     checkpoint = Checkpoint.beside(place)
     free = memory.available_bytes()

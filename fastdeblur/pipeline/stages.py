@@ -46,7 +46,8 @@ def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
 
 
 def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:
-    letters, sizes = _axes_of(shape, options), list(options.spacing or ())
+    letters = _axes_of(shape, options)
+    sizes = list(options.spacing or ())
     channel_axis = letters.index("C") if "C" in letters else None
     if channel_axis is not None and len(sizes) == len(shape):
         del sizes[channel_axis]
@@ -104,7 +105,8 @@ def _joined(job: Job, maps: list[Array | None], dtype: np.dtype) -> Array:
 def _choosing_share(job: Job) -> float:
     """Roughly the share of a call's time that calibration takes, from the pixels that cost as much."""
     channel = job.channels[0]
-    options, pixels = channel.options, 1e5
+    options = channel.options
+    pixels = 1e5
     if options.blend is None or (options.weight == "auto" and not options.adaptive):
         pixels = 3e6
     elif channel.used.wanted or options.refine is True:

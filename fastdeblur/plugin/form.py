@@ -20,7 +20,10 @@ from ..psf.specs import MICROSCOPES
 from . import layers
 from .task import Call, command
 
-AUTOMATIC, LAYER, BEADS, MODEL = "automatic", "a layer", "beads in a layer", "a model"
+AUTOMATIC = "automatic"
+LAYER = "a layer"
+BEADS = "beads in a layer"
+MODEL = "a model"
 _MICROSCOPES = {
     "": "",
     "widefield": "widefield",
@@ -50,7 +53,9 @@ class Form(QWidget):
         self.psf.addItems([AUTOMATIC, LAYER, BEADS, MODEL])
         self.microscope.addItems(_MICROSCOPES)
         self.refine.addItems(_REFINE)
-        self.model, self.axes, self.voxel = QLineEdit("gaussian:1.5"), QLineEdit(), QLineEdit()
+        self.model = QLineEdit("gaussian:1.5")
+        self.axes = QLineEdit()
+        self.voxel = QLineEdit()
         self.parameters = {name: QLineEdit() for name in _PARAMETERS}
         self.all_channels = QCheckBox("All channels", checked=True)
         self.find_flaws = QCheckBox("Find hot pixels", checked=True)
@@ -61,9 +66,11 @@ class Form(QWidget):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self._filled: dict[str, str] = {}
         self._several = False
-        self.more, inside = QCollapsible("Optics"), QWidget()
+        self.more = QCollapsible("Optics")
+        inside = QWidget()
         self.more.setToolTip("Filled in from the file. Correct it here.")
-        self._rows, self._optics = QFormLayout(self), QFormLayout(inside)
+        self._rows = QFormLayout(self)
+        self._optics = QFormLayout(inside)
         self._rows.setContentsMargins(0, 0, 0, 0)
         self._add(
             self._rows,
@@ -133,7 +140,8 @@ class Form(QWidget):
 
     def fill(self, origin: layers.Origin, several: bool) -> None:
         """With what is known of a layer, which may be one of `several` channels."""
-        image, self._several = origin.image, several
+        image = origin.image
+        self._several = several
 
         def known(name: str) -> Any:
             value = image.instrument.get(name)
@@ -150,7 +158,8 @@ class Form(QWidget):
 
     def run_for(self, layer: Layer, chosen: list[Layer], window: Window) -> tuple[Call, str]:
         """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
-        origin, texts = layers.origin_of(layer), self._texts()
+        origin = layers.origin_of(layer)
+        texts = self._texts()
         image, arguments = layers.together(chosen, window, texts["axes"])
         flags = []
         if texts["axes"] != self._filled["axes"]:
@@ -172,7 +181,8 @@ class Form(QWidget):
 
     def _psf(self, image: Image, picked: int, count: int) -> list[str] | Callable[[], Any]:
         """One spec, one a channel, or a way to an array. A corrected wavelength is the `picked` one's."""
-        source, texts = self.psf.currentText(), self._texts()
+        source = self.psf.currentText()
+        texts = self._texts()
         if source == MODEL:
             return [self.model.text().strip()]
         if source == AUTOMATIC:

@@ -71,7 +71,8 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
 
     image = with_sweep(image)
     parts = list(map(image.channel, range(channel_count(image)))) if "C" in image.axes else [image]
-    whole, passing = replace(image, data=None), transmitted(image)
+    whole = replace(image, data=None)
+    passing = transmitted(image)
     layers = []
     for number, part in enumerate(parts):
         chunks = [min(n, 2048) if a in "YXS" else 1 for a, n in zip(part.axes, part.data.shape, strict=True)]
@@ -84,7 +85,8 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
         settings: Keywords = {"name": name, "rgb": rgb, "axis_labels": list(axes.lower())}
         settings["scale"] = [part.spacing.get(axis, 1.0) for axis in axes]
         settings["units"] = [part.unit if axis in part.spacing else "pixel" for axis in axes]
-        own, grey = (*arguments, *picked) if arguments else (), number in passing
+        own = (*arguments, *picked) if arguments else ()
+        grey = number in passing
         origin = Origin(replace(part, data=None), own, whole, data.shape, number, len(parts), grey)
         settings["metadata"] = {_KEY: origin}
         if picked:
@@ -98,7 +100,8 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
 
 def _colour(channel: Image, number: int) -> str:
     """The file's, unless that is only white; or else that of the light."""
-    stated, wavelength = nth(channel.extras.get("colours", ()), 0), of_channel(channel, "wavelength", 0)
+    stated = nth(channel.extras.get("colours", ()), 0)
+    wavelength = of_channel(channel, "wavelength", 0)
     if stated and len(set(stated)) > 1:
         return f"#{bytes(stated).hex()}"
     by_light = (name for limit, name in _UP_TO_WAVELENGTH.items() if wavelength and wavelength < limit)
@@ -130,11 +133,13 @@ def channels_with(layer: "Layer", layers: Iterable["Layer"]) -> list["Layer"]:
 
 def together(chosen: list["Layer"], window: Window, axes: str) -> tuple[Image, tuple[str, ...]]:
     """A `window` of these channels, whose axes are `axes`, as one image; and the arguments that pick it."""
-    origins, parts = [origin_of(one) for one in chosen], [pixels_of(one)[window] for one in chosen]
+    origins = [origin_of(one) for one in chosen]
+    parts = [pixels_of(one)[window] for one in chosen]
     first = origins[0]
     if len(chosen) == 1 or first.whole is None:
         return replace(first.image, data=parts[0], axes=axes), first.arguments
-    at, numbers = first.whole.axes.index("C"), [origin.channel for origin in origins]
+    at = first.whole.axes.index("C")
+    numbers = [origin.channel for origin in origins]
     shape = (*first.shape[:at], first.count, *first.shape[at:])
     image = replace(first.whole, data=np.broadcast_to(np.uint8(0), shape))
     arguments = first.arguments[:1]
@@ -142,7 +147,8 @@ def together(chosen: list["Layer"], window: Window, axes: str) -> tuple[Image, t
         image = only_channels(image, numbers)
         kept = [word for origin in origins if not origin.transmitted for word in origin.arguments[1:]]
         arguments = (*arguments, *kept)
-    data, axes = np.stack(parts, at), f"{axes[:at]}C{axes[at:]}"
+    data = np.stack(parts, at)
+    axes = f"{axes[:at]}C{axes[at:]}"
     return replace(image, data=data, axes=axes, spacing=first.image.spacing), arguments
 
 
@@ -152,7 +158,8 @@ def pixels_of(layer: "Layer") -> Any:
 
 def origin_of(layer: "Layer") -> Origin:
     """From our own reader, or else from the file that the layer shows whole, or else from the layer."""
-    shape, origin = tuple(pixels_of(layer).shape), layer.metadata.get(_KEY)
+    shape = tuple(pixels_of(layer).shape)
+    origin = layer.metadata.get(_KEY)
     if origin is None and layer.source.path:
         with suppress(ValueError, OSError, ImportError):
             image = next(iter(fd.files.browse(layer.source.path).values()))

@@ -26,10 +26,12 @@ _SOURCE = "deblurred from"
 
 def in_view(viewer: "napari.Viewer", layer: Layer, axes: str, neighbours: int) -> Window:
     """The middle of what is shown, in all its depth, at the present time point and its `neighbours`."""
-    shape, point = layers.pixels_of(layer).shape, np.array(viewer.dims.point, float)
+    shape = layers.pixels_of(layer).shape
+    point = np.array(viewer.dims.point, float)
     shown = list(viewer.dims.displayed)
     point[shown] = viewer.camera.center[-len(shown) :]
-    middle, window = np.round(layer.world_to_data(point)).astype(int), []
+    middle = np.round(layer.world_to_data(point)).astype(int)
+    window = []
     seen = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
     for letter, at, n, span in zip(axes, middle, shape, seen, strict=False):
         side = n if letter in "ZC" else 1
@@ -68,14 +70,16 @@ class Results:
         if self._preview is not None:
             for added in (added for _, added in self._pairs if added in self._viewer.layers):
                 self._viewer.layers.remove(added)
-            self._pairs, self._preview = [], None
+            self._pairs = []
+            self._preview = None
 
     def show_original(self, original: bool) -> None:
         for layer, added in self._pairs:
             for earlier in self._viewer.layers:
                 if earlier.metadata.get(_SOURCE) == layer.unique_id:
                     earlier.visible = False
-            layer.visible, added.visible = original or self._preview is not None, not original
+            layer.visible = original or self._preview is not None
+            added.visible = not original
 
     def stretch(self, own: bool) -> None:
         """Show each result under contrast limits of its `own`, or under its input's."""
@@ -92,11 +96,14 @@ class Results:
         """A layer for each channel that was restored. A preview hides the part that it stands for."""
         selected = self.source_of(self._viewer.layers.selection.active)
         self.drop_preview()
-        self._pairs, self._preview, places = [], key, []
+        self._pairs = []
+        self._preview = key
+        places = []
         for number, layer in enumerate(chosen):
             if len(chosen) > 1 and layers.origin_of(layer).transmitted:
                 continue
-            name, corner = f"{layer.name} {'preview' if window else 'deblurred'}", [s.start for s in window]
+            name = f"{layer.name} {'preview' if window else 'deblurred'}"
+            corner = [s.start for s in window]
             place = layers.like(layer, name, corner or None) | {"metadata": {_SOURCE: layer.unique_id}}
             looks = {key: getattr(layer, key) for key in ("colormap", "gamma", "opacity", "blending")}
             if window and not self._pairs:
@@ -123,7 +130,8 @@ class Results:
         selected = self.source_of(self._viewer.layers.selection.active)
         at = next((n for n, (layer, _) in enumerate(self._pairs) if layer == selected), 0)
         number, index, place = places[at]
-        title, flat = f"{place['name']}: {name}", {k: v for k, v in place.items() if k not in ("rgb", "name")}
+        title = f"{place['name']}: {name}"
+        flat = {k: v for k, v in place.items() if k not in ("rgb", "name")}
 
         def make() -> Any:
             if name == "PSF":

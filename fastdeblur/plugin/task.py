@@ -69,7 +69,8 @@ class Call:
     options: Keywords
 
     def __call__(self, progress: Callable[[float], None]) -> tuple[Image, fd.Result]:
-        image, psf = self.image, self.psf() if callable(self.psf) else self.psf
+        image = self.image
+        psf = self.psf() if callable(self.psf) else self.psf
         if math.prod(image.data.shape) <= _IN_MEMORY or isinstance(image.data, np.ndarray):
             image = replace(image, data=np.asarray(image.data))
             return image, fd.deblur(image, psf, progress=progress, **self.options)

@@ -34,7 +34,9 @@ class DeblurWidget(QtWidgets.QWidget):
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self.viewer: Any = napari_viewer
-        self.form, self.progress, self.message = Form(), QtWidgets.QProgressBar(), QtWidgets.QTextBrowser()
+        self.form = Form()
+        self.progress = QtWidgets.QProgressBar()
+        self.message = QtWidgets.QTextBrowser()
         self.run_button = _button("Deblur", "Restore the whole image, as new layers.")
         self.preview_button = _button("Preview", "Keep the middle of the view restored as you go.", True)
         self.cancel_button = _button("Cancel", "Stop the run.")
@@ -43,7 +45,9 @@ class DeblurWidget(QtWidgets.QWidget):
         self.copy_button = _button("Copy command", "")
         self.extras = {name: _button(name, tip) for name, tip in EXTRAS.items()}
         self.command = ""
-        self._results, self._tasks = Results(self.viewer), list[Worker]()  # The one that is running, if any.
+        # The one that is running, if any.
+        self._results = Results(self.viewer)
+        self._tasks = list[Worker]()
         self._then: Callable[[Any], None] = print
         self._waiting: Callable[[], None] | None = None  # To start as soon as the running task has ended.
         self._previewing = False
@@ -77,7 +81,8 @@ class DeblurWidget(QtWidgets.QWidget):
         self.form.changed.connect(self._follow)
         self._timer.timeout.connect(self._poll)
         self._settling.timeout.connect(lambda: self._next(partial(self._run, preview=True)))
-        viewer, listed = self.viewer, self.viewer.layers
+        viewer = self.viewer
+        listed = self.viewer.layers
         for event in (listed.events.inserted, listed.events.removed, listed.selection.events.active):
             event.connect(self._list_layers)
         for event in (viewer.camera.events.center, viewer.camera.events.zoom, viewer.dims.events.point):
@@ -111,7 +116,8 @@ class DeblurWidget(QtWidgets.QWidget):
             self._follow()
 
     def _show_state(self) -> None:
-        busy, some = bool(self._tasks), self.form.layer.count() > 0
+        busy = bool(self._tasks)
+        some = self.form.layer.count() > 0
         self.run_button.setEnabled(some and (self._previewing or not busy))
         self.preview_button.setEnabled(self.run_button.isEnabled())
         self.cancel_button.setEnabled(busy)
@@ -186,7 +192,9 @@ class DeblurWidget(QtWidgets.QWidget):
             return
         self._timer.stop()
         self._tasks.clear()
-        self._previewing, waiting, self._waiting = False, self._waiting, None
+        self._previewing = False
+        waiting = self._waiting
+        self._waiting = None
         self._show_state()
         if task.cancelled:
             self._say(("note", "cancelled"))

@@ -14,7 +14,8 @@ from ..arrays import Array
 
 SAMPLES = 3  # Across a pixel.
 _ROWS = 16
-_NEAR, _STEPS = 16.0, 8192
+_NEAR = 16.0
+_STEPS = 8192
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,13 @@ class Beam:
     def _rays(self, count: int) -> tuple[Array, Array, list[Array]]:
         """Their angles in the immersion, their phases from the sample, and each integral's amplitudes."""
         theta = (np.arange(count) + 0.5) / count * self._half_angle
-        sin, cos, ratio = np.sin(theta), np.cos(theta), self.sample / self.index
+        sin = np.sin(theta)
+        cos = np.cos(theta)
+        ratio = self.sample / self.index
         sin_inside = sin / ratio
         cos_inside = np.sqrt(1 - sin_inside**2)
-        across, along = 2 * cos / (cos + ratio * cos_inside), 2 * cos / (ratio * cos + cos_inside)
+        across = 2 * cos / (cos + ratio * cos_inside)
+        along = 2 * cos / (ratio * cos + cos_inside)
         parts = across + along * cos_inside, math.sqrt(2) * along * sin_inside, across - along * cos_inside
         phases = self._wavenumber * self.depth * (ratio * cos_inside - cos)
         return theta, phases, [part * np.sqrt(cos) * sin / count for part in parts]
@@ -84,7 +88,8 @@ class Beam:
         turns = k * self._half_angle * (farthest + np.ptp(z) / 2) + 30 * self.aberration
         theta, phases, amplitudes = self._rays(min(int(0.6 * turns) + 64, 2048))
         v = np.maximum(k * np.sin(theta)[:, None] * r, 1e-6).astype(np.float32)
-        zeroth, first = bessel(0, v), bessel(1, v)
+        zeroth = bessel(0, v)
+        first = bessel(1, v)
         bessels = (zeroth, first, 2 * first / v - zeroth)
         waves = np.exp(1j * (phases + k * z[:, None] * np.cos(theta)))
         profiles = np.zeros((len(z), len(r)), np.float32)
@@ -103,7 +108,8 @@ class Beam:
         r, profiles = self.profiles(z, math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9)
         distances = (np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12) for axis in (y, x))
         (y, rows), (x, columns) = (np.unique(pixels, axis=0, return_inverse=True) for pixels in distances)
-        by_radius, shifts = np.ascontiguousarray(profiles.T), list(np.ndindex(SAMPLES, SAMPLES))
+        by_radius = np.ascontiguousarray(profiles.T)
+        shifts = list(np.ndindex(SAMPLES, SAMPLES))
         light = np.empty((len(z), len(rows), len(columns)), np.float32)
         for start in range(0, len(y), _ROWS):  # Whole, the temporaries would be several times the PSF.
             total = np.zeros((len(y[start : start + _ROWS]), len(x), len(z)), np.float32)
@@ -130,7 +136,8 @@ def brightest_plane(*beams: Beam) -> float:
 
 def bessel(order: int, x: Array) -> Array:
     """J0 or J1 of positive `x`: from a table of Bessel's integral, and beyond that by Hankel's expansion."""
-    inverse, mu = 1 / (8 * np.maximum(x, _NEAR)), 4 * order**2
+    inverse = 1 / (8 * np.maximum(x, _NEAR))
+    mu = 4 * order**2
     phase = x - np.float32(np.pi * (2 * order + 1) / 4)
     even = 1 - (mu - 1) * (mu - 9) / 2 * inverse**2
     odd = (mu - 1) * inverse * (1 - (mu - 9) * (mu - 25) / 6 * inverse**2)
@@ -141,5 +148,6 @@ def bessel(order: int, x: Array) -> Array:
 
 @cache
 def _table(order: int) -> tuple[Array, Array]:
-    x, angles = np.linspace(0, _NEAR, _STEPS), (np.arange(20) + 0.5) * np.pi / 20
+    x = np.linspace(0, _NEAR, _STEPS)
+    angles = (np.arange(20) + 0.5) * np.pi / 20
     return x, np.cos(order * angles - x[:, None] * np.sin(angles)).mean(1)

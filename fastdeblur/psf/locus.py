@@ -45,19 +45,22 @@ def locus_of(peaks: list[Peak], places: Array) -> Locus | None:
     shapes = np.einsum("nij,nj,nkj->nik", vectors, np.log(values) / 2, vectors)
     variances = np.where(errors < VAGUE, _ALIKE**2 + errors**2, np.inf)
     seed = _seed(shapes, errors)
-    expected, doubt = shapes[seed], errors[seed] ** 2
+    expected = shapes[seed]
+    doubt = errors[seed] ** 2
     for _ in range(10):
         members = np.flatnonzero((_apart(shapes, expected) < 5 * (variances + doubt)) & (errors < VAGUE))
         if not len(members):
             return None
         coefficients = _drift(shapes[members], places[members], variances[members])
-        expected, doubt = np.tensordot(_powers(places, len(coefficients)), coefficients, 1), 0
+        expected = np.tensordot(_powers(places, len(coefficients)), coefficients, 1)
+        doubt = 0
     sizes = expected[members]
     drift = float(np.ptp(sizes, axis=0).max())
     sure = members[errors[members] <= np.median(errors[members])]
     scatter = np.median(_apart(shapes, expected)[sure] - errors[sure] ** 2)
     if drift < _LEAST_DRIFT:
-        coefficients, drift = np.average(shapes[members], 0, 1 / variances[members])[None], 0.0
+        coefficients = np.average(shapes[members], 0, 1 / variances[members])[None]
+        drift = 0.0
     limits = np.array([sizes.min(0) - drift / 5, sizes.max(0) + drift / 5])
     return Locus(members, float(np.sqrt(max(scatter, 0))), drift, coefficients, limits)
 
@@ -84,8 +87,10 @@ def _powers(places: Array, count: int) -> Array:
 
 def _drift(shapes: Array, places: Array, variances: Array) -> Array:
     """The coefficients of the lowest polynomial that a higher one does not clearly beat."""
-    flat, scale = shapes.reshape(len(shapes), -1), variances[:, None] ** -0.5
-    best, least = np.average(flat, 0, 1 / variances)[None], np.inf
+    flat = shapes.reshape(len(shapes), -1)
+    scale = variances[:, None] ** -0.5
+    best = np.average(flat, 0, 1 / variances)[None]
+    least = np.inf
     for count, needed in zip((1, 3, 6), (0, *_COUNTS), strict=True):
         if len(shapes) < max(needed, 2):
             break
@@ -94,5 +99,6 @@ def _drift(shapes: Array, places: Array, variances: Array) -> Array:
         coefficients = np.linalg.solve(normal, design.T @ (flat * scale))
         squares = np.square(flat * scale - design @ coefficients).sum()
         if squares * (1 + 3 * (count - len(best)) / (len(shapes) - count)) < least:
-            best, least = coefficients, squares
+            best = coefficients
+            least = squares
     return best.reshape(-1, *shapes.shape[1:])

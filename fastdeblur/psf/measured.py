@@ -106,7 +106,8 @@ class Survey:
 
     @classmethod
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
-        found, searched = [], [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
+        found = []
+        searched = [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
         for piece, (places, snr) in zip(
             searched, shared(finder.find, [p.values for p in searched]), strict=True
         ):
@@ -143,7 +144,8 @@ class Survey:
         if self.shear is not None:
             room = np.ceil(np.abs(self.shear) * (len(values) // 2)).astype(int)
             values = np.pad(values, [(0, 0), *zip(room, room, strict=True)])
-            values, vary = sheared(values, self.shear).clip(0), False
+            values = sheared(values, self.shear).clip(0)
+            vary = False
         if size is not None:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
@@ -198,7 +200,8 @@ def _place(point: _Point, frame: Shape) -> Array:
 
 def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     """A point's light at these offsets over its height, with NaN near other peaks; and the noise of that."""
-    centre, image = point.peak.centre, point.piece.values
+    centre = point.peak.centre
+    image = point.piece.values
     reach = np.abs(offsets).reshape(len(centre), -1).max(1) + 4
     corner = np.maximum(centre - reach, 0).astype(int)
     near = image[tuple(slice(start, int(end) + 1) for start, end in zip(corner, centre + reach, strict=True))]
@@ -228,7 +231,8 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
 
 def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:
     """The weighted mean, less what only a few stamps show; and its variance."""
-    known, noises = np.isfinite(stamps), noises.reshape(-1, *[1] * (stamps.ndim - 1))
+    known = np.isfinite(stamps)
+    noises = noises.reshape(-1, *[1] * (stamps.ndim - 1))
     stamps = np.nan_to_num(stamps).astype(float)
     if len(stamps) >= 3:
         ranked = np.sort(np.where(known, stamps, np.inf), axis=0)
@@ -240,7 +244,8 @@ def _combined(stamps: Array, noises: Array) -> tuple[Array, Array]:
     weights = known / (noises**2 + (_TRUST * usual) ** 2 + 1e-4**2)
     total = weights.sum(0) + 1e-30
     variance = (np.square(weights * noises).sum(0) + 1e-30) / total / total
-    mean, count = (weights * stamps).sum(0) / total, known.sum(0)
+    mean = (weights * stamps).sum(0) / total
+    count = known.sum(0)
     freedom = np.maximum(total**2 / ((weights**2).sum(0) + 1e-60) - 1, 1)
     spread = (weights * (stamps - mean) ** 2).sum(0) / total / freedom
     return mean, np.where(2 * count >= min(len(stamps), 6), np.maximum(variance, spread), np.inf)

@@ -46,7 +46,8 @@ class Optics:
 
     def depth_at(self, place: float) -> float:
         """From the first plane at -1 to the last at 1. Where the coverslip is passed, 0."""
-        depth, planes = self.values.get("depth", 0.0), self.stack[0] if self.stack else 0
+        depth = self.values.get("depth", 0.0)
+        planes = self.stack[0] if self.stack else 0
         step = self.spacing[0] * self.values.get("sample", index := float(self.values["index"])) / index
         there = depth - place * planes * step / 2
         return float(there if there * depth > 0 else 0)
@@ -58,7 +59,8 @@ class Optics:
         }
         if whole and self.stack and self.spans_stack:
             values["size"] = whole_size(values["na"], values["index"], values["spacing"], self.stack)
-        middle, field = self._light(values), None
+        middle = self._light(values)
+        field = None
         if self.deepens and self.stack:
 
             def psf_at(place: Array) -> Array:

@@ -225,13 +225,16 @@ def lightsheet(
     """
     require_positive(thickness=thickness)
     beam = beam_of(na, wavelength, index, sample, depth)
-    lateral, reach = wavelength / 1000 / na, 1.6 * thickness
+    lateral = wavelength / 1000 / na
+    reach = 1.6 * thickness
     cone = reach * math.tan(math.asin(min(na / index, 0.95)))
-    extent, side = (reach * na / (lateral * index), min(4 + cone / lateral, 14)), np.zeros(2)
+    extent = (reach * na / (lateral * index), min(4 + cone / lateral, 14))
+    side = np.zeros(2)
     if angle is not None and len(spacing) == 3:
         if not 5 <= abs(angle) <= 90:
             raise ValueError(f"angle must be in degrees, from 5 to 90, such as 31.8, not {angle!r}")
-        tilt, turn = math.radians(angle), math.radians(azimuth)
+        tilt = math.radians(angle)
+        turn = math.radians(azimuth)
         spacing = [spacing[0] * abs(math.sin(tilt)), *spacing[1:]]
         side = (np.array([math.sin(turn), math.cos(turn)]) / math.tan(tilt)).round(9)  # For each um of z.
     if size is None and side.any():

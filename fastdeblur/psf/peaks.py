@@ -39,7 +39,8 @@ def quantiles(values: Array, shares: float | list[float]) -> Any:
 def find(image: Array) -> tuple[Array, Array]:
     """The places and heights of all that stands out from the noise, the highest first."""
     filled = np.nan_to_num(image, nan=float(np.nanmedian(image[..., ::3, ::3])))
-    places, heights = np.empty((0, image.ndim), int), np.empty(0)
+    places = np.empty((0, image.ndim), int)
+    heights = np.empty(0)
     for scale in _SCALES:
         smooth = scipy.ndimage.gaussian_filter(filled, scale, truncate=3)
         bulge = smooth - scipy.ndimage.uniform_filter(smooth, 2 * round(3 * scale) + 1)
@@ -47,7 +48,8 @@ def find(image: Array) -> tuple[Array, Array]:
         found = np.argwhere((bulge > _LEAST_SNR * noise) & (bulge == scipy.ndimage.maximum_filter(bulge, 3)))
         snr = bulge[tuple(found.T)] / noise
         order = np.argsort(-snr, kind="stable")[:3000]
-        places, heights = np.r_[places, found[order]], np.r_[heights, snr[order]]
+        places = np.r_[places, found[order]]
+        heights = np.r_[heights, snr[order]]
     order = np.argsort(-heights, kind="stable")
     return places[order], heights[order]
 
@@ -57,8 +59,12 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
 
     `image` is NaN where it is clipped or masked. It is one of so many `pieces`, which share the effort.
     """
-    peaks, taken, tries, pixels = list[Peak](), np.zeros(image.shape, bool), 0, 0
-    waiting, narrow = list[tuple[Array, Array]](), np.array(np.inf)
+    peaks = list[Peak]()
+    taken = np.zeros(image.shape, bool)
+    tries = 0
+    pixels = 0
+    waiting = list[tuple[Array, Array]]()
+    narrow = np.array(np.inf)
 
     def fit_waiting() -> None:
         for peak in _fits(image, waiting) if waiting else ():
@@ -82,7 +88,8 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
             continue
         if tries * pieces >= _MOST or (tries > 10 and pixels * pieces > _EFFORT):
             break
-        tries, pixels = tries + 1, pixels + np.prod(2 * _FITTED * widths + 3)
+        tries = tries + 1
+        pixels = pixels + np.prod(2 * _FITTED * widths + 3)
         taken[_box(place, 0.5 * widths, image.shape)] = True
         largest = np.prod(2 * _FITTED * np.max([widths, *(other for _, other in waiting)], 0) + 3)
         if largest * len(waiting) > _BATCH:
@@ -116,22 +123,29 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
 
     `starts` are places and rough widths. Arrays list the peaks along their first axis.
     """
-    rank, (first, second) = image.ndim, np.triu_indices(image.ndim)
+    rank = image.ndim
+    first, second = np.triu_indices(image.ndim)
     places, widths = map(np.array, zip(*starts, strict=True))
     reach = np.ceil(_FITTED * widths).astype(int) + 1
     steps = np.indices(2 * reach.max(0) + 1).reshape(rank, -1) - reach.max(0)[:, None]
-    pixels, ends = places[..., None] + steps, np.array(image.shape)[:, None] - 1
+    pixels = places[..., None] + steps
+    ends = np.array(image.shape)[:, None] - 1
     boxed = ((np.abs(steps) <= reach[..., None]) & (pixels >= 0) & (pixels <= ends)).all(1)
     values = image[tuple(pixels.clip(0, ends).swapaxes(0, 1))].astype(float)
     missing = boxed & np.isnan(values)
-    seen, values = boxed & ~missing, np.nan_to_num(values)
-    centre, precision = places.astype(float), np.eye(rank) * (FWHM_PER_SIGMA / widths[:, None]) ** 2
-    (size, height, error), going = np.ones((3, len(places))), np.arange(len(places))
+    seen = boxed & ~missing
+    values = np.nan_to_num(values)
+    centre = places.astype(float)
+    precision = np.eye(rank) * (FWHM_PER_SIGMA / widths[:, None]) ** 2
+    size, height, error = np.ones((3, len(places)))
+    going = np.arange(len(places))
     for _ in range(12):
-        offsets, own = pixels[going] - centre[going, :, None], precision[going]
+        offsets = pixels[going] - centre[going, :, None]
+        own = precision[going]
         pulls = own @ offsets
         squares = (pulls * offsets).sum(1, keepdims=True)
-        bell, window = np.exp(-squares / 2), np.exp(-np.square(squares / _WINDOW**2)) * seen[going, None]
+        bell = np.exp(-squares / 2)
+        window = np.exp(-np.square(squares / _WINDOW**2)) * seen[going, None]
         bends = offsets[:, first] * offsets[:, second] * np.where(first == second, -0.5, -1)[:, None]
         design = np.concatenate([bell, bell * pulls, bell * bends, np.ones_like(bell), offsets], 1)
         normal = (weighted := design * window) @ design.swapaxes(1, 2)
@@ -139,7 +153,8 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
         solution = (inverse @ (weighted @ values[going, :, None]))[..., 0]
         height[going] = solution[:, 0]
         relative = solution / np.where(solution[:, :1] > 0, solution[:, :1], np.inf)
-        move, change = relative[:, 1 : 1 + rank], np.zeros_like(own)
+        move = relative[:, 1 : 1 + rank]
+        change = np.zeros_like(own)
         change[:, first, second] = change[:, second, first] = relative[:, 1 + rank : -1 - rank]
         stretch = np.abs(np.linalg.eigvals(np.linalg.solve(own, change))).max(1)
         size[going] = np.maximum(stretch, np.sqrt(np.einsum("ni,nij,nj->n", move, own, move)))

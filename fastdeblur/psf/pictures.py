@@ -37,9 +37,11 @@ def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Describ
 
 
 def _channels(source: Image, spec: Spec, image: Image) -> list[Array]:
-    data, axes = source.data, source.axes
+    data = source.data
+    axes = source.axes
     if "S" in axes:
-        data, axes = data.mean(axes.index("S")), axes.replace("S", "")
+        data = data.mean(axes.index("S"))
+        axes = axes.replace("S", "")
     if spec.name != "file":
         data = data[tuple(0 if axis in "TRE" else slice(None) for axis in axes)]
         axes = "".join(axis for axis in axes if axis not in "TRE")
@@ -71,7 +73,8 @@ def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
     saturation = source.instrument.get("saturation")
     pieces = pieces_of(lambda window: usable(values[window], saturation), values.shape)
-    survey, stack = Survey.of_beads(pieces, values.shape), None
+    survey = Survey.of_beads(pieces, values.shape)
+    stack = None
     if values.ndim == 3 and blurred_letters(image) == "ZYX" and has_pixels(image):
         stack = stack_shape(image)
     same_field = values.shape[-2:] == tuple(image.data.shape[image.axes.index(axis)] for axis in "YX")

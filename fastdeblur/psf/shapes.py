@@ -123,7 +123,8 @@ def motion(length: float, angle: float = 0.0) -> Array:
     require_positive(length=length)
     if not math.isfinite(angle):
         raise ValueError(f"angle must be a number of degrees, not {angle!r}")
-    dy, dx = -math.sin(math.radians(angle)), math.cos(math.radians(angle))
+    dy = -math.sin(math.radians(angle))
+    dx = math.cos(math.radians(angle))
     y, x = offsets([0.4999 * length * abs(d) for d in (dy, dx)], None)
     count = 64 * math.ceil(length)
     along = ((np.arange(count) + 0.5) / count - 0.5) * length

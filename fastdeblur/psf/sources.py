@@ -30,8 +30,10 @@ def psfs_for(
     `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
     change over the field. Optics are taken for these `channels`; by default, for all.
     """
-    items, count = _one_a_channel(given, image), channel_count(image)
-    channels, psfs = list(range(count)) if channels is None else channels, []
+    items = _one_a_channel(given, image)
+    count = channel_count(image)
+    channels = list(range(count)) if channels is None else channels
+    psfs = []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
             psfs.append(Described(item._psf.values, item._psf.field, scale=item._scale))
@@ -62,7 +64,8 @@ def with_beads(psfs: list[Described], align_channels: bool | str, image: Image) 
 
 
 def _one_a_channel(given: Any, image: Image) -> list[Any]:
-    listed, axis = isinstance(given, list | tuple) and len(given) > 0, channel_axis_of(image)
+    listed = isinstance(given, list | tuple) and len(given) > 0
+    axis = channel_axis_of(image)
     if isinstance(given, str | os.PathLike | Varying):
         return [given]
     if listed and any(isinstance(item, str | os.PathLike | Varying) for item in given):
@@ -87,7 +90,8 @@ def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Descri
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
     """The axes of a PSF to keep: a single plane is a 2D PSF, wherever it came from."""
-    kept, most = list(range(len(shape))), min(most, 3)
+    kept = list(range(len(shape)))
+    most = min(most, 3)
     while len(kept) > 2 and shape[kept[0]] == 1:
         kept.pop(0)
     for axis in [axis for axis in kept if shape[axis] == 1][: max(len(kept) - most, 0)]:
@@ -131,7 +135,8 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
         return optics_for(Spec(model, {}), image, channel, quietly=True), ""
     flags = [example(model, missing)] if missing else []
     if not sized:
-        missing, flags = [*missing, "the pixel size"], [*flags, "--spacing"]
+        missing = [*missing, "the pixel size"]
+        flags = [*flags, "--spacing"]
     remedy = f"to compute the PSF, give {' and '.join(flags)} with your own values"
     return None, f"the file lacks {', '.join(missing)}: {remedy}"
 

@@ -74,7 +74,8 @@ def resample(psf: ArrayLike, spacing: float | Sequence[float], new_spacing: floa
 
 def middle_of(psf: Array) -> Array:
     """The origin; but along an even axis, half a pixel before it if the core is centred there."""
-    origin, core = np.array(psf.shape) // 2, np.maximum(psf - psf.max() / 4, 0)
+    origin = np.array(psf.shape) // 2
+    core = np.maximum(psf - psf.max() / 4, 0)
     centroid = np.average(np.argwhere(core > 0), 0, core[core > 0])
     between = (np.array(psf.shape) % 2 == 0) & (np.abs(centroid - origin + 0.5) < 0.2)
     return origin - 0.5 * between
@@ -102,11 +103,13 @@ def stretched(psf: Array, matrix: Array) -> Array:
     The array grows or shrinks with it. The square root is interpolated: it is smoother than the PSF,
     and its square cannot go negative.
     """
-    root, shift = np.sqrt(np.maximum(as_volume(psf), 0)), Core.of(psf).shift
+    root = np.sqrt(np.maximum(as_volume(psf), 0))
+    shift = Core.of(psf).shift
     halves = halves_of(root)
     reach = np.ceil(halves * np.diag(matrix) - 1e-6).astype(int)
     offsets = [np.arange(-r, r + 1) - s for r, s in zip(reach, shift, strict=True)]
-    inverse, middle = np.linalg.inv(matrix), halves + shift
+    inverse = np.linalg.inv(matrix)
+    middle = halves + shift
     if np.allclose(matrix, np.diag(np.diag(matrix))):
         places = (offsets[axis] * inverse[axis, axis] + middle[axis] for axis in range(3))
         root = mixed(root, [_interpolation(at, n) for at, n in zip(places, root.shape, strict=True)])
@@ -148,14 +151,16 @@ def shear_of(stack: Array) -> Array:
     whole = np.unravel_index(likeness.argmax(), likeness.shape)
     shear = np.array([(at + n // 2) % n - n // 2 for at, n in zip(whole, likeness.shape, strict=True)], float)
     # What is left is a tilt of the phase.
-    tilts, weights = 2 * np.pi * np.c_[down.ravel(), across.ravel()], np.abs(cross).ravel()
+    tilts = 2 * np.pi * np.c_[down.ravel(), across.ravel()]
+    weights = np.abs(cross).ravel()
     phases = np.angle(cross.ravel() * np.exp(1j * tilts @ shear))
     return shear - np.linalg.lstsq(tilts * weights[:, None], phases * weights, rcond=None)[0]
 
 
 def sheared(stack: Array, shear: Array) -> Array:
     """Each plane moved by `shear` for each plane from the middle one, wrapping round. NaN stays NaN."""
-    out, unknown = np.empty_like(stack), np.isnan(stack)
+    out = np.empty_like(stack)
+    unknown = np.isnan(stack)
     for number, plane in enumerate(np.nan_to_num(stack, nan=float(np.nanmedian(stack)))):
         move = shear * (number - len(stack) // 2)
         out[number] = scipy.ndimage.shift(plane, move, order=5, mode="grid-wrap")

@@ -83,7 +83,8 @@ def _profile(radii: Array, width: Array | float, beta: Array | float) -> Array:
 
 def _moffat(mean: Mean) -> tuple[Array, float]:
     """The Moffat profile that best fits the mean in rings, and the baseline under it."""
-    radii, known = _radii(mean.scale, mean.halves), np.isfinite(mean.variance)
+    radii = _radii(mean.scale, mean.halves)
+    known = np.isfinite(mean.variance)
     radii, rings = radii[known], (radii[known] * 3).astype(int)
     weights = 1 / (mean.variance[known] + (_ERRORS[1] * mean.values[known].clip(0)) ** 2 + 1e-12)
     totals = np.bincount(rings, weights) + 1e-30
@@ -91,14 +92,17 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     trust = (1 / totals + (_ERRORS[2] * levels) ** 2 + 1e-10) ** -0.5
     betas, widths = np.meshgrid(mean.values.ndim / 2 + np.geomspace(0.8, 200, 24), np.geomspace(0.6, 1.2, 24))
     fine = np.unique((radii * 24).astype(int), return_inverse=True)[1]  # Eighths of rings.
-    shares, within = np.bincount(fine, weights), np.zeros((fine.max() + 1, len(totals)))
+    shares = np.bincount(fine, weights)
+    within = np.zeros((fine.max() + 1, len(totals)))
     within[fine, rings] = shares[fine] / totals[rings]
     radii = np.bincount(fine, weights * radii) / shares
     shapes = _profile(radii, widths.reshape(-1, 1), betas.reshape(-1, 1))
     design = np.stack(np.broadcast_arrays(shapes @ within * trust, trust), 1)
     factors = np.linalg.solve(design @ design.swapaxes(1, 2), design @ (levels * trust)[:, None])
     best = np.square((design * factors).sum(1) - levels * trust).sum(1).argmin()
-    width, beta, (height, baseline) = widths.flat[best], betas.flat[best], factors[best, :, 0]
+    width = widths.flat[best]
+    beta = betas.flat[best]
+    height, baseline = factors[best, :, 0]
     farthest = min(width * math.sqrt(2 * beta * (_FAINTEST ** (-1 / beta) - 1)), _FARTHEST)
     halves = np.ceil(farthest * np.linalg.norm(mean.scale, axis=0)).astype(int)
     halves = np.minimum(halves, mean.halves) if len(halves) == 3 else np.maximum(halves, mean.halves)
@@ -119,13 +123,15 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array
 
     Only ratios of lengths matter.
     """
-    sigma, within = np.linalg.norm(mean.scale, axis=0), (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
+    sigma = np.linalg.norm(mean.scale, axis=0)
+    within = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
     trust = mean.trust.ravel()
 
     def optics(guess: Array) -> tuple[Beam, Array]:
         """`guess` has the sine of the aperture, two logarithms of scale, the aberration and the defocus."""
         sine = guess[0]
-        axial, lateral = 0.38 * 0.5 / 1.5 / (1 - math.sqrt(1 - sine**2)), 0.22 * 0.5 / (1.5 * sine)
+        axial = 0.38 * 0.5 / 1.5 / (1 - math.sqrt(1 - sine**2))
+        lateral = 0.22 * 0.5 / (1.5 * sine)
         spacing = np.array([axial, lateral, lateral]) * np.exp(guess[[1, 2, 2]]) / sigma
         depth = guess[3] / Beam(1.5 * sine, 500, 1.5, 1.6, 1).aberration
         return Beam(1.5 * sine, 500, 1.5, 1.6, depth), spacing
@@ -150,11 +156,13 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array
 
     starts = [start(sine, aberration) for sine in (0.6, 0.88) for aberration in (-1.2, -0.5, 0, 0.5, 1.2)]
     first = min(starts, key=lambda guess: np.square(solved(guess)[0]).sum())
-    low, high = np.array([0.2, -1, -0.6, -3, -20]), np.array([0.96, 1, 0.6, 3, 20])
+    low = np.array([0.2, -1, -0.6, -3, -20])
+    high = np.array([0.96, 1, 0.6, 3, 20])
     # The steps that give the slopes are relative, so keep each value away from zero.
     options: Keywords = dict(bounds=(low + 30, high + 30), diff_step=2e-4, max_nfev=12)
     best = scipy.optimize.least_squares(lambda moved: solved(moved - 30)[0], first + 30, **options).x - 30
-    (beam, spacing), (height, baseline) = optics(best), solved(best)[1]
+    beam, spacing = optics(best)
+    height, baseline = solved(best)[1]
     size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
     model = drawn(best, (np.array(size) - 1) // 2, beam.best_focus)
     standard = widefield_light(beam, spacing.tolist(), None)

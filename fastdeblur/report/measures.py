@@ -18,7 +18,8 @@ METHOD = (
     "how close two things may be and still be told apart. Pixels cannot show a width under two of them."
 )
 FINEST = 2.0  # Pixels.
-_PEAKS, _FEWEST = 40, 3
+_PEAKS = 40
+_FEWEST = 3
 _CLEAR = 6.0  # The sigmas by which a peak stands out from the noise.
 _HEIGHT = 1.5  # And its height once smoothed, in sigmas of one pixel.
 _SMOOTHING = 0.6  # In widths of the PSF.
@@ -87,7 +88,8 @@ def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array
     added = _SMOOTHING * fwhm
     added[1:] = np.minimum(added[1:], min(added[1:][added[1:] > 0], default=0))  # Alike along y and x.
     before, after = (smoothed(u, added / FWHM_PER_SIGMA) for u in (view.before, view.after))
-    steps, found = np.linspace(-1, 1, 161) * 5 * fwhm[axis], []
+    steps = np.linspace(-1, 1, 161) * 5 * fwhm[axis]
+    found = []
     for place in prominent(replace(view, before=before, after=after), fwhm / FWHM_PER_SIGMA):
         near = view.before[tuple(slice(max(at - 3, 0), at + 4) for at in place)]
         noise = np.median(np.abs(np.diff(near, 2))) / 1.65 if near.shape[2] > 2 else 0

@@ -28,7 +28,8 @@ _TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 def picture(finished: Finished, title: str, ending: Ending) -> Figure:
     """Of each channel, the first frame."""
     job = finished.job
-    rows, count = 3 if len(job.layout.frame) == 3 else 2, len(job.channels)
+    rows = 3 if len(job.layout.frame) == 3 else 2
+    count = len(job.channels)
     lines = _footnotes(ending[2], len(job.frames()) // count)
     below = max(_FOOT, _LINE * len(lines) + 0.6)
     height = _ROW * rows * count + below
@@ -51,7 +52,9 @@ def _drawable(text: str) -> str:
 
 class _Band:
     def __init__(self, view: View, channel: Channel, unit: str) -> None:
-        self._view, self._channel, self._unit = view, channel, unit
+        self._view = view
+        self._channel = channel
+        self._unit = unit
         self._spacing = np.array((1, 1, *(channel.options.spacing or (1, 1, 1)))[-3:], float)
         self._fwhm = np.maximum(channel.psf.core.fwhm, 2) * (np.array(view.after.shape) > 1)
         self._peaks = measures.prominent(view, self._fwhm / 2.355)
@@ -64,7 +67,9 @@ class _Band:
         self._style = {"cmap": "gray", "norm": norm}
 
     def draw(self, panels: Array) -> None:
-        view, (z, y, x), (dz, dy, dx) = self._view, self._place, self._spacing
+        view = self._view
+        z, y, x = self._place
+        dz, dy, dx = self._spacing
         reach = max(_ZOOM, int(6 * self._fwhm.max()))
         middle = np.minimum((y, x), np.subtract(view.after.shape[1:], reach))
         zoom = z, *map(slice, np.maximum(middle - reach, 0), np.maximum((y, x), reach) + reach)
@@ -117,11 +122,13 @@ class _Band:
         panel.add_artist(bar)
 
     def _profile(self, panel: Axes) -> None:
-        (z, y, x), reach = self._place, max(_ZOOM, int(6 * self._fwhm[2]))
+        z, y, x = self._place
+        reach = max(_ZOOM, int(6 * self._fwhm[2]))
         columns = np.arange(max(x - reach, 0), min(x + reach, self._view.after.shape[2]))
         panel.plot(columns, self._view.before[z, y, columns], color="0.55", label="before")
         panel.plot(columns, self._view.after[z, y, columns], color="C3", label="after")
-        knee, level = 10 * max(self._sky.before, 1e-30), self._sky.level
+        knee = 10 * max(self._sky.before, 1e-30)
+        level = self._sky.level
 
         def stretched(values: Array) -> Array:
             return np.arcsinh((values - level) / knee)
@@ -140,7 +147,8 @@ class _Band:
         panel.legend(fontsize=8)
 
     def _residuals(self, panel: Axes, aspect: Any) -> None:
-        z, left_out = self._place[0], self._view.left_out[self._place[0]]
+        z = self._place[0]
+        left_out = self._view.left_out[self._place[0]]
         title = "residuals, to 4 sigma; left out in green"
         _show(panel, self._view.residuals[z], title, cmap="RdBu_r", vmin=-4, vmax=4, aspect=aspect)
         rows, columns = np.nonzero(left_out)
@@ -148,10 +156,12 @@ class _Band:
         panel.scatter(columns[::every], rows[::every], s=2, color="#00a000", marker="s", linewidths=0)
 
     def _psfs(self, panel: Axes) -> None:
-        given, used = self._channel.given, self._channel.psf
+        given = self._channel.given
+        used = self._channel.psf
         reach = np.minimum(used.core.pixels(3.5, 2), 40)
         cuts = [_cuts(psf, reach) for psf in (given or used, used)]
-        title, shown = "PSF used; none was given", cuts[1]
+        title = "PSF used; none was given"
+        shown = cuts[1]
         if given:
             title = "PSF given, and used"
             shown = np.hstack([cuts[0], np.nan * cuts[0][:, :1], cuts[1]])
@@ -160,14 +170,17 @@ class _Band:
         _show(panel, shown, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
 
     def _figures(self) -> str:
-        view, channel, camera = self._view, self._channel, self._channel.recipe.camera
+        view = self._view
+        channel = self._channel
+        camera = self._channel.recipe.camera
         angles = np.arange(4) * np.pi / 4 if view.after.shape[1] > 1 else np.zeros(1)
         ways = {"FWHM": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
         if len(view.after) > 1:
             ways["  along z"] = (np.array([[1.0, 0, 0]]), 0)
         lines = [f"{'':12}{'before':>9}{'after':>9}"]
         for name, (directions, axis) in ways.items():
-            (step, unit), least = self._step(axis), measures.FINEST
+            step, unit = self._step(axis)
+            least = measures.FINEST
             pair = measures.resolution(view, self._fwhm, directions, axis)
             widths = (f"{'<' * (w < least)}{max(w, least) * step:.2g}" if w == w else "?" for w in pair)
             lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")

@@ -134,7 +134,8 @@ class Result:
     def _finished(self, image: Any) -> Finished:
         if (job := self._job) is None:
             raise ValueError("this result was stored by a release that kept no PSF: deblur the image again")
-        pixels, restored = _plain(image), _plain(self.image)
+        pixels = _plain(image)
+        restored = _plain(self.image)
         if (shape := restored.shape) != pixels.shape:
             raise ValueError(f"image must be the one that was restored, of shape {shape}, not {pixels.shape}")
         return Finished(job, job.guided(job.source(pixels)), job.conversion.to_light(restored, False))

@@ -31,7 +31,8 @@ class Clock:
 
 def summarise(job: Job, maps: Maps, every: list[Outcome], clock: Clock) -> Result:
     """In the user's terms. `every` has as many outcomes for each channel, and none for work still to come."""
-    layout, channels = job.layout, [channel.options for channel in job.channels]
+    layout = job.layout
+    channels = [channel.options for channel in job.channels]
     recipes = [channel.recipe for channel in job.channels]
     each_channel = len(every) // layout.channels
     outcomes = [every[number * each_channel :][:each_channel] for number in range(layout.channels)]
@@ -74,7 +75,8 @@ def summarise(job: Job, maps: Maps, every: list[Outcome], clock: Clock) -> Resul
 
 def _of_channel(job: Job, number: int, outcomes: list[Outcome], reason: str) -> list[Finding]:
     channel = job.channels[number]
-    recipe, options = channel.recipe, channel.options
+    recipe = channel.recipe
+    options = channel.options
     findings = [*channel.used.findings, *recipe.findings, *(f for one in outcomes for f in one.findings)]
     findings += flaw_findings(sum((Counter(outcome.flaw_counts) for outcome in outcomes), Counter()))
     findings += _about_data(outcomes, recipe, options)
@@ -119,12 +121,15 @@ def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> li
 
 def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Finding]:
     """Findings about a fit. A PSF that is too narrow fits the data well, and cannot be told."""
-    (chi_square, correlation, _), pixels = sums.fit, sums.expected
+    chi_square, correlation, _ = sums.fit
+    pixels = sums.expected
     if pixels < 100:
         return []
-    chance, known = 5 / math.sqrt(pixels), recipe.camera.known
+    chance = 5 / math.sqrt(pixels)
+    known = recipe.camera.known
     allowed = min(1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels, _MOST_FORGIVEN)
-    leeway, own = _LEEWAY * math.exp(chance), recipe.colour.correlation
+    leeway = _LEEWAY * math.exp(chance)
+    own = recipe.colour.correlation
     flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
     allowed *= _UNFINISHED if recipe.adaptive else 1

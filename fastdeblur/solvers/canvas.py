@@ -26,15 +26,18 @@ class Canvas:
     def __init__(
         self, grid: Grid, corner: Sequence[int] = (0, 0), block: int = smooth.BLOCK, halo: int = 0
     ) -> None:
-        self._grid, self._block = grid, block
-        tables, places = [], []
+        self._grid = grid
+        self._block = block
+        tables = []
+        places = []
         for axis, start in zip((1, 2), (0, *corner)[-2:], strict=True):
             n = grid.window[axis].stop - grid.window[axis].start
             rim = halo if grid.periodic and n > 1 else 0
             before = rim + start % block
             tables.append(self._indices(axis, before, rim + -(before + n) % block))
             places.append((before, before + n))
-        (self.rows, self.columns), self.frame = tables, np.array(places, np.int64)
+        self.rows, self.columns = tables
+        self.frame = np.array(places, np.int64)
         self.planes = range(grid.window[0].start, grid.window[0].stop)
         self.blocks = len(self.planes), len(self.rows) // smooth.BLOCK, len(self.columns) // smooth.BLOCK
 
@@ -61,7 +64,8 @@ class Canvas:
 
     def tiles(self) -> Tiles:
         """Cut the frame into a number of tiles that the threads can share evenly."""
-        block, parts = self._block, threads.parts()
+        block = self._block
+        parts = threads.parts()
         (top, bottom), (left, right) = ((self.frame + (0, block - 1)) // block).tolist()
         across = math.ceil((right - left) * block / _WIDEST)
         down = parts // math.gcd(parts, across * len(self.planes)) if len(self.planes) < 8 * parts else 1

@@ -37,20 +37,24 @@ class AcceleratedEM(Solver):
         work = problem.work
         *images, self._p = work.buffers(len(em.Iterates._fields), prior.components(work.grid.components))
         self._state = state = em.Iterates(*images)
-        self._problem, self._prior, self._weight = problem, prior, weight * prior.scale
+        self._problem = problem
+        self._prior = prior
+        self._weight = weight * prior.scale
         self._root = em.Root(prior.hessian) if prior.square_root else None
         # Counting the even part of the background as light lengthens the steps on a bright sky.
         self._pedestal = pedestal = problem.least_background
         self._background = problem.background - problem.real(pedestal) if pedestal else problem.background
         self._bounds = tuple(problem.real((u + pedestal) ** prior.power) for u in problem.bounds)
         self._schedule = Schedule(prior, self._weight)
-        self._moved, self.scratch = np.empty(work.grid.shape[:2]), state.trial
+        self._moved = np.empty(work.grid.shape[:2])
+        self.scratch = state.trial
         self._swing = Swing(state.t[problem.window], self._moved[problem.window[:2]], prior.square_root)
         self._remaining = Remaining(prior, self._weight, *self._begin(start), float(np.finfo(work.dtype).eps))
 
     def _begin(self, start: Array | None) -> tuple[float, float]:
         """Set the first estimate. Returns its norm, and the brightness of its typical photon."""
-        problem, state = self._problem, self._state
+        problem = self._problem
+        state = self._state
         u = state.target
         problem.smoothed(self.scratch, u)
         if start is not None:  # A pixel that starts at zero would take long to light up.
@@ -65,12 +69,20 @@ class AcceleratedEM(Solver):
         return math.sqrt(squares), squares / (seen.size * problem.mean) if problem.mean else 1.0
 
     def step(self) -> float:
-        problem, state, p, root = self._problem, self._state, self._p, self._root
-        real, h, schedule, prior = problem.real, problem.h, self._schedule, self._prior
+        problem = self._problem
+        state = self._state
+        p = self._p
+        root = self._root
+        real = problem.real
+        h = problem.h
+        schedule = self._schedule
+        prior = self._prior
         schedule.advance()
-        keep, least = real(_KEEP**prior.power), real(problem.epsilon**prior.power)
+        keep = real(_KEEP**prior.power)
+        least = real(problem.epsilon**prior.power)
         momentum = em.Momentum(real(schedule.beta), real(schedule.omega), keep, least)
-        lag, steps = real(schedule.lag), schedule.dual_steps
+        lag = real(schedule.lag)
+        steps = schedule.dual_steps
         inertia = real(schedule.inertia(problem.laplacian_norm))
         give = real(prior.huber * (1 - lag) / self._weight if self._weight else 0)
 

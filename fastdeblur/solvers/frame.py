@@ -32,7 +32,8 @@ class Frame:
 
     def left_out(self, saturation: float | None) -> Array | None:
         """Where pixels are masked, saturated or not finite; None if there are none."""
-        pixels, out = self.pixels, self.mask
+        pixels = self.pixels
+        out = self.mask
         if pixels.dtype.kind == "f" and not all(each(lambda band: np.isfinite(band).all(), pixels)):
             out = mask(lambda band, old: ~np.isfinite(band) | old, pixels, out is not None and out)
         if saturation is not None:
@@ -41,7 +42,8 @@ class Frame:
 
     def floats(self) -> Array:
         """A copy of the pixels, with NaN where they are left out."""
-        values, left_out = self.pixels.astype(float), self.left_out(None)
+        values = self.pixels.astype(float)
+        left_out = self.left_out(None)
         return values if left_out is None else np.where(left_out, np.nan, values)
 
 
@@ -104,7 +106,8 @@ class Camera:
             after = float(np.maximum(counts, 0, out=counts).sum()) if counts.min() < 0 else before
             return after - before, after
 
-        counts, left_out = np.empty(frame.pixels.shape, dtype), frame.mask
+        counts = np.empty(frame.pixels.shape, dtype)
+        left_out = frame.mask
         negative, positive = np.sum(each(convert, counts, frame.pixels, left_out), 0).tolist()
         lost = negative / positive if positive else math.inf if negative else 0.0
         background = np.maximum(frame.background * self.gain + self.read_variance, 0) + self.pedestal

@@ -43,8 +43,10 @@ class Haze:
         """The part that a tile and its margin lie on."""
         haze = self.moved([side.start for side in tile])
         lengths = (1, 1, *(side.stop - side.start for side in tile))[-3:]
-        first, n = np.array(haze.origin), np.array(lengths)
-        starts, stops = np.maximum(first - n - 32, 0) // self.sides, (first + 2 * n + 32) // self.sides + 1
+        first = np.array(haze.origin)
+        n = np.array(lengths)
+        starts = np.maximum(first - n - 32, 0) // self.sides
+        stops = (first + 2 * n + 32) // self.sides + 1
         window = tuple(map(slice, starts, stops))
         haze = haze.moved(-starts * self.sides)
         return replace(haze, wings=np.array(self.wings[window]), scene=np.array(self.scene[window]))
@@ -61,7 +63,9 @@ class Haze:
 
 def binned(photons: Photons, sides: tuple[int, ...]) -> Photons:
     """Summed in blocks. Where some pixels were left out, the others stand in, if they are most."""
-    counts, full, background = as_volume(photons.counts), math.prod(sides), photons.background
+    counts = as_volume(photons.counts)
+    full = math.prod(sides)
+    background = photons.background
     blocks = Blocks(counts.shape, sides)
     seen = np.broadcast_to(blocks.pixels, blocks.shape)
     if photons.mask is not None:
@@ -98,13 +102,18 @@ def solve_haze(
     weight = None if weight is None else weight * spacing.min() / split.enclosed
     coarse = replace(coarse, counts=coarse.counts / unit, background=coarse.background / unit)
     problem, scene = _solve_level(coarse, split.whole, spacing * split.sides, weight, iterations)
-    scene, wings, grid = scene * (unit / math.prod(split.sides)), problem.work.empty(), problem.grid
+    scene = scene * (unit / math.prod(split.sides))
+    wings = problem.work.empty()
+    grid = problem.grid
     problem.work.blur_by(split.wings).forward(scene, wings)
     # Keep only what the core can reach from the frame.
-    reach, (first, last) = halves_of(split.core.values) // split.sides + 2, grid.ends.T
+    reach = halves_of(split.core.values) // split.sides + 2
+    first, last = grid.ends.T
     starts = np.maximum(first - reach, 0)
-    near, origin = tuple(map(slice, starts, last + reach)), tuple(((first - starts) * split.sides).tolist())
-    wings, scene = np.maximum(wings[near], 0), scene[near] * (split.share / split.enclosed)
+    near = tuple(map(slice, starts, last + reach))
+    origin = tuple(((first - starts) * split.sides).tolist())
+    wings = np.maximum(wings[near], 0)
+    scene = scene[near] * (split.share / split.enclosed)
     return Haze(wings, scene, split.share, split.sides, origin)
 
 
@@ -112,7 +121,8 @@ def _solve_level(
     coarse: Photons, psf: Psf, spacing: Array, weight: float | None, iterations: Shape
 ) -> _Solved:
     """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
-    counts, even = coarse.counts, float(np.min(coarse.background))
+    counts = coarse.counts
+    even = float(np.min(coarse.background))
     photons = replace(coarse, background=even) if np.max(coarse.background) == even else coarse
     sides = tuple(2 if n >= 8 and len(iterations) > 1 else 1 for n in counts.shape)
     if max(sides) > 1:
@@ -121,7 +131,8 @@ def _solve_level(
             below, scene = _solve_level(half, psf.binned(sides), spacing * sides, weight, iterations[1:])
 
     work = Workspace(counts.shape, psf, False, counts.dtype, solves=True, thin=True)
-    problem, start = Problem(work, photons, tuple(spacing)), work.empty()
+    problem = Problem(work, photons, tuple(spacing))
+    start = work.empty()
     if max(sides) > 1:
         corner = below.grid.ends[:, 0] * sides - work.grid.ends[:, 0]
         expand(scene / math.prod(sides), np.array(sides), start, corner)

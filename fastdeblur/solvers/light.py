@@ -38,7 +38,9 @@ class Light:
 
     def misfit(self, u: Array, out: Array | None = None) -> Array:
         """The means of `kernels.misfit`, in `out` if it is given."""
-        problem, canvas, (scene, model) = self._problem, self._canvas, self._scratch
+        problem = self._problem
+        canvas = self._canvas
+        scene, model = self._scratch
         copy(u, scene)
         mirror(problem, scene, self._mirrored)
         problem.work.blur.forward(scene, model)
@@ -80,7 +82,8 @@ class Light:
 
     def fit_total(self, u: Array, means: Array) -> None:
         """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""
-        problem, wide = self._problem, (_NONE, _WIDE, _WIDE)
+        problem = self._problem
+        wide = (_NONE, _WIDE, _WIDE)
         missing, light = means[misfit.R :].mean(1, keepdims=True)
         level = problem.real(problem.least_background)
         share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
@@ -102,12 +105,14 @@ def is_lost(means: Array) -> bool:
 
 def keep_highlights(problem: Problem, u: Array) -> None:
     """A clipped region is at least as bright as its level within its rim, and has no crater."""
-    (where, levels), clipped = problem.clipped(), np.zeros(u.size, bool)
+    where, levels = problem.clipped()
+    clipped = np.zeros(u.size, bool)
     clipped[where] = True
     inner = np.all([clipped[(where + step) % u.size] for step in (1, -1, u.shape[2], -u.shape[2])], 0)
     level = levels[inner] - np.broadcast_to(problem.background, u.shape).flat[where[inner]]
     u.flat[where[inner]] = np.maximum(u.flat[where[inner]], np.minimum(level, problem.bounds[1]))
-    values, rim = u.flat[where].astype(float), np.full(len(where), np.inf)
+    values = u.flat[where].astype(float)
+    rim = np.full(len(where), np.inf)
     for step in (1, u.shape[2]):
         for order in (forward := np.argsort(where % step, kind="stable"), forward[::-1]):
             # Each run is lifted above those before it, so that one running maximum serves all.

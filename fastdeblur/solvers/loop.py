@@ -51,7 +51,9 @@ def iterate(
     solver: Solver, tol: float | None = None, max_iter: int | None = None, watch: Watch = None
 ) -> Run:
     """Step until the measure is within `tol`, or `watch` returns True. A `tol` of 0 is never met."""
-    history, reason, started = [], "max_iter", time.perf_counter()
+    history = []
+    reason = "max_iter"
+    started = time.perf_counter()
     least = solver.least_iterations if tol is None else solver.warm_up
     most = max_iter or solver.max_iter
     for iteration in range(1, most + 1):

@@ -102,7 +102,8 @@ class Learned(Solver):
 
     def sources(self) -> candidates.Sources:
         """What the candidates are made from. This ends the pass."""
-        images, canvas = self.images, self.canvas
+        images = self.images
+        canvas = self.canvas
         for image in self._candidates_to_come():
             copy(self._steps.latest, image)
         canvas.smooth(self.start, (_NONE, _FIVE, _FIVE), images[candidates.SOFT])
@@ -113,7 +114,8 @@ class Learned(Solver):
         smoothed(means, (_FIVE if self._deep else _NONE, _SEVEN, _SEVEN), maps[0])
         smoothed(median_nearby(means), (_NONE, _THREE, _THREE), maps[1])
         smoothed(least_nearby(means), (_NONE, _THREE, _THREE), maps[2])
-        problem, planes = self._problem, canvas.planes
+        problem = self._problem
+        planes = canvas.planes
         return candidates.Sources(
             images,
             maps,

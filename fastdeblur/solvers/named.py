@@ -39,7 +39,8 @@ def solve(task: Task) -> Solution:
 
 def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
     """The solution under one prior, its run, and an image that is then free."""
-    problem, weight = task.problem, task.weight
+    problem = task.problem
+    weight = task.weight
     start = None if task.last is None else task.last.get(prior.name)
     if task.haze is not None:  # The variable is then the core's share of the scene.
         weight /= task.haze.share**prior.power

@@ -17,7 +17,8 @@ _CACHE_LINE = 16  # Numbers.
 def describe(psf: Array) -> Array:
     """What a network is told of the PSF, whichever way up it is."""
     psf = as_volume(psf)
-    plane, depth = psf.sum(0), psf.sum((1, 2))
+    plane = psf.sum(0)
+    depth = psf.sum((1, 2))
 
     def waves(frequencies: Array, n: int) -> Array:
         return np.exp(2j * np.pi * frequencies[..., None] * np.arange(n))

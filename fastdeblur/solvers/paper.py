@@ -27,7 +27,8 @@ class PaperSolver(Solver):
 
     def __init__(self, problem: Problem, weight: float, images: int) -> None:
         work = problem.work
-        self.problem, self.weight = problem, weight
+        self.problem = problem
+        self.weight = weight
         self.u, self.g, self.scratch, *self.spare, self.dual = work.buffers(3 + images, work.grid.components)
         self.bounds = tuple(map(problem.real, problem.bounds))
         if problem.seen < self.u.size:
@@ -47,7 +48,9 @@ class PaperSolver(Solver):
 
     def audit(self, reason: str, tol: float) -> str:
         """Small steps prove nothing when one curvature fits no pixel: see how far EM would still move."""
-        problem, u, g = self.problem, self.image(), self.scratch
+        problem = self.problem
+        u = self.image()
+        g = self.scratch
         back = problem.work.empty()
         problem.back_projection(u, g, back)
         with np.errstate(all="ignore"):
@@ -58,7 +61,8 @@ class PaperSolver(Solver):
             g += u
             np.clip(g, *self.bounds, out=g)
             g -= u
-            moved, counts = g[problem.window], problem.counts(back)[problem.window]
+            moved = g[problem.window]
+            counts = problem.counts(back)[problem.window]
             size = max(np.einsum("ijk,ijk", counts, counts), problem.bounds[0] ** 2 * counts.size, 1e-30)
             left = np.sqrt(np.einsum("ijk,ijk", moved, moved) / size)
         if not left < _DIVERGED:
@@ -69,7 +73,8 @@ class PaperSolver(Solver):
 class Linearised(PaperSolver):
     def __init__(self, problem: Problem, weight: float, alpha: float | None, images: int = 1) -> None:
         super().__init__(problem, weight, images)
-        self.alpha, self.div_b = alpha or problem.penalty(weight), self.spare[0]
+        self.alpha = alpha or problem.penalty(weight)
+        self.div_b = self.spare[0]
 
     def add_prior(self) -> None:
         """``g = K'(1 - f / Ku) + alpha div(d - grad u) + div p``, from ``g = K'(f / Ku)``."""
@@ -110,7 +115,8 @@ class Iadmnd(Linearised):
         super().__init__(problem, weight, method.alpha, images)
         # The estimate is the mean curvature; a constant delta must also hold the darker pixels.
         self.delta = method.delta or 8 * problem.curvature
-        self.feasible, self.omega = method.omega == "feasible", 1.0
+        self.feasible = method.omega == "feasible"
+        self.omega = 1.0
         self.system = problem.work.system(problem.h)
 
     def back_project(self) -> None:
@@ -131,10 +137,13 @@ class Iadmnda(Iadmnd):
 
     def __init__(self, problem: Problem, weight: float, method: IADMNDA) -> None:
         super().__init__(problem, weight, method, images=2)
-        self.safeguarded, self.started, self.last = method.rule == "safeguarded", False, self.spare[1]
+        self.safeguarded = method.rule == "safeguarded"
+        self.started = False
+        self.last = self.spare[1]
 
     def back_project(self) -> None:
-        problem, v = self.problem, self.scratch
+        problem = self.problem
+        v = self.scratch
         problem.work.blur.forward(self.u, v)
         delta = poisson.ratio_and_curvature(problem.packed, problem.background, problem.epsilon, v, self.last)
         problem.work.blur.adjoint(v, self.g)
@@ -158,7 +167,11 @@ class Pidal(PaperSolver):
         self.system = problem.work.system(problem.h)
 
     def step(self) -> float:
-        problem, real, u, rhs, z = self.problem, self.problem.real, self.u, self.g, self.scratch
+        problem = self.problem
+        real = self.problem.real
+        u = self.u
+        rhs = self.g
+        z = self.scratch
         d_data, d_tv, d_box = self.spare
 
         problem.work.blur.forward(u, z)

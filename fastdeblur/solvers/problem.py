@@ -69,7 +69,8 @@ class Problem:
         self, work: Workspace, photons: Photons, spacing: Spacing = None, haze: Array | None = None
     ) -> None:
         """`haze` is more background, on the grid. The problem takes that array over."""
-        grid, packed = work.grid, work.packed[work.grid.window].reshape(photons.counts.shape)
+        grid = work.grid
+        packed = work.packed[work.grid.window].reshape(photons.counts.shape)
 
         def pack(out: Array, counts: Array, mask: Array | None) -> None:
             out[...] = counts
@@ -89,13 +90,23 @@ class Problem:
             background = haze
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
-        real, whole = work.dtype.type, photons.seen == photons.counts.size
-        self.work, self.grid, self.window, self.real = work, grid, grid.window, real
-        self.packed, self.background, self.least_background = work.packed, background, least
+        real = work.dtype.type
+        whole = photons.seen == photons.counts.size
+        self.work = work
+        self.grid = grid
+        self.window = grid.window
+        self.real = real
+        self.packed = work.packed
+        self.background = background
+        self.least_background = least
         self.has_depth = photons.depth is not None
         self.depth = work.constant(1) if photons.depth is None else _on_grid(work, photons.depth, 1)
-        self.bounds, self.has_clipped = photons.bounds, photons.clipped is not None
-        self.seen, self.whole, self.mean = photons.seen, whole, photons.mean  # Of the pixels that are data.
+        self.bounds = photons.bounds
+        self.has_clipped = photons.clipped is not None
+        # Of the pixels that are data.
+        self.seen = photons.seen
+        self.whole = whole
+        self.mean = photons.mean
         self.epsilon = real(_EPSILON * min(self.mean, 10) + 1e-12)
         self.h = Steps(*map(real, (*scales, grid.periodic)))
         self.laplacian_norm = 4 * sum(float(scale) ** 2 for scale in self.h[:3])

@@ -14,7 +14,8 @@ from .canvas import binomial, indices, smoothed
 from .loop import Solver
 from .problem import Problem
 
-_OVERSHOOT, _SOFT = 0.5, [binomial(3)] * 3
+_OVERSHOOT = 0.5
+_SOFT = [binomial(3)] * 3
 _LEAST_SENSITIVITY = 0.1  # Of the greatest. The far margin is hardly seen, and must not take long steps.
 
 
@@ -58,14 +59,17 @@ class AcceleratedLucy(Solver):
 
         Without a map of the `sensitivity`, a bound on it serves, which takes no memory.
         """
-        self._problem, (self._u, self._extrapolated, self._descent, self.scratch) = problem, images
+        self._problem = problem
+        self._u, self._extrapolated, self._descent, self.scratch = images
         if sensitivity is None:
             deep, down, across = sensitivities(problem, _LEAST_SENSITIVITY)
-            self._sensitivity, self._of_rows = across[None, None], np.minimum.outer(deep, down)
+            self._sensitivity = across[None, None]
+            self._of_rows = np.minimum.outer(deep, down)
         else:
             self._sensitivity = np.maximum(sensitivity, _LEAST_SENSITIVITY * sensitivity.max())
             self._of_rows = np.ones(self._u.shape[:2], self._u.dtype)
-        self._sums, self._travelled = np.empty(self._u.shape[:2]), 0.0
+        self._sums = np.empty(self._u.shape[:2])
+        self._travelled = 0.0
         self._iteration = 0
 
     @classmethod
@@ -89,7 +93,8 @@ class AcceleratedLucy(Solver):
 
     def step(self) -> float:
         """Returns the step's length, as a share of the length of all the steps so far."""
-        problem, k = self._problem, self._iteration
+        problem = self._problem
+        k = self._iteration
         self._iteration += 1
         problem.descent(self._extrapolated, self.scratch, self._descent)
         stride = lucy.Stride(*map(problem.real, (k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon)))
@@ -108,7 +113,8 @@ def sensitivities(problem: Problem, least: float) -> list[Array]:
 
     It is never under the share `least` of the greatest.
     """
-    psf, found = as_volume(problem.work.psf.values), []
+    psf = as_volume(problem.work.psf.values)
+    found = []
     for axis, (n, (start, stop)) in enumerate(zip(problem.grid.shape, problem.grid.ends, strict=True)):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
@@ -122,7 +128,8 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
     light, known = scratch
     problem.light(light, known)
     if not problem.whole:  # A pixel that is left out takes the light of its surroundings.
-        blocks, near = Blocks(light.shape, (1, 2, 2)), out
+        blocks = Blocks(light.shape, (1, 2, 2))
+        near = out
         blocks.expand(filled_ratio(blocks.sums(light), blocks.sums(known)), near)
         each(lambda out, near, known: np.copyto(out, near, where=known == 0), light, near, known)
     mirror(problem, light)

@@ -15,7 +15,8 @@ _DELAY_GRADIENT, _DELAY_HESSIAN = 7.5, 3
 # The weights of the priors on the square root that need as many dual steps as TV at a weight of 1.
 _UNIT_GRADIENT, _UNIT_HESSIAN = 20, 4
 _WEAK, _EARLY = 0.012, 20  # Up to this weight and iteration, one dual step is enough for TV.
-_MOST_STEPS, _MOST_EXTRA = 32, 8
+_MOST_STEPS = 32
+_MOST_EXTRA = 8
 _CACHED = 1 << 17  # Pixels whose dozen arrays stay in the last-level cache.
 # Those of `Remaining`, fitted to true distances (docs/method.md). Every number in this file is frozen:
 # a run with explicit settings must end where it did in earlier releases.
@@ -31,7 +32,8 @@ _BOUNCING, _LATE, _STILL = 10, 40, 0.01
 
 class Schedule:
     def __init__(self, prior: Prior, weight: float) -> None:
-        self._prior, self._weight = prior, weight
+        self._prior = prior
+        self._weight = weight
         self.omega = 0 if prior.hessian and weight > _STIFF else _OVERSHOOT
         self.iteration = self._age = self._extra_steps = 0
 
@@ -41,7 +43,8 @@ class Schedule:
 
     def calm(self) -> None:
         """After a swing: less momentum, and more exact proximal steps."""
-        self.omega, self._age = 0, self._age // 2
+        self.omega = 0
+        self._age = self._age // 2
         self._extra_steps = min(self._extra_steps + 2, _MOST_EXTRA)
 
     @property
@@ -85,7 +88,8 @@ def wavefront(shape: Shape, passes: int) -> Iterator[tuple[int, tuple[int, int]]
         return
     for front in range(0, layers + 2 * passes, stride):
         for index in range(passes):
-            start, stop = max(front - 2 * index, 0), min(front + stride - 2 * index, layers)
+            start = max(front - 2 * index, 0)
+            stop = min(front + stride - 2 * index, layers)
             if start < stop:
                 yield index, ((start + index) * rows, (stop - start) * rows)
 
@@ -102,7 +106,9 @@ class Remaining:
 
     def __init__(self, prior: Prior, weight: float, size: float, level: float, rounding: float) -> None:
         """`size` is the image's norm, and `level` the brightness of its typical photon."""
-        self._prior, self._size, self._rounding = prior, size or 1.0, rounding
+        self._prior = prior
+        self._size = size or 1.0
+        self._rounding = rounding
         # The weight that TV would need to pull as hard. It sets the problem's stiffness.
         self._weight = max(weight * prior.power * level ** (prior.power - 1), 1e-7)
         self._noise = size / math.sqrt(level) / self._size
@@ -124,7 +130,8 @@ class Remaining:
     def enough(self) -> float:
         """The default tolerance. All the steps add up to a few times the minimiser's own error, unless
         the blur is mild and the image so bright that this error is not far above the photon noise."""
-        k, square_root = len(self._steps), self._prior.square_root
+        k = len(self._steps)
+        square_root = self._prior.square_root
         if k < (_BOUNCING if square_root else _FEWEST):
             return 1e-9
         if square_root and k >= _LATE and self._steps[-1] < _STILL * self._noise:
@@ -137,7 +144,9 @@ class Swing:
 
     def __init__(self, t: Array, row_steps: Array, square_root: bool) -> None:
         """Both arrays are live views: of the solver's variable, and of each row's squared step."""
-        self._t, self._row_steps, self._square_root = t[:, ::8], row_steps[:, ::8], square_root
+        self._t = t[:, ::8]
+        self._row_steps = row_steps[:, ::8]
+        self._square_root = square_root
         self._before: Array | None = None
         self._path = 0.0
 
@@ -146,6 +155,8 @@ class Swing:
         self._path += math.sqrt(self._row_steps.sum()) if iteration > 20 else 0
         if iteration < 20 or iteration % 10:
             return False
-        before, path = self._before, self._path
-        self._before, self._path = self._t**2 if self._square_root else self._t.copy(), 0.0
+        before = self._before
+        path = self._path
+        self._before = self._t**2 if self._square_root else self._t.copy()
+        self._path = 0.0
         return before is not None and math.sqrt(np.square(self._before - before).sum()) < path / 2

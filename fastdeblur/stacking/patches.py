@@ -167,6 +167,7 @@ def _regression(terms: Array, difference: Array, light: Array, used: Array) -> t
 
 
 def _correlation(own: Array, other: Array, weights: Array) -> float:
-    own, other = own.astype(float), other.astype(float)
+    own = own.astype(float)
+    other = other.astype(float)
     norms = (weights * own * own).sum() * (weights * other * other).sum()
     return float((weights * own * other).sum() / (math.sqrt(norms) + 1e-300))

@@ -49,8 +49,10 @@ def clouds(rng: Generator, shape: Shape, scale: float, squash: float = 1.0) -> A
 
 def fractal(rng: Generator, shape: Shape) -> Array:
     """Detail at every scale between two limits."""
-    slope, outer = rng.uniform(0.4, 2.0) + (len(shape) - 2) / 2, spread(rng, 0.004, 0.06)
-    inner, squash = rng.choice([0, spread(rng, 0.4, 1.5)]), rng.choice([1, 1, spread(rng, 1, 5)])
+    slope = rng.uniform(0.4, 2.0) + (len(shape) - 2) / 2
+    outer = spread(rng, 0.004, 0.06)
+    inner = rng.choice([0, spread(rng, 0.4, 1.5)])
+    squash = rng.choice([1, 1, spread(rng, 1, 5)])
     return field(rng, shape, lambda k: np.hypot(k, outer) ** -slope * np.exp(-20 * (inner * k) ** 2), squash)
 
 
@@ -69,7 +71,8 @@ def deposit(shape: Shape, places: Array, light: Array | float, sharp: bool = Fal
         shares[1] = 1 - sum(shares.values())
     else:
         shares = {0: 1 - r, 1: r}
-    indices, weights = [], []
+    indices = []
+    weights = []
     for steps in itertools.product(shares, repeat=len(shape)):
         indices.append(np.ravel_multi_index(tuple((corner + steps).T), shape, "wrap"))
         weights.append(light * np.prod([shares[step][axis] for axis, step in enumerate(steps)], axis=0))

@@ -81,10 +81,14 @@ def of(shot: Exposure, passes: Passes) -> Example:
     """An example for the network of the last of the `passes`."""
     tolerance = ANY_ERROR if shot.counts.ndim == 3 else SplitError(0, 0)  # Only stacks learn of haze.
     channel = Channel.planned(Options.checked(), Described(shot.psf), shot.counts.shape, tolerance)
-    counts, mask = np.nan_to_num(shot.counts).astype(np.float32), np.isnan(shot.counts)
-    clipped, haze, share = None, None, 1.0
+    counts = np.nan_to_num(shot.counts).astype(np.float32)
+    mask = np.isnan(shot.counts)
+    clipped = None
+    haze = None
+    share = 1.0
     if shot.clipped is not None and (where := shot.clipped & ~mask).any():
-        clipped, mask = (where, shot.counts[where].astype(float)), mask | where
+        clipped = (where, shot.counts[where].astype(float))
+        mask = mask | where
     photons = Photons(counts * ~mask, float(shot.background), mask, clipped=clipped)
     work = Workspace(counts.shape, channel.psf, False, counts.dtype)
     if split := channel.split:
@@ -94,7 +98,8 @@ def of(shot: Exposure, passes: Passes) -> Example:
     solver = Learned(problem, haze=haze, passes=passes)
     iterate(solver, 0, solver.least_iterations)
 
-    canvas, count = solver.canvas, candidates.DEEP if counts.ndim == 3 else candidates.FLAT
+    canvas = solver.canvas
+    count = candidates.DEEP if counts.ndim == 3 else candidates.FLAT
     maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
     _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth

@@ -12,7 +12,9 @@ from scipy.signal import convolve
 from . import optics, scenes
 from .drawing import Array, Shape, clouds, spread
 
-_FLAT, _DEEP, _HAZY = ((112, 112), (16, 16)), ((16, 64, 64), (6, 8, 8)), ((24, 80, 80), (12, 24, 24))
+_FLAT = ((112, 112), (16, 16))
+_DEEP = ((16, 64, 64), (6, 8, 8))
+_HAZY = ((24, 80, 80), (12, 24, 24))
 _EXPOSURES = 3
 _RINGING = 0.13  # The share of scenes with bright edges and points, under wide or too wide PSFs.
 _SPARSE = 0.1  # The share of the others that are bright points on a dark sky.
@@ -59,7 +61,8 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
             within = np.clip(
                 (rng.uniform(0.1, 0.55) + 0.06 * clouds(rng, truth.shape[1:], 12) - z) * 20, 0, 1
             )
-            truth, excess = (truth * within).astype(np.float32), (excess * within).astype(np.float32)
+            truth = (truth * within).astype(np.float32)
+            excess = (excess * within).astype(np.float32)
         for _ in range(_EXPOSURES):
             if hazy:
                 psf, stated = optics.widefield(rng, frame)
@@ -67,7 +70,8 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
                 psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing or magnified)
                 stated = optics.as_stated(rng, psf, ringing)
             if rank == 1:
-                psf, stated = psf.sum(0, keepdims=True), stated.sum(0)
+                psf = psf.sum(0, keepdims=True)
+                stated = stated.sum(0)
                 view = (rng.integers(len(truth)), view[1])
             sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
             light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
@@ -90,7 +94,8 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, 
     skies = (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))
     sky = peak * skies[rng.choice(4, p=[0.1, 0.65, 0.25, 0] if sparse else [0.1, 0.12, 0.69, 0.09])]
     scale = peak / max(np.percentile(light, 99.9), 0.1 * light.max(), 1e-3 * truth.max(), 1e-6)
-    truth, mean = truth * scale + sky, light * scale + sky
+    truth = truth * scale + sky
+    mean = light * scale + sky
     counts = rng.poisson(mean).astype(float)
     if excess:
         counts = rng.gamma(np.maximum(counts, 1e-9) / excess, excess)
@@ -98,7 +103,8 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, 
     counts, psf, clipped = _handled(rng, counts, psf)
 
     # The noise is known roughly at the usual level, and less well how it grows with the light.
-    level, pedestal = mean.mean(), read_noise**2 / (1 + excess)
+    level = mean.mean()
+    pedestal = read_noise**2 / (1 + excess)
     believed = pedestal + (level + pedestal) * rng.choice([0, spread(rng, 0.02, 2)], p=[0.8, 0.2])
     if rng.random() < 0.15:
         believed = pedestal - rng.uniform(0, 0.7) * (pedestal + mean.min())
@@ -117,7 +123,8 @@ def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, A
         leaks = rng.uniform(0.04, 0.25) * rng.uniform(0.8, 1.1, 2)
         taps = np.outer(*([leak, 1 - 2 * leak, leak] for leak in leaks))
         taps = (convolve(taps, taps) if rng.random() < 0.15 else taps)[(None,) * (counts.ndim - 2)]
-        counts, psf = ndimage.convolve(counts, taps), convolve(psf, taps).clip(0)
+        counts = ndimage.convolve(counts, taps)
+        psf = convolve(psf, taps).clip(0)
     if rng.random() < 0.06:
         step = max(counts.max() / 250, 1)
         counts = np.round(counts / step) * step

@@ -28,7 +28,8 @@ class _Builder:
 
     def mix_channels(self) -> int:
         """Two pointwise layers, added to their input."""
-        before, channels = self.last, self.layers[-1].channels
+        before = self.last
+        channels = self.layers[-1].channels
         self.add(POINTWISE, 2 * channels, True)
         return self.add(POINTWISE, channels, False, before)
 

@@ -47,7 +47,8 @@ class Mixer(nn.Module):
 
     def forward(self, maps: Tensor, description: Tensor) -> Output:
         """`maps` are planes of an `Example`'s."""
-        layers, choices = self.layout.layers, self.layout.choices
+        layers = self.layout.layers
+        choices = self.layout.choices
         count = layers[0].channels - 1
         # The error is learned without changing the result, so none of its gradient reaches what they share.
         hidden = self.hidden(description).relu()[:, None, None]

@@ -20,7 +20,9 @@ _MICROSCOPES = 120  # So many are computed of each kind, and used again.
 
 
 def _profile(rng: Generator, deep: bool) -> Profile:
-    beta, halo, share = spread(rng, 1.8, 7), spread(rng, 2, 5), rng.uniform(0.1, 0.6)
+    beta = spread(rng, 1.8, 7)
+    halo = spread(rng, 2, 5)
+    share = rng.uniform(0.1, 0.6)
     profiles: list[Profile] = [
         lambda r: 2 ** (-4 * r * r),
         lambda r: (1 + 4 * (2 ** (1 / (beta + deep)) - 1) * r * r) ** -(beta + deep),
@@ -39,7 +41,8 @@ def _pupil(rng: Generator, fwhm: float) -> Array:
     """Diffraction at an aperture with an obstruction, defocus, astigmatism and coma."""
     k = sf.fftfreq(128) * 4 * fwhm / 1.03
     z = k[:, None] + 1j * k
-    r, turns = np.abs(z), np.exp(2j * np.pi * rng.random(2))
+    r = np.abs(z)
+    turns = np.exp(2j * np.pi * rng.random(2))
     terms = 2 * r * r, (z * z * turns[0]).real, (3 * r * r - 2) * (z * turns[1]).real, 6 * r * r * (r * r - 1)
     phase = np.tensordot(rng.normal(0, rng.uniform(0.1, 0.7), 4), terms, 1)
     fine = np.abs(sf.fftshift(sf.ifft2((r <= 1) * (r >= rng.choice([0, 0.3])) * np.exp(1j * phase)))) ** 2
@@ -103,19 +106,23 @@ def flat(rng: Generator, wide: bool = False) -> Array:
 def deep(rng: Generator) -> Array:
     if rng.random() < 0.25:
         return _sectioning(int(rng.integers(_MICROSCOPES)))
-    fwhm, squash = spread(rng, 1.3, 5.5), rng.choice([1, 1, rng.uniform(1, 1.3)])
+    fwhm = spread(rng, 1.3, 5.5)
+    squash = rng.choice([1, 1, rng.uniform(1, 1.3)])
     widths = fwhm * np.array([rng.choice([rng.uniform(0.7, 1.4), spread(rng, 0.5, 2.5)]), squash, 1 / squash])
-    matrix, reach = np.diag(1 / widths), np.minimum(np.ceil(rng.uniform(2, 2.6) * widths), 11)
+    matrix = np.diag(1 / widths)
+    reach = np.minimum(np.ceil(rng.uniform(2, 2.6) * widths), 11)
     if rng.random() < 0.1:  # Sheared, as under a light sheet.
         shear = rng.uniform(0.5, 2.5)
-        matrix[2, 0], reach[2] = -shear / widths[2], min(reach[2] + shear * reach[0], 20)
+        matrix[2, 0] = -shear / widths[2]
+        reach[2] = min(reach[2] + shear * reach[0], 20)
     return _sampled(_profile(rng, True), matrix, reach)
 
 
 def _lens(rng: Generator) -> tuple[dict[str, float], Array]:
     """A lens, and voxels from finer than Nyquist's to much coarser."""
     index = rng.choice([1.0, 1.33, 1.515, 1.515])
-    na, wavelength = index * rng.uniform(0.65, 0.96), rng.uniform(450, 680)
+    na = index * rng.uniform(0.65, 0.96)
+    wavelength = rng.uniform(450, 680)
     across = 0.5e-3 * wavelength / na / spread(rng, 1.1, 4)
     deep = 0.88e-3 * wavelength / (index - np.sqrt(index**2 - na**2)) / spread(rng, 1.1, 4.5)
     return {"na": na, "wavelength": wavelength, "index": index}, np.array([deep, across, across])
@@ -142,7 +149,8 @@ def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
     size = np.minimum(whole_size(lens["na"], lens["index"], voxel, frame), (99, 111, 111))
     if seed % 4 == 3:  # Cut short, as those in files are.
         size = np.array([rng.integers(6, 14), *[rng.integers(12, 24)] * 2]) * 2 + 1
-    depth, sample = rng.choice([0, rng.normal(0, 4)]), 1.4 if lens["index"] > 1.4 else lens["index"] + 0.05
+    depth = rng.choice([0, rng.normal(0, 4)])
+    sample = 1.4 if lens["index"] > 1.4 else lens["index"] + 0.05
     off = rng.choice([0, 0, 1]) * rng.normal(0, 1)
     true, stated = (
         fd.psf.widefield(**lens, spacing=voxel, size=size, sample=sample, depth=d).astype(np.float32)
@@ -159,6 +167,7 @@ def as_stated(rng: Generator, psf: Array, hard: bool) -> Array:
         return stretched(psf, np.diag(rng.uniform(1.15, 1.7) ** np.array([psf.ndim == 3, 1, 1])))
     if rng.random() < 0.78:
         return psf
-    width, squash = rng.normal(0, rng.choice([0.03, 0.07, 0.14], p=[0.45, 0.45, 0.1])), rng.normal(0, 0.025)
+    width = rng.normal(0, rng.choice([0.03, 0.07, 0.14], p=[0.45, 0.45, 0.1]))
+    squash = rng.normal(0, 0.025)
     scales = np.exp([width * (psf.ndim == 3), width + squash, width - squash])
     return stretched(psf, np.diag(scales))

@@ -79,13 +79,12 @@ def puncta(rng: Generator, shape: Shape) -> Array:
 def galaxies(rng: Generator, shape: Shape) -> Scene:
     places = scattered(rng, shape, 3e-4, 6e-3)
     points = _points(shape, places, spread(rng, 0.01, 0.3) * (rng.pareto(0.8, len(places)).clip(0, 300) + 1))
-    centres, scene = scattered(rng, shape, 2e-4, 3e-3), np.zeros(shape)
+    centres = scattered(rng, shape, 2e-4, 3e-3)
+    scene = np.zeros(shape)
     sizes = spread(rng, 0.8, 400 / len(centres) ** 0.5 / spread(rng, 4, 30) + 1, len(centres))
     for size, (box, offsets) in zip(sizes, patches(shape, centres, 12 * sizes + 6), strict=True):
-        index, (a, b) = (
-            spread(rng, 0.5, 4.5),
-            turned(np.diag([1, spread(rng, 1, 4)]) @ rotation(rng, 2), offsets),
-        )
+        index = spread(rng, 0.5, 4.5)
+        a, b = turned(np.diag([1, spread(rng, 1, 4)]) @ rotation(rng, 2), offsets)
         r = np.sqrt(a * a + b * b + 0.15) / size
         light = np.exp(-(2 * index - 1 / 3) * (r ** (1 / index) - (0.4 / size) ** (1 / index)))
         if size > 4 and rng.random() < 0.4:
@@ -97,7 +96,8 @@ def galaxies(rng: Generator, shape: Shape) -> Scene:
 
 def filaments(rng: Generator, shape: Shape) -> Array:
     """Straight or winding, thin or thick, alone or in bundles and meshes."""
-    rank, length = len(shape), int(spread(rng, 70, 600))
+    rank = len(shape)
+    length = int(spread(rng, 70, 600))
     starts = scattered(rng, shape, 2e-4, 4e-3, most=36_000 // length)
     way = rng.normal(size=(len(starts), 1, rank))
     if rng.random() < 0.25:
@@ -118,12 +118,18 @@ def filaments(rng: Generator, shape: Shape) -> Array:
 
 def bodies(rng: Generator, shape: Shape) -> Array:
     """Nuclei, vesicles, rods and cells: filled, hollow or both."""
-    rank, scale, depth = len(shape), spread(rng, 2.5, 22), _depth(rng, shape)
+    rank = len(shape)
+    scale = spread(rng, 2.5, 22)
+    depth = _depth(rng, shape)
     centres = scattered(rng, shape, 0.012 / scale**2 + 1e-4, 0.12 / scale**2 + 2e-4, most=160)
-    radii, long = scale * spread(rng, 0.6, 1.6, len(centres)), rng.choice([1.25, 1.25, 1.6, 4])
+    radii = scale * spread(rng, 0.6, 1.6, len(centres))
+    long = rng.choice([1.25, 1.25, 1.6, 4])
     fill, shell = ((1, 0), (1, 0), (0, 1), (rng.uniform(0, 0.6), 1))[rng.integers(4)]
-    soft, thick, dome = spread(rng, 0.15, 1.3), spread(rng, 0.45, 1.2), rng.choice([0, 0, 0.5])
-    scene, add = np.zeros(shape, np.float32), np.add if rng.random() < 0.6 else np.maximum
+    soft = spread(rng, 0.15, 1.3)
+    thick = spread(rng, 0.45, 1.2)
+    dome = rng.choice([0, 0, 0.5])
+    scene = np.zeros(shape, np.float32)
+    add = np.add if rng.random() < 0.6 else np.maximum
     for radius, (box, offsets) in zip(radii, patches(shape, centres, radii * 1.25 + 5), strict=True):
         matrix = np.diag(spread(rng, 0.8, long, rank)) @ rotation(rng, rank) * depth
         axes = turned(matrix, offsets)
@@ -163,7 +169,8 @@ def terrain(rng: Generator, shape: Shape) -> Array:
 
 def mottle(rng: Generator, shape: Shape) -> Array:
     """Structure of one size: grains, fibres, labyrinths and two phases."""
-    middle, squash = 1 / spread(rng, 4, 30), rng.choice([1, spread(rng, 1, 8)])
+    middle = 1 / spread(rng, 4, 30)
+    squash = rng.choice([1, spread(rng, 1, 8)])
     width = middle * spread(rng, 0.08, 1.5)
     values = field(
         rng, shape, lambda k: np.exp(-np.minimum(((k - middle) / (width + 0.006)) ** 2, 40)), squash
@@ -195,7 +202,9 @@ def _patchy(rng: Generator, shape: Shape, light: Array) -> Array:
 
 def gratings(rng: Generator, shape: Shape) -> Array:
     """Stripes, meshes and chequers."""
-    period, hard, duty = spread(rng, 3.5, 28), rng.random() < 0.55, rng.uniform(0.15, 0.7)
+    period = spread(rng, 3.5, 28)
+    hard = rng.random() < 0.55
+    duty = rng.uniform(0.15, 0.7)
     waves = []
     for axis in _warped(rng, shape)[::-1][: rng.choice([1, 1, 2, len(shape)])]:
         phase = np.abs((axis / period + rng.random()) % 1 - 0.5)
@@ -207,7 +216,8 @@ def gratings(rng: Generator, shape: Shape) -> Array:
 
 
 def lattices(rng: Generator, shape: Shape) -> Array:
-    rank, period = len(shape), spread(rng, 4, 18)
+    rank = len(shape)
+    period = spread(rng, 4, 18)
     basis = np.eye(rank)
     basis[-1, -2:] = ((0, 1), (0.5, 0.866), (rng.uniform(0, 0.5), rng.uniform(0.8, 1.6)))[rng.integers(3)]
     reach = int(0.9 * max(shape) / period) + 1
@@ -227,9 +237,13 @@ def lattices(rng: Generator, shape: Shape) -> Array:
 
 def strokes(rng: Generator, shape: Shape) -> Array:
     """Short bars and corners, as in lettering, circuits and test charts."""
-    size, rank = spread(rng, 3, 14), len(shape)
-    centres, frame = scattered(rng, shape, 0.03 / size**2, 0.5 / size**2, most=350), rotation(rng, rank)
-    width, scene, aligned = spread(rng, 0.5, size / 3), np.zeros(shape, np.float32), rng.uniform(0.3, 1.3)
+    size = spread(rng, 3, 14)
+    rank = len(shape)
+    centres = scattered(rng, shape, 0.03 / size**2, 0.5 / size**2, most=350)
+    frame = rotation(rng, rank)
+    width = spread(rng, 0.5, size / 3)
+    scene = np.zeros(shape, np.float32)
+    aligned = rng.uniform(0.3, 1.3)
     for box, offsets in patches(shape, centres, np.full(len(centres), size + width + 2)):
         matrix = rng.permutation(frame) if rng.random() < aligned else rotation(rng, rank)
         along, *across = turned(matrix, offsets)
@@ -242,14 +256,16 @@ def strokes(rng: Generator, shape: Shape) -> Array:
 
 def leaves(rng: Generator, shape: Shape) -> Array:
     """Overlapping shapes of all sizes, which have the statistics of photographs."""
-    rank, scene = len(shape), np.full(shape, rng.random(), np.float32)
+    rank = len(shape)
+    scene = np.full(shape, rng.random(), np.float32)
     textures = [np.ones(shape), np.exp(rng.uniform(0, 0.3) * fractal(rng, shape))]
     if rng.random() < 0.3:
         textures.append(0.6 + 0.6 * gratings(rng, shape).clip(0, 1.5))
     sizes = (1 + rng.pareto(rng.uniform(0.9, 1.6), int(spread(rng, 15, 450)))).clip(0, 30) * spread(
         rng, 1.5, 7
     )
-    sizes, gamma = np.sort(sizes)[::-1], rng.choice([1, 2])
+    sizes = np.sort(sizes)[::-1]
+    gamma = rng.choice([1, 2])
     for size, (box, offsets) in zip(
         sizes, patches(shape, rng.uniform(0, shape, (len(sizes), rank)), 1.5 * sizes), strict=True
     ):
@@ -275,7 +291,8 @@ def planet(rng: Generator, shape: Shape) -> Array:
         axis - n * rng.uniform(0.35, 0.65)
         for axis, n in zip(np.indices(shape, sparse=True), shape, strict=True)
     ]
-    (a, b), radius = turned(rotation(rng, 2), offsets), spread(rng, 10, 70)
+    a, b = turned(rotation(rng, 2), offsets)
+    radius = spread(rng, 10, 70)
     r = np.hypot(a * rng.uniform(1, 1.1), b) / radius
     marks = clouds(rng, shape, spread(rng, 1.2, 5), spread(rng, 1, 4))
     marks = (
@@ -423,10 +440,12 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
             part = Scene(peak * np.exp(-spread(rng, 0.3, 4) * part.light / peak))
         if layer and np.isscalar(part.excess) and rng.random() < 0.25:
             factor = part.light / peak + spread(rng, 0.02, 1)
-            light, excess = light * factor, excess * factor
+            light = light * factor
+            excess = excess * factor
         else:
             share = (spread(rng, 0.05, 3) if layer else 1) / peak
-            light, excess = light + share * part.light, excess + share * part.excess
+            light = light + share * part.light
+            excess = excess + share * part.excess
     if rng.random() < 0.45:  # Few real things are perfectly smooth, and nor is the space between them.
         grain = clouds(rng, shape, spread(rng, 0.4, 2)) if rng.random() < 0.5 else fractal(rng, shape)
         light = (light + rng.choice([0, spread(rng, 0.005, 0.2)])) * np.exp(spread(rng, 0.015, 0.2) * grain)

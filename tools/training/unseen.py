@@ -45,7 +45,8 @@ def speckle(rng: Generator, shape: Shape) -> Array:
 def targets(rng: Generator, shape: Shape) -> Array:
     """Spokes, spirals and rings that grow finer: test targets, diatoms and shells."""
     offsets = [axis - n * rng.uniform(0.3, 0.7) for axis, n in zip(np.indices(shape), shape, strict=True)]
-    r, angle = np.sqrt(sum(axis**2 for axis in offsets)), np.arctan2(*offsets[-2:])
+    r = np.sqrt(sum(axis**2 for axis in offsets))
+    angle = np.arctan2(*offsets[-2:])
     spokes, fineness = ((rng.integers(12, 40), 0), (0, 1), (rng.integers(3, 12), 0.5))[rng.integers(3)]
     waves = np.cos(spokes * angle + fineness * r * r / max(shape) * rng.uniform(0.6, 1.4))
     return gaussian_filter(1.1 + np.tanh(waves * rng.choice([1, 4])), 0.5) * np.exp(

@@ -13,7 +13,10 @@ from ...arrays import Array
 from ...quiet import quietly
 
 _CURRENT = hasattr(czifile, "CziScenes")
-_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER = 1, 2, 5, 6
+_JPEG = 1
+_LZW = 2
+_ZSTD = 5
+_ZSTD_WITH_HEADER = 6
 
 
 class Block(NamedTuple):
@@ -53,8 +56,10 @@ def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
     found = []
     for number, entry in enumerate(file.subblock_directory):
         starts, sizes = (dict(zip(_axes(entry), part, strict=True)) for part in (entry.start, entry.shape))
-        scene, tile = max(entry.scene_index, 0) if _CURRENT else starts.pop("S", 0), entry.mosaic_index or 0
-        rescaled, dtype = entry.shape != entry.stored_shape, np.dtype(entry.dtype).base
+        scene = max(entry.scene_index, 0) if _CURRENT else starts.pop("S", 0)
+        tile = entry.mosaic_index or 0
+        rescaled = entry.shape != entry.stored_shape
+        dtype = np.dtype(entry.dtype).base
         found.append(Block(number, scene, tile, starts, sizes, rescaled, dtype))
     return found
 
@@ -62,7 +67,8 @@ def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
 def decoded(file: czifile.CziFile, number: int) -> Array:
     """A block as (Y, X, samples), with red first."""
     entry = file.subblock_directory[number]
-    shape, segment = [entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"], _segment(file, entry)
+    shape = [entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"]
+    segment = _segment(file, entry)
     if _CURRENT:
         return np.asarray(segment.data()).reshape(shape)
     if entry.compression not in (_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER):

@@ -15,7 +15,9 @@ from .common import image_of, index_of
 # For each code of the header, the axes of the sections from the fastest. These and the offsets in the
 # newer header are as Bio-Formats reads them.
 _ORDERS = "ZTCR CZTR ZCTR ZRCT ZCRT CZRT CRTZ RCTZ RTCZ RZCT RCZT CRZT CTRZ TCRZ TRCZ"
-_NEWER, _TIMES_AT, _PANELS_AT = 100, 852, 880
+_NEWER = 100
+_TIMES_AT = 852
+_PANELS_AT = 880
 _FIELDS = {"DeltaT": 1, "PositionX": 2, "PositionY": 3, "PositionZ": 4}  # Among a section's floats.
 
 
@@ -25,8 +27,11 @@ def _load(start: int, shape: Shape, dtype: np.dtype, path: Path, index: Index) -
 
 def images(path: Path) -> list[Image]:
     with mrc.DVFile(path) as file, path.open("rb") as raw:
-        header, dtype, head = file.hdr, file.dtype, raw.read(1024)
-        extended, order = raw.read(header.ext_hdr_len), "<" if head[96] == 0xA0 else ">"
+        header = file.hdr
+        dtype = file.dtype
+        head = raw.read(1024)
+        extended = raw.read(header.ext_hdr_len)
+        order = "<" if head[96] == 0xA0 else ">"
     times, panels = np.frombuffer(head, f"{order}i4")[[_TIMES_AT // 4, _PANELS_AT // 4]].tolist()
     sizes = {"T": header.nt % 65536 or 1, "C": header.nc or 1, "R": 1}
     if header.img_type == _NEWER:
@@ -35,7 +40,8 @@ def images(path: Path) -> list[Image]:
     if spare or not sizes["Z"]:
         raise ValueError("its sections do not fill its channels, times and panels")
     axes = dict(enumerate(_ORDERS.split())).get(header.img_seq, "ZTCR")[::-1]
-    lead, extras = tuple(sizes[axis] for axis in axes), Extras(field=True)
+    lead = tuple(sizes[axis] for axis in axes)
+    extras = Extras(field=True)
     shape = (*lead, header.height, header.width)
     data = OnDisk(partial(_load, 1024 + len(extended), shape, dtype), path, shape, dtype.newbyteorder("="))
     count = header.n_ints + header.n_floats
@@ -53,9 +59,11 @@ def images(path: Path) -> list[Image]:
     instrument["wavelength"] = [max(wave, 0) for wave in waves]  # That of transmitted light is negative.
     instrument["microscope"] = ["transmitted" if wave < 0 else "widefield" for wave in waves]
     spacing = {axis: float(f"{getattr(header, f'd{axis.lower()}'):.7g}") for axis in "XYZ"}
-    names, found = [f"{wave:g} nm" if wave > 0 else "" for wave in waves], []
+    names = [f"{wave:g} nm" if wave > 0 else "" for wave in waves]
+    found = []
     for panel in range(sizes["R"]):
-        name, fixed = f"panel {panel}" * (sizes["R"] > 1), {axes.index("R"): panel}
+        name = f"panel {panel}" * (sizes["R"] > 1)
+        fixed = {axes.index("R"): panel}
         image = image_of(data, f"{axes}YX", (spacing, names, instrument, extras), name, fixed)
         found.append(
             noted(image, "file-deconvolved", PROCESSED.format("softWoRx")) if b"DECON" in head else image

@@ -36,7 +36,8 @@ def _load(number: int, path: Path, index: Index) -> Array:
 
 def images(path: Path) -> list[Image]:
     """A series that cannot be read keeps its number, and fails only if it is picked."""
-    found, faults = [], []
+    found = []
+    faults = []
     with liffile.LifFile(path) as file:
         for number, series in enumerate(file.images):
             if fault := _fault(series, path.stat().st_size):
@@ -64,7 +65,8 @@ def _fault(series: liffile.LifImageABC, size: int) -> str:
 
 
 def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
-    data, coords = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype), series.coords
+    data = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype)
+    coords = series.coords
     axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in series.sizes)
     steps = {axis: abs(float(at[1] - at[0])) for axis, at in coords.items() if axis in "TZYX" and len(at) > 1}
     dimensions = series.xml_element.findall("./Data/Image/ImageDescription//DimensionDescription")
@@ -92,7 +94,8 @@ def _planes(series: liffile.LifImageABC, axes: str) -> Json:
             found[f"Position{axis}"] = along(places, axes, "R")
         elif stage is not None and "M" not in series.sizes:
             found[f"Position{axis}"] = 1e6 * float(stage.get(f"StagePos{axis}", 0))
-    planes, stamps = by_plane(0, series.shape, axes), series.timestamps
+    planes = by_plane(0, series.shape, axes)
+    stamps = series.timestamps
     if stamps is not None and len(stamps) == planes.size:
         found["DeltaT"] = ((stamps - stamps[0]) / np.timedelta64(1, "s")).reshape(planes.shape)
     return found
@@ -141,12 +144,14 @@ def _scanned_channels(step: Any, main: Any) -> list[Json]:
     pinhole = float(step.get("PinholeAiry") or main.get("PinholeAiry") or 0)
     channels: list[Json] = []
     for detector in step.findall("./DetectorList/Detector[@IsActive='1']"):
-        name, band = detector.get("Name", ""), bands.get(detector.get("Channel"))
+        name = detector.get("Name", "")
+        band = bands.get(detector.get("Channel"))
         if band is None:
             lit_through = detector.get("ScanType") == "TLD" or "Trans" in name
             channels.append({"name": name, "microscope": "transmitted" if lit_through else "confocal"})
             continue
-        left, right = float(band.get("LeftWorld")), float(band.get("RightWorld"))
+        left = float(band.get("LeftWorld"))
+        right = float(band.get("RightWorld"))
         laser = max((line for line in lines if line < left), default=max(lines, default=None))
         light = {
             "wavelength": round((left + right) / 2, 1),

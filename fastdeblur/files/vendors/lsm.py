@@ -11,9 +11,11 @@ _INFRARED = 690  # Nanometres. A laser beyond this excites with two photons.
 
 def described(metadata: Json) -> Json:
     """Keywords for an `Image`, and the `stamps` of its time points."""
-    count, scan = int(metadata["DimensionChannels"]), metadata.get("ScanInformation") or {}
+    count = int(metadata["DimensionChannels"])
+    scan = metadata.get("ScanInformation") or {}
     sizes = {a: 1e6 * float(metadata[f"VoxelSize{a}"]) for a in "ZYX" if metadata[f"Dimension{a}"] > 1}
-    colours, lens = metadata.get("ChannelColors") or {}, scan.get("Objective", "")
+    colours = metadata.get("ChannelColors") or {}
+    lens = scan.get("Objective", "")
     names = [str(name).strip("\0") for name in colours.get("ColorNames", ())]
     bands: Any = metadata.get("ChannelWavelength")
     bands = bands if getattr(bands, "shape", ()) == (count, 2) else [()] * count

@@ -32,7 +32,8 @@ def _frame(file: nd2.ND2File) -> dict[str, int]:
 
 def _load(path: Path, index: Index) -> Array:
     with nd2.ND2File(path) as file:
-        loops, frame = tuple(_loops(file).values()), tuple(_frame(file).values())
+        loops = tuple(_loops(file).values())
+        frame = tuple(_frame(file).values())
 
         def plane(place: Shape, within: Index) -> Array:
             number = np.ravel_multi_index(place, loops) if loops else 0
@@ -44,8 +45,10 @@ def _load(path: Path, index: Index) -> Array:
 
 def images(path: Path) -> list[Image]:
     with nd2.ND2File(path) as file:
-        loops, taken = _loops(file), file.attributes.sequenceCount
-        sizes, note = loops | _frame(file), ""
+        loops = _loops(file)
+        taken = file.attributes.sequenceCount
+        sizes = loops | _frame(file)
+        note = ""
         if 0 <= taken < (planned := math.prod(loops.values())):
             first, count = next(iter(loops.items()))
             sizes[first] = taken * count // planned
@@ -93,7 +96,8 @@ def _planes(file: nd2.ND2File, loops: Shape) -> dict[str, Array]:
 def _excitation(channel: nd2.structures.ChannelMeta, description: str) -> float | None:
     """The line that was on. That of the channel may be only the first band of a filter with several."""
     lines = [float(line) for line in re.findall(r"ExW:\s*([\d.]+);[^\n]*; On", description)]
-    stated, emission = channel.excitationLambdaNm, channel.emissionLambdaNm or math.inf
+    stated = channel.excitationLambdaNm
+    emission = channel.emissionLambdaNm or math.inf
     return stated if stated in lines else max((line for line in lines if line < emission), default=stated)
 
 
@@ -106,7 +110,8 @@ def _described(file: nd2.ND2File) -> Facts:
             extras["interval"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg or 0) / 1000
     if not channels:
         return {}, [], {}, extras
-    volume, lens = channels[0].volume, channels[0].microscope
+    volume = channels[0].volume
+    lens = channels[0].microscope
     sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
     flags = [" ".join(one.microscope.modalityFlags) for one in channels]
     planes = re.split(r"Plane #\d+:", text := file.text_info.get("description", ""))[1:] or [text]

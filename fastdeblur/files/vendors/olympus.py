@@ -32,7 +32,8 @@ def images(path: Path) -> list[Image]:
         if len(names) != np.prod([len(numbers) for numbers in along]):
             raise ValueError("some of its planes are missing")
         first = names[(0,) * len(letters)]
-        plane, main = file.asarray(first), file.mainfile
+        plane = file.asarray(first)
+        main = file.mainfile
         file.asarray(names[max(names)])
         settings = oiffile.SettingsFile(file.open_file(first[:-3] + "pty"), first)
         lens = settings.get("Acquisition Parameters Common", {})
@@ -52,7 +53,8 @@ def images(path: Path) -> list[Image]:
 
 
 def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
-    reference, steps = main["Reference Image Parameter"], {}
+    reference = main["Reference Image Parameter"]
+    steps = {}
     for number in range(8):
         axis = main.get(f"Axis {number} Parameters Common", {})
         if axis.get("AxisCode") in ("Z", "T") and axis.get("MaxSize", 0) > 1:

@@ -29,7 +29,8 @@ def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path:
             wanted = [np.atleast_1d(np.arange(shape[n - 3])[within[n]]) for n in (0, 1)]
             out = np.zeros((len(wanted[0]), len(wanted[1]), shape[-1]), dtype)
             for block in blocks.get(place, ()):
-                (top, left), sides = block.starts.values(), (block.sizes["Y"], block.sizes["X"])
+                top, left = block.starts.values()
+                sides = (block.sizes["Y"], block.sizes["X"])
                 spans = zip(wanted, (top, left), sides, strict=True)
                 rows, columns = (np.flatnonzero((at >= start) & (at < start + n)) for at, start, n in spans)
                 if len(rows) and len(columns):
@@ -43,7 +44,8 @@ def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path:
 
 def images(path: Path) -> list[Image]:
     with opened(path) as file:
-        blocks, root = blocks_of(file, path.stat().st_size), ElementTree.fromstring(file.metadata())
+        blocks = blocks_of(file, path.stat().st_size)
+        root = ElementTree.fromstring(file.metadata())
     scenes: dict[int, list[Block]] = {}
     for block in sorted(blocks, key=lambda block: block.tile):  # Later tiles lie on top.
         if not block.rescaled:  # The others are a pyramid's coarser levels.
