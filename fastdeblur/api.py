@@ -17,6 +17,7 @@ from .files.formats import StrPath
 from .files.image import Image
 from .model import Method, State, check_kind, is_lazy, is_nddata, numeric
 from .pipeline import stages
+from .pipeline.prepare import plan_array
 from .pipeline.request import Map, Request
 from .psf.sources import PsfLike
 from .report.result import Result, announce
@@ -173,6 +174,7 @@ def deblur(
 
 
 def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
+    """Send each kind of image on its way. `given` has the keywords of `deblur`."""
     clock = Clock()
     if isinstance(image, Image) or hasattr(image, "dims") or is_nddata(image):
         from .pipeline import labelled
@@ -186,7 +188,7 @@ def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
         image = image.data
     pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
     check_kind("image", pixels)
-    job = stages.plan(pixels, psf, given)
+    job = plan_array(pixels, psf, given)
     return stages.restore(job, pixels, hidden, clock)
 
 
@@ -261,10 +263,11 @@ class Deblurrer:
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
         if options.get("error_map") is not None or options.get("weight_map") is not None:
             raise ValueError("an error or weight map belongs to one image: use deblur, or give a mask")
-        self._begin(stages.plan(np.broadcast_to(np.float32(0), sides), psf, options), False, warm_start)
+        job = plan_array(np.broadcast_to(np.float32(0), sides), psf, options)
+        self._begin(job, settled=False, warm_start=warm_start)
 
     def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
-        """A `settled` job has been calibrated."""
+        """Take up a job. It is `settled` if its automatic choices have been made."""
         self._job = job
         self._settled = settled
         self._deciding = threading.Lock()
@@ -296,6 +299,7 @@ class Deblurrer:
         return announce(result)
 
     def _calibrate(self, source: Source, clock: Clock) -> Job:
+        """Make the automatic choices, and keep them unless the image showed only noise."""
         with self._deciding:
             job = self._job
             if not self._settled:
@@ -312,14 +316,25 @@ class Deblurrer:
         return pickles.stored(job=job, settled=self._settled, warm_start=warm)
 
     def __setstate__(self, stored: Keywords) -> None:
-        if "plan" in (state := pickles.loaded(stored)):  # Choices that were made stand, for the whole PSF.
-            job = state["job"] = stages.plan_array(*state["plan"])
-            if state["recipes"]:
-                made = zip(job.channels, state["recipes"], strict=True)
-                job.channels = [replace(c, psf=c.used, split=None, recipe=recipe) for c, recipe in made]
-        self._begin(state["job"], state["settled"], state["warm_start"])
+        state = pickles.loaded(stored)
+        job = _job_of_first_release(state) if "plan" in state else state["job"]
+        self._begin(job, state["settled"], state["warm_start"])
+
+
+def _job_of_first_release(state: Keywords) -> Job:
+    """Plan again the job of a `Deblurrer` from release 0.1. Its choices stand, and its PSF is not split."""
+    shape, psf, options = state["plan"]
+    keywords = {name: value for name, value in vars(options).items() if name != "from_file"}
+    job = plan_array(np.broadcast_to(np.float32(0), shape), psf, keywords)
+    if state["recipes"]:
+        job.channels = [
+            replace(channel, psf=channel.used, split=None, recipe=recipe)
+            for channel, recipe in zip(job.channels, state["recipes"], strict=True)
+        ]
+    return job
 
 
 def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:
+    """Split a masked array into its pixels and its mask. Any other array has None for a mask."""
     mask = getattr(image, "mask", None)  # Asking numpy.ma would import it.
     return numeric("image", image), mask if isinstance(mask, np.ndarray) else None

@@ -12,12 +12,12 @@ Window = tuple[slice, ...]
 Bounds = tuple[float, float]
 Spacing = Sequence[float] | None
 Index = tuple[int | slice, ...]
-Keywords = dict[str, Any]  # Of a call, as a user gave them.
-Json = dict[str, Any]  # Or metadata of that form.
+Keywords = dict[str, Any]  # The keyword arguments of a call, as a user gave them.
+Json = dict[str, Any]  # A JSON object, or metadata of that form.
 
 
-OPEN = (0.0, np.inf)  # The bounds of light.
-SIGMA_PER_MAD = 1.4826  # Of a normal distribution.
+OPEN = (0.0, np.inf)  # The default bounds: light is never negative.
+SIGMA_PER_MAD = 1.4826  # A normal distribution's sigma over its median absolute deviation.
 
 
 def aligned(count: int, dtype: np.dtype) -> Array:
@@ -52,6 +52,7 @@ class Sliceable(Protocol):
 
 
 def window_at(corner: Iterable[int], sides: Iterable[int]) -> Window:
+    """The window that starts at `corner` and has these sides."""
     return tuple(slice(start, start + n) for start, n in zip(corner, sides, strict=True))
 
 
@@ -61,7 +62,18 @@ def middle_window(shape: Shape, most: Shape) -> Window:
 
 
 def cut_up(side: slice, step: int) -> list[slice]:
+    """Cut a range into pieces of length `step`. The last may be shorter."""
     return [slice(start, min(start + step, side.stop)) for start in range(side.start, side.stop, step)]
+
+
+def ceil_div(number: Any, divisor: Any) -> Any:
+    """Divide whole numbers, or arrays of them, and round up."""
+    return -(-number // divisor)
+
+
+def round_up(number: Any, multiple: Any) -> Any:
+    """The least multiple of `multiple` that is not under `number`."""
+    return ceil_div(number, multiple) * multiple
 
 
 def halves_of(array: Array) -> Array:
@@ -70,7 +82,7 @@ def halves_of(array: Array) -> Array:
 
 
 def median(values: Array) -> Any:
-    """Along the last axis. NumPy's own takes several times as long as its vectorised sort."""
+    """The median along the last axis. NumPy's own takes several times as long as its vectorised sort."""
     ranked = np.sort(values)
     n = values.shape[-1]
     return (ranked[..., n // 2] + ranked[..., (n - 1) // 2]) / 2

@@ -9,14 +9,44 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, cast
 
-_GONE = "job model.frame model.result operators.core auto auto.recipe calibration calibration.optics"
-_GONE += " conversion planning planning.job planning.layout psf.varying report.context"
-_CLASSES = "Job Channel Layout Context Conversion Recipe Camera Optics Core Step Timing Fit"
+_GONE = (
+    "auto",
+    "auto.recipe",
+    "calibration",
+    "calibration.optics",
+    "conversion",
+    "job",
+    "model.frame",
+    "model.result",
+    "operators.core",
+    "planning",
+    "planning.job",
+    "planning.layout",
+    "psf.varying",
+    "report.context",
+)
+_CLASSES = (
+    "Camera",
+    "Channel",
+    "Context",
+    "Conversion",
+    "Core",
+    "Fit",
+    "Job",
+    "Layout",
+    "Optics",
+    "Recipe",
+    "Step",
+    "Timing",
+)
 
 
 class _Shell:
+    """Stands in for a private class of an earlier release, and keeps what the pickle gives it."""
+
     def __new__(cls, *arguments: object) -> "_Shell":
-        vars(shell := super().__new__(cls))["arguments"] = arguments
+        shell = super().__new__(cls)
+        vars(shell)["arguments"] = arguments
         return shell
 
 
@@ -25,7 +55,7 @@ class OldModules:
 
     def __init__(self, public: ModuleType) -> None:
         self._public = public
-        self._names = {f"fastdeblur.{name}" for name in _GONE.split()}
+        self._names = {f"fastdeblur.{name}" for name in _GONE}
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         return ModuleSpec(name, cast(Any, self), is_package=True) if name in self._names else None
@@ -34,7 +64,7 @@ class OldModules:
         """The usual empty one."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for name in _CLASSES.split():
+        for name in _CLASSES:
             setattr(module, name, type(name, (_Shell,), {}))
         if module.__name__ == "fastdeblur.psf.varying":
             vars(module).update(Varying=self._public.psf.Varying)
@@ -43,7 +73,7 @@ class OldModules:
 
 
 def plain(value: Any, kinds: Container[str]) -> Any:
-    """With a dict in place of each shell, and of each of our objects whose class is among the `kinds`."""
+    """Turn shells, and our objects whose class is among the `kinds`, into dicts, throughout a value."""
     kind = type(value)
     if isinstance(value, _Shell) or (kind.__name__ in kinds and kind.__module__.startswith("fastdeblur.")):
         values = value._asdict() if hasattr(value, "_asdict") else vars(value)
@@ -55,7 +85,7 @@ def plain(value: Any, kinds: Container[str]) -> Any:
 
 
 def mapped(value: Any, change: Callable[[str, dict], object]) -> Any:
-    """Plain data, with each object's dict changed, from the inside out."""
+    """Apply `change` to each object's dict in plain data, from the inside out."""
     if type(value) is dict:
         value = {key: mapped(item, change) for key, item in value.items()}
         return change(value["$kind"], value) if "$kind" in value else value
@@ -63,8 +93,12 @@ def mapped(value: Any, change: Callable[[str, dict], object]) -> Any:
 
 
 def to_version_3(state: dict | tuple) -> dict:
-    """The state of a `Deblurrer` or a `Result`. In 0.1 a `Deblurrer` had a `plan` to make a job from."""
-    if isinstance(state := mapped(state, _upgraded), tuple):
+    """Upgrade the state of a `Deblurrer` or a `Result`.
+
+    In 0.1 a `Deblurrer` had a `plan` to make a job from.
+    """
+    state = mapped(state, _upgraded)
+    if isinstance(state, tuple):
         job, recipes, warm = state
         return dict(plan=job["arguments"][:3], recipes=recipes, settled=bool(recipes), warm_start=warm)
     return {"_job" if key == "_context" else key: value for key, value in state.items()}
@@ -90,11 +124,15 @@ def _upgraded(kind: str, old: dict) -> dict:
     return old | {"$kind": "Described"} if kind == "Psf" else old
 
 
-def to_version_4(state: Any, colour_leaving: Callable[[float, float], object]) -> dict:
-    """Give a result findings for its notes, and describe each colour of noise by today's two numbers."""
+def to_version_4(state: Any, spectrum_leaving: Callable[[float, float], object]) -> dict:
+    """Give a result findings for its notes, and describe each spectrum of noise by two numbers."""
 
     def upgrade(kind: str, old: dict) -> object:
-        return colour_leaving(*_pixel_shares(old)) if kind == "Colour" else old
+        if kind == "Colour":
+            return spectrum_leaving(*_pixel_shares(old))
+        if kind == "Recipe" and "colour" in old:
+            return old | {"spectrum": old["colour"]}
+        return old
 
     state = mapped(state, upgrade)
     if "notes" in state:
@@ -117,4 +155,5 @@ def _pixel_shares(colour: dict) -> tuple[float, float]:
 
 
 def varying(state: dict) -> dict:
+    """Upgrade the state of a `Varying` from release 0.2."""
     return {"values": state["_psf"].values, "field": vars(state["_psf"].field)}

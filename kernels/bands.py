@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, as_volume
+from ..arrays import Array, as_volume, ceil_div
 from .threads import shared
 
 T = TypeVar("T")
@@ -15,14 +15,17 @@ _FEWEST = 2  # Bands for each thread that is started.
 
 
 def each(function: Callable[..., T], *images: Any) -> list[T]:
-    """`function` of each band of the images, which broadcast to the first. What is no array is passed on."""
+    """Call `function` on each band of the images, and return the results in order.
+
+    The images broadcast to the first one. An argument that is not an array is passed as it is.
+    """
     volumes = [as_volume(a) if getattr(a, "ndim", 0) else a for a in images]
     shape = volumes[0].shape
     if images[0].size <= _BAND or shape[:2] == (1, 1):
         return [function(*volumes)]
     volumes = [np.broadcast_to(a, shape) if np.ndim(a) and a.shape != shape else a for a in volumes]
     planes = max(_BAND // (shape[1] * shape[2]), 1)
-    rows = -(-shape[1] // -(-shape[1] * shape[2] // _BAND))
+    rows = ceil_div(shape[1], ceil_div(shape[1] * shape[2], _BAND))
     windows = [
         np.s_[z : z + planes, y : y + rows]
         for z in range(0, shape[0], planes)

@@ -39,7 +39,10 @@ def _controller() -> Any:
 
 @contextmanager
 def on_one_thread() -> Iterator[None]:
-    """The setting is the whole process's, so the last of several callers puts it back."""
+    """Hold BLAS to one thread.
+
+    The setting is the whole process's, so the last of several callers puts it back.
+    """
     global _callers
     with _lock:
         if not _callers:

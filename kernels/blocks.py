@@ -22,7 +22,7 @@ def _sum_runs(row: Array, run: int, out: Array) -> None:
 
 @banded
 def block_sums(u: Array, block: Array, out: Array, part: int, parts: int) -> None:
-    """`block` holds the side of a block along z, y and x."""
+    """Sum `u` in blocks. `block` holds their sides along z, y and x."""
     nz, ny, nx = u.shape
     mz, my, _ = out.shape
     line = np.empty(nx, u.dtype)

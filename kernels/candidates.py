@@ -12,10 +12,22 @@ from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
 from .poisson import place
 from .smooth import BLOCK
 
-# The first six are images on the grid, and the next three are coarse maps of the start.
-START, SOFT, SOFTER, EARLY, MIDDLE, LAST, WIDE, MEDIAN, LOWEST, DATA, BEYOND = range(11)
-FLAT, DEEP = 11, 15  # A stack also has START and MIDDLE in the planes on each side.
-# Feature k is candidate k less this one; but that of START is its level. A last one marks missing data.
+# The candidates. The first six are images on the grid.
+START = 0  # Where the pass began.
+SOFT = 1  # The start, smoothed.
+SOFTER = 2  # The start, smoothed more.
+EARLY = 3  # The three results of the pass's steps that are kept.
+MIDDLE = 4
+LAST = 5
+# These three are coarse maps of the start.
+WIDE = 6  # Its wide mean.
+MEDIAN = 7  # Its local median.
+LOWEST = 8  # Its local minimum.
+DATA = 9
+BEYOND = 10  # The step from MIDDLE to LAST, taken once more.
+FLAT = 11  # The number of candidates in a 2D frame.
+DEEP = 15  # The number in a stack, which also has START and MIDDLE in the planes on each side.
+# Feature k is candidate k less its parent, but that of START is its level. A last one marks missing data.
 _IN_PLANE = (START, START, SOFT, START, EARLY, MIDDLE, SOFTER, START, MEDIAN, START, MEDIAN)
 PARENTS = (*_IN_PLANE, START, START, MIDDLE, MIDDLE)
 
@@ -52,7 +64,7 @@ def _compress(x: Real) -> Real:
 
 @inlined
 def _exp(x: Real) -> Real:
-    """For x up to 0, to five digits. NumPy's would not vectorise."""
+    """The exponential of an x up to 0, to five digits. NumPy's would not vectorise."""
     power = max(x * _LOG2_E, _FAINTEST)
     whole = np.floor(power)
     r = power - whole
@@ -149,7 +161,9 @@ def candidates_row(
 
 @piece
 def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
-    """From `candidates_row`, into rows of the flat array `out` that are `pitch` apart."""
+    """Turn the rows of `candidates_row` into features, in rows of the flat array `out` that are `pitch`
+    apart.
+    """
     count = len(t) - 3
     for k in range(count + 1):
         here = t[k]
@@ -178,7 +192,9 @@ def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
 
 @piece
 def mix_row(t: Array, choices: Array, knee: Real, span: tuple[int, int], work: Array, out: Array) -> None:
-    """The light of the columns in `span`. `choices` has each pixel's logits, and then its correction.
+    """Mix the candidates of the columns in `span`.
+
+    `choices` has each pixel's logits, and then its correction.
 
     The correction fades where a pixel stands less than `knee` above its surroundings.
     """

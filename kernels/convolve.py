@@ -10,11 +10,14 @@ from numba import prange
 from .jit import Array, band, inlined, kernel, piece
 from .simd import weighted_sum
 
-_sum_64, _sum_8, _sum_1 = map(weighted_sum, (64, 8, 1))
+_sum_64 = weighted_sum(64)
+_sum_8 = weighted_sum(8)
+_sum_1 = weighted_sum(1)
 
 
 @inlined
 def mix_rows(source: Array, starts: Array, weights: Array, add: bool, out: Array) -> None:
+    """Set `out` to the weighted sum of the rows of `source` that begin at `starts`, or `add` that to it."""
     n = out.size
     for j in range(0, n - n % 64, 64):
         _sum_64(source, starts, weights, add, j, out)
@@ -39,7 +42,10 @@ def _convolve_rows(
     mixed: Array,
     out: Array,
 ) -> None:
-    """A whole band in one call: passing this many arrays for each row costs an eighth of a short one."""
+    """Convolve a whole band in one call.
+
+    Passing this many arrays for each row would cost an eighth of a short one.
+    """
     nz, ny, nx = u.shape
     rows = starts[: weights.shape[1]]
     columns = starts[weights.shape[1] :]
@@ -60,7 +66,10 @@ def _convolve_rows(
 
 @kernel
 def convolve(u: Array, shifts: Array, weights: Array, taps: Array, left: int, out: Array, parts: int) -> None:
-    """Shifts are not negative, and tap ``k`` reads ``x + k - left``. `out` must not be `u`."""
+    """Convolve `u` into `out`, which must not be `u`.
+
+    Shifts are not negative, and tap k reads ``x + k - left``.
+    """
     nz, ny, nx = u.shape
     for part in prange(parts):
         starts = np.empty(weights.shape[1] + taps.shape[1], np.int64)

@@ -21,7 +21,7 @@ LEAST_SENSITIVITY = np.float32(0.125)
 
 
 class Root(NamedTuple):
-    """Says that t is the intensity's square root."""
+    """Marks that t is the square root of the intensity."""
 
     hessian: bool  # Whether p belongs to its Hessian, and not to its gradient.
 
@@ -37,8 +37,8 @@ class Iterates(NamedTuple):
 class Momentum(NamedTuple):
     beta: Real
     omega: Real
-    keep: Real  # Extrapolation leaves a pixel this share of its height
-    least: Real  # over this floor.
+    keep: Real  # Extrapolation leaves a pixel at least this share of its height over `least`.
+    least: Real
 
 
 @piece
@@ -146,7 +146,10 @@ def ascend(
     span: Span,
     parts: int,
 ) -> None:
-    """A projected step of `p` up the trial's differences; `give` rounds the prior's corner (Huber)."""
+    """Take a projected step of `p` up the trial's differences.
+
+    `give` rounds the prior's corner, as in Huber's.
+    """
     tau = state.tau
     trial = state.trial
     components, nz, ny, nx = p.shape

@@ -11,7 +11,7 @@ from .rows import fill
 SIDE = 8  # Of a block, within a plane.
 
 # The maps, over a block's pixels that are data.
-SEEN = 0  # Their number.
+OBSERVED = 0  # Their number.
 COUNTS = 1  # The sum of their counts.
 SQUARES = 2  # The sum of their squared residuals.
 BRIGHTEST = 3  # The greatest count.
@@ -41,21 +41,21 @@ def _add_row(solve: Solve, z: int, y: int, start: int, columns: Array) -> None:
     result = solve.result[z, y, start:]
     residuals = solve.residuals[z, y, start:]
     smoothed = solve.smoothed[z, y, start:]
-    seen = columns[SEEN]
+    observed = columns[OBSERVED]
     total = columns[COUNTS]
     squares = columns[SQUARES]
     brightest = columns[BRIGHTEST]
     left = columns[LEFT]
     deepest = columns[DEEPEST]
     clipped = columns[CLIPPED]
-    for j in range(seen.size):
-        seen[j] += ONE if counts[j] >= ZERO else ZERO
+    for j in range(observed.size):
+        observed[j] += ONE if counts[j] >= ZERO else ZERO
         total[j] += max(counts[j], ZERO)
         brightest[j] = max(brightest[j], counts[j])
-    for j in range(seen.size):
+    for j in range(observed.size):
         squares[j] += residuals[j] * residuals[j]
         left[j] = max(left[j], smoothed[j])
-    for j in range(seen.size):
+    for j in range(observed.size):
         clipped[j] = max(clipped[j], -ONE - counts[j])
         deepest[j] = max(deepest[j], -result[j] - background[j] if counts[j] >= ZERO else _LOWEST)
 

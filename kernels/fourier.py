@@ -19,6 +19,8 @@ from .simd import butterfly, call, claim, prefetch, sliding_sums
 
 
 class Data(NamedTuple):
+    """What a back-projection needs of the data."""
+
     counts: Array
     background: Array
     epsilon: Real
@@ -27,7 +29,7 @@ class Data(NamedTuple):
 
 
 class Action(NamedTuple):
-    """As `_filter_slab` takes them."""
+    """What the filter does to each slab. `_filter_slab` explains the mode and the three factors."""
 
     mode: int
     a: Real
@@ -36,13 +38,26 @@ class Action(NamedTuple):
     taps: int  # Planes of a PSF that is applied directly along z, or 0.
 
 
-X_FORWARD, X_BACK, Y_FORWARD, Y_BACK, Z_FORWARD, Z_BACK = range(6)
-MULTIPLY, CONJUGATE, DIVIDE, STORE, BACK_PROJECT = range(5)
+# The rows of the table of plans.
+X_FORWARD = 0
+X_BACK = 1
+Y_FORWARD = 2
+Y_BACK = 3
+Z_FORWARD = 4
+Z_BACK = 5
+
+# The modes of the filter.
+MULTIPLY = 0
+CONJUGATE = 1
+DIVIDE = 2
+STORE = 3
+BACK_PROJECT = 4
 GAIN = 2  # What a forward and a backward pass multiply by, beyond the grid's size.
 _PAIRS = 8  # Pairs of rows transposed together, to move whole cache lines.
 _ROWS = 2 * _PAIRS
 _TURNS = 8  # Bands for each thread, which go to whichever is free.
-LANES, _PLANES = 16, 6  # The numbers of each plane, and the planes, that go through the taps together.
+LANES = 16  # The numbers of each plane that go through the taps together.
+_PLANES = 6  # The planes that do.
 
 SHORTEST_ROW = 6  # The butterflies take four frequencies at once.
 
@@ -79,7 +94,7 @@ def _transform(plans: Array, which: int, source: Array, out: Array) -> None:
 
 @inlined
 def _fetch_ahead(spectrum: Array, at: int) -> None:
-    """The processor does not foresee a walk across slabs."""
+    """Prefetch the slabs to come. The processor does not foresee a walk across them."""
     for slab in range(8, 12):
         for line in range(0, 4 * _PAIRS, 16):
             prefetch(spectrum, at + slab * spectrum.shape[1] + line)
@@ -99,7 +114,8 @@ def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start
             packed[2 * j] = a[j]
             packed[2 * j + 1] = b[j]
         _transform(plans, X_FORWARD, packed, work[pair])
-        work[pair, 2 * n], work[pair, 2 * n + 1] = work[pair, 0], work[pair, 1]
+        work[pair, 2 * n] = work[pair, 0]
+        work[pair, 2 * n + 1] = work[pair, 1]
     for group in range(0, n // 2 + 1, 4):
         k = min(group, n // 2 - 3)
         at = k * spectrum.shape[1] + start
@@ -112,6 +128,7 @@ def _rows_forward(rows: Array, plans: Array, work: Array, spectrum: Array, start
 
 @piece
 def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Array) -> None:
+    """Transform `rows` back from each slab of `spectrum`, from position `start`."""
     count, n = rows.shape
     packed = work[_PAIRS]
     pairs = (count + 1) // 2
@@ -138,7 +155,7 @@ def _rows_back(spectrum: Array, start: int, plans: Array, work: Array, rows: Arr
 def _convolve_planes(
     planes: Array, size: tuple[int, int], response: Array, taps: int, adjoint: bool, column: Array
 ) -> None:
-    """Periodic and in place, on nz planes of ny complex numbers.
+    """Convolve nz planes of ny complex numbers along z, periodically and in place.
 
     For each `LANES` numbers, `response` has the real parts at each tap and then any imaginary ones.
     """
@@ -196,7 +213,8 @@ def _filter_slab(
     if mode == DIVIDE:
         for k in range(v.size // 2):
             scale = ONE / (a * response[2 * k] + b * response[2 * k + 1] + c)
-            v[2 * k], v[2 * k + 1] = v[2 * k] * scale, v[2 * k + 1] * scale
+            v[2 * k] *= scale
+            v[2 * k + 1] *= scale
     elif mode == CONJUGATE and b:
         for k in range(v.size // 2):
             re = response[2 * k]

@@ -21,7 +21,10 @@ def cgroups(controller: str, root: Path = Path("/")) -> list[Path]:
 
 @contextmanager
 def left_as_it_was() -> Iterator[None]:
-    """Under ``OMP_PROC_BIND``, OpenMP pins the thread that loads it; and Numba fixes the start method."""
+    """Undo what loading OpenMP and Numba changes in the process.
+
+    Under ``OMP_PROC_BIND``, OpenMP pins the thread that loads it. Numba fixes the start method of processes.
+    """
     method = multiprocessing.get_start_method(allow_none=True)
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     try:

@@ -19,20 +19,24 @@ from . import cache, threads
 Array = NDArray[Any]
 Real = Any  # A float32 or float64 scalar.
 
-# Python floats would widen float32 loops; these widen only beside float64.
-ZERO, HALF, ONE, TWO = np.float32(0), np.float32(0.5), np.float32(1), np.float32(2)
+# Python floats would widen float32 loops. These widen only beside float64.
+ZERO = np.float32(0)
+HALF = np.float32(0.5)
+ONE = np.float32(1)
+TWO = np.float32(2)
 TINY = np.float32(1e-30)
 
 # Of fast maths, only fused multiply-adds: NaN must stay visible, and the serial and threaded builds
 # must round alike.
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_FEWEST, _TURNS = 1 << 15, 4  # Pixels that are worth sharing; and the parts for each thread.
+_FEWEST = 1 << 15  # An output with fewer pixels is not worth sharing among threads.
+_TURNS = 4  # The parts that are made for each thread.
 _PUBLIC = ("nogil", "error_model", "fastmath")
 _PIECE = {"_nrt": False, "no_cpython_wrapper": True}
 
 
 def _known(flags: dict[str, Any]) -> dict[str, Any]:
-    """Less the private flags that this Numba lacks. They only save time."""
+    """Drop the private flags that this Numba lacks. They only save time."""
     options = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
     return {name: on for name, on in flags.items() if name in _PUBLIC or hasattr(options, name)}
 

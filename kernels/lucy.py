@@ -35,6 +35,7 @@ def _step_row(
 
 @summing
 def row_sum(row: Array) -> Real:
+    """The sum of a row."""
     result = row.dtype.type(0)
     for j in range(row.size):
         result += row[j]

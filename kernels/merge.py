@@ -7,9 +7,10 @@ import numpy as np
 from .jit import HALF, ONE, ZERO, Array, Real, band, banded, compiled, piece
 from .warp import spread_row
 
-# The sums over the frames, for each pixel: of their weighted values, their weights, and the variance of the
-# first sum in units of one exposure's.
-VALUES, WEIGHTS, VARIANCES = range(3)
+# The sums over the frames, for each pixel.
+VALUES = 0  # Of their weighted values.
+WEIGHTS = 1
+VARIANCES = 2  # The variance of the first sum, in units of one exposure's.
 SUMS = 3
 _QUARTER = np.float32(0.25)
 _SMOOTHED = np.float32(9 / 64)  # The share of a pixel's variance that the filter of `mismatch` leaves.

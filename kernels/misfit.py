@@ -7,25 +7,51 @@ from .poisson import place
 from .rows import fill
 from .smooth import BLOCK
 
-# With r the residual, m the blurred estimate and w one over their variance.
-W, WM, WMM, WR, WRM, R, M = range(7)
+# The sums, with r the residual, m the blurred estimate and w one over their variance.
+W = 0
+WM = 1
+WMM = 2
+WR = 3
+WRM = 4
+R = 5
+M = 6
+SUMS = 7
+_TERMS = 4  # Rows of scratch, for the factors of one row of pixels.
 
 
 @piece
-def _add_row(f: Array, b: Array, m: Array, lines: Array) -> None:
-    """A clipped pixel counts only while the model falls short of it."""
-    residuals = lines[M + 1]
-    weights = lines[M + 2]
+def _add(term: Array, total: Array) -> None:
+    for j in range(total.size):
+        total[j] += term[j]
+
+
+@piece
+def _add_product(a: Array, b: Array, total: Array) -> None:
+    for j in range(total.size):
+        total[j] += a[j] * b[j]
+
+
+@piece
+def _add_row(f: Array, b: Array, m: Array, terms: Array, sums: Array) -> None:
+    """Add one row to the sums of each column. A saturated pixel counts only while the model falls short."""
+    r = terms[0]
+    w = terms[1]
+    wm = terms[2]
+    wr = terms[3]
     for j in range(m.size):
         mean = max(m[j] + b[j], ZERO)
-        residuals[j] = f[j] - mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)
-        weights[j] = ONE / (mean + ONE) if f[j] >= ZERO or residuals[j] > ZERO else ZERO
-    for k in range(M + 1):
-        total = lines[k]
-        for j in range(m.size):
-            term = (weights[j] if k < R else ONE) * (residuals[j] if WR <= k <= R else ONE)
-            term *= m[j] if k != W and k != WR and k != R else ONE
-            total[j] += term * m[j] if k == WMM else term
+        r[j] = f[j] - mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)
+        w[j] = ONE / (mean + ONE) if f[j] >= ZERO or r[j] > ZERO else ZERO
+    for j in range(m.size):
+        wm[j] = w[j] * m[j]
+        wr[j] = w[j] * r[j]
+    _add(w, sums[W])
+    _add_product(w, m, sums[WM])
+    _add_product(wm, m, sums[WMM])
+    _add_product(w, r, sums[WR])
+    _add_product(wr, m, sums[WRM])
+    _add(r, sums[R])
+    _add(m, sums[M])
 
 
 @banded
@@ -40,17 +66,19 @@ def block_means(
     part: int,
     parts: int,
 ) -> None:
-    """`out` is (term, plane from `first`, y, x), over blocks of these rows and columns."""
+    """Average the terms over blocks of these rows and columns. `out` is (sum, plane from `first`, y, x)."""
     _, nz, ny, nx = out.shape
-    lines = np.empty((M + 3, model.shape[2]), model.dtype)
+    lines = np.empty((SUMS, model.shape[2]), model.dtype)
+    terms = np.empty((_TERMS, model.shape[2]), model.dtype)
     for row in range(*band(part, parts, nz * ny)):
         z = row // ny
         y = row % ny
-        for k in range(M + 1):
+        for k in range(SUMS):
             fill(lines[k], model.dtype.type(0))
         for i in range(BLOCK * y, BLOCK * (y + 1)):
-            _add_row(f[first + z, rows[i]], b[place(b, first + z, rows[i])], model[first + z, rows[i]], lines)
-        for k in range(M + 1):
+            plane = first + z
+            _add_row(f[plane, rows[i]], b[place(b, plane, rows[i])], model[plane, rows[i]], terms, lines)
+        for k in range(SUMS):
             for x in range(nx):
                 total = lines[k, columns[BLOCK * x]] + lines[k, columns[BLOCK * x + 1]]
                 total += lines[k, columns[BLOCK * x + 2]] + lines[k, columns[BLOCK * x + 3]]

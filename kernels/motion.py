@@ -6,7 +6,11 @@ from .jit import HALF, ONE, ZERO, Array, band, banded, inlined, piece
 from .rows import fill
 
 # The sums of `gradient_sums`, with the gradient (gy, gx) and the difference r between the images.
-YY, XX, YX, YR, XR = range(5)
+YY = 0
+XX = 1
+YX = 2
+YR = 3
+XR = 4
 SUMS = 5
 _QUARTER = np.float32(0.25)
 

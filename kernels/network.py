@@ -16,7 +16,13 @@ from .simd import WIDE, dense
 
 _SUMS = 192 if WIDE else 96  # As many as the registers hold.
 OVERRUN = _SUMS // 16  # A row's pixels are computed in groups of up to this many.
-FEATURES, SAME, DOWN, UP, POINTWISE, GATHER = range(6)  # The kinds of layer.
+# The kinds of layer.
+FEATURES = 0  # The input.
+SAME = 1  # A 3 x 3 convolution.
+DOWN = 2  # A 2 x 2 convolution that halves the size.
+UP = 3  # Each pixel makes 2 x 2 pixels.
+POINTWISE = 4
+GATHER = 5  # As DOWN, from the features.
 
 # The columns of the table, which has a row for each layer.
 KIND = 0
@@ -55,10 +61,10 @@ class Tiles(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """The candidates that are mixed, and those that the network sees. They differ in a colour image."""
+    """The candidates that are mixed, and those that the network is shown. They differ in a colour image."""
 
     mixed: Sources
-    seen: Sources
+    shown: Sources
     knee: Real  # As for `mix_row`.
 
 
@@ -81,6 +87,7 @@ def _row_at(table: Array, layer: int, row: int, height: int) -> int:
 def _layer_row(
     table: Array, layer: int, row: int, size: tuple[int, int], weights: Array, starts: Array, space: Array
 ) -> None:
+    """Compute one row of one layer."""
     kind = table[layer, KIND]
     source = table[layer, SOURCE]
     channels = table[layer, CHANNELS]
@@ -138,6 +145,7 @@ def _layer_row(
 def _tile(
     blend: Blend, tiles: Tiles, box: Array, program: Program, scratch: _Scratch, errors: Array, out: Array
 ) -> None:
+    """Run the network down one tile, and mix each row as soon as its choices are known."""
     table = program.table
     rows = tiles.rows
     frame = tiles.frame
@@ -162,7 +170,7 @@ def _tile(
                 if layer:
                     _layer_row(table, layer, row, size, program.weights, scratch.starts, space)
                 else:
-                    candidates_row(blend.seen, (z, rows[row], row, left), columns, run, candidates)
+                    candidates_row(blend.shown, (z, rows[row], row, left), columns, run, candidates)
                     target = space[_row_at(table, 0, row, size[0]) :]
                     features_row(candidates, size[1], target, table[0, PITCH] // table[0, CHANNELS])
         for row in range(max(y, top, frame[0, 0]), min(y + program.step, frame[0, 1])):

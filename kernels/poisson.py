@@ -23,6 +23,7 @@ def place(values: Array, z: int, y: int) -> tuple[int, int]:
 
 @piece
 def ratio_row(f: Array, b: Array, epsilon: Real, less: Real, v: Array) -> None:
+    """Turn a row of the blurred estimate `v` into ``f / (v + b) - less``, in place."""
     for j in range(v.size):
         mean = max(v[j] + b[j], epsilon)
         v[j] = (f[j] - less * mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)) / mean
@@ -41,7 +42,11 @@ def ratio(f: Array, b: Array, epsilon: Real, less: Real, v: Array, parts: int) -
 
 @piece
 def _secant_row(f: Array, b: Array, epsilon: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
-    """Adds by column, since this feeds the image: a stored build of `summing` rounds unlike a fresh one."""
+    """One row of `ratio_and_curvature`.
+
+    It adds by column, because the sum feeds the image and a stored build of `summing` rounds unlike a fresh
+    one.
+    """
     for j in range(v.size):
         new = max(v[j] + b[j], epsilon)
         old = max(last[j], epsilon)
@@ -87,11 +92,11 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
 def _residual_row(f: Array, b: Array, depth: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
     squares = expected = counts = light = capped = v.dtype.type(0)
     for j in range(v.size):
-        seen = ONE if f[j] >= ZERO else ZERO
+        observed = ONE if f[j] >= ZERO else ZERO
         mean = max(v[j] + b[j], ZERO)
-        scale = seen * depth[j] / np.sqrt(mean * depth[j] + ONE)
-        counts += seen * (f[j] - b[j])
-        light += seen * v[j]
+        scale = observed * depth[j] / np.sqrt(mean * depth[j] + ONE)
+        counts += observed * (f[j] - b[j])
+        light += observed * v[j]
         v[j] = (f[j] - mean) * scale
         squares += v[j] * v[j]
         capped += min(v[j] * v[j], _CAP)

@@ -42,11 +42,11 @@ def _factor(change: Real) -> Real:
 
 
 @piece
-def _advance(origin: Array, b: Array, seen: Array, most_seen: Real, s: Stride, correction: Array) -> None:
+def _advance(origin: Array, b: Array, of_column: Array, of_row: Real, s: Stride, correction: Array) -> None:
     """Turn a row of corrections into the new estimate."""
     for j in range(origin.size):
         floor = b[j] + s.epsilon
-        light = (origin[j] + floor) * _factor(s.length * correction[j] / min(seen[j], most_seen))
+        light = (origin[j] + floor) * _factor(s.length * correction[j] / min(of_column[j], of_row))
         correction[j] = min(max(light - floor, s.lower), s.upper)
 
 

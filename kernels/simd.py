@@ -1,4 +1,4 @@
-"""The guard round `intrinsics`, which leans on Numba's insides: without those, plain loops stand in.
+"""The guard round `intrinsics`, which uses Numba's private parts. Without those, plain loops stand in.
 
 Fourier filters have no such twin, and run as whole-array plans unless `AVAILABLE`.
 """

@@ -12,13 +12,13 @@ _SIEVE = np.float32(0.8 * _SIGMAS**2)
 
 @inlined
 def _root(count: Real) -> float:
-    """Noise has a sigma of 1 here, even in the long upper tail of a few counts."""
+    """Anscombe's transform. Its noise has a sigma of 1, even in the long upper tail of a few counts."""
     return float(2 * np.sqrt(max(count, 0.0) + 0.375))
 
 
 @inlined
 def _at(line: Array, i: int) -> float:
-    """Mirrored at the ends."""
+    """The value at `i` of a line that is mirrored at its ends."""
     return float(line[min(abs(i), 2 * line.size - 2 - i)])
 
 

@@ -99,12 +99,18 @@ def parts() -> int:
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """A new thread takes longer to reach an idle core than a pass takes. A forked child gets its own."""
+    """The idle threads that share work.
+
+    Starting one takes longer than a pass. A forked child gets its own.
+    """
     return ThreadPoolExecutor(os.cpu_count(), "fastdeblur-bands")
 
 
 def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
-    """`function` of each item, on the caller's threads if each gets at `least` so many."""
+    """Call `function` on each item.
+
+    The caller's threads share the work, if each gets at `least` so many items.
+    """
     items = list(items)
     if (count := min(_caller.active if _caller.parts else 1, len(items) // least)) < 2:
         return list(map(function, items))

@@ -12,10 +12,10 @@ _LEAST = 1.5  # Pixels.
 
 @inlined
 def _baseline(line: Array, ranked: Array) -> float:
-    """By insertion into `ranked`, leaving out NaN."""
+    """A low quantile of a line, leaving out NaN. It is sorted by insertion into `ranked`."""
     count = 0
     for value in line:
-        if value == value:
+        if not np.isnan(value):
             k = count
             while k and ranked[k - 1] > value:
                 ranked[k] = ranked[k - 1]
@@ -46,7 +46,7 @@ def _width(whole: Array, centre: int, may_be_lone: bool, ranked: Array, scratch:
     baseline = _baseline(line, ranked)
     light = scratch[: line.size]
     for k in range(line.size):
-        light[k] = line[k] - baseline if line[k] == line[k] else 0
+        light[k] = 0 if np.isnan(line[k]) else line[k] - baseline
     total = 0.0
     highest = -np.inf
     for k in near:

@@ -90,7 +90,7 @@ def test_the_noise_is_right_within_a_half(rng, scene, sigma, handling):
     levels = np.percentile(counts, [20, 80])
     variances = (3 * levels + 200 - found.camera.zero) / found.camera.gain
     assert_right_or_admitted(variances / (9 * levels), found.findings)
-    assert found.colour.white == (handling == "none")
+    assert found.spectrum.white == (handling == "none")
 
 
 @pytest.mark.parametrize("camera", ["emccd", "8 bits"])

@@ -12,10 +12,9 @@ import fastdeblur as fd
 from fastdeblur.engine import regions
 from fastdeblur.engine import tiles as plan
 from fastdeblur.files import Image, write
-from fastdeblur.model.options import Options
 from fastdeblur.operators.psf import Psf
 from fastdeblur.operators.split import Split
-from fastdeblur.pipeline.stages import plan_array
+from fastdeblur.pipeline.prepare import plan_array
 
 VOXEL, OPTICS = (0.3, 0.1, 0.1), (1.2, 520, 1.33)
 SPEC = "widefield:na={},wavelength={},index={}".format(*OPTICS)
@@ -118,7 +117,7 @@ def test_haze_crosses_tiles(stack, whole, tmp_path, monkeypatch, several_regions
     on_disk = fd.deblur_file(tmp_path / "in.tif", psf, tmp_path / "out.tif", spacing=VOXEL, memory="200MB")
     lazy = fd.deblur(da.from_array(counts[None], (1, 24, 65, 65)), psf, spacing=VOXEL).image
     assert max(lazy.numblocks) > 1 and not isinstance(on_disk.image, np.ndarray)
-    assert max(plan.halo_of(plan_array(counts.shape, psf, Options.checked()))) < 40
+    assert max(plan.halo_of(plan_array(counts, psf, {}))) < 40
     for tiled in (np.asarray(on_disk.image), lazy.compute()[0]):
         assert abs(psnr(truth, tiled) - psnr(truth, whole.image)) < 0.1
         assert_allclose(tiled.sum((1, 2)), whole.image.sum((1, 2)), atol=0.01 * whole.image.sum((1, 2)).max())

@@ -18,7 +18,7 @@ from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Core, Psf
 from fastdeblur.operators.wiener import separable_terms, wiener_stencil
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.solvers import canvas, drawing, layout, network, paper
+from fastdeblur.solvers import canvas, network, paper, passes, restoring_beam
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.em import AcceleratedEM
 from fastdeblur.solvers.loop import iterate
@@ -99,7 +99,7 @@ def test_preconditioned_steps(rng, shape):
     u = y = rng.uniform(10, 300, f.shape)
     steps.restart(u)
     out = np.empty(f.shape)
-    for stride in (layout.Stride(0.1, 1.5, 0.6), layout.Stride(0.9, 1.1, 1.2), layout.Stride(0.9, 1, 0)):
+    for stride in (passes.Stride(0.1, 1.5, 0.6), passes.Stride(0.9, 1.1, 1.2), passes.Stride(0.9, 1, 0)):
         model = naive.convolve(y, psf) + b
         ratio = np.where(f >= 0, f / model - 1, np.maximum((-1 - f) / model - 1, 0))
         change = stride.length * wiener_filtered(ratio, psf, stride.sharpening)
@@ -229,9 +229,9 @@ def test_the_rough_widths_of_peaks(rng):
 def test_drawing_can_be_undone(rng, periodic):
     u, core = rng.random((3, 8, 9)), Core.of(fd.psf.gaussian((0.8, 1, 2)))
     whole = Grid(u.shape, tuple(slice(0, n) for n in u.shape), periodic)
-    Canvas(whole).smooth(u, drawing.drawing_taps(core), drawn := np.empty_like(u))
+    Canvas(whole).smooth(u, restoring_beam.beam_taps(core), drawn := np.empty_like(u))
     assert drawn.sum() == pytest.approx(u.sum()) and drawn.std() < 0.8 * u.std()
-    assert_allclose(drawing.undrawn(drawn, core, periodic), u)
+    assert_allclose(restoring_beam.without_beam(drawn, core, periodic), u)
 
 
 def test_a_psf_is_described_alike_whichever_way_up(rng):
@@ -240,7 +240,7 @@ def test_a_psf_is_described_alike_whichever_way_up(rng):
         assert_allclose(*(network.describe(one / one.sum()) for one in (psf, turned)))
 
 
-@pytest.mark.parametrize(("path", "header"), [(layout.WEIGHTS, "header"), (noise_network.WEIGHTS, "origin")])
+@pytest.mark.parametrize(("path", "header"), [(passes.WEIGHTS, "header"), (noise_network.WEIGHTS, "origin")])
 def test_the_weights_are_small_plain_arrays_that_name_their_origin(path, header):
     with np.load(path, allow_pickle=False) as stored:
         assert all(np.isfinite(stored[name]).all() for name in stored if name != header)
@@ -252,7 +252,7 @@ def test_the_weights_are_small_plain_arrays_that_name_their_origin(path, header)
 
 @pytest.mark.parametrize("deep", [False, True])
 def test_no_pixel_beyond_the_halo_changes_a_result(rng, deep):
-    for one in layout.shipped(deep):
+    for one in passes.shipped(deep):
         features = rng.normal(size=(one.layers[0].channels, 1, 16, 2 * one.halo + 3 * one.block))
         changed = features.copy()
         changed[..., : one.block] += 1
@@ -304,6 +304,6 @@ def test_no_solver_changes_its_problem(rng, solver):
     iterate(solver := solver(problem), 0, 30)
     getattr(solver, "result", solver.image)()
     assert_allclose((problem.packed, problem.background), before, rtol=0)
-    assert problem.valid().sum() == problem.seen == 30 * 34 - 2 and problem.clipped()[1].tolist() == [400]
+    assert problem.valid().sum() == problem.observed == 30 * 34 - 2 and problem.clipped()[1].tolist() == [400]
     with pytest.raises(AttributeError):
         problem.bounds = (1, 2)

@@ -10,7 +10,7 @@ import fastdeblur as fd
 from fastdeblur.engine import calibration
 from fastdeblur.estimate import noise, recipe
 from fastdeblur.operators.psf import Psf
-from fastdeblur.pipeline import stages
+from fastdeblur.pipeline.prepare import plan_array
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import default, light, mixer, richardson_lucy
 
@@ -165,6 +165,6 @@ def test_a_stack_is_solved_on_a_thin_margin(without):
     psf = fd.psf.confocal(1.4, 520, 1.515, (0.2, 0.06, 0.06))
 
     def memory():
-        return stages.plan(np.zeros((48, 240, 240)), psf, {}).frame_bytes()
+        return plan_array(np.zeros((48, 240, 240)), psf, {}).frame_bytes()
 
     assert without(Psf, "lean", lambda psf, _: psf, memory) < 0.9

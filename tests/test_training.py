@@ -10,23 +10,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fastdeblur.estimate import noise_network
 from fastdeblur.operators import Psf, Workspace
-from fastdeblur.solvers import Learned, Photons, Problem, iterate, layout
+from fastdeblur.solvers import Learned, Photons, Problem, iterate
+from fastdeblur.solvers.passes import load, save, shipped
 
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import train_noise  # noqa: E402
 from training import examples, exposure  # noqa: E402
-from training.course import Course, Dataset, Schedule  # noqa: E402
 from training.layouts import LAYOUTS  # noqa: E402
 from training.model import Mixer  # noqa: E402
+from training.trainer import Dataset, Schedule, Trainer  # noqa: E402
 
 SMALL = (Dataset(rank=2, hazy=False, examples=3, crops=2, crop=(1, 32, 32)),)
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_shipped_weights_have_the_layouts_that_are_trained(name):
-    for shipped, trained in zip(layout.shipped(name == "deep"), LAYOUTS[name], strict=True):
-        assert (shipped.strides, shipped.layers, shipped.choices) == (
+    for kept, trained in zip(shipped(name == "deep"), LAYOUTS[name], strict=True):
+        assert (kept.strides, kept.layers, kept.choices) == (
             trained.strides,
             trained.layers,
             trained.choices,
@@ -40,7 +41,7 @@ def test_the_model_computes_what_the_kernels_do(rng, rank, count):
     shot = next(
         one for one in shots if one.clipped is None and np.isfinite(one.counts).all() and one.psf.size < 5e3
     )
-    passes = layout.shipped(rank == 3)[:count]
+    passes = shipped(rank == 3)[:count]
     example = examples.of(shot, passes)
     model = Mixer(passes[-1], len(example.description))
     model.load_state_dict({name: torch.tensor(values) for name, values in passes[-1].weights.items()})
@@ -59,30 +60,28 @@ def test_the_model_computes_what_the_kernels_do(rng, rank, count):
 
 
 def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch, capsys):
-    course = Course(
-        "flat1", layout.shipped(False), SMALL, Schedule(rounds=4, cooling=1, kept=2, steps=3), seed=5
-    )
+    trainer = Trainer("flat1", shipped(False), SMALL, Schedule(rounds=4, cooling=1, kept=2, steps=3), seed=5)
     (tmp_path / "whole").mkdir()
-    whole = course.run(tmp_path / "whole")
+    whole = trainer.run(tmp_path / "whole")
     assert "on the validation sets" in capsys.readouterr().out
 
-    rounds, train_round = itertools.count(), Course._train_round
+    rounds, train_round = itertools.count(), Trainer._train_round
 
     def stopping(*arguments):
         if next(rounds) == 2:
             raise KeyboardInterrupt
         train_round(*arguments)
 
-    monkeypatch.setattr(Course, "_train_round", stopping)
+    monkeypatch.setattr(Trainer, "_train_round", stopping)
     with pytest.raises(KeyboardInterrupt):
-        course.run(tmp_path)
-    resumed = course.run(tmp_path)
+        trainer.run(tmp_path)
+    resumed = trainer.run(tmp_path)
     assert next(rounds) == 5
     for name, values in whole.weights.items():
         assert_array_equal(resumed.weights[name], values)
 
-    layout.save(tmp_path / "weights.npz", {"flat": (resumed,)}, {"seed": 5, "commit": "none"})
-    (stored,) = layout.load(tmp_path / "weights.npz", "flat")
+    save(tmp_path / "weights.npz", {"flat": (resumed,)}, {"seed": 5, "commit": "none"})
+    (stored,) = load(tmp_path / "weights.npz", "flat")
     assert (stored.layers, stored.halo) == (whole.layers, whole.halo)
     assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
 

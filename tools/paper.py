@@ -156,7 +156,7 @@ def curves() -> None:
                 {"delta": delta},
                 tol=0,
                 max_iter=40,
-                callback=lambda s, seen=images: seen.append(s.image),
+                callback=lambda state, kept=images: kept.append(state.image),
             )
             panel.plot(
                 [fd.snr(observed(image, blur, peak)[0], one) for one in images], label=f"delta_0 {delta}"

@@ -8,7 +8,7 @@
     python tools/project.py train_noise FOLDER   the same for the network that reads an image's noise
     python tools/project.py site [ARGUMENTS]     build the manual into site/, strictly
     python tools/project.py reference            write docs/api.md from the docstrings
-    python tools/project.py paper | quality | unseen | published | gallery | peers | widefield
+    python tools/project.py paper | quality | unseen | published | series | gallery | peers | widefield
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -29,6 +29,7 @@ EXTRAS = {
     "quality": "",
     "unseen": "",
     "published": "",
+    "series": "",
     "gallery": "",
     "reference": "",
     "site": "[docs]",
@@ -37,7 +38,7 @@ EXTRAS = {
     "widefield": "",
     "peers": "[peers]",
 }
-SHORT = ("promises", "formats", "astronomy", "tiling", "default", "instruments")
+SHORT = ("promises", "formats", "astronomy", "tiling", "default", "instruments", "wanted")
 
 
 def floors() -> list[str]:
@@ -46,10 +47,8 @@ def floors() -> list[str]:
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    return [
-        line.replace(">=", "==", 1)
-        for line in project["dependencies"] + extras["scale"] + extras["instruments"]
-    ]
+    lines = project["dependencies"] + extras["scale"] + extras["instruments"] + extras["video"]
+    return [line.replace(">=", "==", 1) for line in lines]
 
 
 def environment(extra: str, pins: list[str]) -> Path:

@@ -13,12 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from training.course import Course, Dataset, Schedule
 from training.layouts import LAYOUTS
 from training.origin import origin
+from training.trainer import Dataset, Schedule, Trainer
 
 from fastdeblur.kernels import threads
-from fastdeblur.solvers import layout
+from fastdeblur.solvers import passes
 
 DATASETS = {
     "flat": (
@@ -42,15 +42,15 @@ _ENVIRONMENT = {
 }
 
 
-def train(name: str, folder: Path, seed: int) -> tuple[str, layout.Passes]:
+def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
     """Each pass learns from the results of those before it."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    trained: layout.Passes = ()
+    trained: passes.Passes = ()
     with threads.context(1):
         for number, (untrained, schedule) in enumerate(zip(LAYOUTS[name], SCHEDULES[name], strict=True)):
-            course = Course(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
-            trained = (*trained, course.run(folder))
+            trainer = Trainer(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
+            trained = (*trained, trainer.run(folder))
     return name, trained
 
 
@@ -61,7 +61,7 @@ def main(folder: str, seed: str = "0") -> None:
     with multiprocessing.get_context("spawn").Pool(len(LAYOUTS)) as pool:
         # In whichever order they end, so that a failure shows at once.
         trained = dict(pool.imap_unordered(partial(train, folder=Path(folder), seed=int(seed)), LAYOUTS))
-    layout.save(layout.WEIGHTS, {name: trained[name] for name in LAYOUTS}, made_by)
+    passes.save(passes.WEIGHTS, {name: trained[name] for name in LAYOUTS}, made_by)
 
 
 if __name__ == "__main__":

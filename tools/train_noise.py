@@ -116,9 +116,9 @@ def train(paths: list[Path], seed: int, steps: int = _STEPS) -> dict[str, Array]
         optimiser.step(_RATE * min(step / _WARM_UP, 1.002 - step / steps))
         if step % 1000 == 0 or step == steps:
             with torch.no_grad():
-                seen = loss(weights, features[-held_out:], truths[-held_out:])
-                unseen = loss(weights, features[:held_out], truths[:held_out])
-            print(f"step {step}: loss {seen:.3f}, and {unseen:.3f} on examples kept out", flush=True)
+                trained_on = loss(weights, features[-held_out:], truths[-held_out:])
+                kept_out = loss(weights, features[:held_out], truths[:held_out])
+            print(f"step {step}: loss {trained_on:.3f}, and {kept_out:.3f} on examples kept out", flush=True)
     return {name: values.detach().numpy().astype(np.float16) for name, values in weights.items()}
 
 

@@ -62,7 +62,8 @@ def serial_share(call: Callable[[], Any], frames: bool) -> float:
     shared = threads.shared
     listed = timed(shared, lambda _, items, least=1: len(items) >= 2 * least)
     patches = [(kind, "__call__", timed(kind.__call__)) for kind in (kernel, banded)]
-    patches += [(stages, "restore_frames", timed(stages.restore_frames))] * frames
+    if frames:
+        patches.append((stages, "restore_frames", timed(stages.restore_frames)))
     for name, module in list(sys.modules.items()):
         if name.startswith("fastdeblur.") and vars(module).get("shared") is shared:
             patches.append((module, "shared", lambda f, items, least=1: listed(f, list(items), least)))
@@ -139,7 +140,10 @@ print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/se
 
 
 def _seam(plane: Array) -> float:
-    """The scene repeats every 256 pixels. This is how far the worst row or column strays from its like."""
+    """The greatest mean difference of a row or column from its repeats, over the peak.
+
+    They are 256 pixels apart.
+    """
     repeats = plane.reshape(len(plane) // 256, 256, -1, 256)
     strays = np.abs(repeats - np.median(repeats, (0, 2), keepdims=True)).reshape(plane.shape)
     return float(max(strays.mean(0).max(), strays.mean(1).max()) / plane.max())
@@ -154,7 +158,9 @@ class LargeStack(InFolder):
         self.setup()
         each = []
         for size in ("8x64x64",) * 2 if QUICK else ("48x512x512", "48x512x512", "100x2048x2048"):
-            tifffile.imwrite(source := self.folder / "in.tif", stack := hazy_stack(size))
+            source = self.folder / "in.tif"
+            stack = hazy_stack(size)
+            tifffile.imwrite(source, stack)
             elapsed, kilobytes = map(
                 float, python("-c", _FILE, source, WIDEFIELD, self.folder / "out.tif").split()
             )

@@ -51,7 +51,8 @@ def timeraw_import() -> str:
 
 _SOLVING = """
 import sys, time, numpy as np, fastdeblur as fd
-counts, start = np.random.default_rng(0).poisson(50, (512, 512)), float(sys.argv[2])
+counts = np.random.default_rng(0).poisson(50, (512, 512))
+start = float(sys.argv[2])
 threads = int(sys.argv[1]) or None
 solve = lambda: fd.deblur(counts, fd.psf.gaussian(1), weight=0.01, threads=threads).timing.total
 solve()

@@ -83,7 +83,10 @@ def workers_for(sources: Sequence[Path], settings: Keywords) -> int:
 
 
 def in_order(calls: Sequence[Callable[[], Json]], count: int) -> Iterator[Json]:
-    """What each call returns, after what it said. If a worker is killed, the rest are made here."""
+    """Make the calls on `count` workers, and yield their results in order.
+
+    If a worker is killed, the rest are made here.
+    """
     done = 0
     if count > 1:
         pool = ProcessPoolExecutor(count, multiprocessing.get_context(_START), _begin)
@@ -107,7 +110,7 @@ def _begin() -> None:
 
 
 def _end_with_parent() -> None:
-    """However the command ends, no worker sleeps on."""
+    """End this worker as soon as the command has ended, however that came about."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

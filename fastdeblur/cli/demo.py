@@ -35,7 +35,8 @@ def demo(output: Path | None, samples: Path | None, overwrite: bool) -> None:
 
     if samples is not None:
         return _write_samples(samples, overwrite)
-    names = (Path(f"fastdeblur-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+    later_names = (f"fastdeblur-demo-{n}.png" for n in itertools.count(2))
+    names = map(Path, itertools.chain(["fastdeblur-demo.png"], later_names))
     output = output or next(name for name in names if overwrite or not name.exists())
     if output.suffix.lower() != ".png":
         raise click.UsageError(f"the demo draws a PNG: end {output} in .png")

@@ -37,8 +37,9 @@ def _lines(entry: Json) -> list[str]:
     for image in entry["images"]:
         sides = " x ".join(f"{axis} {n}" for axis, n in zip(image["axes"], image["shape"], strict=True))
         title = f"image {image['key']}" + (f" ({image['name']})" if image["name"] else "")
-        lines.append(f"  {title}: {sides}, {image['dtype']}" + "; only if picked" * (not image["restored"]))
+        lines.append(f"  {title}: {sides}, {image['dtype']}")
         if not image["restored"]:
+            lines[-1] += "; only if picked"
             continue
         steps = [f"{axis} {size:.4g} {image['unit']}" for axis, size in image["spacing"].items()]
         steps += [f"T {image['interval']:.4g} s"] if image["interval"] else []

@@ -130,7 +130,7 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
     if not quiet:
         say(title)
     line: Json = {"version": 1, "input": str(source), "output": str(target), "ok": False}
-    by_tv = settings.get("prior", "tv" * _weighted(settings)) == "tv"
+    by_tv = settings["prior"] == "tv" if "prior" in settings else _weighted(settings)
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()

@@ -14,7 +14,8 @@ from ..simulation import cells
 
 _VOXEL = {"Z": 0.3, "Y": 0.1, "X": 0.1}
 _STACK = (24, 160, 160)
-_LENS = (1.2, 1.333)
+_NA = 1.2
+_INDEX = 1.333
 _WAVES = [460.0, 520.0]
 _SKY = 384
 _NUCLEI = ((45, 50), (112, 105))
@@ -26,7 +27,7 @@ _WHOLE_CONE = (47, 257, 257)  # A PSF that is cut off sooner would not be that o
 
 
 def samples() -> Iterator[tuple[str, Image]]:
-    """Each one's name, and its image."""
+    """Yield each sample's name and image."""
     rng = np.random.default_rng(0)
     for name, image in (*_microscope(rng), *_telescope(rng), _movie(rng)):
         if image.data.dtype == np.uint16:
@@ -35,7 +36,7 @@ def samples() -> Iterator[tuple[str, Image]]:
 
 
 def _exposed(rng: np.random.Generator, light: Array) -> Array:
-    """By a camera with 2 units a photon, an offset of 100, and 1.5 photons of read noise."""
+    """Record light with a gain of 0.5, an offset of 100, and 1.5 photons of read noise."""
     return np.round(2 * rng.normal(rng.poisson(np.maximum(light, 0)), 1.5) + 100).astype(np.uint16)
 
 
@@ -50,11 +51,11 @@ def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     beads[12, 30::50, 30::50] = 1
 
     def stack(scene: ArrayLike, wave: float, peak: float) -> Array:
-        blur = psf.widefield(_LENS[0], wave, _LENS[1], list(_VOXEL.values()), _WHOLE_CONE)
+        blur = psf.widefield(_NA, wave, _INDEX, list(_VOXEL.values()), _WHOLE_CONE)
         light = fftconvolve(np.asarray(scene, "f4"), blur.astype("f4"), "same")
         return _exposed(rng, light * peak / light.max())
 
-    optics = {"na": _LENS[0], "index": _LENS[1], "wavelength": _WAVES, "microscope": ["widefield"] * 2}
+    optics = {"na": _NA, "index": _INDEX, "wavelength": _WAVES, "microscope": ["widefield"] * 2}
     both = np.stack([stack(one, wave, 1500) for one, wave in zip((nuclei, threads), _WAVES, strict=True)], 1)
     yield "stack.ome.tif", Image(both, "ZCYX", _VOXEL, channels=("DAPI", "GFP"), instrument=optics)
     yield "beads.ome.tif", Image(stack(beads, _WAVES[1], 8000), "ZYX", _VOXEL)

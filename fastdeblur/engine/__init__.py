@@ -3,7 +3,7 @@
 from .checkpoint import Checkpoint
 from .conversion import Conversion, sites
 from .detector import detector_for
-from .frames import Maps, Outcome, pose, restore_frame
+from .frames import Maps, Outcome, prepare_frame, restore_frame
 from .job import Channel, Job
 from .layout import Layout, checked_channel_axis
 from .series import Warm, restore_frames

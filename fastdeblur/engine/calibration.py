@@ -24,17 +24,18 @@ from ..stacking import offer
 from .detector import check_dark
 from .job import Channel, Job
 
-_FEWEST = {"beads": 1, "stars": 2, "auto": 3}
-_FEWEST_PLANES = 8  # For aberration to show.
-_SMALLEST = 24  # The side of a frame that can say anything of its PSF.
+_FEWEST = {"beads": 1, "stars": 2, "auto": 3}  # The points that each spec needs to measure a PSF.
+_FEWEST_PLANES = 8  # The planes that a stack needs to show aberration.
+_SMALLEST = 24  # The least side of a frame that can say anything of its PSF.
 _SAME_WIDTH = 0.03  # PSFs whose widths differ by less than this share are alike.
-_LIKE_BANDS = 0.075  # Bands that differ by less may share a mix. Debayering alone sets them 5% apart.
-_LEAST_SHEAR = 0.3  # Pixels a plane.
+_LIKE_BANDS = 0.075  # Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
+_LEAST_SHEAR = 0.3  # A stack that moves by fewer pixels a plane is upright.
 _DEPLETIONS = (0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45, 70)  # Those that are tried for STED.
-_PSF_SHARE = 0.7  # Of the time that calibration takes.
+_PSF_SHARE = 0.7  # The PSF's share of the time that calibration takes.
 
 
 def calibrate(job: Job, source: Source) -> Job:
+    """Settle each channel's PSF, and then its noise model and weight."""
     calibrations = [_Calibration(job, number, source) for number in range(len(job.channels))]
     psfs = []
     channels = []
@@ -55,21 +56,23 @@ def calibrate(job: Job, source: Source) -> Job:
 
 
 def _with_shifts(job: Job, psfs: list[Described]) -> list[Described]:
-    """Beads that were given count before the points that a PSF was measured on."""
+    """Measure the chromatic shifts: on beads that were given, or else on the points that gave the PSFs."""
     given = [channel.used.points for channel in job.channels]
     points = [psf.points if beads is None else beads for beads, psf in zip(given, psfs, strict=True)]
     return chromatic.with_shifts(psfs, points, bool(job.options.align_channels))
 
 
 def _can_share_a_mix(bands: list[Channel]) -> bool:
-    """A mix that suits the mean of the bands suits each one only if they are blurred alike."""
-    if not all(band.recipe.adaptive and not band.passes and not band.used.shift for band in bands):
+    """Whether the bands of a colour image are blurred so alike that one mix suits them all."""
+    if not all(band.backend.takes_guide and not band.passes and not band.used.shift for band in bands):
         return False
     widths = np.array([band.psf.core.fwhm for band in bands])
     return bool(np.allclose(widths, widths.mean(0), rtol=_LIKE_BANDS))
 
 
 class _Calibration:
+    """Makes the automatic choices for one channel, from crops of its frames."""
+
     def __init__(self, job: Job, number: int, source: Source) -> None:
         self._given = job.channels[number]
         self._layout = job.layout
@@ -79,7 +82,7 @@ class _Calibration:
         self._indices = list(job.layout.indices(number))
         self._frame = job.layout.frame
         self._flat = job.layout.flat
-        self._seen: tuple[Psf, Inspected] | None = None
+        self._last_inspected: tuple[Psf, Inspected] | None = None
 
     def psf(self) -> Described:
         """The channel's PSF, with all that the image has to say of it."""
@@ -149,21 +152,22 @@ class _Calibration:
         return Repeats([self._source.read(within(other, c.window)).floats() for c in self.crops], False)
 
     def _inspected(self, psf: Psf) -> Inspected:
-        if self._seen is None or self._seen[0] is not psf:
+        if self._last_inspected is None or self._last_inspected[0] is not psf:
             frames = [crop.frame for crop in self.crops]
-            self._seen = psf, inspected(frames, psf, self._options, self._repeats)
-        return self._seen[1]
+            self._last_inspected = psf, inspected(frames, psf, self._options, self._repeats)
+        return self._last_inspected[1]
 
     def _evidence(self, psf: Psf) -> Inspected | None:
         """Crops that can tell of the PSF, if any can. They lack flaws, which would pass for detail."""
         if len(self._frame) < 2 or min(self._frame[-2:]) < _SMALLEST:
             return None
-        seen = self._inspected(psf)
+        sample = self._inspected(psf)
         if not self._options.find_flaws:
-            seen = inspected(seen.crops, psf, replace(self._options, find_flaws=True), self._repeats)
-        return seen
+            sample = inspected(sample.crops, psf, replace(self._options, find_flaws=True), self._repeats)
+        return sample
 
     def _settled(self, psf: Described) -> Described:
+        """Compute, measure or refine the PSF, according to how it was given."""
         if psf.optics is not None:
             return self._computed(psf, psf.optics, named=not (psf.wanted and psf.wanted.guessed))
         if psf.wanted:
@@ -176,12 +180,15 @@ class _Calibration:
             return psf
         survey = self._points
         matrix = None if survey is None or survey.doubtful else shape.by_points(survey, psf)
-        if matrix is None and (seen := self._evidence(shape.stand_in(len(self._frame)))) is not None:
-            matrix = shape.by_trials(seen, psf)
+        if matrix is None and (sample := self._evidence(shape.stand_in(len(self._frame)))) is not None:
+            matrix = shape.by_trials(sample, psf)
         return psf if matrix is None else shape.restretched(psf, matrix)
 
     def _computed(self, psf: Described, optics: Optics, named: bool) -> Described:
-        """`psf` holds only the middle of a microscope's PSF, until its parameters are settled."""
+        """Fit what a microscope's optics leave unsaid, and compute its whole PSF.
+
+        `psf` holds only the middle of it.
+        """
         automatic = psf.source == "auto"
         refines = self._options.refines
         psf = replace(psf, facts={})
@@ -200,7 +207,8 @@ class _Calibration:
         psf = replace(psf, findings=(*psf.findings, *fitted))
         if optics.values.get("angle") and optics.stack and refines and (azimuth := self._azimuth(optics)):
             evidence = f"the stack's planes move another way than along +x, so the PSF has azimuth={azimuth}"
-            psf = replace(Described.of(optics := optics.having(azimuth=azimuth)), findings=psf.findings)
+            optics = optics.having(azimuth=azimuth)
+            psf = replace(Described.of(optics), findings=psf.findings)
             psf = psf.noting(Finding("psf-turned", evidence, routine=True), azimuth=azimuth)
         coned = self._with_cone(psf, optics, may_drop_haze=automatic and (refines or not named))
         if not self._flat and (coned.optics or optics).values == optics.values:
@@ -210,7 +218,7 @@ class _Calibration:
         return replace(whole, values=values, facts=coned.facts, findings=coned.findings).noting_scale()
 
     def _depletion(self, optics: Optics) -> float:
-        """That at which a STED microscope's PSF is as wide as the one that the image shows."""
+        """The strength of STED at which the model is as wide as the PSF that the image shows."""
         remedy = "give the strength of STED, as in --psf sted:depletion=10"
         shown = self._from_image("auto", Wanted(remedy=remedy)).core.fwhm[-1]
         flat = replace(optics, stack=None).having(spacing=optics.spacing[-2:], size=None)
@@ -226,17 +234,18 @@ class _Calibration:
         return 90 * (quarters % 4) if np.hypot(down, across) >= _LEAST_SHEAR else 0
 
     def _with_cone(self, psf: Described, optics: Optics, may_drop_haze: bool) -> Described:
-        """With the aberration and aperture that a stack shows."""
+        """Fit the aberration and the aperture to a stack. A widefield PSF may turn out to be confocal."""
         options = self._options
         frame = self._frame
         may_drop_haze &= optics.model == "widefield"
         fits = options.refines and frame[0] >= _FEWEST_PLANES and not optics.values.get("angle")
         if len(frame) < 3 or optics.stack is None or not (fits or may_drop_haze):
             return psf
-        if not (seen := self._inspected(psf)).noise.noisy:
+        sample = self._inspected(psf)
+        if not sample.noise.noisy:
             return psf
         crops = sampling.sample(self._source, self._indices, frame, aberration.crop_for(optics, frame))
-        cone = aberration.Cone(seen.on([crop.frame for crop in crops], psf, options).photons()[-1], optics)
+        cone = aberration.Cone(sample.on([crop.frame for crop in crops], psf, options).photons()[-1], optics)
         fitted = aberration.fitted(psf, optics, cone, options) if fits else psf
         if not may_drop_haze or cone.is_hazy(fitted.optics or optics):
             return fitted
@@ -246,7 +255,7 @@ class _Calibration:
         return compact.noting(Finding("no-haze", evidence, remedy))
 
     def _from_image(self, kind: str, wanted: Wanted) -> Described:
-        """From the image's own stars or beads or, for ``"auto"`` without them, as a fitted shape."""
+        """Measure the PSF on the image's stars or beads or, for ``"auto"`` without them, fit a shape."""
         frame = self._frame
         varies = self._options.varies
         if kind != "auto":
@@ -263,7 +272,7 @@ class _Calibration:
             return None
 
     def _survey(self, fewest: int) -> Survey:
-        """Of a frame that has something in it."""
+        """Find the points in the crop's frame that has the most contrast."""
         if len(self._frame) < 2:
             raise TooFewPoints("beads or stars must be in a 2D or 3D image, not in a line")
         index = self._indices[self.crops[-1].number]

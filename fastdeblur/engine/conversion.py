@@ -10,12 +10,12 @@ from ..arrays import Array, Shape
 from ..files.lazy import pointwise
 from .detector import Detector
 
-_NEARLY_WHITE = 0.94
+_NEARLY_WHITE = 0.94  # Compression leaves blown highlights no lower than this share of white.
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """By default there is nothing to do."""
+    """The steps from an image's values to the light that a job restores. By default there are none."""
 
     order: tuple[int, ...] | None = None  # The image's axes, as the job has them.
     white: int | None = None  # The top value of a photograph, whose values follow the sRGB curve.
@@ -30,7 +30,7 @@ class Conversion:
         return all(value is None or value is False for value in vars(self).values())
 
     def to_light(self, values: Any, measured: bool) -> Any:
-        """Of the data, if `measured`, or else of a result."""
+        """Convert the data, if `measured`, or else a result."""
         if self.order is not None:
             values = values.transpose(self.order)
         if self.detector is not None and measured:
@@ -60,12 +60,13 @@ class Conversion:
         return Conversion(order=self.order, mosaic=self.mosaic).to_light(values, measured=True)
 
     def error_from_light(self, error: Any, light: Any) -> Any:
-        """The error of `from_light` of the `light`, which has this `error`."""
+        """Convert the `error` of a result, whose `light` is given too, to the image's values."""
         if self.white is None:
             return self.from_light(error)
         return self.from_light(np.asarray(light) + np.asarray(error)) - self.from_light(light)
 
     def from_light(self, values: Any) -> Any:
+        """Convert a result back to the image's values and axes."""
         values = values if self.white is None else from_light(np.asarray(values), self.white)
         values = values if self.mosaic is None else joined(values, self.mosaic)
         if self.detector is not None:
@@ -86,12 +87,13 @@ def to_light(values: Array, top: int) -> Array:
 
 
 def from_light(light: Array, top: int) -> Array:
+    """Apply the sRGB curve, keeping the range 0 to `top`."""
     v = np.maximum(light, 0) / np.float32(top)
     return top * np.where(v <= 0.0031308, 12.92 * v, 1.055 * v ** (1 / 2.4) - 0.055)
 
 
 def sites(values: ArrayLike) -> Array:
-    """(..., y, x) as (..., 4, y / 2, x / 2). An odd side gets one more row of the pattern."""
+    """Split a mosaic (..., y, x) into its sites (..., 4, y / 2, x / 2). An odd side gets one more row."""
     values = np.asarray(values)
     *lead, rows, columns = values.shape
     values = np.pad(values, [(0, 0)] * len(lead) + [(0, rows % 2), (0, columns % 2)], "reflect")
@@ -99,6 +101,7 @@ def sites(values: ArrayLike) -> Array:
 
 
 def joined(values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Put the four sites of a mosaic together again, as an image of this `shape`."""
     values = np.asarray(values)
     *lead, _, rows, columns = values.shape
     whole = np.moveaxis(values.reshape(*lead, 2, 2, rows, columns), (-4, -3), (-3, -1))

@@ -59,7 +59,8 @@ def detector_for(
             caution("offset-assumed", f"{assumed}: give dark or offset if not")
     zero = np.array(options["offset"], np.float32).reshape([-1 if axis in "CS" else 1 for axis in axes])
     if dark is None:
-        dark = level = zero
+        dark = zero
+        level = zero
     else:
         excess = dark - np.nanmedian(dark, across, keepdims=True)
         sigma = SIGMA_PER_MAD * np.nanmedian(np.abs(excess), across, keepdims=True)
@@ -68,7 +69,8 @@ def detector_for(
         if warm.any():
             given = options.get("background")
             options["background"] = np.broadcast_to(warm, shape) if given is None else warm + given
-    fine = smooth = np.ones([1] * len(axes), np.float32)
+    fine = np.ones([1] * len(axes), np.float32)
+    smooth = fine
     if flat is not None:
         fine, smooth = _fine_and_smooth(flat, across)
     return Detector(dark, level, fine, smooth), options
@@ -88,7 +90,7 @@ def _averaged(name: str, arrays: Iterable[ArrayLike], shape: Shape, axes: str) -
 
 
 def _exposures(name: str, values: Array, shape: Shape, axes: str) -> Iterator[Array]:
-    """An exposure is one plane, one for each channel, or has the image's shape. Other axes list several."""
+    """Yield each exposure in an array. One is a plane, a plane for each channel, or has the image's shape."""
     for letters in ("", "YX", "YXCS", axes):
         sides = [n if axis in letters else 1 for axis, n in zip(axes, shape, strict=True)]
         if [n for n in sides if n > 1] == [n for n in values.shape if n > 1]:

@@ -33,16 +33,16 @@ class _Tile:
     channel: int
     index: Index
     core: Window
-    seen: Window
+    padded: Window  # The core with its halo.
     haze: str | None = None  # The name of its region in the checkpoint.
 
     def cut(self, array: Any, frame: tuple[int, ...], axis: int = 0, window: Window = ()) -> Any:
-        """What this tile sees of `array`, wrapped round where it runs past the ends."""
+        """Cut this tile and its halo from `array`, wrapped round where they run past the ends."""
         if array is None or isinstance(array, float):
             return array
         if axis == len(frame):
             return array[within(self.index, window)]
-        side = self.seen[axis]
+        side = self.padded[axis]
         n = frame[axis]
         laps = range(side.start // n * n, side.stop, n)
         cuts = (slice(max(side.start - lap, 0), min(side.stop - lap, n)) for lap in laps)
@@ -64,13 +64,13 @@ class _Worker:
         return Frame(tile.cut(self.pixels, self.job.layout.frame), *maps)
 
     def solve(self, tile: _Tile, frame: Frame) -> tuple[Array, Outcome]:
-        haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.seen)
-        channel = self.job.channels[tile.channel].placed([side.start for side in tile.seen])
+        haze = None if tile.haze is None else self.checkpoint.haze(tile.haze).around(tile.padded)
+        channel = self.job.channels[tile.channel].placed([side.start for side in tile.padded])
         return solve_tile(self.job, channel, frame, haze, self.n_threads)
 
     def keep(self, tile: _Tile, solved: tuple[Array, Outcome]) -> None:
         out, outcome = solved
-        core = tuple(map(lambda c, s: slice(c.start - s.start, c.stop - s.start), tile.core, tile.seen))
+        core = tuple(map(lambda c, s: slice(c.start - s.start, c.stop - s.start), tile.core, tile.padded))
         self._store(self.checkpoint.store, tile, out[core])
         flaws = None if outcome.flaws is None else outcome.flaws[core]
         if flaws is not None and self.checkpoint.flaws.exists():
@@ -101,9 +101,10 @@ def run_tiles(
         tiling = checkpoint.resume(identity)
     else:
         tiling = plan(job, budget, (2048, 2048) if len(layout.frame) == 2 else None)  # Larger gains nothing.
-        atomic.check_target(
-            output, True, ((4 if as_zarr else 8) + 8 * job.options.errors) * math.prod(layout.shape)
-        )
+        bytes_a_pixel = 4 if as_zarr else 8  # Any other format is copied from the store.
+        if job.options.errors:
+            bytes_a_pixel += 8
+        atomic.check_target(output, True, bytes_a_pixel * math.prod(layout.shape))
         sides = dict(zip(layout.axes, tiling.chunks, strict=True))
         shape = tuple(layout.shape[axis] for axis in order)
         chunks = tuple(sides.get(axis, 1) for axis in order)
@@ -134,7 +135,7 @@ def run_tiles(
     outcomes = [outcome for tile in tiles if (outcome := checkpoint.outcome(tile.number))]
     if len(outcomes) < len(tiles):
         raise OSError(f"a finished tile is not in {checkpoint.folder}: workers must share this file system")
-    if not any(outcome.seen for outcome in outcomes):
+    if not any(outcome.observed for outcome in outcomes):
         atomic.remove(checkpoint.folder)
 
     def opened(store: Path) -> OnDisk | None:
@@ -146,7 +147,11 @@ def run_tiles(
 def _tasks(
     worker: _Worker, source: Source, tiling: Tiling, budget: int
 ) -> tuple[list[_Tile], list[Delayed], list[tuple[_Tile, Delayed]]]:
-    """Every tile; Dask tasks for the hazes that the checkpoint lacks; and its missing tiles, with theirs."""
+    """Make the Dask tasks of a run.
+
+    Returns every tile, a task for each haze that the checkpoint lacks, and each unfinished tile with the task
+    that reads it.
+    """
     job = worker.job
     checkpoint = worker.checkpoint
     shared = dask.delayed(worker, traverse=False)
@@ -156,16 +161,16 @@ def _tasks(
     solves = []
 
     def read(tile: _Tile, window: Window) -> Delayed:
-        part = replace(tile, seen=window)
+        part = replace(tile, padded=window)
         maps = (part.cut(one, layout.frame) for one in source[1:])
         return shared.read(dask.delayed(part, traverse=False), *maps)
 
     def read_with_neighbours(tile: _Tile) -> Delayed:
         before, after = (
-            tuple(read(replace(tile, index=index), tile.seen) for index in side)
+            tuple(read(replace(tile, index=index), tile.padded) for index in side)
             for side in layout.neighbours(tile.index, job.options.neighbours)
         )
-        own = read(tile, tile.seen)
+        own = read(tile, tile.padded)
         return dask.delayed(replace)(own, before=before, after=after) if before or after else own
 
     for frame, (channel, index) in enumerate(job.frames()):
@@ -178,7 +183,8 @@ def _tasks(
                 continue
             if regions:
                 region = regions.around(core)
-                tile = replace(tile, haze=(name := f"{frame}-{name_of(region)}"))
+                name = f"{frame}-{name_of(region)}"
+                tile = replace(tile, haze=name)
                 if name not in hazes and not checkpoint.has_haze(name):
                     haze = regions.haze(region, job.channels[channel], partial(read, tile), worker.n_threads)
                     hazes[name] = dask.delayed(checkpoint.keep_haze)(name, haze)
@@ -205,6 +211,7 @@ def _overlapped(worker: _Worker, solves: list[tuple[_Tile, Delayed]]) -> None:
 
 
 def _compute(tasks: list[Delayed], scheduler: str | None) -> None:
+    """Run tasks here, one after another, or on the cluster of a `scheduler`."""
     if scheduler is None:
         for task in tasks:
             with progress.stage(1 / len(tasks)):

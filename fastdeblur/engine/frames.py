@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..estimate import flicker, floor
 from ..estimate.flaws import Inspection, inspect, tally
 from ..estimate.recipe import Recipe
-from ..model import ADAPTIVE, Finding, State, Step
+from ..model import Finding, State, Step
 from ..operators import Split, Workspace
 from ..solvers import (
     Camera,
@@ -27,7 +27,6 @@ from ..solvers import (
     Task,
     binned,
     check,
-    default,
     named,
     residuals,
     solve_haze,
@@ -36,17 +35,19 @@ from ..stacking.neighbours import with_neighbours
 from .job import Channel
 
 Watcher = Callable[[State], bool | None] | None
-_Exposed = tuple[Photons, float, list[Finding]]
-SOLVERS = {ADAPTIVE.name: default.solve}  # Of the priors that have one of their own.
-HAZE_SHARE = 0.4  # Of the time that a frame takes, if its PSF is split.
+_Converted = tuple[Photons, float, list[Finding]]
+
+HAZE_SHARE = 0.4  # The haze's share of a frame's time, if its PSF is split.
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What became of one frame or tile, apart from its pixels."""
+
     runs: list[Run]
     residuals: Residuals
-    clipped: float  # The negative light that was set to zero, over the positive.
-    seen: int
+    negative_light: float  # That which was set to zero, over the positive light.
+    observed: int  # The number of pixels that were data.
     findings: tuple[Finding, ...] = ()
     flaw_counts: dict[str, int] = field(default_factory=dict)
     flaws: Array | None = None  # Their kinds, pixel by pixel.
@@ -59,7 +60,7 @@ class Outcome:
         return all(run.reason == "converged" for run in self.runs)
 
     def severity(self, codes: tuple[str, ...]) -> float:
-        """Of the worst fault of these kinds; 0 if there is none."""
+        """The severity of the worst fault of these kinds, or 0 if there is none."""
         return max((fault.severity for fault in self.faults if fault.code in codes), default=0.0)
 
 
@@ -71,49 +72,59 @@ class Maps(NamedTuple):
     error: Any = None
 
 
-class Posed(NamedTuple):
-    """A frame as a problem, whose background has the haze in it; and what was found on the way."""
+class PreparedFrame(NamedTuple):
+    """A frame as a problem, whose background has the haze in it, with what was found on the way."""
 
     problem: Problem
     guide: Problem | None
     camera: Camera
-    seen: Inspection
+    inspection: Inspection
     haze: Haze | None
-    clipped: float  # As in `Outcome`.
+    negative_light: float  # As in `Outcome`.
     findings: list[Finding]
     fitted: Frame  # The frame with its flaws masked, and merged with its neighbours.
 
 
-def pose(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> Posed:
+def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | None = None) -> PreparedFrame:
+    """Find a frame's flaws, convert it to photons, solve for its haze, and make a problem of it."""
     options = channel.options
     recipe = channel.recipe
-    split = channel.split
-    camera = channel.recipe.camera
-    seen = inspect(frame, options, work.core, camera, recipe.seeks_flaws)
-    if recipe.estimated and camera.known and options.offset is None:
-        camera = floor.lowered(seen.frame, camera, isinstance(options.gain, float)) or camera
-        if haze is not None and camera is not recipe.camera:  # A tile's haze is in its channel's photons.
-            haze = haze.scaled(camera.gain / recipe.camera.gain)
-    measured = camera
-    fitted = seen.frame
+    inspection = inspect(frame, options, work.core, recipe.camera, recipe.seeks_flaws)
+    camera = _camera_for(inspection.frame, channel)
+    if haze is not None and camera is not recipe.camera:  # A tile's haze is in its channel's photons.
+        haze = haze.scaled(camera.gain / recipe.camera.gain)
+    fitted = inspection.frame
     if frame.before or frame.after:
-        fitted = with_neighbours(fitted, camera, seen.saturation)
-    photons, lost, findings = _expose(fitted, channel, camera, work.dtype)
-    if split is not None and haze is None:
+        fitted = with_neighbours(fitted, camera, inspection.saturation)
+    photons, negative_light, findings = _in_photons(fitted, channel, camera, work.dtype)
+
+    if channel.split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
-            coarse = binned(photons, split.sides)
-            haze = solve_haze(coarse, split, options.spacing, recipe.tv_weight)
+            coarse = binned(photons, channel.split.sides)
+            haze = solve_haze(coarse, channel.split, options.spacing, recipe.tv_weight)
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and not recipe.square_root:
-        camera = _in_range(frame, camera)
-        photons, lost, findings = _expose(fitted, channel, camera, work.dtype)
+        measured = camera
+        camera = _in_range(frame, measured)
+        photons, negative_light, findings = _in_photons(fitted, channel, camera, work.dtype)
         haze = haze and haze.scaled(camera.gain / measured.gain)
-    if recipe.adaptive and (clipped := seen.clipped(frame)) is not None and clipped.any():
-        levels = np.maximum((frame.pixels[clipped].astype(float) - camera.zero) * camera.gain, 0)
-        photons = replace(photons, clipped=(clipped, levels))
+
+    saturated = inspection.clipped(frame) if recipe.backend.uses_saturated else None
+    if saturated is not None and saturated.any():
+        levels = np.maximum((frame.pixels[saturated].astype(float) - camera.zero) * camera.gain, 0)
+        photons = replace(photons, clipped=(saturated, levels))
     wings = None if haze is None else haze.wings_on(work.grid, work.empty())
     guide = None if frame.guide is None or not recipe.guide_noise else _guide(work, frame, photons, recipe)
     problem = Problem(work, photons, options.spacing, wings)
-    return Posed(problem, guide, camera, seen, haze, lost, findings, fitted)
+    return PreparedFrame(problem, guide, camera, inspection, haze, negative_light, findings, fitted)
+
+
+def _camera_for(frame: Frame, channel: Channel) -> Camera:
+    """The channel's camera, with a lower offset if the estimated one lies above part of this frame."""
+    options = channel.options
+    camera = channel.recipe.camera
+    if channel.recipe.estimated and camera.known and options.offset is None:
+        return floor.lowered(frame, camera, keep_gain=isinstance(options.gain, float)) or camera
+    return camera
 
 
 def _guide(work: Workspace, frame: Frame, band: Photons, recipe: Recipe) -> Problem:
@@ -132,7 +143,10 @@ def _guide(work: Workspace, frame: Frame, band: Photons, recipe: Recipe) -> Prob
     counts = guide.pixels
     valid = np.isfinite(counts)
     counts = np.maximum(np.nan_to_num(counts, posinf=0), 0)
-    clipped = band.clipped and (where := band.clipped[0] & valid, counts[where].astype(float))
+    clipped = None
+    if band.clipped is not None:
+        saturated = band.clipped[0] & valid
+        clipped = (saturated, counts[saturated].astype(float))
     valid &= band.valid
     photons = Photons((counts * valid).astype(work.dtype), mask=~valid, clipped=clipped, depth=guide.depth)
     return Problem(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
@@ -148,71 +162,86 @@ def restore_frame(
     haze: Haze | None = None,
 ) -> Outcome:
     """Restore `frame` into `out`. A tile comes with the `haze` of its whole frame."""
-    options = channel.options
-    recipe = channel.recipe
     if channel.passes:
         out[...] = frame.pixels
         return Outcome([], Residuals(), 0.0, out.size)
-    problem, guide, camera, seen, haze, clipped, findings, fitted = pose(work, frame, channel, haze)
+    prepared = prepare_frame(work, frame, channel, haze)
+    camera = prepared.camera
+    inspection = prepared.inspection
 
-    def pixels(u: Array, into: Array) -> Array:
+    def to_pixels(u: Array, into: Array) -> Array:
         camera.pixels(u[work.grid.window], channel.share, into)
         return into
 
     def watch(image: Callable[[], Array], step: Step) -> bool:
-        return bool(watcher and watcher(State(*step, lambda: pixels(image(), np.empty_like(out)))))
+        return bool(watcher and watcher(State(*step, lambda: to_pixels(image(), np.empty_like(out)))))
 
     # A border is copied to the result, which may be the very array that holds the frame.
-    border = seen.borders()
+    border = inspection.borders()
     border_values = None if border is None else frame.pixels[border]
-    task = Task(
-        problem,
-        recipe.weight,
-        recipe.blend,
-        options,
-        variance=recipe.colour.pixel_share,
-        haze=haze,
-        watch=watcher and watch,
-        last=last,
-        corner=channel.corner,
-        guide=guide,
-        guide_noise=recipe.guide_noise,
-    )
     with progress.stage():
-        solution = SOLVERS.get(recipe.blend[0][1].name, named.solve)(task)
-    faults = _faults(problem, solution, channel)
-    pixels_seen = problem.seen
-    if options.add_residuals:
-        if options.errors:
-            solution = solution._replace(error=residuals.photon_noise(problem, solution, frame, camera))
-        if all(run.reason != "diverged" for run in solution.runs):
-            residuals.add(problem, solution, frame, fitted, camera)
-    del problem, task, guide, fitted  # Let go of their maps before the output's pages are touched.
-    pixels(solution.image, out)
-    error = None
-    if solution.error is not None:
-        error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * channel.share)
+        solution = channel.backend.solve(_task(prepared, channel, watcher and watch, last))
+    outcome = _outcome(prepared, solution, channel)
+    if channel.options.add_residuals:
+        solution = _with_residuals(solution, prepared, frame, channel.options.errors)
+    del prepared  # Let go of its maps before the output's pages are touched.
+
+    to_pixels(solution.image, out)
     if border_values is not None:
         out[border] = np.maximum(border_values - (camera.offset - camera.kept), 0)
     if any(channel.whole_shift):
         out[...] = channel.aligned(out)
-        error = None if error is None else channel.aligned(error)
+    if solution.error is None:
+        return outcome
+    error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * channel.share)
+    return replace(outcome, error=channel.aligned(error))
+
+
+def _task(prepared: PreparedFrame, channel: Channel, watch: Any, last: Starts | None) -> Task:
+    recipe = channel.recipe
+    return Task(
+        prepared.problem,
+        recipe.weight,
+        recipe.blend,
+        channel.options,
+        variance=recipe.spectrum.pixel_share,
+        haze=prepared.haze,
+        watch=watch,
+        last=last,
+        corner=channel.corner,
+        guide=prepared.guide,
+        guide_noise=recipe.guide_noise,
+    )
+
+
+def _outcome(prepared: PreparedFrame, solution: Solution, channel: Channel) -> Outcome:
+    """Check a solution, and sum up the frame."""
+    findings = [*prepared.inspection.findings, *prepared.findings]
     revised = None
-    if camera.offset < recipe.camera.offset:
-        revised = replace(channel, recipe=replace(recipe, camera=camera))
+    if prepared.camera.offset < channel.recipe.camera.offset:
+        revised = replace(channel, recipe=replace(channel.recipe, camera=prepared.camera))
         findings.append(floor.LOWERED)
     return Outcome(
         solution.runs,
         solution.residuals,
-        clipped,
-        pixels_seen,
-        findings=(*seen.findings, *findings),
-        flaw_counts=tally(seen.kinds),
-        flaws=seen.kinds,
-        error=error,
-        faults=faults,
+        prepared.negative_light,
+        prepared.problem.observed,
+        findings=tuple(findings),
+        flaw_counts=tally(prepared.inspection.kinds),
+        flaws=prepared.inspection.kinds,
+        faults=_faults(prepared.problem, solution, channel),
         revised=revised,
     )
+
+
+def _with_residuals(solution: Solution, prepared: PreparedFrame, frame: Frame, errors: bool) -> Solution:
+    """Add the residuals to a solution, in place. Its error is then the noise of the photons."""
+    if errors:
+        error = residuals.photon_noise(prepared.problem, solution, frame, prepared.camera)
+        solution = solution._replace(error=error)
+    if all(run.reason != "diverged" for run in solution.runs):
+        residuals.add(prepared.problem, solution, frame, prepared.fitted, prepared.camera)
+    return solution
 
 
 def _faults(problem: Problem, solution: Solution, channel: Channel) -> tuple[check.Fault, ...]:
@@ -221,21 +250,24 @@ def _faults(problem: Problem, solution: Solution, channel: Channel) -> tuple[che
     finished = all(run.reason == "converged" for run in solution.runs)
     if not finished or not recipe.camera.known or solution.residual_map is None:
         return ()
-    faults = check.faults_of(problem, solution, channel.split if recipe.adaptive else None)
+    faults = check.faults_of(problem, solution, channel.split if recipe.backend.refines_split else None)
     corner = (0, 0, *channel.corner)[-3:]
     return tuple(fault._replace(place=tuple(map(operator.add, fault.place, corner))) for fault in faults)
 
 
 def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
-    """A tile's part of what `solve_haze` needs."""
+    """Bin a tile as `solve_haze` needs it."""
     options = channel.options
     recipe = channel.recipe
-    seen = inspect(frame, options, split.core.core, recipe.camera, recipe.seeks_flaws)
-    return binned(_expose(seen.frame, channel, recipe.camera, options.dtype)[0], split.sides)
+    inspection = inspect(frame, options, split.core.core, recipe.camera, recipe.seeks_flaws)
+    return binned(_in_photons(inspection.frame, channel, recipe.camera, options.dtype)[0], split.sides)
 
 
-def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> _Exposed:
-    """An inspected frame in photons, its lost negative light, and a finding if its planes were levelled."""
+def _in_photons(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> _Converted:
+    """Convert an inspected frame to photons, and level a stack's planes if they flicker.
+
+    Also returns the share of negative light that was lost, and a finding if the planes were levelled.
+    """
     photons, lost = camera.photons(frame, channel.options.bounds, dtype)
     split = channel.split
     lower, upper = photons.bounds
@@ -250,7 +282,10 @@ def _expose(frame: Frame, channel: Channel, camera: Camera, dtype: np.dtype) -> 
 
 
 def _in_range(frame: Frame, camera: Camera) -> Camera:
-    """TV's minimiser does not depend on the gain, so choose one whose squares fit in float32."""
+    """Rescale a camera so that the squares of its counts fit in float32.
+
+    TV's minimiser does not depend on the gain.
+    """
     values = frame.pixels[np.isfinite(frame.pixels)].astype(float)
     peak = np.abs(values - camera.offset).max(initial=0) * camera.gain + camera.read_variance
     return camera.scaled(float(peak or 1000) / 1000)

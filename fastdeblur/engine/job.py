@@ -9,24 +9,38 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Index, Shape, Sliceable
-from ..estimate.recipe import ADAPTIVE_WEIGHT, Recipe, as_stated
+from ..estimate.recipe import UNCALIBRATED, Recipe, as_stated
 from ..files.lazy import OnDisk, as_dask
-from ..model import ADAPTIVE, PRIORS, TV, Options, memory
+from ..model import PRIORS, TV, Options, memory
 from ..operators import ANY_ERROR, MOST_TAPS, Pool, Psf, Split, SplitError, Workspace
 from ..psf.described import Described
 from ..psf.transform import moved
-from ..solvers import Camera, Frame, Source
+from ..solvers import Backend, Frame, Source, backend_for
 from .conversion import Conversion
 from .layout import Layout
 
 # Small workspaces outlive their job, since making one costs as much as several iterations.
 _RECENT = Pool(32e6)
 
-# The share of the light that a margin may lack on each side; more where the haze gives it a start.
-_TAIL, _HAZY_TAIL = 0.015, 0.06
+_TAIL = 0.015  # The share of the PSF's light that a thin margin may lack on each side.
+_HAZY_TAIL = 0.06  # The same where the haze gives the margin a start.
 
-# Images that each solver holds at its peak, beside the counts, the sensitivity and its dual field.
-_IMAGES = {"adaptive": 5, "auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
+# Memory is counted in images of the grid's size. Each method holds this many at its peak.
+_IMAGES_OF_METHOD = {"auto": 5, "richardson-lucy": 1, "plad": 6, "iadmnd": 7, "iadmnda": 8, "pidal": 9}
+_IMAGES_OF_FEATURE = {
+    "data": 2.5,
+    "square root": 2.5,
+    "mask": 2,
+    "background map": 3,
+    "haze": 1,
+    "errors or residuals": 3,
+    "neighbours": 6,
+    "depth": 2,
+    "colour": 11,
+    "varying psf": 9,
+    "fft": 2.2,
+}
+_IMAGES_OF_NEIGHBOUR = 2  # For each step in time.
 
 
 @dataclass(frozen=True)
@@ -37,14 +51,19 @@ class Channel:
     used: Described
     psf: Psf
     split: Split | None
-    recipe: Recipe = Recipe(Camera(), ADAPTIVE_WEIGHT, ((1.0, ADAPTIVE),))
+    recipe: Recipe = UNCALIBRATED
     given: Psf | None = None  # The middle of the PSF that the user gave, if any, for the report.
-    corner: Sequence[int] = (0, 0)  # Of the tile that it is placed at.
+    corner: Sequence[int] = (0, 0)  # Where the tile starts that it has been placed at.
 
     @property
     def passes(self) -> bool:
         """Whether it is copied, not restored."""
         return self.used.source == "none"
+
+    @property
+    def backend(self) -> Backend:
+        """The solver of its prior, once it has been calibrated."""
+        return self.recipe.backend
 
     @property
     def share(self) -> float:
@@ -67,7 +86,10 @@ class Channel:
     def planned(
         cls, options: Options, psf: Described, frame: Shape, tolerance: SplitError = ANY_ERROR
     ) -> "Channel":
-        """The PSF is split into core and wings only if that errs by no more than the `tolerance`."""
+        """Plan a channel.
+
+        Its PSF is split into core and wings only if that errs by no more than `tolerance`.
+        """
         if psf.field is not None and options.method.solves:
             raise ValueError(f"{options.method.name} needs one PSF for the whole image: use method='auto'")
         if options.errors:
@@ -85,24 +107,27 @@ class Channel:
         return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)
 
     def placed(self, corner: Sequence[int]) -> "Channel":
-        """For a tile that starts at this pixel of the frame."""
+        """The channel for a tile that starts at this pixel of the frame."""
         return replace(self, psf=self.psf.placed(corner), corner=tuple(corner))
 
 
 @dataclass(eq=False)
 class Job:
+    """The plan for a whole array: its layout, its options, and what each channel is restored with."""
+
     layout: Layout
     options: Options
     channels: Sequence[Channel]
     conversion: Conversion = Conversion()  # From the user's image to the light that is restored.
-    names: Sequence[str] = ()  # Of the channels, where a file gives them.
-    unit: str = ""  # Of the spacing, likewise.
-    pool: Pool | None = None  # Its own, once it keeps its buffers.
+    names: Sequence[str] = ()  # The channels' names, if a file gives them.
+    unit: str = ""  # The unit of the spacing, if a file gives it.
+    pool: Pool | None = None  # Its own workspaces, after `keep_buffers`.
     alone: bool = False  # Whether each channel's choices serve only the one frame that they were made on.
-    revised: dict[int, Channel] = field(default_factory=dict)  # By number, the frames that had their own.
+    revised: dict[int, Channel] = field(default_factory=dict)  # Choices that only one frame had.
 
     @classmethod
     def planned(cls, layout: Layout, psfs: list[Described], options: Options) -> "Job":
+        """Plan a job, with one PSF for all channels or one for each."""
         count = layout.channels
         if len(psfs) not in (1, count):
             raise ValueError(f"there are {len(psfs)} PSFs for {count} channel(s): give one, or one a channel")
@@ -165,7 +190,7 @@ class Job:
         return Source(light, hidden, background, uncorrected=recorded, depth=self.conversion.depth)
 
     def guided(self, source: Source) -> Source:
-        """With the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
+        """Add the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
         if (axis := self.layout.channel_axis) is None or not any(c.recipe.guide_noise for c in self.channels):
             return source
         pixels = as_dask(source.pixels, "16MiB") if isinstance(source.pixels, OnDisk) else source.pixels
@@ -203,20 +228,27 @@ class Job:
         return max(self._bytes(channel, tile) for channel in self.channels)
 
     def _bytes(self, channel: Channel, tile: Shape | None) -> int:
-        blend = channel.options.blend
         options = self.options
+        blend = channel.options.blend
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]
-        extras = 2.5 * any(prior.square_root for prior in priors) + 2 * (options.mask is not None)
-        extras += 3 * (not isinstance(options.background, float)) + (channel.split is not None)
-        extras += 3 * (options.errors or options.add_residuals)
-        extras += (6 + 2 * options.neighbours) * (options.neighbours > 0)
-        extras += 2 * (self.conversion.depth is not None)
-        extras += 11 * self.layout.colour + 9 * (channel.psf.field is not None)
-        solver = ADAPTIVE.name if channel.options.adaptive else options.method.name
-        images = 2.5 + _IMAGES[solver] + extras
         with self.workspace(channel, tile) as work:
-            images += max(prior.components(work.grid.components) for prior in priors)
-            images += 2.2 if work.spectral else 0
+            used = {
+                "data": True,
+                "square root": any(prior.square_root for prior in priors),
+                "mask": options.mask is not None,
+                "background map": not isinstance(options.background, float),
+                "haze": channel.split is not None,
+                "errors or residuals": options.errors or options.add_residuals,
+                "neighbours": options.neighbours > 0,
+                "depth": self.conversion.depth is not None,
+                "colour": self.layout.colour,
+                "varying psf": channel.psf.field is not None,
+                "fft": work.spectral,
+            }
+            images = sum(count for feature, count in _IMAGES_OF_FEATURE.items() if used[feature])
+            images += _IMAGES_OF_METHOD[options.method.name]
+            images += _IMAGES_OF_NEIGHBOUR * options.neighbours
+            images += max(prior.components(work.grid.components) for prior in priors)  # The dual field.
             return int(images * math.prod(work.grid.shape) * work.dtype.itemsize)
 
     def require_memory(self, with_output: bool) -> None:
@@ -234,7 +266,7 @@ class Job:
 
 def _require_errors(options: Options) -> None:
     """Raise unless errors can be estimated under these options."""
-    if not (options.adaptive or options.add_residuals):
+    if not (backend_for(options.blend).estimates_errors or options.add_residuals):
         remedy = "leave out prior, weight and method; or add the residuals, whose noise is known"
         raise ValueError(f"only the default prior estimates its errors: {remedy}")
     if options.gain is None and as_stated(options) is not None:
@@ -244,13 +276,13 @@ def _require_errors(options: Options) -> None:
 
 
 def _applied(psf: Psf, options: Options, tail: float) -> Psf:
-    """The default solves a stack with a thin margin, if it needs no transform along z."""
+    """Give a stack's PSF a thin margin, if the solver allows that and no transform along z is needed."""
     compact = psf.values.ndim == 3 and 1 < len(psf.values) <= MOST_TAPS
-    return psf.lean(tail) if compact and options.adaptive else psf
+    return psf.lean(tail) if compact and backend_for(options.blend).thin_margin else psf
 
 
 def _on_frame(psf: Described, layout: Layout) -> Described:
-    """Summed along the axes on which the image has one pixel."""
+    """Sum a PSF along the axes on which the image has one pixel."""
     if psf.frame is not None and psf.frame != layout.frame:
         raise ValueError(f"this PSF varies over frames of shape {psf.frame}, and cannot serve {layout.frame}")
     return replace(psf, values=psf.values.sum(layout.flat)) if layout.flat else psf

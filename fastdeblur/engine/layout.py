@@ -20,7 +20,11 @@ def checked_channel_axis(axis: int | None, shape: Shape) -> int | None:
 
 @dataclass
 class Layout:
-    """Axes of length 1 are dropped from a `frame`, and the PSF is summed along those that are `flat`."""
+    """The roles of an array's axes.
+
+    `frame` is the shape of one frame, without its axes of length 1. `flat` lists the PSF's axes that fall on
+    those.
+    """
 
     shape: Shape
     channel_axis: int | None
@@ -31,7 +35,10 @@ class Layout:
 
     @classmethod
     def of(cls, shape: Shape, rank: int, channel_axis: int | None) -> "Layout":
-        """For an array: the PSF's `rank` axes line up with its last ones, leaving aside `channel_axis`."""
+        """Lay out a bare array.
+
+        The PSF's `rank` axes line up with its last ones, leaving aside `channel_axis`.
+        """
         axes = [axis for axis in range(len(shape)) if axis != channel_axis]
         if rank > len(axes):
             raise ValueError(f"a PSF with {rank} axes has too many for an image of shape {shape}")
@@ -78,6 +85,7 @@ class Layout:
         return list(map(at, before)), list(map(at, after))
 
     def frame_spacing(self, spacing: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        """Pick the pixel's sizes along a frame's axes from those that the user gave."""
         if spacing is None:
             return None
         for axes in (self._others, self.under_psf, self.axes, range(len(self.shape))):

@@ -26,7 +26,10 @@ _BUDGET = 2 * 10**9  # For one task; larger chunks are split.
 
 def restore_lazily(job: Job, source: Source) -> Maps:
     """The maps of a calibrated job, as Dask arrays."""
-    layout, options, source, image = job.layout, job.options, job.guided(source), da.asarray(source.pixels)
+    layout = job.layout
+    options = job.options
+    image = da.asarray(source.pixels)
+    source = job.guided(source)
 
     halo = halo_of(job)
     largest = tuple(max(*image.chunks[axis], 2 * h) for axis, h in zip(layout.axes, halo, strict=True))
@@ -50,7 +53,7 @@ def restore_lazily(job: Job, source: Source) -> Maps:
     windows = [_windows(blocks[0].chunks[axis], depth[axis]) for axis in layout.axes]
     hazy = any(channel.split for channel in job.channels)
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
-    tiles = replace(tiles, starts=[[seen.start for _, seen in along] for along in windows])
+    tiles = replace(tiles, starts=[[padded.start for _, padded in along] for along in windows])
     stacked = ((1 + options.errors,), *blocks[0].chunks)
     solved = da.map_blocks(
         tiles.restore,
@@ -94,14 +97,14 @@ def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: 
         split = job.channels[channel].split
         regions = split and Regions.within(_BUDGET, tiling, split)
         for place in np.ndindex(*map(len, windows)):
-            core, seen = zip(*(along[i] for along, i in zip(windows, place, strict=True)), strict=True)
+            core, padded = zip(*(along[i] for along, i in zip(windows, place, strict=True)), strict=True)
             haze = None
             if regions:
                 region = regions.around(core)
                 if (key := (frame, name_of(region))) not in regional:
                     count = job.options.threads or 1
                     regional[key] = regions.haze(region, job.channels[channel], partial(read, index), count)
-                haze = regional[key].around(seen)
+                haze = regional[key].around(padded)
             boxed = dask.delayed(np.full)((1,) * blocks.ndim, haze, object)
             graph[within(index, place)] = da.from_delayed(boxed, (1,) * blocks.ndim, object)
     return da.block(graph.tolist())
@@ -176,6 +179,7 @@ class _Tiles:
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         number, tile = self._frame(blocks, block_id)
-        recipe = (channel := self.job.channels[number]).recipe
+        channel = self.job.channels[number]
+        recipe = channel.recipe
         kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

@@ -12,7 +12,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from ..arrays import Array, Shape, Window, cut_up
+from ..arrays import Array, Shape, Window, ceil_div, cut_up, round_up
 from ..kernels import threads
 from ..operators import Split
 from ..solvers import Frame, Haze, Photons, coarse_bytes, solve_haze
@@ -25,20 +25,23 @@ _Reader = Callable[[Window], Delayed]  # Of a `Frame`.
 
 @dataclass(frozen=True)
 class Regions:
+    """How a tiled frame is cut into regions for the solve of its haze."""
+
     tiling: Tiling
     split: Split
     core: Shape  # A whole number of tiles.
 
     @classmethod
     def within(cls, budget: int, tiling: Tiling, split: Split) -> "Regions":
-        tiles = [-(-n // m) for n, m in zip(tiling.frame, tiling.core, strict=True)]
+        """The largest regions whose haze can be solved in `budget` bytes."""
+        tiles = [ceil_div(n, m) for n, m in zip(tiling.frame, tiling.core, strict=True)]
         while True:
             regions = cls(tiling, split, tuple(np.multiply(tiles, tiling.core).tolist()))
-            seen = np.minimum(np.add(regions.core, 2 * regions._halo), tiling.frame)
-            if coarse_bytes(tuple(seen), split) <= room_in(budget) or max(tiles[-2:]) == 1:
+            padded = np.minimum(np.add(regions.core, 2 * regions._halo), tiling.frame)
+            if coarse_bytes(tuple(padded), split) <= room_in(budget) or max(tiles[-2:]) == 1:
                 return regions
             axis = -2 if tiles[-2] > tiles[-1] else -1
-            tiles[axis] = -(-tiles[axis] // 2)
+            tiles[axis] = ceil_div(tiles[axis], 2)
 
     @property
     def _sides(self) -> Array:
@@ -61,7 +64,7 @@ class Regions:
 
     def haze(self, region: Window, channel: Channel, read: _Reader, n_threads: int | None) -> Delayed:
         """A Dask task for a region's haze."""
-        steps = -(-np.array(self.tiling.core) // self._sides) * self._sides
+        steps = round_up(np.array(self.tiling.core), self._sides)
         cuts = list(map(cut_up, region, steps.tolist()))
         shared = dask.delayed(_Solver(channel, self.split, n_threads), traverse=False)
         pieces = [shared.binned(read(window)) for window in itertools.product(*cuts)]

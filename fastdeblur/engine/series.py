@@ -20,7 +20,7 @@ _ACROSS_FRAMES = range(150**2, 600**2)
 
 
 def restore_frames(job: Job, source: Source, out: Array, last: Warm) -> list[Outcome]:
-    """In the order of `job.frames`."""
+    """Restore every frame into `out`. The outcomes are in the order of `job.frames`."""
     frames = job.frames()
     callback = job.options.callback
     halted = False

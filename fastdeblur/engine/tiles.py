@@ -7,43 +7,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window, cut_up, window_at
+from ..arrays import Array, Shape, Window, ceil_div, cut_up, round_up, window_at
 from ..kernels import threads
 from ..model import describe
-from ..solvers import Frame, Haze
+from ..solvers import Frame, Haze, backend_for
 from .frames import Outcome
 from .job import Channel, Job
 from .retry import restore_checked
 
-_RESERVE = 500 * 10**6  # Python, Numba's compiler, Dask and the file libraries.
-_CHUNK = 512
+_RESERVE = 500 * 10**6  # Bytes for Python, Numba's compiler, Dask and the file libraries.
+_CHUNK = 512  # The longest side of a stored chunk.
 _MOTION = 16  # Pixels. A specimen that moves no farther is followed across the edge of a tile.
-_FLAT, _DEEP, _ACROSS = 24, 6, 16  # The prior's reach in 2D and in 3D; and the default's across a stack.
+_PRIOR_IN_PLANE = 24  # The reach of a prior in a 2D frame, in pixels.
+_PRIOR_IN_DEPTH = 6  # Its reach along z.
 
 
 def halo_of(job: Job) -> Shape:
-    """The data beyond its core that a tile needs along each axis.
-
-    That is the reach of 99% of the PSF's light, that of 90% again for what those pixels were solved
-    from, and a fixed part for the prior. Of a PSF that is split, only the core counts.
-    """
+    """The pixels beyond its core that a tile needs along each axis."""
+    ndim = len(job.layout.frame)
+    if ndim < 3:
+        of_prior = [_PRIOR_IN_PLANE] * ndim
+    else:
+        across = backend_for(job.channels[0].options.blend).reach_across_stack
+        of_prior = [_PRIOR_IN_DEPTH, across, across]
     halo = []
-    learned = job.channels[0].options.adaptive
-    for axis in range(ndim := len(job.layout.frame)):
-        reach = 0
-        for psf in (channel.psf.values for channel in job.channels):
-            profile = psf.sum(tuple(a for a in range(ndim) if a != axis))
-            within = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
-            reach = max(reach, int(np.searchsorted(within, [0.9, 0.99]).sum()))
+    for axis in range(ndim):
+        reach = of_prior[axis] + max(_reach(channel.psf.values, axis) for channel in job.channels)
         reach += max(abs(channel.whole_shift[axis]) if channel.whole_shift else 0 for channel in job.channels)
         if job.options.neighbours and axis >= ndim - 2:
             reach += _MOTION
-        halo.append(reach + (_FLAT if ndim < 3 else _ACROSS if learned and axis else _DEEP))
+        halo.append(reach)
     return tuple(halo)
+
+
+def _reach(psf: Array, axis: int) -> int:
+    """The reach of 99% of a PSF's light, plus that of 90% for what those pixels were solved from."""
+    profile = psf.sum(tuple(other for other in range(psf.ndim) if other != axis))
+    distances = np.abs(np.arange(len(profile)) - len(profile) // 2)
+    enclosed = np.cumsum(np.bincount(distances, profile))
+    return int(np.searchsorted(enclosed, [0.9, 0.99]).sum())
 
 
 @dataclass(frozen=True)
 class Tiling:
+    """The shape of a frame, that of the cores that it is cut into, and the halo round each core."""
+
     frame: Shape
     core: Shape
     halo: Shape
@@ -51,7 +59,7 @@ class Tiling:
     @property
     def chunks(self) -> Shape:
         """Storage chunks that never straddle two tiles."""
-        sides = [-(-n // -(-n // _CHUNK)) for n in self.core]
+        sides = [ceil_div(n, ceil_div(n, _CHUNK)) for n in self.core]
         return (*[1] * (len(sides) - 2), *sides[-2:])
 
     def cores(self) -> Iterator[Window]:
@@ -59,7 +67,10 @@ class Tiling:
         return itertools.product(*sides)
 
     def with_halo(self, core: Window, periodic: bool) -> Window:
-        """On a periodic frame this may run past the ends, and is then to be wrapped."""
+        """The window of a core with its halo.
+
+        On a periodic frame it may run past the ends, and is then to be wrapped.
+        """
         if self.core == self.frame:
             return core
         sides = [slice(side.start - h, side.stop + h) for side, h in zip(core, self.halo, strict=True)]
@@ -78,18 +89,19 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
     frame = job.layout.frame
     halo = halo_of(job)
     periodic = job.options.periodic
-    counts = [-(-n // m) for n, m in zip(frame, largest or frame, strict=True)]
+    counts = [ceil_div(n, m) for n, m in zip(frame, largest or frame, strict=True)]
     while True:
-        even = -(-np.array(frame) // counts)
-        core = tuple(np.minimum(even + -even % -(-even // _CHUNK), frame).tolist())  # In whole chunks.
+        even = ceil_div(np.array(frame), counts)
+        in_equal_chunks = round_up(even, ceil_div(even, _CHUNK))
+        core = tuple(np.minimum(in_equal_chunks, frame).tolist())
         if core == frame:
-            seen = core
+            padded = core
         elif periodic:
-            seen = tuple(m + 2 * h for m, h in zip(core, halo, strict=True))
+            padded = tuple(m + 2 * h for m, h in zip(core, halo, strict=True))
         else:
             sides = zip(frame, core, halo, counts, strict=True)
-            seen = tuple(min(m + h * min(count - 1, 2), n) for n, m, h, count in sides)
-        needed = job.frame_bytes(seen) + 16 * math.prod(seen)
+            padded = tuple(min(m + h * min(count - 1, 2), n) for n, m, h, count in sides)
+        needed = job.frame_bytes(padded) + 16 * math.prod(padded)
         if needed <= room_in(budget):
             return Tiling(frame, core, halo)
         axis = int(np.argmax(np.divide(core, halo)))
@@ -103,7 +115,7 @@ def plan(job: Job, budget: int, largest: Shape | None = None) -> Tiling:
 def solve_tile(
     job: Job, channel: Channel, tile: Frame, haze: Haze | None, n_threads: int | None
 ) -> tuple[Array, Outcome]:
-    """`channel` has been placed at the tile."""
+    """Restore one tile. `channel` has already been placed at it."""
     out = np.empty(tile.pixels.shape, job.options.dtype)
     with threads.context(n_threads):
         outcome = restore_checked(job, channel, tile, out, haze=haze)

@@ -53,6 +53,7 @@ def fault_findings(frames: Sequence[Sequence[Outcome]], rank: int) -> list[Findi
 
 
 def failures(reason: str, options: Options, iterations: int) -> list[Finding]:
+    """The warning for a solve that ended for this `reason`, if it failed."""
     name = options.method.name
     default = "" if name == "auto" else "the default, method='auto', handles dark and high-contrast data"
     if reason == "max_iter" and options.tol != 0 and (name != "richardson-lucy" or options.tol):

@@ -20,23 +20,28 @@ from ..psf.microscope import Optics
 from ..solvers import AcceleratedLucy, Photons, Problem, binned, iterate
 
 _AS_GIVEN = "refine=False (--no-refine) keeps it as given"
-_ITERATIONS = 30
-_SIDE, _PLANES = 20, 32  # Of the coarse crop.
-_STEP, _MOST = 0.6, 4.0  # Radians rms.
-_SAMPLES = (1.335, 1.36, 1.40, 1.44, 1.47, 1.515)  # From water to oil.
-# A change is made if it leaves less than this share of the misfit.
-_CLEAR, _OVERWHELMING, _DEEPENING = 0.9, 0.6, 0.95
-_DOWNHILL = 0.93  # And a search goes on while each step leaves less than this.
-# By the number of planes: the relative misfit that a short solve may leave on a true widefield stack.
-_WIDEFIELD = (6, 32), (0.03, 0.16)
+_ITERATIONS = 30  # Of each trial solve.
+_SIDE = 20  # The side of the crop, in coarse pixels.
+_PLANES = 32  # Its most planes, likewise.
+_STEP = 0.6  # The step of the search for aberration, in radians rms.
+_MOST = 4.0  # The most aberration that is tried.
+_SAMPLES = (1.335, 1.36, 1.40, 1.44, 1.47, 1.515)  # Refractive indices, from water to oil.
+_CLEAR = 0.9  # Aberration is believed if it leaves less than this share of the misfit.
+_OVERWHELMING = 0.6  # The same for a smaller aperture.
+_DEEPENING = 0.95  # The same for a PSF that follows the depth.
+_DOWNHILL = 0.93  # A search goes on while each step leaves less than this share of the misfit.
+# The relative misfit that a short solve may leave on a true widefield stack grows with its planes.
+_WIDEFIELD_PLANES = (6, 32)
+_WIDEFIELD_MISFITS = (0.03, 0.16)
 _CHANCE = 0.05  # A gain in chi-square that means nothing.
-_DEEP = 0.4  # Radians from the first plane to the last, over which the PSF may follow the depth.
-_STOP, _MOST_STOPPED = 0.08, 0.4  # Shares of the aperture.
+_DEEP = 0.4  # The PSF may follow the depth if its aberration changes by this many radians through the stack.
+_STOP = 0.08  # The step of the search for a smaller aperture, as a share of the stated one.
+_MOST_STOPPED = 0.4  # The greatest share that may be taken off it.
 _ALIKE = 0.03  # Refractive indices that differ by less are the same.
 
 
 def sides_for(optics: Optics) -> Shape:
-    """Of a coarse pixel: about three widths of the PSF across, and half of one deep."""
+    """The sides of a coarse pixel: about three widths of the PSF across, and half of one deep."""
     values = optics.values
     dz, dy, dx = optics.spacing
     lateral = _wavelength(optics) / 1000 / values["na"]
@@ -46,6 +51,7 @@ def sides_for(optics: Optics) -> Shape:
 
 
 def crop_for(optics: Optics, frame: Shape) -> Shape:
+    """The shape of the crop that aberration is fitted on."""
     return tuple(np.minimum(np.multiply(sides_for(optics), (_PLANES, _SIDE, _SIDE)), frame).tolist())
 
 
@@ -76,13 +82,13 @@ class Cone:
                 iterate(solver, 0, iterations)
             predicted = problem.predicted(solver.image(), solver.scratch).astype(float)
             squares = np.square(predicted - counts) / (np.maximum(predicted, 0) + 1)
-            self._known[key] = float(squares[self._photons.valid].mean()) if self._photons.seen else 1.0
+            self._known[key] = float(squares[self._photons.valid].mean()) if self._photons.observed else 1.0
         return self._known[key]
 
     def is_hazy(self, optics: Optics) -> bool:
         """Whether these widefield optics can explain the stack at all. A sparse one takes longer to fit."""
         counts = self._photons.counts
-        allowed = np.interp(len(counts), *_WIDEFIELD)
+        allowed = np.interp(len(counts), _WIDEFIELD_PLANES, _WIDEFIELD_MISFITS)
         total = max(float(counts.mean()), 1e-9)
         light = total - float(np.mean(self._photons.background))
         most = 2 + (allowed * light) ** 2 / total
@@ -121,6 +127,7 @@ def fitted(psf: Described, given: Optics, cone: Cone, options: Options) -> Descr
 
 
 def _better(cone: Cone, old: Optics, new: Optics, share: float) -> Optics:
+    """Return `new` if it leaves less than this `share` of the misfit of `old`; otherwise `old`."""
     return new if new != old and cone.misfit(new) < share * cone.misfit(old) - _CHANCE else old
 
 
@@ -163,7 +170,7 @@ def _aberrated(cone: Cone, optics: Optics, stated: set[str]) -> Optics:
 
 
 def _stopped_down(cone: Cone, optics: Optics) -> Optics:
-    """Real objectives pass less at the rim of their aperture, and so throw a narrower cone."""
+    """Fit a smaller aperture. Real objectives pass less at their rim, and so throw a narrower cone."""
 
     def at(loss: float) -> Optics:
         return optics.having(na=round(optics.values["na"] * (1 - loss), 2)) if loss > 0 else optics
@@ -174,7 +181,7 @@ def _stopped_down(cone: Cone, optics: Optics) -> Optics:
 
 
 def _least(function: Callable[[float], float], step: float, most: float) -> float:
-    """Downhill from zero in whole steps, then to the low point of a parabola."""
+    """Find a function's minimum: walk downhill from zero in whole steps, then fit a parabola."""
     at = cache(lambda steps: function(steps * step))
     here = 0
     while at(best := min((here, here - 1, here + 1), key=at)) < _DOWNHILL * at(here):

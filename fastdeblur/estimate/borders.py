@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 
-_SOLID, _LINE = 4, 16  # Zeros by chance do not fill a square of this side, or this length of an edge.
+_SOLID = 4  # Zeros that arise by chance do not fill a square of this side.
+_LINE = 16  # Nor do they fill this length of the frame's edge.
 _STRAY = 0.15  # The most zeros, as a share, that lie outside a true border.
 _GAPS = 0.3  # The most that the gaps of a mosaic take of the rows that they cross.
 _NOISY = 0.3  # The least share of neighbours that differ, where there is light.
@@ -19,7 +20,7 @@ _BEYOND = 6  # Pixels past the zeros' end that are looked at.
 
 
 def padding(pixels: Array) -> Array | None:
-    """Solid zeros that stop at a full level of light."""
+    """Find the padding of a frame: solid zeros that end abruptly at a full level of light."""
     small = pixels.ndim < 2 or min(pixels.shape[-2:]) < _LINE
     if small or (pixels[..., ::_SOLID].all() and pixels[..., -1].all()):
         return None
@@ -53,7 +54,7 @@ def padding(pixels: Array) -> Array | None:
 
 
 def _opened(mask: Array, side: int, axes: tuple[int, ...]) -> Array:
-    """What boxes can cover that fit inside the mask. Their `side` is a power of two."""
+    """The morphological opening of a mask by a box. Its `side` is a power of two."""
     mask = mask.copy()
     steps = 2 ** np.arange(side.bit_length() - 1)
     for view in (mask.swapaxes(axis, 0) for axis in axes):
@@ -67,7 +68,7 @@ def _opened(mask: Array, side: int, axes: tuple[int, ...]) -> Array:
 
 
 def _grown(mask: Array) -> Array:
-    """By a pixel, within each plane."""
+    """Dilate a mask by a pixel, within each plane."""
     grown = mask.copy()
     for axis in (-2, -1):
         view = grown.swapaxes(axis, 0)

@@ -20,12 +20,13 @@ _WORDS = {
     "padding": "{} pixels of a zero border or gap (from registration or stitching) were left out, and stay 0",
     "dark_line": "{} pixels of a dark border (overscan or a dim margin) were left out, and stay as they were",
 }
-_MARGIN = 0.25  # Of the PSF's own shoulders, since the real PSF may be much narrower than the one given.
+_MARGIN = 0.25  # The share of the PSF's shoulders that is asked for. The real PSF may be narrower.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
 _MOST = 0.03  # When more of a plane than this is too sharp, the fault is not the pixels'.
-_BRIGHT, _BROADEST = 0.3, 0.9  # Of the PSF's peak: its bright part, and the most asked of a neighbour.
+_BRIGHT = 0.3  # The PSF's bright part lies above this share of its peak.
+_BROADEST = 0.9  # A neighbour is never expected to have more than this share of a peak.
 
 
 class Flaw(IntEnum):
@@ -37,7 +38,10 @@ class Flaw(IntEnum):
 
 @dataclass(frozen=True)
 class Inspection:
-    """`frame` has all that is not data in its mask. `saturation` is the level that holds for it, if any."""
+    """What was found in a frame.
+
+    `frame` has all that is not data in its mask. `saturation` is the level that holds for it, if any.
+    """
 
     frame: Frame
     saturation: float | None
@@ -45,7 +49,7 @@ class Inspection:
     findings: tuple[Finding, ...]
 
     def clipped(self, given: Frame) -> Array | None:
-        """Pixels that say "at least this bright". `given` is the frame as it came."""
+        """Find the saturated pixels, which are lower limits of the light. `given` is the frame as it came."""
         found = None if self.kinds is None else self.kinds == Flaw.CLIPPED.value
         if self.saturation is None:
             return found
@@ -55,6 +59,7 @@ class Inspection:
         return stated if found is None else stated | found
 
     def borders(self) -> Array | None:
+        """Find the pixels of padding and of dark lines."""
         return None if self.kinds is None else self.kinds >= Flaw.PADDING.value
 
 
@@ -165,7 +170,10 @@ def _mend(counts: Array, limits: Array) -> Array:
 
 
 def _least_shoulders(core: Core) -> Array:
-    """Those of the Gaussian that is as sharp as the PSF is anywhere in its bright part."""
+    """The least shoulders that real light can have.
+
+    They are those of the Gaussian that is as sharp as the PSF is anywhere in its bright part.
+    """
     focus = core.cut(core.pixels(1, 1) * (0, 1, 1))[0]
     limits = []
     for values in (focus, focus.T):

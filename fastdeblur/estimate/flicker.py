@@ -15,7 +15,8 @@ from ..model import Finding
 _REGIONS = 4  # Along y and along x.
 _WIDEFIELD = 0.1  # A PSF that passes nothing faster than this, in cycles a plane, shows no layers.
 _LEAST = 0.004  # Flicker under this rms is left alone.
-_SLOWEST, _MOST_SLOW = 0.07, 0.8  # Cycles a plane that are always scene; and the most that may be, of all.
+_SLOWEST = 0.07  # Changes slower than this, in cycles a plane, always belong to the scene.
+_MOST_SLOW = 0.8  # If the scene may hold more than this share of all frequencies, flicker cannot be told.
 _JAGGED = 0.3  # The least rms at the highest frequency, over that of all the flicker.
 
 
@@ -64,7 +65,7 @@ def _highest_frequency(profile: Array) -> float:
 
 
 def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
-    """Flicker is as strong at the highest frequency as at any, in most planes. A flat layer is not."""
+    """Whether the changes look like flicker, which is as strong at the highest frequency as at any."""
     profile = np.median(levels / levels.mean(0), axis=1)
     fastest = np.diff(profile, 6) / math.sqrt(math.comb(12, 6)) / sliding_window_view(profile, 7).max(1)
     return bool(
@@ -74,8 +75,8 @@ def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
 
 def _region_levels(counts: Array, mask: Array | None) -> Array:
     """The mean of each region in each plane, over the pixels that every plane has."""
-    seen = np.ones(counts.shape[1:], counts.dtype) * (mask is None or ~mask.any(0))
+    observed = np.ones(counts.shape[1:], counts.dtype) * (mask is None or ~mask.any(0))
     regions = np.eye(_REGIONS, dtype=counts.dtype)
-    rows, columns = (regions.take(np.arange(n) * _REGIONS // n, 1) for n in seen.shape)
-    sums = np.array([rows @ (plane * seen) @ columns.T for plane in counts], float)
-    return (sums / np.maximum(rows @ seen @ columns.T, 1)).reshape(len(counts), -1)
+    rows, columns = (regions.take(np.arange(n) * _REGIONS // n, 1) for n in observed.shape)
+    sums = np.array([rows @ (plane * observed) @ columns.T for plane in counts], float)
+    return (sums / np.maximum(rows @ observed @ columns.T, 1)).reshape(len(counts), -1)

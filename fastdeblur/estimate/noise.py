@@ -15,8 +15,8 @@ from ..arrays import Array
 from ..model import Finding
 from ..model.clipping import ceiling
 from ..solvers import Camera
-from .colour import Colour
 from .noise_network import TYPICAL, Reading, read_noise_from
+from .noise_spectrum import NoiseSpectrum
 from .spectra import FAINT, Repeats, Spectra
 
 _FEWEST_BLOCKS = 4
@@ -30,10 +30,12 @@ _LEAST_ERROR = 0.03  # Of the logarithm of a group's variance.
 _SURE = 0.4  # If that error is larger, the variance is lowered by the excess, so that detail is kept.
 _MOST_LOWERED = 0.7  # But not by more than this, or the noise itself would be sharpened.
 _UNSURE = 0.7  # If the error is larger than this, the user is told.
-_AS_GOOD = 2.0  # A line of whole photons is believed if the groups lie within so many errors of it,
-_NEARLY = 0.1  # and a line through the origin if its variance is everywhere within this share of the best.
-_CONTRADICTED = 5.0  # A stated gain is doubted if the groups lie so many errors from every line that has it,
-_UNLIKE = 0.5  # and the logarithm of the gain that they show differs from it by this much.
+_AS_GOOD = 2.0  # A line of whole photons is believed if the groups lie within so many errors of it.
+_NEARLY = (
+    0.1  # A line through the origin is preferred if its variance is within this share of the best one's.
+)
+_CONTRADICTED = 5.0  # A stated gain is doubted only if the groups lie so many errors from every line with it.
+_UNLIKE = 0.5  # The logarithm of the gain that they show must also differ from it by this much.
 _CLEAN = Finding(
     "no-noise",
     "the image shows no noise of photons, so a level of noise was assumed",
@@ -63,15 +65,19 @@ class Stated:
 
 
 @dataclass(frozen=True)
-class Measured:
+class NoiseEstimate:
+    """The camera that an image's noise shows, and that noise's spectrum."""
+
     camera: Camera
     findings: tuple[Finding, ...] = ()
-    colour: Colour = Colour()
+    spectrum: NoiseSpectrum = NoiseSpectrum()
     noisy: bool = True
     blank: bool = False  # Whether it shows no scene.
 
 
 class Line(NamedTuple):
+    """The line ``variance = (level - zero) / gain``."""
+
     gain: float
     zero: float
 
@@ -79,7 +85,7 @@ class Line(NamedTuple):
         return np.asarray(np.maximum(level - self.zero, 1e-300) / self.gain)
 
 
-class Blocks(NamedTuple):
+class BlockSpectra(NamedTuple):
     """The spectra of crops whose pixels were taken from `low` to ``low + span`` into 0 to 1."""
 
     spectra: Spectra
@@ -99,8 +105,11 @@ class Blocks(NamedTuple):
         return bool(np.count_nonzero(self.noisy) >= max(lit / 2, _FEWEST_BLOCKS))
 
 
-def measure_blocks(samples: list[Array], psf: Array, repeats: Repeats | None) -> Blocks | None:
-    """None if the samples are too small, or too even, to show any noise."""
+def measure_blocks(samples: list[Array], psf: Array, repeats: Repeats | None) -> BlockSpectra | None:
+    """Measure the spectra of small blocks.
+
+    Returns None if the samples are too small or too even to show noise.
+    """
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
     if not values.size or values.min() == values.max():
         return None
@@ -114,16 +123,18 @@ def measure_blocks(samples: list[Array], psf: Array, repeats: Repeats | None) ->
     spectra = Spectra.of([(sample - low) / span for sample in samples], psf, repeats)
     if len(spectra.level) < _FEWEST_BLOCKS or math.prod(spectra.shape) < _FEWEST_PIXELS:
         return None
-    return Blocks(spectra, low, span)
+    return BlockSpectra(spectra, low, span)
 
 
-def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats | None = None) -> Measured:
+def estimate(
+    samples: list[Array], psf: Array, stated: Stated, repeats: Repeats | None = None
+) -> NoiseEstimate:
     """Measure the noise on crops of an image, which are floats with NaN where pixels are left out."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
     if not values.size or values.min() == values.max():
         level = float(values[0]) if values.size else 0.0
         camera = _camera(Line(stated.gain or 1.0, min(level, 0)), stated, level, known=False)
-        return Measured(camera, noisy=False, blank=True)
+        return NoiseEstimate(camera, noisy=False, blank=True)
     blocks = measure_blocks(samples, psf, repeats)
     if blocks is None or not blocks.show_noise:
         return _without_noise(values, stated, judged=blocks is not None)
@@ -134,15 +145,15 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
         return _without_noise(values, stated, judged=True)
 
     findings = []
-    colour = Colour()
+    spectrum = NoiseSpectrum()
     if math.prod(reading.pixel_shares) < _WHITE:
-        colour = Colour.leaving(*reading.pixel_shares)
+        spectrum = NoiseSpectrum.leaving(*reading.pixel_shares)
         findings.append(_CORRELATED)
     reading = reading._replace(error=np.maximum(reading.error, _LEAST_ERROR))
     if stated.gain and (shown := _other_gain(reading, stated.gain)):
         stated, finding = _overruled(stated, shown)
         findings.append(finding)
-    line = _line_of_whole_photons(reading, stated, values) if colour.white else None
+    line = _line_of_whole_photons(reading, stated, values) if spectrum.white else None
     if line is None:
         line = _best_line(reading, stated)
         if stated.gain is None and np.median(reading.error) > _UNSURE:
@@ -150,7 +161,9 @@ def estimate(samples: list[Array], psf: Array, stated: Stated, repeats: Repeats 
     # A sky near or below zero is not cut off: the result may go as low as its darkest part, and its noise.
     dark = levels.min() - math.sqrt(reading.variance[0]) if blocks.low < 0 else reading.level[0]
     blank = bool(np.ptp(levels) ** 2 < 4 * reading.variance.mean())
-    return Measured(_camera(line, stated, float(dark), known=True), tuple(findings), colour, blank=blank)
+    return NoiseEstimate(
+        _camera(line, stated, float(dark), known=True), tuple(findings), spectrum, blank=blank
+    )
 
 
 def _fitted(reading: Reading, gain: float | None) -> Line:
@@ -217,15 +230,17 @@ def _line_of_whole_photons(reading: Reading, stated: Stated, values: Array) -> L
     return None
 
 
-def _without_noise(values: Array, stated: Stated, judged: bool) -> Measured:
-    """For an image that shows no noise or, unless `judged`, is too small to show any."""
+def _without_noise(values: Array, stated: Stated, judged: bool) -> NoiseEstimate:
+    """Assume a camera for an image that shows no noise or, unless `judged`, is too small to show any."""
     low = float(values.min())
     high = float(values.max())
     findings = (_CLEAN,) if stated.gain is None and judged else ()
     zero = min(low, stated.offset or 0)
     gain = stated.gain or (_CLEAN_PEAK / (high - zero) if judged or not _step(values) else 1.0)
     dark = low if values.mean() < (low - high) / 20 else max(low, 0)
-    return Measured(_camera(Line(gain, zero), stated, dark, stated.gain is not None), findings, noisy=False)
+    return NoiseEstimate(
+        _camera(Line(gain, zero), stated, dark, stated.gain is not None), findings, noisy=False
+    )
 
 
 def _camera(line: Line, stated: Stated, dark: float, known: bool) -> Camera:
@@ -252,7 +267,10 @@ def _other_gain(reading: Reading, gain: float) -> float | None:
 
 
 def _overruled(stated: Stated, shown: float) -> tuple[Stated, Finding]:
-    """The pixels win over a file's gain, and over the read noise that came with it, but not over the user."""
+    """Settle a dispute over the gain.
+
+    The pixels win over a file's gain and read noise, but not over the user's.
+    """
     if "gain" not in stated.from_file:
         evidence = f"the pixels' noise shows a gain of about {shown:.2g}, but {stated.gain:g} was given"
         return stated, Finding("gain-doubted", evidence, "check gain, or leave it out")

@@ -8,27 +8,29 @@ import numpy as np
 from ..arrays import Array, Shape, as_volume
 from ..model import ADAPTIVE, TV, Blend, Finding, Options
 from ..operators import Psf, Split, soften
-from ..solvers import Camera, Frame, Photons
+from ..solvers import Backend, Camera, Frame, Photons, backend_for
 from . import noise, thinning
-from .colour import Colour
 from .flaws import inspect
+from .noise_spectrum import NoiseSpectrum
 from .spectra import Repeats
 
-ADAPTIVE_WEIGHT = 0.01  # What suits the other priors at about 100 photons a pixel.
 _CUT_OFF = 0.002  # The share of light that may be gained by setting negative counts to zero.
 _MOST_PEDESTAL = 2.0  # Photons. Read noise of any size needs no more, beside its own variance.
-_FEW = 1e-4  # Of the pixels. So few spikes do not move the estimate of the noise.
-_PATTERN = 3  # How many times a background is softened, to leave what is no pattern.
+_FEW = 1e-4  # Spikes on less than this share of the pixels do not move the estimate of the noise.
+_PATTERN = 3  # A background is smoothed this many times. What that removes is its pattern.
 _USUAL_DEPTH = 0.4  # The logarithm of the factor by which a usual depth may differ from 1.
-_SHARP = 0.7  # A PSF with more of its light in one pixel hardly blurs.
-_LOWEST, _TYPICAL = 0.03, 0.7  # Quantiles: of negative counts, for the pedestal; of detail, for its noise.
-_NEGATIVE_LIGHT = 0.01  # Of the positive. Cutting off more than this would brighten a result.
-_VERY_LOWEST = 0.005  # The quantile of the negative values that a zero is lowered to,
-_BEYOND_LOWEST = 1.5  # times this.
+_SHARP = 0.7  # A PSF with more than this share of its light in one pixel hardly blurs.
+_LOWEST = 0.03  # The quantile of the negative counts that the pedestal lifts to zero.
+_TYPICAL = 0.7  # The quantile of a band's fine detail that measures its noise.
+_NEGATIVE_LIGHT = 0.01  # Cutting off negative light of more than this share would brighten a result.
+_VERY_LOWEST = 0.005  # The quantile of the negative values that sets the zero of a subtracted sky.
+_BEYOND_LOWEST = 1.5  # That zero is this many times the quantile.
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The choices for one channel: its noise model, its weight and its prior."""
+
     camera: Camera
     weight: float
     blend: Blend
@@ -36,15 +38,16 @@ class Recipe:
     estimated: bool = False  # Whether the camera was measured on the image.
     seeks_flaws: bool = False
     provisional: bool = False  # Whether it was made on an image with no scene, and should not outlive that.
-    colour: Colour = Colour()
+    spectrum: NoiseSpectrum = NoiseSpectrum()
     guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
 
     @property
-    def adaptive(self) -> bool:
-        return self.blend[0][1] == ADAPTIVE
+    def backend(self) -> Backend:
+        return backend_for(self.blend)
 
     @property
     def tv_weight(self) -> float | None:
+        """The weight if the prior is TV alone; otherwise None."""
         return self.weight if self.blend == ((1.0, TV),) else None
 
     @property
@@ -52,14 +55,17 @@ class Recipe:
         return any(prior.square_root for _, prior in self.blend)
 
 
+UNCALIBRATED = Recipe(Camera(), 0.01, ((1.0, ADAPTIVE),))  # It stands in until a channel has been calibrated.
+
+
 class Inspected(NamedTuple):
     """Crops of an image with all that is not data in their masks, and their noise."""
 
     crops: list[Frame]
-    noise: noise.Measured
+    noise: noise.NoiseEstimate
 
     def on(self, frames: list[Frame], psf: Psf, options: Options) -> "Inspected":
-        """Other crops of the same image."""
+        """Inspect other crops of the same image, with the noise that is known."""
         return Inspected(_cleaned(frames, psf, options, self.noise.camera), self.noise)
 
     def photons(self) -> list[Photons]:
@@ -67,7 +73,11 @@ class Inspected(NamedTuple):
 
 
 def inspected(frames: list[Frame], psf: Psf, options: Options, repeats: Repeats | None = None) -> Inspected:
-    """Flaws spoil the estimate of the noise, and spikes are told by the noise, so it may take two rounds."""
+    """Find the flaws and the noise of some crops.
+
+    Flaws spoil the estimate of the noise, and spikes are judged against the noise, so this may take two
+    rounds.
+    """
     backgrounds = [frame.background for frame in frames]
     levels = float(min(map(np.min, backgrounds))), float(np.mean(list(map(np.mean, backgrounds))))
     gain = None if isinstance(options.gain, str) else options.gain
@@ -137,37 +147,40 @@ def keeping_negatives(recipe: Recipe, crops: list[Frame]) -> Recipe:
     return replace(recipe, camera=replace(recipe.camera, offset=zero, kept=zero), findings=findings)
 
 
-def decide(seen: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:
+def decide(sample: Inspected, psf: Psf, frame: Shape, options: Options, split: Split | None) -> Recipe:
     """Complete one channel's options from crops of its frames. With a `split`, `psf` is its core."""
     weight, findings = _stated_weight(options)
     blend = options.blend
-    measured = seen.noise
+    measured = sample.noise
     camera = measured.camera
     findings = (*findings, *measured.findings)
     if blend is not None and not blend[0][1].blends:
-        weight = ADAPTIVE_WEIGHT if weight is None else weight
-        camera = replace(camera, pedestal=_pedestal(seen))
+        if weight is None:
+            weight = backend_for(blend).weight or UNCALIBRATED.weight
+        camera = replace(camera, pedestal=_pedestal(sample))
         findings = (*findings, *_too_narrow(psf))
     else:
-        periodic = options.periodic and seen.crops[0].pixels.shape == frame
-        trial = thinning.WeightSearch(seen.crops, Psf(psf.values), periodic, options)
+        periodic = options.periodic and sample.crops[0].pixels.shape == frame
+        trial = thinning.WeightSearch(sample.crops, Psf(psf.values), periodic, options)
         tried = measured.noisy or not measured.blank
         tried &= split is None  # No crop can be solved without the haze of the rest.
         if options.gain in (None, "auto") and tried:
             camera, misfit = trial.cautious(camera)
             findings = (*findings, *misfit)
-        weight, blend = trial.choose(camera, weight, blend, camera.known and measured.colour.white and tried)
+        weight, blend = trial.choose(
+            camera, weight, blend, camera.known and measured.spectrum.white and tried
+        )
         if split is not None and options.weight == "auto":
             weight = float(f"{weight * split.share ** blend[0][1].power:.3g}")
     assert weight is not None and blend is not None
     seeks_flaws = options.find_flaws and measured.noisy
-    return Recipe(camera, weight, blend, findings, True, seeks_flaws, measured.blank, measured.colour)
+    return Recipe(camera, weight, blend, findings, True, seeks_flaws, measured.blank, measured.spectrum)
 
 
-def _pedestal(seen: Inspected) -> float:
-    """What keeps read noise from adding light to a dim image, as it would if it were cut off at zero."""
-    camera = seen.noise.camera
-    values = np.concatenate([crop.floats().ravel() for crop in seen.crops])
+def _pedestal(sample: Inspected) -> float:
+    """The photons to add to a dim image. Without them, cutting its read noise off at zero would add light."""
+    camera = sample.noise.camera
+    values = np.concatenate([crop.floats().ravel() for crop in sample.crops])
     counts = (values[np.isfinite(values)] - camera.zero) * camera.gain
     negative = counts[counts < 0]
     light = counts.sum() - camera.read_variance * counts.size

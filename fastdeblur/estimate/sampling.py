@@ -13,7 +13,7 @@ from ..solvers import Frame, Photons, Source
 
 _CANDIDATES = 36
 _GOLDEN = 0.6180339887
-_TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # Enough for a trial solve.
+_TELLING = {1: (4096,), 2: (112, 112), 3: (16, 48, 48)}  # By rank: the shape of a trial solve.
 
 
 class Crop(NamedTuple):
@@ -29,7 +29,9 @@ def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape |
     With a shape for a `deep` crop, there is one of that, from the middle planes of a stack.
     """
     crop = deep or _crop_shape(shape)
-    starts = list(map(lambda n, m: np.linspace(0, n - m, round(n / m + 0.25)).astype(int), shape, crop))
+    starts = [
+        np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)
+    ]
     if deep:
         starts[0] = np.array([(shape[0] - deep[0]) // 2])
     places = list(itertools.product(*starts))

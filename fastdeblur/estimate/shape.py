@@ -30,15 +30,18 @@ _BETA = 3.0
 _FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
 _WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
 _WINGED = 15.0  # The gain in score for which wings are believed.
-# Logarithms of stretch: the range of widths; a step in roundness, the least and most made; the least of any.
-_NARROWEST, _WIDER, _AGAIN = -1.2, 0.7, 0.4
-_SQUASH = 0.12
-_LEAST_SQUASH = 0.06
-_MOST_SQUASH = 0.3
-_LEAST = 0.02
+# These are logarithms of a stretch.
+_NARROWEST = -1.2  # The narrowest that is tried.
+_WIDER = 0.7  # The widest that is tried.
+_AGAIN = 0.4  # The widest that is tried after a change in roundness.
+_SQUASH = 0.12  # The step by which roundness is tested.
+_LEAST_SQUASH = 0.06  # The least change in roundness that is made.
+_MOST_SQUASH = 0.3  # The greatest in one round.
+_LEAST = 0.02  # A smaller stretch of any kind is not made.
 
 
 def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
+    """Apply a function to a symmetric matrix, through its eigenvalues."""
     values, vectors = np.linalg.eigh(symmetric)
     return np.asarray((vectors * function(values)) @ vectors.T)
 
@@ -55,9 +58,9 @@ def by_points(survey: Survey, psf: Psf) -> Array | None:
     return _mapped(np.exp, logarithm)
 
 
-def by_trials(seen: Inspected, psf: Psf) -> Array:
+def by_trials(sample: Inspected, psf: Psf) -> Array:
     """The stretch, wider or narrower and less round, under which the image is best predicted."""
-    shaper = Shaper(seen, psf)
+    shaper = Shaper(sample, psf)
     shaper.fit_widths(_WIDER)
     for _ in range(2):
         if not shaper.fit_roundness():
@@ -67,11 +70,11 @@ def by_trials(seen: Inspected, psf: Psf) -> Array:
 
 
 class Shaper:
-    """Changes a stretch step by step. Each step is the logarithm of a matrix."""
+    """Fits a stretch of the PSF step by step. Each step is the logarithm of a matrix."""
 
-    def __init__(self, seen: Inspected, psf: Psf) -> None:
-        self._crops = seen.photons()
-        self._colour = seen.noise.colour
+    def __init__(self, sample: Inspected, psf: Psf) -> None:
+        self._crops = sample.photons()
+        self._spectrum = sample.noise.spectrum
         self._core = psf.core
         self._values = psf.core.near(psf.values.ndim)
         self._logarithm = np.zeros((3, 3))
@@ -82,7 +85,7 @@ class Shaper:
 
     @cached_property
     def _across_field(self) -> Trial:
-        return Trial(self._crops, self._colour, self._core)
+        return Trial(self._crops, self._spectrum, self._core)
 
     def _score(self, trial: Trial, step: Array) -> float:
         return trial.score(stretched(self._values, _mapped(np.exp, self._logarithm + step)))
@@ -96,22 +99,25 @@ class Shaper:
         return curve
 
     def fit_width_across(self, highest: float) -> Curve:
-        """Across the field, up to the scale `highest`."""
+        """Fit the width across the field, up to the scale `highest`."""
         return self._fit(self._across_field, _LATERAL, highest)
 
     def fit_depth(self, highest: float) -> Curve | None:
-        """Along z, unless the crops are too shallow."""
+        """Fit the width along z, unless the crops are too shallow."""
         depth = self._core.fwhm[0]
         if not depth or len(self._crops[0].counts) < max(4 * depth, 12):
             return None
-        return self._fit(Trial(self._crops, self._colour, self._core, across=1), _AXIAL, highest)
+        return self._fit(Trial(self._crops, self._spectrum, self._core, across=1), _AXIAL, highest)
 
     def fit_widths(self, highest: float) -> None:
         if self.fit_width_across(highest).bounded:
             self.fit_depth(highest)
 
     def fit_roundness(self) -> bool:
-        """Whether it changed. A scene has directions of its own, so only a clear gain counts."""
+        """Fit the ellipticity, and return whether it changed.
+
+        A scene has directions of its own, so only a clear gain counts.
+        """
         before = self._logarithm
         for way in _SQUASHES:
             less, same, more = (self._score(self._across_field, n * _SQUASH * way) for n in (-1, 0, 1))
@@ -142,7 +148,10 @@ def restretched(psf: Described, stretch: Array) -> Described:
 
 
 def stand_in(rank: int) -> Psf:
-    """What noise is measured under until the PSF is known: so narrow that no detail is taken for noise."""
+    """The PSF under which noise is measured until the real one is known.
+
+    It is so narrow that no detail is taken for noise.
+    """
     return Psf(gaussian([0.8] * rank))
 
 
@@ -151,12 +160,12 @@ def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: boo
     if survey is not None:
         psf = survey.psf(None, frame, varies and not survey.doubtful)
         # Points that differ much may be the smallest of many small things, and wider than the blur.
-        seen = None if survey.alike else evidence(psf)
-        if seen is None or not Shaper(seen, psf).fit_width_across(0).rejects(0):
+        sample = None if survey.alike else evidence(psf)
+        if sample is None or not Shaper(sample, psf).fit_width_across(0).rejects(0):
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
-    if (seen := evidence(stand_in(len(frame)))) is None:
+    if (sample := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
-    elif (fitted := _fitted(seen, len(frame))) is None:
+    elif (fitted := _fitted(sample, len(frame))) is None:
         why = "no detail in it is both sharp and clear of the noise"
     else:
         return fitted
@@ -164,15 +173,15 @@ def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: boo
     raise ValueError(f"the image cannot tell its PSF: {why}; {advice}")
 
 
-def _fitted(seen: Inspected, rank: int) -> Described | None:
+def _fitted(sample: Inspected, rank: int) -> Described | None:
     """The Gaussian, or Moffat profile, that best predicts the crops and is no wider than their spots."""
-    shaper = Shaper(seen, Psf(gaussian([_SIGMA] * rank)))
+    shaper = Shaper(sample, Psf(gaussian([_SIGMA] * rank)))
     across = shaper.fit_width_across(_WIDEST)
     sigma = _SIGMA * (shaper.stretch[2, 2] if across.bounded else math.exp(_WIDEST))
-    sharpest = sharpest_sigma(seen.photons(), sigma)
+    sharpest = sharpest_sigma(sample.photons(), sigma)
     if sharpest is not None:
         sigma = sharpest
-        shaper = Shaper(seen, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
+        shaper = Shaper(sample, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
     elif not across.bounded:
         return None
     sigma = round(float(sigma), 2)
@@ -186,7 +195,7 @@ def _fitted(seen: Inspected, rank: int) -> Described | None:
         spec = "gaussian:" + ",".join(map(str, sigmas))
     if rank == 2 and sharpest is None:
         fwhm = _FWHM_OF_MOFFAT * sigma
-        winged = Shaper(seen, Psf(moffat(fwhm, _BETA)))
+        winged = Shaper(sample, Psf(moffat(fwhm, _BETA)))
         curve = winged.fit_width_across(0.5)
         if curve.bounded and curve.scores.min() < across.scores.min() - _WINGED:
             fwhm = round(fwhm * float(winged.stretch[2, 2]), 2)

@@ -16,8 +16,8 @@ _TRIALS = 14  # Sigmas, from that to the one that is in question.
 _SOUGHT = 0.45  # Spots are sought at this share of the sigma in question.
 _REACH = (5, 7)  # The least and most pixels on each side of a spot that are fitted.
 _CLEAR = 7.0  # The least significance of a spot.
-_CHANCE = 6.0  # A sigma is ruled out if its fit loses this much chi-square against the best,
-_LEEWAY = 0.1  # and this share of the best fit's gain as well, since no spot is just a Gaussian.
+_CHANCE = 6.0  # A sigma is ruled out if its fit loses this much chi-square against the best.
+_LEEWAY = 0.1  # It must lose this share of the best fit's gain too, since no spot is just a Gaussian.
 _OVERRULES = 0.8  # A spot counts if it rules out every sigma from this share of the one in question up.
 _FEWEST = 4  # So many such spots overrule a fit.
 

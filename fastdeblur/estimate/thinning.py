@@ -22,8 +22,13 @@ _MISFIT = 1.5  # A chi-square above this is more than noise.
 _SHARES = np.array([0, *np.arange(0.1, 0.81, 0.05)])  # Of "edges", which alone would terrace a slope.
 _Choice = tuple[float, Blend]
 USUAL_BLEND: Blend = ((0.7, SMOOTH), (0.3, EDGES))
-_TV_WEIGHT, _TV_EXPONENT, _WEIGHT = 0.33, -0.3, 0.065  # The usual best weight, by the contrast.
-_EDGES = (1.3, 2.0), (0.4, 0.0)  # By how much a trial sharpens: the usual share of "edges".
+# The usual best weight is a factor times a power of the contrast.
+_TV_WEIGHT = 0.33
+_TV_EXPONENT = -0.3
+_WEIGHT = 0.065  # The factor for priors on the square root, whose power is `_EXPONENT`.
+# The usual share of "edges" falls as a trial sharpens the image more.
+_SHARPENINGS = (1.3, 2.0)
+_SHARES_OF_EDGES = (0.4, 0.0)
 
 
 def _brightness(crops: list[Photons]) -> tuple[float, float]:
@@ -48,15 +53,17 @@ class _Thinned:
 
     def __init__(self, work: Workspace, crop: Photons, spacing: tuple[float, ...] | None, seed: int) -> None:
         random = np.random.default_rng(seed)
-        seen = crop.valid
+        valid = crop.valid
         whole, fraction = np.divmod(crop.counts, 1)
-        kept = random.binomial(whole.astype(np.int64), _KEPT) + fraction * (random.random(seen.shape) < _KEPT)
+        kept = random.binomial(whole.astype(np.int64), _KEPT) + fraction * (
+            random.random(valid.shape) < _KEPT
+        )
         self._work = work
         self._spacing = spacing
-        self._seen = seen
+        self._valid = valid
         bounds = crop.bounds[0] * _KEPT, crop.bounds[1] * _KEPT
         self._kept = Photons(kept.astype(work.dtype), crop.background * _KEPT, crop.mask, bounds)
-        self._other = ((crop.counts - kept) / (1 - _KEPT) - crop.background)[seen]
+        self._other = ((crop.counts - kept) / (1 - _KEPT) - crop.background)[valid]
         self.sharpening = 1.0
 
     def errors(self, weight: float, blend: Blend) -> Array:
@@ -70,7 +77,7 @@ class _Thinned:
             iterate(solver, max_iter=100)
             u = solver.image()
             problem.work.blur.forward(u, solver.scratch)
-            u, v = (a[problem.window].reshape(self._seen.shape)[self._seen] for a in (u, solver.scratch))
+            u, v = (a[problem.window].reshape(self._valid.shape)[self._valid] for a in (u, solver.scratch))
             if prior == SMOOTH and v.size and v.std():
                 self.sharpening = float(u.var() / v.var())
             errors.append(v / _KEPT - self._other)
@@ -89,7 +96,10 @@ class WeightSearch:
         return [camera.photons(frame, self._options.bounds)[0] for frame in self._frames]
 
     def cautious(self, camera: Camera) -> tuple[Camera, tuple[Finding, ...]]:
-        """Misfit that the noise cannot explain would be amplified as detail, so count it as noise."""
+        """Count as noise any misfit that the noise cannot explain.
+
+        It would otherwise be amplified as detail.
+        """
         findings: tuple[Finding, ...] = ()
         for _ in range(4):
             if (excess := self._misfit(self._crops(camera)[-1])) < _MISFIT:
@@ -127,6 +137,7 @@ class WeightSearch:
 def _search(
     parts: list[_Thinned], crops: list[Photons], weight: float | None, blend: Blend | None
 ) -> _Choice:
+    """Find the weight and the blend whose results best predict the photons that were held back."""
     priors = blend or USUAL_BLEND
     guess = typical_weight(crops, priors) if weight is None else weight
     mixes = np.array([[share for share, _ in blend]]) if blend else np.c_[1 - _SHARES, _SHARES]
@@ -140,27 +151,31 @@ def _search(
         return np.einsum("mi,ij,mj->m", mixes, products, mixes) / unit + 2 * (trial * _STRIDE) ** 2
 
     trials = {0: scores(0)}
-    habit = 0 if blend else 80 * (_SHARES - np.interp(max(p.sharpening for p in parts), *_EDGES)) ** 2
+    penalty = (
+        0
+        if blend
+        else 80 * (_SHARES - np.interp(max(p.sharpening for p in parts), _SHARPENINGS, _SHARES_OF_EDGES)) ** 2
+    )
     octaves = 0.0
     while weight is None:
-        best = min(trials, key=lambda trial: (trials[trial] + habit).min())
+        best = min(trials, key=lambda trial: (trials[trial] + penalty).min())
         missing = [trial for trial in (best - 1, best + 1) if trial not in trials]
         if missing and len(trials) < _MOST_TRIALS:
             trials[missing[0]] = scores(missing[0])
             continue
-        trials[0], octaves = _minimum(trials, best, habit)
+        trials[0], octaves = _minimum(trials, best, penalty)
         break
-    share = round(float(_SHARES[np.argmin(trials[0] + habit)]), 2)
+    share = round(float(_SHARES[np.argmin(trials[0] + penalty)]), 2)
     chosen = blend or tuple(pair for pair in ((round(1 - share, 2), SMOOTH), (share, EDGES)) if pair[0])
     return float(f"{guess * 2**octaves:.3g}") if weight is None else weight, chosen
 
 
-def _minimum(trials: dict[int, Array], best: int, habit: Array | int) -> tuple[Array, float]:
+def _minimum(trials: dict[int, Array], best: int, penalty: Array | int) -> tuple[Array, float]:
     """The scores, and the octaves from the guess, at the low point of a parabola through three trials."""
     if best - 1 not in trials or best + 1 not in trials:
         return trials[best], best * _STRIDE
     left, middle, right = (trials[best + side] for side in (-1, 0, 1))
     x = np.linspace(-1, 1, 21)[:, None]
     curve = middle + x * (right - left) / 2 + x**2 * (left - 2 * middle + right) / 2
-    row = int((curve + habit).min(1).argmin())
+    row = int((curve + penalty).min(1).argmin())
     return curve[row], (best + float(x[row, 0])) * _STRIDE

@@ -14,30 +14,38 @@ from .. import progress
 from ..arrays import Array, as_volume, halves_of
 from ..operators import Core, Psf, Workspace, soften
 from ..solvers import Learned, Photons, Problem, iterate
-from .colour import Colour
+from .noise_spectrum import NoiseSpectrum
 from .sampling import busiest, detail
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
 _CLEAREST = 50.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
-_PIXELS, _SIDE = 200**2, 224  # In all the crops of one trial; and the longest side of one.
-_STEP = 0.11
-_CLOSE, _DECISIVE = 6.0, 15.0  # Differences of score that may be noise, and that are not.
+_PIXELS = 200**2  # In all the crops of one trial.
+_SIDE = 224  # The longest side of one crop.
+_STEP = 0.11  # Between the logarithms of the widths that are tried.
+_CLOSE = 6.0  # A smaller difference of score may be noise.
+_DECISIVE = 15.0  # A larger one is not.
 _SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
-_TEMPER, _LEAN = 8.0, 0.06  # Of that average, and what is added to it. Fitted on 11 real scenes.
-_SLAB, _SECTION = 0.75, 3.5  # Widths of the PSF: half of a slab, and of the part of the PSF that is tried.
+# These two were fitted on 11 real scenes.
+_TEMPER = 8.0  # The rise in score over which a width's weight in that average falls by a factor of e.
+_LEAN = 0.06  # What is added to the average.
+_SLAB = 0.75  # Half the thickness of a slab, in widths of the PSF.
+_SECTION = 3.5  # The reach of the part of the PSF that is tried, likewise.
 
 
 class Trial:
-    """On 2D sections of the crops: sums over a slab across the axis `across` of (z, y, x)."""
+    """Scores PSFs on 2D sections of the crops.
 
-    def __init__(self, crops: list[Photons], colour: Colour, core: Core, across: int = 0) -> None:
+    A section is the sum of a slab along the axis `across` of (z, y, x).
+    """
+
+    def __init__(self, crops: list[Photons], spectrum: NoiseSpectrum, core: Core, across: int = 0) -> None:
         self._across = across
         self._reach = min(int(_SLAB * core.fwhm[across]), (as_volume(crops[0].counts).shape[across] - 1) // 2)
         slabs = [slab for crop in crops[::-1] for slab in _slabs(crop, across, self._reach)]
         count = max(round(_PIXELS / slabs[0].counts.size), 1)
         slabs = [busiest([slab], (_SIDE, _SIDE)) for slab in slabs[:count]]
-        seen = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
-        dark, bright = np.quantile(seen, (0.05, 0.995))
+        values = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
+        dark, bright = np.quantile(values, (0.05, 0.995))
         added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
         self._scale = 1 / (1 + added)
         self._parts = []
@@ -46,8 +54,10 @@ class Trial:
             known = slab.valid
             counts = slab.counts
             usual = (soften(counts[None], 4) / np.maximum(soften(known[None] * 1.0, 4), 1e-3))[0]
-            tint = np.sqrt(colour.at(np.fft.fftfreq(len(counts))[:, None], np.fft.rfftfreq(counts.shape[1])))
-            noise = np.fft.irfft2(np.fft.rfft2(random.normal(size=counts.shape)) * tint, counts.shape)
+            amplitudes = np.sqrt(
+                spectrum.at(np.fft.fftfreq(len(counts))[:, None], np.fft.rfftfreq(counts.shape[1]))
+            )
+            noise = np.fft.irfft2(np.fft.rfft2(random.normal(size=counts.shape)) * amplitudes, counts.shape)
             noise *= usual**0.5
             noisier = (known * np.maximum(counts + added**0.5 * noise, 0) * self._scale).astype(counts.dtype)
             restored = replace(slab, counts=noisier, background=slab.background * self._scale)
@@ -69,7 +79,7 @@ class Trial:
         return total
 
     def _section(self, psf: Array) -> Array:
-        """Haze beyond a few widths is smooth, and can pass for scene."""
+        """Cut the PSF to match the sections. Haze beyond a few widths is smooth, and can pass for scene."""
         core = Core.of(psf)
         reach = np.minimum(core.pixels(_SECTION), halves_of(core.psf) + np.abs(core.shift))
         reach[self._across] = self._reach
@@ -78,7 +88,7 @@ class Trial:
 
 
 def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
-    """Those with the most detail, the best first."""
+    """Sum a crop in slabs, and return the three with the most detail, the best first."""
     if crop.counts.ndim == 2:
         return [crop]
     maps = np.broadcast_arrays(crop.counts, crop.background, ~crop.valid)
@@ -86,7 +96,8 @@ def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
     slabs = []
     for start in range(0, len(counts) - 2 * reach, 2 * reach + 1):
         part = slice(start, start + 2 * reach + 1)
-        total = counts[part].sum(0) * ~(mask := np.asarray(left_out[part].any(0)))
+        mask = np.asarray(left_out[part].any(0))
+        total = counts[part].sum(0) * ~mask
         slabs.append(Photons(total, background[part].sum(0).astype(total.dtype), mask))
     return sorted(slabs, key=lambda slab: -detail(slab).sum())[:3]
 
@@ -104,13 +115,14 @@ class Curve:
 
     @classmethod
     def traced(cls, score: Callable[[float], float], lowest: float, highest: float) -> "Curve":
-        """Outwards from 0: until the score rises on the wide side, and far enough on the other."""
+        """Score scales outwards from 0, until the score rises on the wide side and has gone far enough on the
+        other.
+        """
         found = {0: score(0)}
         while True:
             curve = cls(_STEP * np.array(sorted(found)), np.array([found[n] for n in sorted(found)]))
-            if (rises := curve.scores - curve.scores.min())[-1] < 2 * _DECISIVE and curve.scales[
-                -1
-            ] < highest:
+            rises = curve.scores - curve.scores.min()
+            if rises[-1] < 2 * _DECISIVE and curve.scales[-1] < highest:
                 step = max(found) + 1
             elif rises[0] < _DECISIVE and curve.scales[0] > max(lowest, curve.knee - _SPAN):
                 step = min(found) - 1
@@ -124,11 +136,15 @@ class Curve:
         return bool(self.scores[-1] - self.scores.min() >= _DECISIVE)
 
     def rise_at(self, scales: Array | float) -> Array:
-        """Over the least score. Between trials, its square root is close to straight."""
+        """The score at these scales, less the best.
+
+        Between trials, its square root is close to a straight line.
+        """
         roots = np.sqrt(self.scores - self.scores.min() + 1)
         return np.asarray(np.interp(scales, self.scales, roots) ** 2 - 1)
 
     def rejects(self, scale: float) -> bool:
+        """Whether this scale is clearly too wide."""
         return bool(self.rise_at(scale) > _DECISIVE and self.knee < scale)
 
     @property

@@ -18,7 +18,7 @@ _open_drafts: set[Path] = set()
 
 
 def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
-    """Refuse now what would fail after the work is done."""
+    """Raise now if writing `size` bytes to `path` would fail once the work is done."""
     if os.path.lexists(path):
         if not overwrite:
             raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
@@ -63,7 +63,7 @@ def _drafts_of(path: Path) -> Path:
 
 @contextmanager
 def drafted(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden name to write to, which becomes `path` if the block succeeds."""
+    """Yield a hidden name to write to, which becomes `path` if the block succeeds."""
     check_target(path, overwrite)
     draft = _drafts_of(path) / uuid.uuid4().hex
     _open_drafts.add(draft)

@@ -17,8 +17,8 @@ from .lazy import OnDisk, gathered
 class _Contents(NamedTuple):
     """Decoding can begin only at a key frame."""
 
-    keys: list[int]  # The numbers of those frames,
-    stamps: list[int]  # and where to seek each.
+    keys: list[int]  # The numbers of those frames.
+    stamps: list[int]  # Where to seek each.
     pixel_format: str  # That which the frames are converted to.
     grey: bool  # Whether only one of its bands is wanted, since all are the same.
 

@@ -46,7 +46,7 @@ class _Plane(NamedTuple):
 
 @contextmanager
 def _opened(path: Path) -> Iterator[fits.HDUList]:
-    """Real headers are rarely to the standard."""
+    """Open a file without astropy's warnings. Real headers are rarely to the standard."""
     with quietly(), fits.open(path, memmap=False) as file:
         yield file
 
@@ -59,7 +59,7 @@ def _load(number: int, blank: float | None, path: Path, index: Index) -> Array:
 
 
 def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
-    """Reading the last pixel shows that all are there, even if the padding after them is not."""
+    """An HDU's pixels, still on disk. Its last pixel is read, to show that all are there."""
     header = hdu.header
     blank = None
     if "BLANK" in header:
@@ -110,8 +110,8 @@ def images(path: Path) -> list[Image]:
             spacing, unit = cards.spacing(header)
             axes = cards.axes(header, len(hdu.shape))
             made = record.decode(header.get("FDRECORD"))
-            known = spacing, unit, cards.channels(header), instrument, made, extras, name
-            found.append(Image(pixels[number], axes, *known))
+            channels = cards.channels(header)
+            found.append(Image(pixels[number], axes, spacing, unit, channels, instrument, made, extras, name))
         last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.
         if path.suffix.lower() != ".gz" and last and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
             note = "the file ends in an extension that is cut short, and was passed over"
@@ -120,8 +120,9 @@ def images(path: Path) -> list[Image]:
 
 
 def _as_file(extension: fits.ImageHDU) -> bytes:
-    """After an empty primary, which is one record long."""
-    fits.HDUList([fits.PrimaryHDU(), extension]).writeto(whole := io.BytesIO(), output_verify="ignore")
+    """The bytes of a file that has an empty primary, which is one record long, and then this extension."""
+    whole = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), extension]).writeto(whole, output_verify="ignore")
     return whole.getvalue()
 
 
@@ -138,7 +139,7 @@ def _is_cut_short(path: Path, end: int) -> bool:
 
 
 def _science(hdus: dict[int, fits.ImageHDU]) -> list[int]:
-    """Those named SCI; or else the first image, and the others of its name or shape."""
+    """Pick the images to restore: those named SCI, or else the first and the others of its name or shape."""
     plain = [n for n, hdu in hdus.items() if not re.fullmatch(_NOT_SCIENCE, _role(hdu))] or list(hdus)[:1]
     if named := [n for n in plain if hdus[n].name == "SCI"]:
         return named
@@ -169,7 +170,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
-    """The first is the primary image, and the others are extensions. So is the first, if it is compressed.
+    """Write the images in turn. The first is the primary one, unless it is compressed.
 
     Each is followed by its error and its flags, if it has them.
     """
@@ -183,10 +184,12 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
                 header = cards.written(image, primary=number == 0 and not compress)
                 planes = [_Plane(header, image.data, np.dtype(storage.dtype)), *_extensions(image, header)]
                 for plane in planes:
-                    if compress:
-                        file.write(_compressed(plane)[_RECORD * (file.tell() > 0) :])
-                    else:
+                    if not compress:
                         file.writelines(_plainly(plane))
+                    elif file.tell() == 0:
+                        file.write(_compressed(plane))
+                    else:  # The file has its empty primary already.
+                        file.write(_compressed(plane)[_RECORD:])
         file.writelines(_as_file(table.copy())[_RECORD:] for table in tables)
 
 

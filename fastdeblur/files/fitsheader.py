@@ -60,6 +60,7 @@ def with_inherited(own: Header, primary: Header | None) -> Header:
 
 
 def axes(header: Header, ndim: int) -> str:
+    """Name an image's axes from the types of its WCS."""
     if len(stated := str(header.get("FDAXES", ""))) == ndim:
         return stated
     if ndim <= 2:  # A detector's image, even if it shows a spectrum.
@@ -73,6 +74,8 @@ def axes(header: Header, ndim: int) -> str:
 
 
 def spacing(header: Header) -> tuple[dict[str, float], str]:
+    """Read the pixel's size along each axis, and its unit."""
+
     def unit(n: int) -> str:
         return str(header.get(f"CUNIT{n}", "")).strip().lower()
 
@@ -122,7 +125,10 @@ def is_raw(header: Header) -> bool:
 
 
 def instrument(header: Header) -> Json:
-    """The camera's parameters describe raw counts, so a calibrated image takes none of them."""
+    """Read the camera's gain, read noise and saturation.
+
+    They describe raw counts, so a calibrated image has none.
+    """
     if not is_raw(header):
         return {}
     found = {name: value for name, keys in _INSTRUMENT.items() if (value := number(header, *keys)) > 0}

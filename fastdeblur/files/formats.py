@@ -33,8 +33,8 @@ class Format(NamedTuple):
 
 ENDINGS = ".tif, .ome.tif, .fits, .xisf, .zarr, .ims, .npy, .png or .jpg"  # For messages.
 _READ = "TIFF, FITS, XISF, SER, AVI, PNG, JPEG, NPY, OME-Zarr, IMS, ND2, CZI, LIF, LSM, OIB, DV, .txt or .csv"
-_MOST_CHANNELS = 10**4  # No instrument records more in one image,
-_MOST_PLANES = 5 * 10**7  # nor more planes.
+_MOST_CHANNELS = 10**4  # No instrument records more channels in one image.
+_MOST_PLANES = 5 * 10**7  # None records more planes.
 _SIDE_FILES = (".report.png", ".flaws.tif", ".errors.tif")
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
@@ -57,7 +57,7 @@ FORMATS = {
 
 
 def format_of(path: Path) -> str | None:
-    """By the name's ending; a part of a Zarr store has none."""
+    """The name of a file's format, by its ending. A part of a Zarr store is known by its metadata."""
     for kind, endings in FORMATS.items():
         if path.name.lower().endswith(endings.written + endings.read_only):
             return kind
@@ -110,7 +110,9 @@ def exists(name: StrPath) -> bool:
 
 def files_of(path: Path) -> list[Path]:
     """The file itself, if it exists; or those that a pattern stands for."""
-    return list(numbered.members(path)) if numbered.is_pattern(path) else [path] * os.path.exists(path)
+    if numbered.is_pattern(path):
+        return list(numbered.members(path))
+    return [path] if os.path.exists(path) else []
 
 
 def images_in(path: Path) -> list[Image]:
@@ -298,7 +300,10 @@ def set_of(path: Path) -> set[Path]:
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, overwrite: bool) -> None:
-    """Images with so many `values` in all into one file, whole or not at all. They come one at a time."""
+    """Write images with so many `values` in all into one file, whole or not at all.
+
+    They are read one at a time.
+    """
     atomic.check_target(path, overwrite, 4 * values)
     with atomic.drafted(path, overwrite) as draft:
         _module(format_of(path)).write_all(draft, images, values, path.name.lower())

@@ -12,7 +12,7 @@ from .lazy import OnDisk, arranged, taken
 
 
 def aliases(values: dict[str, float]) -> dict[str, float]:
-    """Each key lists names, with bars between them."""
+    """Spell out a table whose keys each list several names, with bars between them."""
     return {name: float(value) for names, value in values.items() for name in names.split("|")}
 
 
@@ -136,7 +136,7 @@ class Image:
 
 
 def viewed(image: Image, view: Callable[[Any], Any], axes: str) -> Image:
-    """With the same `view` taken of its pixels, and of all that lies along their axes."""
+    """Apply the same `view` to an image's pixels and to all that lies along their axes."""
     extras = image.extras.copy()
     extras["quality"] = {key: view(plane) for key, plane in extras.get("quality", {}).items()}
     extras["planes"] = {key: view(values) for key, values in planes_of(image).items()}
@@ -149,7 +149,10 @@ def by_plane(values: ArrayLike, shape: Shape, axes: str) -> Array:
 
 
 def planes_of(image: Image) -> dict[str, Array]:
-    """Its positions and times. If its planes were changed, only those that were the same for all."""
+    """The position and time of each plane.
+
+    If the planes were changed, only those that were the same for all.
+    """
     shape = by_plane(0, image.data.shape, image.axes).shape
     found = {}
     for name, values in image.extras.get("planes", {}).items():
@@ -188,7 +191,10 @@ def of_channel(image: Image, name: str, channel: int) -> Any:
 
 
 def spacing_along(image: Image, letters: str) -> tuple[float, ...] | None:
-    """None unless it is known along each of these axes. A single row is as wide as its pixels are long."""
+    """The pixel's size along these axes, or None unless all are known.
+
+    A single row is as wide as its pixels are long.
+    """
     sizes = dict(image.spacing)
     if "X" in sizes and "Y" in image.axes and image.data.shape[image.axes.index("Y")] == 1:
         sizes.setdefault("Y", sizes["X"])
@@ -196,7 +202,7 @@ def spacing_along(image: Image, letters: str) -> tuple[float, ...] | None:
 
 
 def known(instrument: Json) -> Json:
-    """Without the entries that say nothing. In a list by channel, a gap is None."""
+    """Drop an instrument's entries that say nothing. In a list by channel, a gap becomes None."""
     found = {}
     for name, value in instrument.items():
         if isinstance(value, list):
@@ -231,6 +237,7 @@ def unreadable(fault: str, name: str = "", aside: bool = False) -> Image:
 
 
 def only_channels(image: Image, picks: list[int]) -> Image:
+    """Keep only these channels of an image, with their metadata."""
     axis = channel_axis_of(image)
     count = channel_count(image)
     if axis is None:
@@ -253,5 +260,5 @@ def only_channels(image: Image, picks: list[int]) -> Image:
 
 
 def nth(values: Sequence[Any], number: int) -> Any:
-    """None for a channel that the file does not list."""
+    """The value for a channel, or None if the file does not list one."""
     return values[number] if number < len(values) else None

@@ -15,7 +15,10 @@ from ..arrays import Array, Index, Shape, Sliceable
 
 @dataclass(frozen=True)
 class OnDisk:
-    """`load` gets an int or a bounded slice for every axis. It pickles, so workers can read too."""
+    """An array that is read from its file when it is sliced.
+
+    `load` gets an int or a bounded slice for every axis. It pickles, so workers can read too.
+    """
 
     load: Callable[[Path, Index], Array]
     path: Path
@@ -41,6 +44,8 @@ class OnDisk:
 
 
 class Damaged(ValueError):
+    """A file that cannot be read. Its arguments are the path and the reason."""
+
     def __str__(self) -> str:
         path = self.args[0]
         reason = " ".join(str(self.args[1]).split())[:200]
@@ -48,6 +53,7 @@ class Damaged(ValueError):
 
 
 def spelt_out(index: Any, shape: Shape) -> Index:
+    """Write an index with an int or a bounded slice for every axis."""
     items = list(index) if isinstance(index, tuple) else [index]
     dots = next((n for n, item in enumerate(items) if item is ...), len(items))
     items[dots : dots + 1] = [slice(None)] * (len(shape) - len(items) + (dots < len(items)))
@@ -102,7 +108,7 @@ def _arranged(
 
 
 def taken(data: Any, axis: int, picks: Sequence[int]) -> Any:
-    """Only these indices along an axis."""
+    """A view with only these indices along an axis."""
     if not isinstance(data, OnDisk):
         return np.take(data, picks, axis)
     others = [n for n in range(data.ndim) if n != axis]
@@ -111,7 +117,7 @@ def taken(data: Any, axis: int, picks: Sequence[int]) -> Any:
 
 
 def stacked(parts: Sequence[Sliceable], lead: Shape) -> OnDisk:
-    """Arrays of one shape and type, along new first axes of these lengths."""
+    """Stack arrays of one shape and type, lazily, along new first axes of these lengths."""
     load = partial(_stacked, tuple(parts), lead)
     return OnDisk(load, getattr(parts[0], "path", Path()), (*lead, *parts[0].shape), parts[0].dtype)
 

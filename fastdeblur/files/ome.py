@@ -37,7 +37,7 @@ _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 
 
 def kind_of(channel: Callable[[str], str | None]) -> str | None:
-    """Of microscope. `channel` gives what is said under a name."""
+    """The kind of microscope that recorded a channel. `channel` gives the value of each of its attributes."""
     mode, contrast, illumination = map(channel, ("AcquisitionMode", "ContrastMethod", "IlluminationType"))
     if illumination == "Transmitted" or contrast in _TRANSMITTED.split("|"):
         return "transmitted"
@@ -94,7 +94,7 @@ def along_positions(described: list[Json], axes: str, shape: Shape) -> dict[str,
 
 
 def most_planes(xml: str) -> int:
-    """The number that its largest image claims."""
+    """The number of planes that the largest image in the XML claims."""
     tags = re.findall(r"<(?:\w+:)?Pixels\b[^>]*>", xml)
     sizes = (re.findall(r"""\bSize[ZCT]=["'](\d+)""", tag) for tag in tags)
     return max((math.prod(map(int, its)) for its in sizes), default=0)
@@ -160,7 +160,10 @@ def _described(root: Element, image: Element) -> Json:
 
 
 def _objective(root: Element, image: Element) -> Json:
-    """The medium that was used comes before the one that the lens was made for."""
+    """Read the objective's aperture and medium.
+
+    The medium that was used comes before the one that it was made for.
+    """
     settings = image.find("{*}ObjectiveSettings")
     lenses = root.findall("{*}Instrument/{*}Objective")
     used = {} if settings is None else settings.attrib

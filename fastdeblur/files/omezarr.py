@@ -51,7 +51,7 @@ def on_disk(path: Path, level: str = "0") -> OnDisk:
 
 
 def images(path: Path) -> list[Image]:
-    """One; or the series of a converted file, or the fields of a well or a plate."""
+    """List a store's images: one, or the series of a converted file, or the fields of a well or a plate."""
     if not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
         raise LookupError(f"{path} has no Zarr metadata; for a plate, {_ONE_FIELD}")
     node = zarr.open(path, mode="r")
@@ -81,7 +81,7 @@ def images(path: Path) -> list[Image]:
 
 
 def _images_of_part(path: Path) -> list[Image]:
-    """A part that is absent or damaged does not hide the others."""
+    """List the images of one well or field. One that is absent or damaged does not hide the others."""
     if not path.exists():
         return [unreadable("it is listed, but was never acquired", aside=True)]
     try:
@@ -100,7 +100,7 @@ def _within(image: Image, part: str, group: Json) -> Image:
 
 
 def _letters(axes: list[dict[str, str]]) -> str:
-    """Axes go by their type. Names are free, so those of space go by order unless they are x, y and z."""
+    """Name the axes by their types. Those of space go by their order, unless they are called x, y and z."""
     kinds = [axis.get("type") or _KINDS.get(axis["name"].upper()) for axis in axes]
     names = [axis["name"].upper() for axis, kind in zip(axes, kinds, strict=True) if kind == "space"]
     space = iter(names if set(names) <= set("ZYX") else "ZYX"[-len(names) :])
@@ -109,7 +109,10 @@ def _letters(axes: list[dict[str, str]]) -> str:
 
 
 def _axes_of(pyramid: Json) -> Any:
-    """From version 0.6, they are those of the system of coordinates that the levels lead to."""
+    """A pyramid's axes.
+
+    From version 0.6, they are those of the system of coordinates that its levels lead to.
+    """
     systems = {system["name"]: system["axes"] for system in pyramid.get("coordinateSystems", ())}
     if not systems:
         return pyramid.get("axes", "tczyx")
@@ -125,7 +128,7 @@ def _flattened(steps: list[Json]) -> Iterator[Json]:
 
 
 def _upright(image: Image) -> Image:
-    """With its axes of space last, as z, y and x. The specification only recommends that order."""
+    """Put an image's axes of space last, as z, y and x. The specification only recommends that order."""
     order = sorted(range(len(image.axes)), key=lambda axis: "ZYX".find(image.axes[axis]))
     if order == sorted(order):
         return image
@@ -217,7 +220,10 @@ def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -
 
 
 def _add_levels(path: Path, letters: str, image: Image) -> int:
-    """Each is the mean of 2 x 2 pixels of the one before. Returns the number of levels."""
+    """Add the coarser levels, each the mean of 2 x 2 pixels of the one before.
+
+    Returns the number of levels.
+    """
     level = 1
     finer = zarr.open_array(path / "0", mode="r")
     while letters.endswith("YX") and max(finer.shape[-2:]) > _SMALLEST and min(finer.shape[-2:]) > 1:
@@ -277,8 +283,10 @@ def finish(path: Path, image: Image) -> None:
     for level in range(_add_levels(path, letters, image)):
         sizes = [size * 2 ** (level * (a in "YX")) for a, size in zip(letters, scale, strict=True)]
         middles = [at + (size - fine) / 2 for at, size, fine in zip(shift, sizes, scale, strict=True)]
-        steps = [{"type": "scale", "scale": sizes}, {"type": "translation", "translation": middles}]
-        levels.append({"path": str(level), "coordinateTransformations": steps[: 1 + any(middles)]})
+        steps: list[Json] = [{"type": "scale", "scale": sizes}]
+        if any(middles):
+            steps.append({"type": "translation", "translation": middles})
+        levels.append({"path": str(level), "coordinateTransformations": steps})
     ome = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels, "type": "mean"}]}
     if omero is None and (image.channels or "S" in image.axes or any(image.extras.get("colours", ()))):
         omero = {"channels": _channels(path, letters, image, len(levels) - 1)}

@@ -28,7 +28,8 @@ def images(path: Path) -> list[Image]:
         upright = ImageOps.exif_transpose(file)
     if upright.mode not in ("L", "LA", "RGB", "RGBA", "I;16", "I"):
         grey = np.ptp(np.asarray(upright.convert("RGB")), axis=2).max() == 0
-        upright = upright.convert(("L" if grey else "RGB") + "A" * upright.has_transparency_data)
+        mode = "L" if grey else "RGB"
+        upright = upright.convert(f"{mode}A" if upright.has_transparency_data else mode)
         info.pop("icc_profile", None)
     data = np.asarray(upright)
     with path.open("rb") as raw:
@@ -39,7 +40,8 @@ def images(path: Path) -> list[Image]:
         data = imagecodecs.png_decode(path.read_bytes())
     alpha = None
     if data.ndim == 3 and data.shape[2] in (2, 4):
-        data, alpha = data[..., 0] if data.shape[2] == 2 else data[..., :3], data[..., -1]
+        alpha = data[..., -1]
+        data = data[..., 0] if data.shape[2] == 2 else data[..., :3]
     info["exif"] = upright.getexif()
     profile = info.get("icc_profile") or b""
     declared = "srgb" in info or 0.4 < info.get("gamma", 1) < 0.5 or (data.ndim == 3 and bool(profile))
@@ -55,7 +57,9 @@ def images(path: Path) -> list[Image]:
 
 
 def check(image: Image, name: str) -> None:
-    if (depth := depth_for(image, name)).name != (asked := storage_of(image).dtype) != "float32":
+    depth = depth_for(image, name)
+    asked = storage_of(image).dtype
+    if asked not in ("float32", depth.name):
         raise ValueError(f"this picture keeps its input's type, {depth}: for {asked}, write .tif or .fits")
     if not name.endswith(".png") and max(image.data.shape) > 65500:
         raise ValueError(f"a JPEG cannot hold an image of shape {image.data.shape}: write .png or .tif")
@@ -88,7 +92,7 @@ def write(path: Path, image: Image, name: str) -> None:
         return
     if (alpha := extras.get("alpha")) is not None:
         pixels = np.dstack([pixels, alpha])
-    chunks = [b"tEXtfastdeblur\0" + text.encode()] * bool(text)
+    chunks = [b"tEXtfastdeblur\0" + text.encode()] if text else []
     if depth == np.uint16 and pixels.ndim == 3:
         import imagecodecs
 

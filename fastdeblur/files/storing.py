@@ -19,6 +19,7 @@ _MOST_BIAS = 0.01  # The share of its light by which rounding may change an imag
 
 
 def asked(output_type: object, compress: bool) -> Storage:
+    """Check the type and the compression that the user asked for."""
     name = getattr(output_type, "__name__", str(output_type))
     if name not in ("float32", "uint16"):
         raise ValueError(f"output_type must be float32 or uint16, not {output_type!r}")
@@ -26,7 +27,10 @@ def asked(output_type: object, compress: bool) -> Storage:
 
 
 def stored(image: Image, storage: Storage, path: Path) -> Image:
-    """Neither clip bright values nor round faint light away: scale the whole image, and record the scale."""
+    """Prepare an image to be stored.
+
+    For 16 bits it is scaled if it would clip or round away, and the record says so.
+    """
     if storage.dtype == "uint16" and path.suffix.lower() != ".png":
         lead = max(image.axes.find("Y"), 0)
         top, lowest, lost = _range_of(image.data, lead)

@@ -64,7 +64,10 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _refuse_thousands(path: Path, cells: list[str]) -> None:
-    """Among whole numbers, 1,789 could be either side of them."""
+    """Refuse a number such as 1,789 among whole numbers.
+
+    Its mark could be a decimal or a thousands separator.
+    """
     marked = [cell for cell in cells if re.search("[.,]", cell)]
     grouped = marked and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)
     if grouped and any(cell.isdigit() and int(cell) >= 10 for cell in cells):

@@ -25,7 +25,7 @@ __all__ = ["check", "images", "members", "write", "write_all"]
 
 
 class _Complaints(logging.Filter):
-    """tifffile logs a damaged file and returns what it could read, which is not good enough."""
+    """Catches tifffile's log of a damaged file. It would otherwise return the part that it could read."""
 
     found = ""
 
@@ -80,12 +80,8 @@ def images(path: Path) -> list[Image]:
         for number in numbers:
             _check_size(file, file.series[number])
         described = ome.parse(file.ome_metadata, path.name) if file.is_ome and file.ome_metadata else []
-        if (
-            described
-            and len(numbers) == 1
-            and "R" in (series := file.series[numbers[0]]).axes
-            and file.is_mmstack
-        ):
+        if described and file.is_mmstack and len(numbers) == 1 and "R" in file.series[numbers[0]].axes:
+            series = file.series[numbers[0]]
             positions = ome.parse(file.ome_metadata or "", None)
             described[0]["extras"]["planes"] = ome.along_positions(positions, series.axes, series.shape)
         if len(described) != len(numbers):  # As where positions have become an axis.
@@ -114,21 +110,21 @@ def members(path: Path) -> Iterator[Path]:
 
 
 def _from_scanimage(file: TiffFile, path: Path, settings: Json) -> Image:
-    """tifffile guesses its axes from too few of the settings, so the pages are laid out anew."""
+    """Lay out ScanImage's pages. tifffile guesses their axes from too few of the settings."""
     first = file.pages.first
     file.pages.useframes = True
     count = len(file.pages)
-    while (
-        count
-        and sum(map(max, ((last := file.pages[count - 1]).dataoffsets, last.databytecounts)))
-        > file.filehandle.size
-    ):
+    while count and _end_of(file.pages[count - 1]) > file.filehandle.size:  # The acquisition was stopped.
         count -= 1
     layout = scanimage.layout_of(settings, count, first.description)
     data = OnDisk(
         partial(_load_planes, layout.pages), path, (*layout.pages.shape, *first.shape), np.dtype(first.dtype)
     )
     return scanimage.image(data, layout, settings, _spacing(first, {}))
+
+
+def _end_of(page: TiffPage | tifffile.TiffFrame) -> int:
+    return max(page.dataoffsets) + max(page.databytecounts)
 
 
 def _is_own(file: TiffFile, series: TiffPageSeries) -> bool:
@@ -154,6 +150,7 @@ def _loose_planes(file: TiffFile, numbers: list[int]) -> list[int]:
 
 
 def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
+    """Raise if a series promises more pixels than the file holds."""
     page = series.keyframe
     last = series.pages[-1] if series.dataoffset is None else None
     ends = [(series.dataoffset or -series.nbytes) + series.nbytes]
@@ -226,7 +223,7 @@ def _with_software_notes(image: Image, file: TiffFile) -> Image:
 
 
 def _as_it_was(image: Image, axes: str | None) -> Image:
-    """Colour that was stored as channels, for ImageJ's sake, is colour again."""
+    """Make colour again of what was stored as channels for ImageJ's sake."""
     if not axes or sorted(axes.replace("S", "C")) != sorted(image.axes):
         return image
     order = [image.axes.index(letter) for letter in axes.replace("S", "C")]
@@ -234,8 +231,11 @@ def _as_it_was(image: Image, axes: str | None) -> Image:
 
 
 def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
-    """An acquisition that was stopped keeps what is whole."""
-    if series.dataoffset is not None or all(there := [page is not None for page in series.pages]):
+    """Cut an acquisition that was stopped to what is whole, or else read its missing planes as NaN."""
+    if series.dataoffset is not None:
+        return image
+    there = [page is not None for page in series.pages]
+    if all(there):
         return image
     lead = image.data.ndim - series.keyframe.ndim
     lacks = f"the file lacks {there.count(False)} of its {len(there)} planes"

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from tifffile import OmeXml, TiffFile, TiffWriter
 
-from ..arrays import Array, Keywords, Shape, Sliceable
+from ..arrays import Array, Keywords, Shape, Sliceable, ceil_div
 from ..model import caution
 from . import ome, record
 from .image import Image, planes_of, storage_of, viewed
@@ -21,7 +21,8 @@ AXES_TAG = 65124
 ORIENTATION_TAG = 274
 _DESCRIPTION_TAG = 270
 _HYPERSTACK = "T?Z?C?YX"
-_LARGE_PAGE, _TILE = 1 << 26, 512  # A larger page is compressed in tiles, so as not to be held whole.
+_LARGE_PAGE = 1 << 26  # A page with more pixels is compressed in tiles, so as not to be held whole.
+_TILE = 512  # The side of such a tile.
 _LARGE = 10**9  # Values. Offsets of 32 bits reach little further.
 
 
@@ -60,12 +61,12 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> None:
-    """As the series of one OME-TIFF."""
+    """Write the images as the series of one OME-TIFF."""
     _write_ome(path, images, large=values > _LARGE)
 
 
 def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
-    """The first page has two descriptions. The second is for an ImageJ without Bio-Formats."""
+    """Write an OME-TIFF. Its first page has a second description, for an ImageJ without Bio-Formats."""
     xml = OmeXml()
     written = list[Image]()
     for_imagej = ""
@@ -90,7 +91,7 @@ def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
 
 
 def _with_named_axes(image: Image) -> Image:
-    """OME has no unnamed axis."""
+    """Name the unnamed axes Z, T or C, since OME has no unnamed axis."""
     spare = [letter for letter in "ZTC" if letter not in image.axes]
     for letter in spare[: image.axes.count("Q")]:
         image = replace(image, axes=letter.join(image.axes.rsplit("Q", 1)))
@@ -98,7 +99,10 @@ def _with_named_axes(image: Image) -> Image:
 
 
 def _with_one_other_axis(image: Image) -> Image:
-    """OME folds another axis into the T, Z or C before it, or a spare one. If they do not fit, join them."""
+    """Join the axes that OME has no room for.
+
+    It can fold one into the T, Z or C before it, or into a spare one.
+    """
     axes = image.axes
     others = [n for n, letter in enumerate(axes) if letter not in "TZCYXS"]
     homeless = sum(n == 0 or axes[n - 1] not in "TZC" for n in others)
@@ -118,7 +122,7 @@ def _with_one_other_axis(image: Image) -> Image:
 
 
 def _colour_as_channels(image: Image) -> Image:
-    """ImageJ cannot open float samples that share a page, but shows three channels as one colour image."""
+    """Make channels of a colour image's bands. ImageJ cannot open float samples that share a page."""
     if "S" not in image.axes or "C" in image.axes or "Y" not in image.axes:
         return image
     order = [axis for axis, letter in enumerate(image.axes) if letter != "S"]
@@ -137,7 +141,7 @@ def _spacing(image: Image) -> dict[str, float]:
 
 
 def _resolution(image: Image, micrometres: float, unit: str | None) -> Keywords:
-    """In pixels to so many micrometres."""
+    """The keywords for a page's resolution, in pixels to so many micrometres."""
     if "X" in (spacing := _spacing(image)):
         each = micrometres / spacing["X"], micrometres / spacing.get("Y", spacing["X"])
         return {"resolution": each, "resolutionunit": unit}
@@ -214,6 +218,6 @@ def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Key
 
 def _tiles(data: Sliceable, dtype: np.dtype) -> Iterator[Array]:
     *lead, rows, columns = data.shape
-    for *place, row in np.ndindex(*lead, -(-rows // _TILE)):
+    for *place, row in np.ndindex(*lead, ceil_div(rows, _TILE)):
         strip = np.asarray(data[(*place, slice(row * _TILE, (row + 1) * _TILE))], dtype)
         yield from (strip[:, start : start + _TILE] for start in range(0, columns, _TILE))

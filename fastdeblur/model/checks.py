@@ -7,7 +7,9 @@ import numpy as np
 from ..arrays import Array, Sliceable
 from .findings import Finding
 
-_PEDESTAL, _EVEN, _UNDER_PEAK = 0.1, 0.6, 0.3  # Its least light; its low values over its median; its height.
+_PEDESTAL = 0.1  # A pedestal is reported if it holds at least this share of the PSF's light.
+_EVEN = 0.6  # It is flat: the PSF's low values are at least this share of its median.
+_UNDER_PEAK = 0.3  # It lies under this share of the PSF's peak.
 
 
 def numeric(name: str, value: Any) -> Array:
@@ -21,6 +23,7 @@ def numeric(name: str, value: Any) -> Array:
 
 
 def check_kind(name: str, array: Sliceable) -> None:
+    """Raise unless this is a non-empty array of real numbers."""
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be an array of real numbers (integer or float), not of {array.dtype}")
     if np.isnan(array.shape).any():
@@ -62,6 +65,7 @@ def checked_psf(value: object) -> tuple[Array, list[Finding]]:
 
 
 def _placement(psf: Array) -> list[Finding]:
+    """Warn of a PSF whose peak is far from its origin."""
     centre = tuple(n // 2 for n in psf.shape)
     peak = psf.max()
     if psf[centre] >= peak / 2:
@@ -79,6 +83,7 @@ def _placement(psf: Array) -> list[Finding]:
 
 
 def _pedestal(psf: Array) -> list[Finding]:
+    """Warn of a PSF that sits on an even level of light."""
     some = psf.reshape(-1)[:: psf.size // 100_000 | 1]
     ranks = [some.size // 10, some.size // 2]
     low, median = np.partition(some, ranks)[ranks]

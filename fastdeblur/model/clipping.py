@@ -28,8 +28,10 @@ def _highest(pixels: Array, left_out: Array | None) -> Array:
     if len(some := np.unique(values.flat[:: values.size // 500 + 1])) > 1:
         values = values[values >= some[-2]]
     while values.size and len(found) < 2:
-        lower = values[values < (top := values.max())]
-        values, found = lower, [*found, (top, values.size - lower.size)]
+        top = values.max()
+        lower = values[values < top]
+        found.append((top, values.size - lower.size))
+        values = lower
     return np.reshape(found, (-1, 2)).astype(float)
 
 

@@ -38,6 +38,7 @@ def _held(folder: Path, usage: str) -> int:
 
 
 def require(needed: int) -> None:
+    """Raise `MemoryError` unless so many bytes are free."""
     if needed > 64 << 20 and needed > (free := available_bytes()):
         needs = f"this job needs about {describe(needed)} of memory and {describe(free)} is free"
         how = "by giving the command line --memory or by passing deblur a Dask array"
@@ -45,6 +46,7 @@ def require(needed: int) -> None:
 
 
 def describe(size: float) -> str:
+    """Write a number of bytes for people to read."""
     power = min(int(math.log10(max(size, 1))) // 3, 5)
     return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 

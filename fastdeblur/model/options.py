@@ -62,7 +62,10 @@ class Options:
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
-        """A value for each channel stays a tuple, until `for_channel` picks from it."""
+        """Check the keywords of `deblur`.
+
+        A value for each channel stays a tuple, until `for_channel` picks from it.
+        """
         names = [name for name in cls.__dataclass_fields__ if name != "from_file"]
         if unknown := given.keys() - names:
             raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(names)}")
@@ -130,6 +133,7 @@ class Options:
         return self.refines and not self.method.solves and not self.periodic
 
     def for_channel(self, channel: int, channels: int) -> "Options":
+        """Pick one channel's values from those that were given for each."""
         chosen = {}
         for name in PER_CHANNEL:
             if isinstance(values := getattr(self, name), tuple):

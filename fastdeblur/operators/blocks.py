@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..arrays import Array, Shape, ceil_div
 from ..kernels import blocks
 
 
 class Blocks:
+    """Sums, averages and interpolates a volume in blocks with these sides. The last blocks may be smaller."""
+
     def __init__(self, shape: Shape, sides: Sequence[int] | Array) -> None:
         self.sides = np.minimum(sides, shape).astype(np.int64)
-        self.shape = tuple(-(-n // int(side)) for n, side in zip(shape, self.sides, strict=True))
+        self.shape = tuple(ceil_div(n, int(side)) for n, side in zip(shape, self.sides, strict=True))
         lengths = (np.bincount(np.arange(n) // side) for n, side in zip(shape, self.sides, strict=True))
         unequal = (length if length[0] > length[-1] else length[:1] for length in lengths)
         self.pixels = np.einsum("i,j,k", *(length.astype(np.float32) for length in unequal))  # Broadcasts.

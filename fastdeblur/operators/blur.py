@@ -36,6 +36,8 @@ def direct_terms(psf: Array) -> Terms | None:
 
 
 class DirectBlur:
+    """Convolution by a sum of separable terms, with no FFT."""
+
     def __init__(self, terms: Terms, shape: Shape, dtype: np.dtype) -> None:
         mz, my = terms[0][0].shape
         mx = len(terms[0][1])
@@ -76,6 +78,8 @@ class DirectBlur:
 
 
 class FourierBlur:
+    """Convolution by FFT."""
+
     def __init__(self, psf: Array, fourier: Fourier) -> None:
         self._psf = psf
         self._fourier = fourier
@@ -93,7 +97,11 @@ class FourierBlur:
         self._fourier.back_project(u, self._response, self._back(sharpening), data, out)
 
     def _back(self, sharpening: float) -> Back:
-        """A whole response is its own Wiener filter. One by planes needs a second, made each time."""
+        """The filter that projects residuals back.
+
+        A whole response gives its Wiener filter on the fly. A response by planes needs a second one, which is
+        made each time to save memory.
+        """
         if not sharpening or not is_by_planes(self._response):
             return Back(self._response, sharpening)
         if sharpening not in self._stencils:

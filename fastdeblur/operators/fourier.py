@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape, aligned
+from ..arrays import Array, Shape, aligned, round_up
 from ..kernels import fourier as kernel
 from ..kernels import simd
 from ..kernels.fourier import GAIN, LANES, Data
@@ -26,7 +26,10 @@ class Back(NamedTuple):
 
 
 class Fourier(ABC):
-    """Owns scratch space, so it serves one thread at a time. A response is opaque data."""
+    """Convolution by FFT on one grid.
+
+    It owns scratch space, so it serves one thread at a time. A response is opaque data.
+    """
 
     spare: Array  # An image that is free between two calls.
 
@@ -86,7 +89,7 @@ class Fourier(ABC):
 
 
 class Blocked(Fourier):
-    """Line plans, run by a threaded kernel."""
+    """Transforms line by line, in a threaded kernel that runs pyFFTW's plans."""
 
     def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
@@ -105,7 +108,7 @@ class Blocked(Fourier):
         psf = np.pad(psf, ((0, 1 - len(psf) % 2), (0, 0), (0, 0)))
         if not 1 < nz >= len(psf) or len(psf) > MOST_TAPS:
             return self.response(psf)
-        down = _waves(psf.shape[1], ny, ny + -ny % (LANES // 2))
+        down = _waves(psf.shape[1], ny, round_up(ny, LANES // 2))
         across = _waves(psf.shape[2], nx, nx // 2 + 1)
         even = psf.shape[1] * psf.shape[2] % 2 and np.abs(psf - psf[:, ::-1, ::-1]).max() <= 1e-6 * psf.max()
         rows = np.moveaxis(psf @ across, 2, 0) / (GAIN * ny * nx)
@@ -179,6 +182,7 @@ def _waves(taps: int, period: int, count: int) -> Array:
 
 
 def fourier(shape: Shape, dtype: np.dtype) -> Fourier:
+    """The quickest kind of `Fourier` that can serve this grid."""
     if shape[2] >= kernel.SHORTEST_ROW and simd.AVAILABLE and plans.exe_getter():
         return Blocked(shape, dtype)
     return Plain(shape, dtype)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window
+from ..arrays import Array, Shape, Window, ceil_div, round_up
 
 
 def fast_length(least: int, multiple: int = 1) -> int:
@@ -17,7 +17,7 @@ def fast_length(least: int, multiple: int = 1) -> int:
     """
     costs = {}
     for odd in (1, 3, 5, 7, 9, 15, 21, 25, 27, 35, 45, 75, 135):
-        n = max(odd << max(0, (-(-least // odd) - 1).bit_length()), odd * multiple)
+        n = max(odd << max(0, (ceil_div(least, odd) - 1).bit_length()), odd * multiple)
         quick = odd in (1, 5) or (odd in (3, 9, 15, 25) and n <= 400 and n % 16 == 0 and n != 288)
         costs[n] = n * (1 if quick else 7 / 6)
     return min(costs, key=costs.__getitem__)
@@ -55,7 +55,7 @@ class Grid:
                     size = fast_length(least, 4) if axis else least
                 else:
                     least = max(n + int(margin * (m // 2 * 2)) + 2, m) if margin < 1 else n + m - 1
-                    size = fast_length(least, multiple) if spectral else -(-least // multiple) * multiple
+                    size = fast_length(least, multiple) if spectral else round_up(least, multiple)
                 start = (size - n) // 2 if margin != 1 else (m - 1) // 2 + (size - least) // 2
             shape.append(size)
             window.append(slice(start, start + n))

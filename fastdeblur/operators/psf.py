@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Shape, as_volume, halves_of
+from ..arrays import Array, Shape, as_volume, ceil_div, halves_of
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _MOST_TERMS = 3  # Each costs a convolution.
@@ -17,7 +17,10 @@ _LEAST_TERM = 0.006  # Of the PSF's norm, where the term's weight is largest.
 
 @dataclass(frozen=True)
 class Core:
-    """Lengths are in pixels along (z, y, x). Along an axis that is not blurred, `fwhm` is 0."""
+    """The bright middle of a PSF.
+
+    Lengths are in pixels along (z, y, x). Along an axis that is not blurred, `fwhm` is 0.
+    """
 
     psf: Array
     shift: Array  # From the PSF's origin to the pixel nearest the core's middle.
@@ -117,7 +120,9 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Psf:
-    """`values` have sum 1 and their origin at ``n // 2``. With a `field`, they hold at the frame's middle.
+    """A PSF with a sum of 1 and its origin at ``n // 2``.
+
+    With a `field`, its `values` hold at the frame's middle.
 
     `margin` is the share of a full margin that its grid needs: less than 1 if it fades out towards its edges.
     Or, after `lean`, the pixels along each axis.
@@ -140,19 +145,21 @@ class Psf:
 
     @property
     def key(self) -> tuple[object, ...]:
-        """Equal for PSFs that blur alike."""
+        """A value that is equal for PSFs that blur alike."""
         parts = [self.values, *(vars(self.field).values() if self.field else ())]
         return self.margin, *((part.shape, part.tobytes()) for part in parts)
 
     def mapped(self, linear: Callable[[Array], Array]) -> "Psf":
-        """The bare PSF, after a linear function of its volume."""
+        """Apply a linear function to the PSF's volume and to the terms of its field."""
         if self.field is None:
             return Psf(linear(as_volume(self.values)))
         terms = np.array([linear(term) for term in self.field.terms])
         return Psf(linear(as_volume(self.values)), replace(self.field, terms=terms))
 
     def lean(self, tail: float) -> "Psf":
-        """With the least margin that no light wraps round, where each side has all but a `tail` of it."""
+        """Ask for the thinnest margin that keeps light from wrapping round, and holds all but a `tail` on
+        each side.
+        """
         margin = []
         for axis, n in enumerate(self.values.shape):
             profile = self.values.sum(tuple({0, 1, 2} - {axis}))
@@ -161,14 +168,14 @@ class Psf:
         return replace(self, margin=tuple(margin))
 
     def placed(self, corner: Sequence[int]) -> "Psf":
-        """For a part of the frame that starts at this pixel."""
+        """The PSF for a part of the frame that starts at this pixel."""
         if self.field is None:
             return self
         start = self.field.start + self.field.step * (0, 0, *corner)[-3:]
         return replace(self, field=replace(self.field, start=start))
 
     def binned(self, sides: Sequence[int] | Array) -> "Psf":
-        """For coarse pixels with these sides along z, y and x."""
+        """The PSF on coarse pixels with these sides along z, y and x."""
         coarse = self.mapped(lambda volume: mixed(volume, list(map(tents, volume.shape, sides))))
         if coarse.field is None:
             return coarse
@@ -187,7 +194,7 @@ class Psf:
 
 
 def centred(volume: Array, radii: Array) -> Array:
-    """Out to `radii` from the origin, with zeros where the volume has ended."""
+    """Crop a volume to `radii` about its origin, or pad it with zeros."""
     if (2 * radii + 1 == volume.shape).all():
         return volume
     return Core(volume, np.zeros(3, int), np.zeros(3)).cut(radii)
@@ -195,11 +202,11 @@ def centred(volume: Array, radii: Array) -> Array:
 
 def tents(n: int, side: int) -> Array:
     """How much of a coarse pixel's light, moved by each of `n` offsets, lands so many coarse pixels away."""
-    far = -(-(n // 2) // side)
+    far = ceil_div(n // 2, side)
     return np.maximum(1 - np.abs(np.arange(-far, far + 1)[:, None] - (np.arange(n) - n // 2) / side), 0)
 
 
 def mixed(volume: Array, matrices: Sequence[Array]) -> Array:
-    """A matrix applied along each axis."""
+    """Multiply a volume by a matrix along each axis."""
     depth, down, across = (matrix.astype(volume.dtype) for matrix in matrices)
     return np.tensordot(depth, down @ volume @ across.T, 1)

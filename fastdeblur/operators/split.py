@@ -11,10 +11,12 @@ from .psf import Psf, centred, mixed, tents
 
 _SIDE = 4  # The least side of a coarse pixel, across the field.
 _DETAIL = 0.01  # The share of the PSF's squared norm that the coarse grid may lose.
-_SAVING = 1.5
-_MARGIN = 2 / 3  # The taper leaves little light in the outer third of a core.
+_SAVING = 1.5  # A PSF is split only if that shrinks the grid by this factor.
+# The share of a full margin that a core needs. The taper leaves little light in its outer third.
+_MARGIN = 2 / 3
 _HAZY = 0.65  # A stack whose core holds less than this gains from the coarse start, whatever the saving.
-_WIDTHS, _FLAT = (0.4, 1.2, 1.2), 0.4  # A coarse pixel in widths of the PSF; the untapered share of a core.
+_WIDTHS = (0.4, 1.2, 1.2)  # The sides of a coarse pixel, in widths of the PSF.
+_FLAT = 0.4  # The share of a core's radius that is not tapered.
 
 
 class SplitError(NamedTuple):
@@ -56,7 +58,7 @@ class Split:
 
     @classmethod
     def of(cls, psf: Psf, frame: Shape, tolerance: SplitError = ANY_ERROR) -> "Split | None":
-        """None if the PSF is best applied as it is."""
+        """Split a PSF. Returns None if it is best applied as it is."""
         if psf.values.ndim < 2 or psf.values.size <= (8 * _SIDE + 1) ** 2:
             return None
         volume = as_volume(psf.values)
@@ -78,7 +80,7 @@ class Split:
 
     @classmethod
     def _at(cls, psf: Psf, radii: Array, farthest: Array, sides: Array) -> "Split":
-        """With a core out to `radii`, and wings out to `farthest`."""
+        """Split a PSF into a core out to `radii`, and wings out to `farthest`."""
         window = taper(radii, halves_of(psf.values))
         core = psf.mapped(lambda volume: centred(volume, radii) * window)
         whole = psf.mapped(lambda volume: _within(volume, farthest)).binned(sides)
@@ -96,7 +98,7 @@ class Split:
         return cls(core, share, tuple(sides.tolist()), whole, wings, enclosed, psf.core.depth_profile)
 
     def placed(self, corner: list[int]) -> "Split":
-        """For a part of the frame that starts at this pixel, which is the first of a coarse one."""
+        """The split for a part of the frame that starts at this pixel, which is the first of a coarse one."""
         coarse = np.floor_divide((0, 0, *corner)[-3:], self.sides).tolist()
         return replace(self, whole=self.whole.placed(coarse), wings=self.wings.placed(coarse))
 
@@ -118,8 +120,11 @@ def taper(radii: Array, halves: Array) -> Array:
 
 
 def _losses(volume: Array, core: Array, sides: Array) -> tuple[float, SplitError]:
-    """What the wings near the core lose on the coarse grid, as a share of the PSF's squared norm; and their
-    error for a point in the corner of a coarse pixel, which that grid takes to be in its middle."""
+    """Measure what the coarse grid gets wrong of the wings near the core.
+
+    Returns their lost detail, as a share of the PSF's squared norm. Also returns their error for a point in
+    the corner of a coarse pixel, which that grid takes to be in its middle.
+    """
     radii = np.minimum(2 * np.array(core.shape) // 2, halves_of(volume))
     near = centred(volume, radii)
     wings = near - centred(core, radii)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Shape, aligned, as_volume
+from ..arrays import Array, Shape, aligned, as_volume, round_up
 from ..kernels.bands import each
 from ..kernels.rows import Steps
 from .blur import Blur, DirectBlur, FourierBlur, VaryingBlur, direct_terms
@@ -18,7 +18,10 @@ _STAGGER = 272  # Elements between buffers, so that their rows fall on different
 
 
 class Workspace:
-    """Serves one solve at a time. Nothing image-sized is allocated before it is first used."""
+    """The grid, operators and buffers for frames of one shape and PSF.
+
+    It serves one solve at a time. Nothing image-sized is allocated before it is first used.
+    """
 
     def __init__(
         self,
@@ -77,7 +80,8 @@ class Workspace:
     @cached_property
     def packed(self) -> Array:
         """The buffer for a problem's data, whose margin is marked as left out."""
-        each(lambda band: band.fill(-1), packed := self.empty())
+        packed = self.empty()
+        each(lambda band: band.fill(-1), packed)
         return packed
 
     @cached_property
@@ -90,9 +94,9 @@ class Workspace:
         """The share of each pixel's light that lands in the window."""
         if self.grid.periodic:
             return self.constant(1)
-        seen = np.zeros(self.grid.shape, self.dtype)
-        seen[self.grid.window] = 1
-        return self.sensitivity_of(seen)
+        observed = np.zeros(self.grid.shape, self.dtype)
+        observed[self.grid.window] = 1
+        return self.sensitivity_of(observed)
 
     def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""
@@ -100,9 +104,10 @@ class Workspace:
             self._system = h, self.fourier.system(as_volume(self.psf.values), h)
         return self._system[1]
 
-    def sensitivity_of(self, seen: Array) -> Array:
+    def sensitivity_of(self, observed: Array) -> Array:
+        """The share of each pixel's light that falls where `observed` is 1."""
         sensitivity = self.empty()
-        self.blur.adjoint(seen, sensitivity)
+        self.blur.adjoint(observed, sensitivity)
         return sensitivity
 
     def constant(self, value: float) -> Array:
@@ -116,7 +121,7 @@ class Workspace:
         """Uninitialised images, then one field. The next call hands out the same memory again."""
         shape = self.grid.shape
         size = math.prod(self.grid.shape)
-        pitch = size + -size % 16 + _STAGGER
+        pitch = round_up(size, 16) + _STAGGER
         if self._pool.size < (images + components) * pitch:
             self._pool = np.empty(0, self.dtype)  # Let go of the old pool first.
             self._pool = aligned((images + components) * pitch, self.dtype)

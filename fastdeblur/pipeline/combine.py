@@ -34,8 +34,8 @@ from .run import solve_or_tile
 
 _MOST_REFERENCES = 3  # Exposures that are tried as the reference, while most of the others fail to match.
 _SLIGHT_TURN = 0.05  # A PSF that all exposures share is used as it is, unless one is turned by more radians.
-_MEASURING = 0.35  # The share of the time that the first pass takes,
-_STACKING = 0.4  # and the second.
+_MEASURING = 0.35  # The share of the time that the first pass takes.
+_STACKING = 0.4  # The share that the second takes.
 _MOST_NAMED = 20  # Frames that are left out get a warning each, up to this many.
 _NOT_SHARPEST = "it is not among the sharpest"
 

@@ -212,16 +212,20 @@ class Reader:
         """Put one channel in `out`. Returns where it is clipped; those pixels are kept, as lower limits."""
         channel = self.job.channels[number]
         options = channel.options
-        seen = inspect(frame, options, self._core, channel.recipe.camera, channel.recipe.seeks_flaws)
-        clipped = seen.clipped(frame)
+        inspection = inspect(frame, options, self._core, channel.recipe.camera, channel.recipe.seeks_flaws)
+        clipped = inspection.clipped(frame)
         copy(frame.pixels, out)
         if isinstance(frame.background, np.ndarray):  # Its pattern lies on the detector, and not on the sky.
             out -= frame.background - frame.background.min()
         if response is not None:
             offset = np.float32(options.offset or 0)
             out[...] = (out - offset) / response + offset
-        if seen.frame.mask is not None:
-            np.copyto(out, np.nan, where=seen.frame.mask if clipped is None else seen.frame.mask & ~clipped)
+        if inspection.frame.mask is not None:
+            np.copyto(
+                out,
+                np.nan,
+                where=inspection.frame.mask if clipped is None else inspection.frame.mask & ~clipped,
+            )
         return clipped
 
     def _on_sky(self, image: Image) -> Any:

@@ -32,7 +32,10 @@ _NAMES = {
 
 
 def letters_of(array: "DataArray") -> str | None:
-    """For an xarray's dimensions. Those that are not space or channels list frames. None if none is space."""
+    """Name an xarray's dimensions by our letters.
+
+    Those that are not space or channels list frames. Returns None if none is space.
+    """
     names = [str(name).lower() for name in array.dims]
     letters = "".join(next((key for key, known in _NAMES.items() if name in known), "R") for name in names)
     letters = letters.replace("C", "R", letters.count("C") - 1) if "C" in letters else letters
@@ -42,7 +45,7 @@ def letters_of(array: "DataArray") -> str | None:
 
 
 def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
-    """The result's image has the same dimensions and coordinates."""
+    """Restore an xarray. The result's image has the same dimensions and coordinates."""
     order = sorted(range(array.ndim), key=lambda axis: "ZYX".find(letters[axis]))
     ordered = array.transpose(*(array.dims[axis] for axis in order))
     options = dict(options)
@@ -64,14 +67,14 @@ def deblur_xarray(array: "DataArray", letters: str, psf: PsfLike, options: Keywo
 
 
 def _broadcasts(shape: Shape, whole: Shape) -> bool:
-    """A stack of darks may not, and is then left as it is."""
+    """Whether a map of this shape broadcasts to the image. A stack of darks may not."""
     return len(shape) <= len(whole) and all(
         n in (1, m) for n, m in zip(shape[::-1], whole[::-1], strict=False)
     )
 
 
 def _spacing(array: "DataArray", letters: str) -> dict[str, float]:
-    """From coordinates that are lengths, by default in micrometres. Whole numbers are only indices."""
+    """Read the pixel size from coordinates, by default in micrometres. Whole numbers are only indices."""
     found = {}
     for letter, name in zip(letters, array.dims, strict=True):
         at = array.coords[name] if letter in "ZYX" and name in array.coords else None
@@ -83,7 +86,7 @@ def _spacing(array: "DataArray", letters: str) -> dict[str, float]:
 
 
 def deblur_image(image: Image, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
-    """As for a file: what the options leave unsaid comes from the image's metadata."""
+    """Restore an `Image`. As for a file, what the options leave unsaid comes from its metadata."""
     if not is_lazy(data := image.data):
         image = replace(image, data=np.asarray(data) if isinstance(data, OnDisk) else numeric("image", data))
     if len(image.axes) != image.data.ndim:
@@ -97,7 +100,7 @@ def deblur_image(image: Image, psf: PsfLike, options: Keywords, clock: Clock) ->
 
 
 def deblur_nddata(source: Any, psf: PsfLike, options: Keywords, clock: Clock) -> Result:
-    """For astropy's `NDData` or `CCDData`. The result's image is of the same class."""
+    """Restore astropy's `NDData` or `CCDData`. The result's image is of the same class."""
     from ..files import nddata
 
     options = dict(options)

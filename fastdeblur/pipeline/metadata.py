@@ -58,7 +58,7 @@ def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing
 
 
 def with_sweep(image: Image) -> Image:
-    """The bands of a spectrum are channels if each has a wavelength of its own."""
+    """Make channels of a spectrum's bands, if each has a wavelength of its own."""
     if image.axes.count("E") != 1 or channel_axis_of(image) is not None:
         return image
     count = image.data.shape[image.axes.index("E")]
@@ -99,7 +99,7 @@ def transmitted(image: Image) -> list[int]:
 
 
 def with_bands(image: Image, psfs: list[Described]) -> Image:
-    """The axis of a cube holds channels if there is a PSF for each band, or one to be measured on each."""
+    """Make channels of a cube's bands, if there is a PSF for each or one is to be measured on each."""
     if channel_axis_of(image) is not None:
         return image
     own = psfs[0].wanted and psfs[0].values.ndim == 2 and "header" in image.extras and len(psfs) == 1
@@ -111,7 +111,7 @@ def with_bands(image: Image, psfs: list[Described]) -> Image:
 
 
 def blurred_axes(image: Image, rank: int) -> tuple[Image, Shape]:
-    """Where the axes that a PSF of `rank` axes blurs are. An unlabelled stack becomes Z if it must."""
+    """Find the axes that a PSF of `rank` axes blurs. An unlabelled stack becomes Z if it must."""
     axes = image.axes
     if rank == 3 and "Z" not in axes and "Q" in axes:
         axes = "Z".join(axes.rsplit("Q", 1))

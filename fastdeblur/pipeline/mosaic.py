@@ -9,10 +9,12 @@ from ..files.image import Image
 from ..operators import soften
 from ..psf.described import Described
 
-_BLOCK, _SIGMAS = 16, 12  # The side of a block; and the standard errors by which a site must stand out.
-_ALIKE = 0.2  # The most that the green sites differ, over the most that any do.
-# A grey sensor's odd and even rows differ too, but by less than the noise, or by parts in a thousand.
-_OVER_NOISE, _OF_LIGHT = 1.0, 0.01
+_BLOCK = 16  # The side of the blocks in which the sites are compared.
+_SIGMAS = 12  # The standard errors by which a site must stand out.
+_ALIKE = 0.2  # The green sites differ by at most this share of the greatest difference.
+# A grey sensor's odd and even rows differ too, but by less than these.
+_OVER_NOISE = 1.0  # In sigmas of the noise.
+_OF_LIGHT = 0.01  # As a share of the light.
 
 
 def shows_pattern(image: Image) -> bool:
@@ -33,12 +35,12 @@ def shows_pattern(image: Image) -> bool:
     sites = blocks.transpose(0, 2, 1, 3).reshape(-1, 4)
     level = np.median(sites, axis=0)
     error = np.median(np.abs(sites - np.median(sites, axis=0))) * 2 / len(sites) ** 0.5
-    if (colour := np.ptp(level)) <= _SIGMAS * error:
+    if (difference := np.ptp(level)) <= _SIGMAS * error:
         return False
     greens = min(abs(level[0] - level[3]), abs(level[1] - level[2]))
     noise = 1.05 * np.median(np.abs(values[:, 2:] - values[:, :-2]))
     least = max(_OVER_NOISE * noise, _OF_LIGHT * abs(np.median(values)))
-    return bool(colour > max(least, 1e-6 * np.abs(values).max()) and greens < _ALIKE * colour)
+    return bool(difference > max(least, 1e-6 * np.abs(values).max()) and greens < _ALIKE * difference)
 
 
 def as_channels(image: Image) -> Image:

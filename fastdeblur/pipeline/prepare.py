@@ -1,19 +1,21 @@
-"""The stage that inspects a file's image, and turns it into light on labelled axes, with a plan."""
+"""The planner: from an image and a request to a job, for arrays, files and streams alike."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Keywords
-from ..engine import Conversion, Job, Layout, sites
+from ..arrays import Keywords, Sliceable
+from ..engine import Conversion, Job, Layout, checked_channel_axis, sites
 from ..estimate.recipe import as_stated
-from ..files.image import Image, channel_axis_of, channel_count, channel_label
+from ..files.image import Image, channel_axis_of, channel_count, channel_label, unlabelled_axes
 from ..kernels import blas
-from ..model import Finding, Options, caution, log
+from ..model import Finding, Options, caution, cautions, log
 from ..model.clipping import ceiling
 from ..psf.described import Described
-from ..psf.sources import psfs_for, with_beads
+from ..psf.sources import PsfLike, psfs_for, with_beads
+from ..solvers import backend_for
 from . import metadata, mosaic
 from .maps import settings_of, with_maps
 from .request import Request, listed
@@ -22,7 +24,11 @@ _BY_SITE = "each colour is restored alone, and the output is a mosaic too"
 
 
 class Prepared(NamedTuple):
-    """`image` is what the output takes after, and `light` has the axes of what the `job` restores."""
+    """A job with its image.
+
+    The output takes its metadata from `image`. `light` has the axes of what the job restores, which differ
+    for a colour mosaic.
+    """
 
     image: Image
     light: Image
@@ -30,18 +36,23 @@ class Prepared(NamedTuple):
 
 
 def as_asked(image: Image, request: Request) -> Image:
-    """With the user's axes, pixel size and channels."""
+    """Apply the axes, pixel size and channels that the user gave."""
     options = request.options
     image = metadata.relabelled(image, request.axes, options.get("channel_axis"), options.get("spacing"))
     return metadata.with_channels(metadata.with_sweep(image), listed(request.channels))
 
 
-def prepare(image: Image, request: Request) -> Prepared:
+def prepare(image: Image, request: Request, bare: bool = False) -> Prepared:
+    """Plan the restoration of an image. Only its metadata, and at most a sample of its pixels, are read.
+
+    A `bare` image is an array with no metadata. Its last axes are the blurred ones, and it is never taken for
+    a colour mosaic or a cube of bands.
+    """
     for note in image.extras.get("notes", ()):
         caution(image.extras.get("note_codes", {}).get(note, "about-file"), note)
     given = request.options | {"error_map": request.error_map, "weight_map": request.weight_map}
     first = settings_of(given)
-    conversion, given = _conversion(image, given, first)
+    conversion, given = with_maps(image, given) if bare else _conversion(image, given, first)
     light = replace(image, data=np.broadcast_to(np.float32(0), conversion.shape_of_light(image.data.shape)))
     with blas.on_one_thread():
         if conversion.mosaic:
@@ -50,19 +61,59 @@ def prepare(image: Image, request: Request) -> Prepared:
         else:
             passing = [] if request.channels is not None else metadata.transmitted(image)
             psfs = _psfs(light, request, first, passing)
-            light = metadata.with_bands(light, psfs)
+            light = light if bare else metadata.with_bands(light, psfs)
         psfs = with_beads(psfs, first.align_channels, light)
-        light, blurred = metadata.blurred_axes(light, psfs[0].values.ndim)
-        colour = channel_count(light) == 3 and ("C" not in light.axes or "header" in light.extras)
-        time_axis = metadata.time_axis_of(light)
-        layout = Layout(light.data.shape, channel_axis_of(light), blurred, colour, time_axis=time_axis)
-        job = Job.planned(layout, psfs, metadata.completed(given, light, blurred))
-    job = replace(job, conversion=conversion, names=light.channels, unit=light.unit)
+        rank = psfs[0].values.ndim
+        if bare:
+            layout = Layout.of(light.data.shape, rank, channel_axis_of(light))
+            options = Options.checked(**given)
+        else:
+            light, layout = _labelled_layout(light, rank)
+            options = metadata.completed(given, light, layout.under_psf)
+        job = Job.planned(layout, psfs, options)
+    job = replace(job, conversion=conversion, names=light.channels, unit="" if bare else light.unit)
     return Prepared(image if conversion.mosaic else replace(image, axes=light.axes), light, job)
 
 
+def plan_array(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
+    """Plan the restoration of a bare array. `given` has the keywords of `deblur`."""
+    options = dict(given)
+    error_map = options.pop("error_map", None)
+    weight_map = options.pop("weight_map", None)
+    request = Request("", psf, Path(), options, error_map=error_map, weight_map=weight_map)
+    with cautions() as findings:
+        job = prepare(_bare_image(pixels, options), request, bare=True).job
+    return replace(job, layout=replace(job.layout, findings=(*job.layout.findings, *findings)))
+
+
+def _bare_image(pixels: Sliceable, given: Keywords) -> Image:
+    """Wrap an array as an image, with the channel axis and the pixel size that the user gave."""
+    ndim = len(pixels.shape)
+    channel_axis = checked_channel_axis(given.get("channel_axis"), pixels.shape)
+    sizes = list(Options.checked(spacing=given.get("spacing")).spacing or ())
+    if channel_axis is None:
+        axes = unlabelled_axes(ndim)
+    else:
+        others = unlabelled_axes(ndim - 1)
+        axes = f"{others[:channel_axis]}C{others[channel_axis:]}"
+        if len(sizes) == ndim:
+            del sizes[channel_axis]
+    return Image(pixels, axes, dict(zip("XYZ", sizes[::-1], strict=False)))
+
+
+def _labelled_layout(light: Image, rank: int) -> tuple[Image, Layout]:
+    """Lay out an image by the names of its axes, for a PSF of `rank` axes. An unnamed axis may become Z."""
+    light, blurred = metadata.blurred_axes(light, rank)
+    colour = channel_count(light) == 3 and ("C" not in light.axes or "header" in light.extras)
+    time_axis = metadata.time_axis_of(light)
+    return light, Layout(light.data.shape, channel_axis_of(light), blurred, colour, time_axis=time_axis)
+
+
 def _conversion(image: Image, given: Keywords, options: Options) -> tuple[Conversion, Keywords]:
-    """The way to values in proportion to the light; and the keywords that go with those."""
+    """Find how to make the pixels proportional to the light.
+
+    Also returns the keywords that suit the new pixels.
+    """
     alpha = image.extras.get("alpha")
     if (
         alpha is not None
@@ -75,7 +126,7 @@ def _conversion(image: Image, given: Keywords, options: Options) -> tuple[Conver
     if image.extras.get("encoded"):
         log.info("a photograph: deblurring in linear light, then back to sRGB")
         white = int(np.iinfo(image.extras["depth"]).max)
-        seeks_clipping = options.find_flaws and options.adaptive
+        seeks_clipping = options.find_flaws and backend_for(options.blend).uses_saturated
         ragged = seeks_clipping and image.extras.get("lossy", False) and ceiling(image.data, None) == white
         conversion = replace(conversion, white=white, ragged=ragged)
     if not _is_mosaic(image, seek=as_stated(options) is None and options.find_flaws):
@@ -87,6 +138,7 @@ def _conversion(image: Image, given: Keywords, options: Options) -> tuple[Conver
 
 
 def _is_mosaic(image: Image, seek: bool) -> bool:
+    """Whether the image is a raw colour mosaic: by its metadata or, if asked to `seek`, by its pixels."""
     if channel_axis_of(image) is not None or "Z" in image.axes or not image.axes.endswith("YX"):
         return False
     if pattern := image.extras.get("mosaic"):
@@ -99,7 +151,7 @@ def _is_mosaic(image: Image, seek: bool) -> bool:
 
 
 def _psfs_of_sites(image: Image, light: Image, request: Request) -> list[Described]:
-    """One PSF is that of the whole mosaic; four are those of its sites."""
+    """Find the PSFs of a mosaic's four sites. One PSF that is given is that of the whole mosaic."""
     given: Any = request.psf
     listed = isinstance(given, list | tuple) and len(given) == 4 and np.ndim(given[0]) != 1
     if not listed and not (whole := psfs_for(request.psf, image, request.clean_psf)[0]).wanted:
@@ -108,7 +160,7 @@ def _psfs_of_sites(image: Image, light: Image, request: Request) -> list[Describ
 
 
 def _psfs(light: Image, request: Request, options: Options, passing: list[int]) -> list[Described]:
-    """A channel of transmitted light gets a PSF that says to leave it alone."""
+    """Find each channel's PSF. Those that are `passing` get one that says to leave them alone."""
     count = channel_count(light)
     wanted = [number for number in range(count) if number not in passing]
     psfs = psfs_for(request.psf, light, request.clean_psf, options.varies, wanted)

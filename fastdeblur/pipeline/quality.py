@@ -21,11 +21,13 @@ _IN_MEMORY = 1 << 24  # A larger map is read as it is needed.
 _MOST_FLAGGED = 0.5  # Beyond this, the flags mean something else.
 _SOURCE = 5  # Sigmas over the sky.
 _SHALLOWER = 1.4  # A region with this many times the usual variance is told apart.
-_LEAST_GOOD, _DEEPEST, _LEAST_SHALLOW = 0.05, 0.2, 0.02  # Shares of the image.
+_LEAST_GOOD = 0.05  # The share of the pixels that must be usable for depths to be judged.
+_DEEPEST = 0.2  # The quantile of the variances that stands for the deep part of the image.
+_LEAST_SHALLOW = 0.02  # A smaller share of shallow pixels is ignored.
 
 
 def read_map(name: Any) -> Any:
-    """An array as it is; a file's first image, or that of ``FILE[EXT]``."""
+    """Read a map from a file's first image, or from ``FILE[NAME]``. An array is returned as it is."""
     return _sliceable(formats.open_image(name).data) if isinstance(name, str | Path) else name
 
 
@@ -37,7 +39,7 @@ def _sliceable(data: Any) -> Any:
 
 
 def planes_of(image: Image, own: bool, error_map: Map, weight_map: Map) -> Json:
-    """Those that the user names, and if wanted the file's `own`."""
+    """Collect the quality planes: those that the user names and, if `own`, the file's."""
     theirs = image.extras.get("quality", {}) if own else {}
     shape = image.data.shape
     planes = {kind: _sliceable(plane) for kind, plane in theirs.items() if plane.shape == image.data.shape}
@@ -51,7 +53,7 @@ def planes_of(image: Image, own: bool, error_map: Map, weight_map: Map) -> Json:
 
 
 def variance_of(planes: Json) -> Any:
-    """In any unit; None if no plane gives it."""
+    """Each pixel's variance in any unit, or None if no plane gives it."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if "variance" in planes:
             return planes["variance"]
@@ -61,7 +63,10 @@ def variance_of(planes: Json) -> Any:
 
 
 def bad_pixels(planes: Json, bad_bits: int) -> Any:
-    """Those that are flagged, or have no weight or no finite error; None if there are none."""
+    """Find the pixels that are flagged, or have no weight or no finite error.
+
+    Returns None if there are none.
+    """
     tests = {}
     if "flags" in planes:
         flags = planes["flags"]
@@ -94,11 +99,11 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
     if good.mean() < _LEAST_GOOD:
         return None
     blocks = Blocks(as_volume(pixels).shape, (1, 4, 4))
-    seen = blocks.sums(as_volume(good).astype(np.float32))
+    observed = blocks.sums(as_volume(good).astype(np.float32))
     sums = (blocks.sums(as_volume(np.where(good, a, 0).astype(np.float32))) for a in (pixels, variance))
-    light, stated = (total / np.maximum(seen, 1) for total in sums)
-    deepest = (seen > 0) & (stated <= _SHALLOWER * np.quantile(stated[seen > 0], _DEEPEST))
-    if deepest.sum() > (1 - _LEAST_SHALLOW) * np.count_nonzero(seen):
+    light, stated = (total / np.maximum(observed, 1) for total in sums)
+    deepest = (observed > 0) & (stated <= _SHALLOWER * np.quantile(stated[observed > 0], _DEEPEST))
+    if deepest.sum() > (1 - _LEAST_SHALLOW) * np.count_nonzero(observed):
         return None
     shallow = ~np.kron(deepest[0], np.ones((4, 4), bool))[: len(pixels), : pixels.shape[1]]
     # Bright sources are noisier too, and the camera's model already has that.
@@ -110,7 +115,7 @@ def extra_variance(pixels: Any, variance: Any, mask: Any, gain: float | None) ->
     samples = [crop.frame.floats() for crop in crops]
     camera = noise.estimate(samples, np.ones((3, 3)) / 9, noise.Stated(gain)).camera
     usual = max(sky - camera.zero, 0)
-    ratio = np.where(bright | (seen == 0), 1, relative)
+    ratio = np.where(bright | (observed == 0), 1, relative)
     excess = np.where(ratio > _SHALLOWER, np.minimum(ratio, 1e3) - 1, 0)
     if np.mean(excess > 0) < _LEAST_SHALLOW or not usual:
         return None

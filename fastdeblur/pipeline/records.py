@@ -22,6 +22,7 @@ _NO_EFFECT = ("threads", "progress", "callback")
 
 
 def made_by(request: Request, job: Job, result: Result) -> Json:
+    """The record that an output carries."""
     return _asked(request) | {"result": summary(result), "psf_used": psfs_used(job)}
 
 
@@ -55,7 +56,7 @@ def result_in(made: Json | None) -> Result:
 
 
 def identity(request: Request, job: Job) -> Json:
-    """Equal only for runs whose tiles would be the same."""
+    """The settings and inputs of a tiled run. They are equal only for runs whose tiles would be the same."""
     settings = _settings(request)
     for name in (*MAPS, "align_channels"):
         if paths := files_named(settings.get(name)):
@@ -71,6 +72,7 @@ def identity(request: Request, job: Job) -> Json:
 
 
 def summary(result: Result) -> Json:
+    """The fields of a result that a record and ``--json`` hold."""
     outcome = {name: getattr(result, name) for name in (*_OUTCOME, "notes")}
     findings = [{"code": one.code, "message": one.message, "warning": one.warning} for one in result.findings]
     if result.exposures:
@@ -114,7 +116,7 @@ def last_change(path: Path) -> int:
 
 
 def _stamp(path: Path) -> list[int]:
-    """Enough to tell that a file or a store has changed."""
+    """The size and the time of change of a file or a store, which tell whether it has changed."""
     parts = (one for part in formats.files_of(path) for one in (part.rglob("*") if part.is_dir() else [part]))
     files = [one.stat() for one in parts if one.is_file()]
     return [sum(stat.st_size for stat in files), max(stat.st_mtime_ns for stat in files)]

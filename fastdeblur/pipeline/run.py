@@ -21,6 +21,7 @@ from ..model import METHODS, REASONS, Finding, Options, caution, cautions, log, 
 from ..psf.sources import PsfLike
 from ..report.result import Result, announce, with_findings
 from ..report.summary import Clock, summarise
+from ..solvers import backend_for
 from . import outputs, records, stages
 from .parts import Parts
 from .prepare import Prepared, as_asked, prepare
@@ -149,7 +150,7 @@ def merged(done: list[Done], started: float) -> Result:
 
 
 def request_for(image: StrPath, psf: PsfLike, output: StrPath, **settings: Any) -> Request:
-    """`settings` are the keywords of `deblur_file`."""
+    """Make a request from the arguments of `deblur_file`."""
     own = {name: settings.pop(name) for name in FILE_SETTINGS if name in settings}
     own |= {name: Path(own[name]) if own.get(name) else None for name in ("report", "save_flaws")}
     if save_errors := own.get("save_errors"):
@@ -175,7 +176,7 @@ def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequ
     alike = all(image.extras.get("field") and settings(image) == settings(first) for image in images)
     mapped = first.extras.get("quality") or request.error_map is not None or request.weight_map is not None
     chosen = Options.checked(**{k: options[k] for k in ("prior", "weight", "method") if k in options})
-    if not alike or mapped or not chosen.adaptive:
+    if not alike or mapped or backend_for(chosen.of_first_channel.blend).weight is None:
         return ()
     data = stacked([or_blank(image.data) for image in images], (len(images),))
     pooled = prepare(replace(first, data=data, axes=f"R{first.axes}"), request)
@@ -185,7 +186,10 @@ def _shared_choices(images: list[Image], request: Request, clock: Clock) -> Sequ
 def solve_or_tile(
     prepared: Prepared, request: Request, place: Path, clock: Clock, shared: Sequence[Channel]
 ) -> Result:
-    """A tiled run keeps its checkpoint beside `place`. `shared` are choices that have been made."""
+    """Solve a job in memory, or in tiles if it does not fit.
+
+    A tiled run keeps its checkpoint beside `place`. `shared` are choices that have already been made.
+    """
     job = prepared.job
     light = prepared.light
     pixels = prepared.image.data

@@ -1,61 +1,24 @@
-"""An array from start to end: plan, calibrate, solve and sum up. Files take the same road."""
+"""The stages after the plan: calibrate, solve and sum up. Arrays, files and streams all pass through them."""
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Keywords, Shape, Sliceable
+from ..arrays import Array, Sliceable
 from ..engine import (
     Job,
-    Layout,
     Maps,
     Warm,
     calibration,
-    checked_channel_axis,
     restore_frames,
 )
-from ..files.image import Image, unlabelled_axes
 from ..kernels import blas
-from ..model import Options, cautions, is_lazy
-from ..psf.sources import PsfLike, psfs_for, with_beads
+from ..model import is_lazy
 from ..report.result import Result
 from ..report.summary import Clock, summarise
-from ..solvers import Source
-from .maps import settings_of, with_maps
-
-
-def _axes_of(shape: Shape, options: Options) -> str:
-    """An array is an image whose axes have no labels, so the PSF's line up with its last ones."""
-    if (channel_axis := checked_channel_axis(options.channel_axis, shape)) is None:
-        return unlabelled_axes(len(shape))
-    letters = unlabelled_axes(len(shape) - 1)
-    return f"{letters[:channel_axis]}C{letters[channel_axis:]}"
-
-
-def plan(pixels: Sliceable, psf: PsfLike, given: Keywords) -> Job:
-    """For an array, and the keywords of `deblur`."""
-    with cautions() as said:
-        image = Image(pixels, _axes_of(pixels.shape, settings_of(given)))
-        conversion, given = with_maps(image, given)
-        job = plan_array(pixels.shape, psf, Options.checked(**given))
-    layout = replace(job.layout, findings=(*job.layout.findings, *said))
-    return replace(job, layout=layout, conversion=conversion)
-
-
-def plan_array(shape: Shape, psf: PsfLike, options: Options) -> Job:
-    letters = _axes_of(shape, options)
-    sizes = list(options.spacing or ())
-    channel_axis = letters.index("C") if "C" in letters else None
-    if channel_axis is not None and len(sizes) == len(shape):
-        del sizes[channel_axis]
-    spacing = dict(zip("XYZ", sizes[::-1], strict=False))
-    image = Image(np.broadcast_to(np.float32(0), shape), letters, spacing)
-    with blas.on_one_thread():
-        psfs = with_beads(psfs_for(psf, image, vary=options.varies), options.align_channels, image)
-        return Job.planned(Layout.of(shape, psfs[0].values.ndim, channel_axis), psfs, options)
+from ..solvers import Source, backend_for
 
 
 def restore(job: Job, pixels: Sliceable, hidden: Array | None, clock: Clock) -> Result:
@@ -73,6 +36,7 @@ def restore(job: Job, pixels: Sliceable, hidden: Array | None, clock: Clock) -> 
 
 
 def calibrate(job: Job, source: Source, clock: Clock) -> Job:
+    """Make the job's automatic choices, and add the time that takes to the `clock`."""
     before = time.perf_counter()
     with progress.stage(_choosing_share(job)), blas.on_one_thread():
         progress.report(0)
@@ -82,7 +46,7 @@ def calibrate(job: Job, source: Source, clock: Clock) -> Job:
 
 
 def solve(job: Job, source: Source, clock: Clock, out: Array | None = None, last: Warm = None) -> Result:
-    """A calibrated job, in memory."""
+    """Solve a calibrated job in memory. `last` holds the solutions that a warm start begins from."""
     job.require_memory(with_output=out is None)
     out = np.empty(job.layout.shape, job.options.dtype) if out is None else out
     with progress.stage(), blas.on_one_thread():
@@ -107,7 +71,7 @@ def _choosing_share(job: Job) -> float:
     channel = job.channels[0]
     options = channel.options
     pixels = 1e5
-    if options.blend is None or (options.weight == "auto" and not options.adaptive):
+    if options.blend is None or (options.weight == "auto" and backend_for(options.blend).weight is None):
         pixels = 3e6
     elif channel.used.wanted or options.refine is True:
         pixels = 1e6

@@ -49,7 +49,11 @@ class Form(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.layer, self.psf_layer, self.psf, self.microscope, self.refine = (QComboBox() for _ in range(5))
+        self.layer = QComboBox()
+        self.psf_layer = QComboBox()
+        self.psf = QComboBox()
+        self.microscope = QComboBox()
+        self.refine = QComboBox()
         self.psf.addItems([AUTOMATIC, LAYER, BEADS, MODEL])
         self.microscope.addItems(_MICROSCOPES)
         self.refine.addItems(_REFINE)
@@ -134,12 +138,12 @@ class Form(QWidget):
         return texts | {"microscope": kind, "axes": self.axes.text().upper(), "voxel": self.voxel.text()}
 
     def state(self) -> tuple[Any, ...]:
-        """Equal only where a run would be."""
+        """The settings, as a value that is equal only for runs that would be the same."""
         sources = self.psf.currentText(), self.psf_layer.currentText(), self.model.text()
         return *sources, self.all_channels.isChecked(), self._texts(), self._options()
 
     def fill(self, origin: layers.Origin, several: bool) -> None:
-        """With what is known of a layer, which may be one of `several` channels."""
+        """Fill in what is known of a layer, which may be one of `several` channels."""
         image = origin.image
         self._several = several
 
@@ -157,7 +161,10 @@ class Form(QWidget):
         self._show_what_applies()
 
     def run_for(self, layer: Layer, chosen: list[Layer], window: Window) -> tuple[Call, str]:
-        """Of a `window` of the `chosen` channels; and the command for the whole, if one can repeat it."""
+        """Describe the run of a `window` of the `chosen` channels.
+
+        Also returns the command that repeats it, if one can.
+        """
         origin = layers.origin_of(layer)
         texts = self._texts()
         image, arguments = layers.together(chosen, window, texts["axes"])
@@ -209,7 +216,7 @@ class Form(QWidget):
         return f"{kind}:{','.join(values)}"
 
     def _options(self) -> Keywords:
-        """Those that differ from the defaults."""
+        """The options that differ from the defaults."""
         options: Keywords = {}
         if steps := self.strength.value():
             options |= {"prior": "adaptive", "weight": float(f"{0.01 * 2 ** (-steps / 2):.2g}")}

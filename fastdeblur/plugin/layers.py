@@ -41,7 +41,7 @@ class Origin:
 
 
 def reader_for(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    """Of folders, only Zarr stores are ours."""
+    """The function that reads these paths for napari, or None. Of folders, only Zarr stores are read."""
     paths = [Path(one) for one in ([path] if isinstance(path, str) else path)]
     ours = all(not one.is_dir() or formats.format_of(one) == "omezarr" for one in paths)
     return read if ours else None
@@ -51,9 +51,14 @@ def read(path: str | list[str]) -> list[LayerData]:
     """A layer for each channel of each image."""
     layers = []
     for one in [path] if isinstance(path, str) else path:
-        for name, image in (images := fd.files.browse(one := str(Path(one).absolute()))).items():
-            title = " ".join([Path(one).name.partition(".")[0], *([image.name] if len(images) > 1 else [])])
-            layers += _layers(image, title, (name if len(images) > 1 else str(one),))
+        file = Path(one).absolute()
+        stem = file.name.partition(".")[0]
+        images = fd.files.browse(file)
+        for name, image in images.items():
+            if len(images) > 1:
+                layers += _layers(image, f"{stem} {image.name}", (name,))
+            else:
+                layers += _layers(image, stem, (str(file),))
     return layers
 
 
@@ -99,7 +104,7 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
 
 
 def _colour(channel: Image, number: int) -> str:
-    """The file's, unless that is only white; or else that of the light."""
+    """A channel's colour: the file's, unless that is white; or else that of its light."""
     stated = nth(channel.extras.get("colours", ()), 0)
     wavelength = of_channel(channel, "wavelength", 0)
     if stated and len(set(stated)) > 1:
@@ -157,7 +162,9 @@ def pixels_of(layer: "Layer") -> Any:
 
 
 def origin_of(layer: "Layer") -> Origin:
-    """From our own reader, or else from the file that the layer shows whole, or else from the layer."""
+    """What is known of a layer: from our own reader, or from the file that it shows whole, or from the layer
+    itself.
+    """
     shape = tuple(pixels_of(layer).shape)
     origin = layer.metadata.get(_KEY)
     if origin is None and layer.source.path:
@@ -177,7 +184,7 @@ def origin_of(layer: "Layer") -> Origin:
 
 
 def _spacing(layer: "Layer", image: Image) -> dict[str, float]:
-    """A scale of 1 pixel says nothing, so the file's size stands."""
+    """A layer's pixel size. A scale of 1 pixel says nothing, so the file's size then stands."""
     spacing = dict(image.spacing)
     for axis, scale, unit in zip(image.axes, layer.scale, layer.units, strict=False):
         if axis not in "ZYX":

@@ -32,8 +32,8 @@ def in_view(viewer: "napari.Viewer", layer: Layer, axes: str, neighbours: int) -
     point[shown] = viewer.camera.center[-len(shown) :]
     middle = np.round(layer.world_to_data(point)).astype(int)
     window = []
-    seen = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
-    for letter, at, n, span in zip(axes, middle, shape, seen, strict=False):
+    spans = np.ptp(layer.corner_pixels, axis=0) * layer.downsample_factors[layer.data_level] + 1
+    for letter, at, n, span in zip(axes, middle, shape, spans, strict=False):
         side = n if letter in "ZC" else 1
         if letter == ("T" if "T" in axes else "Q"):
             side = 2 * neighbours + 1

@@ -26,7 +26,10 @@ class Cancelled(Exception):
 
 
 class Worker:
-    """`work` is given a function to tell its progress to, which raises once the task is cancelled."""
+    """Runs `work` on a thread.
+
+    It is given a function to report its progress to, which raises once it is cancelled.
+    """
 
     def __init__(self, work: Callable[[Callable[[float], None]], Any]) -> None:
         self.share = 0.0
@@ -85,6 +88,9 @@ def command(arguments: tuple[str, ...], psf: list[str], flags: list[str], option
     words += [*(word for spec in psf if psf != ["auto"] for word in ("--psf", spec)), *flags]
     for name, value in options.items():
         flag = name.replace("_", "-")
-        words += [f"--{'no-' * (not value)}{flag}"] if isinstance(value, bool) else [f"--{flag}", str(value)]
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [f"--{flag}", str(value)]
     quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return quoted([*words, "-o", f"{Path(arguments[0]).parent / 'deblurred'}{os.sep}"])

@@ -26,7 +26,7 @@ def _cancel_all(tasks: list[Worker]) -> None:
 
 def _button(text: str, tip: str, checkable: bool = False) -> QtWidgets.QPushButton:
     button = QtWidgets.QPushButton(text, checkable=checkable, toolTip=tip)
-    button.setStyleSheet("QtWidgets.QPushButton:checked { background: #2a6fb0 }")
+    button.setStyleSheet("QPushButton:checked { background: #2a6fb0 }")
     return button
 
 
@@ -45,9 +45,9 @@ class DeblurWidget(QtWidgets.QWidget):
         self.copy_button = _button("Copy command", "")
         self.extras = {name: _button(name, tip) for name, tip in EXTRAS.items()}
         self.command = ""
-        # The one that is running, if any.
+
         self._results = Results(self.viewer)
-        self._tasks = list[Worker]()
+        self._tasks = list[Worker]()  # The one that is running, if any.
         self._then: Callable[[Any], None] = print
         self._waiting: Callable[[], None] | None = None  # To start as soon as the running task has ended.
         self._previewing = False
@@ -64,7 +64,8 @@ class DeblurWidget(QtWidgets.QWidget):
         running = (self.run_button, self.preview_button, self.cancel_button), (self.progress,)
         looking = (self.compare_button, self.stretch_button), self.extras.values()
         for parts in (*running, *looking, (self.copy_button,), (self.message,)):
-            column.addLayout(row := QtWidgets.QHBoxLayout())
+            row = QtWidgets.QHBoxLayout()
+            column.addLayout(row)
             for part in parts:
                 row.addWidget(part)
 
@@ -160,7 +161,8 @@ class DeblurWidget(QtWidgets.QWidget):
         chosen = layers.channels_with(layer, self.viewer.layers) if every else [layer]
         axes = self.form.axes.text().upper()
         window = in_view(self.viewer, layer, axes, self.form.neighbour_count()) if preview else ()
-        if preview and self._results.previews(key := (layer.unique_id, window, self.form.state())):
+        key = (layer.unique_id, window, self.form.state()) if preview else None
+        if preview and self._results.previews(key):
             return
         try:
             run, self.command = self.form.run_for(layer, chosen, window)
@@ -168,7 +170,7 @@ class DeblurWidget(QtWidgets.QWidget):
             self._say(("error", str(error)))
             return
         self._previewing = preview
-        self._start(run, partial(self._add_result, chosen, window, key if preview else None))
+        self._start(run, partial(self._add_result, chosen, window, key))
 
     def _start(self, work: Callable[[Callable[[float], None]], Any], then: Callable[[Any], None]) -> None:
         self._tasks.append(Worker(work))

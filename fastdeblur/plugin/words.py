@@ -41,7 +41,10 @@ def shown(messages: Iterable[tuple[str, str]]) -> str:
     parts = []
     for kind, text in messages:
         colour, lead = _STYLES[kind]
-        style = f' style="color:{colour}"' * bool(colour)
+
         words = html.escape(sentence(text), quote=False)
-        parts.append(f"<p{style}>{f'<b>{lead}</b>' * bool(lead)}{words}</p>")
+        if lead:
+            parts.append(f'<p style="color:{colour}"><b>{lead}</b>{words}</p>')
+        else:
+            parts.append(f"<p>{words}</p>")
     return "".join(parts)

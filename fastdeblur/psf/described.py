@@ -26,7 +26,10 @@ class Wanted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Described(Psf):
-    """While a PSF is `wanted`, the values only stand in for it, to plan memory by."""
+    """A PSF with where it came from, and what was found out about it.
+
+    While it is still `wanted`, its values only stand in for it, to plan memory by.
+    """
 
     source: str = "array"  # Or "file", "stars", a model's name and so on; "none" leaves a channel alone.
     facts: Json = field(default_factory=dict)  # What was measured or changed, for the record.
@@ -39,6 +42,7 @@ class Described(Psf):
 
     @classmethod
     def of(cls, optics: Optics, whole: bool = True) -> "Described":
+        """Compute the PSF of a microscope. Unless it is `whole`, it is only the middle."""
         psf = optics.psf(whole)
         scale = 1.0
         if whole and optics.spans_stack:
@@ -55,6 +59,7 @@ class Described(Psf):
         return self.noting(Finding("depth-scale", evidence, routine=True), scale=self.scale)
 
     def noting(self, finding: Finding, **facts: object) -> "Described":
+        """Add a finding, and facts for the record."""
         return replace(self, facts=self.facts | facts, findings=(*self.findings, finding))
 
 

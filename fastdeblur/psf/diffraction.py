@@ -13,9 +13,9 @@ import numpy as np
 from ..arrays import Array
 
 SAMPLES = 3  # Across a pixel.
-_ROWS = 16
-_NEAR = 16.0
-_STEPS = 8192
+_ROWS = 16  # Rows of pixels that are computed together.
+_NEAR = 16.0  # Up to this argument, Bessel functions come from a table.
+_STEPS = 8192  # The entries in that table.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,10 @@ class Beam:
         return math.asin(min(self.na, self.sample) / self.index)
 
     def _rays(self, count: int) -> tuple[Array, Array, list[Array]]:
-        """Their angles in the immersion, their phases from the sample, and each integral's amplitudes."""
+        """Trace so many rays.
+
+        Returns their angles in the immersion, their phases, and each integral's amplitudes.
+        """
         theta = (np.arange(count) + 0.5) / count * self._half_angle
         sin = np.sin(theta)
         cos = np.cos(theta)
@@ -77,6 +80,7 @@ class Beam:
         return middle + depth_of_focus * (1 + 2 * error) * np.linspace(-1, 1, 401)
 
     def on_axis(self, z: Array) -> Array:
+        """The intensity on the optical axis at these values of z."""
         theta, phases, (amplitudes, *_) = self._rays(256 + int(8 * self.aberration))
         return np.abs(np.exp(1j * (phases + self._wavenumber * z[:, None] * np.cos(theta))) @ amplitudes) ** 2
 
@@ -99,6 +103,7 @@ class Beam:
         return r, profiles
 
     def at_samples(self, z: Array, y: Array, x: Array) -> Array:
+        """The intensity at each point of a grid, in micrometres."""
         radii = np.hypot(y[:, None], x)
         r, profiles = self.profiles(z, radii.max() + 1e-9)
         return np.array([np.interp(radii, r, profile) for profile in profiles])
@@ -135,7 +140,10 @@ def brightest_plane(*beams: Beam) -> float:
 
 
 def bessel(order: int, x: Array) -> Array:
-    """J0 or J1 of positive `x`: from a table of Bessel's integral, and beyond that by Hankel's expansion."""
+    """J0 or J1 of positive `x`: from a table of Bessel's integral, and beyond that by Hankel's expansion.
+
+    In float32 this is quicker than SciPy's, and it spares each command the import of `scipy.special`.
+    """
     inverse = 1 / (8 * np.maximum(x, _NEAR))
     mu = 4 * order**2
     phase = x - np.float32(np.pi * (2 * order + 1) / 4)

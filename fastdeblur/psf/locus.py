@@ -22,7 +22,10 @@ _COMPANY = 1.2  # The support of a peak that has a like.
 
 @dataclass(frozen=True)
 class Locus:
-    """`members` index the peaks. Places run from -1 to 1 across the frame, along y and x."""
+    """The shape that the points agree on, and how it drifts over the field.
+
+    `members` index the peaks that are points. Places run from -1 to 1 across the frame, along y and x.
+    """
 
     members: Array
     scatter: float  # Of their shapes about the drift, beyond noise.
@@ -38,6 +41,7 @@ class Locus:
 
 
 def locus_of(peaks: list[Peak], places: Array) -> Locus | None:
+    """Find the narrowest group of peaks that agree on a shape. Returns None if there is none."""
     errors = np.array([peak.error for peak in peaks])
     if not (errors < VAGUE).any():
         return None
@@ -71,6 +75,7 @@ def _apart(shapes: Array, others: Array) -> Array:
 
 
 def _seed(shapes: Array, errors: Array) -> int:
+    """Pick the peak that a group is grown from: the narrowest one that enough others agree with."""
     trust = (errors < VAGUE) / (1 + (errors / _ALIKE) ** 2)
     spread = 2 * _ALIKE**2 + errors[:, None] ** 2 + errors**2
     support = (np.exp(-_apart(shapes[:, None], shapes) / (2 * spread)) @ trust) * (errors < VAGUE)

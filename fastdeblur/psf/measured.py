@@ -32,7 +32,8 @@ _TOO_FEW = (
     "bright, isolated, unsaturated beads or stars that agree in shape, too few to measure a PSF from: give a "
     "model such as moffat:FWHM or the optics, or crop one point and use it as the PSF with --clean-psf"
 )
-_OWN, _OTHERS = {2: 1.2, 3: 2.5}, 1.6  # In widths: the peaks that are a point's own; another's light.
+_OWN = {2: 1.2, 3: 2.5}  # By rank: peaks within this many widths of a point are its own rings.
+_OTHERS = 1.6  # Pixels within this many widths of another peak are left out.
 _TRUST = 0.03  # No point is trusted better, however bright.
 
 
@@ -95,7 +96,7 @@ class Survey:
 
     @classmethod
     def of_beads(cls, pieces: list[Piece], frame: Shape) -> "Survey":
-        """One point is enough, and a stack may be sheared."""
+        """Survey an image of beads. One point is enough, and a stack may be sheared."""
         if len(frame) == 3 and min(frame) >= 5 and np.isfinite(pieces[len(pieces) // 2].values).any():
             shear = shear_of(pieces[len(pieces) // 2].values)
             if np.hypot(*shear) > _UPRIGHT:
@@ -106,6 +107,7 @@ class Survey:
 
     @classmethod
     def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
+        """Find the points in these pieces of a frame. Raises `TooFewPoints` unless there are `fewest`."""
         found = []
         searched = [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
         for piece, (places, snr) in zip(
@@ -124,7 +126,8 @@ class Survey:
             sum(p.peak.error < like for p in found) - sum(p.peak.error < like for p in points), others
         )
         if locus is None or not precise or len(points) < max(fewest, min(rivals + 1, _CROWD)):
-            raise TooFewPoints(f"found {f'only {len(points)}' if points else 'no'} {_TOO_FEW}")
+            count = f"only {len(points)}" if points else "no"
+            raise TooFewPoints(f"found {count} {_TOO_FEW}")
         return cls(frame, points, locus, others)
 
     @property
@@ -138,7 +141,10 @@ class Survey:
         return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
 
     def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> Described:
-        """With `vary`, it changes over the field if the points do. `stack` is as for `with_wings`."""
+        """Make the PSF from the points. With `vary`, it changes over the field if they do.
+
+        `stack` is as for `with_wings`.
+        """
         used = self.points[: _MOST[len(self.frame)]]
         values, scale = with_wings(self._mean(used), self.frame, stack)
         if self.shear is not None:
@@ -164,7 +170,10 @@ class Survey:
         return places
 
     def _mean(self, points: list[_Point]) -> Mean:
-        """Each point is centred, and brought to the shape of those in the middle of the field."""
+        """Average the points.
+
+        Each is centred, and brought to the shape of those in the middle of the field.
+        """
         scale = self.locus.scale_at(np.zeros(2))
         fwhm = FWHM_PER_SIGMA * np.linalg.norm(scale, axis=0)
         reach = np.maximum(3.2 * fwhm, 8) if len(fwhm) == 2 else np.clip(fwhm * (3, 6, 6), 4, 48)
@@ -178,7 +187,7 @@ class Survey:
         return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
 
     def _field(self, psf: Psf) -> Field:
-        """Only the part near the core changes."""
+        """Describe how the PSF changes over the field. Only the part near its core does."""
         volume = as_volume(psf.values)
         halves = halves_of(volume)
         radii = np.minimum(psf.core.pixels(8), halves)

@@ -18,7 +18,9 @@ _EXAMPLE = {"na": 1.4, "wavelength": 520, "excitation": 920, "index": 1.515, "th
 
 @dataclass(frozen=True)
 class Optics:
-    """`values` are the keywords of a model, and `stack` is the shape of the 3D frame that it is for.
+    """A microscope's model and parameters.
+
+    `values` are the keywords of the model, and `stack` is the shape of the 3D frame that it is for.
 
     With `deepens`, the aberration follows each plane's own depth. `stretch` scales z, y and x.
     """
@@ -45,15 +47,22 @@ class Optics:
         return self.model == "widefield" and self.stack is not None and "size" not in self.values
 
     def depth_at(self, place: float) -> float:
-        """From the first plane at -1 to the last at 1. Where the coverslip is passed, 0."""
+        """The depth in the sample at a `place` from -1, the first plane, to 1, the last.
+
+        Past the coverslip it is 0.
+        """
         depth = self.values.get("depth", 0.0)
         planes = self.stack[0] if self.stack else 0
-        step = self.spacing[0] * self.values.get("sample", index := float(self.values["index"])) / index
+        index = float(self.values["index"])
+        step = self.spacing[0] * self.values.get("sample", index) / index
         there = depth - place * planes * step / 2
         return float(there if there * depth > 0 else 0)
 
     def psf(self, whole: bool = True) -> Psf:
-        """A widefield PSF that is `whole` carries light from any plane of the stack to any other."""
+        """Compute the PSF.
+
+        A widefield one that is `whole` carries light from any plane of the stack to any other.
+        """
         values = self.values | {
             "spacing": np.divide(self.spacing, self.stretch[-len(self.spacing) :]).tolist()
         }
@@ -104,12 +113,12 @@ def example(model: str, missing: list[str]) -> str:
 
 
 def has_pixels(image: Image) -> bool:
-    """False for the stand-in of ``fastdeblur psf``, which has only a pixel size."""
+    """Whether this is a real image. The stand-in of ``fastdeblur psf`` has only a pixel size."""
     return max(image.data.shape) > 1
 
 
 def blurred_letters(image: Image) -> str:
-    """An unlabelled stack has depth if it has a step along Z. A single plane has none."""
+    """The axes that optics blur. An unlabelled stack has depth if it has a step along Z."""
     sides = dict(zip(image.axes, image.data.shape, strict=True))
     depth = sides.get("Z", sides.get("Q", 0) * ("Z" in image.spacing))
     return "ZYX" if depth > has_pixels(image) else "YX"

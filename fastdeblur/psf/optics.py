@@ -85,8 +85,8 @@ def confocal(
     laser = _laser_for(emitted, excitation)
     z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=3)
     z = z + brightest_plane(emitted, laser)
-    seen = _through(emitted.at_samples(z, y, x), _hole(emitted, pinhole, y, x), y, x)
-    return _binned(laser.at_samples(z, y, x) * seen, len(spacing))
+    detected = _through(emitted.at_samples(z, y, x), _hole(emitted, pinhole, y, x), y, x)
+    return _binned(laser.at_samples(z, y, x) * detected, len(spacing))
 
 
 def spinningdisc(
@@ -164,13 +164,13 @@ def sted(
     laser = _laser_for(emitted, excitation)
     z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=2)
     planes = z + brightest_plane(emitted, laser)
-    seen = _through(emitted.at_samples(planes, y, x), _hole(emitted, pinhole, y, x), y, x)
+    detected = _through(emitted.at_samples(planes, y, x), _hole(emitted, pinhole, y, x), y, x)
     # Near its zero, the depleting light grows as the square of the distance. Each half width at half maximum
     # is that of the confocal spot.
     across = np.square(np.hypot(y[:, None], x) / (0.24e-3 * laser.wavelength / na))
     along = np.square(z / (0.35e-3 * laser.wavelength / (index - math.sqrt(index**2 - na**2))))
     surviving = 1 / (1 + depletion * across + axial * along[:, None, None])
-    return _binned(laser.at_samples(planes, y, x) * seen * surviving, len(spacing))
+    return _binned(laser.at_samples(planes, y, x) * detected * surviving, len(spacing))
 
 
 def _laser_for(emitted: Beam, excitation: float | None) -> Beam:
@@ -277,6 +277,7 @@ def twophoton(
 def beam_of(
     na: float, wavelength: float, index: float, sample: float | None = None, depth: float = 0
 ) -> Beam:
+    """Check a microscope's parameters, and make a beam of them."""
     require_positive(na=na, index=index)
     if na >= index:
         raise ValueError(f"na ({na}) must be below the immersion index ({index}): air 1, water 1.33, oil 1.5")

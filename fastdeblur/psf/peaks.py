@@ -12,14 +12,18 @@ from ..operators import FWHM_PER_SIGMA
 _SCALES = (1.0, 2.5)  # The sigmas at which peaks are sought.
 _LEAST_SNR = 6.0  # A fainter peak is not even a neighbour.
 _FITTED_SNR = 10.0
-_MOST = 200  # Fits in one frame,
-_EFFORT = 200_000  # or until they have covered this many pixels.
+_MOST = 200  # The most peaks that are fitted in one frame.
+_EFFORT = 200_000  # The most pixels that those fits may cover.
 _NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
 _BATCH = 15_000  # Pixels of the peaks that are fitted together.
-_SETTLED = 0.1  # The last step of a fit that is kept, over the peak's width.
+_SETTLED = 0.1  # A fit is kept if its last step is under this share of the peak's width.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
-# In widths of a peak: what it claims, what is fitted, what must be data, and how far it may move and grow.
-_CLAIMED, _FITTED, _CORE, _STRAY, _GROWTH = 0.6, 1.8, 0.7, 1.5, 2.5
+# These are in widths of a peak.
+_CLAIMED = 0.6  # No other peak is sought within this distance of it.
+_FITTED = 1.8  # The reach of the pixels that are fitted.
+_CORE = 0.7  # All pixels within this distance must be data.
+_STRAY = 1.5  # How far the fit may move.
+_GROWTH = 2.5  # How wide it may grow.
 
 
 class Peak(NamedTuple):
@@ -31,8 +35,11 @@ class Peak(NamedTuple):
 
 
 def quantiles(values: Array, shares: float | list[float]) -> Any:
-    """Of those that are not NaN. NumPy's own takes many times as long over a few values."""
-    ranked = np.sort(values[values == values], axis=None)
+    """The quantiles of the values that are not NaN.
+
+    NumPy's own takes many times as long over a few values.
+    """
+    ranked = np.sort(values[~np.isnan(values)], axis=None)
     return np.interp(np.multiply(shares, len(ranked) - 1), np.arange(len(ranked)), ranked)
 
 
@@ -133,7 +140,7 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
     boxed = ((np.abs(steps) <= reach[..., None]) & (pixels >= 0) & (pixels <= ends)).all(1)
     values = image[tuple(pixels.clip(0, ends).swapaxes(0, 1))].astype(float)
     missing = boxed & np.isnan(values)
-    seen = boxed & ~missing
+    observed = boxed & ~missing
     values = np.nan_to_num(values)
     centre = places.astype(float)
     precision = np.eye(rank) * (FWHM_PER_SIGMA / widths[:, None]) ** 2
@@ -145,10 +152,11 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
         pulls = own @ offsets
         squares = (pulls * offsets).sum(1, keepdims=True)
         bell = np.exp(-squares / 2)
-        window = np.exp(-np.square(squares / _WINDOW**2)) * seen[going, None]
+        window = np.exp(-np.square(squares / _WINDOW**2)) * observed[going, None]
         bends = offsets[:, first] * offsets[:, second] * np.where(first == second, -0.5, -1)[:, None]
         design = np.concatenate([bell, bell * pulls, bell * bends, np.ones_like(bell), offsets], 1)
-        normal = (weighted := design * window) @ design.swapaxes(1, 2)
+        weighted = design * window
+        normal = weighted @ design.swapaxes(1, 2)
         inverse = np.linalg.inv(normal + np.eye(len(normal[0])) * (1e-6 * normal + 1e-12))
         solution = (inverse @ (weighted @ values[going, :, None]))[..., 0]
         height[going] = solution[:, 0]
@@ -166,7 +174,8 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
         along = 1 + rank + np.flatnonzero(first == second)
         error[going] = variance * (inverse[:, along, along] / precision[going].diagonal(0, 1, 2) ** 2).mean(1)
         height[np.linalg.norm((centre - places) / widths, axis=1) > _STRAY] = 0
-        if not len(going := going[(size[going] >= 0.02) & (height[going] > 0)]):
+        going = going[(size[going] >= 0.02) & (height[going] > 0)]
+        if not len(going):
             break
     covariance = np.linalg.inv(precision)
     fwhm = FWHM_PER_SIGMA * np.sqrt(covariance.diagonal(0, 1, 2))

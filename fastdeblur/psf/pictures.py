@@ -16,9 +16,11 @@ from .microscope import blurred_letters, has_pixels, stack_shape
 from .specs import Spec
 from .transform import moved
 
-_PIECES = {2: (1024, 340), 3: (512, 192)}  # The largest side searched whole, and that of a piece.
-_PLANES = 160
-_FADED, _SAME_SIZE = 0.4, 0.02  # A PSF's end planes over its brightest; pixels that need no resampling.
+_LARGEST_WHOLE = {2: 1024, 3: 512}  # By rank: a frame with a longer side is searched in pieces.
+_PIECE = {2: 340, 3: 192}  # The side of such a piece.
+_PLANES = 160  # The most planes that are searched.
+_FADED = 0.4  # The end planes of a 3D PSF peak under this share of its brightest.
+_SAME_SIZE = 0.02  # Pixels whose sizes differ by less than this share need no resampling.
 
 
 def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Described]:
@@ -86,7 +88,8 @@ def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool
 
 def pieces_of(read: Callable[[Window], Array], frame: Shape) -> list[Piece]:
     """A frame whole or, if it is large, parts from all over its field."""
-    whole, side = _PIECES[len(frame)]
+    whole = _LARGEST_WHOLE[len(frame)]
+    side = _PIECE[len(frame)]
     starts = [[0] if n <= whole else np.linspace(0, n - side, 3).astype(int).tolist() for n in frame[-2:]]
     sides = [n if n <= whole else side for n in frame[-2:]]
     depth = [slice(max(n - _PLANES, 0) // 2, (n + _PLANES) // 2) for n in frame[:-2]]
@@ -106,6 +109,7 @@ def described(psf: Described, source: str) -> Described:
 
 
 def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
+    """Resample a PSF from the pixels of its `source` to those of the `image`, if they differ."""
     letters = "ZYX"[-psf.values.ndim :]
     same_unit = source.unit == image.unit or not has_pixels(image)
     comparable = [a for a in letters if a in source.spacing and a in image.spacing and same_unit]
@@ -128,8 +132,9 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
 
 
 def _on_origin(psf: Described) -> Described:
-    """A file does not say where its origin is. Between two pixels, it would shift the whole image."""
-    shift = (shape := np.array(psf.values.shape)) // 2 - transform.middle_of(psf.values)
+    """Move a PSF that is centred between two pixels onto one. It would otherwise shift the whole image."""
+    shape = np.array(psf.values.shape)
+    shift = shape // 2 - transform.middle_of(psf.values)
     shift *= (shape >= 8) & (psf.core.fwhm[-len(shape) :] < shape / 2)
     if not shift.any():
         return psf

@@ -27,7 +27,7 @@ _EXAMPLES = (
 
 @dataclass(frozen=True)
 class Spec:
-    """`name` is a model's, ``"beads"``, ``"stars"``, ``"auto"`` or ``"file"``."""
+    """A parsed spec. `name` is a model's, ``"beads"``, ``"stars"``, ``"auto"`` or ``"file"``."""
 
     name: str
     values: Keywords
@@ -39,6 +39,7 @@ class Spec:
 
 
 def parse(given: str | os.PathLike[str]) -> Spec:
+    """Read a spec or the name of a file."""
     text = os.fspath(given)
     if formats.exists(text) and not (text in ("auto", *MEASURED) and os.path.isdir(text)):
         return Spec("file", {}, Path(text))

@@ -11,8 +11,9 @@ from ..model import checked_psf, numeric
 from ..operators import Core, mixed
 from .shapes import Size, offsets, require_positive
 
-_LOBES = 3
-_SIDE, _PLANES = 256, 64  # Of the part that is looked at.
+_LOBES = 3  # Of the Lanczos filter.
+_SIDE = 256  # The side of the part of a stack whose shear is measured.
+_PLANES = 64  # Its most planes.
 
 
 def clean(psf: ArrayLike, size: Size = None) -> Array:
@@ -145,7 +146,8 @@ def shear_of(stack: Array) -> Array:
     part = np.nan_to_num(part - np.nanmedian(part)) * np.outer(*map(np.hanning, part.shape[1:]))
     waves = np.fft.fft2(part)
     down, across = np.meshgrid(*map(np.fft.fftfreq, part.shape[1:]), indexing="ij")
-    fine = (squares := down**2 + across**2) * np.exp(-squares / 0.05)
+    squares = down**2 + across**2
+    fine = squares * np.exp(-squares / 0.05)
     cross = (waves[1:] * waves[:-1].conj()).sum(0) * fine
     likeness = np.fft.ifft2(cross).real
     whole = np.unravel_index(likeness.argmax(), likeness.shape)

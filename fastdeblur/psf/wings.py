@@ -14,8 +14,12 @@ from .optics import whole_size, widefield_light
 _FAINTEST = 2e-5  # Of the peak: where a star's wings are cut.
 _FARTHEST = 14  # Sigmas of the core: where they are cut at the latest.
 _CONE = 0.33  # A widefield PSF has well over this share of its focal plane's light one FWHM away.
-_ERRORS = (0.1, 0.05, 0.03)  # Of a model, over the light: in a pixel, in a pixel of a ring, and in a ring.
-_BETTER, _CLEAR = 0.9, 2.5  # The cone's misfit over the Moffat's; the squared sigmas of what is kept.
+# How far a model may be from the measured light, as a share of it.
+_PIXEL_ERROR = 0.1
+_PIXEL_IN_RING_ERROR = 0.05
+_RING_ERROR = 0.03
+_BETTER = 0.9  # The cone is preferred if it leaves less than this share of the Moffat profile's misfit.
+_CLEAR = 2.5  # What the model misses is kept where its square is this many times its variance.
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Mean:
     def trust(self) -> Array:
         """One over the error that a model may have in each pixel."""
         return np.asarray(
-            (self.variance + (_ERRORS[0] * scipy.ndimage.gaussian_filter(self.values, 0.7)) ** 2 + 1e-7)
+            (self.variance + (_PIXEL_ERROR * scipy.ndimage.gaussian_filter(self.values, 0.7)) ** 2 + 1e-7)
             ** -0.5
         )
 
@@ -86,10 +90,10 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     radii = _radii(mean.scale, mean.halves)
     known = np.isfinite(mean.variance)
     radii, rings = radii[known], (radii[known] * 3).astype(int)
-    weights = 1 / (mean.variance[known] + (_ERRORS[1] * mean.values[known].clip(0)) ** 2 + 1e-12)
+    weights = 1 / (mean.variance[known] + (_PIXEL_IN_RING_ERROR * mean.values[known].clip(0)) ** 2 + 1e-12)
     totals = np.bincount(rings, weights) + 1e-30
     levels = np.bincount(rings, weights * mean.values[known]) / totals
-    trust = (1 / totals + (_ERRORS[2] * levels) ** 2 + 1e-10) ** -0.5
+    trust = (1 / totals + (_RING_ERROR * levels) ** 2 + 1e-10) ** -0.5
     betas, widths = np.meshgrid(mean.values.ndim / 2 + np.geomspace(0.8, 200, 24), np.geomspace(0.6, 1.2, 24))
     fine = np.unique((radii * 24).astype(int), return_inverse=True)[1]  # Eighths of rings.
     shares = np.bincount(fine, weights)
@@ -136,14 +140,14 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array
         depth = guess[3] / Beam(1.5 * sine, 500, 1.5, 1.6, 1).aberration
         return Beam(1.5 * sine, 500, 1.5, 1.6, depth), spacing
 
-    def drawn(guess: Array, halves: Array, focus: float) -> Array:
+    def rendered(guess: Array, halves: Array, focus: float) -> Array:
         beam, spacing = optics(guess)
         z, y, x = (np.arange(-half, half + 1) for half in halves)
         y, x = ((along[:, None] + within).ravel() for along in (y, x))
         return beam.in_pixels((z + guess[4]) * spacing[0] + focus, y * spacing[1], x * spacing[2])
 
     def solved(guess: Array) -> tuple[Array, Array]:
-        model = drawn(guess, mean.halves, optics(guess)[0].best_focus).ravel()
+        model = rendered(guess, mean.halves, optics(guess)[0].best_focus).ravel()
         design = np.c_[model / model.max(), np.ones(len(model))] * trust[:, None]
         factors = np.linalg.solve(design.T @ design, design.T @ (mean.values.ravel() * trust))
         return design @ factors - mean.values.ravel() * trust, factors / (model.max(), 1)
@@ -164,6 +168,6 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array
     beam, spacing = optics(best)
     height, baseline = solved(best)[1]
     size = recorded if stack is None else whole_size(beam.na, beam.index, spacing.tolist(), stack)
-    model = drawn(best, (np.array(size) - 1) // 2, beam.best_focus)
+    model = rendered(best, (np.array(size) - 1) // 2, beam.best_focus)
     standard = widefield_light(beam, spacing.tolist(), None)
     return (height * model, baseline), float(standard.sum(dtype=float) / model.sum(dtype=float))

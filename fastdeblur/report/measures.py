@@ -34,13 +34,14 @@ class Sky(NamedTuple):
 
 
 def sky_of(view: View, plane: int) -> Sky:
-    seen = ~view.left_out[plane]
-    if not seen.any():
+    """Measure the level and the noise of the faint parts of one plane."""
+    observed = ~view.left_out[plane]
+    if not observed.any():
         return Sky(0.0, 1.0, 1.0)
-    before = np.where(seen, view.before[plane], np.median(view.before[plane][seen]))
+    before = np.where(observed, view.before[plane], np.median(view.before[plane][observed]))
     after = view.after[plane]
     smooth = ndimage.gaussian_filter(before, 3)
-    faint = seen & (smooth <= np.quantile(smooth[seen], 0.4))
+    faint = observed & (smooth <= np.quantile(smooth[observed], 0.4))
     detail = ndimage.maximum_filter(np.abs(smooth - ndimage.gaussian_filter(smooth, 3)), 7)
     faint &= detail <= np.median(detail[faint])  # Sharpened detail is not noise.
     ripples = [np.abs(values - ndimage.gaussian_filter(values, 3))[faint] for values in (before, after)]
@@ -65,11 +66,14 @@ def prominent(view: View, sigma: Array) -> Array:
 
 
 def profile(volume: Array, place: Array, way: Array, steps: Array) -> Array:
+    """Sample a volume along a line through `place`."""
     return ndimage.map_coordinates(volume, place[:, None] + way[:, None] * steps, order=1, mode="nearest")
 
 
 def resolution(view: View, fwhm: Array, ways: Array, axis: int) -> tuple[float, float]:
-    """In pixels, before and after, along the narrowest of `ways`; NaN if nothing can be measured.
+    """Measure the width of peaks before and after, in pixels, along the narrowest of `ways`.
+
+    It is NaN if there are none.
 
     `fwhm` is the PSF's, and the ways are as long as its `axis`.
     """

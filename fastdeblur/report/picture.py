@@ -19,14 +19,18 @@ from . import measures, significance
 from .views import Finished, View
 
 Ending = tuple[Sequence[Step], str, list[str]]  # The history, the reason, and what the result has to say.
-_ROW, _FOOT, _LINE, _WIDTH = 3.7, 2.4, 0.16, 18.5  # Inches.
-_LETTERS, _NOTES = 185, 8  # In a line of the footer; and the most notes in it.
+_ROW = 3.7  # The height of a row of panels, in inches.
+_FOOT = 2.4  # The least height of the footer.
+_LINE = 0.16  # The height of a line of text in it.
+_WIDTH = 18.5  # The width of the picture.
+_LETTERS = 185  # In a line of the footer.
+_NOTES = 8  # The most notes that are shown.
 _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
 _TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 
 
 def picture(finished: Finished, title: str, ending: Ending) -> Figure:
-    """Of each channel, the first frame."""
+    """Draw the report of a run, with the first frame of each channel."""
     job = finished.job
     rows = 3 if len(job.layout.frame) == 3 else 2
     count = len(job.channels)
@@ -51,6 +55,8 @@ def _drawable(text: str) -> str:
 
 
 class _Band:
+    """Draws the panels of one channel."""
+
     def __init__(self, view: View, channel: Channel, unit: str) -> None:
         self._view = view
         self._channel = channel
@@ -180,9 +186,9 @@ class _Band:
         lines = [f"{'':12}{'before':>9}{'after':>9}"]
         for name, (directions, axis) in ways.items():
             step, unit = self._step(axis)
-            least = measures.FINEST
+
             pair = measures.resolution(view, self._fwhm, directions, axis)
-            widths = (f"{'<' * (w < least)}{max(w, least) * step:.2g}" if w == w else "?" for w in pair)
+            widths = (_width_text(width, step) for width in pair)
             lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")
         lines += [f"{'sky noise':12}{self._sky.before:9.3g}", ""]
         if self._sky.after > 1.2 * self._sky.before:
@@ -191,7 +197,7 @@ class _Band:
             return "\n".join([*lines, "passed through untouched"])
         sizes = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
         facts = {
-            "PSF": channel.used.source + ", varying" * bool(channel.psf.field),
+            "PSF": f"{channel.used.source}, varying" if channel.psf.field else channel.used.source,
             "PSF width": f"{sizes} pixels",
         }
         facts |= {"weight": f"{channel.recipe.weight:.4g}", "gain": f"{camera.gain:.4g}"}
@@ -199,13 +205,23 @@ class _Band:
         return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
 
 
+def _width_text(pixels: float, step: float) -> str:
+    """Write a width in the unit of `step`. One that pixels cannot show is given as a limit."""
+    if np.isnan(pixels):
+        return "?"
+    if pixels < measures.FINEST:
+        return f"<{measures.FINEST * step:.2g}"
+    return f"{pixels * step:.2g}"
+
+
 def _round_under(value: float) -> float:
-    """1, 2 or 5 times a power of ten."""
+    """Round down to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** np.floor(np.log10(max(value, 1e-300)))
     return float(power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= value))
 
 
 def _cuts(psf: Psf, reach: Array) -> Array:
+    """A picture of a PSF: its focal plane and, under that, its XZ section."""
     volume = psf.core.cut(reach)
     volume /= volume.max()
     side = [np.full((1, volume.shape[2]), np.nan), volume[:, reach[1]]] if reach[0] else []
@@ -218,10 +234,13 @@ def _show(panel: Axes, values: Array, title: str, **style: Any) -> None:
 
 
 def _footnotes(said: list[str], frames: int) -> list[str]:
+    """The lines of the footer: the methods, and then the notes."""
     method, *notes = said
-    lines = [method + f" The first of {frames} frames is shown." * (frames > 1), measures.METHOD]
-    lines.append(significance.METHOD)
-    lines += notes[:_NOTES] + [f"And {len(notes) - _NOTES} more notes."] * (len(notes) > _NOTES)
+    if frames > 1:
+        method += f" The first of {frames} frames is shown."
+    lines = [method, measures.METHOD, significance.METHOD, *notes[:_NOTES]]
+    if len(notes) > _NOTES:
+        lines.append(f"And {len(notes) - _NOTES} more notes.")
     return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
 
 

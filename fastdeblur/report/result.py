@@ -16,6 +16,7 @@ from ..kernels import blas, threads
 from ..model import DeblurWarning, Exposure, Finding, Fit, Step, Timing, is_nddata, log
 from ..operators import Psf
 from ..psf.described import public
+from ..solvers import backend_for
 from .views import Finished
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class Result:
         longer than the run did.
         """
         finished = self._finished(image)
-        if not finished.job.options.adaptive:
+        if not backend_for(finished.job.channels[0].options.blend).estimates_errors:
             raise ValueError(
                 "only the default prior estimates its errors: leave out prior, weight and method"
             )

@@ -7,8 +7,8 @@ from ..arrays import Array
 from ..operators import FWHM_PER_SIGMA, Core
 from ..solvers import Camera
 
-CLEAR = 3.0  # A feature this many errors high is called clear,
-DOUBTFUL = 1.0  # and a lower one that is at least this many is called doubtful.
+CLEAR = 3.0  # A feature this many errors high is called clear.
+DOUBTFUL = 1.0  # A lower one is called doubtful if it is at least this many.
 _WIDTHS = 4  # What is broader than so many widths of the PSF is a feature's surroundings.
 _LEAST_SIDE = 9  # Pixels.
 _RIM = 7  # The side of the patch round a clear pixel that belongs to its feature.

@@ -14,29 +14,35 @@ from ..model import REASONS, Finding, Options, Timing, blend_name
 from ..solvers import Residuals
 from .result import Result, with_findings
 
-_LOST, _LOST_TO_NOISE = 0.01, 0.1  # Negative light that is reported, over the positive; and with read noise.
-NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit,
-_MOST_FORGIVEN = 3.0  # unless they have more than this many times the variance of the noise.
+_LOST = 0.01  # Negative light that was set to zero is reported above this share of the positive light.
+_LOST_TO_NOISE = 0.1  # The same if there is read noise.
+NEGLIGIBLE = 0.007  # Residuals under this share of the light are no misfit.
+_MOST_FORGIVEN = 3.0  # But they are if they have more than this many times the variance of the noise.
 _LEEWAY = 1.5  # The noise's variance is known to this factor.
-_UNFINISHED = 1.35  # What the default's few iterations leave on bright scenes. From 1,300 simulated ones.
 _BAD_ANYWHERE = 5.0  # A chi-square that is reported, however few the pixels that carry it.
-_STRUCTURE = 0.1  # A correlation of neighbouring residuals, beyond the noise's own.
+_STRUCTURE = 0.1  # Residuals show structure if neighbours correlate by this much more than the noise does.
 
 
 @dataclass
 class Clock:
+    """When a call began, and the seconds that it has spent on automatic choices."""
+
     started: float = field(default_factory=time.perf_counter)
     choosing: float = 0.0
 
 
 def summarise(job: Job, maps: Maps, every: list[Outcome], clock: Clock) -> Result:
-    """In the user's terms. `every` has as many outcomes for each channel, and none for work still to come."""
+    """Make the `Result` of a job.
+
+    `every` has the same number of outcomes for each channel. It is empty for a Dask array, whose work is
+    still to come.
+    """
     layout = job.layout
     channels = [channel.options for channel in job.channels]
     recipes = [channel.recipe for channel in job.channels]
     each_channel = len(every) // layout.channels
     outcomes = [every[number * each_channel :][:each_channel] for number in range(layout.channels)]
-    if every and not any(outcome.seen for outcome in every):
+    if every and not any(outcome.observed for outcome in every):
         raise ValueError("image has no usable pixel: all are masked, saturated, NaN or infinite")
     runs = [run for outcome in every for run in outcome.runs]
     reason = max((run.reason for run in runs), key=REASONS.index, default="lazy")
@@ -87,7 +93,7 @@ def _of_channel(job: Job, number: int, outcomes: list[Outcome], reason: str) -> 
 
 
 def _named(of_channels: list[list[Finding]], job: Job) -> list[Finding]:
-    """Each finding once, after the channels that it is about."""
+    """List each finding once, with the names of the channels that it is about."""
     about: dict[Finding, list[str]] = {}
     for number, findings in enumerate(of_channels):
         for finding in dict.fromkeys(findings):
@@ -106,12 +112,16 @@ def _sums(outcomes: list[Outcome]) -> Residuals:
 
 def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> list[Finding]:
     findings = []
-    if not all(outcome.seen for outcome in outcomes):
+    if not all(outcome.observed for outcome in outcomes):
         evidence = "part of the image has no usable pixel (all masked, saturated or NaN) and was left blank"
         findings.append(Finding("blank-part", evidence))
     limit = _LOST_TO_NOISE if recipe.camera.read_variance > 0 or recipe.estimated else _LOST
     checked = options.offset is None and recipe.estimated  # Each frame has tested that offset.
-    if not checked and not options.add_residuals and any(outcome.clipped > limit for outcome in outcomes):
+    if (
+        not checked
+        and not options.add_residuals
+        and any(outcome.negative_light > limit for outcome in outcomes)
+    ):
         evidence = "negative values, after the offset, were set to zero, which brightens faint regions"
         remedy = "give read_noise, or leave weight automatic so that the noise is estimated"
         remedy = "check offset and read_noise" if recipe.estimated else remedy
@@ -129,17 +139,19 @@ def _complaints(sums: Residuals, recipe: Recipe, options: Options) -> list[Findi
     known = recipe.camera.known
     allowed = min(1 + NEGLIGIBLE**2 * max(sums.counts, 0) / pixels, _MOST_FORGIVEN)
     leeway = _LEEWAY * math.exp(chance)
-    own = recipe.colour.correlation
+    own = recipe.spectrum.correlation
     flaws = [] if recipe.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
-    allowed *= _UNFINISHED if recipe.adaptive else 1
+    allowed *= recipe.backend.usual_misfit
     bad = sums.capped / pixels > allowed * leeway or chi_square > _BAD_ANYWHERE * max(allowed / 2, 1)
     large = bad or not (known or recipe.estimated)
     if large and correlation > own + _STRUCTURE * (1 - own) + chance:
         causes = ["the PSF may be too wide or the wrong shape", *flaws]
         if options.weight != "auto":
             causes.append("the weight may be too large")
-        values = f"{f'chi-square {chi_square:.3g}, ' * known}correlation {correlation:.2f}"
+        values = f"correlation {correlation:.2f}"
+        if known:
+            values = f"chi-square {chi_square:.3g}, {values}"
         evidence = f"the residuals show structure ({values}): {', or '.join(causes)}"
         return [
             Finding(

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, Index, Sliceable, as_volume, middle_window, within
-from ..engine import Channel, Job, pose, restore_frame
+from ..engine import Channel, Job, prepare_frame, restore_frame
 from ..operators import Workspace
-from ..solvers import AcceleratedLucy, Frame, Problem, Residuals, Source, undrawn
+from ..solvers import AcceleratedLucy, Frame, Problem, Residuals, Source
 from .significance import significance
 
 _MARGIN_STEPS = 40
@@ -16,7 +16,10 @@ _MOST = {1: (1 << 20,), 2: (2048, 2048), 3: (64, 384, 384)}  # Of a larger frame
 
 @dataclass(frozen=True)
 class View:
-    """Volumes of one shape. `before` has lost the offset and background that `after` has."""
+    """One frame before and after, as volumes of one shape.
+
+    `before` has lost the same offset and background as `after`.
+    """
 
     before: Array
     after: Array
@@ -26,7 +29,9 @@ class View:
 
     @classmethod
     def of(cls, channel: Channel, frame: Frame, after: Array, periodic: bool, judged: bool) -> "View":
-        """The frame is posed as it was for the run, so that the residuals are those of its `Fit`.
+        """Make the view of a frame.
+
+        It is prepared as it was for the run, so that the residuals are those of its `Fit`.
 
         The features of a view that is `judged` are set against their error, if the prior has one.
         """
@@ -36,7 +41,7 @@ class View:
         if channel.passes:
             return cls(before, after, np.zeros_like(after), ~np.isfinite(after))
         work = Workspace(frame.pixels.shape, channel.psf, periodic, np.dtype(np.float32))
-        judged = judged and channel.recipe.adaptive
+        judged = judged and channel.backend.estimates_errors
         altered = channel.options.add_residuals or any(channel.whole_shift)
         plain = after
         sigmas = None
@@ -46,12 +51,15 @@ class View:
             if error is not None:
                 sigmas = channel.aligned(significance(plain, error, work.core, camera))
 
-        problem, _, camera, *_ = pose(work, frame, channel)
+        problem, _, camera, *_ = prepare_frame(work, frame, channel)
         light = (plain - camera.kept) * (camera.gain * channel.share)
-        light = undrawn(light, work.core, periodic) if channel.recipe.adaptive else light
+        if channel.backend.unsmoothed is not None:
+            light = channel.backend.unsmoothed(light, work.core, periodic)
         solver = _with_margin(problem, light)
-        sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.colour.pixel_share)
-        residuals = solver.scratch[problem.window] * np.float32((problem.seen / (sums.expected or 1)) ** 0.5)
+        sums = Residuals.of(problem, solver.image(), solver.scratch, channel.recipe.spectrum.pixel_share)
+        residuals = solver.scratch[problem.window] * np.float32(
+            (problem.observed / (sums.expected or 1)) ** 0.5
+        )
         left_out = ~problem.valid()[problem.window]
         return cls(before, after, np.where(left_out, np.nan, residuals), left_out, sigmas)
 
@@ -68,7 +76,7 @@ def _solved_plainly(
 
 
 def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
-    """A result does not keep the light just outside the frame, so that is fitted again."""
+    """Fit the light just outside the frame again, since a result does not keep it."""
     solver = AcceleratedLucy.begun(problem)
     solver.image()[problem.window] = light
     solver.restart(solver.image())

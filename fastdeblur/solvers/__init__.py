@@ -1,6 +1,6 @@
 """The problem, one loop, and the solvers that it runs: in photons, in a workspace's buffers. Private."""
 
-from .drawing import undrawn
+from .backends import backend_for
 from .em import AcceleratedEM
 from .frame import Camera, Frame, Source
 from .haze import Haze, binned, coarse_bytes, solve_haze
@@ -8,4 +8,4 @@ from .loop import Run, iterate
 from .mixer import Learned
 from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
-from .task import Residuals, Solution, Starts, Task
+from .task import Backend, Residuals, Solution, Starts, Task

@@ -52,13 +52,13 @@ class Canvas:
         smooth.smooth(u, *tables, (z[:, None] * y).astype(u.dtype), x.astype(u.dtype), out)
 
     def coarse(self, u: Array) -> Array:
-        """The means of blocks."""
+        """Average `u` in blocks."""
         out = np.empty(self.blocks, u.dtype)
         smooth.coarse_means(u[self._grid.window[0]], self.rows, self.columns, out)
         return out
 
     def expand(self, coarse: Array, out: Array) -> None:
-        """From blocks to the whole grid."""
+        """Interpolate a map of blocks onto the whole grid."""
         corner = np.array([0, *self.frame[:, 0]]) - self._grid.ends[:, 0]
         expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
 
@@ -77,7 +77,7 @@ class Canvas:
 
 
 def _spans(start: int, stop: int, count: int, block: int) -> list[tuple[int, int]]:
-    """So many even parts of a range of blocks, in pixels."""
+    """Cut a range of blocks into `count` even parts, and return their ends in pixels."""
     return list(
         itertools.pairwise(block * round(start + k * (stop - start) / count) for k in range(count + 1))
     )
@@ -85,7 +85,10 @@ def _spans(start: int, stop: int, count: int, block: int) -> list[tuple[int, int
 
 @lru_cache(256)
 def indices(start: int, stop: int, before: int, after: int, periodic: bool) -> Array:
-    """Those from `start` to `stop`, mirrored or wrapped out by so many more. Do not change them."""
+    """The indices from `start` to `stop`, mirrored or wrapped out by `before` and `after` more.
+
+    The array is cached, so it must not be changed.
+    """
     n = stop - start
     index = np.arange(-before, n + after, dtype=np.int64) % (n if periodic else 2 * n)
     return start + np.minimum(index, 2 * n - 1 - index)
@@ -97,6 +100,7 @@ def _whole(shape: Shape) -> Canvas:
 
 
 def binomial(taps: int) -> Array:
+    """The binomial filter of this length, with a sum of 1."""
     return np.array([math.comb(taps - 1, k) / 2 ** (taps - 1) for k in range(taps)])
 
 

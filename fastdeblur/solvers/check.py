@@ -22,17 +22,19 @@ MISFIT = "local-misfit"
 PIT = "pit"
 COARSE = "psf-split-coarse"
 
-_MATCHED = 0.7  # Residuals are smoothed by this share of the PSF's width,
-_MOST_TAPS = 9  # or by a binomial filter of this length if that is narrower.
-_LOST_SIGMAS = 9.0  # The light left in a smoothed residual, over its noise,
-_LOST_SHARE = 0.15  # and its height, over the contrast of its surroundings.
-_MISFIT_SIGMAS = 5.0  # The root mean square of a block's residuals, over the noise,
-_MISFIT_SHARE = 0.06  # and over the contrast of its surroundings.
-_PIT_SIGMAS = 8.0  # How far the result sinks under an even sky,
-_BESIDE = 30.0  # beside something that stands this many sigmas above that sky.
+_MATCHED = 0.7  # Residuals are smoothed by this share of the PSF's width.
+_MOST_TAPS = 9  # The longest filter that smooths them.
+_LOST_SIGMAS = 9.0  # A source is lost only if its smoothed residual is this many times the noise.
+_LOST_SHARE = 0.15  # That residual must also be this share of the contrast of its surroundings.
+# A block fits badly only if its residuals' root mean square is this many times the noise.
+_MISFIT_SIGMAS = 5.0
+_MISFIT_SHARE = 0.06  # They must also be this share of the contrast of its surroundings.
+_PIT_SIGMAS = 8.0  # A pit lies this many sigmas under an even sky.
+_BESIDE = 30.0  # Pits count only beside a source that stands this many sigmas above the sky.
 _EVEN = 1.0  # A sky is even if the median of the blocks lies within so many sigmas of the darkest.
-_SPLIT_SIGMAS = 1.0  # The most that the split's worst pixel may err, beside a source at its worst place.
-_DEEP_SPLIT_SIGMAS = 3.0  # In a stack, whose bright parts are seldom the points that the bound is for.
+_SPLIT_SIGMAS = 1.0  # The most by which splitting the PSF may change any pixel, in units of the noise.
+# The same in a stack, whose bright parts are seldom the points that the bound is for.
+_DEEP_SPLIT_SIGMAS = 3.0
 _FEWEST_BLOCKS = 5  # Along an axis with so many blocks, those at the ends are not judged.
 
 
@@ -51,11 +53,11 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     """For each kind of fault, where the solve comes nearest to it."""
     filters = [binomial(1), *(_matched_filter(width) for width in problem.work.core.fwhm[1:])]
     maps = _block_maps(problem, solution, filters)
-    seen = maps[extremes.SEEN]
-    judged = seen >= seen.max() / 2
-    if not seen.any():
+    observed = maps[extremes.OBSERVED]
+    judged = observed >= observed.max() / 2
+    if not observed.any():
         return []
-    level = maps[extremes.COUNTS] / np.maximum(seen, 1)
+    level = maps[extremes.COUNTS] / np.maximum(observed, 1)
     level[~judged] = level.max()
     depth: Array | float = 1.0
     if problem.has_depth:
@@ -69,7 +71,7 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     left = maps[extremes.LEFT]
     smoothed_noise = math.prod(float(np.linalg.norm(taps)) for taps in filters)
     lost = np.minimum(left / smoothed_noise / _LOST_SIGMAS, left * sigma / contrast / _LOST_SHARE)
-    rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(seen, 1))
+    rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(observed, 1))
     misfit = np.minimum(rms / _MISFIT_SIGMAS, rms * sigma / contrast / _MISFIT_SHARE)
     sunk = (floor + maps[extremes.DEEPEST]) / floor_sigma
     on_sky = (median_nearby(level) - floor < _EVEN * floor_sigma) & (contrast > _BESIDE * floor_sigma)
@@ -91,12 +93,13 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
 
 
 def _matched_filter(fwhm: float) -> Array:
-    """A binomial filter of 2 n + 1 taps has a variance of n / 2."""
+    """A binomial filter that suits a PSF of this width. One of 2 n + 1 taps has a variance of n / 2."""
     variance = (_MATCHED * fwhm / FWHM_PER_SIGMA) ** 2
     return binomial(min(2 * math.ceil(2 * variance) + 1, _MOST_TAPS))
 
 
 def _block_maps(problem: Problem, solution: Solution, filters: list[Array]) -> Array:
+    """Reduce the data, the result and the residuals to a few figures for each block of pixels."""
     assert solution.residual_map is not None
     smoothed = problem.work.spare
     Canvas(problem.grid).smooth(solution.residual_map, filters, smoothed)
@@ -111,6 +114,7 @@ def _block_maps(problem: Problem, solution: Solution, filters: list[Array]) -> A
 
 
 def _at_peak(code: str, severities: Array) -> Fault:
+    """The fault at the block with the highest severity."""
     side = extremes.SIDE
     plane, row, column = map(int, np.unravel_index(severities.argmax(), severities.shape))
     place = (plane, row * side + side // 2, column * side + side // 2)

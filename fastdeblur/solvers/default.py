@@ -1,4 +1,4 @@
-"""The default's solve, from the networks' mix to the result: its light, margin, blur and error."""
+"""The default's solve. After the networks' mix, it corrects the light and the margin, and gives the error."""
 
 import numpy as np
 
@@ -6,23 +6,25 @@ from ..arrays import Array
 from ..kernels import candidates
 from ..kernels.bands import copy, each
 from ..model import ADAPTIVE
-from .drawing import drawing_taps
 from .light import Light, is_lost, keep_highlights, lack_of
 from .mixer import Learned
 from .problem import Problem
+from .restoring_beam import beam_taps, without_beam
 from .richardson_lucy import AcceleratedLucy
-from .task import Solution, Task
+from .task import Backend, Solution, Task
 
-_LEAST_NOISE = 1e-4  # Of the camera's, for a weight of 0.
-_MISFIT = 1.5  # A chi-square above which the margin may be to blame.
-_RIM = 1.15  # It is, if the mean square of all the residuals is this many times that of the inner ones.
-_FAR_OFF = 0.05  # A total that is off by more than this share is not put right in one round.
-_MOST_ROUNDS = 4
-_MARGIN_STEPS = 14
+_LEAST_NOISE = 1e-4  # The share of the camera's variance that is assumed at a weight of 0.
+_MISFIT = 1.5  # Above this chi-square, the margin may be to blame for the misfit.
+# The margin is blamed if all the residuals have this many times the mean square of the inner ones.
+_RIM = 1.15
+_FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
+_MOST_ROUNDS = 4  # Of correcting the total light.
+_MARGIN_STEPS = 14  # Iterations that fit the margin again.
 ROOT_PEDESTAL = 0.5  # Photons that are added before the square root, in which the error is learned.
 
 
 def solve(task: Task) -> Solution:
+    """Restore a frame under the default prior."""
     problem = task.problem
     noise = max(task.weight * ADAPTIVE.scale, _LEAST_NOISE)
     if task.guide is None:
@@ -37,7 +39,7 @@ def solve(task: Task) -> Solution:
         problem.as_observed(u)
     else:
         u = solver.mixed(error)
-        _keep_light(task, solver, u, noise)
+        _correct_light(task, solver, u, noise)
     residuals = solver.scratch
     sums = task.residuals(u, residuals)
     hazy = _is_hazy_stack(task, solver)
@@ -45,21 +47,21 @@ def solve(task: Task) -> Solution:
     if misfit and run.reason != "diverged" and _rim_is_worse(problem, residuals):
         _fit_margin(problem, solver, u)
         sums = task.residuals(u, residuals)
-    drawn = solver.images[candidates.EARLY]
-    solver.canvas.smooth(u, drawing_taps(problem.work.core), drawn)
+    smoothed = solver.images[candidates.EARLY]
+    solver.canvas.smooth(u, beam_taps(problem.work.core), smoothed)
     if error is not None:
-        _to_photons(problem, drawn, noise, error)
+        _to_photons(problem, smoothed, noise, error)
         if not problem.whole:
-            _doubt_the_unseen(problem, drawn, error)
-    return Solution(drawn, [run], sums, residuals, error, u)
+            _raise_error_in_gaps(problem, smoothed, error)
+    return Solution(smoothed, [run], sums, residuals, error, u)
 
 
 def _is_hazy_stack(task: Task, solver: Learned) -> bool:
     return task.haze is not None and len(solver.canvas.planes) > 1
 
 
-def _keep_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
-    """Give the mix `u` the light of the data."""
+def _correct_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
+    """Change the mix `u`, in place, so that its sources and its total have the light of the data."""
     scratch = (solver.scratch, solver.images[candidates.MIDDLE])
     light = Light(task.problem, solver.canvas, task.haze is not None, noise, scratch)
     means = light.misfit(u)
@@ -106,7 +108,7 @@ def _fit_margin(problem: Problem, solver: Learned, u: Array) -> None:
         lucy.step()
 
 
-def _to_photons(problem: Problem, drawn: Array, noise: float, error: Array) -> None:
+def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -> None:
     """Turn the logarithm of the error in units of the noise into the error in photons, in place."""
 
     def convert(out: Array, light: Array, background: Array, depth: Array) -> None:
@@ -114,17 +116,31 @@ def _to_photons(problem: Problem, drawn: Array, noise: float, error: Array) -> N
         np.exp(out, out=out)
         out *= np.sqrt(variance * (np.maximum(light + background, 0) + variance * ROOT_PEDESTAL))
 
-    maps = (error, drawn, problem.background, problem.depth)
+    maps = (error, smoothed, problem.background, problem.depth)
     each(convert, *map(problem.in_window, maps))
 
 
-def _doubt_the_unseen(problem: Problem, drawn: Array, error: Array) -> None:
+def _raise_error_in_gaps(problem: Problem, smoothed: Array, error: Array) -> None:
     """Raise the error, up to the light itself, as far as a pixel's light falls on pixels that are left out.
 
     The network cannot tell such a gap, once it is filled, from a smooth part of the scene.
     """
-    gaps = np.zeros_like(drawn)
+    gaps = np.zeros_like(smoothed)
     np.less(problem.packed[problem.window], 0, out=gaps[problem.window])
-    problem.work.blur.adjoint(gaps, unseen := np.empty_like(drawn))
-    parts = (values[problem.window] for values in (error, unseen, drawn))
+    problem.work.blur.adjoint(gaps, unseen := np.empty_like(smoothed))
+    parts = (values[problem.window] for values in (error, unseen, smoothed))
     each(lambda out, share, light: np.hypot(out, share * share * light, out=out), *parts)
+
+
+BACKEND = Backend(
+    solve,
+    weight=0.01,  # This also suits the other priors, at about 100 photons a pixel.
+    estimates_errors=True,
+    uses_saturated=True,
+    takes_guide=True,
+    refines_split=True,
+    thin_margin=True,
+    reach_across_stack=16,
+    usual_misfit=1.35,  # From 1,300 simulated scenes.
+    unsmoothed=without_beam,
+)

@@ -11,8 +11,9 @@ from .loop import Solver
 from .problem import Problem
 from .schedule import Remaining, Schedule, Swing, wavefront
 
-_LEAST_START = 0.1  # Of the smoothed data: the least that a warm start gives a pixel.
-_KEEP = 0.3  # Extrapolation leaves a pixel this much of its light, since its step is in proportion.
+_LEAST_START = 0.1  # A warm start gives each pixel at least this share of the smoothed data.
+# Extrapolation leaves a pixel at least this share of its light, since its next step is in proportion to that.
+_KEEP = 0.3
 
 
 class AcceleratedEM(Solver):
@@ -61,12 +62,15 @@ class AcceleratedEM(Solver):
             u *= _LEAST_START
             np.maximum(np.add(start, self._pedestal, out=self.scratch), u, out=u)
         np.clip(u, *(max(bound + self._pedestal, float(problem.epsilon)) for bound in problem.bounds), out=u)
-        (np.sqrt if self._prior.square_root else np.positive)(u, out=state.t)
+        if self._prior.square_root:
+            np.sqrt(u, out=state.t)
+        else:
+            state.t[...] = u
         state.extrapolated[...] = state.t
         self._p.fill(0)
-        seen = u[problem.window]
-        squares = float(np.einsum("ijk,ijk->ij", seen, seen).sum(dtype=float))
-        return math.sqrt(squares), squares / (seen.size * problem.mean) if problem.mean else 1.0
+        in_frame = u[problem.window]
+        squares = float(np.einsum("ijk,ijk->ij", in_frame, in_frame).sum(dtype=float))
+        return math.sqrt(squares), squares / (in_frame.size * problem.mean) if problem.mean else 1.0
 
     def step(self) -> float:
         problem = self._problem
@@ -102,7 +106,11 @@ class AcceleratedEM(Solver):
         return distance
 
     def image(self) -> Array:
-        u = (np.square if self._prior.square_root else np.positive)(self._state.t, out=self._state.tau)
+        u = self._state.tau
+        if self._prior.square_root:
+            np.square(self._state.t, out=u)
+        else:
+            u[...] = self._state.t
         if self._pedestal:
             u -= self._pedestal
         return np.clip(u, *self._problem.bounds, out=u)

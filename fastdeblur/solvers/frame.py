@@ -68,7 +68,7 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Camera:
-    """``photons = (pixel - offset) * gain + read_variance + pedestal``.
+    """The noise model: ``photons = (pixel - offset) * gain + read_variance + pedestal``.
 
     `kept` is the part of the offset that goes back into the result. `known` is whether the model was stated
     or measured, not assumed. The `pedestal` only keeps the noise of a dim image from being cut off at zero.
@@ -87,16 +87,19 @@ class Camera:
         return self.offset - (self.read_variance + self.pedestal) / self.gain
 
     def scaled(self, noisier: float) -> "Camera":
-        """With so many times the variance, which is so many times fewer photons."""
+        """The camera that has `noisier` times the variance, and so that many times fewer photons."""
         return replace(self, gain=self.gain / noisier, read_variance=self.read_variance / noisier)
 
     def counts(self, pixels: Array, out: Array) -> Array:
-        """Convert into `out`, negative values and all."""
+        """Convert pixels to counts in `out`. Negative values are kept."""
         copy(pixels, out, (self.zero, self.gain, 0))
         return out
 
     def photons(self, frame: Frame, bounds: Bounds = OPEN, dtype: DTypeLike = "f4") -> tuple[Photons, float]:
-        """Of a frame with all that is not data in its mask. Also the negative light over the positive."""
+        """Convert a frame whose mask covers all that is not data.
+
+        Negative counts are set to zero. The second value returned is their light over the positive light.
+        """
 
         def convert(counts: Array, pixels: Array, left_out: Array | None) -> tuple[float, float]:
             self.counts(pixels, counts)
@@ -118,5 +121,5 @@ class Camera:
         return Photons(counts, background, left_out, bounds, depth=frame.depth), lost
 
     def pixels(self, u: Array, share: float, out: Array) -> None:
-        """Convert into `out`. `u` holds this `share` of the photons."""
+        """Convert a scene `u`, which holds this `share` of the photons, to the image's units in `out`."""
         copy(u, out, (0, 1 / (self.gain * share), self.kept))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Shape, Spacing, Window, as_volume, halves_of
+from ..arrays import Array, Shape, Spacing, Window, as_volume, ceil_div, halves_of
 from ..kernels.bands import each
 from ..model import TV
 from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
@@ -27,7 +27,11 @@ _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one wou
 
 @dataclass(frozen=True)
 class Haze:
-    """Coarse maps, in photons a fine pixel: the wings' light, and the core's share of the scene."""
+    """The haze of a frame, as two coarse maps in photons a fine pixel.
+
+    `wings` is the light that the PSF's wings throw, and `scene` is the `share` of the scene's light that its
+    core holds. A coarse pixel has these `sides`.
+    """
 
     wings: Array
     scene: Array
@@ -62,17 +66,20 @@ class Haze:
 
 
 def binned(photons: Photons, sides: tuple[int, ...]) -> Photons:
-    """Summed in blocks. Where some pixels were left out, the others stand in, if they are most."""
+    """Sum a frame in blocks.
+
+    A block that has at least half of its pixels is scaled up for the missing ones.
+    """
     counts = as_volume(photons.counts)
     full = math.prod(sides)
     background = photons.background
     blocks = Blocks(counts.shape, sides)
-    seen = np.broadcast_to(blocks.pixels, blocks.shape)
+    observed = np.broadcast_to(blocks.pixels, blocks.shape)
     if photons.mask is not None:
         each(np.logical_not, photons.mask, valid := np.empty(counts.shape, counts.dtype))
-        seen = blocks.sums(valid)
-    mask = 2 * seen < blocks.pixels
-    sums = np.where(mask, 0, blocks.sums(np.ascontiguousarray(counts)) * full / np.maximum(seen, 1))
+        observed = blocks.sums(valid)
+    mask = 2 * observed < blocks.pixels
+    sums = np.where(mask, 0, blocks.sums(np.ascontiguousarray(counts)) * full / np.maximum(observed, 1))
     if isinstance(background, np.ndarray):
         background = blocks.means(np.ascontiguousarray(as_volume(background), counts.dtype))
     return Photons(sums, np.full(blocks.shape, background * full, counts.dtype), mask)
@@ -80,7 +87,7 @@ def binned(photons: Photons, sides: tuple[int, ...]) -> Photons:
 
 def coarse_bytes(frame: Shape, split: Split) -> int:
     """The peak memory of `solve_haze`, in float32."""
-    coarse = tuple(-(-int(n) // side) for n, side in zip((1, *frame)[-3:], split.sides, strict=True))
+    coarse = tuple(ceil_div(int(n), side) for n, side in zip((1, *frame)[-3:], split.sides, strict=True))
     return 4 * 14 * math.prod(Grid.around(coarse, split.whole.values.shape, False, True, 0.5).shape)
 
 
@@ -91,7 +98,9 @@ def solve_haze(
     weight: float | None = None,
     iterations: Shape = _ITERATIONS,
 ) -> Haze:
-    """`coarse` is a frame as `binned` gives it. It is solved with no prior, or under TV with this `weight`.
+    """Solve for the haze of a frame that `binned` has made `coarse`.
+
+    It is solved under TV if there is a `weight`, and otherwise with no prior.
 
     `steps` are the sizes of a fine pixel.
     """
@@ -120,7 +129,10 @@ def solve_haze(
 def _solve_level(
     coarse: Photons, psf: Psf, spacing: Array, weight: float | None, iterations: Shape
 ) -> _Solved:
-    """One level, started from the one of half its size. `weight` is TV's, for pixels of unit spacing."""
+    """Solve on one grid, starting from the solution on one of half its size.
+
+    `weight` is that of TV, for pixels of unit spacing.
+    """
     counts = coarse.counts
     even = float(np.min(coarse.background))
     photons = replace(coarse, background=even) if np.max(coarse.background) == even else coarse

@@ -1,4 +1,4 @@
-"""Giving a result the light of its data, source by source and in all."""
+"""Corrections that give a result the light of its data, source by source and in total."""
 
 import numpy as np
 
@@ -12,17 +12,18 @@ from .problem import Problem
 from .richardson_lucy import mirror
 
 _NONE = binomial(1)
-_NEAR = binomial(5)  # In blocks, so with a sigma of 4 pixels.
-_WIDE = binomial(17)  # 8 pixels.
+_NEAR = binomial(5)  # It acts on blocks, so its sigma is 4 pixels.
+_WIDE = binomial(17)  # A sigma of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
-_BELIEVED = 2.0  # Sigmas. What the mix shows more plainly than this is fitted to the data.
-_DEEP_SHARE = 0.8  # Of that change, in a stack. Spots are drawn a little wide there, so a fit overrates them.
-_LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is the rounding of its sums.
-_MOST_CHANGE = (-0.4, 1.0)  # In the contrast of a source.
+_BELIEVED = 2.0  # Features of the mix that exceed this many sigmas are fitted to the data.
+# The share of that correction that a stack gets. Its spots are a little wide, so a fit overrates them.
+_DEEP_SHARE = 0.8
+_LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is only the rounding of its sums.
+_MOST_CHANGE = (-0.4, 1.0)  # The range of the relative change in a source's contrast.
 
 
 class Light:
-    """Each change is so smooth that it adds no noise."""
+    """Corrects the light of a scene. Each change is so smooth that it adds no noise."""
 
     def __init__(
         self, problem: Problem, canvas: Canvas, hazy: bool, noise: float, scratch: tuple[Array, Array]
@@ -37,7 +38,7 @@ class Light:
         self._mirrored = () if hazy or planes[0] > _CONE * planes.max() else (0,)
 
     def misfit(self, u: Array, out: Array | None = None) -> Array:
-        """The means of `kernels.misfit`, in `out` if it is given."""
+        """Blur the scene `u`, and compare it with the data block by block, as `kernels.misfit` describes."""
         problem = self._problem
         canvas = self._canvas
         scene, model = self._scratch
@@ -45,7 +46,7 @@ class Light:
         mirror(problem, scene, self._mirrored)
         problem.work.blur.forward(scene, model)
         place = canvas.planes[0], canvas.rows, canvas.columns
-        means = np.empty((misfit.M + 1, *canvas.blocks), u.dtype) if out is None else out
+        means = np.empty((misfit.SUMS, *canvas.blocks), u.dtype) if out is None else out
         misfit.block_means(problem.packed, problem.background, model, *place, means)
         return means
 
@@ -67,7 +68,10 @@ class Light:
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
 
     def fill_moats(self, u: Array) -> bool:
-        """As `moats.fill_moats`. `misfit` must have been the last to use the scratch images."""
+        """Fill the dark rings round bright sources.
+
+        `misfit` must have been the last to use the scratch images.
+        """
         free, model = self._scratch
         return fill_moats(self._problem, self._canvas, u, model, self._noise, free)
 
@@ -81,7 +85,9 @@ class Light:
         each(lambda out, by, more: (out + out * by + more).clip(*bounds, out=out), u, *self._scratch)
 
     def fit_total(self, u: Array, means: Array) -> None:
-        """Share each block's lack of light among its neighbours, by their own, and alike over all planes."""
+        """Add the light that each block lacks to its neighbours, in proportion to their own and alike in all
+        planes.
+        """
         problem = self._problem
         wide = (_NONE, _WIDE, _WIDE)
         missing, light = means[misfit.R :].mean(1, keepdims=True)
@@ -104,7 +110,7 @@ def is_lost(means: Array) -> bool:
 
 
 def keep_highlights(problem: Problem, u: Array) -> None:
-    """A clipped region is at least as bright as its level within its rim, and has no crater."""
+    """Fill craters in saturated regions, and raise their insides to at least the level of saturation."""
     where, levels = problem.clipped()
     clipped = np.zeros(u.size, bool)
     clipped[where] = True

@@ -15,7 +15,10 @@ Watch = Callable[[Step], bool] | None
 
 
 class Solver(ABC):
-    """`tol` and `max_iter` are the defaults; a solver may revise `tol` as it learns about the data."""
+    """An iteration that `iterate` can run.
+
+    `tol` and `max_iter` are its defaults. It may revise `tol` as it learns about the data.
+    """
 
     tol: float
     max_iter: int
@@ -33,12 +36,14 @@ class Solver(ABC):
         """The current estimate on the whole grid, valid until the next step."""
 
     def audit(self, reason: str, tol: float) -> str:
-        """The last word on why the run ended, for solvers whose measure can mislead."""
+        """Confirm or correct the reason why the run ended. It is for solvers whose measure can mislead."""
         return reason
 
 
 @dataclass(frozen=True)
 class Run:
+    """How a run ended, and its steps."""
+
     reason: str
     history: tuple[Step, ...]
 

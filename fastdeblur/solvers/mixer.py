@@ -10,12 +10,12 @@ from ..kernels import candidates, network
 from ..kernels.bands import copy
 from .canvas import Canvas, binomial, smoothed
 from .haze import Haze
-from .layout import Passes, shipped
 from .loop import Solver
 from .network import describe, program
+from .passes import Passes, shipped
 from .problem import Problem
 from .richardson_lucy import first_estimate
-from .steps import Steps
+from .steps import WienerSteps
 from .surroundings import least_nearby, median_nearby
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
@@ -28,7 +28,7 @@ _NINE = np.insert(_FIVE, [1, 2, 3, 4], 0)
 
 
 class Learned(Solver):
-    """Each pass takes a few `Steps` from a start, and keeps three of their results.
+    """The default's solver. Each pass takes a few steps from a start, and keeps three results.
 
     Those, the start, smoothed copies of the start, and the data are the candidates. A network gives each
     pixel a mix of them and a small correction, which is the start of the next pass. So the iteration is
@@ -66,9 +66,9 @@ class Learned(Solver):
         self.description = describe(problem.work.psf.values)
         self.images = tuple(problem.work.buffers(6)[:6])
         self.start = self.images[candidates.START]
-        self.scratch = self.start  # It is free once the last mix has been made.
+        self.scratch = self.start  # The loop's name for a buffer that is free once the run has ended.
         # The smoothed copies of the start are made only once a pass has taken its steps.
-        self._steps = Steps(problem, self.images[candidates.SOFT], self.images[candidates.SOFTER])
+        self._steps = WienerSteps(problem, self.images[candidates.SOFT], self.images[candidates.SOFTER])
         self._pass = 0
         self._taken = 0  # Steps of this pass.
         if haze is None:
@@ -101,7 +101,7 @@ class Learned(Solver):
         return self._steps.latest
 
     def sources(self) -> candidates.Sources:
-        """What the candidates are made from. This ends the pass."""
+        """End the pass, and return the images and maps that the candidates are made from."""
         images = self.images
         canvas = self.canvas
         for image in self._candidates_to_come():
@@ -128,22 +128,22 @@ class Learned(Solver):
         )
 
     def mixed(self, log_errors: Array | None = None) -> Array:
-        """The mix of this pass, which ends it. `log_errors` receives the network's estimate of its error."""
+        """End the pass and return its mix. `log_errors` receives the network's estimate of the error."""
         self._mix_into(self.images[candidates.LAST], log_errors)
         return self.images[candidates.LAST]
 
     def _mix_into(self, out: Array, log_errors: Array | None = None) -> None:
         """Mix the candidates into `out`. Outside the frame, copy one of the steps' results.
 
-        After the first pass that is the earliest. Sharper steps run wild in a margin, which is hardly seen.
+        After the first pass it is the earliest one. Later steps are unstable where data are few.
         """
         problem = self._problem
         own = self.sources()
         if self._guide is None:
             blend = network.Blend(own, own, candidates.REACH)
         else:
-            seen = self._guide.sources()._replace(scale=self._scale)
-            blend = network.Blend(own, seen, np.float32(_GUIDED_KNEE))
+            of_guide = self._guide.sources()._replace(scale=self._scale)
+            blend = network.Blend(own, of_guide, np.float32(_GUIDED_KNEE))
         tiles = self.canvas.tiles()
         width = int((tiles.boxes[:, 4] - tiles.boxes[:, 3]).max())
         code = program(
@@ -158,6 +158,7 @@ class Learned(Solver):
 
 
 def _copy_margin(problem: Problem, source: Array, out: Array) -> None:
+    """Copy all of `source` that lies outside the frame into `out`."""
     for axis, side in enumerate(problem.window):
         for beyond in (slice(side.start), slice(side.stop, None)):
             part = (*problem.window[:axis], beyond)

@@ -1,4 +1,4 @@
-"""A problem under TV and its relatives: the mean of the solutions under each, by their shares."""
+"""The solve under TV and its relatives. A blend is the weighted mean of the solutions under each prior."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from .loop import Run, Solver
 from .paper import Iadmnd, Iadmnda, Pidal, Plad
 from .problem import Problem
 from .richardson_lucy import Lucy
-from .task import Solution, Task
+from .task import Backend, Solution, Task
 
 PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, plad=Plad, pidal=Pidal)
 
@@ -38,7 +38,7 @@ def solve(task: Task) -> Solution:
 
 
 def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
-    """The solution under one prior, its run, and an image that is then free."""
+    """Solve under one prior. Returns the solution, its run, and an image that is free for other use."""
     problem = task.problem
     weight = task.weight
     start = None if task.last is None else task.last.get(prior.name)
@@ -47,8 +47,10 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
         start = task.haze.scene_on(problem.grid, problem.work.empty())
     if (method := task.options.method).name in PAPER:
         solver = PAPER[method.name](problem, weight, method)
+    elif method.name == "auto":
+        solver = AcceleratedEM(problem, weight, prior, start)
     else:
-        solver = AcceleratedEM(problem, weight, prior, start) if method.name == "auto" else Lucy(problem)
+        solver = Lucy(problem)
     run = task.run(solver)
     u = solver.image()
     if run.reason == "diverged":
@@ -83,3 +85,6 @@ def restore_flux(problem: Problem, u: Array, scratch: Array) -> None:
     u *= float(total / light) if light else 1
     u -= problem.least_background
     np.clip(u, *problem.bounds, out=u)
+
+
+BACKEND = Backend(solve)

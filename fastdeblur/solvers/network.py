@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array, as_volume
-from ..kernels import network as k
-from .layout import Layer, Pass
+from ..kernels import network as kernel
+from .passes import Layer, Pass
 
 # The frequencies, in cycles a pixel, at which a PSF is described.
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32
@@ -15,7 +15,7 @@ _CACHE_LINE = 16  # Numbers.
 
 
 def describe(psf: Array) -> Array:
-    """What a network is told of the PSF, whichever way up it is."""
+    """Describe a PSF to a network, by figures that do not change when the PSF is flipped or turned."""
     psf = as_volume(psf)
     plane = psf.sum(0)
     depth = psf.sum((1, 2))
@@ -31,8 +31,8 @@ def describe(psf: Array) -> Array:
 
 
 @lru_cache(16)  # Frames and tiles ask for the same ones again and again.
-def program(network: Pass, description: tuple[float, ...], width: int, with_errors: bool) -> k.Program:
-    """For tiles up to `width` pixels wide. The PSF's description sets the biases."""
+def program(network: Pass, description: tuple[float, ...], width: int, with_errors: bool) -> kernel.Program:
+    """Lay out a network for tiles up to `width` pixels wide. The PSF's `description` sets its biases."""
     stored = network.weights
     hidden = np.maximum(stored["hidden.weight"] @ description + stored["hidden.bias"], 0)
     biases = stored["biases.weight"] @ hidden + stored["biases.bias"]
@@ -43,8 +43,8 @@ def program(network: Pass, description: tuple[float, ...], width: int, with_erro
         bias, biases = np.split(biases, [len(weights)])
         packed.append(_packed(layer, weights, bias))
     table = _table(network, count, width + 2 * network.halo)
-    table[1:, k.WEIGHTS] = np.cumsum([part.size for part in packed[:-1]])
-    return k.Program(
+    table[1:, kernel.WEIGHTS] = np.cumsum([part.size for part in packed[:-1]])
+    return kernel.Program(
         table, np.concatenate(packed, dtype=np.float32), network.choices, network.block, network.halo
     )
 
@@ -52,30 +52,32 @@ def program(network: Pass, description: tuple[float, ...], width: int, with_erro
 def _table(network: Pass, count: int, width: int) -> Array:
     """The first `count` layers, with room for each one's rows."""
     layers = network.layers[:count]
-    table = np.zeros((count, k.RING + 1), np.int64)
+    table = np.zeros((count, kernel.RING + 1), np.int64)
     for index, layer in enumerate(layers):
         level = network.levels[index]
         ahead = network.ahead[index]
         readers = [number for number, other in enumerate(layers) if index in (other.source, other.skip)]
         oldest = min((network.ahead[number] - network.reach(number) for number in readers), default=0)
         row = table[index]
-        row[k.KIND] = layer.kind
-        row[k.LEVEL] = level
-        row[k.AHEAD] = ahead
-        row[k.CHANNELS] = layer.channels
-        row[k.SOURCE] = layer.source
-        row[k.SKIP] = layer.skip
-        row[k.RECTIFIED] = layer.rectified
-        row[k.PITCH] = layer.channels * (_pixels_with_room(width >> level) if index else _odd_lines(width))
-        row[k.RING] = -((oldest - ahead - network.block) >> level)
-    sizes = table[:, k.RING] * table[:, k.PITCH]
-    table[:, k.BASE] = table[:, k.PITCH].max() + np.cumsum(sizes) - sizes
+        row[kernel.KIND] = layer.kind
+        row[kernel.LEVEL] = level
+        row[kernel.AHEAD] = ahead
+        row[kernel.CHANNELS] = layer.channels
+        row[kernel.SOURCE] = layer.source
+        row[kernel.SKIP] = layer.skip
+        row[kernel.RECTIFIED] = layer.rectified
+        row[kernel.PITCH] = layer.channels * (
+            _pixels_with_room(width >> level) if index else _odd_lines(width)
+        )
+        row[kernel.RING] = -((oldest - ahead - network.block) >> level)
+    sizes = table[:, kernel.RING] * table[:, kernel.PITCH]
+    table[:, kernel.BASE] = table[:, kernel.PITCH].max() + np.cumsum(sizes) - sizes
     return table
 
 
 def _pixels_with_room(pixels: int) -> int:
     """A row has a pixel of zeros at each end, and its last group of pixels runs past the end."""
-    return pixels + 2 + 2 * k.OVERRUN
+    return pixels + 2 + 2 * kernel.OVERRUN
 
 
 def _odd_lines(pixels: int) -> int:
@@ -84,7 +86,10 @@ def _odd_lines(pixels: int) -> int:
 
 
 def _packed(layer: Layer, weights: Array, bias: Array) -> Array:
-    """`weights` are (out, in, y, x). Those of a layer that doubles the size have outputs (y, x, channel)."""
+    """Arrange a layer's bias and weights in the order that the kernel reads them.
+
+    `weights` are (out, in, y, x). A layer that doubles the size lists its outputs as (y, x, channel).
+    """
     matrix = np.r_[bias[None], weights.transpose(2, 3, 1, 0).reshape(-1, len(weights))]
-    outputs = layer.channels * (2 if layer.kind == k.UP else 1)
+    outputs = layer.channels * (2 if layer.kind == kernel.UP else 1)
     return matrix.reshape(len(matrix), -1, 16 if outputs % 24 else 24).transpose(1, 0, 2).ravel()

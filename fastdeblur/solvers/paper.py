@@ -16,11 +16,13 @@ from .loop import Solver
 from .problem import Problem
 
 _CHAMBOLLE_STEPS = 5
-_DIVERGED, _STALLED = 0.5, 5e-3  # How far EM would still move, over the data's norm.
+# A finished run is judged by how far a step of EM would still move it, over the norm of the data.
+_DIVERGED = 0.5
+_STALLED = 5e-3
 
 
 class PaperSolver(Solver):
-    """Starts from ``clip(f)`` and stops when ``|u' - u| <= tol |u|``."""
+    """What the paper's solvers share: they start from ``clip(f)``, and stop when ``|u' - u| <= tol |u|``."""
 
     tol = 2e-4
     max_iter = 200
@@ -31,7 +33,7 @@ class PaperSolver(Solver):
         self.weight = weight
         self.u, self.g, self.scratch, *self.spare, self.dual = work.buffers(3 + images, work.grid.components)
         self.bounds = tuple(map(problem.real, problem.bounds))
-        if problem.seen < self.u.size:
+        if problem.observed < self.u.size:
             problem.smoothed(self.scratch, self.u)
         np.copyto(self.u, problem.counts(self.scratch), where=problem.valid())
         self.u -= problem.background
@@ -47,7 +49,10 @@ class PaperSolver(Solver):
         """TV's subgradient at u, according to the dual variable."""
 
     def audit(self, reason: str, tol: float) -> str:
-        """Small steps prove nothing when one curvature fits no pixel: see how far EM would still move."""
+        """Check the reason for stopping by how far a step of EM would still move.
+
+        Where the one curvature suits no pixel, these solvers take small steps far from the minimiser.
+        """
         problem = self.problem
         u = self.image()
         g = self.scratch
@@ -71,6 +76,8 @@ class PaperSolver(Solver):
 
 
 class Linearised(PaperSolver):
+    """The solvers that linearise the data term: PLAD, IADMND and IADMNDA."""
+
     def __init__(self, problem: Problem, weight: float, alpha: float | None, images: int = 1) -> None:
         super().__init__(problem, weight, images)
         self.alpha = alpha or problem.penalty(weight)

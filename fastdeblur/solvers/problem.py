@@ -25,7 +25,7 @@ class Photons:
     background: Array | float = 0.0
     mask: Array | None = None
     bounds: Bounds = OPEN
-    clipped: tuple[Array, Array] | None = None  # A part of the mask, and the least that each pixel there had.
+    clipped: tuple[Array, Array] | None = None  # Which pixels are saturated, and their lower limits.
     depth: Array | None = None  # How many exposures each count is the mean of, if not one. It is positive.
 
     @property
@@ -33,14 +33,17 @@ class Photons:
         return np.ones(self.counts.shape, bool) if self.mask is None else ~self.mask
 
     @cached_property
-    def seen(self) -> int:
+    def observed(self) -> int:
+        """The number of pixels that are data."""
         return self.counts.size - (0 if self.mask is None else int(sum(each(np.count_nonzero, self.mask))))
 
     @cached_property
     def mean(self) -> float:
-        return sum(each(lambda band: float(band.sum()), self.counts)) / max(self.seen, 1)
+        """The mean count of the pixels that are data."""
+        return sum(each(lambda band: float(band.sum()), self.counts)) / max(self.observed, 1)
 
     def cut(self, window: Window) -> "Photons":
+        """The part of the frame in a window, without its saturated pixels' limits."""
         background = self.background[window] if isinstance(self.background, np.ndarray) else self.background
         mask = None if self.mask is None else self.mask[window]
         depth = None if self.depth is None else self.depth[window]
@@ -48,7 +51,7 @@ class Photons:
 
 
 def _on_grid(work: Workspace, values: Array, margin: float) -> Array:
-    """A map of the frame, with this value round it."""
+    """Place a map of the frame on the grid, with the value `margin` round it."""
     out = np.full(work.grid.shape, margin, work.dtype)
     out[work.grid.window] = as_volume(values)
     return out
@@ -91,7 +94,7 @@ class Problem:
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
         scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
         real = work.dtype.type
-        whole = photons.seen == photons.counts.size
+        whole = photons.observed == photons.counts.size
         self.work = work
         self.grid = grid
         self.window = grid.window
@@ -103,9 +106,8 @@ class Problem:
         self.depth = work.constant(1) if photons.depth is None else _on_grid(work, photons.depth, 1)
         self.bounds = photons.bounds
         self.has_clipped = photons.clipped is not None
-        # Of the pixels that are data.
-        self.seen = photons.seen
-        self.whole = whole
+        self.observed = photons.observed  # The number of pixels that are data.
+        self.whole = whole  # Whether all of the frame's pixels are.
         self.mean = photons.mean
         self.epsilon = real(_EPSILON * min(self.mean, 10) + 1e-12)
         self.h = Steps(*map(real, (*scales, grid.periodic)))
@@ -135,8 +137,11 @@ class Problem:
         return where, -1 - self.packed.flat[where]
 
     def light(self, out: Array, known: Array) -> None:
-        """The counts above the background, with clipped pixels at their level. Unless the frame is `whole`,
-        `known` receives 1 where those are, and 0 elsewhere."""
+        """Put the counts above the background in `out`, with saturated pixels at their level.
+
+        Unless the frame is `whole`, `known` receives 1 at the pixels that are data or saturated, and 0
+        elsewhere.
+        """
 
         def part(packed: Array, background: Array, out: Array, known: Array) -> None:
             np.subtract(packed, background, out=out)
@@ -159,7 +164,7 @@ class Problem:
 
     @cached_property
     def sensitivity(self) -> Array:
-        """The share of each pixel's light that is seen, by the weight of the data."""
+        """The share of each pixel's light that falls on data, times the weight of those data."""
         work = self.work
         if self.whole and not self.has_depth:
             return work.sensitivity
@@ -187,13 +192,15 @@ class Problem:
         return (scratch + self.background)[self.window]
 
     def as_observed(self, out: Array) -> None:
-        """What a diverged run hands back, rather than rubbish."""
+        """Put the data themselves in `out`. A run that diverged returns these."""
         np.clip(self.counts() - self.background, *self.bounds, out=out)
 
     def smoothed(self, scratch: Array, out: Array) -> None:
-        """The mean count around each pixel, weighted by the PSF and carried out into the margin."""
+        """Put the local mean count in `out`, weighted by the PSF and continued into the margin."""
         self.work.blur.adjoint(self.weighted(self.counts(scratch)), out)
-        if self.sensitivity.size > 1 and (not self.grid.periodic or self.seen < out.size or self.has_depth):
+        if self.sensitivity.size > 1 and (
+            not self.grid.periodic or self.observed < out.size or self.has_depth
+        ):
             out += self.real(_UNSEEN * self.mean)
             out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)
             for axis, side in enumerate(self.window):

@@ -74,19 +74,21 @@ class AcceleratedLucy(Solver):
 
     @classmethod
     def begun(cls, problem: Problem, sensitivity: Array | None = None) -> "AcceleratedLucy":
-        """In the workspace's buffers, from `first_estimate`."""
+        """Make a solver in the workspace's buffers, and start it from `first_estimate`."""
         images = problem.work.buffers(4)[:4]
         first_estimate(problem, images[0], images[2:])
-        (solver := cls(problem, images, sensitivity)).restart(images[0])
+        solver = cls(problem, images, sensitivity)
+        solver.restart(images[0])
         return solver
 
     def hold_window(self) -> None:
         """From now on, change only the margin."""
         self._sensitivity = np.minimum(self._sensitivity, self._of_rows[..., None])
-        self._sensitivity[self._problem.window] = self._of_rows[...] = np.inf
+        self._sensitivity[self._problem.window] = np.inf
+        self._of_rows[...] = np.inf
 
     def restart(self, start: Array) -> None:
-        """From this estimate, with no momentum."""
+        """Start again from this estimate, with no momentum."""
         for out in (self._u, self._extrapolated):
             copy(start, out, bounds=self._problem.bounds)
         self._iteration = 0
@@ -118,13 +120,13 @@ def sensitivities(problem: Problem, least: float) -> list[Array]:
     for axis, (n, (start, stop)) in enumerate(zip(problem.grid.shape, problem.grid.ends, strict=True)):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
-        seen = ((lands >= start) & (lands < stop)) @ profile
-        found.append(np.maximum(seen, least * seen.max()).astype(problem.real))
+        in_frame = ((lands >= start) & (lands < stop)) @ profile
+        found.append(np.maximum(in_frame, least * in_frame.max()).astype(problem.real))
     return found
 
 
 def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
-    """The data, with their gaps filled, spread back through the PSF."""
+    """Put a starting estimate in `out`: the data, with their gaps filled, spread back through the PSF."""
     light, known = scratch
     problem.light(light, known)
     if not problem.whole:  # A pixel that is left out takes the light of its surroundings.

@@ -8,29 +8,37 @@ import numpy as np
 from ..arrays import Array, Shape
 from ..model import Prior
 
-_OVERSHOOT = 0.5  # omega, which a Hessian's prior cannot bear at a weight over `_STIFF`.
-_STIFF = 0.1
-# The iterations before the lag sets in. The Hessian's dual is slower, and needs all the damping it can get.
-_DELAY_GRADIENT, _DELAY_HESSIAN = 7.5, 3
-# The weights of the priors on the square root that need as many dual steps as TV at a weight of 1.
-_UNIT_GRADIENT, _UNIT_HESSIAN = 20, 4
-_WEAK, _EARLY = 0.012, 20  # Up to this weight and iteration, one dual step is enough for TV.
-_MOST_STEPS = 32
-_MOST_EXTRA = 8
+# Every number in this file is frozen: a run with explicit settings must end where it did in earlier releases.
+_OVERSHOOT = 0.5  # omega in the iteration.
+_STIFF = 0.1  # Above this weight, a prior on the Hessian is unstable with any overshoot.
+_DELAY_GRADIENT = 7.5  # Iterations before the lag sets in.
+_DELAY_HESSIAN = 3  # The Hessian's dual is slower, and needs damping sooner.
+_UNIT_GRADIENT = 20  # The weight at which "edges" needs as many dual steps as TV does at a weight of 1.
+_UNIT_HESSIAN = 4  # The same for "smooth".
+_WEAK = 0.012  # Up to this weight, one dual step is enough for the early iterations of TV.
+_EARLY = 20  # The number of those iterations.
+_MOST_STEPS = 32  # Dual steps in an iteration.
+_MOST_EXTRA = 8  # Dual steps that are added after oscillations.
 _CACHED = 1 << 17  # Pixels whose dozen arrays stay in the last-level cache.
-# Those of `Remaining`, fitted to true distances (docs/method.md). Every number in this file is frozen:
-# a run with explicit settings must end where it did in earlier releases.
-_FACTOR, _HIDDEN, _SLOWING = 6, 10, 3
 
-# A run ends at this share of all its steps together, or of so many times the photon noise if that is less.
-_SHARE, _NOISES, _LEAST = 0.04, 20, 0.01
-_FEWEST = 6  # Steps to judge by.
-# Priors on the square root are not convex. Their first steps bounce, so a short one proves nothing; their
-# late ones can drift for ever, by a share of the noise that the data cannot tell.
-_BOUNCING, _LATE, _STILL = 10, 40, 0.01
+# The terms of the formula in `Remaining`, which were fitted to true distances (docs/method.md).
+_FACTOR = 6
+_HIDDEN = 10
+_SLOWING = 3
+
+_SHARE = 0.04  # A run ends when the distance left is this share of the distance travelled.
+_NOISES = 20  # The distance travelled counts as no more than this many times the photon noise.
+_LEAST = 0.01  # It counts as no less than this share of the image's norm.
+_FEWEST = 6  # Steps that are needed to judge the distance left.
+_BOUNCING = 10  # The same for priors on the square root, whose first steps vary widely in length.
+# Those priors are not convex, and can drift for ever. From this step on, a slow drift ends the run.
+_LATE = 40
+_STILL = 0.01  # A step under this share of the photon noise is such a drift.
 
 
 class Schedule:
+    """The momentum, the lag and the number of dual steps of each iteration."""
+
     def __init__(self, prior: Prior, weight: float) -> None:
         self._prior = prior
         self._weight = weight
@@ -42,7 +50,7 @@ class Schedule:
         self._age += 1
 
     def calm(self) -> None:
-        """After a swing: less momentum, and more exact proximal steps."""
+        """Damp an oscillation, with less momentum and more exact proximal steps."""
         self.omega = 0
         self._age = self._age // 2
         self._extra_steps = min(self._extra_steps + 2, _MOST_EXTRA)
@@ -59,7 +67,7 @@ class Schedule:
 
     @property
     def dual_steps(self) -> int:
-        """A stronger prior carries information further, and so needs more."""
+        """The number of dual steps. A stronger prior carries information further, and so needs more."""
         strength = self._weight
         if self._prior.square_root:
             strength /= _UNIT_HESSIAN if self._prior.hessian else _UNIT_GRADIENT
@@ -69,7 +77,10 @@ class Schedule:
         return min(2 * pairs + self._extra_steps, _MOST_STEPS)
 
     def inertia(self, laplacian_norm: float) -> float:
-        """``sigma tau |A|^2`` may near 2 only if steps come in pairs, whose overshoots cancel."""
+        """The inverse of the dual step's length.
+
+        ``sigma tau |A|^2`` may come near 2 only if steps come in pairs, whose overshoots cancel.
+        """
         norm = laplacian_norm**2 if self._prior.hessian else laplacian_norm
         return norm / (2 if self.dual_steps == 1 else 3.84)
 
@@ -140,7 +151,7 @@ class Remaining:
 
 
 class Swing:
-    """Tells, from every eighth row, when the steps go to and fro rather than somewhere."""
+    """Detects oscillation, from every eighth row of the image."""
 
     def __init__(self, t: Array, row_steps: Array, square_root: bool) -> None:
         """Both arrays are live views: of the solver's variable, and of each row's squared step."""

@@ -6,15 +6,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import sharpen
-from .layout import Stride
+from .passes import Stride
 from .problem import Problem
 from .richardson_lucy import sensitivities
 
 _LEAST_SENSITIVITY = 0.3  # Of the greatest. The far margin is hardly seen, and must not take long steps.
 
 
-class Steps:
-    """With the Wiener filter W, the sensitivity s and ``F(x) = exp(asinh(x))``, a step from y is::
+class WienerSteps:
+    """Takes preconditioned steps.
+
+    With the Wiener filter W, the sensitivity s and ``F(x) = exp(asinh(x))``, a step from y is::
 
         u' + b = (y + b) F(length W(f / (Ky + b) - 1) / s)
         y' + b = (u' + b) F(2 momentum (u' - u) / (u' + u + 2 b))

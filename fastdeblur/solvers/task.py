@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..arrays import Array
 from ..kernels import poisson
 from ..model import Blend, Fit, Options, Step
+from ..operators import Core
 from .haze import Haze
 from .loop import Run, Solver, iterate
 from .problem import Problem
@@ -27,7 +28,10 @@ class Residuals(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, u: Array, out: Array, variance: float = 1.0) -> "Residuals":
-        """`out` receives them. A pixel has this share of the `variance` of its photons."""
+        """Sum the residuals of the scene `u`, and put their map in `out`.
+
+        `variance` is a pixel's variance over that of its photons, which is under 1 if the noise was smoothed.
+        """
         problem.work.blur.forward(u, out)
         sums = cls(*poisson.residual(problem.packed, problem.background, problem.depth, out).tolist())
         return sums._replace(expected=sums.expected * variance)
@@ -44,7 +48,7 @@ class Residuals(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Its arrays are on the grid, and are valid until the workspace is used again."""
+    """A solver's result. Its arrays are on the grid, and are valid until the workspace is used again."""
 
     image: Array  # In photons.
     runs: list[Run]
@@ -56,23 +60,67 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """`watch` is given a way to the estimate after each step. `last` is started from, and is updated."""
+    """One frame's problem, with the settings to solve it by.
+
+    After each step, `watch` is called with a function that gives the estimate, and may return True to stop.
+    `last` holds the solutions that a warm start begins from, and is updated.
+    """
 
     problem: Problem
     weight: float
     blend: Blend
     options: Options
-    variance: float = 1.0  # A pixel's, over that of its photons.
+    variance: float = 1.0  # A pixel's variance over that of its photons.
     haze: Haze | None = None
     watch: Callable[[Callable[[], Array], Step], bool] | None = None
     last: Starts | None = None
-    corner: Sequence[int] = (0, 0)  # Of a tile, in its frame.
-    guide: Problem | None = None  # For a band of a colour image: the mean of all the bands,
-    guide_noise: float = 1.0  # with its variance over that of photons.
+    corner: Sequence[int] = (0, 0)  # Where a tile starts in its frame.
+    guide: Problem | None = None  # For a band of a colour image: the mean of all the bands.
+    guide_noise: float = 1.0  # The guide's variance over that of photons.
 
     def residuals(self, u: Array, out: Array) -> Residuals:
         return Residuals.of(self.problem, u, out, self.variance)
 
     def run(self, solver: Solver) -> Run:
+        """Iterate a solver under this task's tolerance, limit and watcher."""
         watch = None if self.watch is None else partial(self.watch, solver.image)
         return iterate(solver, self.options.tol, self.options.max_iter, watch)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The solver of a prior, and all that the rest of the package needs to know of it.
+
+    Attributes
+    ----------
+    weight
+        The weight that suits every image. If it is None, the weight is searched for on each image.
+    estimates_errors
+        Whether it gives each pixel's error.
+    uses_saturated
+        Whether it takes saturated pixels as lower limits. If not, they are only left out.
+    takes_guide
+        Whether the bands of a colour image can be steered by their mean.
+    refines_split
+        Whether a frame may be solved again with more of a split PSF at full size.
+    thin_margin
+        Whether a stack needs only the margin that keeps light from wrapping round.
+    reach_across_stack
+        The pixels across the field of a stack on which each pixel's result depends, beyond the PSF's reach.
+    usual_misfit
+        The chi-square that a sound solve may leave on a bright scene.
+    unsmoothed
+        If its results are smoothed, the function that undoes that, given the PSF's core and whether the
+        borders are periodic.
+    """
+
+    solve: Callable[[Task], Solution]
+    weight: float | None = None
+    estimates_errors: bool = False
+    uses_saturated: bool = False
+    takes_guide: bool = False
+    refines_split: bool = False
+    thin_margin: bool = False
+    reach_across_stack: int = 6
+    usual_misfit: float = 1.0
+    unsmoothed: Callable[[Array, Core, bool], Array] | None = None

@@ -21,14 +21,14 @@ _STEPS = (1, 1, 0)  # The level of the pyramid that each step of the search work
 _WINDOWS = (3, 5)  # For each level: the taps of the filter that gathers the evidence of nearby blocks.
 _PLANES = 5  # Likewise along z.
 _STIFFNESS = 1.0  # How firmly a block keeps to the displacement that was expected, in inverse square pixels.
-_CHANCE = 2.5  # The chi-square of a local flow that noise alone may give,
-_CHANCE_WINDOW = 25  # as a mean under a filter of so many taps.
+_CHANCE = 2.5  # The chi-square of a local flow that noise alone may give.
+_CHANCE_WINDOW = 25  # The taps of the filter that averages that chi-square.
 _MOMENTUM = 0.85  # The share of its velocity that a specimen is expected to keep.
 _DARK = 0.1  # Photons that are added before the square root.
 _FEWEST_PLANES = 4  # For a drift of the focus to be sought.
 _REFOCUSED = 0.98  # It is believed if it leaves this share of the squared difference, or less.
-_JUMP = 5.0  # A jump's correlation is this many times the scatter of all the others',
-_BETTER = 2.0  # and exceeds that of no jump by so many times.
+_JUMP = 5.0  # A jump's correlation is this many times the scatter of all the others'.
+_BETTER = 2.0  # It also exceeds that of no jump by so many times that scatter.
 
 
 class Motion(NamedTuple):

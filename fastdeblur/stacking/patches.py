@@ -19,9 +19,9 @@ _OUTLIER = 3.0  # Sigmas of the residuals, from which a pixel counts for less.
 _STANDS_OUT = 3.0  # Sigmas. The first guess of the gain is from pixels that are higher than this in both.
 _DAMPING = 1e-4  # Of a term's own weight. It steadies the step where two terms are nearly alike.
 _USUAL_STEP = 1.0  # Pixels. A longer one needs evidence, so a round planet is not turned by its noise.
-_INTRUDER = 5.0  # Sigmas. What one frame has beyond the other by this much is left out,
-_UNLIKE = 0.4  # if that is also this share of what both have nearby.
-_RIM = 0.1  # So is every pixel that has this share of such pixels round it.
+_INTRUDER = 5.0  # Sigmas. What one frame has beyond the other by this much may be left out.
+_UNLIKE = 0.4  # The excess must also be this share of what both have nearby.
+_RIM = 0.1  # A pixel is left out too if it has this share of such pixels round it.
 _FEWEST_PIXELS = 50
 
 

@@ -19,20 +19,20 @@ from .patches import Fit, Patches
 from .placement import Placement
 from .pyramid import binned, filled
 
-_THUMBNAIL = 320  # The longest side on which shifts are sought,
-_TURNING = 128  # and on which every angle is tried,
-_ANGLE = math.radians(1.5)  # in steps of this.
+_THUMBNAIL = 320  # The longest side on which shifts are sought.
+_TURNING = 128  # The longest side on which every angle is tried.
+_ANGLE = math.radians(1.5)  # The step between those angles.
 _COARSER = 4  # How much more frames are binned if nothing small is found in them.
 _WIDEST = 5.0  # Pixels. Frames whose PSF is wider are binned for the fit.
-_PATCH = 64  # The side of a patch,
-_CELLS = 4  # and the most that are taken along each axis.
+_PATCH = 64  # The side of a patch.
+_CELLS = 4  # The most patches that are taken along each axis.
 _DULL = 0.1  # A patch with less than this share of the best one's detail is not used.
 _DETAIL = (1.0, 4.0)  # The sigmas between which a thumbnail's detail lies.
 _KNEE = 3.0  # Sigmas of that detail. Beyond this it is compressed, so that no one source decides.
 _CERTAIN = math.asinh(5 / _KNEE)  # What noise does not reach.
 _FOUND = math.asinh(2.5 / _KNEE)  # A peak of one frame is found in the other if that has this much there.
-_SHARED = 0.67  # Frames show one scene if over this share of the peaks of either are found in the other,
-_ALIKE = 0.6  # or, without peaks, if their detail has this correlation.
+_SHARED = 0.67  # Frames show one scene if over this share of the peaks of either are found in the other.
+_ALIKE = 0.6  # Frames without peaks show one scene if their detail has this correlation.
 _FEW_PEAKS = 2  # Frames with more than this are not searched for diffuse light.
 _LEAST_OVERLAP = 1 / 3  # Of the smaller frame.
 _WANDERED = math.radians(3)

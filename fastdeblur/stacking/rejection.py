@@ -15,9 +15,9 @@ from .pyramid import blurred
 
 SIDE = 2  # Of the blocks that are kept or rejected.
 _SMOOTHING = 0.7  # The sigma under which frames are compared, in blocks, so that a faint trail shows.
-_SIGMAS = 4.5  # A block is rejected if it is farther than this from the median,
-_LIKE = 0.15  # and by this share of the contrast round it as well,
-_UNLIKE_SEEING = 0.25  # which grows by this times the difference in the logarithm of the seeing.
+_SIGMAS = 4.5  # A block is rejected only if it is this many sigmas from the median.
+_LIKE = 0.15  # It must also differ by this share of the contrast round it.
+_UNLIKE_SEEING = 0.25  # That share grows by this times the difference in the logarithm of the seeing.
 _REJECTED = 1e-6  # The weight of such a block. Where every frame is rejected, all then count.
 _SKY = 16  # The side, in blocks, beyond which a difference is the sky's.
 _SAMPLED = 13  # The noise is measured on every so many blocks.

@@ -28,9 +28,7 @@ _SKY_SIDE = 64  # The sky is compared on frames that are binned to about this si
 _STRIPS = 32  # The noise is measured on so many strips of three rows.
 _UNDERSHOOT = 1.0  # Sigmas by which a resampled pixel may lie under all that it is made from.
 _LEAST_DEPTH = 0.01  # Of the usual depth.
-_UNDER_CLIPPING = (
-    0.9  # The stack counts as clipped from this share of the lowest level that any exposure was.
-)
+_UNDER_CLIPPING = 0.9  # The stack counts as clipped from this share of the lowest level of any exposure.
 
 
 class Unusable(ValueError):
@@ -52,8 +50,8 @@ class Measured:
 
     placement: Placement
     shape: Shape
-    gain: float  # By which it is multiplied to have the reference's light,
-    sky: Array  # and then for each channel, the level and the slopes along y and x that are added to it.
+    gain: float  # By which it is multiplied to have the reference's light.
+    sky: Array  # For each channel: the level, and the slopes along y and x, that are then added.
     variance: float  # Of its noise after that.
     width: float  # Of its PSF at half the maximum, in pixels.
 

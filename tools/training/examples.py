@@ -13,18 +13,18 @@ from fastdeblur.kernels.smooth import BLOCK
 from fastdeblur.model.options import Options
 from fastdeblur.operators import ANY_ERROR, SplitError, Workspace
 from fastdeblur.psf.described import Described
-from fastdeblur.solvers.drawing import drawing_taps
 from fastdeblur.solvers.haze import binned, solve_haze
-from fastdeblur.solvers.layout import Passes
 from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.mixer import Learned
+from fastdeblur.solvers.passes import Passes
 from fastdeblur.solvers.problem import Photons, Problem
+from fastdeblur.solvers.restoring_beam import beam_taps
 
 from .drawing import Array
 from .exposure import Exposure
 
-# Results are drawn a little wider than this, which hides some of what the networks leave wrong.
-_DRAWN = (0, 1.15, 1.15, 1.7)
+# The restoring beam in training. A run's is a little wider, which hides some of the networks' errors.
+_BEAM_WIDTHS = (0, 1.15, 1.15, 1.7)
 _HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be quick to make.
 
 
@@ -33,8 +33,8 @@ class Example(NamedTuple):
 
     maps: Array
     description: Array
-    sides: Array  # The outer taps of the filter that results are drawn through, along z, y and x.
-    rings: np.float32  # 1 if it was drawn as one that rings.
+    sides: Array  # The outer taps of the restoring beam, along z, y and x.
+    rings: np.float32  # 1 for a scene with bright edges or points, which invite ringing.
 
     def cropped(self, rng: Generator, shape: tuple[int, int, int]) -> "Example":
         """A part of it, turned and flipped at random. Parts at the edges come a little more often."""
@@ -68,7 +68,10 @@ def _fill(sources: candidates.Sources, rows: Array, columns: Array, count: int, 
 
 
 def _with_light_of(estimate: Array, truth: Array) -> Array:
-    """Broad light is for the haze's solver to place. A network would only learn to make it up."""
+    """Give the truth the broad light of the estimate.
+
+    Placing that is the haze solver's job, not a network's.
+    """
 
     def wide(light: Array) -> Array:
         return gaussian_filter(light, (2, 6, 6)) + 1e-3
@@ -103,5 +106,5 @@ def of(shot: Exposure, passes: Passes) -> Example:
     maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
     _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
-    sides = [taps[0] * (len(taps) > 1) for taps in drawing_taps(problem.work.core, _DRAWN)]
+    sides = [taps[0] * (len(taps) > 1) for taps in beam_taps(problem.work.core, _BEAM_WIDTHS)]
     return Example(maps, solver.description.astype(np.float32), np.float32(sides), np.float32(shot.rings))

@@ -12,6 +12,7 @@ from scipy.signal import convolve
 from . import optics, scenes
 from .drawing import Array, Shape, clouds, spread
 
+# Each kind of example has the shape of its frame, and a margin over which the scene goes on.
 _FLAT = ((112, 112), (16, 16))
 _DEEP = ((16, 64, 64), (6, 8, 8))
 _HAZY = ((24, 80, 80), (12, 24, 24))
@@ -33,7 +34,7 @@ class Exposure(NamedTuple):
 
 
 def blurred(scene: Array, psf: Array) -> Array:
-    """Periodic."""
+    """Convolve a scene with a PSF, periodically."""
     grid = np.zeros(scene.shape, np.float32)
     np.add.at(
         grid, np.ix_(*((np.arange(m) - m // 2) % n for m, n in zip(psf.shape, scene.shape, strict=True))), psf
@@ -80,7 +81,10 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
 
 
 def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, sparse: bool) -> Exposure:
-    """A scene that `rings` is mostly bright. So is a `sparse` one, and its sky is dark."""
+    """Record the blurred `light` with a random camera.
+
+    A scene that `rings` or is `sparse` is mostly bright.
+    """
     read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
         rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
     ]
@@ -117,7 +121,7 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, 
 
 
 def _handled(rng: Generator, counts: Array, psf: Array) -> tuple[Array, Array, Array | None]:
-    """Resampled, rounded, clipped or masked, or none of those."""
+    """Resample, round, clip or mask the counts, each at random."""
     clipped = None
     if rng.random() < 0.17 and counts.ndim > 1:
         leaks = rng.uniform(0.04, 0.25) * rng.uniform(0.8, 1.1, 2)

@@ -2,7 +2,7 @@
 
 from fastdeblur.kernels import candidates
 from fastdeblur.kernels.network import DOWN, FEATURES, GATHER, POINTWISE, SAME, UP
-from fastdeblur.solvers.layout import Layer, Pass, Stride
+from fastdeblur.solvers.passes import Layer, Pass, Stride
 
 _ERROR_WIDTH = 16
 _ERROR_CHANNELS = 8  # Only the first is used. The kernel computes no fewer.

@@ -42,8 +42,8 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
     maps = batch.maps
     background = maps[:, :, -2]
     output = model(maps.flatten(0, 1), batch.description.repeat_interleave(maps.shape[1], 0))
-    light = _drawn(output.light.view_as(background), batch.sides) + background + ROOT_PEDESTAL
-    truth = _drawn(maps[:, :, -1], batch.sides) + background + ROOT_PEDESTAL
+    light = _with_beam(output.light.view_as(background), batch.sides) + background + ROOT_PEDESTAL
+    truth = _with_beam(maps[:, :, -1], batch.sides) + background + ROOT_PEDESTAL
     root = 2 * light.clamp(0.05).sqrt()
     true_root = 2 * truth.clamp(0.05).sqrt()
     squares = (root - true_root).square()
@@ -69,8 +69,8 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
     return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
 
 
-def _drawn(light: Tensor, sides: Tensor) -> Tensor:
-    """Filter (example, z, y, x) as `solvers/drawing.py` does."""
+def _with_beam(light: Tensor, sides: Tensor) -> Tensor:
+    """Apply the restoring beam to (example, z, y, x), as `solvers/restoring_beam.py` does."""
     for axis in (1, 2, 3):
         if (n := light.shape[axis]) > 1:
             before = torch.cat([light.narrow(axis, 0, 1), light.narrow(axis, 0, n - 1)], axis)

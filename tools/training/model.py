@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from fastdeblur.kernels import candidates
 from fastdeblur.kernels import network as k
-from fastdeblur.solvers.layout import Layer, Pass
+from fastdeblur.solvers.passes import Layer, Pass
 
 _SIDES = {k.GATHER: 2, k.DOWN: 2, k.SAME: 3, k.UP: 1, k.POINTWISE: 1}
 _HIDDEN = 24  # Units between the PSF's description and the biases.

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_FIRST = 0.93  # What a step keeps of the mean of the gradients,
-_SECOND = 0.99  # and of the mean of their squares.
+_FIRST = 0.93  # What a step keeps of the mean of the gradients.
+_SECOND = 0.99  # What it keeps of the mean of their squares.
 _DECAY = 0.01
 _SAMPLE = 4  # Steps between two gradients that count towards the eigenvectors.
 _REFRESH = 40  # Steps between two looks at the eigenvectors.

@@ -23,7 +23,7 @@ def index_of(*descriptions: str | None, na: float | None = None) -> float | None
 
 
 def aperture_in(name: str) -> float | None:
-    """From a name such as ``Plan-Apochromat 40x/1.3 Oil``."""
+    """Read the aperture from a lens's name, such as ``Plan-Apochromat 40x/1.3 Oil``."""
     found = re.search(r"x\s*/\s*(\d[.,]\d+)", name, re.IGNORECASE)
     return float(found[1].replace(",", ".")) if found else None
 
@@ -36,7 +36,8 @@ def along(values: ArrayLike, axes: str, letter: str) -> Array:
 def image_of(
     data: OnDisk, axes: str, facts: Facts, name: str = "", fixed: dict[int, int] | None = None
 ) -> Image:
-    """Without axes of length 1 or `fixed` ones, and ending in Y and X as every other format's do.
+    """Make an image that ends in Y and X, as every other format's do, and has no `fixed` axes or others of
+    length 1.
 
     A scan along X and Z gets a Y of length 1.
     """

@@ -20,7 +20,7 @@ _ZSTD_WITH_HEADER = 6
 
 
 class Block(NamedTuple):
-    """`starts` and `sizes` are by axis, with "0" for the samples of a pixel."""
+    """One block of pixels. `starts` and `sizes` are by axis, with "0" for the samples of a pixel."""
 
     number: int  # In the file's directory.
     scene: int
@@ -46,7 +46,7 @@ def _axes(entry: Any) -> str:
 
 
 def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
-    """`size` is the file's, in bytes."""
+    """List the blocks of a file of `size` bytes, and check that it holds them all."""
     if file.header.update_pending:
         raise ValueError("it was never closed by the program that wrote it")
     attachments = list(file.attachment_directory) if file.header.attachment_directory_position else []

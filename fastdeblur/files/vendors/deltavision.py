@@ -62,7 +62,7 @@ def images(path: Path) -> list[Image]:
     names = [f"{wave:g} nm" if wave > 0 else "" for wave in waves]
     found = []
     for panel in range(sizes["R"]):
-        name = f"panel {panel}" * (sizes["R"] > 1)
+        name = f"panel {panel}" if sizes["R"] > 1 else ""
         fixed = {axes.index("R"): panel}
         image = image_of(data, f"{axes}YX", (spacing, names, instrument, extras), name, fixed)
         found.append(

@@ -35,7 +35,7 @@ def _load(number: int, path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
-    """A series that cannot be read keeps its number, and fails only if it is picked."""
+    """List the series. One that cannot be read keeps its number, and fails only if it is picked."""
     found = []
     faults = []
     with liffile.LifFile(path) as file:
@@ -137,7 +137,7 @@ def _camera_channel(info: Element) -> Json:
 
 
 def _scanned_channels(step: Any, main: Any) -> list[Json]:
-    """One for each detector that was on. A step of a sequence states only what it changes."""
+    """Describe each detector that was on. A step of a sequence states only what it changes."""
     bands = {band.get("Channel"): band for one in (main, step) for band in one.findall("./Spectro/MultiBand")}
     lasers = step.findall("./AotfList//LaserLineSetting")
     lines = [float(line.get("LaserLine")) for line in lasers if float(line.get("IntensityDev") or 0) > 0]

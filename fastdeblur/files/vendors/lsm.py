@@ -24,8 +24,9 @@ def described(metadata: Json) -> Json:
     detectors = [
         (d, track) for track in tracks for d in track.get("DetectionChannels", ()) if d.get("Acquire")
     ]
+    na = aperture_in(lens)
     instrument: Json = {
-        "na": (na := aperture_in(lens)),
+        "na": na,
         "index": index_of(lens, na=na),
         "wavelength": emission,
     }

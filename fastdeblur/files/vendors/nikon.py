@@ -114,7 +114,8 @@ def _described(file: nd2.ND2File) -> Facts:
     lens = channels[0].microscope
     sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
     flags = [" ".join(one.microscope.modalityFlags) for one in channels]
-    planes = re.split(r"Plane #\d+:", text := file.text_info.get("description", ""))[1:] or [text]
+    text = file.text_info.get("description", "")
+    planes = re.split(r"Plane #\d+:", text)[1:] or [text]
     planes = planes if len(planes) == len(channels) else [""] * len(channels)
     instrument = {"na": lens.objectiveNumericalAperture, "index": lens.immersionRefractiveIndex}
     instrument["magnification"] = lens.objectiveMagnification

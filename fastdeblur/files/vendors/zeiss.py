@@ -16,13 +16,14 @@ from ..ome import kind_of
 from .common import Facts, along, image_of, index_of
 from .cziblocks import Block, blocks_of, decoded, opened
 
-_ELEMENT, _ALL_ELEMENTS = 0.2, 1.25  # The pinholes of an Airyscan detector, in Airy units.
+_ELEMENT = 0.2  # The pinhole of one element of an Airyscan detector, in Airy units.
+_ALL_ELEMENTS = 1.25  # That of the whole detector.
 _PROCESSED = "AiryScan(Sr|Fast|Mplx|Co)"  # Raw channels are AiryScanRaw and then the same.
 _SPARSEST = 1000  # Planes for each one that was recorded.
 
 
 def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path: Path, index: Index) -> Array:
-    """Where no block lies, the values are zero."""
+    """Read part of a scene. Where no block lies, the values are zero."""
     with opened(path) as file:
 
         def plane(place: Shape, within: Index) -> Array:
@@ -57,7 +58,7 @@ def images(path: Path) -> list[Image]:
     found = []
     for number, own in sorted(scenes.items()):
         scene = described.get(number, ElementTree.Element("Scene"))
-        name = scene.get("Name") or f"scene {number}" * (len(scenes) > 1)
+        name = scene.get("Name") or (f"scene {number}" if len(scenes) > 1 else "")
         found.append(_scene(path, own, root, scene, name))
     return found
 
@@ -109,7 +110,7 @@ def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name
 def _number(element: Element | None, where: str) -> float | None:
     text = None if element is None else element.findtext(where)
     value = float(text) if text and text.strip() else None
-    return value if value == value else None
+    return None if value is None or math.isnan(value) else value
 
 
 def _times(root: Element) -> Array:
@@ -147,6 +148,7 @@ def _described(root: Element, count: int, by_element: bool) -> Facts:
     spacing = {item.get("Id", ""): 1e6 * (_number(item, "Value") or 0) for item in distances}
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
     extras = Extras(field=True, colours=[found and list(bytes.fromhex(found[1])) for found in colours])
-    step = float(np.median(np.diff(times))) if len(times := _times(root)) > 1 else 0.0
+    times = _times(root)
+    step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
     extras["interval"] = step or _number(root, ".//Dimensions/T/Positions/Interval/Increment") or 0.0
     return spacing, names, instrument, extras

@@ -1,7 +1,7 @@
-"""The slight blur that the default's results are drawn with.
+"""The restoring beam: the slight blur that every result of the default is given.
 
-No scene is known more finely than its pixels, and with this blur points come out round (Magain, Courbin
-and Sohy, 1998).
+No scene is known more finely than its pixels, and with this blur points come out round (Magain, Courbin and
+Sohy, 1998).
 """
 
 import math
@@ -12,17 +12,19 @@ import numpy as np
 from ..arrays import Array
 from ..operators import FWHM_PER_SIGMA, Core
 
-# Widths at half maximum, in pixels: a PSF's, and that which its results are drawn with.
+# The beam's width is interpolated from the PSF's. All are at half maximum, in pixels.
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
-_DRAWN_WIDTHS = (0, 1.3, 1.3, 2.0)
-_DRAWN_FOR_STREAKS = (0, 1.3, 1.3, 1.7)
-_FILLED = 1.0  # A PSF's effective area over the product of its widths. A Gaussian's is 2.3, and a disc's 0.8.
+_BEAM_WIDTHS = (0, 1.3, 1.3, 2.0)
+_BEAM_WIDTHS_OF_STREAK = (0, 1.3, 1.3, 1.7)
+# A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
+# for a Gaussian.
+_FILLED = 1.0
 
 
-def drawing_taps(core: Core, widths: Sequence[float] | None = None) -> list[Array]:
-    """The filter that a result is drawn through, along z, y and x."""
+def beam_taps(core: Core, widths: Sequence[float] | None = None) -> list[Array]:
+    """The restoring beam for a PSF with this core, as taps along z, y and x."""
     if widths is None:
-        widths = _DRAWN_FOR_STREAKS if _is_streak(core) else _DRAWN_WIDTHS
+        widths = _BEAM_WIDTHS_OF_STREAK if _is_streak(core) else _BEAM_WIDTHS
     sigmas = np.interp(core.fwhm, _PSF_WIDTHS, widths) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
@@ -33,9 +35,9 @@ def _is_streak(core: Core) -> bool:
     return bool(1 / np.square(core.psf.sum(0)).sum() < _FILLED * core.fwhm[1] * core.fwhm[2])
 
 
-def undrawn(image: Array, core: Core, periodic: bool) -> Array:
-    """The scene from which a result was drawn. The filter passes every frequency, so it can be undone."""
-    for axis, taps in enumerate(drawing_taps(core)):
+def without_beam(image: Array, core: Core, periodic: bool) -> Array:
+    """Undo the restoring beam. That is possible because it passes every frequency."""
+    for axis, taps in enumerate(beam_taps(core)):
         if len(taps) > 1:
             n = image.shape[axis]
             lines = np.moveaxis(image, axis, -1)

@@ -10,15 +10,15 @@ _FREQUENCIES = np.arange(64) / 64  # In cycles a pixel. Means over these stand f
 _STRENGTHS = np.r_[0, np.geomspace(0.01, 100, 200)]
 
 
-class Colour(NamedTuple):
+class NoiseSpectrum(NamedTuple):
     """The noise's spectrum, which along each axis is ``exp(-strength sin^2(pi k))``."""
 
     down: float = 0.0
     across: float = 0.0
 
     @classmethod
-    def leaving(cls, down: float, across: float) -> "Colour":
-        """The colour that leaves these shares of a pixel's variance, along y and along x."""
+    def leaving(cls, down: float, across: float) -> "NoiseSpectrum":
+        """The spectrum that leaves these shares of a pixel's variance, along y and along x."""
         shares = _along(_STRENGTHS[:, None], _FREQUENCIES).mean(1)
         return cls(*np.interp([-down, -across], -shares, _STRENGTHS).tolist())
 
@@ -37,7 +37,7 @@ class Colour(NamedTuple):
 
     @property
     def correlation(self) -> float:
-        """Between neighbours along x."""
+        """The correlation between neighbouring pixels along x."""
         return float(np.average(np.cos(2 * np.pi * _FREQUENCIES), weights=_along(self.across, _FREQUENCIES)))
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from fastdeblur.solvers.layout import Pass, Passes
 from fastdeblur.solvers.network import describe
+from fastdeblur.solvers.passes import Pass, Passes
 
 from . import examples, exposure
 from .examples import Example
@@ -52,8 +52,8 @@ class Schedule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
-    """The last of the `passes` is trained. Those before it have been."""
+class Trainer:
+    """Trains the last of the `passes`. Those before it have been trained already."""
 
     name: str
     passes: Passes
@@ -65,7 +65,7 @@ class Course:
         return np.random.default_rng([self.seed, *self.name.encode(), *purpose])
 
     def examples(self, round_number: int) -> list[list[Example]]:
-        """For each dataset."""
+        """Make one round's examples, as a list for each dataset."""
         made = []
         for number, dataset in enumerate(self.datasets):
             shots = exposure.draw(self._random(0, round_number, number), dataset.rank, dataset.hazy)

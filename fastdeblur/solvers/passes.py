@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Json
+from ..arrays import Array, Json, round_up
 from ..kernels import network as kernel
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
@@ -81,10 +81,6 @@ class Pass:
 
 
 Passes = tuple[Pass, ...]
-
-
-def round_up(number: int, multiple: int) -> int:
-    return number + -number % multiple
 
 
 def save(path: Path, networks: Mapping[str, Passes], origin: Json) -> None:
