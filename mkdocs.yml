@@ -27,6 +27,7 @@ nav:
       - pipelines.md
       - messages.md
       - limits.md
+      - glossary.md
       - api.md
       - upgrading.md
   - Understand:
@@ -37,4 +38,5 @@ nav:
       - speed.md
       - kernels.md
       - development.md
+      - data.md
       - references.md

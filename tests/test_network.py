@@ -25,7 +25,7 @@ from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.mixer import Learned
 from fastdeblur.solvers.problem import Photons, Problem
 from fastdeblur.solvers.richardson_lucy import AcceleratedLucy, Lucy
-from fastdeblur.solvers.steps import Steps
+from fastdeblur.solvers.steps import WienerSteps
 
 
 def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
@@ -95,7 +95,7 @@ def test_preconditioned_steps(rng, shape):
     lopsided = rng.uniform(0.5, 1, (12, 11)) ** 4
     problem = problem_of(rng, shape, periodic=True, dtype="f8", psf=lopsided)
     f, b, psf = problem.packed, problem.background, problem.work.psf.values[None]
-    steps = Steps(problem, *np.empty((2, *f.shape)))
+    steps = WienerSteps(problem, *np.empty((2, *f.shape)))
     u = y = rng.uniform(10, 300, f.shape)
     steps.restart(u)
     out = np.empty(f.shape)

@@ -101,7 +101,7 @@ def mri() -> str:
         [*case, *(cell(*solve("mri", *case, name)) for name in (*METHODS, "auto"))]
         for case in itertools.product(PSFS, (50, 100, 200))
     ]
-    return table(["blur", "peak", *map(str.upper, METHODS), "default"], rows)
+    return table(["blur", "peak", *map(str.upper, METHODS), "our TV solver"], rows)
 
 
 def default_against_iadmnda() -> str:
@@ -131,7 +131,7 @@ def default_against_iadmnda() -> str:
                 *(f"{t / times[0]:.2f}" for t in times[1:]),
             ]
         )
-    heads = ["IADMNDA's distance", "default's distance", "default's time", "time to IADMNDA's distance"]
+    heads = ["IADMNDA's distance", "our distance", "our time", "time to IADMNDA's distance"]
     return table(["blur", "peak", *heads], rows)
 
 
