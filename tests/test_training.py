@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,12 @@ from fastdeblur.solvers.passes import load, save, shipped
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import train_noise  # noqa: E402
-from training import examples, exposure  # noqa: E402
+from training import examples, exposure, hard  # noqa: E402
 from training.layouts import LAYOUTS  # noqa: E402
 from training.model import Mixer  # noqa: E402
 from training.trainer import Dataset, Schedule, Trainer  # noqa: E402
 
-SMALL = (Dataset(rank=2, hazy=False, examples=3, crops=2, crop=(1, 32, 32)),)
+SMALL = (Dataset(partial(exposure.draw, rank=2), examples=3, crops=2, crop=(1, 32, 32)),)
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -44,7 +45,6 @@ def test_the_model_computes_what_the_kernels_do(rng, rank, count):
     passes = shipped(rank == 3)[:count]
     example = examples.of(shot, passes)
     model = Mixer(passes[-1], len(example.description))
-    model.load_state_dict({name: torch.tensor(values) for name, values in passes[-1].weights.items()})
     with torch.no_grad():
         expected = model(torch.tensor(example.maps), torch.tensor(example.description)[None])
 
@@ -84,6 +84,15 @@ def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch
     (stored,) = load(tmp_path / "weights.npz", "flat")
     assert (stored.layers, stored.halo) == (whole.layers, whole.halo)
     assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
+
+
+@pytest.mark.parametrize(
+    "draw", [partial(hard.bright, rank=2), partial(hard.bright, rank=3), hard.dim_tissue, hard.faint_spots]
+)
+def test_a_hard_exposure_has_the_light_of_its_truth(rng, draw):
+    shots = list(itertools.islice(draw(rng), 7))
+    ratios = [np.nanmean(shot.counts) / (shot.truth.mean() + shot.background) for shot in shots]
+    assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
 def test_the_noise_network_learns(tmp_path):

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from training import exposure, hard
 from training.layouts import LAYOUTS
 from training.origin import origin
 from training.trainer import Dataset, Schedule, Trainer
@@ -20,20 +21,44 @@ from training.trainer import Dataset, Schedule, Trainer
 from fastdeblur.kernels import threads
 from fastdeblur.solvers import passes
 
+_LINES = partial(exposure.draw, rank=1)
+_FRAMES = partial(exposure.draw, rank=2)
+_STACKS = partial(exposure.draw, rank=3)
+_HAZY_STACKS = partial(exposure.draw, rank=3, hazy=True)
+_FLAT_CROP = (1, 80, 80)
+_LINE_CROP = (1, 16, 80)
+_DEEP_CROP = (2, 48, 48)
+
 DATASETS = {
     "flat": (
-        Dataset(rank=2, hazy=False, examples=300, crops=8, crop=(1, 80, 80)),
-        Dataset(rank=1, hazy=False, examples=24, crops=6, crop=(1, 16, 80), every=12),
+        Dataset(_FRAMES, examples=300, crops=8, crop=_FLAT_CROP),
+        Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
     ),
     "deep": (
-        Dataset(rank=3, hazy=False, examples=54, crops=7, crop=(2, 48, 48)),
-        Dataset(rank=3, hazy=True, examples=9, crops=2, crop=(2, 48, 48)),
+        Dataset(_STACKS, examples=54, crops=7, crop=_DEEP_CROP),
+        Dataset(_HAZY_STACKS, examples=9, crops=2, crop=_DEEP_CROP),
     ),
 }
 SCHEDULES = {
-    "flat": (Schedule(rounds=16, cooling=10, kept=4), Schedule(rounds=112, cooling=56, kept=12)),
-    "deep": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=108, cooling=52, kept=12)),
+    "flat": (Schedule(rounds=16, cooling=10, kept=4), Schedule(rounds=104, cooling=50, kept=12)),
+    "deep": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=96, cooling=46, kept=12)),
 }
+# At the end, the last pass learns further and more slowly, with more of the cases that it does worst on.
+FINAL_DATASETS = {
+    "flat": (
+        Dataset(_FRAMES, examples=300, crops=5, crop=_FLAT_CROP),
+        Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
+        Dataset(partial(hard.bright, rank=2), examples=120, crops=2, crop=_FLAT_CROP),
+        Dataset(hard.dim_tissue, examples=90, crops=2, crop=_FLAT_CROP),
+    ),
+    "deep": (
+        Dataset(_STACKS, examples=54, crops=6, crop=_DEEP_CROP),
+        Dataset(_HAZY_STACKS, examples=9, crops=2, crop=_DEEP_CROP),
+        Dataset(partial(hard.bright, rank=3), examples=12, crops=1, crop=_DEEP_CROP),
+        Dataset(hard.faint_spots, examples=12, crops=1, crop=_DEEP_CROP),
+    ),
+}
+FINAL_SCHEDULE = Schedule(rounds=16, cooling=14, kept=12, highest_rate=6e-4)
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -43,7 +68,7 @@ _ENVIRONMENT = {
 
 
 def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
-    """Each pass learns from the results of those before it."""
+    """Train the "flat" or the "deep" passes in turn. Each learns from the results of those before it."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     trained: passes.Passes = ()
@@ -51,7 +76,8 @@ def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
         for number, (untrained, schedule) in enumerate(zip(LAYOUTS[name], SCHEDULES[name], strict=True)):
             trainer = Trainer(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
             trained = (*trained, trainer.run(folder))
-    return name, trained
+        trainer = Trainer(f"{name}-final", trained, FINAL_DATASETS[name], FINAL_SCHEDULE, seed, pit_weight=1)
+        return name, (*trained[:-1], trainer.run(folder))
 
 
 def main(folder: str, seed: str = "0") -> None:

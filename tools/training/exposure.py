@@ -12,14 +12,39 @@ from scipy.signal import convolve
 from . import optics, scenes
 from .drawing import Array, Shape, clouds, spread
 
-# Each kind of example has the shape of its frame, and a margin over which the scene goes on.
-_FLAT = ((112, 112), (16, 16))
-_DEEP = ((16, 64, 64), (6, 8, 8))
-_HAZY = ((24, 80, 80), (12, 24, 24))
-_EXPOSURES = 3
-_RINGING = 0.13  # The share of scenes with bright edges and points, under wide or too wide PSFs.
+_EXPOSURES = 3  # Of each scene, which takes long to draw.
+_RINGING = 0.12  # The share of scenes with bright edges and points, under wide or too wide PSFs.
 _SPARSE = 0.1  # The share of the others that are bright points on a dark sky.
-_MAGNIFIED = 0.25  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
+_MAGNIFIED = 0.2  # The share of frames whose scene spans more pixels, as when a microscope is oversampled.
+
+
+class Field(NamedTuple):
+    """The shape of a frame, and the margin over which its scene goes on."""
+
+    frame: Shape
+    margin: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(n + 2 * m for m, n in zip(self.margin, self.frame, strict=True))
+
+    @property
+    def view(self) -> tuple[slice, ...]:
+        return tuple(slice(m, m + n) for m, n in zip(self.margin, self.frame, strict=True))
+
+
+FLAT = Field(frame=(112, 112), margin=(16, 16))
+DEEP = Field(frame=(16, 64, 64), margin=(6, 8, 8))
+_HAZY = Field(frame=(24, 80, 80), margin=(12, 24, 24))
+
+
+class Lighting(NamedTuple):
+    """The camera's noise, and the levels of light in photons."""
+
+    read_noise: float
+    excess: float  # The relative variance of multiplication, as in an EMCCD or a photomultiplier.
+    peak: float
+    sky: float
 
 
 class Exposure(NamedTuple):
@@ -43,30 +68,26 @@ def blurred(scene: Array, psf: Array) -> Array:
 
 
 def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
-    """Lines, frames or stacks, without end. A scene takes long to draw, so it is exposed a few times."""
-    frame, margin = _HAZY if hazy else _DEEP if rank == 3 else _FLAT
-    view = tuple(slice(m, m + n) for m, n in zip(margin, frame, strict=True))
-    shape = tuple(n + 2 * m for m, n in zip(margin, frame, strict=True))
+    """Draw exposures of every kind without end. They are lines, frames or stacks, according to `rank`."""
+    field = _HAZY if hazy else DEEP if rank == 3 else FLAT
+    view = field.view
     while True:
         ringing = rank > 1 and not hazy and rng.random() < _RINGING
         sparse = rank > 1 and not ringing and rng.random() < _SPARSE
         magnified = rank < 3 and not (ringing or sparse) and rng.random() < _MAGNIFIED
         if sparse:
-            truth, excess = scenes.sparse(rng, shape)
+            truth, excess = scenes.alone(rng, field.shape, scenes.SPARSE)
         elif magnified:
-            truth, excess = scenes.magnified(rng, shape)
+            truth, excess = scenes.magnified(rng, field.shape)
         else:
-            truth, excess = scenes.draw(rng, shape, scenes.RINGING if ringing else scenes.KINDS)
-        if rank == 3 and rng.random() < (0.8 if hazy else 0.15):  # A specimen that ends within the stack.
-            z = np.abs(np.linspace(-1, 1, len(truth)) - rng.normal(0, 0.08))[:, None, None]
-            within = np.clip(
-                (rng.uniform(0.1, 0.55) + 0.06 * clouds(rng, truth.shape[1:], 12) - z) * 20, 0, 1
-            )
+            truth, excess = scenes.draw(rng, field.shape, scenes.RINGING if ringing else scenes.KINDS)
+        if rank == 3 and rng.random() < (0.8 if hazy else 0.15):
+            within = _slab(rng, field.shape)
             truth = (truth * within).astype(np.float32)
             excess = (excess * within).astype(np.float32)
         for _ in range(_EXPOSURES):
             if hazy:
-                psf, stated = optics.widefield(rng, frame)
+                psf, stated = optics.widefield(rng, field.frame)
             else:
                 psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing or magnified)
                 stated = optics.as_stated(rng, psf, ringing)
@@ -76,27 +97,48 @@ def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
                 view = (rng.integers(len(truth)), view[1])
             sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
             light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
-            yield expose(rng, truth[view], light, stated / stated.sum(), ringing, sparse)
-            truth, excess = (np.roll(a, np.array(truth.shape[-2:]) // 3, (-2, -1)) for a in (truth, excess))
+            lighting = any_lighting(rng, bright=ringing or sparse, dark_sky=sparse)
+            yield expose(rng, truth[view], light, stated / stated.sum(), lighting, ringing)
+            truth = _moved(truth)
+            excess = _moved(excess)
 
 
-def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, sparse: bool) -> Exposure:
-    """Record the blurred `light` with a random camera.
+def _slab(rng: Generator, shape: Shape) -> Array:
+    """Where a specimen lies that ends within the stack, from 0 to 1."""
+    height = np.abs(np.linspace(-1, 1, shape[0]) - rng.normal(0, 0.08))[:, None, None]
+    surface = rng.uniform(0.1, 0.55) + 0.06 * clouds(rng, shape[1:], 12)
+    return np.asarray(np.clip((surface - height) * 20, 0, 1))
 
-    A scene that `rings` or is `sparse` is mostly bright.
-    """
-    read_noise, excess = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))[
-        rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])
-    ]
-    low, high = ((8, 3e4), (0.5, 15), (1e4, 3e5))[rng.choice(3, p=[0.72, 0.18, 0.1])]
+
+def _moved(scene: Array) -> Array:
+    """Roll a scene by a third, so that the next exposure shows another part of it."""
+    return np.roll(scene, np.array(scene.shape[-2:]) // 3, (-2, -1))
+
+
+def any_lighting(rng: Generator, bright: bool = False, dark_sky: bool = False) -> Lighting:
+    """Draw a camera and a level of light. The two flags make their cases likely, and not certain."""
+    cameras = ((0, 0), (spread(rng, 0.8, 3), 0), (spread(rng, 3, 12), 0), (0.2, 1), (0.2, 0.25))
+    read_noise, excess = cameras[rng.choice(5, p=[0.3, 0.24, 0.2, 0.14, 0.12])]
+    ranges = ((8, 3e4), (0.5, 15), (1e4, 3e5))
+    low, high = ranges[rng.choice(3, p=[0.72, 0.18, 0.1])]
     if high < 100 and rng.random() < 0.6:  # Such light is recorded only by cameras that can count it.
         read_noise, excess = ((0, 0), (0.2, 0.25))[rng.integers(2)]
-    low, high = (1e3, 3e5) if (rings or sparse) and rng.random() < 0.6 else (low, high)
-    peak = max(
-        spread(rng, low, min(high, low * 100) if excess else high), read_noise**2 * rng.uniform(0.3, 4)
-    )
+    if bright and rng.random() < 0.6:
+        low = 1e3
+        high = 3e5
+    if excess:
+        high = min(high, low * 100)
+    peak = max(spread(rng, low, high), read_noise**2 * rng.uniform(0.3, 4))
     skies = (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))
-    sky = peak * skies[rng.choice(4, p=[0.1, 0.65, 0.25, 0] if sparse else [0.1, 0.12, 0.69, 0.09])]
+    odds = [0.1, 0.65, 0.25, 0] if dark_sky else [0.1, 0.12, 0.69, 0.09]
+    return Lighting(read_noise, excess, peak, peak * skies[rng.choice(4, p=odds)])
+
+
+def expose(
+    rng: Generator, truth: Array, light: Array, psf: Array, lighting: Lighting, rings: bool = False
+) -> Exposure:
+    """Record the blurred `light`, and convert it to photons with a camera that is known only roughly."""
+    read_noise, excess, peak, sky = lighting
     scale = peak / max(np.percentile(light, 99.9), 0.1 * light.max(), 1e-3 * truth.max(), 1e-6)
     truth = truth * scale + sky
     mean = light * scale + sky
@@ -116,7 +158,8 @@ def expose(rng: Generator, truth: Array, light: Array, psf: Array, rings: bool, 
     gain = error * (level + believed) / ((level + pedestal) * (1 + excess) + 1e-9)
     believed = max(believed, -np.nanpercentile(counts, 2))  # Little is lost below zero.
     background = gain * believed if believed > 0 and rng.random() < 0.35 else 0.0
-    truth, counts = (np.maximum((values + believed) * gain, 0) for values in (truth, counts))
+    truth = np.maximum((truth + believed) * gain, 0)
+    counts = np.maximum((counts + believed) * gain, 0)
     return Exposure(truth - background, counts, clipped, background, psf, rings)
 
 

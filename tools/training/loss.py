@@ -15,9 +15,8 @@ _QUIETEST = 0.002
 _QUIET_SHARE = 0.01
 _PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
 _PIT_WINDOW = 9  # Pixels. A pit lies under all of the truth within such a square.
-_PIT_SHARE = 0.7  # Of the least light in that square. Less than this is a pit.
-_PIT_SLACK = 0.5  # Sigmas that a result may lie under that, at no cost.
-_PIT_SCALE = 4.0  # The summed squares of the pits that cost 0.3 dB.
+_PIT_SLACK = 1.5  # Sigmas by which a result may lie under that, at no cost.
+_PIT_SCALE = 30.0  # The summed squares of the pits that cost 0.3 dB.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
 _LEAST_MISS = 3e-3  # In sigmas of the noise.
 
@@ -38,7 +37,8 @@ class Losses(NamedTuple):
     error: Tensor  # Minus the log-likelihood of the actual errors, under the estimated ones.
 
 
-def losses(model: nn.Module, batch: Batch) -> Losses:
+def losses(model: nn.Module, batch: Batch, pit_weight: float) -> Losses:
+    """Run the model on a batch, and score its images and its estimates of their errors."""
     maps = batch.maps
     background = maps[:, :, -2]
     output = model(maps.flatten(0, 1), batch.description.repeat_interleave(maps.shape[1], 0))
@@ -63,7 +63,8 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
     # One deep pit misleads more than its few pixels add to any mean.
-    image = image + torch.log10(1 + _pits(root, true_root) / _PIT_SCALE)
+    if pit_weight:
+        image = image + pit_weight * torch.log10(1 + _pits(root, true_root) / _PIT_SCALE)
     if output.log_error is None:
         return Losses(image, torch.zeros_like(image))
     return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
@@ -97,7 +98,7 @@ def _pits(root: Tensor, truth: Tensor) -> Tensor:
         if root.shape[axis] >= _PIT_WINDOW:  # A line has only a few rows, which are all alike.
             least = least.unfold(axis, _PIT_WINDOW, 1).amin(-1)
             root = root.narrow(axis, _PIT_WINDOW // 2, least.shape[axis])
-    depth = _PIT_SHARE**0.5 * least - _PIT_SLACK - root
+    depth = least - _PIT_SLACK - root
     return depth.relu().square().sum((1, 2, 3))
 
 

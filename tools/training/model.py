@@ -23,7 +23,7 @@ class Output(NamedTuple):
 
 class Mixer(nn.Module):
     def __init__(self, layout: Pass, described_by: int) -> None:
-        """`described_by` is the length of a PSF's description."""
+        """Start from the layout's weights, if any. `described_by` is the length of a PSF's description."""
         super().__init__()
         self.layout = layout
         self.kernels = nn.ParameterList()
@@ -39,6 +39,8 @@ class Mixer(nn.Module):
         self.biases = nn.Linear(_HIDDEN, sum(map(len, self.kernels)))
         nn.init.normal_(self.biases.weight, std=0.01)
         nn.init.zeros_(self.biases.bias)
+        if layout.weights:
+            self.load_state_dict({name: torch.tensor(values) for name, values in layout.weights.items()})
 
     def trained(self) -> Pass:
         """The pass with these weights, rounded as they are stored."""

@@ -49,7 +49,7 @@ def _pupil(rng: Generator, fwhm: float) -> Array:
     return np.asarray(fine.reshape(64, 2, 64, 2).sum((1, 3))[12:53, 12:53])
 
 
-def _telescope(rng: Generator, fwhm: float) -> Array:
+def telescope(rng: Generator, fwhm: float) -> Array:
     """Diffraction at a round or many-sided mirror with a hole, struts and polishing errors."""
     k = sf.fftfreq(128) * 2 * fwhm
     place = (k[:, None] + 1j * k) * np.exp(2j * np.pi * rng.random())
@@ -66,7 +66,7 @@ def _telescope(rng: Generator, fwhm: float) -> Array:
     return np.asarray(psf[64 - reach : 65 + reach, 64 - reach : 65 + reach])
 
 
-def _shake(rng: Generator) -> Array:
+def shake(rng: Generator) -> Array:
     """The path of a camera that moved: nearly straight, or winding and of uneven speed."""
     steps = 200
     angle = rng.uniform(0, 2 * np.pi) + np.cumsum(rng.normal(0, spread(rng, 0.003, 0.25), steps))
@@ -77,7 +77,24 @@ def _shake(rng: Generator) -> Array:
     return gaussian_filter(deposit((2 * reach + 1,) * 2, path + reach, 1.0), rng.uniform(0, 0.8))
 
 
+def haloed(rng: Generator) -> Array:
+    """A core on a wide halo that holds up to half of the light, as under poor seeing or adaptive optics."""
+    fwhm = spread(rng, 1.8, 6)
+    reach = np.full(2, rng.integers(20, 45))
+    core = _sampled(_profile(rng, False), np.eye(2) / fwhm, reach)
+    slope = rng.uniform(1.4, 2.6)
+    halo = _sampled(lambda r: (1 + r * r) ** -slope, np.eye(2) / (fwhm * spread(rng, 2, 5)), reach)
+    return np.asarray(core / core.sum() + spread(rng, 0.1, 1.2) * halo / halo.sum())
+
+
+def rounded(rng: Generator, narrowest: float, widest: float) -> Array:
+    """A round 2D PSF whose width at half maximum lies in this range."""
+    fwhm = spread(rng, narrowest, widest)
+    return _sampled(_profile(rng, False), np.eye(2) / fwhm, np.full(2, min(np.ceil(4 * fwhm), 36)))
+
+
 def flat(rng: Generator, wide: bool = False) -> Array:
+    """A 2D PSF of any kind. If `wide`, the wider ones are more likely."""
     fwhm = spread(rng, *((1.4, 7), (1.0, 2.2), (5, 19))[rng.choice(3, p=[0.75, 0.1, 0.15])])
     fwhm = spread(rng, 4, 14) if wide and rng.random() < 0.5 else fwhm
     choice = rng.random()
@@ -88,11 +105,11 @@ def flat(rng: Generator, wide: bool = False) -> Array:
     if choice < 0.09:
         return fd.psf.motion(spread(rng, 4, 25), rng.uniform(0, 180))
     if choice < 0.16:
-        return _shake(rng)
+        return shake(rng)
     if choice < 0.21:
         return _pupil(rng, min(fwhm, 6))
     if choice < 0.3:
-        return _telescope(rng, np.clip(fwhm, 1.6, 6))
+        return telescope(rng, np.clip(fwhm, 1.6, 6))
     squash = rng.choice([1, rng.uniform(1, 1.3), rng.uniform(1, 1.7)], p=[0.55, 0.37, 0.08])
     matrix = np.diag([squash, 1 / squash]) @ rotation(rng, 2) / fwhm
     psf = _sampled(_profile(rng, False), matrix, np.full(2, min(np.ceil(rng.uniform(3, 5) * fwhm), 36)))

@@ -33,6 +33,7 @@ class Scene(NamedTuple):
 
 
 Kind = Callable[[Generator, Shape], Array | Scene]
+Shares = dict[Kind, tuple[float, float]]  # How often each kind is drawn, in 2D and in 3D.
 
 
 def _depth(rng: Generator, shape: Shape) -> Array:
@@ -364,46 +365,63 @@ def layers(rng: Generator, shape: Shape) -> Array:
     return scene
 
 
+def tissue(rng: Generator, shape: Shape) -> Array:
+    """A dense, soft texture within cells, as a stain for the cytoskeleton or for organelles shows."""
+    texture = np.zeros(shape)
+    for _ in range(rng.integers(1, 4)):
+        kind = (_granules, _mesh, _mesh, fibres, mottle, terrain)[rng.integers(6)]
+        part = gaussian_filter(kind(rng, shape), spread(rng, 0.4, 2), mode="wrap")
+        cover = np.exp(rng.uniform(0.1, 0.8) * clouds(rng, shape, spread(rng, 4, 18)))
+        texture += spread(rng, 0.3, 1) * cover * part / (part.mean() + 1e-30)
+    if rng.random() < 0.6:
+        outline = distance_to_zero(clouds(rng, shape, spread(rng, 6, 18)) + rng.uniform(-0.3, 1))
+        texture *= edge(outline, spread(rng, 0.5, 6)) + spread(rng, 0.01, 0.3)
+    out_of_focus = gaussian_filter(texture, spread(rng, 2, 10), mode="wrap")
+    return np.asarray(texture + spread(rng, 0.1, 2) * out_of_focus)
+
+
+def _granules(rng: Generator, shape: Shape) -> Array:
+    places = scattered(rng, shape, 0.01, 0.3)
+    return deposit(shape, places, rng.lognormal(0, rng.uniform(0.2, 1), len(places)))
+
+
+def _mesh(rng: Generator, shape: Shape) -> Array:
+    return np.asarray(sum(filaments(rng, shape) for _ in range(rng.integers(1, 5))))
+
+
 def glow(rng: Generator, shape: Shape) -> Array:
     """Nothing to sharpen."""
     return np.exp(rng.choice([0.02, 0.4, 1]) * clouds(rng, shape, spread(rng, 3, 20)))
 
 
-# How often each is drawn, in 2D and in 3D.
-KINDS: dict[Kind, tuple[float, float]] = {
+KINDS: Shares = {
     stars: (11, 5),
     puncta: (6, 11),
     galaxies: (8, 0),
     filaments: (11, 17),
     bodies: (13, 23),
     membranes: (6, 10),
-    terrain: (14, 13),
+    terrain: (12, 13),
     mottle: (6, 6),
     gratings: (6, 4),
     lattices: (3, 3),
     strokes: (3, 3),
     leaves: (11, 4),
     planet: (5, 0),
-    fibres: (11, 4),
-    crowd: (4, 0),
-    shadows: (3, 1),
-    layers: (0, 3),
+    fibres: (7, 4),
+    crowd: (3, 0),
     beacons: (3, 2),
     glow: (1, 1),
 }
-RINGING: dict[Kind, tuple[float, float]] = {
+RINGING: Shares = {
     planet: (10, 0),
     leaves: (2, 0),
     bodies: (2, 2),
     stars: (4, 4),
     beacons: (2, 1),
     puncta: (0, 3),
-    filaments: (0, 2),
-    shadows: (3, 0),
-    crowd: (2, 0),
-    layers: (0, 1),
 }
-SPARSE: dict[Kind, tuple[float, float]] = {
+SPARSE: Shares = {
     beads: (6, 8),
     stars: (3, 1),
     beacons: (2, 1),
@@ -422,18 +440,18 @@ def _softened(rng: Generator, light: Array) -> Array:
     return np.asarray(np.log1p(soft.clip(0) / knee) if rng.random() < 0.25 else soft)
 
 
-def _pick(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]]) -> Scene:
+def _pick(rng: Generator, shape: Shape, kinds: Shares) -> Scene:
     shares = np.array([often[len(shape) - 2] for often in kinds.values()])
     part = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())](rng, shape)
     return part if isinstance(part, Scene) else Scene(part)
 
 
-def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = KINDS) -> Scene:
+def draw(rng: Generator, shape: Shape, kinds: Shares = KINDS) -> Scene:
     """One kind or a few together; perhaps soft, or dark on bright."""
     light, excess = np.zeros((2, *shape))
     for layer in range(rng.choice([1, 2, 3], p=[0.68, 0.25, 0.07])):
         part = _pick(rng, shape, kinds)
-        if rng.random() < 0.37:
+        if rng.random() < 0.33:
             part = Scene(_softened(rng, part.light))
         peak = gaussian_filter(part.light[(slice(None, None, 2),) * (len(shape) - 2)], 1.2).max() + 1e-30
         if np.isscalar(part.excess) and rng.random() < 0.11:
@@ -446,21 +464,21 @@ def draw(rng: Generator, shape: Shape, kinds: dict[Kind, tuple[float, float]] = 
             share = (spread(rng, 0.05, 3) if layer else 1) / peak
             light = light + share * part.light
             excess = excess + share * part.excess
-    if rng.random() < 0.45:  # Few real things are perfectly smooth, and nor is the space between them.
+    if rng.random() < 0.3:  # Few real things are perfectly smooth, and nor is the space between them.
         grain = clouds(rng, shape, spread(rng, 0.4, 2)) if rng.random() < 0.5 else fractal(rng, shape)
         light = (light + rng.choice([0, spread(rng, 0.005, 0.2)])) * np.exp(spread(rng, 0.015, 0.2) * grain)
     return Scene(light.astype(np.float32), excess.astype(np.float32))
 
 
-def sparse(rng: Generator, shape: Shape) -> Scene:
-    """One kind of small things alone, on which the steps of the solver are least stable."""
-    part = _pick(rng, shape, SPARSE)
+def alone(rng: Generator, shape: Shape, kinds: Shares) -> Scene:
+    """Draw one of these kinds, with nothing added to it."""
+    part = _pick(rng, shape, kinds)
     return Scene(part.light.astype(np.float32), (part.excess + np.zeros(shape)).astype(np.float32))
 
 
 def magnified(rng: Generator, shape: Shape) -> Scene:
     """A 2D scene that is drawn on coarser pixels and enlarged, so that nothing in it is a pixel thin."""
-    factor = rng.choice([1.5, 2, 3], p=[0.3, 0.4, 0.3])
+    factor = rng.choice([1.5, 2, 3], p=[0.35, 0.45, 0.2])
     coarse = draw(rng, tuple(round(n / factor) for n in shape)).light
     light = zoom(coarse, np.divide(shape, coarse.shape), order=2, mode="grid-wrap", grid_mode=True).clip(0)
     return Scene(light, np.zeros_like(light))

@@ -6,6 +6,7 @@ and resumed makes the same weights as one that was not.
 
 import itertools
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -17,13 +18,13 @@ from numpy.random import Generator
 from fastdeblur.solvers.network import describe
 from fastdeblur.solvers.passes import Pass, Passes
 
-from . import examples, exposure
+from . import examples
 from .examples import Example
+from .exposure import Exposure
 from .loss import Batch, losses
 from .model import Mixer
 from .soap import Soap
 
-_RATE = 2e-3
 _WARM_UP = 200  # Steps.
 _VALIDATION = 10**6  # The number of the round that is never trained on.
 _LONGEST_GRADIENT = 15
@@ -32,8 +33,7 @@ _LONGEST_GRADIENT = 15
 class Dataset(NamedTuple):
     """One kind of example."""
 
-    rank: int
-    hazy: bool
+    draw: Callable[[Generator], Iterator[Exposure]]
     examples: int  # That are made for each round.
     crops: int  # In a batch.
     crop: tuple[int, int, int]
@@ -41,25 +41,29 @@ class Dataset(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """How long a stage of training lasts, and how fast it learns."""
+
     rounds: int
     cooling: int  # Over so many of the last rounds, the learning rate falls to zero.
     kept: int  # Crops are drawn from the examples of so many of the latest rounds.
     steps: int = 500  # In a round.
+    highest_rate: float = 2e-3
 
     def rate(self, step: int) -> float:
         left = (self.rounds * self.steps - step + 1) / (self.cooling * self.steps)
-        return _RATE * min(step / _WARM_UP, left, 1)
+        return self.highest_rate * min(step / _WARM_UP, left, 1)
 
 
 @dataclass(frozen=True)
 class Trainer:
-    """Trains the last of the `passes`. Those before it have been trained already."""
+    """Trains the last of the `passes`, from its weights if it has any. The others are left as they are."""
 
     name: str
     passes: Passes
     datasets: tuple[Dataset, ...]
     schedule: Schedule
     seed: int
+    pit_weight: float = 0.0  # Of the loss's term against pits.
 
     def _random(self, *purpose: int) -> Generator:
         return np.random.default_rng([self.seed, *self.name.encode(), *purpose])
@@ -68,7 +72,7 @@ class Trainer:
         """Make one round's examples, as a list for each dataset."""
         made = []
         for number, dataset in enumerate(self.datasets):
-            shots = exposure.draw(self._random(0, round_number, number), dataset.rank, dataset.hazy)
+            shots = dataset.draw(self._random(0, round_number, number))
             made.append(
                 [examples.of(shot, self.passes) for shot in itertools.islice(shots, dataset.examples)]
             )
@@ -122,7 +126,7 @@ class Trainer:
         for step in range(first, first + self.schedule.steps):
             batches = self.batches(rng, pools, step)
             for batch in batches:
-                image, error = losses(model, batch)
+                image, error = losses(model, batch, self.pit_weight)
                 ((image + error).sum() / len(batches[0].maps)).backward()
             if torch.nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT, foreach=True).isfinite():
                 optimiser.step(self.schedule.rate(step))
@@ -133,7 +137,8 @@ class Trainer:
         """The mean losses on whole examples that are never trained on."""
         scores = []
         for made in validation:
-            image, error = np.mean([losses(model, _stacked([example])) for example in made], axis=(0, 2))
+            each = [losses(model, _stacked([example]), self.pit_weight) for example in made]
+            image, error = np.mean(each, axis=(0, 2))
             scores.append(f"{image:.2f} dB, error {error:.2f}")
         return f"; on the validation sets: {'; '.join(scores)}"
 
