@@ -76,6 +76,16 @@ def round_up(number: Any, multiple: Any) -> Any:
     return ceil_div(number, multiple) * multiple
 
 
+def odd(number: Any) -> Any:
+    """The least odd number that is not under `number`, which may be an array."""
+    return number | 1
+
+
+def sampling_step(size: int, count: int) -> int:
+    """The step that picks about `count` of `size` values. It is odd, so it does not keep to a few columns."""
+    return int(odd(size // count))
+
+
 def halves_of(array: Array) -> Array:
     """The index of the origin of a PSF, along z, y and x."""
     return np.array(as_volume(array).shape) // 2

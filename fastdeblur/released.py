@@ -105,6 +105,7 @@ def to_version_3(state: dict | tuple) -> dict:
 
 
 def _upgraded(kind: str, old: dict) -> dict:
+    """Rename the fields of an object from an old pickle to today's names."""
     if kind == "Camera":
         return old | {"read_variance": old["shift"]}
     if kind == "Split":

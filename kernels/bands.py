@@ -35,7 +35,7 @@ def each(function: Callable[..., T], *images: Any) -> list[T]:
 
 
 def mask(function: Callable[..., Array], *images: Any) -> Array:
-    """``function(*images)``, which is true or false for each pixel."""
+    """Make a mask from ``function(*images)``, which is true or false for each pixel."""
     out = np.empty(images[0].shape, bool)
     each(lambda target, *parts: np.copyto(target, function(*parts)), out, *images)
     return out
@@ -47,7 +47,10 @@ def copy(
     unit: tuple[float, float, float] = (0, 1, 0),
     bounds: tuple[float, float] = (-math.inf, math.inf),
 ) -> None:
-    """``out = clip((u - zero) scale + add)``, where `unit` is those three numbers. `out` may be `u`."""
+    """Copy `u` as ``out = clip((u - zero) scale + add)``, where `unit` is those three numbers.
+
+    `out` may be `u`.
+    """
     zero, scale, add = unit
     precision = np.result_type(u, out)  # An offset may dwarf the signal, so it is taken off before rounding.
 

@@ -23,7 +23,7 @@ def folder() -> Path | None:
 
 
 def compiled(function: Callable[..., Any], **flags: Any) -> Any:
-    """`function` under ``njit``, with its builds kept on disk if anywhere is writable."""
+    """Compile a function with ``njit``, and keep its builds on disk if anywhere is writable."""
     with suppress(_NOWHERE):
         with suppress(*_CHANGED):
             from .store import Cache

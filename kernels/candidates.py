@@ -161,8 +161,9 @@ def candidates_row(
 
 @piece
 def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
-    """Turn the rows of `candidates_row` into features, in rows of the flat array `out` that are `pitch`
-    apart.
+    """Turn the rows of `candidates_row` into features.
+
+    Their rows lie `pitch` apart in the flat array `out`.
     """
     count = len(t) - 3
     for k in range(count + 1):
@@ -182,7 +183,7 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
 
 @inlined
 def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
-    """From `n` pixels, each with its channels, to a row for each channel."""
+    """Transpose `n` pixels, each with its channels, into a row for each channel."""
     for k in range(channels):
         source = pixels[k:]
         row = out[k]

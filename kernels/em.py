@@ -57,6 +57,9 @@ def _pull_row(p: Array, root: Root | None, z: int, y: int, h: Steps, work: Array
 
 @piece
 def _em_row(extrapolated: Array, sensitivity: Array, root: Root | None, target: Array, tau: Array) -> None:
+    """Turn a row of back-projected ratios in `target` into the EM step's target, and put the step's length in
+    `tau`.
+    """
     for j in range(tau.size):
         inverse = ONE / max(sensitivity[j], target[j], LEAST_SENSITIVITY)
         if root is None:

@@ -12,6 +12,7 @@ from .rows import Steps, add_difference, after, before, difference, fill, forwar
 
 @piece
 def _add_second_x(row: Array, h: Steps, scale: Real, out: Array) -> None:
+    """Add `scale` times the second difference along x to `out`."""
     last = row.size - 1
     k = scale * h.x * h.x
     centre = row[1:]
@@ -26,6 +27,7 @@ def _add_second_x(row: Array, h: Steps, scale: Real, out: Array) -> None:
 
 @piece
 def _add_second(u: Array, z: int, y: int, axis: int, h: Steps, scale: Real, out: Array) -> None:
+    """Add `scale` times the second difference along z or y to `out`."""
     n = u.shape[axis]
     i = y if axis else z
     below = before(i, n)
@@ -41,6 +43,7 @@ def _add_second(u: Array, z: int, y: int, axis: int, h: Steps, scale: Real, out:
 
 @inlined
 def _hessian_row(u: Array, z: int, y: int, h: Steps, out: Array, work: Array) -> None:
+    """Fill `out` with one row of each component of the Hessian."""
     nz, ny, _ = u.shape
     one = u.dtype.type(1)
     root = u.dtype.type(np.sqrt(2.0))

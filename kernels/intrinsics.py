@@ -158,7 +158,9 @@ def sliding_sums(rows: int, lanes: int) -> Any:
     @intrinsic
     def apply(typing: Any, source: Any, reads: Any, weights: Any, filters: Any, out: Any, writes: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            (start, step), (at, taps), (add, to, pitch) = (unpack_tuple(builder, v) for v in values[1::2])
+            start, step = unpack_tuple(builder, values[1])
+            at, taps = unpack_tuple(builder, values[3])
+            add, to, pitch = unpack_tuple(builder, values[5])
 
             def pointer(number: int, first: Any, count: Any, stride: Any, size: int = lanes) -> Any:
                 count, stride = (first.type(n) if isinstance(n, int) else n for n in (count, stride))
@@ -181,7 +183,8 @@ def sliding_sums(rows: int, lanes: int) -> Any:
             for total, target in zip(sums, targets, strict=True):
                 builder.store(builder.load(total), target, align=4)
 
-        two, three = (types.UniTuple(types.intp, count) for count in (2, 3))
+        two = types.UniTuple(types.intp, 2)
+        three = types.UniTuple(types.intp, 3)
         return types.void(source, two, weights, two, out, three), build
 
     return apply
@@ -245,7 +248,8 @@ def dense(pixels: int, lanes: int) -> Any:
                     value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane), n), align=4))
                     builder.store(value, pointer(place(out, p, step, lane), n), align=4)
 
-        five, three = (types.UniTuple(types.intp, count) for count in (5, 3))
+        five = types.UniTuple(types.intp, 5)
+        three = types.UniTuple(types.intp, 3)
         return types.void(space, starts, five, weights, types.intp, types.float32, three), build
 
     return apply
@@ -303,7 +307,7 @@ def patch_least(rows: int, lanes: int) -> Any:
 
 
 def _folded(builder: Any, vector: Any, join: Any) -> Any:
-    """One number from a vector whose length is a power of two, by joining its halves again and again."""
+    """Reduce a vector whose length is a power of two to one number, by joining its halves again and again."""
     while (half := vector.type.count // 2) > 0:
         vector = join(*(_shuffle(builder, vector, vector, list(range(k, k + half))) for k in (0, half)))
     return builder.extract_element(vector, int32_t(0))

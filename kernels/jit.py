@@ -47,12 +47,14 @@ def piece(function: Callable[..., Any], **flags: Any) -> Any:
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """As `piece`, for a loop that adds up: it vectorises only if it may reorder the sum."""
+    """Compile a `piece` whose loop adds up. It vectorises only if it may reorder the sum."""
     return piece(function, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """As `piece`, but pasted into its callers: LLVM redoes a piece for each level that calls it."""
+    """Compile a `piece` that is pasted into its callers, since LLVM redoes a piece for each level that calls
+    it.
+    """
     return njit(function, inline="always", **_known(_FLAGS))
 
 

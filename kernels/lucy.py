@@ -23,6 +23,10 @@ class Stride(NamedTuple):
 def _step_row(
     u: Array, extrapolated: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride
 ) -> None:
+    """Step and extrapolate one row.
+
+    `g` holds the descent, and receives each pixel's squared step over its noise.
+    """
     for j in range(u.size):
         y = extrapolated[j]
         new = min(max(y + (y + b[j] + s.epsilon) * g[j] / min(sensitivity[j], most), s.lower), s.upper)

@@ -17,7 +17,9 @@ _SMOOTHED = np.float32(9 / 64)  # The share of a pixel's variance that the filte
 
 
 class Match(NamedTuple):
-    """``gain * frame + pedestal`` is like the frame that it is compared with, or added to."""
+    """The brightness of a frame, such that ``gain * frame + pedestal`` is like the frame that it is compared
+    with.
+    """
 
     gain: Real
     pedestal: Real
@@ -81,7 +83,11 @@ def line_sums(own: Array, other: Array, line: Line, variance: float, least: floa
     A value counts for less if it is off the `line` by more than its noise and the share `like` of its light.
     `variance` and `least` are as for `mismatch`.
     """
-    total = of_x = of_xx = of_y = of_xy = 0.0
+    total = 0.0
+    of_x = 0.0
+    of_xx = 0.0
+    of_y = 0.0
+    of_xy = 0.0
     for j in range(own.size):
         x = (own[j] + other[j]) / 2
         y = own[j] - other[j]
@@ -99,6 +105,7 @@ def line_sums(own: Array, other: Array, line: Line, variance: float, least: floa
 
 @piece
 def _add_row(frame: Array, match: Match, noise: Real, weights: Array, sums: Array, z: int, y: int) -> None:
+    """Add a row of a matched frame to the weighted sums. NaN gets no weight."""
     values = sums[VALUES, z, y]
     total = sums[WEIGHTS, z, y]
     variances = sums[VARIANCES, z, y]

@@ -27,6 +27,7 @@ def _or_zero(value: np.float32) -> np.float32:
 
 @piece
 def _halve_row(upper: Array, lower: Array, out: Array) -> None:
+    """Average 2 x 2 pixels from two rows, and ignore NaN."""
     for j in range(upper.size // 2):
         a = upper[2 * j]
         b = upper[2 * j + 1]

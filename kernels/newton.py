@@ -35,7 +35,8 @@ def lagrangian_gradient(
 
 @summing
 def _step_row(r: Array, omega: Real, lower: Real, upper: Real, u: Array) -> tuple[Real, Real]:
-    moved = size = u.dtype.type(0)
+    moved = u.dtype.type(0)
+    size = u.dtype.type(0)
     for j in range(u.size):
         new = min(max(u[j] - omega * r[j], lower), upper)
         moved += (new - u[j]) * (new - u[j]) + ZERO * r[j]  # The last term lets no NaN hide behind a bound.

@@ -90,7 +90,13 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
 
 @summing
 def _residual_row(f: Array, b: Array, depth: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
-    squares = expected = counts = light = capped = v.dtype.type(0)
+    """Turn the blurred row `v` into residuals in units of the noise, and return the row's sums."""
+    zero = v.dtype.type(0)
+    squares = zero
+    expected = zero
+    counts = zero
+    light = zero
+    capped = zero
     for j in range(v.size):
         observed = ONE if f[j] >= ZERO else ZERO
         mean = max(v[j] + b[j], ZERO)

@@ -52,7 +52,10 @@ def _advance(origin: Array, b: Array, of_column: Array, of_row: Real, s: Stride,
 
 @piece
 def _extrapolate(new: Array, last: Array, b: Array, s: Stride, onward: Array, squares: Array) -> None:
-    """`squares` receives each pixel's squared step, in units of the noise."""
+    """Extrapolate one row by its momentum.
+
+    `squares` receives each pixel's squared step, in units of the noise.
+    """
     for j in range(new.size):
         floor = b[j] + s.epsilon
         moved = new[j] - last[j]

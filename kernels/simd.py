@@ -25,6 +25,8 @@ __all__ = [
 
 
 def _plain_weighted_sum(lanes: int) -> Any:
+    """`intrinsics.weighted_sum` as a plain loop."""
+
     def apply(source: Array, starts: Array, weights: Array, add: bool, j: int, out: Array) -> None:
         for at in range(j, j + lanes):
             total = out[at] if add else out.dtype.type(0)
@@ -36,6 +38,8 @@ def _plain_weighted_sum(lanes: int) -> Any:
 
 
 def _plain_dense(pixels: int, lanes: int) -> Any:
+    """`intrinsics.dense` as a plain loop."""
+
     def apply(
         space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
     ) -> None:
@@ -53,6 +57,8 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
 
 
 def _plain_patch_sum(rows: int, lanes: int) -> Any:
+    """`intrinsics.patch_sum` as a plain loop."""
+
     def apply(source: Array, at: int, pitch: int, taps: Array, down: int, across: int) -> Any:
         total = source.dtype.type(0)
         for i in range(rows):
@@ -64,6 +70,8 @@ def _plain_patch_sum(rows: int, lanes: int) -> Any:
 
 
 def _plain_patch_least(rows: int, lanes: int) -> Any:
+    """`intrinsics.patch_least` as a plain loop."""
+
     def apply(source: Array, at: int, pitch: int) -> Any:
         least = source.flat[at]
         for i in range(rows):
@@ -91,14 +99,16 @@ try:
     AVAILABLE = not numba.config.DISABLE_JIT
     WIDE = has_wide_vectors()
 except (ImportError, AttributeError):
-    AVAILABLE = WIDE = False
+    AVAILABLE = False
+    WIDE = False
 
 if not AVAILABLE:
     weighted_sum = _plain_weighted_sum
     dense = _plain_dense
     patch_sum = _plain_patch_sum
     patch_least = _plain_patch_least
-    call = prefetch = None
+    call = None
+    prefetch = None
     claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
     butterfly = lambda reads, lanes, writes: None  # noqa: E731
     sliding_sums = lambda rows, lanes: None  # noqa: E731

@@ -21,6 +21,7 @@ def _smooth_rows(
     line: Array,
     out: Array,
 ) -> None:
+    """Filter the rows in `span`: first across planes and rows with `weights`, then along x with `taps`."""
     _, ny, nx = u.shape
     deep, down = weights.shape
     across = taps.size
@@ -68,6 +69,7 @@ def smooth(
 
 @piece
 def _coarse_row(plane: Array, rows: Array, columns: Array, line: Array, out: Array) -> None:
+    """Average one row of 4 x 4 blocks."""
     a = plane[rows[0]]
     b = plane[rows[1]]
     c = plane[rows[2]]

@@ -62,6 +62,7 @@ def _sieve(
 
 @piece
 def _sieve_row(counts: Array, y: int, line: Array, out: Array) -> None:
+    """Mark the pixels of row `y` that may be spikes, by their neighbours along y and then along x."""
     last = len(counts) - 1
     nx = out.size
     for x in range(nx):

@@ -33,6 +33,7 @@ def data_split(f: Array, b: Array, step: Real, d: Array, v: Array, parts: int) -
 def _image_row(
     u: Array, z_tv: Array, lower: Real, upper: Real, a_tv: Array, d_box: Array, rhs: Array
 ) -> None:
+    """Update one row of PIDAL's multipliers for TV and the bounds, and add their terms to `rhs`."""
     for j in range(u.size):
         a_box = u[j] - d_box[j]
         z_box = min(max(a_box, lower), upper)

@@ -60,6 +60,8 @@ class _Locating(FunctionCache._impl_class):
 
 
 class _Store:
+    """The builds of one kernel, each in a file of its own with a checksum."""
+
     def __init__(self, folder: str, name: str) -> None:
         self.folder = Path(folder)
         self.name = name
@@ -78,6 +80,7 @@ class _Store:
         return None
 
     def save(self, key: tuple[Any, ...], build: Any) -> None:
+        """Write a build whole or not at all, and delete those of other editions of the code."""
         body = numba.core.serialize.dumps(build)
         draft = self.folder / f"{uuid.uuid4().hex}.tmp"
         try:
@@ -94,6 +97,8 @@ class _Store:
 
 
 class Cache(FunctionCache):
+    """Numba's cache of a function, with a `_Store` in place of its own index."""
+
     _impl_class = _Locating
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -30,6 +30,7 @@ def divergence(p: Array, h: Steps, out: Array, parts: int) -> None:
 
 @piece
 def _shrink_row(s: Array, z: int, y: int, threshold: Real, g: Array, scale: Array, out: Array) -> None:
+    """Shorten each pixel's vector by `threshold`, which is isotropic shrinkage."""
     for c in range(s.shape[0]):
         copy(s[c, z, y], g[c])
     norm_row(g, scale)
@@ -77,6 +78,7 @@ def _chambolle_row(p: Array, z: int, y: int, g: Array, step: Real, scale: Array)
 
 @kernel
 def chambolle(f: Array, weight: Real, steps: int, h: Steps, p: Array, out: Array, parts: int) -> None:
+    """Denoise `f` under TV, by so many `steps` of Chambolle's projection from the dual field `p`."""
     components, nz, ny, nx = p.shape
     step = f.dtype.type(CHAMBOLLE_STEP * 2 / max(2.0, h.z**2 + h.y**2 + h.x**2) / weight)
     for done in range(steps + 1):

@@ -91,7 +91,7 @@ def _beside_gaps(plane: Array, down: int, across: int, undershoot: Real, patch: 
 
 @piece
 def _places(moves: Array, first: int, step: int, out: Array) -> None:
-    """In phases: where each pixel of a row lies in the source, along one axis."""
+    """Find where each pixel of a row lies in the source along one axis, counted in phases of a pixel."""
     for x in range(out.size):
         out[x] = (first + x * step) * _PHASES + np.int32(np.rint(moves[x] * np.float32(_PHASES)))
 
@@ -127,6 +127,7 @@ def _shift_row(plane: Array, down: int, across: int, scratch: _Scratch, out: Arr
 def _warp_row(
     plane: Array, downs: Array, acrosses: Array, undershoot: Real, scratch: _Scratch, out: Array
 ) -> None:
+    """Resample one row at the places `downs` and `acrosses`. It is NaN where the plane has nothing."""
     ny, nx = plane.shape
     fill(out, _NAN)
     if undershoot == UNLIMITED and _is_shift(downs, acrosses):

@@ -36,6 +36,7 @@ def _smoothed(light: Array, k: int) -> float:
 
 @inlined
 def _width(whole: Array, centre: int, may_be_lone: bool, ranked: Array, scratch: Array) -> float:
+    """Measure the width of the peak at `centre` in a line, or return NaN if it cannot be measured."""
     start = max(centre - _REACH, 0)
     line = whole[start : centre + _REACH + 1]
     at = centre - start

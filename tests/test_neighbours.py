@@ -33,8 +33,8 @@ def movie(move="still", fading=1.0, seed=0):
 
 
 def gain(truth, counts, psf=PSF, at=4, **options):
-    """In decibels of the error against the truth, as sharp as results are drawn."""
-    truth = ndimage.gaussian_filter(truth[at], 0.7)
+    """In decibels of the error against the truth under the default's restoring beam."""
+    truth = ndimage.gaussian_filter(truth[at], 1.3 / 2.355)
     errors = [fd.deblur(counts, psf, neighbours=n, **options).image[at] - truth for n in (0, 4)]
     return 10 * np.log10(np.square(errors[0]).mean() / np.square(errors[1]).mean())
 

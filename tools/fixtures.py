@@ -42,6 +42,7 @@ CALLS = [
 
 
 def main(folder: str) -> None:
+    """Write this release's outputs and pickles into a new folder, for later releases to open."""
     Path(folder).mkdir(parents=True)
     os.chdir(folder)
     warnings.simplefilter("ignore", fd.DeblurWarning)

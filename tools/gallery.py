@@ -12,6 +12,7 @@ import fastdeblur as fd
 
 
 def draw(name: str, panels: dict[str, Array], side: float = 3.0, gamma: float = 0.6) -> None:
+    """Save the panels side by side, in one stretch."""
     first, last = (list(panels.values())[n] for n in (0, -1))
     low = min(np.quantile(first, 0.002), np.quantile(last, 0.002))
     high = np.quantile(last, 0.998)
@@ -31,6 +32,7 @@ def draw(name: str, panels: dict[str, Array], side: float = 3.0, gamma: float = 
 
 
 def beside_lucy(image: Array, psf: Any, view: Any, **options: Any) -> dict[str, Array]:
+    """Restore an image by the default and by Richardson-Lucy, and return the same `view` of each."""
     ours = fd.deblur(image, psf, **options)
     print(*ours.notes, sep="\n")
     panels = {"input": image[view]}
@@ -42,6 +44,7 @@ def beside_lucy(image: Array, psf: Any, view: Any, **options: Any) -> dict[str, 
 
 
 def loss() -> dict[str, Array]:
+    """Make the panels of a case in which the default does worse than Richardson-Lucy."""
     truth, counts = fd.simulate(
         load("real/truth_hubble_deep_field.jpg")[300:556, 300:556], fd.psf.gaussian(2), peak=2000
     )

@@ -69,6 +69,7 @@ def cell(snr: float, result: fd.Result) -> str:
 
 
 def comparison() -> str:
+    """Run the paper's four solvers on its cases, and tabulate them beside its figures."""
     with data_file("../paper/results.csv").open() as file:
         published = {(r["image"], r["blur"], int(r["peak"]), r["method"]): r for r in csv.DictReader(file)}
     rows = []
@@ -136,6 +137,7 @@ def default_against_iadmnda() -> str:
 
 
 def curves() -> None:
+    """Draw the paper's curves of convergence."""
     figure = Figure(figsize=(13, 6), layout="constrained")
     top, bottom = figure.subplots(2, 4)
     cases = itertools.product((("cameraman", "uniform"), ("barbara", "gaussian")), (200, 400))

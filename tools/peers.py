@@ -53,6 +53,7 @@ def redlionfish(f: Array, psf: Array, n: int) -> Array:
 
 
 def deconwolf(f: Array, psf: Array, n: int) -> Array:
+    """Run `n` iterations of deconwolf's command."""
     with tempfile.TemporaryDirectory() as folder:
         names = [str(Path(folder, name)) for name in ("image.tif", "psf.tif", "out.tif")]
         for name, array in zip(names, (f, psf), strict=False):
@@ -77,6 +78,7 @@ def twin(f: Array, psf: Array, n: int) -> Array:
 
 
 def peers(ndim: int) -> dict[str, dict[str, Peer]]:
+    """The other programs for images of this rank, each with the settings that are tried."""
     found: dict[str, dict[str, Peer]] = {
         "scikit-image": {f"pad={pad}": partial(scikit_image, pad=pad) for pad in (True, False)},
         "DIPlib": {"no TV": partial(diplib, regularization=0)},
@@ -104,6 +106,7 @@ def timed(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
 def curve(
     truth: Array, run: Callable[[int], Array], label: str, counts: tuple[int, ...], repeats: int
 ) -> list[Point]:
+    """Time and score a peer at rising counts of iterations, until it gets worse or too slow."""
     points: list[Point] = []
     run(1)  # Imports, compilation and FFT plans are not timed.
     for n in counts:
@@ -115,6 +118,7 @@ def curve(
 
 
 def race(name: str, truth: Array, f: Array, psf: Array, panel: Any, **options: Any) -> list[list[str]]:
+    """Run us and every peer on one image, plot them, and return the rows of the table."""
     fd.deblur(f, psf, **options)
     ours, result = timed(partial(fd.deblur, f, psf, **options), 3)
     rows = [[name, "fastdeblur", "none", f"{psnr(truth, result.image):.2f}", f"{ours:.2f}", "1"]]
@@ -131,6 +135,7 @@ def race(name: str, truth: Array, f: Array, psf: Array, panel: Any, **options: A
 
 
 def against_the_twin(boat: Array) -> str:
+    """Compare IADMNDA with its twin in plain NumPy, in a sentence."""
     psf = fd.psf.gaussian(1)
     f = fd.simulate(boat, psf, peak=200)[1]
     options = {"method": fd.IADMNDA(0.002, 0.1), "boundary": "periodic", "bounds": (1, np.inf)}

@@ -34,6 +34,7 @@ def gaussian_scenes() -> Iterator[tuple[str, Array, Array]]:
 
 
 def other_scenes() -> Iterator[tuple[str, Array, Array]]:
+    """Real scenes under PSFs that are not Gaussian, each with its name."""
     airy = fd.psf.airy(5)
     confocal = fd.psf.confocal(1.4, 520, 1.515, (0.15, 0.06, 0.06))
     yield "telescope, Airy", dark(load("real/truth_hst_telescope.jpg")[128:384, 128:384]), airy
@@ -52,6 +53,7 @@ def best_lucy(truth: Array, counts: Array, psf: Array, threads: int | None = Non
 
 
 def gains(scenes: Iterator[tuple[str, Array, Array]]) -> str:
+    """Tabulate the default's gain over the best Richardson-Lucy."""
     rows = []
     every = []
     flux = []
@@ -70,6 +72,7 @@ def gains(scenes: Iterator[tuple[str, Array, Array]]) -> str:
 
 
 def tv_weight() -> str:
+    """Compare TV's automatic weight with the best one, in a sentence."""
     losses = []
     for _, scene, psf in gaussian_scenes():
         for peak in PEAKS:
@@ -94,6 +97,7 @@ def stars() -> Array:
 
 
 def photometry() -> str:
+    """Tabulate each prior's bias in the light of stars."""
     scene = stars()
     psf = fd.psf.gaussian(2)
     rows = []
@@ -140,6 +144,7 @@ def faint_light() -> str:
 
 
 def picture() -> None:
+    """Draw three scenes under each prior."""
     y, x = np.mgrid[-96:96, -96:96]
     r = np.hypot(x, 1.4 * y) + 2
     galaxy = np.exp(-r / 35) * (1 + 0.7 * np.cos(2 * np.arctan2(1.4 * y, x) - 5 * np.log(r)))

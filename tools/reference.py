@@ -32,7 +32,7 @@ def public() -> Iterator[tuple[str, Any]]:
 
 
 def call(name: str, thing: Any) -> str:
-    """Its signature, without the types."""
+    """Write a function's signature without its types."""
     if thing in (fd.Result, fd.DeblurWarning, fd.psf.Varying):
         return ""
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]

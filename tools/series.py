@@ -27,7 +27,7 @@ def drifting(scene: Array, time: int) -> Array:
 
 
 def flowing(scene: Array, time: int) -> Array:
-    """In eddies, by up to 1.4 pixels a frame."""
+    """Move the scene in eddies, by up to 1.4 pixels a frame."""
     y, x = np.indices(scene.shape)
     places = (y + time * np.sin(2 * np.pi * x / 128), x + time * np.sin(2 * np.pi * y / 128))
     return np.asarray(ndimage.map_coordinates(scene, places, mode="grid-wrap")).clip(0)
@@ -46,7 +46,7 @@ def exposed(moved: Callable[[Array, int], Array], seed: int, times: range) -> tu
 
 
 def gain_from_neighbours(moved: Callable[[Array, int], Array], seed: int) -> float:
-    """In the middle frame."""
+    """The decibels that the middle frame gains."""
     middle = FRAMES // 2
     truth, frames = exposed(moved, seed, range(-middle, middle + 1))
     helped = fd.deblur(frames, PSF, neighbours=middle).image[middle]

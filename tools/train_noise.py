@@ -68,6 +68,8 @@ def make_examples(folder: Path, seed: int, number: int, count: int = _EXAMPLES_A
 
 
 def new_weights(features: int) -> dict[str, Tensor]:
+    """Draw the weights that training starts from."""
+
     def matrix(rows: int, columns: int, size: float) -> Tensor:
         return torch.randn(rows, columns) * size / rows**0.5
 
@@ -90,6 +92,7 @@ def surprise(miss: Tensor, log_error: Tensor) -> Tensor:
 
 
 def loss(weights: dict[str, Tensor], features: Tensor, truths: Tensor) -> Tensor:
+    """Score the network's readings against the true noise."""
     outputs = network.forward(weights, features.float())
     misses = outputs - truths
     variance = surprise(misses[..., network.VARIANCE], outputs[..., network.VARIANCE_ERROR])
@@ -123,6 +126,7 @@ def train(paths: list[Path], seed: int, steps: int = _STEPS) -> dict[str, Array]
 
 
 def main(folder: str, seed: str = "0") -> None:
+    """Make the examples that the folder lacks, train, and replace the package's weights."""
     made_by = json.dumps({"version": 1, **origin(int(seed))})
     Path(folder).mkdir(parents=True, exist_ok=True)
     with multiprocessing.get_context("spawn").Pool() as pool:

@@ -26,6 +26,7 @@ READ_NOISE = 1.5
 
 
 def gain_over_lucy(rng: Generator, kind: Callable[[Generator, Shape], Array], rank: int) -> float:
+    """Draw one exposure of a kind, and return the default's gain over the best Richardson-Lucy."""
     frame, margin = FRAMES[rank]
     scene = kind(rng, tuple(n + 2 * margin for n in frame))
     view = (slice(margin, -margin),) * rank
@@ -57,6 +58,7 @@ def gain_over_lucy(rng: Generator, kind: Callable[[Generator, Shape], Array], ra
 
 
 def gains() -> str:
+    """Tabulate those gains for every kind, in 2D and in 3D."""
     rows = []
     for rank, draws in DRAWS.items():
         for number, kind in enumerate(unseen.KINDS):

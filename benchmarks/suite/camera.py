@@ -24,6 +24,7 @@ _FINE = (0.2, 0.06, 0.06)
 
 
 def case(name: str) -> tuple[Array, str, dict[str, Any]]:
+    """Simulate the image of a case, and return it with its PSF and its options."""
     rng = np.random.default_rng(0)
     if name == "cells":
         return problem("256" if QUICK else "2048", 1.2)[1].astype("u2"), "gaussian:1.2", {}
@@ -40,7 +41,10 @@ def case(name: str) -> tuple[Array, str, dict[str, Any]]:
 
 
 def serial_share(call: Callable[[], Any], frames: bool) -> float:
-    """Of a call on one thread: the time outside kernels, lists that threads share, and shared `frames`."""
+    """The share of a one-thread call that a second thread could not help with.
+
+    That is the time outside kernels, outside the lists that threads share, and outside shared `frames`.
+    """
     inside = 0.0
     depth = 0
 
@@ -75,6 +79,8 @@ def serial_share(call: Callable[[], Any], frames: bool) -> float:
 
 
 class Camera:
+    """The call with no settings, at the sizes that cameras record."""
+
     param_names = ["case"]
     params = [cases("cells", "stars", "movie", "confocal", "widefield")]
     timeout = 1200
@@ -112,6 +118,8 @@ class Camera:
 
 
 class Folder(InFolder):
+    """The cost of restoring many small files instead of one."""
+
     unit = "ratio"
     timeout = 600
 

@@ -78,6 +78,8 @@ class Growth:
 
 
 class Kernels:
+    """The time of each kernel alone."""
+
     param_names = ["kernel", "size", "threads"]
     params = [
         cases("convolve", "fourier", "ratio", "gradient", "divergence", "shrink", "chambolle"),

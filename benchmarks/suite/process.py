@@ -114,7 +114,7 @@ class DiskToDisk:
         return 1e9 * measured[size][0]
 
     def track_time_over_in_memory(self, measured: dict, size: str) -> float:
-        """For each pixel, against a whole solve of the part that the image repeats."""
+        """The time for each pixel, over that of solving a part of the image in memory."""
         return measured[size][0] / measured[size][1]
 
     def track_peak_resident_gigabytes(self, measured: dict, size: str) -> float:

@@ -10,6 +10,8 @@ _MOVIES = {"64x256x256": (64, "256"), "12x1024x1024": (12, "1024")}
 
 
 class Neighbours:
+    """The time with ``neighbours=4``, over that of the plain call."""
+
     unit = "ratio"
     param_names = ["movie"]
     params = [cases(*_MOVIES)]
@@ -29,6 +31,8 @@ class Neighbours:
 
 
 class Combine:
+    """The time to combine many frames, over that of restoring one."""
+
     unit = "ratio"
     param_names = ["psf"]
     params = [cases("auto", "moffat:3.5")]

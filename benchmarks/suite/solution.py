@@ -32,6 +32,8 @@ def no_settings(size: str) -> Callable[[], Any]:
 
 
 class Solution:
+    """The time, memory and quality of whole solves."""
+
     param_names = ["settings", "size"]
     params = [cases(*SETTINGS), cases("256", "512", "2048", "50x226x226")]
 

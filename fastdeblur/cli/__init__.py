@@ -42,6 +42,7 @@ def _ending_cleanly_when_killed() -> Iterator[None]:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
     try:
         with _ending_cleanly_when_killed():
             status = commands.main(arguments, "fastdeblur", standalone_mode=False)

@@ -35,6 +35,8 @@ def explain(error: BaseException) -> str:
 
 
 class _Narrator(logging.Handler):
+    """Prints each message of the log once, and keeps them all."""
+
     def __init__(self, quiet: bool) -> None:
         super().__init__()
         self.quiet = quiet
@@ -113,6 +115,6 @@ def file_or_part(ctx: click.Context, param: click.Parameter, value: str | None) 
 
 
 def files_or_parts(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> Any:
-    """As `file_or_part`, for a flag that may be repeated. Several give a list."""
+    """Check a flag that may be repeated, as `file_or_part` does. Several values give a list."""
     names = [file_or_part(ctx, param, value) for value in values]
     return names if len(names) > 1 else next(iter(names), None)

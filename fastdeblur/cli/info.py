@@ -33,6 +33,7 @@ def info(files: tuple[str, ...], as_json: bool) -> int:
 
 
 def _lines(entry: Json) -> list[str]:
+    """Describe one file and its images in lines of text."""
     lines = [entry["input"]]
     for image in entry["images"]:
         sides = " x ".join(f"{axis} {n}" for axis, n in zip(image["axes"], image["shape"], strict=True))

@@ -218,6 +218,6 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
 
 
 def with_side_files(settings: Keywords, target: object) -> Keywords:
-    """With the default names for the report and the flaws of this output, if their flags had none."""
+    """Give the report and the flaws their default names beside this output, if their flags had none."""
     defaults = {"report": f"{target}.report.png", "save_flaws": f"{target}.flaws.tif"}
     return settings | {name: path for name, path in defaults.items() if settings.get(name) == ""}

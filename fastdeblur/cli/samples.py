@@ -41,6 +41,7 @@ def _exposed(rng: np.random.Generator, light: Array) -> Array:
 
 
 def _microscope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
+    """Simulate the files of the microscopy tutorial, each with its name."""
     yield "cells.tif", Image(_exposed(rng, fftconvolve(300 * cells(), psf.gaussian(1.5), "same")), "YX")
     z, y, x = np.indices(_STACK, sparse=True)
     bodies = {a: (z - 12) ** 2 / 4.5**2 + (y - a) ** 2 / 19**2 + (x - b) ** 2 / 24**2 < 1 for a, b in _NUCLEI}
@@ -70,6 +71,7 @@ def _movie(rng: np.random.Generator) -> tuple[str, Image]:
 
 
 def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
+    """Simulate the files of the astronomy tutorial, each with its name."""
     y, x = np.indices((_SKY, _SKY)) - _SKY / 2
     r = np.hypot(1.4 * y, x) + 1
     turn = np.arctan2(1.4 * y, x)

@@ -49,9 +49,12 @@ def calibrate(job: Job, source: Source) -> Job:
                 channels.append(calibration.channel(psf))
     if job.layout.colour and _can_share_a_mix(channels):
         crop = calibrations[0].crops[-1]
-        gains = (channel.recipe.camera.gain for channel in channels)
-        bands = [one.pixels(crop.number, crop.window) * next(gains) for one in calibrations]
-        channels = [replace(c, recipe=replace(c.recipe, guide_noise=guide_noise(bands))) for c in channels]
+        bands = [
+            calibration.pixels(crop.number, crop.window) * channel.recipe.camera.gain
+            for calibration, channel in zip(calibrations, channels, strict=True)
+        ]
+        noise = guide_noise(bands)
+        channels = [replace(one, recipe=replace(one.recipe, guide_noise=noise)) for one in channels]
     return replace(job, channels=channels, alone=len(job.frames()) == len(channels))
 
 
@@ -112,6 +115,7 @@ class _Calibration:
         return replace(channel, recipe=recipe, given=self._given.psf if stated else None)
 
     def _would_gain_from_neighbours(self, recipe: Recipe) -> bool:
+        """Whether this is a dim series of like frames, for which `neighbours` was not asked."""
         axis = self._layout.time_axis
         if self._options.neighbours or axis is None or self._layout.shape[axis] < offer.FEWEST_FRAMES:
             return False
@@ -230,7 +234,9 @@ class _Calibration:
         if "azimuth" in optics.values:
             return 0
         down, across = shear_of(self.pixels(self.crops[-1].number, self.crops[-1].window))
-        quarters = round(np.degrees(np.arctan2(down, across)) / 90 - 2 * (optics.values["angle"] < 0))
+        quarters = round(np.degrees(np.arctan2(down, across)) / 90)
+        if optics.values["angle"] < 0:
+            quarters -= 2
         return 90 * (quarters % 4) if np.hypot(down, across) >= _LEAST_SHEAR else 0
 
     def _with_cone(self, psf: Described, optics: Optics, may_drop_haze: bool) -> Described:
@@ -282,6 +288,8 @@ class _Calibration:
 
 
 def _survey(read: Callable[[Window], Frame], sides: Shape, options: Options, fewest: int) -> Survey:
+    """Find at least `fewest` stars or beads in a frame with these `sides`, which is read piece by piece."""
+
     def usable_pixels(window: Window) -> Array:
         part = read(window)
         values = usable(part.recorded, options.saturation)

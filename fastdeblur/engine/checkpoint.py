@@ -29,6 +29,8 @@ VERSION = 3
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The folder in which a tiled run collects its tiles, and from which it resumes."""
+
     folder: Path
 
     @classmethod
@@ -81,7 +83,7 @@ class Checkpoint:
             (draft / "place.json").write_text(json.dumps([haze.share, haze.sides, haze.origin]))
 
     def haze(self, name: str) -> Haze:
-        """Its maps stay on disk until they are cut."""
+        """Open a haze that was stored. Its maps stay on disk until they are cut."""
         folder = self.folder / "haze" / name
         share, sides, origin = json.loads((folder / "place.json").read_text())
         wings, scene = np.load(folder / "maps.npy", mmap_mode="r")
@@ -97,7 +99,7 @@ class Checkpoint:
             draft.write_text(json.dumps(entry))
 
     def outcome(self, number: int) -> Outcome | None:
-        """None if the tile is still to do."""
+        """Read the outcome of a tile, or return None if it is still to be done."""
         try:
             entry = json.loads(self._marker(number).read_text())
         except (OSError, ValueError):

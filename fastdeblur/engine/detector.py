@@ -28,7 +28,10 @@ _FAR_TOO_HIGH = 3.0  # A dark that lies this many sigmas above the image is refu
 
 @dataclass(frozen=True)
 class Detector:
-    """``pixels = dark + smooth * fine * light``. The maps broadcast to the image."""
+    """A dark and a flat, in the model ``pixels = dark + smooth * fine * light``.
+
+    The maps broadcast to the image.
+    """
 
     dark: Array
     level: Array  # What stays of the dark: a stated offset, and the current of warm pixels.

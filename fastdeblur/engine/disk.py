@@ -29,6 +29,8 @@ from .tiles import Tiling, plan, solve_tile
 
 @dataclass(frozen=True)
 class _Tile:
+    """One tile of one frame, and where it lies."""
+
     number: int
     channel: int
     index: Index
@@ -69,8 +71,10 @@ class _Worker:
         return solve_tile(self.job, channel, frame, haze, self.n_threads)
 
     def keep(self, tile: _Tile, solved: tuple[Array, Outcome]) -> None:
+        """Store the core of a solved tile with its maps, and then mark the tile as done."""
         out, outcome = solved
-        core = tuple(map(lambda c, s: slice(c.start - s.start, c.stop - s.start), tile.core, tile.padded))
+        sides = zip(tile.core, tile.padded, strict=True)
+        core = tuple(slice(own.start - padded.start, own.stop - padded.start) for own, padded in sides)
         self._store(self.checkpoint.store, tile, out[core])
         flaws = None if outcome.flaws is None else outcome.flaws[core]
         if flaws is not None and self.checkpoint.flaws.exists():
@@ -166,10 +170,9 @@ def _tasks(
         return shared.read(dask.delayed(part, traverse=False), *maps)
 
     def read_with_neighbours(tile: _Tile) -> Delayed:
-        before, after = (
-            tuple(read(replace(tile, index=index), tile.padded) for index in side)
-            for side in layout.neighbours(tile.index, job.options.neighbours)
-        )
+        earlier, later = layout.neighbours(tile.index, job.options.neighbours)
+        before = tuple(read(replace(tile, index=index), tile.padded) for index in earlier)
+        after = tuple(read(replace(tile, index=index), tile.padded) for index in later)
         own = read(tile, tile.padded)
         return dask.delayed(replace)(own, before=before, after=after) if before or after else own
 

@@ -202,9 +202,9 @@ class Job:
 
     def read(self, source: Source, index: Index) -> Frame:
         """A frame or a part of one, with the neighbours that it may draw on."""
-        before, after = (
-            tuple(map(source.read, side)) for side in self.layout.neighbours(index, self.options.neighbours)
-        )
+        earlier, later = self.layout.neighbours(index, self.options.neighbours)
+        before = tuple(map(source.read, earlier))
+        after = tuple(map(source.read, later))
         return replace(source.read(index), before=before, after=after)
 
     def frames(self) -> list[tuple[int, Index]]:
@@ -228,6 +228,7 @@ class Job:
         return max(self._bytes(channel, tile) for channel in self.channels)
 
     def _bytes(self, channel: Channel, tile: Shape | None) -> int:
+        """The peak memory of solving one frame or tile of a channel."""
         options = self.options
         blend = channel.options.blend
         priors = list(PRIORS.values()) if blend is None else [prior for _, prior in blend]

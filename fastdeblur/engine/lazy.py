@@ -111,12 +111,12 @@ def _hazes(job: Job, source: Source, tiling: Tiling, blocks: da.Array, windows: 
 
 
 def _windows(lengths: tuple[int, ...], depth: int) -> _Spans:
-    """Along one axis with open ends: each overlapping block's own part, and all that it holds."""
+    """Find each overlapping block's own part, and all that it holds, along an axis with open ends."""
     windows = []
     start = 0
     for number, length in enumerate(lengths):
-        before = depth * (number > 0)
-        after = depth * (number < len(lengths) - 1)
+        before = depth if number > 0 else 0
+        after = depth if number < len(lengths) - 1 else 0
         windows.append((slice(start + before, start + length - after), slice(start, start + length)))
         start += length - 2 * depth
     return windows
@@ -139,6 +139,7 @@ class _Tiles:
     starts: list[list[int]] = field(default_factory=list)  # Of the blocks, along each blurred axis.
 
     def _frame(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
+        """Make a frame from Dask's blocks, and return it with the number of its channel."""
         layout = self.job.layout
         given = iter(blocks)
         absent: Any = (0, None, self.background, None, None, None)
@@ -149,7 +150,10 @@ class _Tiles:
         return channel, _unmasked(*tile.cut(index))
 
     def _with_neighbours(self, blocks: tuple[Array, ...], block_id: tuple[int, ...]) -> tuple[int, Frame]:
-        """`blocks` are the tile's own, and then those of `_shifted_in_time`."""
+        """Make a frame with its neighbours.
+
+        `blocks` are the tile's own, and then those of `_shifted_in_time`.
+        """
         count = sum(self.present)
         channel, tile = self._frame(blocks[:count], block_id)
         others = [self._frame(blocks[n : n + count], block_id)[1] for n in range(count, len(blocks), count)]

@@ -73,6 +73,8 @@ class Regions:
 
 @dataclass(frozen=True)
 class _Solver:
+    """The steps that solve for the haze of one region, in a form that Dask can send to its workers."""
+
     channel: Channel
     split: Split
     n_threads: int | None

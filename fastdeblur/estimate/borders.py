@@ -79,11 +79,12 @@ def _grown(mask: Array) -> Array:
 
 
 def _beyond(pixels: Array, mask: Array) -> Array:
-    """For each place where a line of pixels leaves the mask, the sizes of the next few values."""
+    """Read the sizes of the next few values, at each place where a line of pixels leaves the mask."""
     rows = [np.empty((0, _BEYOND))]
     for axis in range(pixels.ndim):
         for way in (1, -1):
-            lines, inside = (np.moveaxis(a, axis, -1)[..., ::way] for a in (pixels, mask))
+            lines = np.moveaxis(pixels, axis, -1)[..., ::way]
+            inside = np.moveaxis(mask, axis, -1)[..., ::way]
             if lines.shape[-1] > _BEYOND:
                 *others, last = np.nonzero(inside[..., :-_BEYOND] > inside[..., 1 : 1 - _BEYOND])
                 index = *(i[:, None] for i in others), last[:, None] + 1 + np.arange(_BEYOND)

@@ -59,7 +59,10 @@ def _exposures(counts: Array, mask: Array | None, background: float, profile: Ar
 
 
 def _highest_frequency(profile: Array) -> float:
-    """In cycles a plane: where a Gaussian with the curvature of the PSF's axial profile has fallen to 2%."""
+    """The highest frequency that the PSF passes along z, in cycles a plane.
+
+    It is where a Gaussian with the curvature of the PSF's axial profile has fallen to 2%.
+    """
     curvature = abs(2 - (profile[0] + profile[2]) / profile[1]) if profile[1] else 2
     return max(0.445 * math.sqrt(curvature), _SLOWEST)
 
@@ -75,8 +78,12 @@ def _is_jagged(levels: Array, shared: Array, error: float) -> bool:
 
 def _region_levels(counts: Array, mask: Array | None) -> Array:
     """The mean of each region in each plane, over the pixels that every plane has."""
-    observed = np.ones(counts.shape[1:], counts.dtype) * (mask is None or ~mask.any(0))
+    observed = np.ones(counts.shape[1:], counts.dtype)
+    if mask is not None:
+        observed[mask.any(0)] = 0
     regions = np.eye(_REGIONS, dtype=counts.dtype)
-    rows, columns = (regions.take(np.arange(n) * _REGIONS // n, 1) for n in observed.shape)
+    ny, nx = counts.shape[1:]
+    rows = regions.take(np.arange(ny) * _REGIONS // ny, 1)
+    columns = regions.take(np.arange(nx) * _REGIONS // nx, 1)
     sums = np.array([rows @ (plane * observed) @ columns.T for plane in counts], float)
     return (sums / np.maximum(rows @ observed @ columns.T, 1)).reshape(len(counts), -1)

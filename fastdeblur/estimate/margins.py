@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..arrays import SIGMA_PER_MAD, Array, median
+from ..arrays import SIGMA_PER_MAD, Array, median, odd
 from ..operators import Core
 
 _ROWS = 48  # Along each side, so many rows are looked at.
@@ -110,7 +110,7 @@ def _best_line(edges: Array, rows: Array) -> Array | None:
     if len(which) < _FEWEST:
         return None
     places = rows[which]
-    count = min(int(2 * _STEEPEST * rows[-1]), 4 * _WIDEST) | 1
+    count = odd(min(int(2 * _STEEPEST * rows[-1]), 4 * _WIDEST))
     slopes = np.linspace(-1, 1, count) * (count // 2) / rows[-1]
     intercepts = np.round(columns - slopes[:, None] * places).astype(int)
     lowest = intercepts.min()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, sampling_step
 from ..model import Finding
 from ..model.clipping import ceiling
 from ..solvers import Camera
@@ -31,9 +31,7 @@ _SURE = 0.4  # If that error is larger, the variance is lowered by the excess, s
 _MOST_LOWERED = 0.7  # But not by more than this, or the noise itself would be sharpened.
 _UNSURE = 0.7  # If the error is larger than this, the user is told.
 _AS_GOOD = 2.0  # A line of whole photons is believed if the groups lie within so many errors of it.
-_NEARLY = (
-    0.1  # A line through the origin is preferred if its variance is within this share of the best one's.
-)
+_NEARLY = 0.1  # A line through the origin is preferred if its variance is within this share of the best.
 _CONTRADICTED = 5.0  # A stated gain is doubted only if the groups lie so many errors from every line with it.
 _UNLIKE = 0.5  # The logarithm of the gain that they show must also differ from it by this much.
 _CLEAN = Finding(
@@ -282,8 +280,10 @@ def _overruled(stated: Stated, shown: float) -> tuple[Stated, Finding]:
 
 def _step(values: Array) -> float:
     """The step between the levels that the values take, or 0 if they are not evenly spaced."""
-    levels = np.unique(values[:: max(values.size >> 14, 1) | 1])
-    if len(levels) < 2 and len(levels := np.unique(values)) < 2:
+    levels = np.unique(values[:: sampling_step(values.size, 2**14)])
+    if len(levels) < 2:
+        levels = np.unique(values)
+    if len(levels) < 2:
         return 0.0
     span = float(levels[-1] - levels[0])
     step = span / round(span / float(np.diff(levels).min()))

@@ -54,7 +54,10 @@ class Reading(NamedTuple):
     pixel_shares: tuple[float, float]  # What smoothing along y, and along x, leaves of a pixel's variance.
 
     def in_units(self, low: float, span: float) -> "Reading":
-        """For pixels that ran from `low` to ``low + span`` before they were taken into 0 to 1."""
+        """Convert to the image's units.
+
+        Its pixels ran from `low` to ``low + span`` before they were scaled to 0 to 1.
+        """
         level = low + span * self.level
         return self._replace(level=level, variance=span**2 * self.variance, depth=span * self.depth)
 
@@ -105,7 +108,10 @@ def _members(level: Array, used: Array) -> Array:
 
 
 def forward(weights: Mapping[str, Any], features: Any) -> Any:
-    """From (..., group, feature) to (..., group, output). It takes NumPy's arrays or PyTorch's tensors."""
+    """Run the network, from (..., group, feature) to (..., group, output).
+
+    It takes NumPy's arrays or PyTorch's tensors.
+    """
     darker = [0, *range(GROUPS - 1)]
     brighter = [*range(1, GROUPS), GROUPS - 1]
     state = features @ weights["input"] + weights["input_bias"]

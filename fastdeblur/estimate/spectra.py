@@ -163,7 +163,7 @@ def _shape_of_detail(blocks: Array) -> tuple[Array, Array]:
 
 
 def _frequencies(shape: Shape) -> tuple[Array, Array]:
-    """Along y and along x, in cycles a pixel, for each column that `_power` gives."""
+    """The frequencies along y and x of each column that `_power` gives, in cycles a pixel."""
     across, down = np.meshgrid(np.fft.rfftfreq(shape[1]), np.fft.fftfreq(shape[0]))
     return down.ravel(), across.ravel()
 

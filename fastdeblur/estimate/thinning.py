@@ -77,7 +77,8 @@ class _Thinned:
             iterate(solver, max_iter=100)
             u = solver.image()
             problem.work.blur.forward(u, solver.scratch)
-            u, v = (a[problem.window].reshape(self._valid.shape)[self._valid] for a in (u, solver.scratch))
+            u = u[problem.window].reshape(self._valid.shape)[self._valid]
+            v = solver.scratch[problem.window].reshape(self._valid.shape)[self._valid]
             if prior == SMOOTH and v.size and v.std():
                 self.sharpening = float(u.var() / v.var())
             errors.append(v / _KEPT - self._other)

@@ -34,6 +34,7 @@ def _frames_from(container: Any, contents: _Contents, number: int) -> Iterator[A
 
 
 def _load(contents: _Contents, path: Path, index: Index) -> Array:
+    """Decode the frames at an index. It seeks only where they do not follow one another."""
     with av.open(str(path)) as container:
         following = -1
         frames: Iterator[Any] = iter(())
@@ -52,6 +53,7 @@ def _load(contents: _Contents, path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe a video as one series, without decoding more than its first frame."""
     with av.open(str(path)) as container:
         stream = container.streams.video[0]
         packets = [(packet.is_keyframe, packet.dts) for packet in container.demux(stream) if packet.size]

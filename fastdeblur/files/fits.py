@@ -76,6 +76,7 @@ def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe each image in a FITS file, with its header and its planes of quality."""
     with _opened(path) as file:
         hdus = {n: hdu for n, hdu in enumerate(file) if hdu.is_image and len(hdu.shape) and all(hdu.shape)}
         headers = {

@@ -97,7 +97,7 @@ def _module(kind: str | None) -> ModuleType:
 
 
 def split_name(name: StrPath) -> tuple[Path, str | None]:
-    """``FILE[EXT]`` as the file and the image in it; unless a file has that very name."""
+    """Split ``FILE[EXT]`` into the file and the image in it, unless a file has that very name."""
     found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", os.fspath(name), re.DOTALL)
     if found is None or os.path.exists(name):
         return Path(name), None
@@ -181,7 +181,7 @@ def picked(
 
 
 def open_image(name: StrPath, pick: Pick | None = None) -> Image:
-    """As `read`, but large formats leave their pixels on disk until they are sliced."""
+    """Open an image as `read` does, but leave the pixels of large formats on disk until they are sliced."""
     path, named = split_name(name)
     images = images_in(path)
     picks = [one for one in (pick, named) if one is not None][:1]
@@ -267,7 +267,7 @@ def write(
 
 
 def store(path: Path, image: Image, overwrite: bool, like: Path | None = None) -> None:
-    """`write`, for an image that has been checked and is as it is to be stored.
+    """Write an image that has already been checked and converted for its format.
 
     The format is that which `path` names or, for a field of a plate, that of the file that it is `like`.
     """

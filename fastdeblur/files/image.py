@@ -37,6 +37,8 @@ class Storage(NamedTuple):
 
 
 class Extras(TypedDict, total=False):
+    """What a reader found beyond the pixels and their calibration, and what a writer needs to keep it."""
+
     notes: list[str]  # What a run should say about the file.
     note_codes: dict[str, str]  # The code of each of those notes.
     keys: tuple[str, ...]  # The names that pick this image, if not its number and name.

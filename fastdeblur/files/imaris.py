@@ -69,6 +69,7 @@ def _number(texts: dict[str, str], *names: str) -> float:
 
 
 def _load(shape: Shape, path: Path, index: Index) -> Array:
+    """Read the voxels at an index of the axes TCZYX."""
     with _opened(path) as file:
 
         def volume(place: Shape, within: Index) -> Array:
@@ -82,6 +83,7 @@ def _load(shape: Shape, path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe the file's one image, and leave its pixels on disk."""
     if not h5py.is_hdf5(path):
         raise LookupError(f"{path} is not a file of Imaris 5.5 or later: save it again in Imaris")
     with _opened(path) as file:
@@ -127,6 +129,7 @@ def _places(info: dict[str, str], sides: list[int], unknown: str) -> tuple[Json,
 
 
 def _seconds(stamps: dict[str, str], count: int) -> Array | None:
+    """The time of each point from the first, or None if the stamps are missing or do not rise."""
     with suppress(KeyError, ValueError):
         times = [datetime.fromisoformat(stamps[f"TimePoint{number + 1}"]) for number in range(count)]
         seconds = np.array([(time - times[0]).total_seconds() for time in times])
@@ -152,7 +155,7 @@ def _instrument(info: dict[str, str], channels: list[dict[str, str]]) -> Json:
 
 
 def _in_order(image: Image) -> Image:
-    """With the axes TCZYX."""
+    """View an image with the axes TCZYX, or refuse one that has others."""
     letters = image.axes.replace("S", "C")
     if "Z" not in letters:
         letters = "Z".join(letters.rsplit("Q", 1))
@@ -186,6 +189,7 @@ def _levels(sides: Shape) -> list[Shape]:
 
 
 def write(path: Path, image: Image, name: str) -> None:
+    """Write an image with all its levels of resolution, its metadata and a thumbnail."""
     image = _in_order(image)
     times, count, *sides = image.data.shape
     levels = _levels(tuple(sides))
@@ -200,7 +204,7 @@ def write(path: Path, image: Image, name: str) -> None:
 def _write_volume(
     file: h5py.File, image: Image, time: int, channel: int, levels: list[Shape]
 ) -> tuple[float, float]:
-    """All the levels of one channel at one time, a chunk at a time. Returns the range of its values."""
+    """Write all the levels of one channel at one time, a chunk at a time. Returns the range of its values."""
     storage = storage_of(image)
     finer = arranged(image.data, [2, 3, 4], {0: time, 1: channel})
     extremes = []
@@ -216,10 +220,8 @@ def _write_volume(
             values = _binned(finer, box, factors)
             data[box] = np.rint(values) if data.dtype.kind == "u" else values
             if not level:
-                extremes += [
-                    np.min(finite := values[np.isfinite(values)], initial=0),
-                    np.max(finite, initial=0),
-                ]
+                finite = values[np.isfinite(values)]
+                extremes += [np.min(finite, initial=0), np.max(finite, initial=0)]
         low = float(min(extremes))
         high = max(float(max(extremes)), low + 1e-6)
         counts = sum(np.histogram(data[box], _BINS, (low, high))[0] for box in boxes)
@@ -243,6 +245,7 @@ def _binned(finer: Any, box: tuple[slice, ...], factors: list[int]) -> Array:
 
 
 def _write_info(file: h5py.File, image: Image, ranges: list[tuple[float, float]]) -> None:
+    """Write the extents, channels and times. `ranges` are the lowest and highest value of each channel."""
     times, count, *sides = image.data.shape
     spacing = image.spacing if image.unit == "um" else {}
     planes = {} if image.extras.get("unscaled_stage") else planes_of(image)
@@ -285,7 +288,7 @@ def _write_info(file: h5py.File, image: Image, ranges: list[tuple[float, float]]
 
 
 def _thumbnail(coarsest: Any, sides: Shape) -> Array:
-    """A square of RGBA pixels, from the brightest voxels along z."""
+    """Draw a square of RGBA pixels from the brightest voxels along z."""
     brightest = np.nan_to_num(coarsest[tuple(map(slice, sides))].max(0).astype(float))
     picked = brightest[np.ix_(*(np.arange(_THUMBNAIL) * n // _THUMBNAIL for n in brightest.shape))]
     grey = (255 * (picked - picked.min()) / (np.ptp(picked) or 1)).astype(np.uint8)

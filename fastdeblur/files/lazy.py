@@ -68,7 +68,7 @@ def is_whole(index: Index, shape: Shape) -> bool:
 
 
 def gathered(index: Index, lead: int, plane: Callable[[Shape, Index], Array]) -> Array:
-    """`index` of an array that is read a plane at a time. Its first `lead` axes list the planes.
+    """Read `index` from an array that is stored a plane at a time. Its first `lead` axes list the planes.
 
     `plane` is given a place along those, and the index into that plane.
     """
@@ -139,7 +139,10 @@ def _or_blank(data: OnDisk, _: Path, index: Index) -> Array:
 
 
 def pointwise(function: Callable[..., Any], dtype: DTypeLike, data: Any, *maps: Array) -> Any:
-    """``function(data, *maps)``, no sooner than it is needed. The maps have as many axes, and broadcast."""
+    """Compute ``function(data, *maps)`` no sooner than it is needed.
+
+    The maps have as many axes, and broadcast.
+    """
     if isinstance(data, OnDisk):
         return OnDisk(partial(_pointwise, function, data, maps), data.path, data.shape, np.dtype(dtype))
     if hasattr(data, "map_blocks"):

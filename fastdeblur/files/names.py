@@ -16,7 +16,9 @@ _WORDS = {
 
 
 def guessed_pattern(names: list[str]) -> str | None:
-    """None unless the names differ only in numbers, and the meaning of each can be told.
+    """Guess the pattern of a set of names.
+
+    Returns None unless they differ only in numbers whose meanings can be told.
 
     One number that no word explains is taken as time.
     """
@@ -50,7 +52,7 @@ def _meaning(word: str, words: list[str], after_well: bool) -> str:
 
 
 def _with_wells(names: list[str]) -> list[str]:
-    """With ``{well}`` in place of the first part that names several wells."""
+    """Put ``{well}`` in place of the first part of the names that tells several wells apart."""
     found = [list(re.finditer(rf"(?<![A-Za-z])(?:{WELL})", name)) for name in names]
     for matches in zip(*found, strict=False):
         rows = {re.sub(r"\d", "", match[0]).lower() for match in matches}

@@ -16,7 +16,7 @@ from .image import Extras, Image
 
 
 def as_image(source: Any) -> Image:
-    """Its pixels, with all that a FITS file of it would say of its axes, scale and camera."""
+    """Wrap an `NDData` as an image, with the axes, scale and camera that its header gives."""
     header = fits.Header()
     with quietly():
         for key, value in source.meta.items():
@@ -39,7 +39,9 @@ def as_image(source: Any) -> Image:
 
 
 def standard_errors(source: Any) -> Array | None:
-    """Its uncertainty as standard deviations; None if it has none of a known kind."""
+    """Convert an `NDData`'s uncertainty to standard deviations, or return None if it has none of a known
+    kind.
+    """
     if source.uncertainty is None or source.uncertainty.uncertainty_type not in ("std", "var", "ivar"):
         return None
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -42,7 +42,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def save(path: Path, data: Sliceable, kind: str) -> None:
-    """As `numpy.save`, without holding all the data in memory."""
+    """Write an array as `numpy.save` does, without holding all of it in memory."""
     dtype = np.dtype(kind).newbyteorder("<")
     with path.open("wb") as file:
         header = {"descr": dtype.str, "fortran_order": False, "shape": data.shape}

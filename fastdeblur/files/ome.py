@@ -53,7 +53,7 @@ def mode_of(kind: str | None) -> str | None:
 
 
 def _length(element: Element, name: str, default_unit: str) -> float:
-    """In micrometres, or 0 if it is not given."""
+    """Read a length in micrometres, or return 0 if it is not given."""
     return float(element.get(name, 0)) * MICROMETRES.get(element.get(f"{name}Unit", default_unit).lower(), 0)
 
 
@@ -136,6 +136,7 @@ def _planes(image: Element, pixels: Element) -> Extras:
 
 
 def _described(root: Element, image: Element) -> Json:
+    """Read the pixel size, channels and optics of one OME image."""
     pixels: Any = image.find("{*}Pixels")
     channels = pixels.findall("{*}Channel")
     instrument = _objective(root, image)
@@ -219,6 +220,7 @@ def completed(xml: str, images: list[Image]) -> bytes:
 
 
 def _add_planes(pixels: Element, image: Image) -> None:
+    """Add an element for each plane, with its time and stage position."""
     order = _order(pixels)
     planes = planes_of(image)
     for number, at in enumerate(np.ndindex(*order.values()) if planes else ()):
@@ -231,6 +233,7 @@ def _add_planes(pixels: Element, image: Image) -> None:
 
 
 def _instrument(element: Element, image: Image, number: int) -> Element:
+    """Describe the objective, and link the image's `element` to it."""
     instrument = Element("Instrument", ID=f"Instrument:{number}")
     lens = SubElement(instrument, "Objective", ID=f"Objective:{number}")
     settings = Element("ObjectiveSettings", ID=f"Objective:{number}")
@@ -248,6 +251,8 @@ def _instrument(element: Element, image: Image, number: int) -> Element:
 
 
 def _fill_channel(channel: Element, image: Image, index: int, count: int, notes: Element) -> None:
+    """Add one channel's name, wavelengths, kind of microscope, colour and pinhole to its element."""
+
     def its(values: Any) -> Any:
         return values[index] if isinstance(values, list | tuple) and len(values) == count else None
 

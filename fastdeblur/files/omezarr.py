@@ -144,6 +144,7 @@ def _upright(image: Image) -> Image:
 
 
 def _image(path: Path, ome: Json, made: Json | None) -> Image:
+    """Describe the finest level of a store, with its scale and position."""
     pyramid = ome["multiscales"][0]
     data = on_disk(path, pyramid["datasets"][0]["path"])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in _axes_of(pyramid)]
@@ -248,7 +249,7 @@ def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
         name = nth(image.channels, number) or ""
         colour = nth(image.extras.get("colours", []), number)
         if "S" in image.axes and number < 3:
-            colour = [255 * (number == band) for band in range(3)]
+            colour = [255 if number == band else 0 for band in range(3)]
         window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
         found.append({"label": name, "color": bytes(colour or [255] * 3).hex().upper(), "window": window})
     return found
@@ -329,7 +330,8 @@ def finish_plate(path: Path, images: list[Image]) -> None:
         listing = "wells" if kind == "plate" else "images"
         parts = [part for part in described[listing] if f"{key}/{part['path']}".lstrip("/") in present]
         if kind == "plate":  # Older versions did not give a well's row and column by number.
-            rows, columns = ([one["name"] for one in described.get(side, ())] for side in ("rows", "columns"))
+            rows = [one["name"] for one in described.get("rows", ())]
+            columns = [one["name"] for one in described.get("columns", ())]
             for part in (part for part in parts if "rowIndex" not in part):
                 row, _, column = part["path"].partition("/")
                 if row in rows and column in columns:

@@ -20,6 +20,7 @@ from .image import Extras, Image, storage_of
 
 
 def images(path: Path) -> list[Image]:
+    """Read a PNG or a JPEG, turned upright as its EXIF data say."""
     with Pillow.open(path) as file:
         file.load()
         frames = 1 if file.format == "MPO" else getattr(file, "n_frames", 1)
@@ -76,6 +77,7 @@ def depth_for(image: Image, name: str) -> np.dtype:
 
 
 def write(path: Path, image: Image, name: str) -> None:
+    """Write a PNG or a JPEG, with the record as text."""
     depth = depth_for(image, name)
     extras = image.extras
     text = record.encode(image.record)

@@ -17,7 +17,7 @@ _PLATES = ((2, 3), (3, 4), (4, 6), (6, 8), (8, 12), (16, 24), (32, 48))  # Rows 
 
 
 def row_and_column(well: str) -> tuple[int, ...]:
-    """Both are counted from 0."""
+    """The row and the column of a well, both counted from 0."""
     letters = well.rstrip(string.digits)
     numbers = [int(digits) - 1 for digits in re.findall(r"\d+", well)]
     place = (_ROWS.index(letters), *numbers) if letters.isupper() else tuple(numbers)

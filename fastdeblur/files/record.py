@@ -18,7 +18,7 @@ def new(**entries: Any) -> Json:
 
 
 def plain(value: object) -> Any:
-    """`value` in JSON's types. Infinity and NaN, which JSON lacks, become null."""
+    """Convert a value to JSON's types. Infinity and NaN, which JSON lacks, become null."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

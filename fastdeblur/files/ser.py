@@ -26,6 +26,7 @@ def _load(stored: np.dtype, shape: Shape, reverse: bool, path: Path, index: Inde
 
 
 def images(path: Path) -> list[Image]:
+    """Describe a video as one series, and leave its frames on disk."""
     with path.open("rb") as file:
         mark, colour, order, columns, rows, bits, listed = _HEADER.unpack(file.read(_HEADER.size))
     known_colour = colour in (_MONO, _RGB, _BGR, *_MOSAICS)
@@ -63,8 +64,7 @@ def _byte_order(path: Path, shape: Shape, flag: int) -> np.dtype:
 
     def roughness(kind: np.dtype) -> float:
         values = np.memmap(path, kind, "r", _HEADER.size, shape)[shape[0] // 2]
-        return float(
-            np.abs(np.diff(values[:, ::2].astype(float), axis=1)).mean() / max(float(values.max()), 1)
-        )
+        differences = np.diff(values[:, ::2].astype(float), axis=1)  # Between like sites of a mosaic.
+        return float(np.abs(differences).mean() / max(float(values.max()), 1))
 
     return usual.newbyteorder() if 2 * roughness(usual.newbyteorder()) < roughness(usual) else usual

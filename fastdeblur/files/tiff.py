@@ -45,6 +45,7 @@ _SMALL_PLANE = 1 << 20  # Pixels. A part of one is cut from the whole, since its
 
 @contextmanager
 def _opened(path: Path) -> Iterator[TiffFile]:
+    """Open a TIFF file, with its OME metadata even if another file of its set holds them."""
     complaints = _Complaints()
     logger = logging.getLogger("tifffile")
     logger.addFilter(complaints)
@@ -73,6 +74,7 @@ def _metadata_elsewhere(path: Path, xml: str) -> str | None:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe each series in a TIFF file, and leave its pixels on disk."""
     with _opened(path) as file:
         if file.is_scanimage and (settings := (file.scanimage_metadata or {}).get("FrameData")):
             return [_from_scanimage(file, path, settings)]
@@ -163,6 +165,7 @@ def _check_size(file: TiffFile, series: TiffPageSeries) -> None:
 
 
 def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
+    """Describe one series. `facts` are those that its OME metadata give."""
     series = file.series[number]
     imagej = file.imagej_metadata or {}
     facts.pop("order", None)
@@ -210,7 +213,7 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
 
 
 def _with_software_notes(image: Image, file: TiffFile) -> Image:
-    """With what the program that saved the file says of it, in a header of its own."""
+    """Add what the program that saved the file says of the image, in a header of its own."""
     if file.is_metaseries:
         return metamorph.with_series(image, file.metaseries_metadata or {})
     if file.is_stk:
@@ -293,6 +296,7 @@ def _as_light(file: TiffFile, page: TiffPage, stored: Array) -> Array:
 
 
 def _load(number: int, path: Path, index: Index) -> Array:
+    """Read an index of one series, in the quickest way that its storage allows."""
     with _opened(path) as file:
         series = file.series[number]
         if (colours := _true_colours(file, series.keyframe)) is not None:
@@ -324,7 +328,7 @@ def _plane_of(series: TiffPageSeries, lead: Shape, place: Shape, index: Index) -
 
 
 def _load_planes(pages: Array, path: Path, index: Index) -> Array:
-    """Of an image whose planes are the pages with these numbers."""
+    """Read an index of an image whose planes are the pages with these numbers."""
     with _opened(path) as file:
 
         def plane(place: Shape, within: Index) -> Array:
@@ -339,6 +343,8 @@ def _load_planes(pages: Array, path: Path, index: Index) -> Array:
 
 
 def _spacing(page: TiffPage, described: Json) -> dict[str, float]:
+    """The pixel size in micrometres, from the resolution tags and ImageJ's description."""
+
     def unit_of(key: str) -> float | None:
         return MICROMETRES.get(str(described.get(key)).lower())
 

@@ -31,6 +31,7 @@ def _is_ome_name(name: str) -> bool:
 
 
 def check(image: Image, name: str) -> None:
+    """Refuse an image whose axes OME-TIFF cannot hold, if the name asks for that format."""
     if not _is_ome_name(name):
         return
     named = _with_named_axes(_colour_as_channels(image)).axes
@@ -42,6 +43,7 @@ def check(image: Image, name: str) -> None:
 
 
 def write(path: Path, image: Image, name: str) -> None:
+    """Write OME-TIFF if the name or the metadata call for it, and otherwise ImageJ's or a plain TIFF."""
     stored = _colour_as_channels(image)
     axes = stored.axes
     extras = image.extras
@@ -157,6 +159,7 @@ def _plain(image: Image) -> Keywords:
 
 
 def _for_imagej(image: Image) -> Keywords:
+    """The keywords with which tifffile writes an ImageJ hyperstack."""
     metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
     if "LUTs" not in metadata and (colours := image.extras.get("colours")) and all(colours):
         metadata["LUTs"] = [np.outer(rgb, np.linspace(0, 1, 256)).round().astype("u1") for rgb in colours]
@@ -170,6 +173,7 @@ def _for_imagej(image: Image) -> Keywords:
 
 
 def _imagej_description(image: Image) -> str:
+    """The text from which ImageJ reads the axes and the scale of a plain TIFF."""
     if "S" in image.axes:
         return ""
     sides = dict(zip(image.axes, image.data.shape, strict=True))

@@ -39,13 +39,8 @@ _CODECS = {
     "zstd": imagecodecs.zstd_decode,
 }
 _RECORD = "fastdeblur:Record"
-_KEPT = (
-    "Property",
-    "ColorFilterArray",
-    "Resolution",
-    "RGBWorkingSpace",
-    "ICCProfile",
-)  # Elements of an image.
+# The elements of an image that an output keeps.
+_KEPT = ("Property", "ColorFilterArray", "Resolution", "RGBWorkingSpace", "ICCProfile")
 _BLOCK = ("location", "compression", "subblocks", "checksum")  # The attributes of a block of data.
 _STRUCTURAL = ("SIMPLE", "BITPIX", "NAXIS", "EXTEND", "BSCALE", "BZERO", "FDRECORD", "LONGSTRN", "FDAXES")
 _ALIGNMENT = 4096
@@ -56,7 +51,7 @@ def _tag(element: Element) -> str:
 
 
 def _block(element: Element, path: Path) -> bytes:
-    """An element's data, checked and decompressed."""
+    """Read an element's data, check them and decompress them."""
     kind, *place = element.attrib["location"].split(":")
     if kind == "attachment":
         with path.open("rb") as file:
@@ -71,15 +66,14 @@ def _block(element: Element, path: Path) -> bytes:
     else:
         raise LookupError(f"{path} keeps its data in another file: save it as a monolithic XISF file")
     algorithm, _, digest = element.get("checksum", "").lower().partition(":")
-    if (
-        digest
-        and hashlib.new(algorithm.replace("sha-", "sha").replace("-", "_"), stored).hexdigest() != digest
-    ):
+    algorithm = algorithm.replace("sha-", "sha").replace("-", "_")  # As hashlib spells it.
+    if digest and hashlib.new(algorithm, stored).hexdigest() != digest:
         raise ValueError("its checksum is wrong")
     return _decompressed(stored, element) if "compression" in element.attrib else stored
 
 
 def _decompressed(stored: bytes, element: Element) -> bytes:
+    """Undo a block's compression and its shuffling of bytes."""
     codec, size, *item = element.attrib["compression"].split(":")
     parts = []
     start = 0
@@ -103,6 +97,7 @@ def _load(element: Element, kind: np.dtype, shape: tuple[int, ...], path: Path, 
 
 
 def images(path: Path) -> list[Image]:
+    """Describe each image in the file, and leave its pixels on disk."""
     with path.open("rb") as file:
         signature, length = _START.unpack(file.read(_START.size))
         if signature != _SIGNATURE:
@@ -113,7 +108,7 @@ def images(path: Path) -> list[Image]:
 
 
 def _pixels(element: Element, path: Path) -> tuple[OnDisk, str]:
-    """With their axes."""
+    """Open the pixels of an image, and return them with their axes."""
     *sides, channels = map(int, element.attrib["geometry"].split(":"))
     sample = element.get("sampleFormat", "")
     if len(sides) != 2 or sample not in _SAMPLES or element.get("colorSpace") == "CIELab":
@@ -132,6 +127,7 @@ def _pixels(element: Element, path: Path) -> tuple[OnDisk, str]:
 
 
 def _header(element: Element) -> fits.Header:
+    """Collect an image's FITS keywords. Those that are malformed are left out."""
     header = fits.Header()
     for keyword in (child.attrib for child in element if _tag(child) == "FITSKeyword"):
         name = keyword.get("name", "").strip()
@@ -145,6 +141,7 @@ def _header(element: Element) -> fits.Header:
 
 
 def _image(element: Element, path: Path, first: bool) -> Image:
+    """Describe one image, with its header, its mosaic and the elements that an output keeps."""
     data, axes = _pixels(element, path)
     header = _header(element)
     made = None
@@ -179,7 +176,7 @@ def _image(element: Element, path: Path, first: bool) -> Image:
 
 
 def _inline(element: Element, path: Path) -> Element:
-    """A copy with no namespace, that has its data in itself."""
+    """Copy an element without its namespace, and with its data inside it."""
     copy = Element(_tag(element), {key: value for key, value in element.attrib.items() if key not in _BLOCK})
     copy.text = element.text
     if "location" in element.attrib:
@@ -197,6 +194,7 @@ def check(image: Image, name: str) -> None:
 
 
 def write(path: Path, image: Image, name: str) -> None:
+    """Write one image as a monolithic file."""
     order = [
         next((n for n, axis in enumerate(image.axes) if axis in letters), None)
         for letters in ("CS", "Y", "X")
@@ -217,9 +215,8 @@ def write(path: Path, image: Image, name: str) -> None:
     metadata = SubElement(root, "Metadata")
     created = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     SubElement(metadata, "Property", id="XISF:CreationTime", type="TimePoint", value=created)
-    SubElement(
-        metadata, "Property", id="XISF:CreatorApplication", type="String"
-    ).text = f"fastdeblur {__version__}"
+    creator = SubElement(metadata, "Property", id="XISF:CreatorApplication", type="String")
+    creator.text = f"fastdeblur {__version__}"
     # The data's place is itself in the header, so the header is given room to spare.
     start = (len(ElementTree.tostring(root, "UTF-8")) // _ALIGNMENT + 2) * _ALIGNMENT
     element.set("location", f"attachment:{start}:{size}")
@@ -230,6 +227,7 @@ def write(path: Path, image: Image, name: str) -> None:
 
 
 def _described(image: Image, planes: OnDisk) -> Element:
+    """Make the XML element of an image, all but the place of its data."""
     element = Element("Image", geometry=":".join(map(str, planes.shape[::-1])))
     element.set("colorSpace", "RGB" if channel_count(image) == 3 else "Gray")
     if storage_of(image).dtype == "uint16":
@@ -245,7 +243,7 @@ def _described(image: Image, planes: OnDisk) -> Element:
 
 
 def _bounds(planes: OnDisk, full_scale: float) -> tuple[float, float]:
-    """PixInsight shows this range as 0 to 1, and clips to it. So it is widened, by powers of two, to fit."""
+    """The range that the file declares. PixInsight clips to it, so it is widened by powers of two to fit."""
     lowest = 0.0
     highest = full_scale
     for strip in strips(planes, np.float32, 1):
@@ -266,7 +264,7 @@ def _keywords(image: Image) -> Iterator[Element]:
 
 
 def _as_text(value: object) -> str:
-    """As a card has it."""
+    """Write a value as it stands in a FITS card."""
     if isinstance(value, bool):
         return "T" if value else "F"
     if isinstance(value, str):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Sliceable
+from ..arrays import Array, Sliceable, sampling_step
 from .findings import Finding
 
 _PEDESTAL = 0.1  # A pedestal is reported if it holds at least this share of the PSF's light.
@@ -13,7 +13,7 @@ _UNDER_PEAK = 0.3  # It lies under this share of the PSF's peak.
 
 
 def numeric(name: str, value: Any) -> Array:
-    """`value` as an array of real numbers, without a copy where it already is one."""
+    """Convert a value to an array of real numbers, without a copy where it already is one."""
     try:
         array = np.asarray(value.data if is_nddata(value) else value)
     except ValueError:
@@ -84,7 +84,7 @@ def _placement(psf: Array) -> list[Finding]:
 
 def _pedestal(psf: Array) -> list[Finding]:
     """Warn of a PSF that sits on an even level of light."""
-    some = psf.reshape(-1)[:: psf.size // 100_000 | 1]
+    some = psf.reshape(-1)[:: sampling_step(psf.size, 100_000)]
     ranks = [some.size // 10, some.size // 2]
     low, median = np.partition(some, ranks)[ranks]
     if low * psf.size < _PEDESTAL or low < _EVEN * median or median > _UNDER_PEAK * psf.max():

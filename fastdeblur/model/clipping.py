@@ -14,7 +14,8 @@ def ceiling(pixels: Array, left_out: Array | None) -> float | None:
     if len(levels := np.unique(tops[:, 0])[::-1]) < 2:
         return None
     top = levels[0]
-    piled, beneath = (tops[tops[:, 0] == level, 1].sum() for level in levels[:2])
+    piled = tops[tops[:, 0] == top, 1].sum()
+    beneath = tops[tops[:, 0] == levels[1], 1].sum()
     if piled < 2:
         return None
     enough = beneath if is_full_scale(float(top)) else 2 + 3 * beneath

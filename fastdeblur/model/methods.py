@@ -8,6 +8,8 @@ from typing import ClassVar, Literal
 
 @dataclass(frozen=True)
 class Method:
+    """The base of the settings of each method."""
+
     name: ClassVar[str]
     solves: ClassVar[bool] = False  # Whether it needs the circulant solve.
 

@@ -145,6 +145,7 @@ class Options:
 
 
 def _number(name: str, value: Any) -> Any:
+    """Check a numeric option against its range, and return it as a float."""
     accepts, wanted = _RANGES[name]
     if value is None or (isinstance(value, str) and value == "auto" and "'auto'" in wanted):
         return "auto" if name == "weight" else value
@@ -156,6 +157,7 @@ def _number(name: str, value: Any) -> Any:
 
 
 def _per_channel(name: str, value: Any, method: Method) -> Any:
+    """Check an option that has one value, or one for each channel."""
     if isinstance(value, list | tuple | np.ndarray):
         if np.ndim(value) == 0:
             return _per_channel(name, np.asarray(value).item(), method)
@@ -189,6 +191,7 @@ def _bounds(value: Any) -> tuple[float, float]:
 
 
 def _background(value: Any) -> Any:
+    """Check a background, which is a number or a map."""
     if value is None:
         return 0.0
     if is_lazy(value):

@@ -134,7 +134,7 @@ class Blocked(Fourier):
     def _run(
         self, u: Array, responses: tuple[Array, Array], mode: int, factors: _Factors, data: Data, out: Array
     ) -> None:
-        """`responses` are those of the way out and of the way back."""
+        """Run the fused transforms. `responses` are those of the way out and of the way back."""
         a, b, c = map(self.dtype.type, factors)
         taps = responses[0].shape[3] if is_by_planes(responses[0]) else 0
         forth, back = (response.view(self.dtype).reshape(len(response), -1) for response in responses)
@@ -148,7 +148,8 @@ class Plain(Fourier):
     def __init__(self, shape: Shape, dtype: np.dtype) -> None:
         super().__init__(shape, dtype)
         half = (*shape[:2], shape[2] // 2 + 1)
-        self._real = self.spare = aligned(self.size, dtype).reshape(shape)
+        self._real = aligned(self.size, dtype).reshape(shape)
+        self.spare = self._real  # It is free between two transforms.
         self._half = aligned(math.prod(half), np.result_type(dtype, np.complex64)).reshape(half)
         self._forward = plans.plan(self._real, self._half, (0, 1, 2), "FORWARD")
         self._back = plans.plan(self._half, self._real, (0, 1, 2), "BACKWARD")
@@ -159,6 +160,7 @@ class Plain(Fourier):
         return self._half.copy()
 
     def _filter(self, u: Array, response: Array, mode: int, factors: _Factors, out: Array) -> None:
+        """Multiply or divide the spectrum of `u` by a response, as `mode` says."""
         a, b, c = factors
         self._real[...] = u
         self._forward.execute()

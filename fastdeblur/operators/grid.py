@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Array, Shape, Window, ceil_div, round_up
+from ..arrays import Array, Shape, Window, ceil_div, odd, round_up
 
 
 def fast_length(least: int, multiple: int = 1) -> int:
@@ -16,9 +16,10 @@ def fast_length(least: int, multiple: int = 1) -> int:
     is worth a sixth more pixels.
     """
     costs = {}
-    for odd in (1, 3, 5, 7, 9, 15, 21, 25, 27, 35, 45, 75, 135):
-        n = max(odd << max(0, (ceil_div(least, odd) - 1).bit_length()), odd * multiple)
-        quick = odd in (1, 5) or (odd in (3, 9, 15, 25) and n <= 400 and n % 16 == 0 and n != 288)
+    for odd_part in (1, 3, 5, 7, 9, 15, 21, 25, 27, 35, 45, 75, 135):
+        power_of_two = 2 ** (ceil_div(least, odd_part) - 1).bit_length()
+        n = odd_part * max(power_of_two, multiple)
+        quick = odd_part in (1, 5) or (odd_part in (3, 9, 15, 25) and n <= 400 and n % 16 == 0 and n != 288)
         costs[n] = n * (1 if quick else 7 / 6)
     return min(costs, key=costs.__getitem__)
 
@@ -51,7 +52,7 @@ class Grid:
             if not periodic and n > 1:
                 multiple = 8 if axis == 2 else 1  # Rows of whole vectors.
                 if isinstance(margin, tuple):
-                    least = max(n + margin[axis], m | 1)
+                    least = max(n + margin[axis], odd(m))
                     size = fast_length(least, 4) if axis else least
                 else:
                     least = max(n + int(margin * (m // 2 * 2)) + 2, m) if margin < 1 else n + m - 1

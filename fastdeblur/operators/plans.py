@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, aligned
+from ..arrays import Array, Shape, aligned, odd
 from ..kernels.host import left_as_it_was
 
 # Estimated plans are made in a millisecond, give the same bits in every process and need no wisdom
@@ -86,7 +86,7 @@ class Plans:
 
 def plane_pitch(ny: int) -> int:
     """Complex numbers from one plane of a slab to the next: an odd number of cache lines, beyond ny."""
-    return (ny // 8 + 1 | 1) * 8
+    return odd(ny // 8 + 1) * 8
 
 
 @lru_cache(maxsize=16)

@@ -7,7 +7,7 @@ runs from 0, which is Richardson-Lucy's own step, towards 1, which is the invers
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, odd
 from .grid import fast_length
 
 _ROOM = 16  # Pixels round the PSF, on the grid on which the filter is computed.
@@ -24,7 +24,7 @@ def wiener_stencil(psf: Array, sharpening: float) -> Array:
     transfer /= sharpening * np.square(np.abs(transfer)) + (1 - sharpening)
     whole = np.fft.irfftn(transfer, shape, (0, 1, 2))
     squares = np.square(whole)
-    sides = [len(psf) | 1, _side(squares.sum((0, 2))), _side(squares.sum((0, 1)))]
+    sides = [odd(len(psf)), _side(squares.sum((0, 2))), _side(squares.sum((0, 1)))]
     stencil = whole[_about_origin(np.array(sides), shape)].astype(float)
     return np.asarray(stencil / stencil.sum())
 

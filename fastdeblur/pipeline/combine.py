@@ -52,6 +52,8 @@ class _Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class _Combined:
+    """A stack that is ready to be restored, with what is to be said of its exposures."""
+
     prepared: Prepared
     exposures: tuple[Exposure, ...]
     findings: list[Finding]
@@ -62,6 +64,7 @@ class _Combined:
 
 
 def combine_in_memory(frames: Any, request: Request, best: float) -> Result:
+    """Do what `fastdeblur.combine` does."""
     clock = Clock()
     with progress.shown(request.options.get("progress", False)):
         combined = _combined(exposures.listed(frames, request), request, best)
@@ -70,7 +73,7 @@ def combine_in_memory(frames: Any, request: Request, best: float) -> Result:
 
 
 def combine_to_file(names: Sequence[str], request: Request, best: float) -> Result:
-    """What ``fastdeblur combine`` does."""
+    """Do what ``fastdeblur combine`` does."""
     clock = Clock()
     listed = exposures.listed(names, request)
     inputs = [path for name in {*names, *(one.name for one in listed)} for path in files_named(name)]
@@ -92,17 +95,19 @@ def combine_to_file(names: Sequence[str], request: Request, best: float) -> Resu
 
 
 def _combined(listed: list[Listed], request: Request, best: float) -> _Combined:
+    """Measure every exposure, pick the sharpest, stack them, and plan the stack's restoration."""
     _check(request, best)
     own_psfs = _one_a_frame(request.psf, len(listed))
     with threads.context(settings_of(request.options).threads), blas.on_one_thread(), cautions() as said:
         with progress.stage(_MEASURING):
             survey = _best_survey(listed, own_psfs, request)
         reader = survey.reader
-        psfs = {
-            n: psfs_for(own_psfs[n], reader.reference, request.clean_psf) for n in survey.measured if own_psfs
-        }
+        psfs = {}
+        if own_psfs:
+            psfs = {n: psfs_for(own_psfs[n], reader.reference, request.clean_psf) for n in survey.measured}
         measured = {n: _with_width(one, psfs.get(n), reader) for n, one in survey.measured.items()}
-        sharpest = sorted(measured, key=lambda n: measured[n].width)[: math.ceil(best * len(measured) - 1e-9)]
+        count = math.ceil(best * len(measured) - 1e-9)
+        sharpest = sorted(measured, key=lambda n: measured[n].width)[:count]
         used = {n: measured[n] for n in sorted(sharpest)}
         with progress.stage(_STACKING):
             stack = survey.stacker.stacked([(partial(_read, reader, listed[n]), used[n]) for n in used])
@@ -113,6 +118,7 @@ def _combined(listed: list[Listed], request: Request, best: float) -> _Combined:
 
 
 def _check(request: Request, best: float) -> None:
+    """Refuse the settings that make no sense for a stack of exposures."""
     if not (isinstance(best, Real) and 0 < best <= 1):
         raise ValueError(f"best must be the share of the frames to keep, above 0 and up to 1, not {best!r}")
     given = request.options | {"error_map": request.error_map, "weight_map": request.weight_map}
@@ -140,7 +146,7 @@ def _read(reader: Reader, exposure: Listed) -> Recorded:
 
 
 def _best_survey(listed: list[Listed], own_psfs: list[PsfLike], request: Request) -> _Survey:
-    """Against the first exposure; or, if most of the others do not match it, against one of those."""
+    """Measure the exposures against the first or, if most do not match it, against one of the others."""
     surveys: list[_Survey] = []
     unusable: dict[int, str] = {}
     for number in range(len(listed)):
@@ -172,7 +178,7 @@ def _best_survey(listed: list[Listed], own_psfs: list[PsfLike], request: Request
 
 
 def _opened(exposure: Listed) -> Image:
-    """With its pixels in memory."""
+    """Read an exposure's pixels into memory."""
     try:
         image = exposure.open()
         return replace(image, data=np.asarray(image.data))
@@ -181,12 +187,13 @@ def _opened(exposure: Listed) -> Image:
 
 
 def _rough_psf(request: Request) -> PsfLike:
-    """One frame may have too few stars to measure a PSF on, where the stack has enough."""
+    """The PSF to use for one frame, which may have too few stars to measure even if the stack has enough."""
     name = request.psf.partition(":size=")[0] if isinstance(request.psf, str) else ""
     return "auto" if name in ("stars", "beads") else request.psf
 
 
 def _surveyed(listed: list[Listed], reference: int, reader: Reader, stacker: Stacker) -> _Survey:
+    """Measure every exposure against one `reference`, and note why any cannot be used."""
     survey = _Survey(reference, reader, stacker, {reference: stacker.reference}, {})
     for number, exposure in enumerate(listed):
         if number != reference:
@@ -200,7 +207,7 @@ def _surveyed(listed: list[Listed], reference: int, reader: Reader, stacker: Sta
 
 
 def _with_width(measured: Measured, psfs: list[Described] | None, reader: Reader) -> Measured:
-    """With the width of the exposure's own PSF, if that was given."""
+    """Replace an exposure's measured width by that of its own PSF, if one was given."""
     if not psfs or any(psf.wanted for psf in psfs):
         return measured
     return replace(measured, width=float(np.mean([psf.core.fwhm[1:] for psf in psfs])) / reader.binning)
@@ -209,7 +216,7 @@ def _with_width(measured: Measured, psfs: list[Described] | None, reader: Reader
 def _mean_psf(
     request: Request, psfs: dict[int, list[Described]], used: dict[int, Measured], reader: Reader
 ) -> PsfLike:
-    """The PSFs as they were added: turned with their frames, and by their weights."""
+    """Average the PSFs as their frames were averaged: each turned with its frame, and with its weight."""
     if not psfs:
         if all(np.allclose(one.placement.matrix, np.eye(2), atol=_SLIGHT_TURN) for one in used.values()):
             return request.psf
@@ -218,7 +225,8 @@ def _mean_psf(
         return request.psf if isinstance(request.psf, str) else wanted.source
     if len({len(psfs[n]) for n in used}) > 1:
         raise ValueError("each frame needs the same number of PSFs: one, or one a channel")
-    halves = np.array([0, *[max(max(psf.values.shape) for n in used for psf in psfs[n]) // 2] * 2])
+    longest = max(max(psf.values.shape) for n in used for psf in psfs[n])
+    halves = np.array([0, longest // 2, longest // 2])
     total: Any = 0.0
     for number, measured in used.items():
         turned = [_turned(centred(psf.values[None], halves)[0], measured) for psf in psfs[number]]
@@ -228,16 +236,16 @@ def _mean_psf(
 
 
 def _turned(psf: Array, measured: Measured) -> Array:
+    """Turn a PSF as its exposure was turned."""
     matrix = measured.placement.matrix
     middle = np.array(psf.shape) // 2
-    turned = np.maximum(
-        scipy.ndimage.affine_transform(psf, matrix, middle - matrix @ middle, mode="grid-constant"), 0
-    )
+    turned = scipy.ndimage.affine_transform(psf, matrix, middle - matrix @ middle, mode="grid-constant")
+    turned = np.maximum(turned, 0)
     return np.asarray(turned / turned.sum())
 
 
 def _prepared(stack: Stack, reader: Reader, request: Request) -> Prepared:
-    """The stack as an image like the reference, which is free of the dark and the flat."""
+    """Plan the restoration of the stack, as an image like the reference but free of the dark and the flat."""
     job = reader.job
     light = np.empty(job.layout.shape, np.float32)
     depth = np.empty(job.layout.shape, np.float32)
@@ -262,7 +270,7 @@ def _prepared(stack: Stack, reader: Reader, request: Request) -> Prepared:
 
 
 def _deeper(camera: Keywords, stack: Stack) -> Keywords:
-    """One exposure's gain and read noise as those of the stack, whose unit holds more photons."""
+    """Scale one exposure's gain and read noise to those of the stack, whose unit holds more photons."""
     scaled = dict(camera)
     for name, factor in (("gain", stack.usual_depth), ("read_noise", math.sqrt(stack.usual_depth))):
         if camera.get(name) is not None and not isinstance(camera[name], str):
@@ -273,6 +281,7 @@ def _deeper(camera: Keywords, stack: Stack) -> Keywords:
 def _records(
     listed: list[Listed], survey: _Survey, measured: dict[int, Measured], used: dict[int, Measured]
 ) -> tuple[Exposure, ...]:
+    """Sum up each exposure for the result and its record."""
     total = sum(one.weight for one in used.values())
     binning = survey.reader.binning
     records = []
@@ -296,6 +305,7 @@ def _records(
 
 
 def _findings(records: tuple[Exposure, ...], survey: _Survey, stack: Stack) -> list[Finding]:
+    """Say how many frames were combined, and name those that were left out."""
     count = sum(not record.left_out for record in records)
     reference = records[survey.reference].name
     evidence = f"combined {count} of {len(records)} frames on the pixels of {reference}"

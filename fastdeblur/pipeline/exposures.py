@@ -44,20 +44,20 @@ _OF_CAMERA = (
 )
 _NARROWEST_IN_VIDEO = 3.0  # Pixels. The edges that compression leaves would pass for a narrower PSF.
 _SMALLEST = 32  # Pixels along each side.
-_SHARPER = (
-    0.7  # Spikes are sought as if the PSF had this share of the reference's width, since seeing varies.
-)
+_SHARPER = 0.7  # Seeing varies, so spikes are sought under a PSF with this share of the reference's width.
 _MOST_BANDS = 4  # An array's axis that is no longer than this holds colours.
 _SITES = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]) / 4  # Of a mosaic, from the middle of their block.
 
 
 class Listed(NamedTuple):
+    """An exposure's name, and a function that opens it."""
+
     name: str
     open: Callable[[], Image]
 
 
 def listed(frames: Any, request: Request) -> list[Listed]:
-    """Every exposure. `frames` is what `combine` takes, and the `request` has the user's word on its axes."""
+    """List every exposure. `frames` is what `combine` takes, and the `request` may state their axes."""
     if isinstance(frames, str | os.PathLike | Image) or hasattr(frames, "shape") or is_nddata(frames):
         found = list(_in(frames, "", request, several=True))
     else:
@@ -89,7 +89,7 @@ def _in(item: Any, name: str, request: Request, several: bool) -> Iterator[Liste
 
 
 def _for_images(item: Any, request: Request) -> Request:
-    """An array's `channel_axis` has been used in naming its axes."""
+    """The request without its `channel_axis`, if that has already served to name an array's axes."""
     if isinstance(item, Image):
         return request
     return replace(request, options=request.options | {"channel_axis": None})
@@ -104,6 +104,7 @@ def _only_frame(name: str, request: Request) -> Image:
 
 
 def _as_image(item: Any, request: Request, several: bool) -> Image:
+    """Wrap an array as an image. If it holds `several` frames, its first axis lists them."""
     if isinstance(item, Image):
         return item
     if is_nddata(item):
@@ -116,7 +117,7 @@ def _as_image(item: Any, request: Request, several: bool) -> Image:
         item = np.ma.filled(item.astype(np.float32), np.nan)
     data = item.data if hasattr(item, "dims") else item
     data = data if is_lazy(data) else numeric("frames", data)
-    letters = list("T" * (several and data.ndim > 2) + "YX")
+    letters = list("TYX" if several and data.ndim > 2 else "YX")
     channel_axis = request.options.get("channel_axis")
     if data.ndim == len(letters) + 1:
         if channel_axis is None and data.shape[-1] <= _MOST_BANDS:
@@ -130,6 +131,7 @@ def _as_image(item: Any, request: Request, several: bool) -> Image:
 
 
 def _frames_of(image: Image, name: str) -> list[Listed]:
+    """List the 2D frames of an image, without reading them."""
     shape = image.data.shape
     kept = [axis for axis, letter in enumerate(image.axes) if letter in "YXCS" and shape[axis] > 1]
     lead = [axis for axis in range(len(shape)) if axis not in kept]
@@ -176,12 +178,11 @@ class Reader:
         return _SITES if self.job.conversion.mosaic else np.zeros((1, 2))
 
     def _planned(self, image: Image) -> Job:
+        """Plan the conversion of an exposure to light, or refuse one that cannot be used."""
         if image.record:
             raise Unusable("it is a result of fastdeblur's, and no exposure")
-        if (
-            min(image.data.shape[image.axes.index(letter)] if letter in image.axes else 1 for letter in "YX")
-            < _SMALLEST
-        ):
+        sides = dict(zip(image.axes, image.data.shape, strict=True))
+        if min(sides.get("Y", 1), sides.get("X", 1)) < _SMALLEST:
             raise Unusable(f"it has under {_SMALLEST} pixels along a side, too few to register")
         job = prepare(replace(image, extras=image.extras | {"quality": {}, "notes": []}), self._request).job
         if len(job.layout.frame) != 2:
@@ -189,6 +190,7 @@ class Reader:
         return job
 
     def read(self, image: Image) -> Recorded:
+        """Read an exposure, free of its dark and flat, with NaN at its flaws."""
         if image.record or image.data.shape not in self._jobs:
             self._jobs[image.data.shape] = self._planned(image)
         job = self._jobs[image.data.shape]
@@ -221,11 +223,8 @@ class Reader:
             offset = np.float32(options.offset or 0)
             out[...] = (out - offset) / response + offset
         if inspection.frame.mask is not None:
-            np.copyto(
-                out,
-                np.nan,
-                where=inspection.frame.mask if clipped is None else inspection.frame.mask & ~clipped,
-            )
+            flaws = inspection.frame.mask if clipped is None else inspection.frame.mask & ~clipped
+            np.copyto(out, np.nan, where=flaws)
         return clipped
 
     def _on_sky(self, image: Image) -> Any:
@@ -236,6 +235,7 @@ class Reader:
         return wcs.pixel_to_world(columns, rows)
 
     def _by_wcs(self, image: Image) -> Placement | None:
+        """Place an exposure on the reference by their WCS, or return None if that cannot be done."""
         if self._sky_places is None or (wcs := _celestial(image)) is None:
             return None
         try:

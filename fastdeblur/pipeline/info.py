@@ -15,6 +15,7 @@ def described(name: str) -> list[Json]:
 
 
 def _image(image: Image, number: int, restored: bool) -> Json:
+    """Describe one image, and the PSF that each of its channels would get."""
     channels = []
     missing = []
     passing = metadata.transmitted(image)

@@ -58,7 +58,10 @@ def with_maps(image: Image, given: Keywords) -> tuple[Conversion, Keywords]:
 
 
 def _arrays(given: Any) -> Iterator[Array]:
-    """Those of a dark or a flat. It is None, an array, a file, a folder, or a list of files and folders."""
+    """Read the arrays of a dark or a flat.
+
+    It is None, an array, a file, a folder, or a list of files and folders.
+    """
     if isinstance(given, str | os.PathLike):
         for name in formats.files_in(Path(given)) if formats.is_folder(Path(given)) else [given]:
             yield formats.read(name).data

@@ -141,7 +141,7 @@ def time_axis_of(image: Image) -> int | None:
 
 
 def completed(options: Keywords, image: Image, blurred: Shape) -> Options:
-    """`deblur`'s keywords, with what the user left out taken from the file."""
+    """Complete the keywords of `deblur` with what the file says, wherever the user left them out."""
     taken = set()
     options = {**options, "channel_axis": channel_axis_of(image), "spacing": None}
     letters = "".join(image.axes[axis] for axis in blurred)

@@ -66,7 +66,7 @@ def write(parts: Parts, number: int, image: Image, result: Result) -> Result:
 
 
 def _write_side_files(request: Request, number: int, image: Image, result: Result) -> None:
-    """`check` has already refused any that must not be replaced."""
+    """Write the errors, the flaws and the report. `check` has refused any that must not be replaced."""
     for path, values in ((request.save_errors, result.error), (request.save_flaws, result.flaws)):
         if path:
             formats.write(numbered(path, number), _as_map(image, values), overwrite=True)
@@ -89,7 +89,7 @@ def read_back(parts: Parts, number: int, result: Result) -> Result:
 
 
 def _as_map(image: Image, data: Any) -> Image:
-    """An image that lies on `image`'s pixels, but is not light."""
+    """Make an image of other `data` on the pixels of `image`, without its optics or its record."""
     old = image.extras
     extras = Extras()
     if "header" in old:

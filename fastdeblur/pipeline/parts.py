@@ -93,7 +93,10 @@ class Parts:
         return formats.images_in(self.place(number))[0].record
 
     def store(self, number: int, image: Image, as_solved: bool) -> None:
-        """`as_solved` says that the pixels are just as the part's checkpoint has them, if it has one."""
+        """Store a finished part.
+
+        `as_solved` says that its pixels are just as its checkpoint has them, if it has one.
+        """
         self._store(number, image, as_solved, self.request.overwrite)
 
     def _store(self, number: int, image: Image, as_solved: bool, overwrite: bool) -> None:
@@ -114,6 +117,8 @@ class Parts:
 
 
 class _InOneFile(Parts):
+    """Parts that wait in a folder, and are put into one output at the end."""
+
     share_a_file = True
 
     @property
@@ -181,6 +186,7 @@ class _SeriesOfFile(_InOneFile):
         atomic.remove(self.folder)
 
     def _stored(self, numbers: list[int]) -> Iterator[Image]:
+        """Open the parts that were stored, one at a time."""
         for number in numbers:
             image = self.images[number]
             place = self.place(number)

@@ -115,7 +115,8 @@ def numbered(path: Path, number: int) -> Path:
     stem = path.stem
     ending = path.suffix
     if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors")):
-        stem, ending = Path(stem).stem, Path(stem).suffix + ending
+        ending = Path(stem).suffix + ending
+        stem = Path(stem).stem
     return path.with_name(f"{stem}-{number}{ending}")
 
 

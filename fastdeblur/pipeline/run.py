@@ -91,6 +91,7 @@ def restore_file(request: Request) -> Restored:
 def _restore_part(
     parts: Parts, number: int, clock: Clock, shared: Sequence[Channel], findings: list[Finding]
 ) -> Result:
+    """Restore one image of a file, and store it with its side files."""
     image = parts.images[number]
     if fault := image.extras.get("fault"):
         raise ValueError(fault)
@@ -124,7 +125,7 @@ def _finished(parts: Parts, results: dict[int, Result], errors: dict[int, ValueE
 
 
 def _read(request: Request) -> list[Image]:
-    """The images that are to be restored. None of the others goes unmentioned."""
+    """List the images that are to be restored, and log which they are if the file has others."""
     images = formats.images_in(request.source)
     numbers = formats.picked(images, request.picks, request.source, with_faulty=True)
     if len(images) == 1 and images[0].extras.get("keys", "0")[0] != "0":
@@ -222,9 +223,14 @@ def solve_or_tile(
 
 
 def _bytes_needed(job: Job, pixels: Sliceable) -> int:
-    floats = 1 + 2 * job.options.errors + (not job.conversion.idle)
-    each = floats * job.options.dtype.itemsize + 2 * pixels.dtype.itemsize
-    return int(job.frame_bytes() + each * math.prod(pixels.shape))
+    """The peak memory of solving the whole job without tiles."""
+    float_images = 1  # The result.
+    if job.options.errors:
+        float_images += 2
+    if not job.conversion.idle:
+        float_images += 1
+    bytes_a_pixel = float_images * job.options.dtype.itemsize + 2 * pixels.dtype.itemsize
+    return int(job.frame_bytes() + bytes_a_pixel * math.prod(pixels.shape))
 
 
 def deblur_file(

@@ -58,7 +58,7 @@ def solve(job: Job, source: Source, clock: Clock, out: Array | None = None, last
 
 
 def _joined(job: Job, maps: list[Array | None], dtype: np.dtype) -> Array:
-    """One map from those of the frames. Where a frame has none it is zero, and takes no memory."""
+    """Join the maps of the frames into one. Where a frame has none it is zero, and takes no memory."""
     whole = np.zeros(job.layout.shape, dtype)
     for (_, index), values in zip(job.frames(), maps, strict=True):
         if values is not None:

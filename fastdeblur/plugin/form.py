@@ -45,6 +45,8 @@ _REFINE = {"automatic": None, "fit freely": True, "off": False}
 
 
 class Form(QWidget):
+    """The widget's settings."""
+
     changed = Signal()
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 import fastdeblur as fd
 
-from ..arrays import Keywords, Window
+from ..arrays import Keywords, Window, odd
 from ..files import formats
 from ..files.image import Image, channel_count, nth, of_channel, only_channels
 from ..files.lazy import as_dask
@@ -72,6 +72,7 @@ def sample() -> list[LayerData]:
 
 
 def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerData]:
+    """Make a napari layer for each channel of an image."""
     from ..pipeline.metadata import transmitted, with_sweep
 
     image = with_sweep(image)
@@ -117,7 +118,7 @@ def limits(data: Any) -> tuple[float, float] | None:
     """A range for display that a few bright pixels do not set, with room for peaks that sharpen."""
     if not isinstance(data, np.ndarray):
         return None
-    values = data.flat[:: data.size // 2_000_000 + 1 | 1]
+    values = data.flat[:: odd(data.size // 2_000_000 + 1)]
     if not (values := values[np.isfinite(values)]).size:
         return None
     low, high = np.quantile(values.astype(float), (0.001, 0.9995)).tolist()

@@ -45,6 +45,8 @@ def in_view(viewer: "napari.Viewer", layer: Layer, axes: str, neighbours: int) -
 
 
 class Results:
+    """The layers that runs have added to the viewer, each paired with its input."""
+
     def __init__(self, viewer: "napari.Viewer") -> None:
         self._viewer = viewer
         self._pairs: list[tuple[Layer, Layer]] = []  # Of the last run: each input with its result.

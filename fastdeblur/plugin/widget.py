@@ -31,6 +31,8 @@ def _button(text: str, tip: str, checkable: bool = False) -> QtWidgets.QPushButt
 
 
 class DeblurWidget(QtWidgets.QWidget):
+    """The dock widget: a form, its buttons, and the messages of the last run."""
+
     def __init__(self, napari_viewer: "napari.Viewer") -> None:
         super().__init__()
         self.viewer: Any = napari_viewer
@@ -58,6 +60,7 @@ class DeblurWidget(QtWidgets.QWidget):
         self._list_layers()
 
     def _lay_out(self) -> None:
+        """Arrange the form and the buttons in rows."""
         self.message.setStyleSheet("background: transparent; border: none")
         column = QtWidgets.QVBoxLayout(self)
         column.addWidget(self.form)
@@ -70,6 +73,7 @@ class DeblurWidget(QtWidgets.QWidget):
                 row.addWidget(part)
 
     def _connect(self) -> None:
+        """Connect the buttons, the timers and the viewer's events to their handlers."""
         self.run_button.clicked.connect(self._run_whole)
         self.preview_button.toggled.connect(self._toggle_preview)
         self.cancel_button.clicked.connect(self._cancel)
@@ -117,6 +121,7 @@ class DeblurWidget(QtWidgets.QWidget):
             self._follow()
 
     def _show_state(self) -> None:
+        """Enable the buttons that can be used now."""
         busy = bool(self._tasks)
         some = self.form.layer.count() > 0
         self.run_button.setEnabled(some and (self._previewing or not busy))
@@ -155,6 +160,7 @@ class DeblurWidget(QtWidgets.QWidget):
             start()
 
     def _run(self, preview: bool) -> None:
+        """Start a run on the chosen layer, or on the part of it that is in view if it is a `preview`."""
         if (layer := self.form.layer.currentData()) is None:
             return
         every = self.form.all_channels.isChecked()
@@ -186,6 +192,7 @@ class DeblurWidget(QtWidgets.QWidget):
         _cancel_all(self._tasks)
 
     def _poll(self) -> None:
+        """Show the running task's progress, and deal with its outcome once it has ended."""
         (task,) = self._tasks
         if task.running:
             if task.share:
@@ -212,6 +219,7 @@ class DeblurWidget(QtWidgets.QWidget):
         self.message.setHtml(words.shown(messages))
 
     def _add_result(self, chosen: list[Layer], window: Window, key: object, value: Any) -> None:
+        """Add a finished run's layers to the viewer, and show its notes."""
         image, result = value
         self.compare_button.setChecked(False)
         self._results.add(chosen, window, key, image, result)

@@ -65,6 +65,7 @@ def _match(reference: Array | None, points: Array | None) -> _Match | None:
 
 
 def _noted(psf: Described, match: _Match, reference: int, align: bool) -> Described:
+    """Add a note of a channel's chromatic shift to its PSF, and the shift itself if it is to be taken out."""
     rank = psf.values.ndim
     shift = np.r_[0, match.shift][-rank:]
     sizes = ", ".join(f"{axis} {size:+.2f}" for axis, size in zip("zyx"[-rank:], shift, strict=True))

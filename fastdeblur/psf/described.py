@@ -50,7 +50,7 @@ class Described(Psf):
         return cls(psf.values, psf.field, source=optics.model, optics=optics, scale=scale)
 
     def noting_scale(self) -> "Described":
-        """With a note and a fact that give its scale, if it has one."""
+        """Add a note and a fact that give the PSF's scale, if it has one."""
         if self.scale == 1:
             return self
         evidence = (

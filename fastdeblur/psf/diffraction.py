@@ -112,7 +112,9 @@ class Beam:
         """The sum over each pixel's `SAMPLES`, in float32. Pixels that mirror each other are done once."""
         r, profiles = self.profiles(z, math.hypot(np.abs(y).max(), np.abs(x).max()) + 1e-9)
         distances = (np.sort(np.abs(axis).reshape(-1, SAMPLES)).round(12) for axis in (y, x))
-        (y, rows), (x, columns) = (np.unique(pixels, axis=0, return_inverse=True) for pixels in distances)
+        down, across = distances
+        y, rows = np.unique(down, axis=0, return_inverse=True)
+        x, columns = np.unique(across, axis=0, return_inverse=True)
         by_radius = np.ascontiguousarray(profiles.T)
         shifts = list(np.ndindex(SAMPLES, SAMPLES))
         light = np.empty((len(z), len(rows), len(columns)), np.float32)
@@ -121,7 +123,8 @@ class Beam:
             for down, across in shifts:
                 radii = np.hypot(y[start : start + _ROWS, down, None], x[:, across])
                 below, share = np.divmod(np.interp(radii, r, np.arange(len(r))), 1)
-                lower, upper = (by_radius.take(below.astype(int) + step, 0, mode="clip") for step in (0, 1))
+                lower = by_radius.take(below.astype(int), 0, mode="clip")
+                upper = by_radius.take(below.astype(int) + 1, 0, mode="clip")
                 upper -= lower
                 upper *= share[..., None].astype(np.float32)
                 total += lower

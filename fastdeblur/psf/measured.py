@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Shape, as_volume, halves_of
+from ..arrays import Array, Shape, as_volume, halves_of, odd
 from ..kernels.threads import shared
 from ..model import numeric
 from ..model.clipping import ceiling
@@ -154,7 +154,7 @@ class Survey:
             vary = False
         if size is not None:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
-            values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(np.array(sides) | 1)
+            values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(odd(np.array(sides)))
             values = values[tuple(map(slice, sides))]
         psf = Described(values / values.sum(), scale=scale if size is None else 1.0, points=self._places())
         facts = {"points": len(used), "fwhm": psf.core.fwhm[-values.ndim :].round(2).tolist()}

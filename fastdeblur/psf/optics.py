@@ -28,7 +28,7 @@ def widefield(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """For a numerical aperture, an emission wavelength and the immersion medium's refractive index.
+    """Compute a widefield PSF from the numerical aperture, emission wavelength and immersion medium's index.
 
     Parameters
     ----------
@@ -47,7 +47,9 @@ def widefield(
 
 
 def widefield_light(beam: Beam, spacing: Sequence[float], size: Size) -> Array:
-    """`widefield` in float32 and of any sum, since one that spans a stack may be larger than the stack."""
+    """Compute `widefield` in float32 and with any sum, since one that spans a stack may be larger than the
+    stack.
+    """
     z, y, x = _axes(beam, spacing, size, depths=14, widths=14)
     light = beam.in_pixels(z + brightest_plane(beam), y, x)
     return light if len(spacing) == 3 else light[0]
@@ -74,7 +76,9 @@ def confocal(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """As `widefield`. `excitation` is by default 0.94 `wavelength`; `pinhole` is a diameter in Airy units.
+    """Compute a confocal PSF. Its arguments are as for `widefield`.
+
+    `excitation` is by default 0.94 times `wavelength`, and `pinhole` is a diameter in Airy units.
 
     Examples
     --------
@@ -102,7 +106,9 @@ def spinningdisc(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """As `confocal`, for a disc of pinholes that lie `pitch` diameters apart, in front of a camera.
+    """Compute the PSF of a spinning disc, whose pinholes lie `pitch` diameters apart.
+
+    The rest is as for `confocal`.
 
     The laser and the emitted light both pass the disc. Light from far out of focus gets through the other
     pinholes, which leaves a faint haze (Conchello and Lichtman, 1994).
@@ -143,7 +149,8 @@ def sted(
     sample: float | None = None,
     depth: float = 0.0,
 ) -> Array:
-    """As `confocal`, narrowed by stimulated emission to about ``1 / sqrt(1 + depletion)`` of its width.
+    """Compute a STED PSF: a `confocal` one that is narrowed to about ``1 / sqrt(1 + depletion)`` of its
+    width.
 
     Parameters
     ----------
@@ -208,7 +215,9 @@ def lightsheet(
     angle: float | None = None,
     azimuth: float = 0.0,
 ) -> Array:
-    """As `widefield`, lit by a Gaussian sheet whose `thickness` at half maximum is in micrometres.
+    """Compute the PSF of a Gaussian light sheet, whose `thickness` at half maximum is in micrometres.
+
+    The rest is as for `widefield`.
 
     Parameters
     ----------
@@ -300,7 +309,8 @@ def _axes(beam: Beam, spacing: Sequence[float], size: Size, depths: float, width
     reach = [depths * lateral * beam.index / beam.na, across, across][-len(spacing) :]
     pixels = offsets([max(r / step, 2) for r, step in zip(reach, spacing, strict=True)], size)
     within = (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
-    y, x = ((pixels[axis][:, None] + within).ravel() * spacing[axis] for axis in (-2, -1))
+    y = (pixels[-2][:, None] + within).ravel() * spacing[-2]
+    x = (pixels[-1][:, None] + within).ravel() * spacing[-1]
     return [pixels[0] * spacing[0] if len(spacing) == 3 else np.zeros(1), y, x]
 
 

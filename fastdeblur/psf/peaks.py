@@ -163,7 +163,8 @@ def _fits(image: Array, starts: list[tuple[Array, Array]]) -> list[Peak]:
         relative = solution / np.where(solution[:, :1] > 0, solution[:, :1], np.inf)
         move = relative[:, 1 : 1 + rank]
         change = np.zeros_like(own)
-        change[:, first, second] = change[:, second, first] = relative[:, 1 + rank : -1 - rank]
+        change[:, first, second] = relative[:, 1 + rank : -1 - rank]
+        change[:, second, first] = change[:, first, second]
         stretch = np.abs(np.linalg.eigvals(np.linalg.solve(own, change))).max(1)
         size[going] = np.maximum(stretch, np.sqrt(np.einsum("ni,nij,nj->n", move, own, move)))
         share = 0.5 / np.maximum(size[going, None], 0.5)

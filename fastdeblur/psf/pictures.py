@@ -24,7 +24,7 @@ _SAME_SIZE = 0.02  # Pixels whose sizes differ by less than this share need no r
 
 
 def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Described]:
-    """One PSF, or one a channel, on the image's pixels."""
+    """Read one PSF, or one for each channel, and resample it to the image's pixels."""
     assert spec.path is not None
     source = formats.read(spec.path)
     psfs = []
@@ -39,6 +39,7 @@ def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Describ
 
 
 def _channels(source: Image, spec: Spec, image: Image) -> list[Array]:
+    """Split the picture of a PSF, or of beads, into one array for each channel."""
     data = source.data
     axes = source.axes
     if "S" in axes:
@@ -71,6 +72,7 @@ def _are_bands(cube: Array, axes: str, image: Image) -> bool:
 
 
 def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> Described:
+    """Measure a PSF on the beads or stars in `values`, which come from the file `source`."""
     if values.ndim not in (2, 3):
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
     saturation = source.instrument.get("saturation")

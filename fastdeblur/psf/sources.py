@@ -25,7 +25,7 @@ PsfLike = ArrayLike | StrPath | Varying | Sequence[ArrayLike | StrPath | Varying
 def psfs_for(
     given: PsfLike, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
 ) -> list[Described]:
-    """One PSF, or one a channel. Of `image`, only the shape and the metadata are used.
+    """Make one PSF, or one for each channel. Of `image`, only the shape and the metadata are used.
 
     `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
     change over the field. Optics are taken for these `channels`; by default, for all.
@@ -52,7 +52,7 @@ def psfs_for(
 
 
 def with_beads(psfs: list[Described], align_channels: bool | str, image: Image) -> list[Described]:
-    """If `align_channels` names a file of beads: a PSF for each channel, with the places of its beads."""
+    """Give each channel's PSF the places of its beads, if `align_channels` names a file of beads."""
     if not isinstance(align_channels, str):
         return psfs
     beads = pictures.from_file(specs.parse(f"beads:{align_channels}"), image, False, False)
@@ -64,6 +64,7 @@ def with_beads(psfs: list[Described], align_channels: bool | str, image: Image) 
 
 
 def _one_a_channel(given: Any, image: Image) -> list[Any]:
+    """List the PSFs that the user gave: one for all channels, or one for each."""
     listed = isinstance(given, list | tuple) and len(given) > 0
     axis = channel_axis_of(image)
     if isinstance(given, str | os.PathLike | Varying):
@@ -103,6 +104,7 @@ def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
 
 
 def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[Described]:
+    """Make the PSFs that a spec describes. One that needs the image's pixels is only a stand-in for now."""
     if spec.name in specs.SHAPES:
         return [_from_array(specs.SHAPES[spec.name](**spec.values), image, spec.name)]
     if spec.path:

@@ -59,6 +59,7 @@ def parse(given: str | os.PathLike[str]) -> Spec:
 
 
 def _model(text: str, name: str, rest: str) -> Spec:
+    """Parse the arguments of a model, and check them against its function."""
     items = [item.rpartition("=") for item in rest.split(",") if item.strip()]
     listed = [_number(text, value) for key, _, value in items if not key]
     named = {key.strip().lower(): _number(text, value) for key, _, value in items if key}

@@ -89,7 +89,8 @@ def _moffat(mean: Mean) -> tuple[Array, float]:
     """The Moffat profile that best fits the mean in rings, and the baseline under it."""
     radii = _radii(mean.scale, mean.halves)
     known = np.isfinite(mean.variance)
-    radii, rings = radii[known], (radii[known] * 3).astype(int)
+    radii = radii[known]
+    rings = (radii * 3).astype(int)
     weights = 1 / (mean.variance[known] + (_PIXEL_IN_RING_ERROR * mean.values[known].clip(0)) ** 2 + 1e-12)
     totals = np.bincount(rings, weights) + 1e-30
     levels = np.bincount(rings, weights * mean.values[known]) / totals
@@ -143,7 +144,8 @@ def _cone(mean: Mean, recorded: Shape, stack: Shape | None) -> tuple[tuple[Array
     def rendered(guess: Array, halves: Array, focus: float) -> Array:
         beam, spacing = optics(guess)
         z, y, x = (np.arange(-half, half + 1) for half in halves)
-        y, x = ((along[:, None] + within).ravel() for along in (y, x))
+        y = (y[:, None] + within).ravel()
+        x = (x[:, None] + within).ravel()
         return beam.in_pixels((z + guess[4]) * spacing[0] + focus, y * spacing[1], x * spacing[2])
 
     def solved(guess: Array) -> tuple[Array, Array]:

@@ -91,7 +91,8 @@ def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array
     """
     added = _SMOOTHING * fwhm
     added[1:] = np.minimum(added[1:], min(added[1:][added[1:] > 0], default=0))  # Alike along y and x.
-    before, after = (smoothed(u, added / FWHM_PER_SIGMA) for u in (view.before, view.after))
+    before = smoothed(view.before, added / FWHM_PER_SIGMA)
+    after = smoothed(view.after, added / FWHM_PER_SIGMA)
     steps = np.linspace(-1, 1, 161) * 5 * fwhm[axis]
     found = []
     for place in prominent(replace(view, before=before, after=after), fwhm / FWHM_PER_SIGMA):

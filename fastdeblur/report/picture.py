@@ -65,7 +65,8 @@ class _Band:
         self._fwhm = np.maximum(channel.psf.core.fwhm, 2) * (np.array(view.after.shape) > 1)
         self._peaks = measures.prominent(view, self._fwhm / 2.355)
         self._place = self._peaks[len(self._peaks) // 8]
-        self._sky = sky = measures.sky_of(view, self._place[0])
+        sky = measures.sky_of(view, self._place[0])
+        self._sky = sky
         # The stretch is set by the input's sky, so that noise or holes that a run has added stand out.
         top = float(np.quantile(view.after, 0.999)) - sky.level
         noise = max(sky.before, top / 1000, 1e-30)
@@ -73,6 +74,7 @@ class _Band:
         self._style = {"cmap": "gray", "norm": norm}
 
     def draw(self, panels: Array) -> None:
+        """Draw one channel's panels."""
         view = self._view
         z, y, x = self._place
         dz, dy, dx = self._spacing
@@ -128,6 +130,7 @@ class _Band:
         panel.add_artist(bar)
 
     def _profile(self, panel: Axes) -> None:
+        """Plot a row before and after, on a scale that shows both the sky and the peak."""
         z, y, x = self._place
         reach = max(_ZOOM, int(6 * self._fwhm[2]))
         columns = np.arange(max(x - reach, 0), min(x + reach, self._view.after.shape[2]))
@@ -162,6 +165,7 @@ class _Band:
         panel.scatter(columns[::every], rows[::every], s=2, color="#00a000", marker="s", linewidths=0)
 
     def _psfs(self, panel: Axes) -> None:
+        """Show the PSF that was used, beside the one that was given."""
         given = self._channel.given
         used = self._channel.psf
         reach = np.minimum(used.core.pixels(3.5, 2), 40)
@@ -176,6 +180,7 @@ class _Band:
         _show(panel, shown, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
 
     def _figures(self) -> str:
+        """The table of figures before and after, as text."""
         view = self._view
         channel = self._channel
         camera = self._channel.recipe.camera

@@ -99,7 +99,9 @@ class Result:
         return psfs[0] if layout.channel_axis is None else tuple(psfs)
 
     def residuals(self, image: Any) -> Array:
-        """`image`, which is the input, less the result blurred again: in units of the noise.
+        """Blur the result again, and subtract it from `image`, which is the input.
+
+        The unit is the noise's sigma.
 
         Their mean square is the chi-square of `fit`. They are NaN where pixels were left out.
         """

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array
+from ..arrays import Array, odd
 from ..operators import FWHM_PER_SIGMA, Core
 from ..solvers import Camera
 
@@ -29,14 +29,14 @@ def significance(image: Array, error: Array, core: Core, camera: Camera) -> Arra
     error = (error + ndimage.gaussian_filter(error, sigmas, axes=(1, 2))) / 2
     noise = np.sqrt(np.maximum(image - camera.kept + camera.offset - camera.zero, 0) / camera.gain)
     error = np.hypot(error, noise * np.float32(np.linalg.norm(core.psf)))
-    sides = np.maximum(core.pixels(_WIDTHS) | 1, _LEAST_SIDE)
+    sides = np.maximum(odd(core.pixels(_WIDTHS)), _LEAST_SIDE)
     smooth = ndimage.gaussian_filter(image, sigmas, axes=(1, 2))  # A pit is no level.
     height = np.maximum(image - ndimage.grey_opening(smooth, (1, *sides[1:])), 0)
     return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))
 
 
 def verdicts(sigmas: Array) -> Array:
-    """For each pixel: 2 on a clear feature or its rim, 1 on a doubtful one, and 0 elsewhere."""
+    """Label each pixel: 2 on a clear feature or its rim, 1 on a doubtful one, and 0 elsewhere."""
     rim = [1] * (sigmas.ndim - 2) + [_RIM] * min(sigmas.ndim, 2)
     clear = ndimage.maximum_filter(sigmas >= CLEAR, rim)
     return np.asarray((sigmas >= DOUBTFUL) * (1 + clear), np.uint8)

@@ -80,6 +80,7 @@ def summarise(job: Job, maps: Maps, every: list[Outcome], clock: Clock) -> Resul
 
 
 def _of_channel(job: Job, number: int, outcomes: list[Outcome], reason: str) -> list[Finding]:
+    """Collect all the notes and warnings of one channel."""
     channel = job.channels[number]
     recipe = channel.recipe
     options = channel.options
@@ -111,6 +112,7 @@ def _sums(outcomes: list[Outcome]) -> Residuals:
 
 
 def _about_data(outcomes: list[Outcome], recipe: Recipe, options: Options) -> list[Finding]:
+    """Warn of data that could not be used as they were."""
     findings = []
     if not all(outcome.observed for outcome in outcomes):
         evidence = "part of the image has no usable pixel (all masked, saturated or NaN) and was left blank"

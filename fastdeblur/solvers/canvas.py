@@ -105,7 +105,7 @@ def binomial(taps: int) -> Array:
 
 
 def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:
-    """`Canvas.smooth`, for a whole volume."""
+    """Smooth a whole volume, as `Canvas.smooth` does a window."""
     out = np.empty_like(u) if out is None else out
     _whole(u.shape).smooth(u, filters, out)
     return out

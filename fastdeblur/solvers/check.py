@@ -50,7 +50,7 @@ def faults_of(problem: Problem, solution: Solution, split: Split | None) -> list
 
 
 def worst_places(problem: Problem, solution: Solution, split: Split | None) -> list[Fault]:
-    """For each kind of fault, where the solve comes nearest to it."""
+    """Find where the solve comes nearest to each kind of fault."""
     filters = [binomial(1), *(_matched_filter(width) for width in problem.work.core.fwhm[1:])]
     maps = _block_maps(problem, solution, filters)
     observed = maps[extremes.OBSERVED]

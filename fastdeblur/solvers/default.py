@@ -127,7 +127,8 @@ def _raise_error_in_gaps(problem: Problem, smoothed: Array, error: Array) -> Non
     """
     gaps = np.zeros_like(smoothed)
     np.less(problem.packed[problem.window], 0, out=gaps[problem.window])
-    problem.work.blur.adjoint(gaps, unseen := np.empty_like(smoothed))
+    unseen = np.empty_like(smoothed)
+    problem.work.blur.adjoint(gaps, unseen)
     parts = (values[problem.window] for values in (error, unseen, smoothed))
     each(lambda out, share, light: np.hypot(out, share * share * light, out=out), *parts)
 

@@ -37,13 +37,15 @@ class AcceleratedEM(Solver):
     def __init__(self, problem: Problem, weight: float, prior: Prior, start: Array | None = None) -> None:
         work = problem.work
         *images, self._p = work.buffers(len(em.Iterates._fields), prior.components(work.grid.components))
-        self._state = state = em.Iterates(*images)
+        state = em.Iterates(*images)
+        self._state = state
         self._problem = problem
         self._prior = prior
         self._weight = weight * prior.scale
         self._root = em.Root(prior.hessian) if prior.square_root else None
         # Counting the even part of the background as light lengthens the steps on a bright sky.
-        self._pedestal = pedestal = problem.least_background
+        pedestal = problem.least_background
+        self._pedestal = pedestal
         self._background = problem.background - problem.real(pedestal) if pedestal else problem.background
         self._bounds = tuple(problem.real((u + pedestal) ** prior.power) for u in problem.bounds)
         self._schedule = Schedule(prior, self._weight)
@@ -106,6 +108,7 @@ class AcceleratedEM(Solver):
         return distance
 
     def image(self) -> Array:
+        """The estimate in photons. It is written into a buffer that the next step reuses."""
         u = self._state.tau
         if self._prior.square_root:
             np.square(self._state.t, out=u)

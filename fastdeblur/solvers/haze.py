@@ -76,7 +76,8 @@ def binned(photons: Photons, sides: tuple[int, ...]) -> Photons:
     blocks = Blocks(counts.shape, sides)
     observed = np.broadcast_to(blocks.pixels, blocks.shape)
     if photons.mask is not None:
-        each(np.logical_not, photons.mask, valid := np.empty(counts.shape, counts.dtype))
+        valid = np.empty(counts.shape, counts.dtype)
+        each(np.logical_not, photons.mask, valid)
         observed = blocks.sums(valid)
     mask = 2 * observed < blocks.pixels
     sums = np.where(mask, 0, blocks.sums(np.ascontiguousarray(counts)) * full / np.maximum(observed, 1))

@@ -55,12 +55,12 @@ class Light:
         near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
         for values in means[: misfit.R]:
             values[...] = smoothed(values, near)
-        w, wm, wmm, wr, wrm = means[: misfit.R]
-        usual = wm / (w + 1e-12)
+        weight, model, model_squared, residual, residual_by_model = means[: misfit.R]
+        usual = model / (weight + 1e-12)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
-        spread = np.abs((1 + _LEAST_CONTRAST**2) * wmm - usual * wm) + 1e-12
+        spread = np.abs((1 + _LEAST_CONTRAST**2) * model_squared - usual * model) + 1e-12
         doubt = np.square(_BELIEVED**2 * self._noise / pixels / spread)
-        change = (wrm - usual * wr) / spread / (1 + doubt)
+        change = (residual_by_model - usual * residual) / spread / (1 + doubt)
         if means.shape[1] > 1:
             change *= _DEEP_SHARE
         self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
@@ -76,7 +76,7 @@ class Light:
         return fill_moats(self._problem, self._canvas, u, model, self._noise, free)
 
     def fit_patches(self, u: Array, means: Array) -> None:
-        """For a hazy stack: fit the patches of its residuals on a coarse grid."""
+        """Correct a hazy stack, by fitting the patches of its residuals on a coarse grid."""
         missing, light = means[misfit.R :]
         share, added = coarse.correction(self._problem, self._canvas, u, missing, light, self._noise)
         self._canvas.expand(share, self._scratch[0])
@@ -85,8 +85,9 @@ class Light:
         each(lambda out, by, more: (out + out * by + more).clip(*bounds, out=out), u, *self._scratch)
 
     def fit_total(self, u: Array, means: Array) -> None:
-        """Add the light that each block lacks to its neighbours, in proportion to their own and alike in all
-        planes.
+        """Add the light that each block lacks to its neighbours, in proportion to their own.
+
+        All planes get the same share.
         """
         problem = self._problem
         wide = (_NONE, _WIDE, _WIDE)
@@ -110,18 +111,28 @@ def is_lost(means: Array) -> bool:
 
 
 def keep_highlights(problem: Problem, u: Array) -> None:
-    """Fill craters in saturated regions, and raise their insides to at least the level of saturation."""
+    """Raise the insides of saturated regions to at least the level of saturation, and fill their craters."""
     where, levels = problem.clipped()
+    row = u.shape[2]
     clipped = np.zeros(u.size, bool)
     clipped[where] = True
-    inner = np.all([clipped[(where + step) % u.size] for step in (1, -1, u.shape[2], -u.shape[2])], 0)
+    inner = np.all([clipped[(where + step) % u.size] for step in (1, -1, row, -row)], 0)
     level = levels[inner] - np.broadcast_to(problem.background, u.shape).flat[where[inner]]
     u.flat[where[inner]] = np.maximum(u.flat[where[inner]], np.minimum(level, problem.bounds[1]))
-    values = u.flat[where].astype(float)
+    u.flat[where] = _lowest_rim(u.flat[where].astype(float), where, row)
+
+
+def _lowest_rim(values: Array, where: Array, row: int) -> Array:
+    """The level to which water would fill each pixel, if it could run off only along rows and columns.
+
+    The pixels have these `values` and the flat indices `where`, in an image whose rows have this length.
+    """
     rim = np.full(len(where), np.inf)
-    for step in (1, u.shape[2]):
-        for order in (forward := np.argsort(where % step, kind="stable"), forward[::-1]):
-            # Each run is lifted above those before it, so that one running maximum serves all.
-            lift = np.cumsum(np.abs(np.diff(where[order], prepend=-1)) != step) * (np.ptp(values) + 1)
+    for step in (1, row):
+        forward = np.argsort(where % step, kind="stable")
+        for order in (forward, forward[::-1]):
+            # Each run of pixels is lifted above those before it, so that one running maximum serves all.
+            starts_a_run = np.abs(np.diff(where[order], prepend=-1)) != step
+            lift = np.cumsum(starts_a_run) * (np.ptp(values) + 1)
             rim[order] = np.minimum(rim[order], np.maximum.accumulate(values[order] + lift) - lift)
-    u.flat[where] = rim
+    return rim

@@ -79,6 +79,7 @@ class Learned(Solver):
         self._steps.restart(self.start)
 
     def step(self) -> float:
+        """Take the next step. If a pass has just ended, first mix its results into a new start."""
         if self._taken == len(self.passes[self._pass].strides):
             self._mix_into(self.start)
             self._steps.restart(self.start)

@@ -18,6 +18,7 @@ PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, p
 
 
 def solve(task: Task) -> Solution:
+    """Solve under each prior of the blend, and average the results by their shares."""
     (blended, prior), *others = task.blend
     u, run, scratch = _under(prior, task)
     runs = [run]

@@ -99,7 +99,9 @@ class Linearised(PaperSolver):
 
 
 class Plad(Linearised):
-    """``u = clip(u - step (K'(1 - f / Ku) + alpha div(d - grad u) + div p))``."""
+    """The linearised method, whose step is ``u = clip(u - step (K'(1 - f / Ku) + alpha div(d - grad u) + div
+    p))``.
+    """
 
     def __init__(self, problem: Problem, weight: float, method: PLAD) -> None:
         super().__init__(problem, weight, method.alpha)
@@ -149,6 +151,7 @@ class Iadmnda(Iadmnd):
         self.last = self.spare[1]
 
     def back_project(self) -> None:
+        """Project the data back, and update `delta` from the change in the blurred estimate."""
         problem = self.problem
         v = self.scratch
         problem.work.blur.forward(self.u, v)

@@ -27,7 +27,10 @@ class Stride(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """`source` is the layer that it reads, and `skip` is one that is added to its output, or -1."""
+    """One layer of a network.
+
+    It reads the layer `source`, and the layer `skip` is added to its output unless that is -1.
+    """
 
     kind: int
     channels: int

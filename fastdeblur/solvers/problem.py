@@ -92,7 +92,7 @@ class Problem:
             each(np.add, haze, background, haze)
             background = haze
         scales = [min(spacing) / step for step in spacing] if spacing else [1.0] * 3
-        scales = [scale * (n > 1) for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
+        scales = [scale if n > 1 else 0 for scale, n in zip([0, 0, *scales][-3:], grid.shape, strict=True)]
         real = work.dtype.type
         whole = photons.observed == photons.counts.size
         self.work = work
@@ -205,7 +205,8 @@ class Problem:
             out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)
             for axis, side in enumerate(self.window):
                 view = out.swapaxes(0, axis)
-                view[: side.start], view[side.stop :] = view[side.start], view[side.stop - 1]
+                view[: side.start] = view[side.start]
+                view[side.stop :] = view[side.stop - 1]
 
     @cached_property
     def curvature(self) -> float:

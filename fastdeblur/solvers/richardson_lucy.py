@@ -20,7 +20,7 @@ _LEAST_SENSITIVITY = 0.1  # Of the greatest. The far margin is hardly seen, and 
 
 
 class Lucy(Solver):
-    """``u = clip(u K'(f / (Ku + b)) / K'1)``, from a flat start."""
+    """Plain Richardson-Lucy from a flat start: ``u = clip(u K'(f / (Ku + b)) / K'1)``."""
 
     tol = 0.0
     max_iter = 30
@@ -94,7 +94,7 @@ class AcceleratedLucy(Solver):
         self._iteration = 0
 
     def step(self) -> float:
-        """Returns the step's length, as a share of the length of all the steps so far."""
+        """Take a step. Returns its length, as a share of the length of all the steps so far."""
         problem = self._problem
         k = self._iteration
         self._iteration += 1
@@ -156,7 +156,10 @@ def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
 
 
 def filled_ratio(sums: Array, weights: Array) -> Array:
-    """``sums / weights``, going over to that of ever larger surroundings where the weight is under 1."""
+    """Divide `sums` by `weights`.
+
+    Where a weight is under 1, go over to the ratio of ever larger surroundings.
+    """
     if weights.min() >= 1 or weights.size == 1:
         return sums / np.maximum(weights, 1e-30)
     wider = [smoothed(a, _SOFT)[::2, ::2, ::2] * 2 for a in (sums, weights)]

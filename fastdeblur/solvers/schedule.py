@@ -43,7 +43,9 @@ class Schedule:
         self._prior = prior
         self._weight = weight
         self.omega = 0 if prior.hessian and weight > _STIFF else _OVERSHOOT
-        self.iteration = self._age = self._extra_steps = 0
+        self.iteration = 0
+        self._age = 0
+        self._extra_steps = 0
 
     def advance(self) -> None:
         self.iteration += 1

@@ -33,11 +33,12 @@ class WienerSteps:
         self._sensitivity = sharpen.Sensitivity(np.minimum.outer(deep, down), across)
         self._sums = np.empty(onward.shape[:2])
         self._travelled = 0.0
-        self._origin = self.latest = onward
+        self.restart(onward)
 
     def restart(self, start: Array) -> None:
         """Go on from this estimate, with no momentum. It lies within the bounds, and is not changed."""
-        self._origin = self.latest = start
+        self._origin = start
+        self.latest = start
 
     def take(self, stride: Stride, out: Array) -> float:
         """Put the next estimate in `out`. Return the step's length, as a share of all the steps so far."""

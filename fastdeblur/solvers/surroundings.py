@@ -9,7 +9,7 @@ _PLANES = 2  # On each side, where the surroundings are deep.
 
 
 def least_nearby(blocks: Array, deep: bool = False) -> Array:
-    """In each plane alone or, if `deep`, with the planes near it."""
+    """The least of the blocks round each, within its plane or, if `deep`, in the planes near it too."""
     least = np.empty_like(blocks)
     smooth.rank(blocks, True, least)
     for _ in range(_PLANES if deep and len(blocks) > 1 else 0):
@@ -20,12 +20,12 @@ def least_nearby(blocks: Array, deep: bool = False) -> Array:
 
 
 def median_nearby(blocks: Array) -> Array:
-    """In each plane alone."""
+    """The median of the blocks round each, within its plane."""
     median = np.empty_like(blocks)
     smooth.rank(blocks, False, median)
     return median
 
 
 def greatest_nearby(blocks: Array) -> Array:
-    """With the planes near each."""
+    """The greatest of the blocks round each, in its plane and those near it."""
     return -least_nearby(-blocks, deep=True)

@@ -42,7 +42,7 @@ class Motion(NamedTuple):
         return self._replace(flow=self.flow * np.float32(1 + _MOMENTUM / frames))
 
     def undone(self, volume: Array, binning: int = 1) -> Array:
-        """The other frame, or a binned copy of it, moved onto the first. It is NaN where it has nothing."""
+        """Move the other frame, or a binned copy of it, onto the first. It is NaN where it has nothing."""
         out = np.empty_like(volume)
         count = len(volume) - abs(self.planes)
         start = max(-self.planes, 0)
@@ -70,6 +70,7 @@ class Tracker:
         self._spectrum = _spectrum(self._roots[-1]).conj()
 
     def motion_to(self, counts: Array, expected: Motion) -> Motion:
+        """Find the motion to another frame, starting from the `expected` one."""
         roots = _roots(counts)
         expected = self._after_jump(roots[-1], expected)
         if len(counts) >= _FEWEST_PLANES:
@@ -92,7 +93,7 @@ class Tracker:
         return Motion(_as_far_as_shown(flow, sums), expected.planes)
 
     def _refocused(self, fine: Array, expected: Motion) -> Motion:
-        """One plane higher or lower, if the stacks are more alike so."""
+        """Move the expected motion one plane up or down, if the stacks are then more alike."""
         moved = expected.undone(fine, 2)
         squares = np.square([moved[:-2], moved[1:-1], moved[2:]] - self._roots[0][1:-1])
         known = ~np.isnan(squares.sum(0))
@@ -130,14 +131,14 @@ def _roots(counts: Array) -> list[Array]:
 
 
 def _spectrum(root: Array) -> Array:
-    """Of the image's detail."""
+    """The Fourier transform of an image's detail."""
     detail = root - softened(root, 5)
     detail[np.isnan(detail)] = 0
     return np.asarray(scipy.fft.rfftn(detail))
 
 
 def _gathered(sums: Array, taps: int) -> Array:
-    """Each block's equations with those of the blocks round it. A filter's area is that of its noise."""
+    """Add each block's equations to those of the blocks round it, with a filter of so many `taps`."""
     area = math.pi * (taps - 1)
     if sums.shape[1] == 1:  # The sums of a single plane can pass for a stack, which is filtered at once.
         return softened(sums[:, 0], taps)[:, None] * np.float32(area)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, as_volume
+from ..arrays import Array, as_volume, sampling_step
 from ..kernels import merge
 from ..kernels.bands import each
 from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Line, Match
@@ -58,6 +58,7 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
 
 
 def _counts(frame: Frame, left_out: Array | None, flaws: Array | None, camera: Camera) -> Array:
+    """Convert a frame to a volume of counts, with NaN under both masks."""
     counts = camera.counts(frame.pixels, np.empty(frame.pixels.shape, np.float32))
     for mask in (left_out, flaws):
         if mask is not None:
@@ -66,7 +67,7 @@ def _counts(frame: Frame, left_out: Array | None, flaws: Array | None, camera: C
 
 
 def _with_gain(frame: Frame, camera: Camera) -> Camera:
-    """A camera that was only assumed, with the gain that the frame's difference from the next one shows."""
+    """Replace the gain of a camera that was only assumed by the one that two frames' difference shows."""
     own = frame.floats()
     difference = np.diff(own - (*frame.after, *frame.before)[0].floats(), 2)  # It has 12 times the variance.
     known = np.isfinite(difference)
@@ -111,7 +112,7 @@ def _merge_into(own: Array, levels: list[Array], sums: Array) -> Array:
 
 
 def _mismatches(own: list[Array], other: list[Array], match: Match, noise: float) -> list[Array]:
-    """`kernels.merge.mismatch` on each level of two pyramids. `noise` scales the variance."""
+    """Compare two pyramids level by level, with `kernels.merge.mismatch`. `noise` scales the variance."""
     squares = []
     for level, (first, second) in enumerate(zip(own, other, strict=True)):
         share = variance_share(level, len(first))
@@ -137,7 +138,7 @@ def _match(own: Array, other: Array, share: float) -> Match:
     Both frames are noisy, so their difference is fitted against their mean. Blocks that have changed count
     for less in each round.
     """
-    step = own.size // _MOST_SAMPLES | 1
+    step = sampling_step(own.size, _MOST_SAMPLES)
     samples = [values.ravel()[::step].astype(float) for values in (own, other)]
     line = Line(0.0, 0.0)
     for like in _LIKE_SHARES:

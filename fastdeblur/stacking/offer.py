@@ -21,8 +21,9 @@ _DIM = 10.0  # A series is dim if its contrast is under this many times the nois
 
 
 def is_dim_and_steady(frame: Frame, following: Frame, camera: Camera) -> bool:
-    """From the same crop of two frames in a row."""
-    own, other = (binned(as_volume(one.floats().astype(np.float32)), _SIDE) for one in (frame, following))
+    """Whether a series would gain from its neighbours, judged on the same crop of two frames in a row."""
+    own = binned(as_volume(frame.floats().astype(np.float32)), _SIDE)
+    other = binned(as_volume(following.floats().astype(np.float32)), _SIDE)
     known = np.isfinite(own + other)
     if np.count_nonzero(known) < _FEWEST_BLOCKS:
         return False

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import SIGMA_PER_MAD, Array
+from ..arrays import SIGMA_PER_MAD, Array, sampling_step
 from ..solvers.surroundings import least_nearby
 from .placement import Placement
 from .pyramid import blurred, filled
@@ -26,6 +26,8 @@ _FEWEST_PIXELS = 50
 
 
 class Fit(NamedTuple):
+    """How an exposure lies on the reference, and how it differs from it."""
+
     placement: Placement
     gain: float = 1.0  # By which the exposure is multiplied to match the reference.
     blur: float = 0.0  # The variance of its PSF less that of the reference's, in square pixels.
@@ -65,7 +67,7 @@ class Patches:
         return fit
 
     def without_intruders(self, plane: Array, fit: Fit, sigma: float) -> "Patches":
-        """With gaps in and round whatever only one of the two frames shows, such as a trail."""
+        """Cut gaps in and round whatever only one of the two frames shows, such as a trail."""
         own, other, used = self._compared(self._sampled(plane, fit), fit.blur / self.binning**2, sigma)
         if not used.any():
             return self
@@ -80,20 +82,28 @@ class Patches:
         return fit.placement.sampled(plane, self.values.shape[1:], self.corners, self.binning)
 
     def _compared(self, moved: Array, blur: float, sigma: float) -> tuple[Array, Array, Array]:
-        """Both sets of patches, equally blurred and less their levels; and where they can be compared."""
-        gaps = 0 * (self.values + moved)
+        """Blur both sets of patches equally and take off their levels.
+
+        Also returns where they can be compared.
+        """
+        gaps = 0 * (self.values + moved)  # NaN where either has no data, and 0 elsewhere.
         own, shares = filled(self.values + gaps, math.sqrt(sigma**2 + max(blur, 0)))
         other, _ = filled(moved + gaps, math.sqrt(sigma**2 + max(-blur, 0)))
         used = shares > _WHOLE
         rim = max(round(2 * math.sqrt(sigma**2 + abs(blur))), 1)
         for axis in (1, 2):
-            used.swapaxes(0, axis)[:rim] = used.swapaxes(0, axis)[-rim:] = False
+            lines = used.swapaxes(0, axis)
+            lines[:rim] = False
+            lines[-rim:] = False
         return own - _levels(own, used), other - _levels(other, used), used
 
     def _stepped(
         self, fit: Fit, own: Array, other: Array, used: Array, sigma: float, moves: bool
     ) -> tuple[Fit, float]:
-        """One step of Gauss and Newton's, and its size. Both images are noisy, so their mean is the model."""
+        """Take one Gauss-Newton step, and return it with its size.
+
+        Both images are noisy, so their mean is the model.
+        """
         mean = (own + other) / 2
         pixels = np.indices(mean.shape[1:], np.float32)[:, None] + self.corners.T[:, :, None, None]
         centre = pixels.mean((1, 2, 3))
@@ -125,7 +135,7 @@ def _laplacian(values: Array) -> Array:
 
 def _levels(values: Array, used: Array) -> Array:
     """The median of the pixels that are `used` in each patch, from a sample."""
-    step = values[0].size // 400 | 1
+    step = sampling_step(values[0].size, 400)
     sample = np.where(used, values, np.float32(np.inf)).reshape(len(values), -1)[:, ::step]
     middle = np.count_nonzero(np.isfinite(sample), 1, keepdims=True) // 2
     medians = np.take_along_axis(np.sort(sample), middle, 1)
@@ -134,7 +144,8 @@ def _levels(values: Array, used: Array) -> Array:
 
 def _scatter(values: Array) -> float:
     """A robust standard deviation about zero, from a sample."""
-    return SIGMA_PER_MAD * float(np.median(np.abs(values[:: values.size // 4000 | 1]))) + 1e-30
+    sample = values[:: sampling_step(values.size, 4000)]
+    return SIGMA_PER_MAD * float(np.median(np.abs(sample))) + 1e-30
 
 
 def _rough_gain(own: Array, other: Array) -> float:

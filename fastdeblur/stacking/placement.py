@@ -12,7 +12,7 @@ SIDE = 32  # Of the blocks for whose centres a placement is computed. It is line
 
 
 def block_centres(shape: Shape, side: int = SIDE) -> Array:
-    """As (2, y, x), with at least two along each axis."""
+    """The centres of the blocks of a frame, as (2, y, x). There are at least two along each axis."""
     counts = [max(math.ceil(n / side), 2) for n in shape]
     return np.asarray(np.indices(counts) * side + (side - 1) / 2)
 
@@ -35,7 +35,9 @@ class Placement:
 
     @classmethod
     def turned(cls, angle: float, shape: Shape, other: Shape) -> "Placement":
-        """With the middle of a reference of this `shape` on that of an exposure of the `other`."""
+        """A rotation that puts the middle of a reference of this `shape` on that of an exposure of the
+        `other` shape.
+        """
         matrix = rotation(angle)
         return cls(matrix, _middle(other) - matrix @ _middle(shape))
 
@@ -49,7 +51,7 @@ class Placement:
 
     @property
     def angle(self) -> float:
-        """In radians."""
+        """The rotation, in radians."""
         return math.atan2(self.matrix[0, 1] - self.matrix[1, 0], self.matrix[0, 0] + self.matrix[1, 1])
 
     def shift(self, shape: Shape, other: Shape) -> Array:
@@ -57,7 +59,7 @@ class Placement:
         return np.asarray(self.matrix @ _middle(shape) + self.offset - _middle(other))
 
     def adjusted(self, shift: Array, angle: float, centre: Array) -> "Placement":
-        """With the reference's pixels first turned about the `centre`, and shifted."""
+        """This placement, after the reference's pixels have been turned about the `centre` and shifted."""
         turn = rotation(angle)
         offset = self.offset + self.matrix @ (centre - turn @ centre + shift)
         return replace(self, matrix=self.matrix @ turn, offset=offset)

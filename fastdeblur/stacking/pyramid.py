@@ -47,7 +47,10 @@ def softened(volume: Array, taps: int, deep: int = 1) -> Array:
 
 @lru_cache(64)
 def _binomial_filter(shape: Shape, taps: int, deep: int) -> tuple[Array, ...]:
-    """As `kernels.smooth` takes it. Small maps are filtered too often to make this each time."""
+    """A filter in the form that `kernels.smooth` takes.
+
+    Small maps are filtered too often to make it each time.
+    """
     lengths = (deep, taps, taps)
     tables = [
         indices(0, n, length // 2, length // 2, False) for n, length in zip(shape, lengths, strict=True)

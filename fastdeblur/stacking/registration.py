@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..arrays import SIGMA_PER_MAD, Array, Shape, median
+from ..arrays import SIGMA_PER_MAD, Array, Shape, median, sampling_step
 from ..operators import FWHM_PER_SIGMA
 from ..solvers.surroundings import least_nearby
 from .patches import Fit, Patches
@@ -27,7 +27,8 @@ _WIDEST = 5.0  # Pixels. Frames whose PSF is wider are binned for the fit.
 _PATCH = 64  # The side of a patch.
 _CELLS = 4  # The most patches that are taken along each axis.
 _DULL = 0.1  # A patch with less than this share of the best one's detail is not used.
-_DETAIL = (1.0, 4.0)  # The sigmas between which a thumbnail's detail lies.
+_FINEST_DETAIL = 1.0  # A thumbnail is smoothed by this sigma.
+_COARSEST_DETAIL = 4.0  # What is left after smoothing by this sigma is taken off it.
 _KNEE = 3.0  # Sigmas of that detail. Beyond this it is compressed, so that no one source decides.
 _CERTAIN = math.asinh(5 / _KNEE)  # What noise does not reach.
 _FOUND = math.asinh(2.5 / _KNEE)  # A peak of one frame is found in the other if that has this much there.
@@ -52,18 +53,19 @@ class Thumbnail(NamedTuple):
 
     @classmethod
     def of(cls, plane: Array, binning: int, factor: int) -> "Thumbnail":
-        """From a plane that has been binned by `binning`, and is to be binned by this `factor` more."""
+        """Make the thumbnail of a plane that is binned by `binning`, by binning it `factor` times more."""
         small = binned(plane, factor)
         small = small - np.float32(np.nanmedian(small[:, ::4, ::4]))
-        (fine, shares), (coarse, _) = (filled(small, sigma) for sigma in _DETAIL)
+        fine, shares = filled(small, _FINEST_DETAIL)
+        coarse, _ = filled(small, _COARSEST_DETAIL)
         detail = np.where(shares > 0.5, fine - coarse, np.float32(np.nan))
-        detail[:, [0, -1]] = detail[:, :, [0, -1]] = np.nan  # The filters mirror, so edges are noisier.
+        detail[:, [0, -1]] = np.nan  # The filters mirror, so edges are noisier.
+        detail[:, :, [0, -1]] = np.nan
         known = np.abs(detail[~np.isnan(detail)])
         if not known.size:
             return cls(detail, binning * factor)
-        scatter = max(
-            SIGMA_PER_MAD * float(median(known[:: known.size // 5000 | 1])), 1e-4 * float(known.max()), 1e-30
-        )
+        sample = known[:: sampling_step(known.size, 5000)]
+        scatter = max(SIGMA_PER_MAD * float(median(sample)), 1e-4 * float(known.max()), 1e-30)
         return cls(np.arcsinh(detail / np.float32(_KNEE * scatter)), binning * factor)
 
 
@@ -81,7 +83,7 @@ class Registrar:
 
     @cached_property
     def _coarse(self) -> "_Scale":
-        """For a scene that is all faint and diffuse."""
+        """The scale at which a scene is registered if it is all faint and diffuse."""
         return _Scale(self._reference, self._coarse_binning, 1.0)
 
     @property
@@ -90,7 +92,7 @@ class Registrar:
         return not self._fine.thumbnail.peak_count
 
     def fitted(self, exposure: Array, by_wcs: Placement | None) -> Fit | None:
-        """None if the exposure does not show the reference's scene. A WCS is believed if it is borne out."""
+        """Register an exposure, or return None if it shows another scene. A WCS is tried first."""
         fits = []
         for search, start in self._starts(exposure, by_wcs):
             fit = search.fitted(start, overlaps=start is by_wcs)
@@ -139,7 +141,7 @@ class _Scale:
 
 
 class _Search:
-    """For one exposure, at one scale."""
+    """The search for one exposure's placement, at one scale."""
 
     def __init__(self, scale: _Scale, exposure: Array) -> None:
         self.scale = scale
@@ -170,7 +172,7 @@ class _Search:
         return self.near(max(tried, key=lambda one: one.likeness).placement.angle)
 
     def fitted(self, start: Placement, overlaps: bool) -> Fit | None:
-        """None unless the frames bear the `start` out. If it surely `overlaps`, a corner will do."""
+        """Refine a placement, or return None if it is wrong. If it surely `overlaps`, a corner will do."""
         scale = self.scale
         placement = scale.whole.fitted(self._thumbnail.detail, Fit(start), _FOR_THUMBNAILS).placement
         if not self._shows_the_scene(placement, overlaps):

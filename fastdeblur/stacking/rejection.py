@@ -24,6 +24,8 @@ _SAMPLED = 13  # The noise is measured on every so many blocks.
 
 
 class Rejector:
+    """Finds what only a few exposures show, by comparing each with the median of a sample of them."""
+
     def __init__(self, samples: list[Array], width: float, zeros: list[float]) -> None:
         """The `samples` have a PSF of this median `width`. `zeros` is each channel's value of no variance."""
         self._width = width
@@ -67,7 +69,7 @@ def _judge(out: Array, misses: Array, noise: Array, contrast: Array, limit: floa
 
 
 def _lower_median(out: Array, *samples: Array) -> None:
-    """Of two that disagree, the lower is believed, since most flaws are bright. NaN does not count."""
+    """The median that ignores NaN. Of two middle values it takes the lower, since most flaws are bright."""
     ranked = np.sort(np.stack(samples, -1))
     middle = np.maximum(np.count_nonzero(~np.isnan(ranked), -1, keepdims=True) - 1, 0) // 2
     out[...] = np.take_along_axis(ranked, middle, -1)[..., 0]

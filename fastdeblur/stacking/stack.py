@@ -57,7 +57,7 @@ class Measured:
 
     @property
     def weight(self) -> float:
-        """In proportion to the inverse variance of a faint star's light."""
+        """The exposure's weight, which is in proportion to the inverse variance of a faint star's light."""
         return 1 / (self.variance * self.width**2)
 
     def match(self, planes: Array, binning: int = 1) -> None:
@@ -165,7 +165,7 @@ def _luminance(exposure: Recorded) -> Array:
 
 
 def _variance(planes: Array) -> float:
-    """Of the noise, from a filter that passes little of a blurred scene (Immerkaer, 1996)."""
+    """Measure the noise's variance, with a filter that passes little of a blurred scene (Immerkaer, 1996)."""
     rows = np.unique(np.linspace(1, planes.shape[1] - 2, _STRIPS).astype(int))
     detail = np.diff(planes[:, rows - 1] - 2 * planes[:, rows] + planes[:, rows + 1], 2).astype(float)
     detail = np.abs(detail[np.isfinite(detail)])
@@ -203,6 +203,8 @@ def _clipping_levels(exposure: Recorded, measured: Measured) -> list[float]:
 
 
 def _finished(sums: Array, saturation: list[float]) -> Stack:
+    """Turn the weighted sums into the stack, with its depth and its levels of saturation."""
+
     def divide(values: Array, weights: Array, variances: Array) -> None:
         with np.errstate(invalid="ignore", divide="ignore"):
             values /= weights

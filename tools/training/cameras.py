@@ -45,6 +45,8 @@ class Recording(NamedTuple):
 
 
 class _Camera(NamedTuple):
+    """The noise of a camera, in photons."""
+
     read_noise: float
     excess: float  # The relative variance that multiplication adds.
 
@@ -114,6 +116,7 @@ def _undersampled_stars(rng: Generator) -> tuple[Array, float]:
 
 
 def _record(rng: Generator, light: Array, psf: Array) -> Recording:
+    """Record a blurred scene with a random camera and handling, sometimes twice."""
     light = _cut(rng, light)
     if len(light) == 1:
         psf = psf.sum(0, keepdims=True)
@@ -253,7 +256,7 @@ def _repeat(rng: Generator, light: Array, noise: Array, camera: _Camera, indepen
 
 
 def _spoilt(rng: Generator, frames: list[Array], sigma: float) -> list[Array]:
-    """With hot pixels, or with black or white cut off; or as they are."""
+    """Add hot pixels, or cut off black or white, or leave the frames as they are."""
     shape = frames[0].shape
     if rng.random() < 0.12:
         hot = (rng.random(shape) < spread(rng, 1e-4, 5e-3)) * sigma * spread(rng, 3, 300, shape)

@@ -94,7 +94,7 @@ def turned(matrix: Array, offsets: list[Array]) -> list[Array]:
 
 
 def edge(inside: Array, width: float) -> Array:
-    """From 0 to 1, as the distance `inside` a boundary passes 0."""
+    """A step from 0 to 1 as the distance `inside` a boundary passes 0, softened over `width`."""
     return np.clip(inside + 0.5, 0, 1) if width < 0.25 else 0.5 + 0.5 * np.tanh(inside / (2 * width))
 
 

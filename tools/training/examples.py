@@ -29,7 +29,10 @@ _HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be q
 
 
 class Example(NamedTuple):
-    """`maps` are (plane, map, y, x): the candidates, the features, the background and the true light."""
+    """What a network learns from.
+
+    `maps` are (plane, map, y, x): the candidates, the features, the background and the true light.
+    """
 
     maps: Array
     description: Array

@@ -48,7 +48,10 @@ class Lighting(NamedTuple):
 
 
 class Exposure(NamedTuple):
-    """In photons as the camera is believed to count them. Read noise counts as light, or as `background`."""
+    """A scene and its image, in photons as the camera is believed to count them.
+
+    Read noise counts as light, or as `background`.
+    """
 
     truth: Array
     counts: Array  # NaN where left out.

@@ -41,6 +41,7 @@ def bright(rng: Generator, rank: int) -> Iterator[Exposure]:
 
 
 def _slow_psf(rng: Generator) -> Array:
+    """A 2D PSF that takes many iterations to undo."""
     kind = rng.choice(["streak", "disc", "wide", "halo", "telescope"], p=[0.25, 0.15, 0.2, 0.25, 0.15])
     if kind == "streak":
         return optics.shake(rng)

@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 
 class Losses(NamedTuple):
-    """For each example."""
+    """The losses of each example in a batch."""
 
     image: Tensor  # In decibels.
     error: Tensor  # Minus the log-likelihood of the actual errors, under the estimated ones.

@@ -22,6 +22,8 @@ class Output(NamedTuple):
 
 
 class Mixer(nn.Module):
+    """One pass's network, with biases that follow the PSF's description."""
+
     def __init__(self, layout: Pass, described_by: int) -> None:
         """Start from the layout's weights, if any. `described_by` is the length of a PSF's description."""
         super().__init__()
@@ -48,7 +50,7 @@ class Mixer(nn.Module):
         return replace(self.layout, weights=weights)
 
     def forward(self, maps: Tensor, description: Tensor) -> Output:
-        """`maps` are planes of an `Example`'s."""
+        """Mix the candidates. `maps` are planes of an `Example`'s."""
         layers = self.layout.layers
         choices = self.layout.choices
         count = layers[0].channels - 1

@@ -20,6 +20,7 @@ _MICROSCOPES = 120  # So many are computed of each kind, and used again.
 
 
 def _profile(rng: Generator, deep: bool) -> Profile:
+    """Draw the radial profile of a PSF: a Gaussian, a Moffat, an Airy pattern, or a core with a halo."""
     beta = spread(rng, 1.8, 7)
     halo = spread(rng, 2, 5)
     share = rng.uniform(0.1, 0.6)
@@ -121,6 +122,7 @@ def flat(rng: Generator, wide: bool = False) -> Array:
 
 
 def deep(rng: Generator) -> Array:
+    """A 3D PSF with no haze: computed for a confocal or a light sheet, or a plain shape."""
     if rng.random() < 0.25:
         return _sectioning(int(rng.integers(_MICROSCOPES)))
     fwhm = spread(rng, 1.3, 5.5)

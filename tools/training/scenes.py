@@ -26,7 +26,10 @@ from .drawing import (
 
 
 class Scene(NamedTuple):
-    """`excess` turns the points of `light`, which are shared among pixels, into points of no width."""
+    """The light of a scene.
+
+    Adding `excess` turns its points, which are shared among pixels, into points of no width.
+    """
 
     light: Array
     excess: Array | float = 0.0
@@ -47,7 +50,7 @@ def _points(shape: Shape, places: Array, light: Array) -> Scene:
 
 
 def stars(rng: Generator, shape: Shape) -> Scene:
-    """From sparse to crowded, with clusters and close doubles, on a nebula or none."""
+    """Stars from sparse to crowded, with clusters and close doubles, on a nebula or none."""
     places = scattered(rng, shape, 3e-4, rng.choice([4e-3, 1.5e-2, 0.15]))
     if rng.random() < 0.2:
         cluster = rng.uniform(0, shape) + rng.standard_t(3, (3 * len(places), len(shape))) * spread(
@@ -67,6 +70,7 @@ def stars(rng: Generator, shape: Shape) -> Scene:
 
 
 def puncta(rng: Generator, shape: Shape) -> Array:
+    """Small spots of one or two sizes, on a faint glow."""
     scene = rng.uniform(0, 0.03) * np.exp(0.6 * clouds(rng, shape, spread(rng, 4, 15)))
     for _ in range(rng.integers(1, 3)):
         places = scattered(rng, shape, 3e-4, 1.5e-2)
@@ -78,6 +82,7 @@ def puncta(rng: Generator, shape: Shape) -> Array:
 
 
 def galaxies(rng: Generator, shape: Shape) -> Scene:
+    """Galaxies with Sersic profiles, some with arms or knots, among stars."""
     places = scattered(rng, shape, 3e-4, 6e-3)
     points = _points(shape, places, spread(rng, 0.01, 0.3) * (rng.pareto(0.8, len(places)).clip(0, 300) + 1))
     centres = scattered(rng, shape, 2e-4, 3e-3)
@@ -138,11 +143,8 @@ def bodies(rng: Generator, shape: Shape) -> Array:
         slope = np.sqrt(sum(a * a for a in turned(matrix.T, axes))) / r + 1e-3
         inside = (radius - r) / (slope if long > 2 else 1)
         light = fill * edge(inside, soft) * np.clip(1.02 - (r / radius) ** 2, 0.02, 1) ** dome
-        add(
-            scene[box],
-            spread(rng, 0.25, 1) * (light + shell * np.exp(-0.5 * (inside / thick) ** 2)),
-            scene[box],
-        )
+        light = spread(rng, 0.25, 1) * (light + shell * np.exp(-0.5 * (inside / thick) ** 2))
+        add(scene[box], light, out=scene[box])
     grain = rng.uniform(0.03, 0.5) * (rng.random() < (0.8 if fill else 0.3))
     return np.asarray(scene * np.exp(grain * clouds(rng, shape, spread(rng, 0.8, 3.5))))
 
@@ -217,6 +219,7 @@ def gratings(rng: Generator, shape: Shape) -> Array:
 
 
 def lattices(rng: Generator, shape: Shape) -> Array:
+    """Dots on a regular lattice, some of them missing or displaced."""
     rank = len(shape)
     period = spread(rng, 4, 18)
     basis = np.eye(rank)
@@ -288,6 +291,7 @@ def leaves(rng: Generator, shape: Shape) -> Array:
 
 
 def planet(rng: Generator, shape: Shape) -> Array:
+    """A disc with markings and a darkened limb, sometimes with a phase or rings."""
     offsets = [
         axis - n * rng.uniform(0.35, 0.65)
         for axis, n in zip(np.indices(shape, sparse=True), shape, strict=True)
@@ -430,7 +434,10 @@ SPARSE: Shares = {
 
 
 def _softened(rng: Generator, light: Array) -> Array:
-    """Evenly, with a halo, or more in some places than in others; and perhaps with its peaks pressed down."""
+    """Blur a scene evenly, with a halo, or more in some places than in others.
+
+    Its peaks may be pressed down too.
+    """
     sigma = spread(rng, 0.6, 2.6)
     soft = gaussian_filter(light, sigma, mode="wrap")
     if (choice := rng.random()) < 0.45:
@@ -447,7 +454,7 @@ def _pick(rng: Generator, shape: Shape, kinds: Shares) -> Scene:
 
 
 def draw(rng: Generator, shape: Shape, kinds: Shares = KINDS) -> Scene:
-    """One kind or a few together; perhaps soft, or dark on bright."""
+    """Draw one kind of scene or a few together. Each may be soft, or dark on bright."""
     light, excess = np.zeros((2, *shape))
     for layer in range(rng.choice([1, 2, 3], p=[0.68, 0.25, 0.07])):
         part = _pick(rng, shape, kinds)

@@ -53,6 +53,8 @@ class _State:
 
 
 class Soap:
+    """The optimiser. Its state can be stored in a checkpoint."""
+
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._parameters = list(parameters)
         self._states = [_State(parameter) for parameter in self._parameters]
@@ -68,6 +70,7 @@ class Soap:
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
+        """Update the parameters from their gradients, and clear those."""
         self._steps += 1
         size = rate * (1 - _SECOND**self._steps) ** 0.5 / (1 - _FIRST**self._steps)
         for parameter, state in zip(self._parameters, self._states, strict=True):

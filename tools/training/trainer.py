@@ -121,6 +121,7 @@ class Trainer:
         return model.trained()
 
     def _train_round(self, number: int, model: Mixer, optimiser: Soap, pools: list[list[Example]]) -> None:
+        """Take one round's steps. A step whose gradient is not finite is skipped."""
         rng = self._random(2, number)
         first = number * self.schedule.steps + 1
         for step in range(first, first + self.schedule.steps):

@@ -55,7 +55,8 @@ def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
             raise ValueError("its directory promises more than it holds")
     found = []
     for number, entry in enumerate(file.subblock_directory):
-        starts, sizes = (dict(zip(_axes(entry), part, strict=True)) for part in (entry.start, entry.shape))
+        starts = dict(zip(_axes(entry), entry.start, strict=True))
+        sizes = dict(zip(_axes(entry), entry.shape, strict=True))
         scene = max(entry.scene_index, 0) if _CURRENT else starts.pop("S", 0)
         tile = entry.mosaic_index or 0
         rescaled = entry.shape != entry.stored_shape

@@ -26,6 +26,7 @@ def _load(start: int, shape: Shape, dtype: np.dtype, path: Path, index: Index) -
 
 
 def images(path: Path) -> list[Image]:
+    """Describe a DeltaVision file, and leave its pixels on disk."""
     with mrc.DVFile(path) as file, path.open("rb") as raw:
         header = file.hdr
         dtype = file.dtype

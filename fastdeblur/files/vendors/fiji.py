@@ -27,6 +27,8 @@ _MODALITIES = {
 
 
 def described(image: Image, info: str) -> Image:
+    """Add the optics that Bio-Formats left in the text of Fiji's Info."""
+
     def values(key: str) -> list[str]:
         return re.findall(rf"(?m)(?:^|[ |])(?:{key})(?: #\d+)? = (.*\S)", info)
 

@@ -22,6 +22,7 @@ _COLOURS |= dict(cyan="00ffff", magenta="ff00ff", yellow="ffff00")
 
 
 def _load(number: int, path: Path, index: Index) -> Array:
+    """Read an index of one series."""
     with liffile.LifFile(path) as file:
         image: Any = file.images[number]
         if "S" not in image.sizes:
@@ -52,6 +53,7 @@ def images(path: Path) -> list[Image]:
 
 
 def _fault(series: liffile.LifImageABC, size: int) -> str:
+    """Why a series cannot be read from a file of this `size`, or "" if it can."""
     if series.is_flim:
         return f"{series.name!r} is raw lifetime data, whose images LAS X can export"
     block = series.memory_block
@@ -65,6 +67,7 @@ def _fault(series: liffile.LifImageABC, size: int) -> str:
 
 
 def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
+    """Describe one series, and leave its pixels on disk."""
     data = OnDisk(partial(_load, number), path, tuple(series.shape), series.dtype)
     coords = series.coords
     axes = "".join(axis if axis in "TCZYXS" else _LETTERS.get(axis, "H") for axis in series.sizes)
@@ -102,10 +105,12 @@ def _planes(series: liffile.LifImageABC, axes: str) -> Json:
 
 
 def _channels(element: Element, count: int) -> tuple[list[str], Json, list[Any]]:
+    """Read the names, the optics and the colours of the channels."""
     tables = element.findall("./Data/Image/ImageDescription//ChannelDescription")
     colours = [[*bytes.fromhex(_COLOURS.get(one.get("LUTName", "").lower(), ""))] or None for one in tables]
     hardware = "./Data/Image/Attachment[@Name='HardwareSetting']"
-    scanner, camera = (element.find(f"{hardware}/ATL{k}SettingDefinition") for k in ("Confocal", "Camera"))
+    scanner = element.find(f"{hardware}/ATLConfocalSettingDefinition")
+    camera = element.find(f"{hardware}/ATLCameraSettingDefinition")
     setting = camera if scanner is None else scanner
     if setting is None:
         return [], {}, colours
@@ -126,6 +131,7 @@ def _channels(element: Element, count: int) -> tuple[list[str], Json, list[Any]]
 
 
 def _camera_channel(info: Element) -> Json:
+    """Read the name and the optics of one channel of a camera."""
     lit_through = info.get("ContrastingMethodName", "").startswith("TL")
     name = info.get("UserDefName") or info.get("FluoCubeName", "")
     wavelength = None if lit_through else float(info.get("EmissionWavelength") or 0)

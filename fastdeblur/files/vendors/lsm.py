@@ -51,7 +51,7 @@ def _kind(detector: Json, laser: float) -> str:
 
 
 def _exciting(track: Json, emission: float) -> float:
-    """Of the lasers that were on, the nearest below the emission; or the only one."""
+    """Pick the laser that excited a channel: the nearest below its emission, or the only one that was on."""
     lines = [laser.get("Wavelength", 0) for laser in track.get("IlluminationChannels", ())]
     below = [line for line in lines if line < emission]
     return round(max(below, default=lines[0] if len(lines) == 1 else 0), 1)

@@ -14,7 +14,7 @@ _TRANSMITTED = r"(?i)\b(TL\d*|trans\w*|bright.?field|DIC|phase)\b"
 
 
 def with_series(image: Image, metadata: Json) -> Image:
-    """From the description of a MetaSeries TIFF, which is that of its first plane."""
+    """Add what the description of a MetaSeries TIFF says, which is that of its first plane."""
     plane = metadata.get("PlaneInfo", {})
     spacing = {}
     if plane.get("spatial-calibration-state"):
@@ -45,7 +45,7 @@ def _microscope(plane: Json, name: str) -> str | None:
 
 
 def with_stack(image: Image, metadata: Json) -> Image:
-    """From the tags of an STK file."""
+    """Add what the tags of an STK file say."""
     if not metadata.get("SpatialCalibration"):
         return image
     unit = metadata.get("CalibrationUnits")

@@ -31,6 +31,7 @@ def _frame(file: nd2.ND2File) -> dict[str, int]:
 
 
 def _load(path: Path, index: Index) -> Array:
+    """Read an index, one frame at a time."""
     with nd2.ND2File(path) as file:
         loops = tuple(_loops(file).values())
         frame = tuple(_frame(file).values())
@@ -44,6 +45,7 @@ def _load(path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe an ND2 file. Of an acquisition that was stopped, only the whole steps count."""
     with nd2.ND2File(path) as file:
         loops = _loops(file)
         taken = file.attributes.sequenceCount
@@ -102,6 +104,7 @@ def _excitation(channel: nd2.structures.ChannelMeta, description: str) -> float 
 
 
 def _described(file: nd2.ND2File) -> Facts:
+    """Read the pixel size, the channels, the optics and the interval."""
     channels = getattr(file.metadata, "channels", None) or []
     colours = [one.channel.color for one in channels]
     extras = Extras(field=True, colours=[[colour.r, colour.g, colour.b] for colour in colours])

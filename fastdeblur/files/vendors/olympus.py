@@ -21,6 +21,7 @@ def _load(names: dict[Shape, str], path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe an OIB or OIF file, whose planes are TIFF files within it."""
     with oiffile.OifFile(path) as file:
         # Names such as s_C001Z003.tif say where each plane lies. Others are reference pictures.
         tiffs = (name for name in file.glob("*.tif") if re.search(r"s_([A-Z]\d+)+\.tif$", name))
@@ -53,6 +54,7 @@ def images(path: Path) -> list[Image]:
 
 
 def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
+    """Read the pixel size in micrometres, and the interval in seconds."""
     reference = main["Reference Image Parameter"]
     steps = {}
     for number in range(8):
@@ -70,6 +72,7 @@ def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:
 
 
 def _channels(main: oiffile.SettingsFile, count: int) -> tuple[list[str], Json]:
+    """Read the names and the optics of the channels."""
     channels = [main.get(f"Channel {number} Parameters", {}) for number in range(1, count + 1)]
     lit_through = ["Transmitted" in str(channel.get("LightType")) for channel in channels]
     instrument: Json = {

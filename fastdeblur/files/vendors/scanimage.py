@@ -34,7 +34,7 @@ def _averaged(settings: Json) -> int:
 
 
 def layout_of(settings: Json, count: int, description: str) -> Layout:
-    """For a file with `count` pages, whose first has this `description`."""
+    """Work out how the `count` pages of a file are arranged. The first page has this `description`."""
     channels = np.size(_setting(settings, "hChannels.channelSave", default=1))
     frames = np.arange(count // channels * channels).reshape(-1, channels)
     if not len(frames):
@@ -92,7 +92,7 @@ def _z_step(settings: Json) -> float:
 
 
 def image(data: OnDisk, layout: Layout, settings: Json, spacing: dict[str, float]) -> Image:
-    """`data` has the axes TZCYX, and `spacing` is what the TIFF's own tags give."""
+    """Make an image of `data`, which has the axes TZCYX. `spacing` is what the TIFF's own tags give."""
     names = _setting(settings, "hChannels.channelName", default=[])
     saved = np.ravel(_setting(settings, "hChannels.channelSave", default=1)).tolist()
     channels = (

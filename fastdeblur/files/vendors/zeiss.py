@@ -44,6 +44,7 @@ def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path:
 
 
 def images(path: Path) -> list[Image]:
+    """Describe each scene of a CZI file at full resolution."""
     with opened(path) as file:
         blocks = blocks_of(file, path.stat().st_size)
         root = ElementTree.fromstring(file.metadata())
@@ -72,6 +73,7 @@ def _stage(scene: Element) -> Json:
 
 
 def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name: str) -> Image:
+    """Describe one scene from the entries of its blocks, and leave its pixels on disk."""
     letters = [axis for axis in entries[0].starts if axis not in "YX0"]
     starts = np.array([[entry.starts.get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
     sizes = np.array([[entry.sizes.get(axis, 0) for axis in [*letters, *"YX0"]] for entry in entries])
@@ -118,6 +120,7 @@ def _times(root: Element) -> Array:
 
 
 def _described(root: Element, count: int, by_element: bool) -> Facts:
+    """Read the pixel size, the channels and the optics."""
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     channels = channels if len(channels) == count else []
     names = [channel.get("Name", "") for channel in channels]
