@@ -28,13 +28,15 @@ def has_wide_vectors() -> bool:
     return "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: int) -> Any:
+def vector_at(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: int) -> Any:
+    """A pointer to a vector of so many `lanes`, at a position in an array of this `kind`."""
     data = context.make_array(kind)(context, builder, array).data
     vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
     return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """A vector of these `lanes`, which are counted through `a` and then through `b`."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(int32_t, len(lanes)), lanes))
 
 
@@ -70,7 +72,7 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [voidptr_t] + [int32_t] * 3)
-        address = builder.bitcast(_pointer(context, builder, array, values[0], values[1], 1), voidptr_t)
+        address = builder.bitcast(vector_at(context, builder, array, values[0], values[1], 1), voidptr_t)
         function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, *map(int32_t, (0, 3, 1))])  # Read, keep, data.
 
@@ -93,23 +95,23 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
             def part(kind: Any, where: Any, index: int, count: int) -> Any:
                 array, at, gap = where
                 position = builder.add(at, builder.mul(gap, gap.type(index)))
-                return _pointer(context, builder, kind, array, position, len(lanes) // count)
+                return vector_at(context, builder, kind, array, position, len(lanes) // count)
 
             v = [builder.load(part(source, values[:3], i, reads), align=4) for i in range(reads)]
             while len(v) > 2:
                 v = [
-                    _shuffle(builder, a, b, list(range(2 * a.type.count)))
+                    shuffle(builder, a, b, list(range(2 * a.type.count)))
                     for a, b in zip(v[::2], v[1::2], strict=True)
                 ]
-            left = _shuffle(builder, v[0], v[1], first)
-            right = _shuffle(builder, v[0], v[1], second)
+            left = shuffle(builder, v[0], v[1], first)
+            right = shuffle(builder, v[0], v[1], second)
             signed = builder.fmul(
                 right, ir.Constant(right.type, [float(s) for s in signs]), flags=["contract"]
             )
             result = builder.fadd(left, signed, flags=["contract"])
             width = len(lanes) // writes
             for i in range(writes):
-                chunk = _shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
+                chunk = shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
                 builder.store(chunk, part(out, values[3:], i, writes), align=4)
 
         return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
@@ -128,17 +130,15 @@ def weighted_sum(lanes: int) -> Any:
     def apply(typing: Any, source: Any, starts: Any, weights: Any, add: Any, j: Any, out: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
             offsets = context.make_array(starts)(context, builder, values[1])
-            target = _pointer(context, builder, out, values[5], values[4], lanes)
+            target = vector_at(context, builder, out, values[5], values[4], lanes)
             sums = alloca_once_value(builder, ir.Constant(target.type.pointee, None))
             with builder.if_then(values[3]):
                 builder.store(builder.load(target, align=4), sums)
             with for_range(builder, offsets.nitems) as loop:
                 at = builder.add(builder.load(builder.gep(offsets.data, [loop.index])), values[4])
-                row = builder.load(_pointer(context, builder, source, values[0], at, lanes), align=4)
-                weight = builder.load(_pointer(context, builder, weights, values[2], loop.index, 1), align=4)
-                product = builder.fmul(
-                    row, _shuffle(builder, weight, weight, [0] * lanes), flags=["contract"]
-                )
+                row = builder.load(vector_at(context, builder, source, values[0], at, lanes), align=4)
+                weight = builder.load(vector_at(context, builder, weights, values[2], loop.index, 1), align=4)
+                product = builder.fmul(row, shuffle(builder, weight, weight, [0] * lanes), flags=["contract"])
                 builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
             builder.store(builder.load(sums), target, align=4)
 
@@ -165,7 +165,7 @@ def sliding_sums(rows: int, lanes: int) -> Any:
             def pointer(number: int, first: Any, count: Any, stride: Any, size: int = lanes) -> Any:
                 count, stride = (first.type(n) if isinstance(n, int) else n for n in (count, stride))
                 position = builder.add(first, builder.mul(count, stride))
-                return _pointer(context, builder, signature.args[number], values[number], position, size)
+                return vector_at(context, builder, signature.args[number], values[number], position, size)
 
             targets = [pointer(4, to, row, pitch) for row in range(rows)]
             sums = [alloca_once_value(builder, ir.Constant(one.type.pointee, None)) for one in targets]
@@ -174,7 +174,7 @@ def sliding_sums(rows: int, lanes: int) -> Any:
                     builder.store(builder.load(target, align=4), total)
             with for_range(builder, taps) as tap:
                 weight = builder.load(pointer(2, at, tap.index, lanes // 2, lanes // 2), align=4)
-                weight = _shuffle(builder, weight, weight, [lane // 2 for lane in range(lanes)])
+                weight = shuffle(builder, weight, weight, [lane // 2 for lane in range(lanes)])
                 first = builder.add(start, builder.mul(tap.index, step))
                 for row, total in enumerate(sums):
                     x = builder.load(pointer(0, first, row, lanes), align=4)
@@ -186,71 +186,6 @@ def sliding_sums(rows: int, lanes: int) -> Any:
         two = types.UniTuple(types.intp, 2)
         three = types.UniTuple(types.intp, 3)
         return types.void(source, two, weights, two, out, three), build
-
-    return apply
-
-
-def dense(pixels: int, lanes: int) -> Any:
-    """Make ``f(space, starts, reads, weights, at, least, writes)``: `lanes` channels of so many `pixels`.
-
-    `reads` is ``(offset, runs, length, across, along)``: number k of a run, for pixel p, is at
-    ``starts[run] + offset + p across + k along`` in `space`. From `at`, `weights` hold the biases and then a
-    vector for each number. `writes` is ``(skip, out, step)``: pixel p's sums, raised to `least` and added to
-    those at ``skip + p step``, go to ``out + p step``. Numbers are float32.
-    """
-    vectors = [(lane, min(lanes - lane, 16)) for lane in range(0, lanes, 16)]
-
-    @intrinsic
-    def apply(
-        typing: Any, space: Any, starts: Any, reads: Any, weights: Any, at: Any, least: Any, writes: Any
-    ) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            offset, runs, length, across, along = unpack_tuple(builder, values[2])
-            skip, out, step = unpack_tuple(builder, values[6])
-            offsets = context.make_array(starts)(context, builder, values[1]).data
-
-            def place(first: Any, count: Any, stride: Any, more: int = 0) -> Any:
-                count = first.type(count) if isinstance(count, int) else count
-                return builder.add(builder.add(first, builder.mul(count, stride)), first.type(more))
-
-            def pointer(position: Any, count: int) -> Any:
-                return _pointer(context, builder, space, values[0], position, count)
-
-            def row_of_weights(number: Any) -> list[Any]:
-                places = ((place(values[4], number, step.type(lanes), lane), n) for lane, n in vectors)
-                return [
-                    builder.load(_pointer(context, builder, weights, values[3], *p), align=4) for p in places
-                ]
-
-            biases = row_of_weights(0)
-            sums = [[alloca_once_value(builder, bias) for bias in biases] for _ in range(pixels)]
-            with for_range(builder, runs) as run:
-                start = builder.add(builder.load(builder.gep(offsets, [run.index])), offset)
-                with for_range(builder, length) as number:
-                    row = row_of_weights(place(number.index, run.index, length, 1))
-                    for p in range(pixels):
-                        x = builder.load(
-                            pointer(place(place(start, number.index, along), p, across), 1), align=4
-                        )
-                        for total, w in zip(sums[p], row, strict=True):
-                            product = builder.fmul(
-                                _shuffle(builder, x, x, [0] * w.type.count), w, flags=["contract"]
-                            )
-                            builder.store(
-                                builder.fadd(builder.load(total), product, flags=["contract"]), total
-                            )
-            low = builder.insert_element(ir.Constant(biases[0].type, None), values[5], int32_t(0))
-            for p in range(pixels):
-                for (lane, n), total in zip(vectors, sums[p], strict=True):
-                    value = builder.load(total)
-                    floor = _shuffle(builder, low, low, [0] * n)
-                    value = builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
-                    value = builder.fadd(value, builder.load(pointer(place(skip, p, step, lane), n), align=4))
-                    builder.store(value, pointer(place(out, p, step, lane), n), align=4)
-
-        five = types.UniTuple(types.intp, 5)
-        three = types.UniTuple(types.intp, 3)
-        return types.void(space, starts, five, weights, types.intp, types.float32, three), build
 
     return apply
 
@@ -268,7 +203,7 @@ def patch_sum(rows: int, lanes: int) -> Any:
             def load(number: int, position: Any, count: int) -> Any:
                 kind = signature.args[number]
                 return builder.load(
-                    _pointer(context, builder, kind, values[number], position, count), align=4
+                    vector_at(context, builder, kind, values[number], position, count), align=4
                 )
 
             total = None
@@ -276,7 +211,7 @@ def patch_sum(rows: int, lanes: int) -> Any:
                 number = values[1].type(row)
                 line = load(0, builder.add(values[1], builder.mul(values[2], number)), lanes)
                 tap = load(3, builder.add(values[4], number), 1)
-                product = builder.fmul(line, _shuffle(builder, tap, tap, [0] * lanes), flags=["contract"])
+                product = builder.fmul(line, shuffle(builder, tap, tap, [0] * lanes), flags=["contract"])
                 total = product if total is None else builder.fadd(total, product, flags=["contract"])
             return _folded(builder, builder.fmul(total, load(3, values[5], lanes)), builder.fadd)
 
@@ -297,7 +232,7 @@ def patch_least(rows: int, lanes: int) -> Any:
             least = None
             for row in range(rows):
                 start = builder.add(values[1], builder.mul(values[2], values[1].type(row)))
-                line = builder.load(_pointer(context, builder, source, values[0], start, lanes), align=4)
+                line = builder.load(vector_at(context, builder, source, values[0], start, lanes), align=4)
                 least = line if least is None else lesser(least, line)
             return _folded(builder, least, lesser)
 
@@ -309,5 +244,5 @@ def patch_least(rows: int, lanes: int) -> Any:
 def _folded(builder: Any, vector: Any, join: Any) -> Any:
     """Reduce a vector whose length is a power of two to one number, by joining its halves again and again."""
     while (half := vector.type.count // 2) > 0:
-        vector = join(*(_shuffle(builder, vector, vector, list(range(k, k + half))) for k in (0, half)))
+        vector = join(*(shuffle(builder, vector, vector, list(range(k, k + half))) for k in (0, half)))
     return builder.extract_element(vector, int32_t(0))

@@ -12,10 +12,10 @@ import numpy as np
 from .candidates import Sources, candidates_row, features_row, mix_row
 from .jit import Array, Real, band, banded, piece
 from .rows import fill
-from .simd import WIDE, dense
+from .simd import WIDE, dense, dense_pairs, pair_terms
 
 _SUMS = 192 if WIDE else 96  # As many as the registers hold.
-OVERRUN = _SUMS // 16  # A row's pixels are computed in groups of up to this many.
+OVERRUN = _SUMS // 16  # A row is computed in groups of up to this many pixels, or pairs of pixels.
 # The kinds of layer.
 FEATURES = 0  # The input.
 SAME = 1  # A 3 x 3 convolution.
@@ -36,9 +36,13 @@ WEIGHTS = 7  # Where its weights start.
 BASE = 8  # Where its rows start in the scratch space.
 PITCH = 9  # The length of each of those rows.
 RING = 10  # Their number.
+TERMS = 11  # For a 3 x 3 convolution: where the terms of three rows of its source start.
+COLUMNS = 12
 
 _dense_16 = dense(_SUMS // 16, 16)
 _dense_24 = dense(_SUMS // 24, 24)
+_pairs_16 = dense_pairs(_SUMS // 16, 16)
+_pairs_24 = dense_pairs(_SUMS // 24, 24)
 
 
 class Program(NamedTuple):
@@ -87,7 +91,7 @@ def _row_at(table: Array, layer: int, row: int, height: int) -> int:
 def _layer_row(
     table: Array, layer: int, row: int, size: tuple[int, int], weights: Array, starts: Array, space: Array
 ) -> None:
-    """Compute one row of one layer."""
+    """Compute one row of any layer but a 3 x 3 convolution."""
     kind = table[layer, KIND]
     source = table[layer, SOURCE]
     channels = table[layer, CHANNELS]
@@ -103,12 +107,7 @@ def _layer_row(
     across = given
     along = 1
     outputs = channels
-    if kind == SAME:
-        runs = 3
-        length = 3 * given
-        for k in range(runs):
-            starts[k] = _row_at(table, source, row + k - 1, height)
-    elif kind == DOWN:
+    if kind == DOWN:
         runs = 2
         length = 2 * given
         across = 2 * given
@@ -142,6 +141,50 @@ def _layer_row(
 
 
 @piece
+def _convolution_row(
+    table: Array,
+    layer: int,
+    row: int,
+    is_first: bool,
+    size: tuple[int, int],
+    weights: Array,
+    starts: Array,
+    space: Array,
+) -> None:
+    """Compute one row of a 3 x 3 convolution.
+
+    Two neighbouring pixels take four products along x in place of six, by Winograd's method (Lavin and Gray,
+    2016). The products are of sums and differences of the source's pixels, which are kept for three rows.
+    """
+    source = table[layer, SOURCE]
+    channels = table[layer, CHANNELS]
+    given = table[source, CHANNELS]
+    height = size[0]
+    pixels = size[1] >> table[layer, LEVEL]
+    pairs = (pixels + 1) // 2
+    for k in range(3):
+        starts[k] = table[layer, TERMS] + (row + k) % 3 * 2 * table[source, PITCH]
+        if is_first or k == 2:
+            pair_terms(space, _row_at(table, source, row + k - 1, height), pairs, given, starts[k])
+    out = _row_at(table, layer, row, height) + channels
+    skip = _row_at(table, table[layer, SKIP], row, height) + channels
+    at = table[layer, WEIGHTS]
+    least = np.float32(0 if table[layer, RECTIFIED] else -np.inf)
+    lanes = 16 if channels % 24 else 24
+    for first in range(0, channels, lanes):
+        for pair in range(0, pairs, _SUMS // lanes):
+            reads = (4 * pair * given, 3, given, 4 * given, 1)
+            writes = (skip + 2 * pair * channels + first, out + 2 * pair * channels + first, channels)
+            if lanes == 24:
+                _pairs_24(space, starts, reads, weights, at, least, writes)
+            else:
+                _pairs_16(space, starts, reads, weights, at, least, writes)
+        at += lanes * (12 * given + 1)
+    end = out + pixels * channels
+    fill(space[end : end + channels], np.float32(0))
+
+
+@piece
 def _tile(
     blend: Blend, tiles: Tiles, box: Array, program: Program, scratch: _Scratch, errors: Array, out: Array
 ) -> None:
@@ -155,6 +198,7 @@ def _tile(
     top = box[1]
     bottom = box[2]
     left = max(box[3] - program.halo, 0)
+    left -= left % (2 * program.step)  # So every tile pairs the same pixels, and rounds alike.
     right = min(box[4] + program.halo, tiles.columns.size)
     columns = tiles.columns[left:right]
     size = (rows.size, right - left)
@@ -165,9 +209,15 @@ def _tile(
         for layer in range(len(table)):
             level = table[layer, LEVEL]
             ahead = table[layer, AHEAD]
-            start = max(y + ahead, top - ahead, 0) >> level
-            for row in range(start, min(y + program.step + ahead, size[0]) >> level):
-                if layer:
+            first = max(top - ahead, 0) >> level
+            for row in range(
+                max((y + ahead) >> level, first), min(y + program.step + ahead, size[0]) >> level
+            ):
+                if table[layer, KIND] == SAME:
+                    _convolution_row(
+                        table, layer, row, row == first, size, program.weights, scratch.starts, space
+                    )
+                elif layer:
                     _layer_row(table, layer, row, size, program.weights, scratch.starts, space)
                 else:
                     candidates_row(blend.shown, (z, rows[row], row, left), columns, run, candidates)

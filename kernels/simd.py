@@ -1,4 +1,4 @@
-"""The guard round `intrinsics`, which uses Numba's private parts. Without those, plain loops stand in.
+"""The guard round `intrinsics` and `dense`, which use Numba's private parts. Plain loops can stand in.
 
 Fourier filters have no such twin, and run as whole-array plans unless `AVAILABLE`.
 """
@@ -16,6 +16,8 @@ __all__ = [
     "call",
     "claim",
     "dense",
+    "dense_pairs",
+    "pair_terms",
     "patch_least",
     "patch_sum",
     "prefetch",
@@ -38,7 +40,7 @@ def _plain_weighted_sum(lanes: int) -> Any:
 
 
 def _plain_dense(pixels: int, lanes: int) -> Any:
-    """`intrinsics.dense` as a plain loop."""
+    """`dense.dense` as a plain loop."""
 
     def apply(
         space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
@@ -54,6 +56,37 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
                 space[out + p * step + lane] = max(total, least) + space[skip + p * step + lane]
 
     return numba.njit(apply)
+
+
+def _plain_dense_pairs(pairs: int, lanes: int) -> Any:
+    """`dense.dense_pairs` as a plain loop."""
+
+    def apply(
+        space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
+    ) -> None:
+        offset, runs, length, across, _ = reads
+        skip, out, step = writes
+        for pixel in range(2 * pairs):
+            signs = (1, -1, 0, 1) if pixel % 2 else (1, 1, 1, 0)
+            for lane in range(lanes):
+                total = weights[at + lane]
+                for k in range(4 * runs * length):
+                    term = k // (runs * length)
+                    first = starts[k // length % runs] + offset + pixel // 2 * across + term * length
+                    total += signs[term] * space[first + k % length] * weights[at + (k + 1) * lanes + lane]
+                space[out + pixel * step + lane] = max(total, least) + space[skip + pixel * step + lane]
+
+    return numba.njit(apply)
+
+
+@numba.njit
+def _plain_pair_terms(space: Array, source: int, pairs: int, channels: int, out: int) -> None:
+    """`dense.pair_terms` as a plain loop."""
+    for pair in range(pairs):
+        for channel in range(channels):
+            a, b, c, d = space[source + 2 * pair * channels + channel :: channels][:4]
+            for k, term in enumerate((b + c, c - b, a - c, d - b)):
+                space[out + (4 * pair + k) * channels + channel] = term
 
 
 def _plain_patch_sum(rows: int, lanes: int) -> Any:
@@ -83,11 +116,11 @@ def _plain_patch_least(rows: int, lanes: int) -> Any:
 
 
 try:
+    from .dense import dense, dense_pairs, pair_terms
     from .intrinsics import (
         butterfly,
         call,
         claim,
-        dense,
         has_wide_vectors,
         patch_least,
         patch_sum,
@@ -105,6 +138,8 @@ except (ImportError, AttributeError):
 if not AVAILABLE:
     weighted_sum = _plain_weighted_sum
     dense = _plain_dense
+    dense_pairs = _plain_dense_pairs
+    pair_terms = _plain_pair_terms
     patch_sum = _plain_patch_sum
     patch_least = _plain_patch_least
     call = None

@@ -12,6 +12,8 @@ from .passes import Layer, Pass
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32
 _DEEP = np.array([1, 2, 4, 8]) / 16
 _CACHE_LINE = 16  # Numbers.
+# From three taps along x to the weights of the four terms that `kernels.dense.pair_terms` makes.
+_FOR_PAIRS = np.array([[0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [1, 0, 0], [0, 0, 1]])
 
 
 def describe(psf: Array) -> Array:
@@ -42,7 +44,7 @@ def program(network: Pass, description: tuple[float, ...], width: int, with_erro
         weights = stored[f"kernels.{index}"]
         bias, biases = np.split(biases, [len(weights)])
         packed.append(_packed(layer, weights, bias))
-    table = _table(network, count, width + 2 * network.halo)
+    table = _table(network, count, width + 2 * network.halo + network.block)
     table[1:, kernel.WEIGHTS] = np.cumsum([part.size for part in packed[:-1]])
     return kernel.Program(
         table, np.concatenate(packed, dtype=np.float32), network.choices, network.block, network.halo
@@ -52,7 +54,7 @@ def program(network: Pass, description: tuple[float, ...], width: int, with_erro
 def _table(network: Pass, count: int, width: int) -> Array:
     """The first `count` layers, with room for each one's rows."""
     layers = network.layers[:count]
-    table = np.zeros((count, kernel.RING + 1), np.int64)
+    table = np.zeros((count, kernel.COLUMNS), np.int64)
     for index, layer in enumerate(layers):
         level = network.levels[index]
         ahead = network.ahead[index]
@@ -71,7 +73,11 @@ def _table(network: Pass, count: int, width: int) -> Array:
         )
         row[kernel.RING] = -((oldest - ahead - network.block) >> level)
     sizes = table[:, kernel.RING] * table[:, kernel.PITCH]
-    table[:, kernel.BASE] = table[:, kernel.PITCH].max() + np.cumsum(sizes) - sizes
+    # A convolution keeps three rows of terms before its own rows, each twice as long as a row of its source.
+    convolves = table[:, kernel.KIND] == kernel.SAME
+    terms = np.where(convolves, 3 * 2 * table[table[:, kernel.SOURCE], kernel.PITCH], 0)
+    table[:, kernel.BASE] = table[:, kernel.PITCH].max() + np.cumsum(terms + sizes) - sizes
+    table[:, kernel.TERMS] = table[:, kernel.BASE] - terms
     return table
 
 
@@ -90,6 +96,9 @@ def _packed(layer: Layer, weights: Array, bias: Array) -> Array:
 
     `weights` are (out, in, y, x). A layer that doubles the size lists its outputs as (y, x, channel).
     """
-    matrix = np.r_[bias[None], weights.transpose(2, 3, 1, 0).reshape(-1, len(weights))]
+    taps = weights.transpose(2, 3, 1, 0)
+    if layer.kind == kernel.SAME:
+        taps = np.einsum("tx,yxio->tyio", _FOR_PAIRS, taps)
+    matrix = np.r_[bias[None], taps.reshape(-1, len(weights))]
     outputs = layer.channels * (2 if layer.kind == kernel.UP else 1)
     return matrix.reshape(len(matrix), -1, 16 if outputs % 24 else 24).transpose(1, 0, 2).ravel()
