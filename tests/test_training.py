@@ -86,9 +86,7 @@ def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch
     assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
 
 
-@pytest.mark.parametrize(
-    "draw", [partial(hard.bright, rank=2), partial(hard.bright, rank=3), hard.dim_tissue, hard.faint_spots]
-)
+@pytest.mark.parametrize("draw", [hard.bright_frames, hard.spots_in_stacks])
 def test_a_hard_exposure_has_the_light_of_its_truth(rng, draw):
     shots = list(itertools.islice(draw(rng), 7))
     ratios = [np.nanmean(shot.counts) / (shot.truth.mean() + shot.background) for shot in shots]

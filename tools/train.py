@@ -46,19 +46,21 @@ SCHEDULES = {
 # At the end, the last pass learns further and more slowly, with more of the cases that it does worst on.
 FINAL_DATASETS = {
     "flat": (
-        Dataset(_FRAMES, examples=300, crops=5, crop=_FLAT_CROP),
+        Dataset(_FRAMES, examples=300, crops=6, crop=_FLAT_CROP),
         Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
-        Dataset(partial(hard.bright, rank=2), examples=120, crops=2, crop=_FLAT_CROP),
-        Dataset(hard.dim_tissue, examples=90, crops=2, crop=_FLAT_CROP),
+        Dataset(hard.bright_frames, examples=200, crops=3, crop=_FLAT_CROP),
     ),
     "deep": (
         Dataset(_STACKS, examples=54, crops=6, crop=_DEEP_CROP),
         Dataset(_HAZY_STACKS, examples=9, crops=2, crop=_DEEP_CROP),
-        Dataset(partial(hard.bright, rank=3), examples=12, crops=1, crop=_DEEP_CROP),
-        Dataset(hard.faint_spots, examples=12, crops=1, crop=_DEEP_CROP),
+        Dataset(hard.spots_in_stacks, examples=30, crops=3, crop=_DEEP_CROP),
     ),
 }
-FINAL_SCHEDULE = Schedule(rounds=16, cooling=14, kept=12, highest_rate=6e-4)
+FINAL_SCHEDULE = Schedule(rounds=18, cooling=16, kept=12, highest_rate=5e-4)
+INVENTION_WEIGHTS = {
+    "flat": 0.8,
+    "deep": 0.0,
+}  # Of the term against invented structure, in that stage.
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -76,7 +78,8 @@ def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
         for number, (untrained, schedule) in enumerate(zip(LAYOUTS[name], SCHEDULES[name], strict=True)):
             trainer = Trainer(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
             trained = (*trained, trainer.run(folder))
-        trainer = Trainer(f"{name}-final", trained, FINAL_DATASETS[name], FINAL_SCHEDULE, seed, pit_weight=1)
+        datasets = FINAL_DATASETS[name]
+        trainer = Trainer(f"{name}-final", trained, datasets, FINAL_SCHEDULE, seed, INVENTION_WEIGHTS[name])
         return name, (*trained[:-1], trainer.run(folder))
 
 

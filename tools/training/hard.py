@@ -13,26 +13,24 @@ from .exposure import Exposure, Lighting
 
 # Kinds whose dark parts lie beside far brighter ones, where a result tends to overshoot into pits.
 _HIGH_CONTRAST: scenes.Shares = {
-    scenes.shadows: (5, 1),
-    scenes.beacons: (5, 1),
-    scenes.crowd: (3, 0),
-    scenes.stars: (2, 1),
+    scenes.shadows: (6, 0),
+    scenes.beacons: (5, 0),
+    scenes.crowd: (4, 0),
+    scenes.stars: (3, 0),
     scenes.planet: (3, 0),
     scenes.leaves: (2, 0),
-    scenes.bodies: (1, 1),
-    scenes.tissue: (2, 0),
-    scenes.filaments: (0, 3),
-    scenes.layers: (0, 2),
+    scenes.bodies: (1, 0),
+    scenes.membranes: (1, 0),
 }
-_LOW_ZERO = 0.3  # The share of bright exposures whose offset is believed to be far too low.
+_LOW_ZERO = 0.3  # The share of bright frames whose offset is believed to be far too low.
 
 
-def bright(rng: Generator, rank: int) -> Iterator[Exposure]:
-    """Draw bright scenes of high contrast, under exact PSFs that take many iterations to undo."""
-    field = exposure.DEEP if rank == 3 else exposure.FLAT
+def bright_frames(rng: Generator) -> Iterator[Exposure]:
+    """Draw bright frames of high contrast, under exact PSFs that take many iterations to undo."""
+    field = exposure.FLAT
     while True:
         truth, excess = scenes.alone(rng, field.shape, _HIGH_CONTRAST)
-        psf = optics.deep(rng) if rank == 3 else _slow_psf(rng)
+        psf = _slow_psf(rng)
         light = exposure.blurred(truth + excess * rng.integers(2), psf)[field.view].clip(0)
         peak = spread(rng, 1e3, 1e5)
         lighting = Lighting(spread(rng, 1, 30), 0, peak, peak * spread(rng, 3e-3, 0.2))
@@ -42,13 +40,13 @@ def bright(rng: Generator, rank: int) -> Iterator[Exposure]:
 
 def _slow_psf(rng: Generator) -> Array:
     """A 2D PSF that takes many iterations to undo."""
-    kind = rng.choice(["streak", "disc", "wide", "halo", "telescope"], p=[0.25, 0.15, 0.2, 0.25, 0.15])
+    kind = rng.choice(["streak", "disc", "wide", "halo", "telescope"], p=[0.25, 0.15, 0.3, 0.2, 0.1])
     if kind == "streak":
         return optics.shake(rng)
     if kind == "disc":
         return fd.psf.disc(spread(rng, 2, 8))
     if kind == "wide":
-        return optics.rounded(rng, 6, 19)
+        return optics.rounded(rng, 3, 19)
     if kind == "halo":
         return optics.haloed(rng)
     return optics.telescope(rng, spread(rng, 1.8, 6))
@@ -66,22 +64,7 @@ def _with_lower_zero(rng: Generator, shot: Exposure) -> Exposure:
     )
 
 
-def dim_tissue(rng: Generator) -> Iterator[Exposure]:
-    """Draw dim frames of dense, soft texture, which a network tends to wipe smooth or break into dots."""
-    field = exposure.FLAT
-    while True:
-        truth = scenes.tissue(rng, field.shape).astype(np.float32)
-        psf = optics.rounded(rng, 6, 15) if rng.random() < 0.25 else optics.rounded(rng, 1.5, 5)
-        stated = optics.as_stated(rng, psf, hard=False)
-        light = exposure.blurred(truth, psf)[field.view].clip(0)
-        peak = spread(rng, 2, 200)
-        lighting = Lighting(
-            spread(rng, 0.1, 1.5), rng.choice([0, 0.25, 1]), peak, peak * spread(rng, 1e-3, 0.1)
-        )
-        yield exposure.expose(rng, truth[field.view], light, stated / stated.sum(), lighting)
-
-
-def faint_spots(rng: Generator) -> Iterator[Exposure]:
+def spots_in_stacks(rng: Generator) -> Iterator[Exposure]:
     """Draw stacks of beads on an even sky, whose light a network tends to spread too widely."""
     field = exposure.DEEP
     while True:
@@ -89,5 +72,5 @@ def faint_spots(rng: Generator) -> Iterator[Exposure]:
         psf = optics.deep(rng)
         light = exposure.blurred(truth + excess, psf)[field.view].clip(0)
         sky = spread(rng, 3, 300)
-        lighting = Lighting(0, 0, sky**0.5 * spread(rng, 1.5, 20), sky)
+        lighting = Lighting(0, 0, sky**0.5 * spread(rng, 1.5, 100), sky)
         yield exposure.expose(rng, truth[field.view], light, psf / psf.sum(), lighting)

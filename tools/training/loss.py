@@ -14,9 +14,10 @@ _QUIET = 0.02
 _QUIETEST = 0.002
 _QUIET_SHARE = 0.01
 _PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
-_PIT_WINDOW = 9  # Pixels. A pit lies under all of the truth within such a square.
-_PIT_SLACK = 1.5  # Sigmas by which a result may lie under that, at no cost.
-_PIT_SCALE = 30.0  # The summed squares of the pits that cost 0.3 dB.
+_NEARBY = 9  # Pixels. Structure is invented if it lies outside the range of the truth in such a square.
+_SLACK = 1.5  # Sigmas by which a result may lie outside that range, at no cost.
+_PEAK_SLACK = 1.1  # The factor by which its square root may exceed the top of that range, beyond the slack.
+_INVENTED_SCALE = 30.0  # The summed squares of invented structure that cost 0.3 dB.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
 _LEAST_MISS = 3e-3  # In sigmas of the noise.
 
@@ -37,7 +38,7 @@ class Losses(NamedTuple):
     error: Tensor  # Minus the log-likelihood of the actual errors, under the estimated ones.
 
 
-def losses(model: nn.Module, batch: Batch, pit_weight: float) -> Losses:
+def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     """Run the model on a batch, and score its images and its estimates of their errors."""
     maps = batch.maps
     background = maps[:, :, -2]
@@ -62,9 +63,9 @@ def losses(model: nn.Module, batch: Batch, pit_weight: float) -> Losses:
     image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
-    # One deep pit misleads more than its few pixels add to any mean.
-    if pit_weight:
-        image = image + pit_weight * torch.log10(1 + _pits(root, true_root) / _PIT_SCALE)
+    # One deep pit or ghost misleads more than its few pixels add to any mean.
+    if invention_weight:
+        image = image + invention_weight * torch.log10(1 + _invented(root, true_root) / _INVENTED_SCALE)
     if output.log_error is None:
         return Losses(image, torch.zeros_like(image))
     return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
@@ -91,15 +92,17 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
     return torch.maximum(over, under).relu().square().mean((1, 2, 3))
 
 
-def _pits(root: Tensor, truth: Tensor) -> Tensor:
-    """The summed squares by which a result sinks under all that the truth has nearby."""
-    least = truth.amin(1, keepdim=True)
+def _invented(root: Tensor, truth: Tensor) -> Tensor:
+    """The summed squares by which a result lies under or over all that the truth has nearby."""
+    least = truth
+    greatest = truth
     for axis in (2, 3):
-        if root.shape[axis] >= _PIT_WINDOW:  # A line has only a few rows, which are all alike.
-            least = least.unfold(axis, _PIT_WINDOW, 1).amin(-1)
-            root = root.narrow(axis, _PIT_WINDOW // 2, least.shape[axis])
-    depth = least - _PIT_SLACK - root
-    return depth.relu().square().sum((1, 2, 3))
+        if root.shape[axis] >= _NEARBY:  # A line has only a few rows, which are all alike.
+            least = least.unfold(axis, _NEARBY, 1).amin(-1)
+            greatest = greatest.unfold(axis, _NEARBY, 1).amax(-1)
+            root = root.narrow(axis, _NEARBY // 2, least.shape[axis])
+    beyond = torch.maximum(least - root, root - _PEAK_SLACK * greatest)
+    return (beyond - _SLACK).relu().square().sum((1, 2, 3))
 
 
 def _surprise(squares: Tensor, log_error: Tensor) -> Tensor:

@@ -358,41 +358,6 @@ def shadows(rng: Generator, shape: Shape) -> Array:
     return terrain(rng, shape) * (1 - (1 - spread(rng, 0.01, 0.4)) * holes)
 
 
-def layers(rng: Generator, shape: Shape) -> Array:
-    """Thin sheets that lie nearly flat in a stack, as a coverslip or a cell's membrane on it does."""
-    planes = np.arange(shape[0])[:, None, None]
-    scene = np.zeros(shape)
-    for _ in range(rng.integers(1, 3)):
-        height = shape[0] * rng.uniform(0.3, 0.7) + spread(rng, 0.02, 2) * clouds(rng, shape[1:], 20)
-        sheet = np.exp(-0.5 * np.minimum(((planes - height) / spread(rng, 0.4, 1.5)) ** 2, 80))
-        scene += sheet * terrain(rng, shape[1:]) ** rng.choice([0, 1])
-    return scene
-
-
-def tissue(rng: Generator, shape: Shape) -> Array:
-    """A dense, soft texture within cells, as a stain for the cytoskeleton or for organelles shows."""
-    texture = np.zeros(shape)
-    for _ in range(rng.integers(1, 4)):
-        kind = (_granules, _mesh, _mesh, fibres, mottle, terrain)[rng.integers(6)]
-        part = gaussian_filter(kind(rng, shape), spread(rng, 0.4, 2), mode="wrap")
-        cover = np.exp(rng.uniform(0.1, 0.8) * clouds(rng, shape, spread(rng, 4, 18)))
-        texture += spread(rng, 0.3, 1) * cover * part / (part.mean() + 1e-30)
-    if rng.random() < 0.6:
-        outline = distance_to_zero(clouds(rng, shape, spread(rng, 6, 18)) + rng.uniform(-0.3, 1))
-        texture *= edge(outline, spread(rng, 0.5, 6)) + spread(rng, 0.01, 0.3)
-    out_of_focus = gaussian_filter(texture, spread(rng, 2, 10), mode="wrap")
-    return np.asarray(texture + spread(rng, 0.1, 2) * out_of_focus)
-
-
-def _granules(rng: Generator, shape: Shape) -> Array:
-    places = scattered(rng, shape, 0.01, 0.3)
-    return deposit(shape, places, rng.lognormal(0, rng.uniform(0.2, 1), len(places)))
-
-
-def _mesh(rng: Generator, shape: Shape) -> Array:
-    return np.asarray(sum(filaments(rng, shape) for _ in range(rng.integers(1, 5))))
-
-
 def glow(rng: Generator, shape: Shape) -> Array:
     """Nothing to sharpen."""
     return np.exp(rng.choice([0.02, 0.4, 1]) * clouds(rng, shape, spread(rng, 3, 20)))

@@ -63,7 +63,7 @@ class Trainer:
     datasets: tuple[Dataset, ...]
     schedule: Schedule
     seed: int
-    pit_weight: float = 0.0  # Of the loss's term against pits.
+    invention_weight: float = 0.0  # Of the loss's term against invented structure.
 
     def _random(self, *purpose: int) -> Generator:
         return np.random.default_rng([self.seed, *self.name.encode(), *purpose])
@@ -127,7 +127,7 @@ class Trainer:
         for step in range(first, first + self.schedule.steps):
             batches = self.batches(rng, pools, step)
             for batch in batches:
-                image, error = losses(model, batch, self.pit_weight)
+                image, error = losses(model, batch, self.invention_weight)
                 ((image + error).sum() / len(batches[0].maps)).backward()
             if torch.nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT, foreach=True).isfinite():
                 optimiser.step(self.schedule.rate(step))
@@ -138,7 +138,7 @@ class Trainer:
         """The mean losses on whole examples that are never trained on."""
         scores = []
         for made in validation:
-            each = [losses(model, _stacked([example]), self.pit_weight) for example in made]
+            each = [losses(model, _stacked([example]), self.invention_weight) for example in made]
             image, error = np.mean(each, axis=(0, 2))
             scores.append(f"{image:.2f} dB, error {error:.2f}")
         return f"; on the validation sets: {'; '.join(scores)}"
