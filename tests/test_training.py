@@ -17,7 +17,7 @@ from fastdeblur.solvers.passes import load, save, shipped
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import train_noise  # noqa: E402
-from training import examples, exposure, hard  # noqa: E402
+from training import examples, exposure, hard, loss  # noqa: E402
 from training.layouts import LAYOUTS  # noqa: E402
 from training.model import Mixer  # noqa: E402
 from training.trainer import Dataset, Schedule, Trainer  # noqa: E402
@@ -86,11 +86,22 @@ def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch
     assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
 
 
-@pytest.mark.parametrize("draw", [hard.bright_frames, hard.spots_in_stacks])
-def test_a_hard_exposure_has_the_light_of_its_truth(rng, draw):
-    shots = list(itertools.islice(draw(rng), 7))
+def test_a_hard_exposure_has_the_light_of_its_truth(rng):
+    shots = list(itertools.islice(hard.bright_frames(rng), 7))
     ratios = [np.nanmean(shot.counts) / (shot.truth.mean() + shot.background) for shot in shots]
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
+
+
+def test_the_loss_counts_pits_and_ghosts_but_not_soft_edges():
+    truth = torch.full((1, 1, 32, 32), 100.0)
+    truth[..., 16:] = 300
+    soft = truth.clone()
+    soft[..., 15:17] = 200
+    assert loss._invented(soft, truth) == 0
+    for value in (60, 140):
+        spoilt = truth.clone()
+        spoilt[..., 16, 6] = value
+        assert loss._invented(spoilt, truth) > 500
 
 
 def test_the_noise_network_learns(tmp_path):

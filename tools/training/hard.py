@@ -1,4 +1,4 @@
-"""The exposures that the default does worst on. The last stage of training sees more of them."""
+"""The frames on which the default is most likely to invent structure, for the last stage of training."""
 
 from collections.abc import Iterator
 
@@ -62,15 +62,3 @@ def _with_lower_zero(rng: Generator, shot: Exposure) -> Exposure:
         counts=(shot.counts + pedestal) * gain,
         background=shot.background * gain,
     )
-
-
-def spots_in_stacks(rng: Generator) -> Iterator[Exposure]:
-    """Draw stacks of beads on an even sky, whose light a network tends to spread too widely."""
-    field = exposure.DEEP
-    while True:
-        truth, excess = scenes.alone(rng, field.shape, {scenes.beads: (1, 1)})
-        psf = optics.deep(rng)
-        light = exposure.blurred(truth + excess, psf)[field.view].clip(0)
-        sky = spread(rng, 3, 300)
-        lighting = Lighting(0, 0, sky**0.5 * spread(rng, 1.5, 100), sky)
-        yield exposure.expose(rng, truth[field.view], light, psf / psf.sum(), lighting)

@@ -16,7 +16,9 @@ _QUIET_SHARE = 0.01
 _PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
 _NEARBY = 9  # Pixels. Structure is invented if it lies outside the range of the truth in such a square.
 _SLACK = 1.5  # Sigmas by which a result may lie outside that range, at no cost.
-_PEAK_SLACK = 1.1  # The factor by which its square root may exceed the top of that range, beyond the slack.
+# The range is first widened by these factors, in the square root. Without that, bright texture is flattened.
+_PIT_SLACK = 0.92
+_PEAK_SLACK = 1.1
 _INVENTED_SCALE = 30.0  # The summed squares of invented structure that cost 0.3 dB.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
 _LEAST_MISS = 3e-3  # In sigmas of the noise.
@@ -101,7 +103,7 @@ def _invented(root: Tensor, truth: Tensor) -> Tensor:
             least = least.unfold(axis, _NEARBY, 1).amin(-1)
             greatest = greatest.unfold(axis, _NEARBY, 1).amax(-1)
             root = root.narrow(axis, _NEARBY // 2, least.shape[axis])
-    beyond = torch.maximum(least - root, root - _PEAK_SLACK * greatest)
+    beyond = torch.maximum(_PIT_SLACK * least - root, root - _PEAK_SLACK * greatest)
     return (beyond - _SLACK).relu().square().sum((1, 2, 3))
 
 
