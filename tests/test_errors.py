@@ -117,7 +117,9 @@ def test_each_science_extension_gets_its_error_and_keeps_its_flags(cli, pair, fl
     assert len(fd.files.browse("out.fits")) == 2
 
 
-def test_real_spots_stand_clear_of_their_error_and_the_sky_does_not(rng, blur):
+@pytest.mark.parametrize("sigma", [1, 1.5, 2.5])
+def test_real_spots_stand_clear_of_their_error_and_the_sky_does_not(rng, sigma):
+    blur = fd.psf.gaussian(sigma)
     points = np.zeros((160, 160))
     points[20::40, 20::40] = 20 * np.sqrt(30 / np.square(blur).sum())
     counts = rng.poisson(ndimage.convolve(points, blur) + 30)

@@ -1,8 +1,7 @@
 """Runs the command beside deconwolf on a widefield stack, and writes that table of docs/speed.md.
 
 Each program has two threads, its other defaults, and its own computed PSF.
- Needs `dw` and `dw_bw` on the PATH, and
-GNU time.
+It needs `dw`, `dw_bw` and GNU time on the PATH.
 """
 
 import shutil

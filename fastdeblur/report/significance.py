@@ -26,7 +26,7 @@ def significance(image: Array, error: Array, core: Core, camera: Camera) -> Arra
     """
     sigmas = core.fwhm[1:] / FWHM_PER_SIGMA
     # At a peak, much of the error is doubt about which pixel has the light, not whether it is there.
-    error = (error + ndimage.gaussian_filter(error, sigmas, axes=(1, 2))) / 2
+    error = ndimage.gaussian_filter(error, sigmas, axes=(1, 2))
     noise = np.sqrt(np.maximum(image - camera.kept + camera.offset - camera.zero, 0) / camera.gain)
     error = np.hypot(error, noise * np.float32(np.linalg.norm(core.psf)))
     sides = np.maximum(odd(core.pixels(_WIDTHS)), _LEAST_SIDE)
