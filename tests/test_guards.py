@@ -8,6 +8,7 @@ import textwrap
 import numpy as np
 import pytest
 from naive import distance
+from scipy import ndimage
 
 import fastdeblur as fd
 
@@ -76,6 +77,24 @@ def test_the_image_is_right_without(loss, tmp_path):
     )
     exec(job, names := {})
     assert distance(np.load(tmp_path / "images.npy"), np.array(names["images"])) < 1e-5
+
+
+def test_the_networks_are_right_without_numbas_code_generator(tmp_path):
+    scene = np.full((40, 44), 20.0)
+    scene[10:25, 12:30] = 300
+    counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, 1.5))
+    np.save(tmp_path / "counts.npy", counts)
+    script = """
+        import sys
+        sys.modules["fastdeblur.kernels.intrinsics"] = None
+        import numpy as np, fastdeblur as fd
+        np.save("image", fd.deblur(np.load("counts.npy"), "gaussian:1.5", gain=1, offset=0).image)
+        assert not fd.kernels.simd.AVAILABLE
+        """
+    apart = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, env=apart, check=True)
+    expected = fd.deblur(counts, "gaussian:1.5", gain=1, offset=0).image
+    assert distance(np.load(tmp_path / "image.npy"), expected) < 1e-4
 
 
 def test_a_cache_that_has_changed_inside_is_only_a_miss(monkeypatch, tmp_path):

@@ -18,3 +18,13 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python tools/project.py test
+
+  extended:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: .ci/extended
