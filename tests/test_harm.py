@@ -125,6 +125,13 @@ def test_a_few_sharp_spots_bound_a_fitted_psf(rng):
     assert result.psf.max() > 0.6 * fd.psf.gaussian(1.3).max()
 
 
+def test_craters_are_not_taken_for_stars(data):
+    video = fd.files.read(data / "hard/moon_short.avi").data
+    result = fd.deblur(np.mean(video[:30], axis=(0, 3)))
+    assert "psf-guessed" in codes(result)
+    assert "structured-residuals" not in codes(result)
+
+
 def test_a_psf_that_was_only_fitted_is_a_warning(pair):
     with pytest.warns(fd.DeblurWarning, match="guess") as said:
         fd.deblur(

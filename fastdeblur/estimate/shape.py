@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..model import Finding
-from ..operators import Psf
+from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf import peaks, pictures
 from ..psf.described import Described
 from ..psf.measured import Survey
@@ -160,8 +160,7 @@ def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: boo
     if survey is not None:
         psf = survey.psf(None, frame, varies and not survey.doubtful)
         # Points that differ much may be the smallest of many small things, and wider than the blur.
-        sample = None if survey.alike else evidence(psf)
-        if sample is None or not Shaper(sample, psf).fit_width_across(0).rejects(0):
+        if survey.alike or not _is_too_wide(psf, evidence, len(frame)):
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
     if (sample := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
@@ -171,6 +170,18 @@ def unaided(survey: Survey | None, evidence: Evidence, frame: Shape, varies: boo
         return fitted
     why = f"too few stars or beads agree on a shape, and {why}"
     raise ValueError(f"the image cannot tell its PSF: {why}; {advice}")
+
+
+def _is_too_wide(psf: Described, evidence: Evidence, rank: int) -> bool:
+    """Whether the image is clearly better predicted under a narrower PSF, or has spots that are sharper."""
+    sample = evidence(psf)
+    if sample is None:
+        return False
+    if Shaper(sample, psf).fit_width_across(0).rejects(0):
+        return True
+    sample = evidence(stand_in(rank))
+    sigma = psf.core.fwhm[1:].min() / FWHM_PER_SIGMA
+    return sample is not None and sharpest_sigma(sample.photons(), sigma) is not None
 
 
 def _fitted(sample: Inspected, rank: int) -> Described | None:
