@@ -151,6 +151,15 @@ def test_flaws_of_a_neighbour_stay_out():
     assert distance(result, clean) < 0.04
 
 
+@pytest.mark.parametrize("wrap", [np.asarray, da.asarray])
+def test_a_warm_pixel_does_not_become_a_spot(rng, wrap):
+    light = np.full((9, 96, 96), 20.0)
+    light[:, 16::32, 16::32] += 26
+    result = fd.deblur(wrap(rng.poisson(light)), PSF, neighbours=4, gain=1, offset=0)
+    assert np.max(np.asarray(result.image[4])) < 23
+    assert_array_equal(np.asarray(result.flaws[4]), light[4] > 20)
+
+
 def test_a_dim_series_is_offered_them_and_a_bright_one_is_not():
     truth, counts = movie("drift")
     bright = np.random.default_rng(0).poisson(300 * ndimage.gaussian_filter(truth, (0, 1.5, 1.5)))

@@ -47,9 +47,10 @@ def restore_lazily(job: Job, source: Source) -> Maps:
 
     boundary = "periodic" if periodic else "none"
     meta = np.empty((0,) * image.ndim, options.dtype)
-    flaws = da.map_overlap(tiles.flaws, *parts, depth=depth, boundary=boundary, meta=meta.astype(bool))
     # Overlapping merges a last chunk that is thinner than the halo, so the blocks say where they lie.
     blocks = [da.overlap.overlap(part, depth, boundary) for part in parts]
+    neighbours = _shifted_in_time(job, blocks)
+    flaws = da.map_blocks(tiles.flaws, *blocks, *neighbours, meta=meta.astype(bool))
     windows = [_windows(blocks[0].chunks[axis], depth[axis]) for axis in layout.axes]
     hazy = any(channel.split for channel in job.channels)
     hazes = _hazes(job, source, tiling, blocks[0], windows) if hazy else None
@@ -59,13 +60,13 @@ def restore_lazily(job: Job, source: Source) -> Maps:
         tiles.restore,
         hazes,
         *blocks,
-        *_shifted_in_time(job, blocks),
+        *neighbours,
         new_axis=0,
         chunks=stacked,
         meta=meta[None],
     )
     restored, *errors = (da.overlap.trim_internal(one, depth, boundary) for one in solved)
-    return Maps(restored, flaws, *errors)
+    return Maps(restored, da.overlap.trim_internal(flaws, depth, boundary), *errors)
 
 
 def _shifted_in_time(job: Job, parts: list[da.Array]) -> list[da.Array]:
@@ -182,7 +183,7 @@ class _Tiles:
         return np.reshape(maps, (len(maps), *blocks[0].shape))
 
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
-        number, tile = self._frame(blocks, block_id)
+        number, tile = self._with_neighbours(blocks, block_id)
         channel = self.job.channels[number]
         recipe = channel.recipe
         kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds

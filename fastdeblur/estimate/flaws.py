@@ -105,6 +105,7 @@ def _kinds(frame: Frame, left_out: _Map, camera: Camera | None, core: Core) -> t
     mark(Flaw.DARK_LINE, slanted_margins(pixels, left_out, core))
     if camera is not None:
         mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, core))
+        mark(Flaw.SPIKE, _steady_spikes(frame, left_out, camera, core))
     if (top := clipping.ceiling(frame.recorded, left_out)) is not None:
         mark(Flaw.CLIPPED, frame.recorded == top)
     return kinds, left_out
@@ -147,6 +148,24 @@ def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -
             for lines, index in ((here, rows), (here.T, columns)):
                 lines[np.flatnonzero(np.bincount(index) > max(_LINE * lines.shape[1], 16))] = True
     return found
+
+
+def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, core: Core) -> Array | None:
+    """Warm and weak pixels that stand out only in the mean of a frame and its neighbours in time.
+
+    Each pixel's highest value is left out of that mean, so that a cosmic ray in one frame does not count.
+    """
+    others = (*frame.before, *frame.after)
+    if len(others) < 2:
+        return None
+    total = frame.pixels.astype(np.float32)
+    highest = frame.pixels.copy()
+    with np.errstate(invalid="ignore"):
+        for other in others:
+            total += other.pixels
+            np.maximum(highest, other.pixels, out=highest)
+        total -= highest
+    return _spikes(total / len(others), left_out, camera.scaled(1 / len(others)), core)
 
 
 def _mend(counts: Array, limits: Array) -> Array:
