@@ -74,11 +74,11 @@ class _Product:
         """Rectify the sums, add the layer that is skipped, and store them at `every` so many pixels."""
         builder = self._builder
         skip, out, step = unpack_tuple(builder, self._values[6])
-        least = builder.insert_element(ir.Constant(sums[0][0].type, None), self._values[5], ir.IntType(32)(0))
+        slope = builder.insert_element(ir.Constant(sums[0][0].type, None), self._values[5], ir.IntType(32)(0))
         for number, vectors in enumerate(sums):
             pixel = first + number * every
             for (lane, count), value in zip(self._vectors, vectors, strict=True):
-                floor = shuffle(builder, least, least, [0] * count)
+                floor = builder.fmul(value, shuffle(builder, slope, slope, [0] * count))
                 value = builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
                 skipped = builder.load(self._in_space(self._place(skip, pixel, step, lane), count), align=4)
                 target = self._in_space(self._place(out, pixel, step, lane), count)
@@ -90,7 +90,7 @@ def _intrinsic(emit: Any, lanes: int) -> Any:
 
     @intrinsic
     def apply(
-        typing: Any, space: Any, starts: Any, reads: Any, weights: Any, at: Any, least: Any, writes: Any
+        typing: Any, space: Any, starts: Any, reads: Any, weights: Any, at: Any, slope: Any, writes: Any
     ) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
             emit(builder, _Product(context, builder, signature, values, lanes))
@@ -103,12 +103,12 @@ def _intrinsic(emit: Any, lanes: int) -> Any:
 
 
 def dense(pixels: int, lanes: int) -> Any:
-    """Make ``f(space, starts, reads, weights, at, least, writes)``: `lanes` channels of so many `pixels`.
+    """Make ``f(space, starts, reads, weights, at, slope, writes)``: `lanes` channels of so many `pixels`.
 
     `reads` is ``(offset, runs, length, across, along)``: number k of a run, for pixel p, is at
     ``starts[run] + offset + p across + k along``. From `at`, `weights` hold the biases and then a vector for
-    each number. `writes` is ``(skip, out, step)``: pixel p's sums, raised to `least` and added to those at
-    ``skip + p step``, go to ``out + p step``.
+    each number. `writes` is ``(skip, out, step)``: pixel p's sums are added to those at ``skip + p step``,
+    and go to ``out + p step``. Negative sums are first multiplied by `slope`, which is at most 1.
     """
 
     def emit(builder: Any, product: _Product) -> None:

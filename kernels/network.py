@@ -16,6 +16,8 @@ from .simd import WIDE, dense, dense_pairs, pair_terms
 
 _SUMS = 192 if WIDE else 96  # As many as the registers hold.
 OVERRUN = _SUMS // 16  # A row is computed in groups of up to this many pixels, or pairs of pixels.
+# The slope of a rectified layer under zero. With none, most channels of the coarse levels die in training.
+LEAK = 0.125
 # The kinds of layer.
 FEATURES = 0  # The input.
 SAME = 1  # A 3 x 3 convolution.
@@ -126,16 +128,16 @@ def _layer_row(
         starts[0] = _row_at(table, source, row // 2, height) + given
     else:
         starts[0] = _row_at(table, source, row, height) + given
-    least = np.float32(0 if table[layer, RECTIFIED] else -np.inf)
+    slope = np.float32(LEAK if table[layer, RECTIFIED] else 1)
     lanes = 16 if outputs % 24 else 24
     for first in range(0, outputs, lanes):
         for p in range(0, pixels, _SUMS // lanes):
             reads = (p * across, runs, length, across, along)
             writes = (skip + p * outputs + first, out + p * outputs + first, outputs)
             if lanes == 24:
-                _dense_24(space, starts, reads, weights, at, least, writes)
+                _dense_24(space, starts, reads, weights, at, slope, writes)
             else:
-                _dense_16(space, starts, reads, weights, at, least, writes)
+                _dense_16(space, starts, reads, weights, at, slope, writes)
         at += lanes * (runs * length + 1)
     fill(space[end : end + channels], np.float32(0))
 
@@ -169,16 +171,16 @@ def _convolution_row(
     out = _row_at(table, layer, row, height) + channels
     skip = _row_at(table, table[layer, SKIP], row, height) + channels
     at = table[layer, WEIGHTS]
-    least = np.float32(0 if table[layer, RECTIFIED] else -np.inf)
+    slope = np.float32(LEAK if table[layer, RECTIFIED] else 1)
     lanes = 16 if channels % 24 else 24
     for first in range(0, channels, lanes):
         for pair in range(0, pairs, _SUMS // lanes):
             reads = (4 * pair * given, 3, given, 4 * given, 1)
             writes = (skip + 2 * pair * channels + first, out + 2 * pair * channels + first, channels)
             if lanes == 24:
-                _pairs_24(space, starts, reads, weights, at, least, writes)
+                _pairs_24(space, starts, reads, weights, at, slope, writes)
             else:
-                _pairs_16(space, starts, reads, weights, at, least, writes)
+                _pairs_16(space, starts, reads, weights, at, slope, writes)
         at += lanes * (12 * given + 1)
     end = out + pixels * channels
     fill(space[end : end + channels], np.float32(0))

@@ -43,7 +43,7 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
     """`dense.dense` as a plain loop."""
 
     def apply(
-        space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
+        space: Array, starts: Array, reads: Any, weights: Array, at: int, slope: Any, writes: Any
     ) -> None:
         offset, runs, length, across, along = reads
         skip, out, step = writes
@@ -53,7 +53,8 @@ def _plain_dense(pixels: int, lanes: int) -> Any:
                 for k in range(runs * length):
                     x = space[starts[k // length] + offset + p * across + k % length * along]
                     total += x * weights[at + (k + 1) * lanes + lane]
-                space[out + p * step + lane] = max(total, least) + space[skip + p * step + lane]
+                total = max(total, slope * total)
+                space[out + p * step + lane] = total + space[skip + p * step + lane]
 
     return numba.njit(apply)
 
@@ -62,7 +63,7 @@ def _plain_dense_pairs(pairs: int, lanes: int) -> Any:
     """`dense.dense_pairs` as a plain loop."""
 
     def apply(
-        space: Array, starts: Array, reads: Any, weights: Array, at: int, least: Any, writes: Any
+        space: Array, starts: Array, reads: Any, weights: Array, at: int, slope: Any, writes: Any
     ) -> None:
         offset, runs, length, across, _ = reads
         skip, out, step = writes
@@ -74,7 +75,8 @@ def _plain_dense_pairs(pairs: int, lanes: int) -> Any:
                     term = k // (runs * length)
                     first = starts[k // length % runs] + offset + pixel // 2 * across + term * length
                     total += signs[term] * space[first + k % length] * weights[at + (k + 1) * lanes + lane]
-                space[out + pixel * step + lane] = max(total, least) + space[skip + pixel * step + lane]
+                total = max(total, slope * total)
+                space[out + pixel * step + lane] = total + space[skip + pixel * step + lane]
 
     return numba.njit(apply)
 

@@ -51,9 +51,9 @@ def u_net(x, network, description):
             _, planes, rows, columns = x.shape
             x = x.reshape(2, 2, -1, planes, rows, columns).transpose(2, 3, 4, 0, 5, 1)
             x = x.reshape(-1, planes, 2 * rows, 2 * columns)
-        outputs.append(
-            (np.maximum(x, 0) if layer.rectified else x) + (outputs[layer.skip] if layer.skip >= 0 else 0)
-        )
+        if layer.rectified:
+            x = np.where(x < 0, kinds.LEAK * x, x)
+        outputs.append(x + outputs[layer.skip] if layer.skip >= 0 else x)
     return outputs
 
 

@@ -51,7 +51,7 @@ FINAL_DATASETS = (
     Dataset(hard.bright_frames, examples=200, crops=3, crop=_FLAT_CROP),
 )
 FINAL_SCHEDULE = Schedule(rounds=18, cooling=16, kept=12, highest_rate=5e-4)
-INVENTION_WEIGHT = 1.0
+INVENTION_WEIGHT = 1.5
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",

@@ -17,7 +17,7 @@ _PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
 _NEARBY = 9  # Pixels. Structure is invented if it lies outside the range of the truth in such a square.
 _SLACK = 1.5  # Sigmas by which a result may lie outside that range, at no cost.
 # The range is first widened by these factors, in the square root. Without that, bright texture is flattened.
-_PIT_SLACK = 0.92
+_PIT_SLACK = 0.84
 _PEAK_SLACK = 1.1
 _INVENTED_SCALE = 30.0  # The summed squares of invented structure that cost 0.3 dB.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.

@@ -82,7 +82,7 @@ def _apply(layer: Layer, source: Tensor, weights: Tensor, bias: Tensor) -> Tenso
     if layer.kind == k.UP:
         examples, rows, columns, _ = output.shape
         output = output.unflatten(3, (2, -1)).transpose(2, 3).reshape(examples, 2 * rows, 2 * columns, -1)
-    return output.relu() if layer.rectified else output
+    return F.leaky_relu(output, k.LEAK) if layer.rectified else output
 
 
 def _mixed(roots: Tensor, choices: Tensor, background: Tensor) -> Tensor:

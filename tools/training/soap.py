@@ -50,6 +50,8 @@ class _State:
             self.second = self.second.index_select(axis, order)
             self.bases[axis] = torch.linalg.qr(moved[:, order])[0]
         self.first = self.turned(first)
+        # A new eigenvector may take over the variance of one that had no gradient. Its step would be huge.
+        self.second = self.second.maximum(self.first.square())
 
 
 class Soap:
