@@ -133,7 +133,7 @@ def any_lighting(rng: Generator, bright: bool = False, dark_sky: bool = False) -
         high = min(high, low * 100)
     peak = max(spread(rng, low, high), read_noise**2 * rng.uniform(0.3, 4))
     skies = (0, spread(rng, 3e-4, 0.005), spread(rng, 0.005, 0.3), spread(rng, 0.3, 10))
-    odds = [0.1, 0.65, 0.25, 0] if dark_sky else [0.1, 0.12, 0.69, 0.09]
+    odds = [0.1, 0.65, 0.25, 0] if dark_sky else [0.15, 0.13, 0.63, 0.09]
     return Lighting(read_noise, excess, peak, peak * skies[rng.choice(4, p=odds)])
 
 

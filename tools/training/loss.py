@@ -13,7 +13,7 @@ from fastdeblur.solvers.default import ROOT_PEDESTAL
 _QUIET = 0.02
 _QUIETEST = 0.002
 _QUIET_SHARE = 0.01
-_PLAIN = 0.3  # Only an overshoot that is plain to see is worth a softer edge.
+_PLAIN = 0.6  # Only an overshoot that is plain to see is worth a softer edge.
 _NEARBY = 9  # Pixels. Structure is invented if it lies outside the range of the truth in such a square.
 _SLACK = 1.5  # Sigmas by which a result may lie outside that range, at no cost.
 # The range is first widened by these factors, in the square root. Without that, bright texture is flattened.

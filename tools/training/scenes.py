@@ -375,7 +375,7 @@ KINDS: Shares = {
     gratings: (6, 4),
     lattices: (3, 3),
     strokes: (3, 3),
-    leaves: (11, 4),
+    leaves: (15, 4),
     planet: (5, 0),
     fibres: (7, 4),
     crowd: (3, 0),
