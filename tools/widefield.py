@@ -34,9 +34,8 @@ def measured(folder: str, *command: str) -> Run:
     return Run(seconds, kilobytes * 1024e-6)
 
 
-def row(name: str, ours: Run, theirs: Run) -> list[str]:
-    both = (f"{run.seconds:.1f} s, {run.megabytes:.0f} MB" for run in (ours, theirs))
-    return [name, *both, f"{theirs.seconds / ours.seconds:.1f}"]
+def row(program: str, run: Run, ours: Run) -> list[str]:
+    return [program, f"{run.seconds:.1f}", f"{run.megabytes:.0f}", f"{run.seconds / ours.seconds:.1f}"]
 
 
 def main() -> None:
@@ -48,9 +47,10 @@ def main() -> None:
         measured(folder, *THEIR_PSF.split())
         # The first of each may compile, or plan its FFTs.
         runs = [[measured(folder, *one) for one in (ours, THEIRS.split())] for _ in range(3)]
-    best = [min(column) for column in zip(*runs, strict=True)]
-    heads = ["stack", "fastdeblur", "deconwolf", "time over ours"]
-    publish("speed.md", "widefield", table(heads, [row("a nucleus, 40 x 201 x 101", *best)]))
+    our_best, their_best = (min(column) for column in zip(*runs, strict=True))
+    heads = ["program", "seconds", "peak memory, MB", "time over ours"]
+    rows = [row("fastdeblur", our_best, our_best), row("deconwolf", their_best, our_best)]
+    publish("speed.md", "widefield", table(heads, rows))
 
 
 if __name__ == "__main__":
