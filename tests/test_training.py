@@ -92,6 +92,24 @@ def test_a_hard_exposure_has_the_light_of_its_truth(rng):
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("rank", [2, 3])
+def test_sources_on_an_even_sky_have_the_light_of_their_truth(rng, rank):
+    shots = list(itertools.islice(hard.on_even_sky(rng, rank), 5))
+    ratios = [np.nanmean(shot.counts) / shot.truth.mean() for shot in shots]
+    assert np.median(ratios) == pytest.approx(1, abs=0.05)
+    assert all(shot.even and shot.counts.ndim == rank for shot in shots)
+
+
+def test_the_loss_counts_a_moat_but_not_a_wider_star():
+    truth = torch.full((1, 1, 32, 32), 20.0)
+    truth[..., 16, 16] = 90
+    wider = truth.clone()
+    wider[..., 15:18, 15:18] = 35
+    assert loss._moats(wider, truth) == 0
+    wider[..., 14, 14:19] = 19
+    assert loss._moats(wider, truth) > 0.005
+
+
 def test_the_loss_counts_pits_and_ghosts_but_not_soft_edges():
     truth = torch.full((1, 1, 32, 32), 100.0)
     truth[..., 16:] = 300

@@ -43,15 +43,22 @@ SCHEDULES = {
     "flat": (Schedule(rounds=16, cooling=10, kept=4), Schedule(rounds=104, cooling=50, kept=12)),
     "deep": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=96, cooling=46, kept=12)),
 }
-# At the end, the last pass for frames learns further and more slowly, with a penalty on invented structure.
-# The same stage for stacks made their errors too small and their bright spots too bright.
-FINAL_DATASETS = (
-    Dataset(_FRAMES, examples=300, crops=6, crop=_FLAT_CROP),
-    Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
-    Dataset(hard.bright_frames, examples=200, crops=3, crop=_FLAT_CROP),
-)
-FINAL_SCHEDULE = Schedule(rounds=18, cooling=16, kept=12, highest_rate=5e-4)
-INVENTION_WEIGHT = 1.5
+# At the end, the last pass learns further and more slowly, on more of the cases in which it could mislead.
+FINAL_DATASETS = {
+    "flat": (
+        Dataset(_FRAMES, examples=260, crops=6, crop=_FLAT_CROP),
+        Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
+        Dataset(hard.bright_frames, examples=160, crops=3, crop=_FLAT_CROP),
+        Dataset(partial(hard.on_even_sky, rank=2), examples=80, crops=1, crop=_FLAT_CROP),
+    ),
+    "deep": (
+        *DATASETS["deep"],
+        Dataset(partial(hard.on_even_sky, rank=3), examples=18, crops=2, crop=_DEEP_CROP),
+    ),
+}
+FINAL_SCHEDULE = Schedule(rounds=16, cooling=14, kept=12, highest_rate=5e-4)
+# The penalty on invented structure in that stage. In stacks it made errors too small and spots too bright.
+INVENTION_WEIGHTS = {"flat": 1.5, "deep": 0.0}
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
 _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -69,9 +76,9 @@ def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
         for number, (untrained, schedule) in enumerate(zip(LAYOUTS[name], SCHEDULES[name], strict=True)):
             trainer = Trainer(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
             trained = (*trained, trainer.run(folder))
-        if name == "flat":
-            trainer = Trainer("flat-final", trained, FINAL_DATASETS, FINAL_SCHEDULE, seed, INVENTION_WEIGHT)
-            trained = (*trained[:-1], trainer.run(folder))
+        datasets = FINAL_DATASETS[name]
+        trainer = Trainer(f"{name}-final", trained, datasets, FINAL_SCHEDULE, seed, INVENTION_WEIGHTS[name])
+        trained = (*trained[:-1], trainer.run(folder))
     return name, trained
 
 

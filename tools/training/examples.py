@@ -38,6 +38,7 @@ class Example(NamedTuple):
     description: Array
     sides: Array  # The outer taps of the restoring beam, along z, y and x.
     rings: np.float32  # 1 for a scene with bright edges or points, which invite ringing.
+    even: np.float32  # 1 for isolated sources on an even sky.
 
     def cropped(self, rng: Generator, shape: tuple[int, int, int]) -> "Example":
         """A part of it, turned and flipped at random. Parts at the edges come a little more often."""
@@ -110,4 +111,5 @@ def of(shot: Exposure, passes: Passes) -> Example:
     _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
     maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
     sides = [taps[0] * (len(taps) > 1) for taps in beam_taps(problem.work.core, _BEAM_WIDTHS)]
-    return Example(maps, solver.description.astype(np.float32), np.float32(sides), np.float32(shot.rings))
+    description = solver.description.astype(np.float32)
+    return Example(maps, description, np.float32(sides), np.float32(shot.rings), np.float32(shot.even))

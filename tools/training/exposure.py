@@ -59,6 +59,7 @@ class Exposure(NamedTuple):
     background: float
     psf: Array
     rings: bool
+    even: bool = False  # Whether it has only isolated sources on an even sky.
 
 
 def blurred(scene: Array, psf: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The frames on which the default is most likely to invent structure, for the last stage of training."""
+"""The images on which the default is most likely to mislead, for the last stage of training."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from numpy.random import Generator
 import fastdeblur as fd
 
 from . import exposure, optics, scenes
-from .drawing import Array, spread
+from .drawing import Array, clouds, spread
 from .exposure import Exposure, Lighting
 
 # Kinds whose dark parts lie beside far brighter ones, where a result tends to overshoot into pits.
@@ -21,6 +21,10 @@ _HIGH_CONTRAST: scenes.Shares = {
     scenes.leaves: (2, 0),
     scenes.bodies: (1, 0),
     scenes.membranes: (1, 0),
+}
+_ISOLATED: scenes.Shares = {
+    scenes.beads: (3, 5),
+    scenes.filaments: (1, 1),
 }
 _LOW_ZERO = 0.3  # The share of bright frames whose offset is believed to be far too low.
 
@@ -36,6 +40,25 @@ def bright_frames(rng: Generator) -> Iterator[Exposure]:
         lighting = Lighting(spread(rng, 1, 30), 0, peak, peak * spread(rng, 3e-3, 0.2))
         shot = exposure.expose(rng, truth[field.view], light, psf / psf.sum(), lighting)
         yield _with_lower_zero(rng, shot) if rng.random() < _LOW_ZERO else shot
+
+
+def on_even_sky(rng: Generator, rank: int) -> Iterator[Exposure]:
+    """Draw frames or stacks of isolated sources, faint to bright, on a sky that is flat or changes slowly."""
+    field = exposure.DEEP if rank == 3 else exposure.FLAT
+    while True:
+        sources = scenes.alone(rng, field.shape, _ISOLATED).light
+        psf = optics.deep(rng) if rank == 3 else optics.rounded(rng, 2, 8)
+        psf = psf / psf.sum()
+        blurred = exposure.blurred(sources, psf)[field.view].clip(0)
+        if not blurred.any():
+            continue
+        sky = spread(rng, 3, 3000)
+        scale = spread(rng, 2, 200) * sky**0.5 / blurred.max()
+        glow = sky * np.exp(rng.choice([0, 0.1, 0.4]) * clouds(rng, field.shape, spread(rng, 10, 25)))
+        truth = (scale * sources + glow).astype(np.float32)
+        light = exposure.blurred(truth, psf)[field.view].clip(0)
+        lighting = Lighting(read_noise=0, excess=0, peak=float(np.percentile(light, 99.9)), sky=0)
+        yield exposure.expose(rng, truth[field.view], light, psf, lighting)._replace(even=True)
 
 
 def _slow_psf(rng: Generator) -> Array:

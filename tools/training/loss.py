@@ -20,6 +20,9 @@ _SLACK = 1.5  # Sigmas by which a result may lie outside that range, at no cost.
 _PIT_SLACK = 0.84
 _PEAK_SLACK = 1.1
 _INVENTED_SCALE = 30.0  # The summed squares of invented structure that cost 0.3 dB.
+_MOAT_SLACK = 0.2  # Sigmas by which a result may lie under an even sky, at no cost.
+_UNSEEN_MOAT = 0.002  # A mean square depth of moats that is not worth more effort.
+_APERTURE_NOISE = 0.005  # The same for the mean square error of an aperture's mean, in sigmas.
 _FREEDOM = 4  # Of the Student distribution that the errors are taken to follow.
 _LEAST_MISS = 3e-3  # In sigmas of the noise.
 
@@ -31,6 +34,7 @@ class Batch(NamedTuple):
     description: Tensor
     sides: Tensor
     rings: Tensor
+    even: Tensor
 
 
 class Losses(NamedTuple):
@@ -56,7 +60,8 @@ def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     # The square root alone would leave what it cannot place 5 to 10% short, so apertures count too.
     missing = F.avg_pool2d((light - truth).mean(1, keepdim=True), 8, 4)
     total = F.avg_pool2d(truth.mean(1, keepdim=True), 8, 4)
-    overall = squares.mean(pixels) + 10 * (missing.square() / total).mean(pixels)
+    apertures = (missing.square() / total).mean(pixels)
+    overall = squares.mean(pixels) + 10 * apertures
     # Beside a bright star, that error would not notice a dark ring or a false star.
     faint = torch.log1p(squares).mean(pixels)
     # And a measurement of the light itself would weigh the bright parts more.
@@ -65,6 +70,12 @@ def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
+    # On an even sky, a shallow moat is plain to see, and a source's light is what will be measured.
+    if batch.even.any():
+        on_sky = torch.log10(_moats(root, true_root) + _UNSEEN_MOAT) + torch.log10(
+            apertures + _APERTURE_NOISE
+        )
+        image = image + 3 * batch.even * on_sky
     # One deep pit or ghost misleads more than its few pixels add to any mean.
     if invention_weight:
         image = image + invention_weight * torch.log10(1 + _invented(root, true_root) / _INVENTED_SCALE)
@@ -94,8 +105,21 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
     return torch.maximum(over, under).relu().square().mean((1, 2, 3))
 
 
+def _moats(root: Tensor, truth: Tensor) -> Tensor:
+    """The mean square by which a result lies under all that the truth has nearby."""
+    inner, least, _ = _beside_range(root, truth)
+    return (least - inner - _MOAT_SLACK).relu().square().mean((1, 2, 3))
+
+
 def _invented(root: Tensor, truth: Tensor) -> Tensor:
-    """The summed squares by which a result lies under or over all that the truth has nearby."""
+    """The summed squares by which a result lies far under or over all that the truth has nearby."""
+    inner, least, greatest = _beside_range(root, truth)
+    beyond = torch.maximum(_PIT_SLACK * least - inner, inner - _PEAK_SLACK * greatest)
+    return (beyond - _SLACK).relu().square().sum((1, 2, 3))
+
+
+def _beside_range(root: Tensor, truth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The inner pixels of a result, and the least and the greatest that the truth has near each."""
     least = truth
     greatest = truth
     for axis in (2, 3):
@@ -103,8 +127,7 @@ def _invented(root: Tensor, truth: Tensor) -> Tensor:
             least = least.unfold(axis, _NEARBY, 1).amin(-1)
             greatest = greatest.unfold(axis, _NEARBY, 1).amax(-1)
             root = root.narrow(axis, _NEARBY // 2, least.shape[axis])
-    beyond = torch.maximum(_PIT_SLACK * least - root, root - _PEAK_SLACK * greatest)
-    return (beyond - _SLACK).relu().square().sum((1, 2, 3))
+    return root, least, greatest
 
 
 def _surprise(squares: Tensor, log_error: Tensor) -> Tensor:
