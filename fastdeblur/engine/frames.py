@@ -10,7 +10,7 @@ import numpy as np
 from .. import progress
 from ..arrays import Array
 from ..estimate import flicker, floor
-from ..estimate.flaws import Inspection, inspect, tally
+from ..estimate.flaws import Inspection, tally
 from ..estimate.recipe import Recipe
 from ..model import Finding, State, Step
 from ..operators import Split, Workspace
@@ -89,7 +89,7 @@ def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | 
     """Find a frame's flaws, convert it to photons, solve for its haze, and make a problem of it."""
     options = channel.options
     recipe = channel.recipe
-    inspection = inspect(frame, options, work.core, recipe.camera, recipe.seeks_flaws)
+    inspection = channel.inspected(frame, work.core)
     camera = _camera_for(inspection.frame, channel)
     if haze is not None and camera is not recipe.camera:  # A tile's haze is in its channel's photons.
         haze = haze.scaled(camera.gain / recipe.camera.gain)
@@ -259,7 +259,7 @@ def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:
     """Bin a tile as `solve_haze` needs it."""
     options = channel.options
     recipe = channel.recipe
-    inspection = inspect(frame, options, split.core.core, recipe.camera, recipe.seeks_flaws)
+    inspection = channel.inspected(frame, split.core.core)
     return binned(_in_photons(inspection.frame, channel, recipe.camera, options.dtype)[0], split.sides)
 
 

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Index, Shape, Sliceable
+from ..estimate.flaws import Inspection, inspect
 from ..estimate.recipe import UNCALIBRATED, Recipe, as_stated
 from ..files.lazy import OnDisk, as_dask
 from ..model import PRIORS, TV, Options, memory
-from ..operators import ANY_ERROR, MOST_TAPS, Pool, Psf, Split, SplitError, Workspace
+from ..operators import ANY_ERROR, MOST_TAPS, Core, Pool, Psf, Split, SplitError, Workspace
 from ..psf.described import Described
 from ..psf.transform import moved
 from ..solvers import Backend, Frame, Source, backend_for
@@ -74,6 +75,11 @@ class Channel:
     def whole_shift(self) -> Shape:
         """The whole pixels of a chromatic shift. The PSF takes out only the fraction that is left."""
         return tuple(map(round, self.used.shift))
+
+    def inspected(self, frame: Frame, core: Core) -> Inspection:
+        """Find the flaws of a frame or a tile, under this core of the PSF."""
+        guessed = self.used.source == "fitted"
+        return inspect(frame, self.options, core, self.recipe.camera, self.recipe.seeks_flaws, guessed)
 
     def aligned(self, values: Array) -> Array:
         """A map of the frame, moved back by the whole shift. Its edges repeat."""

@@ -11,7 +11,6 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ..arrays import Array, Index, Window, within
-from ..estimate.flaws import inspect
 from ..model import DeblurWarning
 from ..solvers import Frame, Source
 from .frames import Maps
@@ -185,6 +184,5 @@ class _Tiles:
     def flaws(self, *blocks: Array, block_id: tuple[int, ...] = ()) -> Array:
         number, tile = self._with_neighbours(blocks, block_id)
         channel = self.job.channels[number]
-        recipe = channel.recipe
-        kinds = inspect(tile, channel.options, channel.psf.core, recipe.camera, recipe.seeks_flaws).kinds
+        kinds = channel.inspected(tile, channel.psf.core).kinds
         return np.zeros(blocks[0].shape, bool) if kinds is None else kinds.reshape(blocks[0].shape) > 0

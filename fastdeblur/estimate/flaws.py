@@ -21,6 +21,7 @@ _WORDS = {
     "dark_line": "{} pixels of a dark border (overscan or a dim margin) were left out, and stay as they were",
 }
 _MARGIN = 0.25  # The share of the PSF's shoulders that is asked for. The real PSF may be narrower.
+_OF_GUESS = 0.75  # The real PSF may be narrower than a guessed one by this factor too.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
@@ -63,10 +64,13 @@ class Inspection:
         return None if self.kinds is None else self.kinds >= Flaw.PADDING.value
 
 
-def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, seek: bool) -> Inspection:
+def inspect(
+    frame: Frame, options: Options, core: Core, camera: Camera | None, seek: bool, guessed: bool = False
+) -> Inspection:
     """Check the saturation level against the pixels and, if asked to `seek` them, find the flaws.
 
-    Spikes are judged against the noise, so without a `camera` they are not sought.
+    Spikes are judged against the noise, so without a `camera` they are not sought. If the PSF was only
+    `guessed`, they must be sharper to count.
     """
     saturation = options.saturation
     findings = []
@@ -80,11 +84,13 @@ def inspect(frame: Frame, options: Options, core: Core, camera: Camera | None, s
             remedy = "they were left out as asked, but check the level"
             findings.append(Finding("saturation-doubted", evidence, remedy))
     left_out = frame.left_out(saturation)
-    kinds, left_out = _kinds(frame, left_out, camera, core) if seek else (None, left_out)
+    kinds, left_out = _kinds(frame, left_out, camera, core, guessed) if seek else (None, left_out)
     return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(frame: Frame, left_out: _Map, camera: Camera | None, core: Core) -> tuple[_Map, _Map]:
+def _kinds(
+    frame: Frame, left_out: _Map, camera: Camera | None, core: Core, guessed: bool
+) -> tuple[_Map, _Map]:
     """Each pixel's flaw, and the mask with those in it."""
     pixels = frame.pixels
     kinds = None
@@ -103,9 +109,10 @@ def _kinds(frame: Frame, left_out: _Map, camera: Camera | None, core: Core) -> t
     mark(Flaw.PADDING, borders.padding(frame.recorded))
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
     mark(Flaw.DARK_LINE, slanted_margins(pixels, left_out, core))
-    if camera is not None:
-        mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, core))
-        mark(Flaw.SPIKE, _steady_spikes(frame, left_out, camera, core))
+    if camera is not None and pixels.ndim > 1 and min(pixels.shape[-2:]) >= 8 and core.fwhm[1:].all():
+        limits = _least_shoulders(core, _OF_GUESS if guessed else 1)
+        mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, limits))
+        mark(Flaw.SPIKE, _steady_spikes(frame, left_out, camera, limits))
     if (top := clipping.ceiling(frame.recorded, left_out)) is not None:
         mark(Flaw.CLIPPED, frame.recorded == top)
     return kinds, left_out
@@ -124,15 +131,12 @@ def flaw_findings(counts: dict[str, int]) -> list[Finding]:
     return [Finding(kind, _WORDS[kind].format(count), remedy, routine=True) for kind, count in counts.items()]
 
 
-def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -> Array | None:
+def _spikes(pixels: Array, left_out: Array | None, camera: Camera, limits: Array) -> Array | None:
     """Hot and dead pixels and cosmic rays. Each plane of a stack is searched alone, as the camera saw it.
 
-    Whatever came through the lens has shoulders: its neighbours stand above theirs. The PSF says how high
+    Whatever came through the lens has shoulders: its neighbours stand above theirs. `limits` say how high
     those are at the least. A spike lacks them along y or x, by much more than the noise.
     """
-    if pixels.ndim < 2 or min(pixels.shape[-2:]) < 8 or not core.fwhm[1:].all():
-        return None
-    limits = _least_shoulders(core)
     found = None
     counts = np.empty(pixels.shape[-2:], np.float32)
     for number, plane in enumerate(as_volume(pixels)):
@@ -150,7 +154,7 @@ def _spikes(pixels: Array, left_out: Array | None, camera: Camera, core: Core) -
     return found
 
 
-def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, core: Core) -> Array | None:
+def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, limits: Array) -> Array | None:
     """Warm and weak pixels that stand out only in the mean of a frame and its neighbours in time.
 
     Each pixel's highest value is left out of that mean, so that a cosmic ray in one frame does not count.
@@ -165,7 +169,7 @@ def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, core: C
             total += other.pixels
             np.maximum(highest, other.pixels, out=highest)
         total -= highest
-    return _spikes(total / len(others), left_out, camera.scaled(1 / len(others)), core)
+    return _spikes(total / len(others), left_out, camera.scaled(1 / len(others)), limits)
 
 
 def _mend(counts: Array, limits: Array) -> Array:
@@ -188,15 +192,17 @@ def _mend(counts: Array, limits: Array) -> Array:
     return found
 
 
-def _least_shoulders(core: Core) -> Array:
+def _least_shoulders(core: Core, stretch: float) -> Array:
     """The least shoulders that real light can have.
 
-    They are those of the Gaussian that is as sharp as the PSF is anywhere in its bright part.
+    They are those of the Gaussian that is as sharp as the PSF is anywhere in its bright part, once its width
+    is multiplied by `stretch`.
     """
     focus = core.cut(core.pixels(1, 1) * (0, 1, 1))[0]
     limits = []
     for values in (focus, focus.T):
         bright = values[1:-1] > _BRIGHT * values.max()
         q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), _BROADEST)
+        q **= 1 / stretch**2
         limits.append([(q - q**4) / (1 - q), (q**2 - q**6) / (1 - q**2)])
     return _MARGIN * np.array(limits)

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..arrays import Array, Json, Shape
 from ..engine import Conversion, Job
-from ..estimate.flaws import inspect
 from ..files import formats
 from ..files.image import Extras, Image, viewed
 from ..files.lazy import arranged
@@ -214,7 +213,7 @@ class Reader:
         """Put one channel in `out`. Returns where it is clipped; those pixels are kept, as lower limits."""
         channel = self.job.channels[number]
         options = channel.options
-        inspection = inspect(frame, options, self._core, channel.recipe.camera, channel.recipe.seeks_flaws)
+        inspection = channel.inspected(frame, self._core)
         clipped = inspection.clipped(frame)
         copy(frame.pixels, out)
         if isinstance(frame.background, np.ndarray):  # Its pattern lies on the detector, and not on the sky.

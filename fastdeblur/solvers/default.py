@@ -109,12 +109,18 @@ def _fit_margin(problem: Problem, solver: Learned, u: Array) -> None:
 
 
 def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -> None:
-    """Turn the logarithm of the error in units of the noise into the error in photons, in place."""
+    """Turn the logarithm of the error in units of the noise into the error in photons, in place.
+
+    At a peak, the network's figure can be several times the light that is there. So it is limited to that
+    light and its noise, which already says that the pixel could be empty or several times as bright.
+    """
 
     def convert(out: Array, light: Array, background: Array, depth: Array) -> None:
         variance = noise / depth
         np.exp(out, out=out)
-        out *= np.sqrt(variance * (np.maximum(light + background, 0) + variance * ROOT_PEDESTAL))
+        total = np.maximum(light + background, 0)
+        sigma = np.sqrt(variance * (total + variance * ROOT_PEDESTAL))
+        np.minimum(out * sigma, total + sigma, out=out)
 
     maps = (error, smoothed, problem.background, problem.depth)
     each(convert, *map(problem.in_window, maps))
