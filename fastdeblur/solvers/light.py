@@ -87,11 +87,15 @@ class Light:
     def fit_total(self, u: Array, means: Array) -> None:
         """Add the light that each block lacks to its neighbours, in proportion to their own.
 
-        All planes get the same share.
+        Under a compact PSF, the neighbours are in the planes nearby. Otherwise all planes get the same share.
         """
         problem = self._problem
-        wide = (_NONE, _WIDE, _WIDE)
-        missing, light = means[misfit.R :].mean(1, keepdims=True)
+        if self._mirrored and means.shape[1] > 1:
+            wide = (_NEAR, _WIDE, _WIDE)
+            missing, light = means[misfit.R :]
+        else:
+            wide = (_NONE, _WIDE, _WIDE)
+            missing, light = means[misfit.R :].mean(1, keepdims=True)
         level = problem.real(problem.least_background)
         share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
         self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])

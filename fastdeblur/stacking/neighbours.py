@@ -26,6 +26,7 @@ _MOST_SAMPLES = 2048  # Blocks on which a neighbour's brightness is matched.
 _LIKE_SHARES = (0.4, 0.1, 0.03, 0.01)  # In each round of that: by how much of its light a block may differ.
 _USUAL_CONTRAST = 0.1  # By which a frame's contrast differs from its neighbour's, unless the blocks say more.
 _MOST_CONTRAST = 0.7  # As the difference of the two over their mean. That is a factor of 2.
+_BRIGHTEST = 3.0  # No pixel of a neighbour counts for more than this many times the frame's brightest.
 
 
 def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> Frame:
@@ -45,9 +46,11 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
     tracker = Tracker(own)
     levels = pyramid(own, _LEVELS)
     sums = np.zeros((merge.SUMS, *own.shape), np.float32)
+    ceiling = _BRIGHTEST * (np.fmax.reduce(own, axis=None, initial=0) + 1)
     for side in others:
         expected = tracker.still
         for distance, counts in enumerate(side, 1):
+            np.minimum(counts, ceiling, out=counts)  # A cosmic ray would otherwise pull the whole frame.
             motion = tracker.motion_to(counts, expected)
             _add(motion.undone(counts), levels, sums)
             expected = motion.onward(distance)
