@@ -59,6 +59,12 @@ def test_spots_in_a_cell_of_a_stack(rng):
         assert light[(r > 3) & (r < 7)].min() > -(80**0.5)  # One sigma of the cell.
 
 
+def test_many_passes_do_not_drift_from_the_scene(blur):
+    truth, counts = fd.simulate(cells(128) + 0.05, blur, peak=1000)
+    usual = fd.snr(truth, fd.deblur(counts, blur).image)
+    assert fd.snr(truth, fd.deblur(counts, blur, tol=0, max_iter=301).image) > usual - 0.5
+
+
 def test_a_filament_stays_a_line(blur):
     line = np.exp(-0.5 * ((sky.ROWS - 0.4 * sky.COLUMNS - 40) / 0.8) ** 2)
     beading = []

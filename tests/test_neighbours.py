@@ -148,7 +148,7 @@ def test_flaws_of_a_neighbour_stay_out():
     flawed[3, 40, 40] = 3000
     flawed[5, 60:70, 60:70] = np.nan
     clean, result = (fd.deblur(one, PSF, neighbours=4, gain=1, offset=0).image[4] for one in (counts, flawed))
-    assert distance(result, clean) < 0.04
+    assert distance(result, clean) < 0.02
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.asarray])

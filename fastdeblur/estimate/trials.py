@@ -27,7 +27,7 @@ _DECISIVE = 15.0  # A larger one is not.
 _SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
 # These two were fitted on 11 real scenes.
 _TEMPER = 8.0  # The rise in score over which a width's weight in that average falls by a factor of e.
-_LEAN = 0.06  # What is added to the average.
+_LEAN = 0.09  # What is added to the average.
 _SLAB = 0.75  # Half the thickness of a slab, in widths of the PSF.
 _SECTION = 3.5  # The reach of the part of the PSF that is tried, likewise.
 

@@ -71,6 +71,7 @@ class Learned(Solver):
         self._steps = WienerSteps(problem, self.images[candidates.SOFT], self.images[candidates.SOFTER])
         self._pass = 0
         self._taken = 0  # Steps of this pass.
+        self._anchor: Array | None = None  # The last pass's first result, if that pass is repeated.
         if haze is None:
             first_estimate(problem, self.start, self.images[-2:])
         else:
@@ -82,6 +83,8 @@ class Learned(Solver):
         """Take the next step. If a pass has just ended, first mix its results into a new start."""
         if self._taken == len(self.passes[self._pass].strides):
             self._mix_into(self.start)
+            if self._pass == len(self.passes) - 1:
+                self._hold_start()
             self._steps.restart(self.start)
             self._pass = min(self._pass + 1, len(self.passes) - 1)
             self._taken = 0
@@ -91,6 +94,16 @@ class Learned(Solver):
         stride = self.passes[self._pass].strides[self._taken]
         self._taken += 1
         return self._steps.take(stride, out)
+
+    def _hold_start(self) -> None:
+        """Move the start of a repeated pass halfway back to the anchor.
+
+        The network was trained for one pass. Fed with its own results, it would draw an ever plainer scene.
+        """
+        if self._anchor is None:
+            self._anchor = self.start.copy()
+        self.start += self._anchor
+        self.start /= 2
 
     def _candidates_to_come(self) -> list[Array]:
         """The images of those kept results that this pass has not reached."""
