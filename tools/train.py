@@ -46,14 +46,14 @@ SCHEDULES = {
 # At the end, the last pass learns further and more slowly, on more of the cases in which it could mislead.
 FINAL_DATASETS = {
     "flat": (
-        Dataset(_FRAMES, examples=220, crops=6, crop=_FLAT_CROP),
+        Dataset(_FRAMES, examples=260, crops=6, crop=_FLAT_CROP),
         Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
-        Dataset(hard.bright_frames, examples=130, crops=3, crop=_FLAT_CROP),
-        Dataset(partial(hard.on_even_sky, rank=2), examples=120, crops=2, crop=_FLAT_CROP),
+        Dataset(hard.bright_frames, examples=160, crops=3, crop=_FLAT_CROP),
+        Dataset(partial(hard.on_even_sky, rank=2), examples=80, crops=1, crop=_FLAT_CROP),
     ),
     "deep": (
         *DATASETS["deep"],
-        Dataset(partial(hard.on_even_sky, rank=3), examples=27, crops=3, crop=_DEEP_CROP),
+        Dataset(partial(hard.on_even_sky, rank=3), examples=18, crops=2, crop=_DEEP_CROP),
     ),
 }
 FINAL_SCHEDULE = Schedule(rounds=16, cooling=14, kept=12, highest_rate=5e-4)

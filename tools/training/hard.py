@@ -24,7 +24,7 @@ _HIGH_CONTRAST: scenes.Shares = {
 }
 _ISOLATED: scenes.Shares = {
     scenes.beads: (3, 5),
-    scenes.filaments: (3, 1),
+    scenes.filaments: (1, 1),
 }
 _LOW_ZERO = 0.3  # The share of bright frames whose offset is believed to be far too low.
 
@@ -53,7 +53,7 @@ def on_even_sky(rng: Generator, rank: int) -> Iterator[Exposure]:
         if not blurred.any():
             continue
         sky = spread(rng, 3, 3000)
-        scale = spread(rng, 3, 150) * sky**0.5 / blurred.max()
+        scale = spread(rng, 2, 200) * sky**0.5 / blurred.max()
         glow = sky * np.exp(rng.choice([0, 0.1, 0.4]) * clouds(rng, field.shape, spread(rng, 10, 25)))
         truth = (scale * sources + glow).astype(np.float32)
         light = exposure.blurred(truth, psf)[field.view].clip(0)
