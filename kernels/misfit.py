@@ -10,13 +10,11 @@ from .smooth import BLOCK
 # The sums, with r the residual, m the blurred estimate and w one over their variance.
 W = 0
 WM = 1
-WMM = 2
-WR = 3
-WRM = 4
-R = 5
-M = 6
-SUMS = 7
-_TERMS = 4  # Rows of scratch, for the factors of one row of pixels.
+WR = 2
+R = 3
+M = 4
+SUMS = 5
+_TERMS = 2  # Rows of scratch, for the factors of one row of pixels.
 
 
 @piece
@@ -36,20 +34,13 @@ def _add_row(f: Array, b: Array, m: Array, terms: Array, sums: Array) -> None:
     """Add one row to the sums of each column. A saturated pixel counts only while the model falls short."""
     r = terms[0]
     w = terms[1]
-    wm = terms[2]
-    wr = terms[3]
     for j in range(m.size):
         mean = max(m[j] + b[j], ZERO)
         r[j] = f[j] - mean if f[j] >= ZERO else max(-ONE - f[j] - mean, ZERO)
         w[j] = ONE / (mean + ONE) if f[j] >= ZERO or r[j] > ZERO else ZERO
-    for j in range(m.size):
-        wm[j] = w[j] * m[j]
-        wr[j] = w[j] * r[j]
     _add(w, sums[W])
     _add_product(w, m, sums[WM])
-    _add_product(wm, m, sums[WMM])
     _add_product(w, r, sums[WR])
-    _add_product(wr, m, sums[WRM])
     _add(r, sums[R])
     _add(m, sums[M])
 

@@ -12,12 +12,11 @@ from .problem import Problem
 from .richardson_lucy import mirror
 
 _NONE = binomial(1)
-_NEAR = binomial(5)  # It acts on blocks, so its sigma is 4 pixels.
+_NEAR = binomial(9)  # It acts on blocks, so its sigma is 6 pixels. Along z it is 1.4 planes.
+_PLANES = binomial(5)  # A sigma of one plane.
 _WIDE = binomial(17)  # A sigma of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _BELIEVED = 2.0  # Features of the mix that exceed this many sigmas are fitted to the data.
-# The share of that correction that a stack gets. Its spots are a little wide, so a fit overrates them.
-_DEEP_SHARE = 0.8
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is only the rounding of its sums.
 _MOST_CHANGE = (-0.4, 1.0)  # The range of the relative change in a source's contrast.
 
@@ -51,18 +50,20 @@ class Light:
         return means
 
     def fit_sources(self, u: Array, means: Array) -> None:
-        """Scale what stands out from each neighbourhood to fit its residuals, which is PSF photometry."""
+        """Scale what stands out from each neighbourhood to fit its residuals, which is PSF photometry.
+
+        It fits the means of blocks. A fit to pixels would overrate a source that is drawn too wide.
+        """
         near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
-        for values in means[: misfit.R]:
-            values[...] = smoothed(values, near)
-        weight, model, model_squared, residual, residual_by_model = means[: misfit.R]
+        of_block = means[misfit.WM] / (means[misfit.W] + 1e-12)
+        weight, model, residual = (smoothed(means[k], near) for k in (misfit.W, misfit.WM, misfit.WR))
+        model_squared = smoothed(means[misfit.WM] * of_block, near)
+        residual_by_model = smoothed(means[misfit.WR] * of_block, near)
         usual = model / (weight + 1e-12)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
         spread = np.abs((1 + _LEAST_CONTRAST**2) * model_squared - usual * model) + 1e-12
         doubt = np.square(_BELIEVED**2 * self._noise / pixels / spread)
         change = (residual_by_model - usual * residual) / spread / (1 + doubt)
-        if means.shape[1] > 1:
-            change *= _DEEP_SHARE
         self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
@@ -91,7 +92,7 @@ class Light:
         """
         problem = self._problem
         if self._mirrored and means.shape[1] > 1:
-            wide = (_NEAR, _WIDE, _WIDE)
+            wide = (_PLANES, _WIDE, _WIDE)
             missing, light = means[misfit.R :]
         else:
             wide = (_NONE, _WIDE, _WIDE)

@@ -14,7 +14,7 @@ from ..operators import FWHM_PER_SIGMA, Core
 
 # The beam's width is interpolated from the PSF's. All are at half maximum, in pixels.
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
-_BEAM_WIDTHS = (0, 1.3, 1.3, 2.0)
+_BEAM_WIDTHS = (0, 1.3, 1.34, 2.0)
 _BEAM_WIDTHS_OF_STREAK = (0, 1.3, 1.3, 1.7)
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
