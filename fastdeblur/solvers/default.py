@@ -18,7 +18,7 @@ _MISFIT = 1.5  # Above this chi-square, the margin may be to blame for the misfi
 # The margin is blamed if all the residuals have this many times the mean square of the inner ones.
 _RIM = 1.15
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
-_MOST_ROUNDS = 4  # Of correcting the total light.
+_MOST_ROUNDS = 8  # Of correcting the total light.
 _MARGIN_STEPS = 14  # Iterations that fit the margin again.
 ROOT_PEDESTAL = 0.5  # Photons that are added before the square root, in which the error is learned.
 
