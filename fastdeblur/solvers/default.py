@@ -111,8 +111,8 @@ def _fit_margin(problem: Problem, solver: Learned, u: Array) -> None:
 def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -> None:
     """Turn the logarithm of the error in units of the noise into the error in photons, in place.
 
-    At a peak, the network's figure can be several times the light that is there. So it is limited to that
-    light and its noise, which already says that the pixel could be empty or several times as bright.
+    At a peak, the network's figure can be several times the light that is there. So it is limited to half
+    of that light and its noise. Two such errors already say that the pixel could be empty.
     """
 
     def convert(out: Array, light: Array, background: Array, depth: Array) -> None:
@@ -120,7 +120,7 @@ def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -
         np.exp(out, out=out)
         total = np.maximum(light + background, 0)
         sigma = np.sqrt(variance * (total + variance * ROOT_PEDESTAL))
-        np.minimum(out * sigma, total + sigma, out=out)
+        np.minimum(out * sigma, total / 2 + sigma, out=out)
 
     maps = (error, smoothed, problem.background, problem.depth)
     each(convert, *map(problem.in_window, maps))
