@@ -21,7 +21,7 @@ _WORDS = {
     "dark_line": "{} pixels of a dark border (overscan or a dim margin) were left out, and stay as they were",
 }
 _MARGIN = 0.25  # The share of the PSF's shoulders that is asked for. The real PSF may be narrower.
-_OF_GUESS = 0.75  # The real PSF may be narrower than a guessed one by this factor too.
+_NARROWER_THAN_GUESS = 0.75  # The real PSF's width may be as little as this share of a guessed one's.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
@@ -110,7 +110,7 @@ def _kinds(
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
     mark(Flaw.DARK_LINE, slanted_margins(pixels, left_out, core))
     if camera is not None and pixels.ndim > 1 and min(pixels.shape[-2:]) >= 8 and core.fwhm[1:].all():
-        limits = _least_shoulders(core, _OF_GUESS if guessed else 1)
+        limits = _least_shoulders(core, _NARROWER_THAN_GUESS if guessed else 1)
         mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, limits))
         mark(Flaw.SPIKE, _steady_spikes(frame, left_out, camera, limits))
     if (top := clipping.ceiling(frame.recorded, left_out)) is not None:

@@ -112,7 +112,7 @@ def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -
     """Turn the logarithm of the error in units of the noise into the error in photons, in place.
 
     At a peak, the network's figure can be several times the light that is there. So it is limited to half
-    of that light and its noise. Two such errors already say that the pixel could be empty.
+    of that light, plus one sigma of noise. Two such errors already say that the pixel could be empty.
     """
 
     def convert(out: Array, light: Array, background: Array, depth: Array) -> None:

@@ -13,7 +13,7 @@ from .richardson_lucy import mirror
 
 _NONE = binomial(1)
 _NEAR = binomial(9)  # It acts on blocks, so its sigma is 6 pixels. Along z it is 1.4 planes.
-_PLANES = binomial(5)  # A sigma of one plane.
+_NEAR_PLANES = binomial(5)  # A sigma of one plane.
 _WIDE = binomial(17)  # A sigma of 8 pixels.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _BELIEVED = 2.0  # Features of the mix that exceed this many sigmas are fitted to the data.
@@ -33,8 +33,7 @@ class Light:
         self._scratch = scratch
         self._noise = noise / canvas.coarse(problem.depth) if problem.has_depth else noise
         planes = as_volume(problem.work.psf.values).sum((1, 2))
-        # Under a compact PSF, the light beyond the end planes is known less well than their reflection is.
-        self._mirrored = () if hazy or planes[0] > _CONE * planes.max() else (0,)
+        self._compact_psf = not (hazy or planes[0] > _CONE * planes.max())
 
     def misfit(self, u: Array, out: Array | None = None) -> Array:
         """Blur the scene `u`, and compare it with the data block by block, as `kernels.misfit` describes."""
@@ -42,7 +41,8 @@ class Light:
         canvas = self._canvas
         scene, model = self._scratch
         copy(u, scene)
-        mirror(problem, scene, self._mirrored)
+        # Under a compact PSF, the light beyond the end planes is known less well than their reflection is.
+        mirror(problem, scene, (0,) if self._compact_psf else ())
         problem.work.blur.forward(scene, model)
         place = canvas.planes[0], canvas.rows, canvas.columns
         means = np.empty((misfit.SUMS, *canvas.blocks), u.dtype) if out is None else out
@@ -55,10 +55,10 @@ class Light:
         It fits the means of blocks. A fit to pixels would overrate a source that is drawn too wide.
         """
         near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
-        of_block = means[misfit.WM] / (means[misfit.W] + 1e-12)
+        block_model = means[misfit.WM] / (means[misfit.W] + 1e-12)
         weight, model, residual = (smoothed(means[k], near) for k in (misfit.W, misfit.WM, misfit.WR))
-        model_squared = smoothed(means[misfit.WM] * of_block, near)
-        residual_by_model = smoothed(means[misfit.WR] * of_block, near)
+        model_squared = smoothed(means[misfit.WM] * block_model, near)
+        residual_by_model = smoothed(means[misfit.WR] * block_model, near)
         usual = model / (weight + 1e-12)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
         spread = np.abs((1 + _LEAST_CONTRAST**2) * model_squared - usual * model) + 1e-12
@@ -91,8 +91,8 @@ class Light:
         Under a compact PSF, the neighbours are in the planes nearby. Otherwise all planes get the same share.
         """
         problem = self._problem
-        if self._mirrored and means.shape[1] > 1:
-            wide = (_PLANES, _WIDE, _WIDE)
+        if self._compact_psf and means.shape[1] > 1:
+            wide = (_NEAR_PLANES, _WIDE, _WIDE)
             missing, light = means[misfit.R :]
         else:
             wide = (_NONE, _WIDE, _WIDE)

@@ -84,7 +84,7 @@ class Learned(Solver):
         if self._taken == len(self.passes[self._pass].strides):
             self._mix_into(self.start)
             if self._pass == len(self.passes) - 1:
-                self._hold_start()
+                self._pull_start_to_anchor()
             self._steps.restart(self.start)
             self._pass = min(self._pass + 1, len(self.passes) - 1)
             self._taken = 0
@@ -95,10 +95,10 @@ class Learned(Solver):
         self._taken += 1
         return self._steps.take(stride, out)
 
-    def _hold_start(self) -> None:
+    def _pull_start_to_anchor(self) -> None:
         """Move the start of a repeated pass halfway back to the anchor.
 
-        The network was trained for one pass. Fed with its own results, it would draw an ever plainer scene.
+        The network was not trained on its own results, so without this each repeat would lose more detail.
         """
         if self._anchor is None:
             self._anchor = self.start.copy()

@@ -72,10 +72,9 @@ def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
     # On an even sky, a shallow moat is plain to see, and a source's light is what will be measured.
     if batch.even.any():
-        on_sky = torch.log10(_moats(root, true_root) + _UNSEEN_MOAT) + torch.log10(
-            apertures + _APERTURE_NOISE
-        )
-        image = image + 3 * batch.even * on_sky
+        moat_loss = torch.log10(_moats(root, true_root) + _UNSEEN_MOAT)
+        flux_loss = torch.log10(apertures + _APERTURE_NOISE)
+        image = image + 3 * batch.even * (moat_loss + flux_loss)
     # One deep pit or ghost misleads more than its few pixels add to any mean.
     if invention_weight:
         image = image + invention_weight * torch.log10(1 + _invented(root, true_root) / _INVENTED_SCALE)
@@ -107,18 +106,18 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
 
 def _moats(root: Tensor, truth: Tensor) -> Tensor:
     """The mean square by which a result lies under all that the truth has nearby."""
-    inner, least, _ = _beside_range(root, truth)
+    inner, least, _ = _with_nearby_range(root, truth)
     return (least - inner - _MOAT_SLACK).relu().square().mean((1, 2, 3))
 
 
 def _invented(root: Tensor, truth: Tensor) -> Tensor:
     """The summed squares by which a result lies far under or over all that the truth has nearby."""
-    inner, least, greatest = _beside_range(root, truth)
+    inner, least, greatest = _with_nearby_range(root, truth)
     beyond = torch.maximum(_PIT_SLACK * least - inner, inner - _PEAK_SLACK * greatest)
     return (beyond - _SLACK).relu().square().sum((1, 2, 3))
 
 
-def _beside_range(root: Tensor, truth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _with_nearby_range(root: Tensor, truth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The inner pixels of a result, and the least and the greatest that the truth has near each."""
     least = truth
     greatest = truth
