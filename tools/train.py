@@ -50,13 +50,15 @@ FINAL_DATASETS = {
         Dataset(_LINES, examples=24, crops=6, crop=_LINE_CROP, every=12),
         Dataset(hard.bright_frames, examples=160, crops=3, crop=_FLAT_CROP),
         Dataset(partial(hard.on_even_sky, rank=2), examples=80, crops=1, crop=_FLAT_CROP),
+        Dataset(hard.dim_fibres, examples=100, crops=2, crop=_FLAT_CROP),
     ),
     "deep": (
-        *DATASETS["deep"],
+        Dataset(_STACKS, examples=54, crops=7, crop=_DEEP_CROP),
+        Dataset(_HAZY_STACKS, examples=15, crops=4, crop=_DEEP_CROP),
         Dataset(partial(hard.on_even_sky, rank=3), examples=18, crops=2, crop=_DEEP_CROP),
     ),
 }
-FINAL_SCHEDULE = Schedule(rounds=16, cooling=14, kept=12, highest_rate=5e-4)
+FINAL_SCHEDULE = Schedule(rounds=64, cooling=52, kept=12, highest_rate=1e-3)
 # The penalty on invented structure in that stage. In stacks it made errors too small and spots too bright.
 INVENTION_WEIGHTS = {"flat": 1.5, "deep": 0.0}
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.

@@ -26,6 +26,12 @@ _ISOLATED: scenes.Shares = {
     scenes.beads: (3, 5),
     scenes.filaments: (1, 1),
 }
+_FIBROUS: scenes.Shares = {
+    scenes.filaments: (6, 0),
+    scenes.fibres: (2, 0),
+    scenes.membranes: (1, 0),
+    scenes.gratings: (1, 0),
+}
 _LOW_ZERO = 0.3  # The share of bright frames whose offset is believed to be far too low.
 
 
@@ -40,6 +46,19 @@ def bright_frames(rng: Generator) -> Iterator[Exposure]:
         lighting = Lighting(spread(rng, 1, 30), 0, peak, peak * spread(rng, 3e-3, 0.2))
         shot = exposure.expose(rng, truth[field.view], light, psf / psf.sum(), lighting)
         yield _with_lower_zero(rng, shot) if rng.random() < _LOW_ZERO else shot
+
+
+def dim_fibres(rng: Generator) -> Iterator[Exposure]:
+    """Draw dim frames of thin lines, which a result tends to break into dots or to merge."""
+    field = exposure.FLAT
+    while True:
+        truth = scenes.alone(rng, field.shape, _FIBROUS).light
+        psf = optics.rounded(rng, 2.2, 7)
+        psf = psf / psf.sum()
+        light = exposure.blurred(truth, psf)[field.view].clip(0)
+        peak = spread(rng, 4, 200)
+        lighting = Lighting(read_noise=0, excess=0, peak=peak, sky=peak * spread(rng, 0.05, 2))
+        yield exposure.expose(rng, truth[field.view], light, psf, lighting)
 
 
 def on_even_sky(rng: Generator, rank: int) -> Iterator[Exposure]:
