@@ -151,6 +151,17 @@ def test_flaws_of_a_neighbour_stay_out():
     assert distance(result, clean) < 0.02
 
 
+def test_cosmic_rays_in_neighbours_cost_nothing_beside_a_bright_bead(rng):
+    _, counts = movie()
+    bead = np.zeros(counts.shape)
+    bead[:, 12, 12] = 2e5
+    counts = counts + rng.poisson(ndimage.gaussian_filter(bead, (0, 1.5, 1.5)))
+    struck = counts.copy()
+    struck[[1, 3, 3, 5, 5, 6], rng.integers(40, 110, 6), rng.integers(40, 110, 6)] += 20000
+    clean, result = (fd.deblur(one, PSF, neighbours=4, gain=1, offset=0).image[4] for one in (counts, struck))
+    assert distance(result[30:, 30:], clean[30:, 30:]) < 0.02
+
+
 @pytest.mark.parametrize("wrap", [np.asarray, da.asarray])
 def test_a_warm_pixel_does_not_become_a_spot(rng, wrap):
     light = np.full((9, 96, 96), 20.0)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,7 @@ _WORDS = {
 }
 _MARGIN = 0.25  # The share of the PSF's shoulders that is asked for. The real PSF may be narrower.
 _NARROWER_THAN_GUESS = 0.75  # The real PSF's width may be as little as this share of a guessed one's.
+_SMALLEST = 8  # The least side of a frame in which spikes are sought.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
 _LINE = 0.3  # A row or column with this share of spikes is bad from end to end.
@@ -35,6 +38,11 @@ class Flaw(IntEnum):
     CLIPPED = 2
     PADDING = 3
     DARK_LINE = 4
+
+
+class _SpikeTest(NamedTuple):
+    camera: Camera
+    shoulders: Array  # The least that real light can have.
 
 
 @dataclass(frozen=True)
@@ -84,13 +92,24 @@ def inspect(
             remedy = "they were left out as asked, but check the level"
             findings.append(Finding("saturation-doubted", evidence, remedy))
     left_out = frame.left_out(saturation)
-    kinds, left_out = _kinds(frame, left_out, camera, core, guessed) if seek else (None, left_out)
+    kinds = None
+    if seek:
+        test = _spike_test(frame, camera, core, guessed)
+        kinds, left_out = _kinds(frame, left_out, core, test)
+        if test is not None and (frame.before or frame.after):
+            frame = _with_clean_neighbours(frame, left_out, test)
     return Inspection(replace(frame, mask=left_out), saturation, kinds, tuple(findings))
 
 
-def _kinds(
-    frame: Frame, left_out: _Map, camera: Camera | None, core: Core, guessed: bool
-) -> tuple[_Map, _Map]:
+def _spike_test(frame: Frame, camera: Camera | None, core: Core, guessed: bool) -> _SpikeTest | None:
+    """What spikes are judged by, or None if they cannot be told in this frame."""
+    shape = frame.pixels.shape
+    if camera is None or len(shape) < 2 or min(shape[-2:]) < _SMALLEST or not core.fwhm[1:].all():
+        return None
+    return _SpikeTest(camera, _least_shoulders(core, _NARROWER_THAN_GUESS if guessed else 1))
+
+
+def _kinds(frame: Frame, left_out: _Map, core: Core, test: _SpikeTest | None) -> tuple[_Map, _Map]:
     """Each pixel's flaw, and the mask with those in it."""
     pixels = frame.pixels
     kinds = None
@@ -109,10 +128,9 @@ def _kinds(
     mark(Flaw.PADDING, borders.padding(frame.recorded))
     mark(Flaw.DARK_LINE, borders.dark_lines(pixels))
     mark(Flaw.DARK_LINE, slanted_margins(pixels, left_out, core))
-    if camera is not None and pixels.ndim > 1 and min(pixels.shape[-2:]) >= 8 and core.fwhm[1:].all():
-        limits = _least_shoulders(core, _NARROWER_THAN_GUESS if guessed else 1)
-        mark(Flaw.SPIKE, _spikes(pixels, left_out, camera, limits))
-        mark(Flaw.SPIKE, _steady_spikes(frame, left_out, camera, limits))
+    if test is not None:
+        mark(Flaw.SPIKE, _spikes(pixels, left_out, test))
+        mark(Flaw.SPIKE, _steady_spikes(frame, left_out, test))
     if (top := clipping.ceiling(frame.recorded, left_out)) is not None:
         mark(Flaw.CLIPPED, frame.recorded == top)
     return kinds, left_out
@@ -131,19 +149,19 @@ def flaw_findings(counts: dict[str, int]) -> list[Finding]:
     return [Finding(kind, _WORDS[kind].format(count), remedy, routine=True) for kind, count in counts.items()]
 
 
-def _spikes(pixels: Array, left_out: Array | None, camera: Camera, limits: Array) -> Array | None:
+def _spikes(pixels: Array, left_out: Array | None, test: _SpikeTest) -> Array | None:
     """Hot and dead pixels and cosmic rays. Each plane of a stack is searched alone, as the camera saw it.
 
-    Whatever came through the lens has shoulders: its neighbours stand above theirs. `limits` say how high
-    those are at the least. A spike lacks them along y or x, by much more than the noise.
+    Whatever came through the lens has shoulders: its neighbours stand above theirs. A spike lacks them along
+    y or x, by much more than the noise.
     """
     found = None
     counts = np.empty(pixels.shape[-2:], np.float32)
     for number, plane in enumerate(as_volume(pixels)):
-        camera.counts(plane, counts)
+        test.camera.counts(plane, counts)
         if left_out is not None:
             counts[as_volume(left_out)[number]] = np.nan
-        places = _mend(counts, limits)
+        places = _mend(counts, test.shoulders)
         if 0 < len(places) <= _MOST * counts.size:
             found = np.zeros(pixels.shape, bool) if found is None else found
             here = as_volume(found)[number]
@@ -154,7 +172,7 @@ def _spikes(pixels: Array, left_out: Array | None, camera: Camera, limits: Array
     return found
 
 
-def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, limits: Array) -> Array | None:
+def _steady_spikes(frame: Frame, left_out: Array | None, test: _SpikeTest) -> Array | None:
     """Warm and weak pixels that stand out only in the mean of a frame and its neighbours in time.
 
     Each pixel's highest value is left out of that mean, so that a cosmic ray in one frame does not count.
@@ -169,7 +187,24 @@ def _steady_spikes(frame: Frame, left_out: Array | None, camera: Camera, limits:
             total += other.pixels
             np.maximum(highest, other.pixels, out=highest)
         total -= highest
-    return _spikes(total / len(others), left_out, camera.scaled(1 / len(others)), limits)
+    return _spikes(total / len(others), left_out, test._replace(camera=test.camera.scaled(1 / len(others))))
+
+
+def _with_clean_neighbours(frame: Frame, left_out: Array | None, test: _SpikeTest) -> Frame:
+    """Mask the cosmic rays in a frame's neighbours, which would be taken for motion.
+
+    One search serves them all, since it is made on each pixel's highest value.
+    """
+    highest = reduce(np.fmax, (other.pixels for other in (*frame.before, *frame.after)))
+    found = _spikes(highest, left_out, test)
+    if found is None:
+        return frame
+
+    def cleaned(other: Frame) -> Frame:
+        own = found & (other.pixels == highest)
+        return replace(other, mask=own if other.mask is None else own | other.mask)
+
+    return replace(frame, before=tuple(map(cleaned, frame.before)), after=tuple(map(cleaned, frame.after)))
 
 
 def _mend(counts: Array, limits: Array) -> Array:
