@@ -10,6 +10,7 @@ import numpy as np
 
 from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
 from .poisson import place
+from .simd import prefetch
 from .smooth import BLOCK
 
 # The candidates. The first six are images on the grid.
@@ -34,6 +35,7 @@ PARENTS = (*_IN_PLANE, START, START, MIDDLE, MIDDLE)
 EPSILON = np.float32(0.05)
 BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.
 REACH = np.float32(0.1)  # The correction's unit grows by this share of a pixel's height over the lowest map.
+_CACHE_LINE = 16  # Numbers.
 _ONE_BITS = np.int32(127 << 23)
 _PER_BIT = np.float32(2.0**-23)
 _LOG2_E = np.float32(1 / np.log(2))
@@ -78,6 +80,8 @@ def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> Non
     start, stop = run
     inner = row[columns[start] :]
     target = out[start:stop]
+    for j in range(0, target.size, _CACHE_LINE):  # The next row is wanted soon.
+        prefetch(inner, row.size + j)
     for j in range(target.size):
         target[j] = inner[j]
     for j in range(start):

@@ -145,7 +145,7 @@ if not AVAILABLE:
     patch_sum = _plain_patch_sum
     patch_least = _plain_patch_least
     call = None
-    prefetch = None
+    prefetch = numba.njit(lambda array, position: None)
     claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
     butterfly = lambda reads, lanes, writes: None  # noqa: E731
     sliding_sums = lambda rows, lanes: None  # noqa: E731
