@@ -213,7 +213,7 @@ def _mend(counts: Array, limits: Array) -> Array:
     spikes.suspects(counts, suspect)
     places = np.flatnonzero(suspect)
     steps = np.arange(-_REACH, _REACH + 1)
-    found = places[:0]
+    found = np.zeros(counts.size, bool)
     for _ in range(_LAYERS):
         levels = np.empty(len(places), np.float32)
         spikes.levels_under(counts, places, limits, levels)
@@ -221,10 +221,12 @@ def _mend(counts: Array, limits: Array) -> Array:
         if not hit.any():
             break
         counts.flat[places[hit]] = levels[hit]
-        found = np.union1d(found, places[hit])
+        found[places[hit]] = True
         nearby = places[hit, None] + np.r_[steps, steps * counts.shape[1]]
-        places = np.unique(nearby.clip(0, counts.size - 1))
-    return found
+        suspect.fill(False)
+        suspect.put(nearby, True, mode="clip")
+        places = np.flatnonzero(suspect)
+    return np.flatnonzero(found)
 
 
 def _least_shoulders(core: Core, stretch: float) -> Array:
