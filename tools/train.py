@@ -9,6 +9,7 @@ command resumes a run that was stopped. The package's weights are replaced only 
 import multiprocessing
 import os
 import sys
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
 
@@ -58,7 +59,10 @@ FINAL_DATASETS = {
         Dataset(partial(hard.on_even_sky, rank=3), examples=18, crops=2, crop=_DEEP_CROP),
     ),
 }
-FINAL_SCHEDULE = Schedule(rounds=64, cooling=52, kept=12, highest_rate=1e-3)
+FINAL_SCHEDULES = {
+    "flat": Schedule(rounds=64, cooling=52, kept=12, highest_rate=1e-3),
+    "deep": Schedule(rounds=56, cooling=46, kept=8, highest_rate=1e-3),
+}
 # The penalty on invented structure in that stage. In stacks it made errors too small and spots too bright.
 INVENTION_WEIGHTS = {"flat": 1.5, "deep": 0.0}
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.
@@ -79,7 +83,8 @@ def train(name: str, folder: Path, seed: int) -> tuple[str, passes.Passes]:
             trainer = Trainer(f"{name}{number}", (*trained, untrained), DATASETS[name], schedule, seed)
             trained = (*trained, trainer.run(folder))
         datasets = FINAL_DATASETS[name]
-        trainer = Trainer(f"{name}-final", trained, datasets, FINAL_SCHEDULE, seed, INVENTION_WEIGHTS[name])
+        schedule = FINAL_SCHEDULES[name]
+        trainer = Trainer(f"{name}-final", trained, datasets, schedule, seed, INVENTION_WEIGHTS[name])
         trained = (*trained[:-1], trainer.run(folder))
     return name, trained
 
@@ -88,9 +93,10 @@ def main(folder: str, seed: str = "0") -> None:
     made_by = origin(int(seed))
     Path(folder).mkdir(parents=True, exist_ok=True)
     os.environ |= _ENVIRONMENT
-    with multiprocessing.get_context("spawn").Pool(len(LAYOUTS)) as pool:
-        # In whichever order they end, so that a failure shows at once.
-        trained = dict(pool.imap_unordered(partial(train, folder=Path(folder), seed=int(seed)), LAYOUTS))
+    # This pool raises if a process is killed, as for want of memory. That of multiprocessing would wait.
+    with ProcessPoolExecutor(len(LAYOUTS), multiprocessing.get_context("spawn")) as pool:
+        jobs = [pool.submit(train, name, Path(folder), int(seed)) for name in LAYOUTS]
+        trained = dict(job.result() for job in as_completed(jobs))
     passes.save(passes.WEIGHTS, {name: trained[name] for name in LAYOUTS}, made_by)
 
 
