@@ -12,6 +12,7 @@ from naive import distance
 from PIL import Image as Pillow
 
 import fastdeblur as fd
+from fastdeblur.simulation import cells
 
 
 def figures(figure, name):
@@ -66,6 +67,13 @@ def test_residuals_are_noise_and_a_result_sums_itself_up(pair, blur):
     assert "converged" in result._repr_html_() and "96 x 112" in result._repr_html_()
     with pytest.raises(ValueError, match="the one that was restored"):
         result.residuals(counts[1:])
+
+
+@pytest.mark.parametrize("sigma", [2.7, 4])
+def test_residuals_are_noise_under_a_wide_psf(sigma):
+    psf = fd.psf.gaussian(sigma)
+    counts = fd.simulate(cells(128) + 0.05, psf, peak=300)[1]
+    assert fd.deblur(counts, psf).residuals(counts).std() == pytest.approx(1, abs=0.1)
 
 
 def test_a_progress_function_can_abandon_the_call(pair, blur):

@@ -19,6 +19,7 @@ _BEAM_WIDTHS_OF_STREAK = (0, 1.3, 1.3, 1.7)
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
 _FILLED = 1.0
+_LEAST_TRANSFER = 0.01  # The widest beam passes nothing at the highest frequency, and nor does its PSF.
 
 
 def beam_taps(core: Core, widths: Sequence[float] | None = None) -> list[Array]:
@@ -36,13 +37,13 @@ def _is_streak(core: Core) -> bool:
 
 
 def without_beam(image: Array, core: Core, periodic: bool) -> Array:
-    """Undo the restoring beam. That is possible because it passes every frequency."""
+    """Undo the restoring beam, as far as it passes each frequency."""
     for axis, taps in enumerate(beam_taps(core)):
         if len(taps) > 1:
             n = image.shape[axis]
             lines = np.moveaxis(image, axis, -1)
             lines = lines if periodic else np.concatenate([lines, lines[..., ::-1]], -1)
             transfer = taps[1] + 2 * taps[0] * np.cos(2 * np.pi * np.fft.rfftfreq(lines.shape[-1]))
-            lines = np.fft.irfft(np.fft.rfft(lines) / transfer, lines.shape[-1])
+            lines = np.fft.irfft(np.fft.rfft(lines) / np.maximum(transfer, _LEAST_TRANSFER), lines.shape[-1])
             image = np.moveaxis(lines[..., :n], -1, axis)
     return image
