@@ -47,7 +47,8 @@ def spots_in_a_cell(rng):
         np.exp(-sum((a - b) ** 2 / (2 * s * s) for a, b, s in zip((z, y, x), p, sigma, strict=True)))
         for p in places
     )
-    counts = rng.poisson(cell + 2e4 * spots / (15.75 * sigma.prod()))
+    blurred_cell = gaussian_filter(cell, [1.4, 1.6, 1.6])
+    counts = rng.poisson(blurred_cell + 2e4 * spots / (15.75 * sigma.prod()))
     light = fd.deblur(counts, fd.psf.gaussian([1.4, 1.6, 1.6])).image - cell
     radii = [np.sqrt(sum((a - b) ** 2 for a, b in zip((z, y, x), p, strict=True))) for p in places]
     return [light[r < 4].sum() / 2e4 for r in radii], [-light[(r > 3) & (r < 7)].min() for r in radii]
@@ -59,9 +60,20 @@ def test_spots_in_a_cell_of_a_stack(spots_in_a_cell):
     assert max(moats) < 0.7 * 80**0.5  # In sigmas of the cell.
 
 
-@pytest.mark.xfail(strict=True, reason="a known fault: the spot halfway between two planes is 11% too bright")
 def test_each_spot_in_a_stack_has_its_light(spots_in_a_cell):
     assert_allclose(spots_in_a_cell[0], 1, atol=0.08)
+
+
+def test_dim_spots_on_the_slopes_of_a_cell_keep_most_of_their_light(rng):
+    z, y, x = np.ogrid[-14:14, -36:36, -36:36]
+    cell = 20 + 60 * np.exp(-(z**2 / 200 + (y**2 + x**2) / 900))
+    points = np.zeros(cell.shape)
+    points[14, 14::22, 14::22] = 3000
+    sigma = (2.2, 1.4, 1.4)
+    counts = rng.poisson(gaussian_filter(cell + points, sigma))
+    light = fd.deblur(counts, fd.psf.gaussian(sigma)).image - cell
+    near = gaussian_filter(points, 1, truncate=3) > 0
+    assert light[near].sum() == pytest.approx(points.sum(), rel=0.25)
 
 
 def test_many_passes_do_not_drift_from_the_scene(blur):

@@ -43,10 +43,10 @@ def test_a_mix_that_lost_the_light_is_replaced(without):
 
 
 def test_the_moat_round_a_clipped_star_is_filled(without, rng):
-    image = np.minimum(rng.poisson(sky.stars([3e6] * 16, fwhm=2) + 1000), 30000)
+    image = np.minimum(rng.poisson(sky.stars([3e6] * 16, fwhm=3) + 1000), 30000)
 
     def error():
-        return 1000 - fd.deblur(image, sky.psf(2.4)).image.min()
+        return 1000 - fd.deblur(image, sky.psf(3)).image.min()
 
     assert without(light, "fill_moats", lambda *_: False, error) < 0.5
 

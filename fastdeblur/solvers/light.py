@@ -52,18 +52,24 @@ class Light:
     def fit_sources(self, u: Array, means: Array) -> None:
         """Scale what stands out from each neighbourhood to fit its residuals, which is PSF photometry.
 
-        It fits the means of blocks. A fit to pixels would overrate a source that is drawn too wide.
+        It fits the means of blocks. A fit to pixels would overrate a source that is drawn too wide. Each
+        block is compared with the mean round itself, so that a sloping background is not taken for a source.
         """
-        near = (_NEAR if means.shape[1] > 1 else _NONE, _NEAR, _NEAR)
-        block_model = means[misfit.WM] / (means[misfit.W] + 1e-12)
-        weight, model, residual = (smoothed(means[k], near) for k in (misfit.W, misfit.WM, misfit.WR))
-        model_squared = smoothed(means[misfit.WM] * block_model, near)
-        residual_by_model = smoothed(means[misfit.WR] * block_model, near)
-        usual = model / (weight + 1e-12)
+        deep = means.shape[1] > 1
+        near = (_NEAR if deep else _NONE, _NEAR, _NEAR)
+        sums = means[: misfit.R]
+        # A block is one plane deep, so a stack's are smoothed along z to be as blunt as along y and x.
+        weights, models, residuals = [smoothed(one, (_NEAR, _NONE, _NONE)) for one in sums] if deep else sums
+        weight_nearby = smoothed(weights, near) + 1e-12
+        usual = smoothed(models, near) / weight_nearby
+        usual_residual = smoothed(residuals, near) / weight_nearby
+        contrast = models / (weights + 1e-12) - usual
+        spread = smoothed(weights * contrast**2, near)
+        spread += weight_nearby * np.square(_LEAST_CONTRAST * usual) + 1e-12
+        shortfall = smoothed(contrast * (residuals - weights * usual_residual), near)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
-        spread = np.abs((1 + _LEAST_CONTRAST**2) * model_squared - usual * model) + 1e-12
         doubt = np.square(_BELIEVED**2 * self._noise / pixels / spread)
-        change = (residual_by_model - usual * residual) / spread / (1 + doubt)
+        change = shortfall / spread / (1 + doubt)
         self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
         self._canvas.expand(usual, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
