@@ -132,20 +132,29 @@ def test_an_idle_bound_changes_nothing(pair, blur):
     assert fd.deblur(pair[1], blur, bounds=(30, 120)).image.max() == pytest.approx(120, rel=1e-5)
 
 
+def exposed_white_stars(seed):
+    light = sky.stars(np.geomspace(500, 1200, 16))[..., None] * [1, 1, 1] + [230, 200, 205]
+    return np.random.default_rng(seed).poisson(light).astype("f4")
+
+
 @pytest.fixture(scope="module")
 def white_stars():
-    light = sky.stars(np.geomspace(500, 1200, 16))[..., None] * [1, 1, 1] + [230, 200, 205]
-    return np.random.default_rng(3).poisson(light).astype("f4")
+    return exposed_white_stars(3)
 
 
-def test_the_bands_of_a_colour_image_share_their_choices(white_stars):
+def test_the_bands_of_a_colour_image_share_their_choices():
     def tint(image):
         cores = np.array([(image - [230, 200, 205])[sky.radius(place) < 1.6].sum(0) for place in sky.PLACES])
         return np.median(cores.std(1) / cores.mean(1))
 
-    shared = fd.deblur(white_stars, sky.psf(), channel_axis=-1).image
-    apart = np.moveaxis(fd.deblur(np.moveaxis(white_stars, -1, 0), sky.psf(), channel_axis=0).image, 0, -1)
-    assert tint(shared) < min(0.7 * tint(apart), 1.2 * tint(white_stars))
+    def tints(image):
+        shared = fd.deblur(image, sky.psf(), channel_axis=-1).image
+        apart = fd.deblur(np.moveaxis(image, -1, 0), sky.psf(), channel_axis=0).image
+        return tint(shared), tint(np.moveaxis(apart, 0, -1)), tint(image)
+
+    shared, apart, data = np.mean([tints(exposed_white_stars(seed)) for seed in range(8)], 0)
+    assert shared < data
+    assert shared < 0.8 * apart
 
 
 def test_colours_do_not_bleed(blur):
