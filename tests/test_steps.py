@@ -51,6 +51,15 @@ def test_the_moat_round_a_clipped_star_is_filled(without, rng):
     assert without(light, "fill_moats", lambda *_: False, error) < 0.5
 
 
+def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
+    image = rng.poisson(sky.stars([1e6] * 16, fwhm=1.5) + 4000)
+
+    def error():
+        return rms(fd.deblur(image, sky.psf(2.5), gain=1, offset=0).image[sky.EMPTY] - 4000)
+
+    assert without(light, "glow_of", lambda *_: 0, error) < 0.5
+
+
 def test_a_hazy_stack_is_corrected_on_a_coarse_grid(without, rng):
     truth = np.full((24, 80, 80), 5.0)
     truth[11:13] += 2e4 * cells(80)

@@ -1,5 +1,7 @@
 """Corrections that give a result the light of its data, source by source and in total."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, as_volume
@@ -19,6 +21,8 @@ _CONE = 0.2  # A PSF whose first plane has this share of the light of its bright
 _BELIEVED = 2.0  # Features of the mix that exceed this many sigmas are fitted to the data.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is only the rounding of its sums.
 _MOST_CHANGE = (-0.4, 1.0)  # The range of the relative change in a source's contrast.
+_MOST_SHARE = (-0.5, 1.0)  # The same for the light of a neighbourhood.
+_GLOW = 0.2  # Sigmas by which the sky may be moved beyond what its own residuals ask for.
 
 
 class Light:
@@ -99,14 +103,29 @@ class Light:
         problem = self._problem
         if self._compact_psf and means.shape[1] > 1:
             wide = (_NEAR_PLANES, _WIDE, _WIDE)
-            missing, light = means[misfit.R :]
         else:
             wide = (_NONE, _WIDE, _WIDE)
-            missing, light = means[misfit.R :].mean(1, keepdims=True)
+            means = means.mean(1, keepdims=True)
         level = problem.real(problem.least_background)
-        share = missing / (np.maximum(smoothed(light, wide) + level, 0) + problem.epsilon)
-        self._canvas.expand(np.clip(smoothed(share, wide), -0.5, 1), self._scratch[0])
-        each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, self._scratch[0])
+        light = np.maximum(smoothed(means[misfit.M], wide) + level, 0)
+        share = np.clip(smoothed(means[misfit.R] / (light + problem.epsilon), wide), *_MOST_SHARE)
+        self._canvas.expand(share, self._scratch[0])
+        self._canvas.expand(share * level - glow_of(share, means, wide, level), self._scratch[1])
+        each(lambda out, by, more: (out + out * by + more).clip(*problem.bounds, out=out), u, *self._scratch)
+
+
+def glow_of(share: Array, means: Array, filters: Sequence[Array], level: float) -> Array:
+    """The part of a `share` of the sky's light that the sky's own residuals do not ask for.
+
+    It would draw a glow round a bright star that is fitted badly. `level` is the background under the scene.
+    """
+    # Means that are weighted by the inverse variance are those of the sky, however bright a star on it.
+    weight = smoothed(means[misfit.W], filters) + 1e-12
+    sky = np.maximum(smoothed(means[misfit.WM], filters) / weight + level, 0)
+    lacking = smoothed(means[misfit.WR], filters) / weight
+    added = sky * share
+    leeway = _GLOW * np.sqrt(sky + 1)
+    return np.asarray(added - added.clip(np.minimum(lacking, 0) - leeway, np.maximum(lacking, 0) + leeway))
 
 
 def lack_of(means: Array) -> float:
