@@ -35,7 +35,7 @@ PARENTS = (*_IN_PLANE, START, START, MIDDLE, MIDDLE)
 EPSILON = np.float32(0.05)
 BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.
 REACH = np.float32(0.1)  # The correction's unit grows by this share of a pixel's height over the lowest map.
-_CACHE_LINE = 16  # Numbers.
+CACHE_LINE = 16  # The float32 numbers in a line of the processor's cache.
 _ONE_BITS = np.int32(127 << 23)
 _PER_BIT = np.float32(2.0**-23)
 _LOG2_E = np.float32(1 / np.log(2))
@@ -80,7 +80,7 @@ def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> Non
     start, stop = run
     inner = row[columns[start] :]
     target = out[start:stop]
-    for j in range(0, target.size, _CACHE_LINE):  # The next row is wanted soon.
+    for j in range(0, target.size, CACHE_LINE):  # The next row is wanted soon.
         prefetch(inner, row.size + j)
     for j in range(target.size):
         target[j] = inner[j]

@@ -207,7 +207,7 @@ def _with_clean_neighbours(frame: Frame, left_out: Array | None, test: _SpikeTes
     return replace(frame, before=tuple(map(cleaned, frame.before)), after=tuple(map(cleaned, frame.after)))
 
 
-def _mend(counts: Array, limits: Array) -> Array:
+def _mend(counts: Array, shoulders: Array) -> Array:
     """Replace each spike of a plane by the level beside it, layer by layer, and return their flat indices."""
     suspect = np.empty(counts.shape, bool)
     spikes.suspects(counts, suspect)
@@ -216,7 +216,7 @@ def _mend(counts: Array, limits: Array) -> Array:
     found = np.zeros(counts.size, bool)
     for _ in range(_LAYERS):
         levels = np.empty(len(places), np.float32)
-        spikes.levels_under(counts, places, limits, levels)
+        spikes.levels_under(counts, places, shoulders, levels)
         hit = ~np.isnan(levels)
         if not hit.any():
             break

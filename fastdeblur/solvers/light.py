@@ -1,6 +1,7 @@
 """Corrections that give a result the light of its data, source by source and in total."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,22 @@ _CONE = 0.2  # A PSF whose first plane has this share of the light of its bright
 _BELIEVED = 2.0  # Features of the mix that exceed this many sigmas are fitted to the data.
 _LEAST_CONTRAST = 0.01  # Under this, the contrast of a model is only the rounding of its sums.
 _MOST_CHANGE = (-0.4, 1.0)  # The range of the relative change in a source's contrast.
-_MOST_SHARE = (-0.5, 1.0)  # The same for the light of a neighbourhood.
-_GLOW = 0.2  # Sigmas by which the sky may be moved beyond what its own residuals ask for.
+_MOST_SHARE = (-0.5, 1.0)  # The range of the relative change in a neighbourhood's light.
+_GLOW = 0.2  # Sigmas by which the change to the sky may exceed the sky's mean residual.
+
+
+class _LocalMeans(NamedTuple):
+    """The means round each block, weighted by the inverse variance, so that a bright star counts little."""
+
+    weight: Array
+    model: Array
+    residual: Array
+
+    @classmethod
+    def of(cls, weights: Array, models: Array, residuals: Array, filters: Sequence[Array]) -> "_LocalMeans":
+        """The `models` and the `residuals` have been multiplied by the `weights` already."""
+        weight = smoothed(weights, filters) + 1e-12
+        return cls(weight, smoothed(models, filters) / weight, smoothed(residuals, filters) / weight)
 
 
 class Light:
@@ -61,21 +76,20 @@ class Light:
         """
         deep = means.shape[1] > 1
         near = (_NEAR if deep else _NONE, _NEAR, _NEAR)
-        sums = means[: misfit.R]
-        # A block is one plane deep, so a stack's are smoothed along z to be as blunt as along y and x.
-        weights, models, residuals = [smoothed(one, (_NEAR, _NONE, _NONE)) for one in sums] if deep else sums
-        weight_nearby = smoothed(weights, near) + 1e-12
-        usual = smoothed(models, near) / weight_nearby
-        usual_residual = smoothed(residuals, near) / weight_nearby
-        contrast = models / (weights + 1e-12) - usual
+        sums = [means[misfit.W], means[misfit.WM], means[misfit.WR]]
+        if deep:  # A block is only one plane deep, so the averaging along z is done here.
+            sums = [smoothed(one, (_NEAR, _NONE, _NONE)) for one in sums]
+        weights, models, residuals = sums
+        local = _LocalMeans.of(weights, models, residuals, near)
+        contrast = models / (weights + 1e-12) - local.model
         spread = smoothed(weights * contrast**2, near)
-        spread += weight_nearby * np.square(_LEAST_CONTRAST * usual) + 1e-12
-        shortfall = smoothed(contrast * (residuals - weights * usual_residual), near)
+        spread += local.weight * np.square(_LEAST_CONTRAST * local.model) + 1e-12
+        shortfall = smoothed(contrast * (residuals - weights * local.residual), near)
         pixels = smooth.BLOCK**2 / float(np.prod([taps.max() for taps in near]))
         doubt = np.square(_BELIEVED**2 * self._noise / pixels / spread)
         change = shortfall / spread / (1 + doubt)
         self._canvas.expand(np.clip(change, *_MOST_CHANGE), self._scratch[0])
-        self._canvas.expand(usual, self._scratch[1])
+        self._canvas.expand(local.model, self._scratch[1])
         each(lambda out, by, over: np.add(out, by * np.maximum(out - over, 0), out=out), u, *self._scratch)
 
     def fill_moats(self, u: Array) -> bool:
@@ -115,17 +129,18 @@ class Light:
 
 
 def glow_of(share: Array, means: Array, filters: Sequence[Array], level: float) -> Array:
-    """The part of a `share` of the sky's light that the sky's own residuals do not ask for.
+    """Find how much too bright, or too dark, the sky would be if all the light grew by this `share`.
 
-    It would draw a glow round a bright star that is fitted badly. `level` is the background under the scene.
+    Round a bright star that is fitted badly, the share is the star's, and would draw a glow on the sky.
+    `level` is the background under the scene.
     """
-    # Means that are weighted by the inverse variance are those of the sky, however bright a star on it.
-    weight = smoothed(means[misfit.W], filters) + 1e-12
-    sky = np.maximum(smoothed(means[misfit.WM], filters) / weight + level, 0)
-    lacking = smoothed(means[misfit.WR], filters) / weight
+    local = _LocalMeans.of(means[misfit.W], means[misfit.WM], means[misfit.WR], filters)
+    sky = np.maximum(local.model + level, 0)
     added = sky * share
     leeway = _GLOW * np.sqrt(sky + 1)
-    return np.asarray(added - added.clip(np.minimum(lacking, 0) - leeway, np.maximum(lacking, 0) + leeway))
+    least = np.minimum(local.residual, 0) - leeway
+    most = np.maximum(local.residual, 0) + leeway
+    return np.asarray(added - added.clip(least, most))
 
 
 def lack_of(means: Array) -> float:

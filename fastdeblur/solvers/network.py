@@ -6,12 +6,12 @@ import numpy as np
 
 from ..arrays import Array, as_volume
 from ..kernels import network as kernel
+from ..kernels.candidates import CACHE_LINE
 from .passes import Layer, Pass
 
 # The frequencies, in cycles a pixel, at which a PSF is described.
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32
 _DEEP = np.array([1, 2, 4, 8]) / 16
-_CACHE_LINE = 16  # Numbers.
 # From three taps along x to the weights of the four terms that `kernels.dense.pair_terms` makes.
 _FOR_PAIRS = np.array([[0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [1, 0, 0], [0, 0, 1]])
 
@@ -88,7 +88,7 @@ def _pixels_with_room(pixels: int) -> int:
 
 def _odd_lines(pixels: int) -> int:
     """Features lie an odd number of cache lines apart, so that they fall in different sets of the cache."""
-    return (pixels + _CACHE_LINE) | _CACHE_LINE
+    return (pixels + CACHE_LINE) | CACHE_LINE
 
 
 def _packed(layer: Layer, weights: Array, bias: Array) -> Array:

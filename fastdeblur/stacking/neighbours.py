@@ -50,7 +50,8 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
     for side in others:
         expected = tracker.still
         for distance, counts in enumerate(side, 1):
-            np.minimum(counts, ceiling, out=counts)  # Or a bright flash would bias the measured drift.
+            # Without this ceiling, a bright flash would bias the measured drift.
+            np.minimum(counts, ceiling, out=counts)
             motion = tracker.motion_to(counts, expected)
             _add(motion.undone(counts), levels, sums)
             expected = motion.onward(distance)
