@@ -91,6 +91,22 @@ def test_the_json_line_keeps_its_fields(cli, kept):
             assert now["fit"] == pytest.approx(was["fit"], abs=1e-3)
 
 
+def test_stored_stacks_and_series_are_whole(cli, kept):
+    if "combined" not in kept:
+        return
+    frames = fd.files.read("frames.tif").data
+    combined, series = kept["combined"], kept["series"]
+    assert len(combined.exposures) == 4 and combined.stack.shape == combined.error.shape == frames.shape[1:]
+    assert (
+        np.isfinite(combined.residuals(combined.stack)).all() and np.isfinite(series.residuals(frames)).all()
+    )
+    assert series.error.shape == frames.shape and np.isfinite(series.significance(frames)).all()
+    old = json.loads(Path("combine.json").read_text())
+    new = json.loads(cli(*"combine frames.tif --psf gaussian:1.2 --json -o again.fits".split())[1])
+    assert new["version"] == old["version"] and new.keys() >= old.keys()
+    assert fd.files.read("combined.fits").record.keys() <= fd.files.read("again.fits").record.keys()
+
+
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         if module.startswith("fastdeblur"):

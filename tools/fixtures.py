@@ -69,9 +69,16 @@ def main(folder: str) -> None:
         "streams": [(pickle.dumps(stream), stream(flat)) for stream in streams],
         "image": opened["plain.tif"],
     }
-    if fd.__version__ != "0.1.0":
-        kept["fitted"] = fitted_psfs()
-        Path("info.json").write_bytes(subprocess.check_output([*command[:3], "info", "stack.tif", "--json"]))
+    kept["fitted"] = fitted_psfs()
+    Path("info.json").write_bytes(subprocess.check_output([*command[:3], "info", "stack.tif", "--json"]))
+
+    twice = np.r_[scene, scene[:, ::-1]]
+    frames = np.array([fd.simulate(twice, blur, peak=100, seed=seed)[1] for seed in range(4)], "u1")
+    fd.files.write("frames.tif", fd.files.Image(frames, "TYX"))
+    words = ["combine", "frames.tif", "--psf", PSF, "--json", "-o", "combined.fits"]
+    Path("combine.json").write_bytes(subprocess.check_output([*command[:3], *words]))
+    kept["combined"] = fd.combine(frames, blur, errors=True)
+    kept["series"] = fd.deblur(frames, blur, neighbours=1, errors=True, dark=np.ones(twice.shape))
     Path("kept.pickle").write_bytes(pickle.dumps(kept))
 
 
