@@ -1,7 +1,8 @@
 """The images that the network chooses among, and what it sees of them, one row at a time.
 
 All are in the square root, ``t = 2 sqrt(scale depth (u + b) + EPSILON)``, where the noise has a sigma of 1.
-They lie on a *canvas*: the frame, carried on to whole blocks by tables of the grid's rows and columns.
+They lie on a *canvas*: the frame, carried on to whole blocks by tables of the grid's rows and columns. The
+network's *view* moves each plane of the canvas by whole pixels, so that a sheared stack stands upright.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
 from .poisson import place
+from .rows import fill
 from .simd import prefetch
 from .smooth import BLOCK
 
@@ -53,8 +55,18 @@ class Sources(NamedTuple):
     background: Array
     depth: Array  # The number of exposures that each count is the mean of.
     first: int  # The frame's first plane on the grid.
-    last: int
     scale: Real  # One over the variance of the noise, in units of that of photons.
+
+
+class View(NamedTuple):
+    """Where the network's view lies on the canvas, and the canvas on the grid."""
+
+    planes: Array  # For each plane of the view, that of the grid.
+    shifts: Array  # For each plane of the view, the row and the column of the canvas at which it starts.
+    rows: Array  # For each row of the canvas, that of the grid.
+    columns: Array
+    frame: Array  # The frame's planes in the view, and its rows and columns on the canvas.
+    shape: tuple[int, int, int]
 
 
 @inlined
@@ -75,19 +87,21 @@ def _exp(x: Real) -> Real:
 
 
 @piece
-def _gather(row: Array, columns: Array, run: tuple[int, int], out: Array) -> None:
-    """``out = row[columns]``, where those in `run` follow one another."""
-    start, stop = run
-    inner = row[columns[start] :]
+def _gather(row: Array, view: View, first: int, out: Array) -> None:
+    """Copy a row of the grid, from the column `first` of the canvas on. The canvas's ends repeat."""
+    columns = view.columns
+    start = min(max(view.frame[2, 0] - first, 0), out.size)
+    stop = min(max(view.frame[2, 1] - first, start), out.size)
+    inner = row[columns[min(max(first + start, 0), columns.size - 1)] :]
     target = out[start:stop]
     for j in range(0, target.size, CACHE_LINE):  # The next row is wanted soon.
         prefetch(inner, row.size + j)
     for j in range(target.size):
         target[j] = inner[j]
     for j in range(start):
-        out[j] = row[columns[j]]
-    for j in range(stop, columns.size):
-        out[j] = row[columns[j]]
+        out[j] = row[columns[max(first + j, 0)]]
+    for j in range(stop, out.size):
+        out[j] = row[columns[min(first + j, columns.size - 1)]]
 
 
 @piece
@@ -122,36 +136,41 @@ def _root(b: Array, scales: Array, t: Array) -> None:
 
 @piece
 def candidates_row(
-    sources: Sources, at: tuple[int, int, int, int], columns: Array, run: tuple[int, int], t: Array
-) -> None:
+    sources: Sources, view: View, plane: int, row: int, span: tuple[int, int], t: Array
+) -> int:
     """Fill the rows of `t`: the candidates, then the mark of missing data, the background and the scale.
 
-    `at` is the plane and row on the grid, then the row and the first column on the canvas.
+    They are those of a plane of the view, for a row and a span of columns of the canvas. The span is widened
+    to whole blocks, and the place in `t` at which it starts is returned.
     """
-    images, coarse, counts, background, depth, first, last, scale = sources
-    z, y, row, column = at
-    n = columns.size
+    images, coarse, counts, background, depth, first, scale = sources
+    z = view.planes[plane]
+    y = view.rows[row]
+    column = span[0] - span[0] % BLOCK
+    n = span[1] + -span[1] % BLOCK - column
     count = len(t) - 3
     missing = t[count]
-    b = t[count + 1]
-    data = t[DATA]
+    b = t[count + 1, :n]
+    data = t[DATA, :n]
     start = t[START]
     latest = t[LAST]
-    _gather(background[place(background, z, y)], columns, run, b)
-    _gather(counts[z, y], columns, run, data)
+    _gather(background[place(background, z, y)], view, column, b)
+    _gather(counts[z, y], view, column, data)
     for k in range(count):
         if k <= LAST:
-            _gather(images[k][z, y], columns, run, t[k])
+            _gather(images[k][z, y], view, column, t[k, :n])
         elif k <= LOWEST:
             _expand(coarse[k - WIDE, z - first], row, column, t[count + 2], t[k, :n])
         elif k >= FLAT:
-            beside = min(z + 1, last) if (k - FLAT) % 2 else max(z - 1, first)
-            _gather(images[START if k < FLAT + 2 else MIDDLE][beside, y], columns, run, t[k])
+            other = min(plane + 1, view.shape[0] - 1) if (k - FLAT) % 2 else max(plane - 1, 0)
+            down = min(max(row + view.shifts[other, 0] - view.shifts[plane, 0], 0), view.rows.size - 1)
+            source = images[START if k < FLAT + 2 else MIDDLE][view.planes[other], view.rows[down]]
+            _gather(source, view, column + view.shifts[other, 1] - view.shifts[plane, 1], t[k, :n])
     for j in range(n):
         missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
         data[j] = data[j] - b[j] if data[j] >= ZERO else max(start[j], -ONE - data[j] - b[j])
-    scales = t[count + 2]
-    _gather(depth[place(depth, z, y)], columns, run, scales)
+    scales = t[count + 2, :n]
+    _gather(depth[place(depth, z, y)], view, column, scales)
     for j in range(n):
         scales[j] *= scale
     for k in range(count):
@@ -161,18 +180,34 @@ def candidates_row(
     middle = t[MIDDLE]
     for j in range(n):
         beyond[j] = max(latest[j] + (latest[j] - middle[j]), ZERO)
+    return span[0] - column
 
 
 @piece
-def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
-    """Turn the rows of `candidates_row` into features.
+def features_row(
+    sources: Sources, view: View, at: tuple[int, int], span: tuple[int, int], t: Array, out: Array, pitch: int
+) -> None:
+    """Compute the features `at` a plane and a row of the view, for a span of its columns.
 
-    Their rows lie `pitch` apart in the flat array `out`.
+    Their rows lie `pitch` apart in the flat array `out`. They are 0 off the canvas. `t` is scratch.
     """
+    plane = at[0]
+    row = at[1] + view.shifts[plane, 0]
+    left = span[0] + view.shifts[plane, 1]
+    width = span[1] - span[0]
+    start = min(max(-left, 0), width)
+    n = min(view.columns.size - left, width) - start
+    if not 0 <= row < view.rows.size or n <= 0:
+        fill(out[: (len(t) - 2) * pitch], ZERO)
+        return
+    first = candidates_row(sources, view, plane, row, (left + start, left + start + n), t)
     count = len(t) - 3
     for k in range(count + 1):
-        here = t[k]
-        target = out[k * pitch : k * pitch + n]
+        here = t[k, first:]
+        line = out[k * pitch : k * pitch + width]
+        fill(line[:start], ZERO)
+        fill(line[start + n :], ZERO)
+        target = line[start:]
         if k == START:
             for j in range(n):
                 target[j] = _QUARTER * _compress(min(here[j], BRIGHTEST)) - ONE
@@ -180,7 +215,7 @@ def features_row(t: Array, n: int, out: Array, pitch: int) -> None:
             for j in range(n):
                 target[j] = here[j]
         else:
-            parent = t[PARENTS[k]]
+            parent = t[PARENTS[k], first:]
             for j in range(n):
                 target[j] = _compress(here[j] - parent[j])
 
@@ -196,20 +231,19 @@ def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
 
 
 @piece
-def mix_row(t: Array, choices: Array, knee: Real, span: tuple[int, int], work: Array, out: Array) -> None:
-    """Mix the candidates of the columns in `span`.
+def mix_row(t: Array, start: int, choices: Array, knee: Real, work: Array, out: Array) -> None:
+    """Fill `out` with a mix of the candidates from the column `start` of `t` on.
 
     `choices` has each pixel's logits, and then its correction.
 
     The correction fades where a pixel stands less than `knee` above its surroundings.
     """
     count = len(t) - 3
-    start, stop = span
-    n = stop - start
+    n = out.size
     if count == FLAT:  # With a constant stride, the loop vectorises.
-        _by_channel(choices[start * (FLAT + 1) :], FLAT + 1, n, work)
+        _by_channel(choices, FLAT + 1, n, work)
     else:
-        _by_channel(choices[start * (DEEP + 1) :], DEEP + 1, n, work)
+        _by_channel(choices, DEEP + 1, n, work)
     correction = work[count]
     top = work[count + 1]
     total = work[count + 2]

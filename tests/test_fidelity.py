@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 
 import fastdeblur as fd
 from fastdeblur.simulation import cells
-from fastdeblur.solvers.passes import shipped
+from fastdeblur.solvers.learned.passes import shipped
 
 
 def observed(rng, scene, psf, level=500):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fastdeblur.estimate import noise_network
 from fastdeblur.operators import Psf, Workspace
 from fastdeblur.solvers import Learned, Photons, Problem, iterate
-from fastdeblur.solvers.passes import load, save, shipped
+from fastdeblur.solvers.learned.passes import load, save, shipped
 
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[1] / "tools"))

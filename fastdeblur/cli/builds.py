@@ -69,10 +69,10 @@ def last_kernels(prior: str) -> None:
             em.ascend(state, field, h, None, one, one, one, (0, 1))
         else:
             rows = np.zeros(8, np.int64)
-            sources = candidates.Sources((u,) * 6, field, u, u, u, 0, 0, one)
-            tiles = network.Tiles(window, rows, rows, window)
+            sources = candidates.Sources((u,) * 6, field, u, u, u, 0, one)
+            view = candidates.View(rows, window, rows, rows, window, (1, 1, 1))
             program = network.Program(window, u[0, 0], 0, 0, 0)
-            network.mix.compile(network.Blend(sources, sources, one), tiles, program, u, u)
+            network.mix.compile(network.Blend(sources, sources, one), view, window[None], program, u, u)
             extremes.block_extremes.compile(extremes.Solve(u, u, u, u, u), window, field)
             poisson.residual(u, u, u, u)
             misfit.block_means.compile(u, u, u, 0, rows, rows, field)

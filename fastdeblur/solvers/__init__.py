@@ -4,8 +4,8 @@ from .backends import backend_for
 from .em import AcceleratedEM
 from .frame import Camera, Frame, Source
 from .haze import Haze, binned, coarse_bytes, solve_haze
+from .learned.mixer import Learned
 from .loop import Run, iterate
-from .mixer import Learned
 from .problem import Photons, Problem
 from .richardson_lucy import AcceleratedLucy
 from .task import Backend, Residuals, Solution, Starts, Task

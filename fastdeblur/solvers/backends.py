@@ -1,10 +1,11 @@
 """Which solver serves each prior."""
 
 from ..model import ADAPTIVE, Blend
-from . import default, named
+from . import named
+from .learned import solve as learned
 from .task import Backend
 
-BACKENDS = {ADAPTIVE.name: default.BACKEND}  # The priors that have a solver of their own.
+BACKENDS = {ADAPTIVE.name: learned.BACKEND}  # The priors that have a solver of their own.
 
 
 def backend_for(blend: Blend | None) -> Backend:

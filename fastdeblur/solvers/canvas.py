@@ -1,6 +1,5 @@
-"""The frame as the default's networks see it, and short filters that stop at its edges."""
+"""A frame in whole blocks, and short filters that stop at its edges."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,12 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..kernels import smooth, threads
-from ..kernels.network import Tiles
+from ..kernels import smooth
 from ..operators import Grid, expand
-
-_WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
-_LEAST_ROWS = 64  # Of a tile. With fewer, most of its work would be its halo's.
 
 
 class Canvas:
@@ -27,7 +22,6 @@ class Canvas:
         self, grid: Grid, corner: Sequence[int] = (0, 0), block: int = smooth.BLOCK, halo: int = 0
     ) -> None:
         self._grid = grid
-        self._block = block
         tables = []
         places = []
         for axis, start in zip((1, 2), (0, *corner)[-2:], strict=True):
@@ -61,26 +55,6 @@ class Canvas:
         """Interpolate a map of blocks onto the whole grid."""
         corner = np.array([0, *self.frame[:, 0]]) - self._grid.ends[:, 0]
         expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
-
-    def tiles(self) -> Tiles:
-        """Cut the frame into a number of tiles that the threads can share evenly."""
-        block = self._block
-        parts = threads.parts()
-        (top, bottom), (left, right) = ((self.frame + (0, block - 1)) // block).tolist()
-        across = math.ceil((right - left) * block / _WIDEST)
-        down = parts // math.gcd(parts, across * len(self.planes)) if len(self.planes) < 8 * parts else 1
-        down = max(min(down, (bottom - top) * block // _LEAST_ROWS), 1)
-        rows = _spans(top, bottom, down, block)
-        columns = _spans(left, right, across, block)
-        boxes = np.array([(z, *y, *x) for z in self.planes for y in rows for x in columns], np.int64)
-        return Tiles(boxes, self.rows, self.columns, self.frame)
-
-
-def _spans(start: int, stop: int, count: int, block: int) -> list[tuple[int, int]]:
-    """Cut a range of blocks into `count` even parts, and return their ends in pixels."""
-    return list(
-        itertools.pairwise(block * round(start + k * (stop - start) / count) for k in range(count + 1))
-    )
 
 
 @lru_cache(256)

@@ -7,18 +7,20 @@ import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
+from fastdeblur.arrays import as_volume
 from fastdeblur.engine.job import Channel
 from fastdeblur.kernels import candidates
 from fastdeblur.kernels.smooth import BLOCK
 from fastdeblur.model.options import Options
-from fastdeblur.operators import ANY_ERROR, SplitError, Workspace
+from fastdeblur.operators import ANY_ERROR, Core, SplitError, Workspace
 from fastdeblur.psf.described import Described
 from fastdeblur.solvers.haze import binned, solve_haze
+from fastdeblur.solvers.learned.beam import beam_taps
+from fastdeblur.solvers.learned.mixer import Learned
+from fastdeblur.solvers.learned.passes import Passes
+from fastdeblur.solvers.learned.view import shear_of, upright
 from fastdeblur.solvers.loop import iterate
-from fastdeblur.solvers.mixer import Learned
-from fastdeblur.solvers.passes import Passes
 from fastdeblur.solvers.problem import Photons, Problem
-from fastdeblur.solvers.restoring_beam import beam_taps
 
 from .drawing import Array
 from .exposure import Exposure
@@ -31,7 +33,8 @@ _HAZE_ITERATIONS = (36, 160)  # Fewer than a run takes, since examples must be q
 class Example(NamedTuple):
     """What a network learns from.
 
-    `maps` are (plane, map, y, x): the candidates, the features, the background and the true light.
+    `maps` are (plane, map, y, x): the candidates, the features, the background and the true light. They are
+    those of the network's view, so the true light is NaN where a sheared stack's frame does not reach.
     """
 
     maps: Array
@@ -57,18 +60,34 @@ class Example(NamedTuple):
 
 
 @numba.njit
-def _fill(sources: candidates.Sources, rows: Array, columns: Array, count: int, out: Array) -> None:
-    """Fill all the maps of an example but the true light, with the package's own kernels."""
-    roots = np.empty((count + 3, columns.size + 8), np.float32)
-    features = np.empty((count + 1, columns.size), np.float32)
-    for z in range(len(out)):
-        for y in range(rows.size):
-            candidates.candidates_row(sources, (sources.first + z, rows[y], y, 0), columns, (0, 1), roots)
-            candidates.features_row(roots, columns.size, features.reshape(-1), columns.size)
-            for k in range(2 * count + 2):
-                row = roots[k] if k < count else features[k - count] if k <= 2 * count else roots[count + 1]
-                for x in range(columns.size):
-                    out[z, k, y, x] = row[x]
+def _fill(
+    sources: candidates.Sources, view: candidates.View, corner: Array, truth: Array, out: Array
+) -> None:
+    """Fill an example's maps with the package's own kernels, from this row and column of the view on."""
+    planes, maps, rows, width = out.shape
+    count = (maps - 3) // 2
+    roots = np.empty((count + 3, width + 16), np.float32)
+    features = np.empty((count + 1, width), np.float32)
+    span = (corner[1], corner[1] + width)
+    for z in range(planes):
+        left = corner[1] + view.shifts[z, 1]
+        start = max(-left, 0)
+        stop = min(view.columns.size - left, width)
+        for y in range(rows):
+            row = corner[0] + y + view.shifts[z, 0]
+            if not 0 <= row < view.rows.size or start >= stop:
+                continue
+            candidates.features_row(
+                sources, view, (z, corner[0] + y), span, roots, features.reshape(-1), width
+            )
+            first = candidates.candidates_row(sources, view, z, row, (left + start, left + stop), roots)
+            for x in range(start, stop):
+                for k in range(count):
+                    out[z, k, y, x] = roots[k, first + x - start]
+                for k in range(count + 1):
+                    out[z, count + k, y, x] = features[k, x]
+                out[z, -2, y, x] = roots[count + 1, first + x - start]
+                out[z, -1, y, x] = truth[view.planes[z], view.rows[row], view.columns[left + x]]
 
 
 def _with_light_of(estimate: Array, truth: Array) -> Array:
@@ -105,11 +124,17 @@ def of(shot: Exposure, passes: Passes) -> Example:
     solver = Learned(problem, haze=haze, passes=passes)
     iterate(solver, 0, solver.least_iterations)
 
-    canvas = solver.canvas
+    truth = work.empty()
+    truth[problem.window] = (
+        _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
+    )
+    view = solver.view
     count = candidates.DEEP if counts.ndim == 3 else candidates.FLAT
-    maps = np.empty((len(canvas.planes), 2 * count + 3, len(canvas.rows), len(canvas.columns)), np.float32)
-    _fill(solver.sources(), canvas.rows, canvas.columns, count, maps)
-    maps[:, -1] = _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
-    sides = [taps[0] * (len(taps) > 1) for taps in beam_taps(problem.work.core, _BEAM_WIDTHS)]
+    maps = np.zeros((len(view.planes), 2 * count + 3, len(view.rows), len(view.columns)), np.float32)
+    maps[:, -1] = np.nan
+    _fill(solver.sources(), view, -view.shifts[len(view.planes) // 2], truth, maps)
+    psf = as_volume(work.psf.values)
+    core = Core.of(upright(psf, shear_of(psf)))
+    sides = [taps[0] * (len(taps) > 1) for taps in beam_taps(core, _BEAM_WIDTHS)]
     description = solver.description.astype(np.float32)
     return Example(maps, description, np.float32(sides), np.float32(shot.rings), np.float32(shot.even))

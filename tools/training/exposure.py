@@ -34,8 +34,6 @@ class Field(NamedTuple):
 
 
 FLAT = Field(frame=(112, 112), margin=(16, 16))
-DEEP = Field(frame=(16, 64, 64), margin=(6, 8, 8))
-_HAZY = Field(frame=(24, 80, 80), margin=(12, 24, 24))
 
 
 class Lighting(NamedTuple):
@@ -71,50 +69,34 @@ def blurred(scene: Array, psf: Array) -> Array:
     return np.asarray(sf.irfftn(sf.rfftn(scene) * sf.rfftn(grid / psf.sum()), scene.shape))
 
 
-def draw(rng: Generator, rank: int, hazy: bool = False) -> Iterator[Exposure]:
-    """Draw exposures of every kind without end. They are lines, frames or stacks, according to `rank`."""
-    field = _HAZY if hazy else DEEP if rank == 3 else FLAT
-    view = field.view
+def draw(rng: Generator, rank: int) -> Iterator[Exposure]:
+    """Draw exposures of every kind without end. They are lines or frames, according to `rank`."""
+    view = FLAT.view
     while True:
-        ringing = rank > 1 and not hazy and rng.random() < _RINGING
+        ringing = rank > 1 and rng.random() < _RINGING
         sparse = rank > 1 and not ringing and rng.random() < _SPARSE
-        magnified = rank < 3 and not (ringing or sparse) and rng.random() < _MAGNIFIED
+        magnified = not (ringing or sparse) and rng.random() < _MAGNIFIED
         if sparse:
-            truth, excess = scenes.alone(rng, field.shape, scenes.SPARSE)
+            truth, excess = scenes.alone(rng, FLAT.shape, scenes.SPARSE)
         elif magnified:
-            truth, excess = scenes.magnified(rng, field.shape)
+            truth, excess = scenes.magnified(rng, FLAT.shape)
         else:
-            truth, excess = scenes.draw(rng, field.shape, scenes.RINGING if ringing else scenes.KINDS)
-        if rank == 3 and rng.random() < (0.8 if hazy else 0.15):
-            within = _slab(rng, field.shape)
-            truth = (truth * within).astype(np.float32)
-            excess = (excess * within).astype(np.float32)
+            truth, excess = scenes.draw(rng, FLAT.shape, scenes.RINGING if ringing else scenes.KINDS)
         for _ in range(_EXPOSURES):
-            if hazy:
-                psf, stated = optics.widefield(rng, field.frame)
-            else:
-                psf = optics.deep(rng) if rank == 3 else optics.flat(rng, ringing or magnified)
-                stated = optics.as_stated(rng, psf, ringing)
+            psf = optics.flat(rng, ringing or magnified)
+            stated = optics.as_stated(rng, psf, ringing)
             if rank == 1:
                 psf = psf.sum(0, keepdims=True)
                 stated = stated.sum(0)
                 view = (rng.integers(len(truth)), view[1])
-            sampled = psf.max() / psf.sum() < (0.15, 0.15, 0.05)[rank - 1]
-            light = blurred(truth + excess if sampled and rng.random() < 0.7 else truth, psf)[view].clip(0)
+            light = blurred(truth + excess * (rng.random() < 0.7), psf)[view].clip(0)
             lighting = any_lighting(rng, bright=ringing or sparse, dark_sky=sparse)
             yield expose(rng, truth[view], light, stated / stated.sum(), lighting, ringing)
-            truth = _moved(truth)
-            excess = _moved(excess)
+            truth = moved(truth)
+            excess = moved(excess)
 
 
-def _slab(rng: Generator, shape: Shape) -> Array:
-    """Where a specimen lies that ends within the stack, from 0 to 1."""
-    height = np.abs(np.linspace(-1, 1, shape[0]) - rng.normal(0, 0.08))[:, None, None]
-    surface = rng.uniform(0.1, 0.55) + 0.06 * clouds(rng, shape[1:], 12)
-    return np.asarray(np.clip((surface - height) * 20, 0, 1))
-
-
-def _moved(scene: Array) -> Array:
+def moved(scene: Array) -> Array:
     """Roll a scene by a third, so that the next exposure shows another part of it."""
     return np.roll(scene, np.array(scene.shape[-2:]) // 3, (-2, -1))
 

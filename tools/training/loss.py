@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from fastdeblur.solvers.default import ROOT_PEDESTAL
+from fastdeblur.solvers.learned.solve import ROOT_PEDESTAL
 
 # An error this far under the noise's variance is not worth more effort. In dim light the whole scene may be
 # fainter than the noise, so there the limit is a share of the scene's own variance.
@@ -44,13 +44,15 @@ class Losses(NamedTuple):
     error: Tensor  # Minus the log-likelihood of the actual errors, under the estimated ones.
 
 
-def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
+def losses(model: nn.Module, batch: Batch) -> Losses:
     """Run the model on a batch, and score its images and its estimates of their errors."""
     maps = batch.maps
+    deep = maps.shape[1] > 1
     background = maps[:, :, -2]
-    output = model(maps.flatten(0, 1), batch.description.repeat_interleave(maps.shape[1], 0))
-    light = _with_beam(output.light.view_as(background), batch.sides) + background + ROOT_PEDESTAL
-    truth = _with_beam(maps[:, :, -1], batch.sides) + background + ROOT_PEDESTAL
+    inside = maps[:, :, -1].isfinite()
+    output = model(maps, batch.description)
+    light = _with_beam(output.light.where(inside, 0), batch.sides) + background + ROOT_PEDESTAL
+    truth = _with_beam(maps[:, :, -1].where(inside, 0), batch.sides) + background + ROOT_PEDESTAL
     root = 2 * light.clamp(0.05).sqrt()
     true_root = 2 * truth.clamp(0.05).sqrt()
     squares = (root - true_root).square()
@@ -58,9 +60,7 @@ def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     quiet = (_QUIET_SHARE * true_root.var(pixels)).clamp(_QUIETEST, _QUIET)
 
     # The square root alone would leave what it cannot place 5 to 10% short, so apertures count too.
-    missing = F.avg_pool2d((light - truth).mean(1, keepdim=True), 8, 4)
-    total = F.avg_pool2d(truth.mean(1, keepdim=True), 8, 4)
-    apertures = (missing.square() / total).mean(pixels)
+    apertures = (_in_apertures(light - truth).square() / _in_apertures(truth)).mean(pixels)
     overall = squares.mean(pixels) + 10 * apertures
     # Beside a bright star, that error would not notice a dark ring or a false star.
     faint = torch.log1p(squares).mean(pixels)
@@ -68,23 +68,38 @@ def losses(model: nn.Module, batch: Batch, invention_weight: float) -> Losses:
     bright = (light - truth).square().sum(pixels) / truth.sum(pixels)
     image = 5 * torch.log10(overall + quiet)
     image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
+    # Ribs and grain are plain to see on a smooth thing, although they add little to its error.
+    image = image + 1.5 * torch.log10(_grain(root - true_root) + quiet / 20)
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
     # On an even sky, a shallow moat is plain to see, and a source's light is what will be measured.
+    inner, least, greatest = _with_nearby_range(root, true_root)
     if batch.even.any():
-        moat_loss = torch.log10(_moats(root, true_root) + _UNSEEN_MOAT)
+        moat_loss = torch.log10(_moats(inner, least) + _UNSEEN_MOAT)
         flux_loss = torch.log10(apertures + _APERTURE_NOISE)
         image = image + 3 * batch.even * (moat_loss + flux_loss)
-    # One deep pit or ghost misleads more than its few pixels add to any mean.
-    if invention_weight:
-        image = image + invention_weight * torch.log10(1 + _invented(root, true_root) / _INVENTED_SCALE)
+    # One deep pit or ghost misleads more than its few pixels add to any mean. In stacks, counting them made
+    # errors too small and spots too bright.
+    if not deep:
+        image = image + 1.5 * torch.log10(1 + _invented(inner, least, greatest) / _INVENTED_SCALE)
     if output.log_error is None:
         return Losses(image, torch.zeros_like(image))
-    return Losses(image, _surprise(squares.detach(), output.log_error.view_as(squares)).mean(pixels))
+    return Losses(image, (_surprise(squares.detach(), output.log_error) * inside).mean(pixels))
+
+
+def _in_apertures(light: Tensor) -> Tensor:
+    """The means in boxes of 8 x 8 pixels that overlap by half. In a stack they are four planes deep."""
+    return F.avg_pool2d(light.unflatten(1, (-1, min(light.shape[1], 4))).mean(2), 8, 4)
+
+
+def _grain(error: Tensor) -> Tensor:
+    """The mean square of what an error has at periods of about two pixels, along each axis."""
+    long_axes = [axis for axis in (1, 2, 3) if error.shape[axis] > 4]
+    return torch.stack([(error.diff(4, axis) / 16).square().mean((1, 2, 3)) for axis in long_axes]).sum(0)
 
 
 def _with_beam(light: Tensor, sides: Tensor) -> Tensor:
-    """Apply the restoring beam to (example, z, y, x), as `solvers/restoring_beam.py` does."""
+    """Apply the restoring beam to (example, z, y, x), as `solvers/learned/beam.py` does."""
     for axis in (1, 2, 3):
         if (n := light.shape[axis]) > 1:
             before = torch.cat([light.narrow(axis, 0, 1), light.narrow(axis, 0, n - 1)], axis)
@@ -104,16 +119,14 @@ def _overshoot(root: Tensor, truth: Tensor) -> Tensor:
     return torch.maximum(over, under).relu().square().mean((1, 2, 3))
 
 
-def _moats(root: Tensor, truth: Tensor) -> Tensor:
-    """The mean square by which a result lies under all that the truth has nearby."""
-    inner, least, _ = _with_nearby_range(root, truth)
-    return (least - inner - _MOAT_SLACK).relu().square().mean((1, 2, 3))
+def _moats(root: Tensor, least: Tensor) -> Tensor:
+    """The mean square by which a result lies under the `least` that the truth has nearby."""
+    return (least - root - _MOAT_SLACK).relu().square().mean((1, 2, 3))
 
 
-def _invented(root: Tensor, truth: Tensor) -> Tensor:
+def _invented(root: Tensor, least: Tensor, greatest: Tensor) -> Tensor:
     """The summed squares by which a result lies far under or over all that the truth has nearby."""
-    inner, least, greatest = _with_nearby_range(root, truth)
-    beyond = torch.maximum(_PIT_SLACK * least - inner, inner - _PEAK_SLACK * greatest)
+    beyond = torch.maximum(_PIT_SLACK * least - root, root - _PEAK_SLACK * greatest)
     return (beyond - _SLACK).relu().square().sum((1, 2, 3))
 
 
@@ -122,10 +135,13 @@ def _with_nearby_range(root: Tensor, truth: Tensor) -> tuple[Tensor, Tensor, Ten
     least = truth
     greatest = truth
     for axis in (2, 3):
-        if root.shape[axis] >= _NEARBY:  # A line has only a few rows, which are all alike.
-            least = least.unfold(axis, _NEARBY, 1).amin(-1)
-            greatest = greatest.unfold(axis, _NEARBY, 1).amax(-1)
-            root = root.narrow(axis, _NEARBY // 2, least.shape[axis])
+        if root.shape[axis] < _NEARBY:  # A line has only a few rows, which are all alike.
+            continue
+        for step in (1, 2, 4, 1):  # Together they span the square.
+            n = least.shape[axis] - step
+            least = least.narrow(axis, 0, n).minimum(least.narrow(axis, step, n))
+            greatest = greatest.narrow(axis, 0, n).maximum(greatest.narrow(axis, step, n))
+        root = root.narrow(axis, _NEARBY // 2, least.shape[axis])
     return root, least, greatest
 
 

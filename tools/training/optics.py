@@ -1,7 +1,6 @@
 """Random PSFs: the one that blurs a scene, and the one that a user would give for it."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 import scipy.fft as sf
@@ -10,13 +9,13 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import j1
 
 import fastdeblur as fd
-from fastdeblur.psf.optics import whole_size
 from fastdeblur.psf.transform import stretched
 
-from .drawing import Array, Shape, clouds, deposit, rotation, spread, turned
+from . import microscopes
+from .drawing import Array, clouds, deposit, rotation, spread, turned
+from .microscopes import Optics
 
 Profile = Callable[[Array], Array]  # Of the radius over the width at half maximum.
-_MICROSCOPES = 120  # So many are computed of each kind, and used again.
 
 
 def _profile(rng: Generator, deep: bool) -> Profile:
@@ -111,6 +110,10 @@ def flat(rng: Generator, wide: bool = False) -> Array:
         return _pupil(rng, min(fwhm, 6))
     if choice < 0.3:
         return telescope(rng, np.clip(fwhm, 1.6, 6))
+    if choice > 0.91:
+        return microscopes.focal_plane(rng)
+    if choice > 0.88:
+        return undersampled(rng)
     squash = rng.choice([1, rng.uniform(1, 1.3), rng.uniform(1, 1.7)], p=[0.55, 0.37, 0.08])
     matrix = np.diag([squash, 1 / squash]) @ rotation(rng, 2) / fwhm
     psf = _sampled(_profile(rng, False), matrix, np.full(2, min(np.ceil(rng.uniform(3, 5) * fwhm), 36)))
@@ -121,61 +124,25 @@ def flat(rng: Generator, wide: bool = False) -> Array:
     return psf
 
 
-def deep(rng: Generator) -> Array:
-    """A 3D PSF with no haze: computed for a confocal or a light sheet, or a plain shape."""
-    if rng.random() < 0.25:
-        return _sectioning(int(rng.integers(_MICROSCOPES)))
-    fwhm = spread(rng, 1.3, 5.5)
+def deep(rng: Generator) -> Optics:
+    """A 3D PSF of a plain shape, which may be sheared."""
     squash = rng.choice([1, 1, rng.uniform(1, 1.3)])
-    widths = fwhm * np.array([rng.choice([rng.uniform(0.7, 1.4), spread(rng, 0.5, 2.5)]), squash, 1 / squash])
+    widths = microscopes.any_widths(rng) * (1, squash, 1 / squash)
+    reach = np.minimum(np.ceil(rng.uniform(1.7, 2.6) * widths), 20)
+    shear = np.zeros(2)
+    if rng.random() < 0.15:
+        shear[rng.integers(2)] = rng.choice([-1, 1]) * spread(rng, 0.4, 3)
+        reach[1:] = np.minimum(reach[1:] + np.abs(shear) * reach[0], 32)
     matrix = np.diag(1 / widths)
-    reach = np.minimum(np.ceil(rng.uniform(2, 2.6) * widths), 11)
-    if rng.random() < 0.1:  # Sheared, as under a light sheet.
-        shear = rng.uniform(0.5, 2.5)
-        matrix[2, 0] = -shear / widths[2]
-        reach[2] = min(reach[2] + shear * reach[0], 20)
-    return _sampled(_profile(rng, True), matrix, reach)
+    matrix[1:, 0] = -shear / widths[1:]
+    psf = _sampled(_profile(rng, True), matrix, reach)
+    return Optics(psf, psf, widths, shear)
 
 
-def _lens(rng: Generator) -> tuple[dict[str, float], Array]:
-    """A lens, and voxels from finer than Nyquist's to much coarser."""
-    index = rng.choice([1.0, 1.33, 1.515, 1.515])
-    na = index * rng.uniform(0.65, 0.96)
-    wavelength = rng.uniform(450, 680)
-    across = 0.5e-3 * wavelength / na / spread(rng, 1.1, 4)
-    deep = 0.88e-3 * wavelength / (index - np.sqrt(index**2 - na**2)) / spread(rng, 1.1, 4.5)
-    return {"na": na, "wavelength": wavelength, "index": index}, np.array([deep, across, across])
-
-
-@lru_cache(_MICROSCOPES)
-def _sectioning(seed: int) -> Array:
-    rng = np.random.default_rng(seed)
-    lens, voxel = _lens(rng)
-    if seed % 3:
-        return fd.psf.confocal(**lens, spacing=0.8 * voxel, size=(17, 21, 21), pinhole=spread(rng, 0.5, 2.5))
-    return fd.psf.lightsheet(**lens, spacing=voxel, size=(17, 21, 21), thickness=voxel[0] * spread(rng, 2, 7))
-
-
-def widefield(rng: Generator, frame: Shape) -> tuple[Array, Array]:
-    """The true PSF and the stated one, which may lack a little aberration."""
-    return _widefield(int(rng.integers(_MICROSCOPES)), frame)
-
-
-@lru_cache(_MICROSCOPES)
-def _widefield(seed: int, frame: Shape) -> tuple[Array, Array]:
-    rng = np.random.default_rng(seed)
-    lens, voxel = _lens(rng)
-    size = np.minimum(whole_size(lens["na"], lens["index"], voxel, frame), (99, 111, 111))
-    if seed % 4 == 3:  # Cut short, as those in files are.
-        size = np.array([rng.integers(6, 14), *[rng.integers(12, 24)] * 2]) * 2 + 1
-    depth = rng.choice([0, rng.normal(0, 4)])
-    sample = 1.4 if lens["index"] > 1.4 else lens["index"] + 0.05
-    off = rng.choice([0, 0, 1]) * rng.normal(0, 1)
-    true, stated = (
-        fd.psf.widefield(**lens, spacing=voxel, size=size, sample=sample, depth=d).astype(np.float32)
-        for d in (depth + off, depth)
-    )
-    return true, stated
+def undersampled(rng: Generator) -> Array:
+    """The PSF of stars that are 1 to 2 pixels wide, summed over each pixel."""
+    fine = _sampled(_profile(rng, False), np.eye(2) / (3 * spread(rng, 0.7, 1.9)), np.full(2, 22))
+    return np.asarray(fine.reshape(15, 3, 15, 3).sum((1, 3)))
 
 
 def as_stated(rng: Generator, psf: Array, hard: bool) -> Array:

@@ -327,6 +327,19 @@ def fibres(rng: Generator, shape: Shape) -> Array:
     return _patchy(rng, shape, np.exp(spread(rng, 0.1, 0.9) * texture / texture.std()))
 
 
+def ripples(rng: Generator, shape: Shape) -> Array:
+    """Fine, nearly regular stripes on a larger thing, as of microvilli, sarcomeres and diatoms."""
+    period = spread(rng, 3, 10)
+    along, *_ = _warped(rng, shape)[::-1]
+    wander = spread(rng, 0.1, 2) * clouds(rng, shape, spread(rng, 1, 5) * period)
+    strength = spread(rng, 0.1, 1) * np.exp(rng.uniform(0, 0.5) * clouds(rng, shape, spread(rng, 2, 12)))
+    stripes = np.exp(strength.clip(0, 2) * np.cos(2 * np.pi * along / period + wander))
+    if rng.random() < 0.4:
+        return _patchy(rng, shape, stripes)
+    band = np.exp(-np.square(clouds(rng, shape, 16) / spread(rng, 0.3, 1.5)))
+    return np.asarray(band * stripes + spread(rng, 0.02, 0.5))
+
+
 def crowd(rng: Generator, shape: Shape) -> Scene:
     """Stars too many to count, up to several a pixel."""
     places = scattered(rng, shape, 0.02, 2, most=40_000)
@@ -369,7 +382,7 @@ KINDS: Shares = {
     galaxies: (8, 0),
     filaments: (11, 17),
     bodies: (13, 23),
-    membranes: (6, 10),
+    membranes: (6, 13),
     terrain: (12, 13),
     mottle: (6, 6),
     gratings: (6, 4),
@@ -378,6 +391,7 @@ KINDS: Shares = {
     leaves: (15, 4),
     planet: (5, 0),
     fibres: (7, 4),
+    ripples: (5, 3),
     crowd: (3, 0),
     beacons: (3, 2),
     glow: (1, 1),

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from fastdeblur.solvers.network import describe
-from fastdeblur.solvers.passes import Pass, Passes
+from fastdeblur.solvers.learned.network import describe
+from fastdeblur.solvers.learned.passes import Pass, Passes
 
 from . import examples
 from .examples import Example
@@ -41,7 +41,7 @@ class Dataset(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """How long a stage of training lasts, and how fast it learns."""
+    """How long the training of a pass lasts, and how fast it learns."""
 
     rounds: int
     cooling: int  # Over so many of the last rounds, the learning rate falls to zero.
@@ -56,14 +56,13 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Trainer:
-    """Trains the last of the `passes`, from its weights if it has any. The others are left as they are."""
+    """Trains the last of the `passes`. The others are left as they are."""
 
     name: str
     passes: Passes
     datasets: tuple[Dataset, ...]
     schedule: Schedule
     seed: int
-    invention_weight: float = 0.0  # Of the loss's term against invented structure.
 
     def _random(self, *purpose: int) -> Generator:
         return np.random.default_rng([self.seed, *self.name.encode(), *purpose])
@@ -127,8 +126,8 @@ class Trainer:
         for step in range(first, first + self.schedule.steps):
             batches = self.batches(rng, pools, step)
             for batch in batches:
-                image, error = losses(model, batch, self.invention_weight)
-                ((image + error).sum() / len(batches[0].maps)).backward()
+                image, error = losses(model, batch)
+                ((image + error).sum() / self.datasets[0].crops).backward()
             if torch.nn.utils.clip_grad_norm_(model.parameters(), _LONGEST_GRADIENT, foreach=True).isfinite():
                 optimiser.step(self.schedule.rate(step))
             model.zero_grad()
@@ -138,7 +137,7 @@ class Trainer:
         """The mean losses on whole examples that are never trained on."""
         scores = []
         for made in validation:
-            each = [losses(model, _stacked([example]), self.invention_weight) for example in made]
+            each = [losses(model, _stacked([example])) for example in made]
             image, error = np.mean(each, axis=(0, 2))
             scores.append(f"{image:.2f} dB, error {error:.2f}")
         return f"; on the validation sets: {'; '.join(scores)}"

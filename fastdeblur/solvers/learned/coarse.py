@@ -6,13 +6,13 @@ leave shows as broad patches in the residuals. Only patches that stand out from 
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels import smooth
-from ..operators import Psf, Workspace
-from .canvas import Canvas, binomial, smoothed
-from .loop import iterate
-from .problem import Photons, Problem
-from .richardson_lucy import AcceleratedLucy
+from ...arrays import Array
+from ...kernels import smooth
+from ...operators import Psf, Workspace
+from ..canvas import Canvas, binomial, smoothed
+from ..loop import iterate
+from ..problem import Photons, Problem
+from ..richardson_lucy import AcceleratedLucy
 
 _ITERATIONS = 14
 _PATCH = (binomial(3), binomial(3), binomial(3))  # In blocks.

@@ -1,4 +1,4 @@
-"""The images on which the default is most likely to mislead, for the last stage of training."""
+"""The images on which the default is most likely to mislead, which chance would draw too seldom."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,8 @@ import fastdeblur as fd
 
 from . import exposure, optics, scenes
 from .drawing import Array, clouds, spread
-from .exposure import Exposure, Lighting
+from .exposure import Exposure, Field, Lighting
+from .stacks import any_sectioning, sheared
 
 # Kinds whose dark parts lie beside far brighter ones, where a result tends to overshoot into pits.
 _HIGH_CONTRAST: scenes.Shares = {
@@ -31,8 +32,39 @@ _FIBROUS: scenes.Shares = {
     scenes.fibres: (2, 0),
     scenes.membranes: (1, 0),
     scenes.gratings: (1, 0),
+    scenes.ripples: (2, 0),
 }
+_STARRY: scenes.Shares = {
+    scenes.stars: (3, 0),
+    scenes.beads: (2, 0),
+    scenes.galaxies: (2, 0),
+}
+_STACK = Field(frame=(20, 56, 56), margin=(6, 8, 8))
 _LOW_ZERO = 0.3  # The share of bright frames whose offset is believed to be far too low.
+
+
+def frames(rng: Generator) -> Iterator[Exposure]:
+    """Draw frames of each of these kinds, mixed."""
+    kinds = [bright_frames(rng), dim_fibres(rng), on_even_sky(rng, 2), undersampled_stars(rng)]
+    while True:
+        yield next(kinds[rng.choice(4, p=[0.42, 0.3, 0.21, 0.07])])
+
+
+def stacks(rng: Generator) -> Iterator[Exposure]:
+    return on_even_sky(rng, 3)
+
+
+def undersampled_stars(rng: Generator) -> Iterator[Exposure]:
+    """Draw bright stars that are hardly wider than a pixel. A PSF that is measured on them is too wide."""
+    field = exposure.FLAT
+    while True:
+        truth, excess = scenes.alone(rng, field.shape, _STARRY)
+        psf = optics.undersampled(rng)
+        light = exposure.blurred(truth + excess, psf)[field.view].clip(0)
+        stated = optics.as_stated(rng, psf, hard=True)
+        peak = spread(rng, 1e3, 3e5)
+        lighting = Lighting(spread(rng, 1, 10), 0, peak, peak * spread(rng, 3e-4, 0.03))
+        yield exposure.expose(rng, truth[field.view], light, stated / stated.sum(), lighting, rings=True)
 
 
 def bright_frames(rng: Generator) -> Iterator[Exposure]:
@@ -63,16 +95,20 @@ def dim_fibres(rng: Generator) -> Iterator[Exposure]:
 
 def on_even_sky(rng: Generator, rank: int) -> Iterator[Exposure]:
     """Draw frames or stacks of isolated sources, faint to bright, on a sky that is flat or changes slowly."""
-    field = exposure.DEEP if rank == 3 else exposure.FLAT
+    field = _STACK if rank == 3 else exposure.FLAT
     while True:
         sources = scenes.alone(rng, field.shape, _ISOLATED).light
-        psf = optics.deep(rng) if rank == 3 else optics.rounded(rng, 2, 8)
+        if rank == 3:
+            psf, _, _, shear = any_sectioning(rng)
+            sources = sheared(sources, shear)
+        else:
+            psf = optics.rounded(rng, 2, 8)
         psf = psf / psf.sum()
         blurred = exposure.blurred(sources, psf)[field.view].clip(0)
         if not blurred.any():
             continue
         sky = spread(rng, 3, 3000)
-        scale = spread(rng, 2, 200) * sky**0.5 / blurred.max()
+        scale = spread(rng, 2 if rank == 2 else 1, 200) * sky**0.5 / blurred.max()
         glow = sky * np.exp(rng.choice([0, 0.1, 0.4]) * clouds(rng, field.shape, spread(rng, 10, 25)))
         truth = (scale * sources + glow).astype(np.float32)
         light = exposure.blurred(truth, psf)[field.view].clip(0)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels import candidates
-from ..kernels.bands import copy, each
-from ..model import ADAPTIVE
+from ...arrays import Array
+from ...kernels import candidates
+from ...kernels.bands import copy, each
+from ...model import ADAPTIVE
+from ..problem import Problem
+from ..richardson_lucy import AcceleratedLucy
+from ..task import Backend, Solution, Task
+from .beam import beam_taps, without_beam
 from .light import Light, is_lost, keep_highlights, lack_of
 from .mixer import Learned
-from .problem import Problem
-from .restoring_beam import beam_taps, without_beam
-from .richardson_lucy import AcceleratedLucy
-from .task import Backend, Solution, Task
 
 _LEAST_NOISE = 1e-4  # The share of the camera's variance that is assumed at a weight of 0.
 _MISFIT = 1.5  # Above this chi-square, the margin may be to blame for the misfit.

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_volume
-from ..kernels import misfit, smooth
-from ..kernels.bands import copy, each
+from ...arrays import Array, as_volume
+from ...kernels import misfit, smooth
+from ...kernels.bands import copy, each
+from ..canvas import Canvas, binomial, smoothed
+from ..problem import Problem
+from ..richardson_lucy import mirror
 from . import coarse
-from .canvas import Canvas, binomial, smoothed
 from .moats import fill_moats
-from .problem import Problem
-from .richardson_lucy import mirror
 
 _NONE = binomial(1)
 _NEAR = binomial(9)  # It acts on blocks, so its sigma is 6 pixels. Along z it is 1.4 planes.

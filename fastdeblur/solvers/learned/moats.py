@@ -6,11 +6,11 @@ data cannot show such a ring, since the source's own blur covers it. So an even 
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels.bands import each
-from .canvas import Canvas
-from .problem import Problem
-from .surroundings import greatest_nearby, least_nearby, median_nearby
+from ...arrays import Array
+from ...kernels.bands import each
+from ..canvas import Canvas
+from ..problem import Problem
+from ..surroundings import greatest_nearby, least_nearby, median_nearby
 
 _LEEWAY = 0.5  # Sigmas by which a result may always lie under its sky.
 _UNEVEN = 4.0  # Under an uneven sky, a result may lie deeper by this many times the unevenness.

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels import sharpen
+from ...arrays import Array
+from ...kernels import sharpen
+from ..problem import Problem
+from ..richardson_lucy import sensitivities
 from .passes import Stride
-from .problem import Problem
-from .richardson_lucy import sensitivities
 
 _LEAST_SENSITIVITY = 0.3  # Of the greatest. The far margin is hardly seen, and must not take long steps.
 

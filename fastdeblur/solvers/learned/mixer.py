@@ -5,18 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..kernels import candidates, network
-from ..kernels.bands import copy
-from .canvas import Canvas, binomial, smoothed
-from .haze import Haze
-from .loop import Solver
+from ...arrays import Array, as_volume
+from ...kernels import candidates, network
+from ...kernels.bands import copy
+from ..canvas import Canvas, binomial, smoothed
+from ..haze import Haze
+from ..loop import Solver
+from ..problem import Problem
+from ..richardson_lucy import first_estimate
+from ..surroundings import least_nearby, median_nearby
 from .network import describe, program
 from .passes import Passes, shipped
-from .problem import Problem
-from .richardson_lucy import first_estimate
 from .steps import WienerSteps
-from .surroundings import least_nearby, median_nearby
+from .view import boxes_of, shear_of, view_of
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
@@ -60,10 +61,12 @@ class Learned(Solver):
         self.least_iterations = sum(len(one.strides) for one in self.passes)
         # The first pass's steps are of like size, so a small one among them is no sign of convergence.
         self.warm_up = len(self.passes[0].strides)
-        block = max(one.block for one in self.passes)
-        halo = max(one.halo for one in self.passes)
+        block = max(one.in_plane.block for one in self.passes)
+        halo = max(one.in_plane.halo for one in self.passes)
         self.canvas = Canvas(problem.grid, corner, block, halo)
-        self.description = describe(problem.work.psf.values)
+        psf = as_volume(problem.work.psf.values)
+        self.view = view_of(problem.grid, self.canvas, corner, shear_of(psf), self.passes[-1])
+        self.description = describe(psf)
         self.images = tuple(problem.work.buffers(6)[:6])
         self.start = self.images[candidates.START]
         self.scratch = self.start  # The loop's name for a buffer that is free once the run has ended.
@@ -129,16 +132,9 @@ class Learned(Solver):
         smoothed(median_nearby(means), (_NONE, _THREE, _THREE), maps[1])
         smoothed(least_nearby(means), (_NONE, _THREE, _THREE), maps[2])
         problem = self._problem
-        planes = canvas.planes
+        first = canvas.planes[0]
         return candidates.Sources(
-            images,
-            maps,
-            problem.packed,
-            problem.background,
-            problem.depth,
-            planes[0],
-            planes[-1],
-            self._scale,
+            images, maps, problem.packed, problem.background, problem.depth, first, self._scale
         )
 
     def mixed(self, log_errors: Array | None = None) -> Array:
@@ -158,13 +154,13 @@ class Learned(Solver):
         else:
             of_guide = self._guide.sources()._replace(scale=self._scale)
             blend = network.Blend(own, of_guide, np.float32(_GUIDED_KNEE))
-        tiles = self.canvas.tiles()
-        width = int((tiles.boxes[:, 4] - tiles.boxes[:, 3]).max())
-        code = program(
-            self.passes[self._pass], tuple(self.description.tolist()), width, log_errors is not None
-        )
+        current = self.passes[self._pass]
+        boxes = boxes_of(self.view, current)
+        planes, _, width = np.diff(boxes).max(0).ravel().tolist()
+        planes = min(planes + 2 * current.in_depth.halo, self.view.shape[0])
+        code = program(current, tuple(self.description.tolist()), planes, width, log_errors is not None)
         mixed = problem.work.spare
-        network.mix(blend, tiles, code, mixed if log_errors is None else log_errors, mixed)
+        network.mix(blend, self.view, boxes, code, mixed if log_errors is None else log_errors, mixed)
         margin = self.images[candidates.EARLY if self._pass else candidates.LAST]
         if out is not margin:
             _copy_margin(problem, margin, out)

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..operators import FWHM_PER_SIGMA, Core
+from ...arrays import Array
+from ...operators import FWHM_PER_SIGMA, Core
 
 # The beam's width is interpolated from the PSF's. All are at half maximum, in pixels.
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
