@@ -21,11 +21,11 @@ from fastdeblur.operators.workspace import Workspace
 from fastdeblur.solvers import canvas, network, paper, passes, restoring_beam
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.em import AcceleratedEM
-from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.learned.mixer import Learned
+from fastdeblur.solvers.learned.steps import WienerSteps
+from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.problem import Photons, Problem
 from fastdeblur.solvers.richardson_lucy import AcceleratedLucy, Lucy
-from fastdeblur.solvers.learned.steps import WienerSteps
 
 
 def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):

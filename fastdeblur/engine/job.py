@@ -108,6 +108,8 @@ class Channel:
         whole = exact or options.method.name != "auto" or options.periodic
         if whole or psf.wanted or (split := Split.of(applied, frame, tolerance)) is None:
             return cls(options, psf, _applied(applied, options, _TAIL), None)
+        if backend_for(options.blend).refines_split:
+            split = split.for_points()
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
         return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)

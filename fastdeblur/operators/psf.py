@@ -206,6 +206,11 @@ def tents(n: int, side: int) -> Array:
     return np.maximum(1 - np.abs(np.arange(-far, far + 1)[:, None] - (np.arange(n) - n // 2) / side), 0)
 
 
+def boxes(n: int, side: int) -> Array:
+    """As `tents`, for the light of a point in the middle of the coarse pixel."""
+    return np.clip((tents(n, side) - 0.5) * side + 0.5, 0, 1)
+
+
 def mixed(volume: Array, matrices: Sequence[Array]) -> Array:
     """Multiply a volume by a matrix along each axis."""
     depth, down, across = (matrix.astype(volume.dtype) for matrix in matrices)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Shape, as_volume, halves_of
-from .psf import Psf, centred, mixed, tents
+from .psf import Psf, boxes, centred, mixed, tents
 
 _SIDE = 4  # The least side of a coarse pixel, across the field.
 _DETAIL = 0.01  # The share of the PSF's squared norm that the coarse grid may lose.
@@ -96,6 +96,19 @@ class Split:
         wings = wings.mapped(lambda volume: (volume / enclosed).astype(whole.values.dtype))
         whole = whole.mapped(lambda volume: volume / enclosed)
         return cls(core, share, tuple(sides.tolist()), whole, wings, enclosed, psf.core.depth_profile)
+
+    def for_points(self) -> "Split":
+        """The split whose coarse PSF is that of a point in the middle of a coarse pixel.
+
+        Otherwise it is that of light spread over the pixel. No coarse scene can then fit a bright point,
+        except by giving it too much light and sinking the sky round it.
+        """
+        core = as_volume(self.core.values) * (self.share / self.enclosed)
+        of_point, of_pixel = (
+            mixed(core, list(map(shares, core.shape, self.sides))) for shares in (boxes, tents)
+        )
+        values = self.whole.values + centred(of_point - of_pixel, halves_of(self.whole.values))
+        return replace(self, whole=replace(self.whole, values=values.clip(0).astype(self.whole.values.dtype)))
 
     def placed(self, corner: list[int]) -> "Split":
         """The split for a part of the frame that starts at this pixel, which is the first of a coarse one."""

@@ -102,7 +102,8 @@ class Backend:
     takes_guide
         Whether the bands of a colour image can be steered by their mean.
     refines_split
-        Whether a frame may be solved again with more of a split PSF at full size.
+        Whether a split PSF is made to suit bright points, for which a frame may be solved again with more
+        of it at full size.
     thin_margin
         Whether a stack needs only the margin that keeps light from wrapping round.
     reach_across_stack

@@ -95,12 +95,7 @@ def _with_light_of(estimate: Array, truth: Array) -> Array:
 
     Placing that is the haze solver's job, not a network's.
     """
-
-    def wide(light: Array) -> Array:
-        return gaussian_filter(light, (2, 6, 6)) + 1e-3
-
-    truth = truth - np.clip(wide(truth) - wide(estimate), 0, max(truth.min(), 0))
-    return np.asarray(truth * wide(estimate) / wide(truth.clip(0)))
+    return np.asarray(np.maximum(truth + gaussian_filter(estimate - truth, (3, 8, 8)), min(truth.min(), 0)))
 
 
 def of(shot: Exposure, passes: Passes) -> Example:

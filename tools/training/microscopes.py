@@ -32,9 +32,8 @@ class Optics(NamedTuple):
 
 def any_widths(rng: Generator) -> Array:
     """A PSF's widths along z, y and x. The usual ones, of 2 to 5 voxels, come most often."""
-    deep, across = (
-        spread(rng, *((NARROWEST, WIDEST), (1.7, 6))[rng.random() < often]) for often in (0.3, 0.5)
-    )
+    deep = spread(rng, 1.7, 6) if rng.random() < 0.3 else spread(rng, NARROWEST, WIDEST)
+    across = spread(rng, 1.7, 6) if rng.random() < 0.5 else spread(rng, NARROWEST, WIDEST)
     return np.array([deep, across, across])
 
 

@@ -17,6 +17,7 @@ _HAZY = 0.17  # The share of stacks that are widefield ones.
 _FORMULA = 0.3  # The share of the others whose PSF is a plain shape.
 _RINGING = 0.1  # The share of specimens with bright edges and points.
 _SPARSE = 0.12  # The share of the others that are bright points on a dark background.
+_FRAMES = ((16, 64, 64), (24, 56, 56), (36, 48, 48))
 _MARGIN = (6, 8, 8)
 _HAZY_MARGIN = (12, 20, 20)
 
@@ -25,11 +26,7 @@ def draw(rng: Generator, thin: bool = False) -> Iterator[Exposure]:
     """Draw stacks of every kind without end. `thin` ones have two to four planes."""
     while True:
         hazy = rng.random() < _HAZY * (1 + thin)
-        frame = (
-            (rng.integers(2, 5), 64, 64)
-            if thin
-            else ((16, 64, 64), (24, 56, 56), (36, 48, 48))[rng.integers(3)]
-        )
+        frame = (rng.integers(2, 5), 64, 64) if thin else _FRAMES[rng.integers(len(_FRAMES))]
         field = Field(frame, _HAZY_MARGIN if hazy else _MARGIN)
         lens = microscopes.widefield(rng, frame) if hazy else any_sectioning(rng)
         ringing = rng.random() < _RINGING
@@ -70,9 +67,8 @@ def _specimen(rng: Generator, shape: Shape, widths: Array, kinds: scenes.Shares)
     light = ndimage.gaussian_filter(light, rng.uniform(0, 0.4) * (zoom - 1), mode="wrap")
     if rng.random() < 0.15:  # Points stay points.
         points = scenes.alone(rng, shape, scenes.SPARSE).light
-        light += points * (
-            spread(rng, 0.1, 3) * light.max() * np.sqrt(widths.prod()) / (points.max() + 1e-30)
-        )
+        brightest = spread(rng, 0.1, 3) * light.max() * np.sqrt(widths.prod())
+        light += points * (brightest / (points.max() + 1e-30))
     return Scene(light, np.zeros_like(light))
 
 
@@ -80,9 +76,8 @@ def _slab(rng: Generator, field: Field) -> Array:
     """Where a specimen lies that ends within the stack or near it, from 0 to 1."""
     depth, *across = field.shape
     height = np.abs(np.arange(depth) - depth / 2 - rng.normal(0, 1.5))[:, None, None]
-    surface = rng.uniform(0.1, 0.5) * max(field.frame[0], 12) + rng.choice([0, 1.2]) * clouds(
-        rng, (*across,), 12
-    )
+    surface = rng.uniform(0.1, 0.5) * max(field.frame[0], 12)
+    surface = surface + rng.choice([0, 1.2]) * clouds(rng, tuple(across), 12)
     return np.clip((surface - height) / rng.uniform(1, 3), 0, 1).astype(np.float32)
 
 

@@ -1,4 +1,4 @@
-"""The default's passes, as their files of weights describe them: their steps, their layers and their origin."""
+"""The default's passes, as their files of weights describe them: their steps, layers and origin."""
 
 import json
 from collections.abc import Mapping

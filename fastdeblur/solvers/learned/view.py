@@ -65,7 +65,7 @@ def view_of(grid: Grid, canvas: Canvas, corner: Sequence[int], shear: Array, net
 
 
 def boxes_of(view: View, network: Pass) -> Array:
-    """Cover the frame with a number of tiles that the threads can share evenly: (tile, axis, start or stop)."""
+    """Cover the frame with tiles that the threads can share evenly: (tile, axis, start or stop)."""
     block = network.in_plane.block
     parts = threads.parts()
     first, last = view.frame[0]
