@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from .jit import ONE, Array, Real, band, kernel, piece, summing
+from .jit import ONE, ZERO, Array, Real, band, banded, kernel, piece, summing
 from .poisson import place
 
 _KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
@@ -75,3 +75,36 @@ def step(
             across = sensitivity[place(sensitivity, z, y)]
             _step_row(u[z, y], extrapolated[z, y], g[z, y], b, across, of_rows[z, y], s)
             sums[z, y] = row_sum(g[z, y, window[2, 0] : window[2, 1]])
+
+
+class Gated(NamedTuple):
+    """The volumes of an iteration that moves only part of a scene. The background may be a single row."""
+
+    latest: Array
+    onward: Array  # The extrapolated estimate.
+    floor: Array  # Each pixel's lower bound.
+    lengths: Array  # One over its sensitivity.
+    background: Array
+
+
+@banded
+def gated_step(state: Gated, gate: Array, stride: Stride, g: Array, part: int, parts: int) -> None:
+    """As `step`, where each pixel goes only as far as its `gate`, from 0 to 1, is open."""
+    nz, ny, nx = g.shape
+    for row in range(*band(part, parts, nz * ny)):
+        z = row // ny
+        y = row % ny
+        b = state.background[place(state.background, z, y)]
+        u = state.latest[z, y]
+        onward = state.onward[z, y]
+        floor = state.floor[z, y]
+        lengths = state.lengths[z, y]
+        shares = gate[z, y]
+        descent = g[z, y]
+        for j in range(nx):
+            start = onward[j] if shares[j] > ZERO else u[j]
+            new = start + shares[j] * lengths[j] * (start + b[j] + stride.epsilon) * descent[j]
+            new = min(max(new, floor[j]), stride.upper)
+            push = stride.beta * (new - u[j]) + stride.omega * (new - start)
+            onward[j] = min(max(new + push, floor[j]), stride.upper)
+            u[j] = new

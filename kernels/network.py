@@ -138,7 +138,7 @@ def _layer_row(
             starts[k] = _row_at(table, source, planes * plane + k // 4, 2 * row + k // 2 % 2, height) + k % 2
     elif kind == UP:  # Each pixel makes two, with other weights for odd rows and odd planes.
         first = first // 2
-        last = last // 2
+        last = (last + 1) // 2
         outputs = 2 * channels
         at += (plane % planes * 2 + row % 2) * outputs * (given + 1)
         starts[0] = _row_at(table, source, plane // planes, row // 2, height) + given

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .convolve import mix_rows
-from .jit import Array, band, banded, piece
+from .jit import ONE, ZERO, Array, band, banded, piece
+from .rows import fill
 
 BLOCK = 4  # The side of a coarse pixel.
 
@@ -68,6 +69,14 @@ def smooth(
 
 
 @piece
+def _block_means(line: Array, columns: Array, out: Array) -> None:
+    """Turn the sum of a block's rows into the means of its blocks."""
+    for j in range(out.size):
+        total = line[columns[BLOCK * j]] + line[columns[BLOCK * j + 1]]
+        out[j] = (total + line[columns[BLOCK * j + 2]] + line[columns[BLOCK * j + 3]]) / BLOCK**2
+
+
+@piece
 def _coarse_row(plane: Array, rows: Array, columns: Array, line: Array, out: Array) -> None:
     """Average one row of 4 x 4 blocks."""
     a = plane[rows[0]]
@@ -76,9 +85,7 @@ def _coarse_row(plane: Array, rows: Array, columns: Array, line: Array, out: Arr
     d = plane[rows[3]]
     for j in range(line.size):
         line[j] = a[j] + b[j] + c[j] + d[j]
-    for j in range(out.size):
-        total = line[columns[BLOCK * j]] + line[columns[BLOCK * j + 1]]
-        out[j] = (total + line[columns[BLOCK * j + 2]] + line[columns[BLOCK * j + 3]]) / BLOCK**2
+    _block_means(line, columns, out)
 
 
 @banded
@@ -90,6 +97,27 @@ def coarse_means(u: Array, rows: Array, columns: Array, out: Array, part: int, p
         z = row // ny
         y = row % ny
         _coarse_row(u[z], rows[BLOCK * y :], columns, line, out[z, y])
+
+
+@banded
+def mean_squares(u: Array, f: Array, rows: Array, columns: Array, out: Array, part: int, parts: int) -> None:
+    """As `coarse_means`, of the squares of `u` where the counts `f` are data, and then of 1 there."""
+    _, nz, ny, _ = out.shape
+    squares = np.empty(u.shape[2], u.dtype)
+    observed = np.empty(u.shape[2], u.dtype)
+    for row in range(*band(part, parts, nz * ny)):
+        z = row // ny
+        y = row % ny
+        fill(squares, u.dtype.type(0))
+        fill(observed, u.dtype.type(0))
+        for i in range(BLOCK * y, BLOCK * (y + 1)):
+            values = u[z, rows[i]]
+            counts = f[z, rows[i]]
+            for j in range(values.size):
+                squares[j] += values[j] * values[j] if counts[j] >= ZERO else ZERO
+                observed[j] += ONE if counts[j] >= ZERO else ZERO
+        _block_means(squares, columns, out[0, z, y])
+        _block_means(observed, columns, out[1, z, y])
 
 
 @piece

@@ -18,9 +18,10 @@ from fastdeblur.operators.grid import Grid
 from fastdeblur.operators.psf import Core, Psf
 from fastdeblur.operators.wiener import separable_terms, wiener_stencil
 from fastdeblur.operators.workspace import Workspace
-from fastdeblur.solvers import canvas, network, paper, passes, restoring_beam
+from fastdeblur.solvers import paper
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.em import AcceleratedEM
+from fastdeblur.solvers.learned import beam, network, passes, view
 from fastdeblur.solvers.learned.mixer import Learned
 from fastdeblur.solvers.learned.steps import WienerSteps
 from fastdeblur.solvers.loop import iterate
@@ -38,15 +39,42 @@ def problem_of(rng, shape, periodic=False, dtype="f4", psf=None):
     return Problem(work, Photons(counts * ~mask, rng.uniform(2, 4, shape), mask, clipped=clipped))
 
 
+def small_tiles(monkeypatch):
+    for name, pixels in (("_WIDEST", 48), ("_WIDEST_IN_A_STACK", 40), ("_DEEPEST", 12)):
+        monkeypatch.setattr(view, name, pixels)
+
+
+def sheared_psf(shear):
+    z, y, x = np.ogrid[-3:4, -10:11, -10:11]
+    return np.exp(-(z**2 / 2 + (y - shear[0] * z) ** 2 + (x - shear[1] * z) ** 2) / 2)
+
+
+def test_a_sheared_psf_is_seen_upright():
+    psf = sheared_psf((-2.4, 0.6))
+    assert_allclose(view.shear_of(psf), (-2.4, 0.6), atol=0.01)
+    assert_allclose(view.widths_of(psf), (3.3, 2.4, 2.4), atol=0.4)
+    assert not view.shear_of(sheared_psf((0.1, 0))).any() and not view.shear_of(psf[3:4]).any()
+
+
 @pytest.mark.parametrize("number", [0, 1])
 @pytest.mark.parametrize(
-    ("shape", "periodic", "dtype"),
-    [((150, 107), False, "f4"), ((21, 34), True, "f4"), ((4, 19, 30), False, "f4"), ((50,), False, "f8")],
+    ("shape", "periodic", "dtype", "shear"),
+    [
+        ((150, 107), False, "f4", None),
+        ((21, 34), True, "f4", None),
+        ((50,), False, "f8", None),
+        ((2, 19, 30), False, "f4", None),
+        ((53, 19, 70), False, "f4", None),
+        ((5, 9, 12), True, "f4", None),
+        ((30, 21, 26), False, "f4", (0, 1.7)),
+        ((9, 30, 17), False, "f4", (-2.4, 0.6)),
+    ],
 )
-def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, dtype, number):
-    monkeypatch.setattr(canvas, "_WIDEST", 48)
-    problem = problem_of(rng, shape, periodic, dtype)
-    solver = Learned(problem, noise=2.0, corner=(3, 13))
+def test_a_mix_is_that_of_the_plain_network(rng, monkeypatch, shape, periodic, dtype, shear, number):
+    small_tiles(monkeypatch)
+    problem = problem_of(rng, shape, periodic, dtype, sheared_psf(shear) if shear else None)
+    solver = Learned(problem, noise=2.0, corner=(5, 3, 13)[-len(shape) :])
+    assert solver.view.shifts.any() == bool(shear)
     iterate(solver, 0, sum(len(one.strides) for one in solver.passes[: number + 1]))
     expected, expected_errors = naive_network.mixed(solver, number, scale=0.5)
     errors = np.zeros_like(solver.start) if number else None
@@ -229,9 +257,9 @@ def test_the_rough_widths_of_peaks(rng):
 def test_drawing_can_be_undone(rng, periodic):
     u, core = rng.random((3, 8, 9)), Core.of(fd.psf.gaussian((0.8, 1, 2)))
     whole = Grid(u.shape, tuple(slice(0, n) for n in u.shape), periodic)
-    Canvas(whole).smooth(u, restoring_beam.beam_taps(core), drawn := np.empty_like(u))
+    Canvas(whole).smooth(u, beam.beam_taps(core), drawn := np.empty_like(u))
     assert drawn.sum() == pytest.approx(u.sum()) and drawn.std() < 0.8 * u.std()
-    assert_allclose(restoring_beam.without_beam(drawn, core, periodic), u)
+    assert_allclose(beam.without_beam(drawn, core, periodic), u)
 
 
 def test_a_psf_is_described_alike_whichever_way_up(rng):
@@ -240,37 +268,43 @@ def test_a_psf_is_described_alike_whichever_way_up(rng):
         assert_allclose(*(network.describe(one / one.sum()) for one in (psf, turned)))
 
 
-@pytest.mark.parametrize(("path", "header"), [(passes.WEIGHTS, "header"), (noise_network.WEIGHTS, "origin")])
-def test_the_weights_are_small_plain_arrays_that_name_their_origin(path, header):
+@pytest.mark.parametrize("name", ["flat", "deep", "noise"])
+def test_the_weights_are_small_plain_arrays_that_name_their_origin(name):
+    path, header, version = noise_network.WEIGHTS, "origin", 1
+    if name != "noise":
+        path, header, version = passes.weights_file(name), "header", 2
     with np.load(path, allow_pickle=False) as stored:
         assert all(np.isfinite(stored[name]).all() for name in stored if name != header)
         told = json.loads(stored[header].item())
     origin = told.get("origin", told)
-    assert told["version"] == 1 and origin["seed"] == 0 and re.fullmatch("[0-9a-f]{7,}", origin["commit"])
+    assert (
+        told["version"] == version and origin["seed"] == 0 and re.fullmatch("[0-9a-f]{7,}", origin["commit"])
+    )
     assert path.stat().st_size < 2e6
 
 
-@pytest.mark.parametrize("deep", [False, True])
-def test_no_pixel_beyond_the_halo_changes_a_result(rng, deep):
+@pytest.mark.parametrize(("deep", "axis"), [(False, 3), (True, 3), (True, 1)])
+def test_no_pixel_beyond_the_halo_changes_a_result(rng, deep, axis):
     for one in passes.shipped(deep):
-        features = rng.normal(size=(one.layers[0].channels, 1, 16, 2 * one.halo + 3 * one.block))
+        reach = one.in_plane if axis == 3 else one.in_depth
+        shape = [one.layers[0].channels, one.in_depth.block, 16, 16]
+        shape[axis] = 2 * reach.halo + 3 * reach.block
+        features = rng.normal(size=shape)
         changed = features.copy()
-        changed[..., : one.block] += 1
-        changed[..., -one.block :] += 1
-        before, after = (naive_network.u_net(x, one, np.zeros(17))[one.choices] for x in (features, changed))
-        middle = np.s_[..., one.block + one.halo : 2 * one.block + one.halo]
-        assert_allclose(before[middle], after[middle], atol=1e-9)
-        assert one.halo - one.block < one.ahead[0] <= one.halo
+        changed.swapaxes(0, axis)[np.r_[: reach.block, -reach.block : 0]] += 1
+        before, after = (naive_network.u_net(x, one, np.zeros(21))[one.choices] for x in (features, changed))
+        middle = range(reach.block + reach.halo, 2 * reach.block + reach.halo)
+        assert_allclose(before.take(middle, axis), after.take(middle, axis), atol=1e-9)
 
 
-@pytest.mark.parametrize("shape", [(300, 210), (5, 70, 90)])
+@pytest.mark.parametrize("shape", [(300, 210), (30, 70, 90)])
 def test_threads_and_the_networks_tiles_change_no_bit(rng, monkeypatch, shape):
     image, psf = (
         rng.poisson(ndimage.gaussian_filter(rng.pareto(1.5, shape), 1.3) * 40),
         fd.psf.gaussian([1.3] * len(shape)),
     )
     alone = fd.deblur(image, psf, threads=1).image
-    monkeypatch.setattr(canvas, "_WIDEST", 40)
+    small_tiles(monkeypatch)
     assert_array_equal(fd.deblur(image, psf, threads=2).image, alone)
 
 

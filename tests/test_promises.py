@@ -102,7 +102,9 @@ def test_stored_stacks_and_series_are_whole(cli, kept):
     )
     assert series.error.shape == frames.shape and np.isfinite(series.significance(frames)).all()
     old = json.loads(Path("combine.json").read_text())
-    new = json.loads(cli(*["combine", "frames.tif", "--psf", "gaussian:1.2", "--json", "-o", "again.fits"])[1])
+    new = json.loads(
+        cli(*["combine", "frames.tif", "--psf", "gaussian:1.2", "--json", "-o", "again.fits"])[1]
+    )
     assert new["version"] == old["version"] and new.keys() >= old.keys()
     assert fd.files.read("combined.fits").record.keys() <= fd.files.read("again.fits").record.keys()
 

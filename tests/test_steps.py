@@ -12,7 +12,8 @@ from fastdeblur.estimate import noise, recipe
 from fastdeblur.operators.psf import Psf
 from fastdeblur.pipeline.prepare import plan_array
 from fastdeblur.simulation import cells
-from fastdeblur.solvers import default, light, mixer, richardson_lucy
+from fastdeblur.solvers import richardson_lucy
+from fastdeblur.solvers.learned import finish, light, mixer
 
 
 @pytest.fixture
@@ -32,14 +33,10 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def test_a_mix_that_lost_the_light_is_replaced(without):
+def test_a_single_count_keeps_its_light():
     image = np.zeros((40, 40))
     image[20, 20] = 1
-
-    def error():
-        return abs(fd.deblur(image, "gaussian:1.5").image.sum() - 1)
-
-    assert without(default, "is_lost", lambda _: False, error) < 0.8
+    assert fd.deblur(image, "gaussian:1.5").image.sum() == pytest.approx(1, abs=0.3)
 
 
 def test_the_moat_round_a_clipped_star_is_filled(without, rng):
@@ -48,7 +45,7 @@ def test_the_moat_round_a_clipped_star_is_filled(without, rng):
     def error():
         return 1000 - fd.deblur(image, sky.psf(3)).image.min()
 
-    assert without(light, "fill_moats", lambda *_: False, error) < 0.5
+    assert without(finish, "fill_moats", lambda *_: False, error) < 0.5
 
 
 def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
@@ -60,7 +57,7 @@ def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
     assert without(light, "glow_of", lambda *_: 0, error) < 0.5
 
 
-def test_a_hazy_stack_is_corrected_on_a_coarse_grid(without, rng):
+def test_a_bright_hazy_stack_is_fitted(without, rng):
     truth = np.full((24, 80, 80), 5.0)
     truth[11:13] += 2e4 * cells(80)
     psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
@@ -69,7 +66,7 @@ def test_a_hazy_stack_is_corrected_on_a_coarse_grid(without, rng):
     def error():
         return fd.deblur(image, psf).fit.chi_square - 1
 
-    assert without(light.Light, "fit_patches", lambda *_: None, error) < 0.6
+    assert without(finish, "refit", lambda *_: False, error) < 0.6
 
 
 def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
@@ -80,7 +77,7 @@ def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
     def error():
         return fd.deblur(image, sky.psf(), gain=1, offset=0, refine=False).fit.chi_square
 
-    assert without(default, "_rim_is_worse", lambda *_: False, error) < 0.9
+    assert without(finish, "refit", lambda *_: False, error) < 0.9
 
 
 def test_the_guide_of_a_colour_image_has_less_noise_than_a_band(without, rng, blur):
@@ -129,7 +126,7 @@ def test_the_end_planes_of_a_stack_keep_their_light(without, rng):
     def error():
         return abs(fd.deblur(image, psf).image.sum() / image.sum() - 1)
 
-    assert without(light, "mirror", lambda *_: None, error) < 0.8
+    assert without(finish, "mirror", lambda *_: None, error) < 0.8
 
 
 def test_a_gap_is_filled_from_its_surroundings(without, rng, blur):

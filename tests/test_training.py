@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fastdeblur.arrays import as_volume
 from fastdeblur.estimate import noise_network
 from fastdeblur.operators import Psf, Workspace
 from fastdeblur.solvers import Learned, Photons, Problem, iterate
 from fastdeblur.solvers.learned.passes import load, save, shipped
+from fastdeblur.solvers.learned.view import shear_of, widths_of
 
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import train_noise  # noqa: E402
-from training import examples, exposure, hard, loss  # noqa: E402
+from training import examples, exposure, loss, microscopes, special, stacks  # noqa: E402
 from training.layouts import LAYOUTS  # noqa: E402
 from training.model import Mixer  # noqa: E402
 from training.trainer import Dataset, Schedule, Trainer  # noqa: E402
@@ -35,18 +37,22 @@ def test_the_shipped_weights_have_the_layouts_that_are_trained(name):
         )
 
 
+def is_plain(psf):
+    return psf.size < 5e3 and not shear_of(as_volume(psf)).any()
+
+
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("rank", [2, 3])
 def test_the_model_computes_what_the_kernels_do(rng, rank, count):
-    shots = exposure.draw(rng, rank)
+    shots = exposure.draw(rng, rank) if rank == 2 else stacks.draw(rng)
     shot = next(
-        one for one in shots if one.clipped is None and np.isfinite(one.counts).all() and one.psf.size < 5e3
+        one for one in shots if one.clipped is None and np.isfinite(one.counts).all() and is_plain(one.psf)
     )
     passes = shipped(rank == 3)[:count]
     example = examples.of(shot, passes)
     model = Mixer(passes[-1], len(example.description))
     with torch.no_grad():
-        expected = model(torch.tensor(example.maps), torch.tensor(example.description)[None])
+        expected = model(torch.tensor(example.maps)[None], torch.tensor(example.description)[None])
 
     psf = Psf(shot.psf).lean(0.015) if rank == 3 else Psf(shot.psf)
     work = Workspace(shot.counts.shape, psf, False, np.dtype("f4"))
@@ -54,9 +60,9 @@ def test_the_model_computes_what_the_kernels_do(rng, rank, count):
     solver = Learned(problem, passes=passes)
     iterate(solver, 0, solver.least_iterations)
     errors = np.zeros_like(solver.start) if count == 2 else None
-    assert_allclose(solver.mixed(errors)[problem.window], expected.light.clamp(0), rtol=2e-3, atol=0.02)
+    assert_allclose(solver.mixed(errors)[problem.window], expected.light[0].clamp(0), rtol=2e-3, atol=0.02)
     if errors is not None:
-        assert_allclose(errors[problem.window], expected.log_error, atol=2e-3)
+        assert_allclose(errors[problem.window], expected.log_error[0], atol=2e-3)
 
 
 def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch, capsys):
@@ -80,24 +86,41 @@ def test_a_run_that_is_stopped_resumes_to_the_same_weights(tmp_path, monkeypatch
     for name, values in whole.weights.items():
         assert_array_equal(resumed.weights[name], values)
 
-    save(tmp_path / "weights.npz", {"flat": (resumed,)}, {"seed": 5, "commit": "none"})
-    (stored,) = load(tmp_path / "weights.npz", "flat")
-    assert (stored.layers, stored.halo) == (whole.layers, whole.halo)
+    save(tmp_path / "weights.npz", (resumed,), {"seed": 5, "commit": "none"})
+    (stored,) = load(tmp_path / "weights.npz")
+    assert stored.layers == whole.layers
     assert_array_equal(stored.weights["kernels.0"], whole.weights["kernels.0"])
 
 
-def test_a_hard_exposure_has_the_light_of_its_truth(rng):
-    shots = list(itertools.islice(hard.bright_frames(rng), 7))
+def test_a_bright_exposure_has_the_light_of_its_truth(rng):
+    shots = list(itertools.islice(special.bright_frames(rng), 7))
     ratios = [np.nanmean(shot.counts) / (shot.truth.mean() + shot.background) for shot in shots]
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("rank", [2, 3])
 def test_sources_on_an_even_sky_have_the_light_of_their_truth(rng, rank):
-    shots = list(itertools.islice(hard.on_even_sky(rng, rank), 5))
+    shots = list(itertools.islice(special.on_even_sky(rng, rank), 5))
     ratios = [np.nanmean(shot.counts) / shot.truth.mean() for shot in shots]
     assert np.median(ratios) == pytest.approx(1, abs=0.05)
     assert all(shot.even and shot.counts.ndim == rank for shot in shots)
+
+
+def moats(root, truth):
+    return loss._moats(*loss._with_nearby_range(root, truth)[:2])
+
+
+def invented(root, truth):
+    return loss._invented(*loss._with_nearby_range(root, truth))
+
+
+def test_the_simulator_covers_each_microscope_from_coarse_to_fine(rng):
+    drawn = [microscopes.sectioning(rng) for _ in range(40)]
+    widths = np.array([widths_of(one.psf) for one in drawn])
+    assert (widths.min(0) < 2).all() and (widths.max(0) > 7).all()
+    sheared = [one for one in drawn if one.shear.any()]
+    assert len(sheared) > 3
+    assert np.median([np.abs(shear_of(one.psf) - one.shear).max() for one in sheared]) < 0.1
 
 
 def test_the_loss_counts_a_moat_but_not_a_wider_star():
@@ -105,9 +128,9 @@ def test_the_loss_counts_a_moat_but_not_a_wider_star():
     truth[..., 16, 16] = 90
     wider = truth.clone()
     wider[..., 15:18, 15:18] = 35
-    assert loss._moats(wider, truth) == 0
+    assert moats(wider, truth) == 0
     wider[..., 14, 14:19] = 19
-    assert loss._moats(wider, truth) > 0.005
+    assert moats(wider, truth) > 0.005
 
 
 def test_the_loss_counts_pits_and_ghosts_but_not_soft_edges():
@@ -115,11 +138,11 @@ def test_the_loss_counts_pits_and_ghosts_but_not_soft_edges():
     truth[..., 16:] = 300
     soft = truth.clone()
     soft[..., 15:17] = 200
-    assert loss._invented(soft, truth) == 0
+    assert invented(soft, truth) == 0
     for value in (60, 140):
         spoilt = truth.clone()
         spoilt[..., 16, 6] = value
-        assert loss._invented(spoilt, truth) > 500
+        assert invented(spoilt, truth) > 500
 
 
 def test_the_noise_network_learns(tmp_path):

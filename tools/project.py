@@ -4,11 +4,11 @@
     python tools/project.py test [ARGUMENTS]     pytest
     python tools/project.py lowest [ARGUMENTS]   a short pytest on the lowest versions that are allowed
     python tools/project.py bench [ARGUMENTS]    asv run on this checkout, then asv publish
-    python tools/project.py train FOLDER         make the default's weights again, with checkpoints in FOLDER
+    python tools/project.py train FOLDER [NAME]  make the default's weights again, with checkpoints in FOLDER
     python tools/project.py train_noise FOLDER   the same for the network that reads an image's noise
     python tools/project.py site [ARGUMENTS]     build the manual into site/, strictly
     python tools/project.py reference            write docs/api.md from the docstrings
-    python tools/project.py paper | quality | unseen | published | series | gallery | peers | widefield
+    python tools/project.py paper | quality | unseen | wide | published | series | gallery | peers | widefield
 
 The environment is .venv, or the folder that FASTDEBLUR_VENV names.
 """
@@ -28,6 +28,7 @@ EXTRAS = {
     "paper": "",
     "quality": "",
     "unseen": "",
+    "wide": "",
     "published": "",
     "series": "",
     "gallery": "",

@@ -27,6 +27,7 @@ def every_build() -> Iterator[Callable[[], object]]:
         for options in settings:
             yield partial(_quietly, image, dtype=dtype, threads=count, **{"psf": gaussian(1)} | options)
         yield partial(_building_blocks, image.astype(dtype), count)
+        yield partial(_with_misfit, dtype=dtype, threads=count)
         yield partial(_series, dtype=dtype, threads=count)
     volume = np.ones((1, 1, 8), np.float32)
     yield partial(widths.rough_widths.compile, volume, np.zeros((2, 3), np.int64), np.zeros((2, 3)))
@@ -37,6 +38,13 @@ def _quietly(image: Array, **options: Any) -> None:
     max_iter = 1 if "method" in options else None
     with quietly():
         deblur(image, max_iter=max_iter, **options)
+
+
+def _with_misfit(**options: Any) -> None:
+    """A point that is sharper than its PSF, which sets the finishing solve to work."""
+    image = np.full((24, 24), 30)
+    image[10:13, 10:13] = 3000
+    _quietly(image, psf=gaussian(2), gain=1, offset=0, find_flaws=False, **options)
 
 
 def _series(**options: Any) -> None:
@@ -75,6 +83,7 @@ def last_kernels(prior: str) -> None:
             network.mix.compile(network.Blend(sources, sources, one), view, window[None], program, u, u)
             extremes.block_extremes.compile(extremes.Solve(u, u, u, u, u), window, field)
             poisson.residual(u, u, u, u)
+            smooth.mean_squares.compile(u, u, rows, rows, field)
             misfit.block_means.compile(u, u, u, 0, rows, rows, field)
             blocks.interpolate.compile(u, rows, rows, u)
             smooth.rank.compile(u, True, u)

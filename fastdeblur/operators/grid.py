@@ -67,6 +67,14 @@ class Grid:
         """The window as kernels take it: a start and a stop for each axis."""
         return np.array([(side.start, side.stop) for side in self.window], np.int64)
 
+    def margins(self) -> list[Window]:
+        """Windows that together cover all of the grid but the frame."""
+        return [
+            (*self.window[:axis], beyond)
+            for axis, side in enumerate(self.window)
+            for beyond in (slice(side.start), slice(side.stop, None))
+        ]
+
     @property
     def components(self) -> int:
         """How many components a gradient has."""

@@ -10,6 +10,8 @@ from ..arrays import Array, Shape
 from ..kernels import smooth
 from ..operators import Grid, expand
 
+_WIDEST_BINOMIAL = 1.3  # The sigma beyond which most of its taps would be nearly 0.
+
 
 class Canvas:
     """The window of a grid, mirrored or wrapped out to whole blocks.
@@ -51,10 +53,21 @@ class Canvas:
         smooth.coarse_means(u[self._grid.window[0]], self.rows, self.columns, out)
         return out
 
+    def mean_squares(self, u: Array, counts: Array) -> Array:
+        """The blocks' mean squares of `u` where the `counts` are data, and the share that are data."""
+        out = np.empty((2, *self.blocks), u.dtype)
+        planes = self._grid.window[0]
+        smooth.mean_squares(u[planes], counts[planes], self.rows, self.columns, out)
+        return out
+
+    @property
+    def origin(self) -> Array:
+        """The pixel of the grid at which the first block starts."""
+        return np.asarray(self._grid.ends[:, 0] - (0, *self.frame[:, 0]))
+
     def expand(self, coarse: Array, out: Array) -> None:
         """Interpolate a map of blocks onto the whole grid."""
-        corner = np.array([0, *self.frame[:, 0]]) - self._grid.ends[:, 0]
-        expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, corner)
+        expand(coarse, np.array([1, smooth.BLOCK, smooth.BLOCK]), out, -self.origin)
 
 
 @lru_cache(256)
@@ -76,6 +89,17 @@ def _whole(shape: Shape) -> Canvas:
 def binomial(taps: int) -> Array:
     """The binomial filter of this length, with a sum of 1."""
     return np.array([math.comb(taps - 1, k) / 2 ** (taps - 1) for k in range(taps)])
+
+
+def binomial_of(sigma: float) -> Array:
+    """The binomial filter that has about this sigma. One of 2 n + 1 taps has a variance of n / 2."""
+    return binomial(2 * round(2 * sigma**2) + 1) if sigma < _WIDEST_BINOMIAL else _gaussian(sigma)
+
+
+def _gaussian(sigma: float) -> Array:
+    reach = math.ceil(2.5 * sigma)
+    taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / sigma))
+    return np.asarray(taps / taps.sum())
 
 
 def smoothed(u: Array, filters: Sequence[Array], out: Array | None = None) -> Array:

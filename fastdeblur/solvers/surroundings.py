@@ -1,5 +1,7 @@
 """The least, the median and the greatest of the 5 x 5 blocks round each block of a coarse map."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array
@@ -29,3 +31,15 @@ def median_nearby(blocks: Array) -> Array:
 def greatest_nearby(blocks: Array) -> Array:
     """The greatest of the blocks round each, in its plane and those near it."""
     return -least_nearby(-blocks, deep=True)
+
+
+def widened(blocks: Array, reach: Sequence[int]) -> Array:
+    """The greatest of the blocks within `reach` of each, along z, y and x."""
+    wide = blocks.copy()
+    for axis, steps in enumerate(reach):
+        view = wide.swapaxes(0, axis)
+        for _ in range(steps):
+            pairs = np.maximum(view[1:], view[:-1])
+            view[1:] = pairs
+            np.maximum(view[:-1], pairs, out=view[:-1])
+    return wide

@@ -162,14 +162,6 @@ class Learned(Solver):
         mixed = problem.work.spare
         network.mix(blend, self.view, boxes, code, mixed if log_errors is None else log_errors, mixed)
         margin = self.images[candidates.EARLY if self._pass else candidates.LAST]
-        if out is not margin:
-            _copy_margin(problem, margin, out)
+        for part in problem.grid.margins() if out is not margin else ():
+            out[part] = margin[part]
         copy(mixed[problem.window], out[problem.window], bounds=problem.bounds)
-
-
-def _copy_margin(problem: Problem, source: Array, out: Array) -> None:
-    """Copy all of `source` that lies outside the frame into `out`."""
-    for axis, side in enumerate(problem.window):
-        for beyond in (slice(side.start), slice(side.stop, None)):
-            part = (*problem.window[:axis], beyond)
-            out[part] = source[part]

@@ -16,28 +16,33 @@ _LEEWAY = 0.5  # Sigmas by which a result may always lie under its sky.
 _UNEVEN = 4.0  # Under an uneven sky, a result may lie deeper by this many times the unevenness.
 _EVEN_SHARE = 0.2  # Less this share of the brightest source nearby, whose own halo makes a sky look uneven.
 _COVERED = 4.0  # A pixel is raised by at most so many times the blurred light that lies over the sky there.
-_NOTICEABLE = 3.0  # Sigmas. If a pixel is raised by more, the sources are fitted again.
+_NOTICEABLE = 3.0  # Sigmas. If a pixel is raised by more, the scene is blurred again.
 
 
-def fill_moats(
-    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: Array | float, scratch: Array
-) -> bool:
-    """Raise `u`, in place. `model` is `u` blurred, and `noise` scales the variance in each block.
+def sky_floor(problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float) -> Array:
+    """For each block, the level under which the scene `u` would have a moat. `model` is `u` blurred.
 
-    Returns whether enough light was added that the sources must be fitted again.
+    `noise` scales the variance of the photons.
     """
     blurred = _halved(canvas.coarse(model))
     least = least_nearby(blurred, deep=True)
     unevenness = median_nearby(blurred) - least
     height = greatest_nearby(blurred) - least
     floor = np.minimum(least, median_nearby(_halved(canvas.coarse(u))))
-    noise = _halved(noise) if isinstance(noise, np.ndarray) else noise
-    least_noise = float(np.min(noise))
-    floor -= _LEEWAY * np.sqrt(noise * np.maximum(least + problem.least_background, 0))
+    variance = _halved(noise / canvas.coarse(problem.depth)) if problem.has_depth else noise
+    floor -= _LEEWAY * np.sqrt(variance * np.maximum(least + problem.least_background, 0))
     floor -= np.maximum(_UNEVEN * unevenness - _EVEN_SHARE * height, 0)
+    return floor.repeat(2, 1).repeat(2, 2)
+
+
+def fill_moats(
+    problem: Problem, canvas: Canvas, u: Array, model: Array, floor: Array, noise: float, scratch: Array
+) -> bool:
+    """Raise `u` towards its `sky_floor`, in place. Returns whether that leaves `model` far out of date."""
     if not (floor > 0).any():
         return False
-    canvas.expand(floor.repeat(2, 1).repeat(2, 2), scratch)
+    canvas.expand(floor, scratch)
+    least_noise = noise / float(problem.depth.max())
 
     def fill(light: Array, floors: Array, blur: Array) -> bool:
         sunk = np.unravel_index(np.flatnonzero(light < floors), light.shape)

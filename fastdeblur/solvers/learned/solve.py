@@ -1,54 +1,53 @@
-"""The default's solve. After the networks' mix, it corrects the light and the margin, and gives the error."""
+"""The default's solve: the networks' passes, the finishing solve, the restoring beam, and the error."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from ...kernels import candidates
-from ...kernels.bands import copy, each
-from ...model import ADAPTIVE
+from ...kernels.bands import each
+from ...kernels.smooth import BLOCK
+from ...model import ADAPTIVE, Step
+from ..canvas import Canvas
+from ..loop import Run
 from ..problem import Problem
-from ..richardson_lucy import AcceleratedLucy
 from ..task import Backend, Solution, Task
 from .beam import beam_taps, without_beam
-from .light import Light, is_lost, keep_highlights, lack_of
+from .binning import Binning
+from .finish import Buffers, finish
 from .mixer import Learned
 
 _LEAST_NOISE = 1e-4  # The share of the camera's variance that is assumed at a weight of 0.
-_MISFIT = 1.5  # Above this chi-square, the margin may be to blame for the misfit.
-# The margin is blamed if all the residuals have this many times the mean square of the inner ones.
-_RIM = 1.15
-_FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
-_MOST_ROUNDS = 8  # Of correcting the total light.
-_MARGIN_STEPS = 14  # Iterations that fit the margin again.
 ROOT_PEDESTAL = 0.5  # Photons that are added before the square root, in which the error is learned.
+
+
+class _Mix(NamedTuple):
+    """What the networks make of a frame."""
+
+    run: Run
+    canvas: Canvas
+    images: Sequence[Array]  # Six on the grid, of which the last holds the mix.
+    error: Array | None  # The logarithm of its error, in units of the noise.
 
 
 def solve(task: Task) -> Solution:
     """Restore a frame under the default prior."""
     problem = task.problem
     noise = max(task.weight * ADAPTIVE.scale, _LEAST_NOISE)
-    if task.guide is None:
-        solver = Learned(problem, noise, task.haze, task.corner)
-    else:
-        guide = Learned(task.guide, corner=task.corner)
-        solver = Learned(problem, noise * task.guide_noise, task.haze, task.corner, guide)
-    run = task.run(solver)
-    error = np.zeros_like(solver.start) if task.options.errors and not task.options.add_residuals else None
+    binning = Binning.of(problem, task.corner)
+    run, canvas, (residuals, *free, u), error = (
+        _mix(task, noise) if binning is None else _mix_of_bins(task, binning, noise)
+    )
     if run.reason == "diverged":
-        u = solver.images[candidates.LAST]
         problem.as_observed(u)
-    else:
-        u = solver.mixed(error)
-        _correct_light(task, solver, u, noise)
-    residuals = solver.scratch
-    sums = task.residuals(u, residuals)
-    hazy = _is_hazy_stack(task, solver)
-    misfit = sums.squares > _MISFIT * sums.expected and not hazy  # A hazy stack's margin is mostly haze.
-    if misfit and run.reason != "diverged" and _rim_is_worse(problem, residuals):
-        _fit_margin(problem, solver, u)
         sums = task.residuals(u, residuals)
-    smoothed = solver.images[candidates.EARLY]
-    solver.canvas.smooth(u, beam_taps(problem.work.core), smoothed)
+    else:
+        sums = finish(task, canvas, u, noise, Buffers(residuals, free))
+    smoothed = free[0]
+    canvas.smooth(u, beam_taps(problem.work.core), smoothed)
     if error is not None:
         _to_photons(problem, smoothed, noise, error)
         if not problem.whole:
@@ -56,56 +55,39 @@ def solve(task: Task) -> Solution:
     return Solution(smoothed, [run], sums, residuals, error, u)
 
 
-def _is_hazy_stack(task: Task, solver: Learned) -> bool:
-    return task.haze is not None and len(solver.canvas.planes) > 1
-
-
-def _correct_light(task: Task, solver: Learned, u: Array, noise: float) -> None:
-    """Change the mix `u`, in place, so that its sources and its total have the light of the data."""
-    scratch = (solver.scratch, solver.images[candidates.MIDDLE])
-    light = Light(task.problem, solver.canvas, task.haze is not None, noise, scratch)
-    means = light.misfit(u)
-    if is_lost(means):
-        copy(solver.images[candidates.EARLY], u)
+def _mix(task: Task, noise: float) -> _Mix:
+    """Run the passes. `noise` scales the variance of the photons."""
+    if task.guide is None:
+        solver = Learned(task.problem, noise, task.haze, task.corner)
     else:
-        if light.fill_moats(u):
-            light.misfit(u, means)
-        light.fit_sources(u, means)
-    light.misfit(u, means)
-    if _is_hazy_stack(task, solver):
-        light.fit_patches(u, means)
-    else:
-        for _ in range(_MOST_ROUNDS):
-            light.fit_total(u, means)
-            if lack_of(means) < _FAR_OFF:
-                break
-            light.misfit(u, means)
-    if task.problem.has_clipped:
-        keep_highlights(task.problem, u)
+        guide = Learned(task.guide, corner=task.corner)
+        solver = Learned(task.problem, noise * task.guide_noise, task.haze, task.corner, guide)
+    run = task.run(solver)
+    error = np.zeros_like(solver.start) if task.options.errors and not task.options.add_residuals else None
+    if run.reason != "diverged":
+        solver.mixed(error)
+    return _Mix(run, solver.canvas, solver.images, error)
 
 
-def _rim_is_worse(problem: Problem, residuals: Array) -> bool:
-    """Whether the residuals are larger near the frame's edges than inside."""
-    if problem.grid.periodic:
-        return False
-    whole = residuals[problem.window]
-    rims = np.minimum(problem.work.core.pixels(1, 1), np.array(whole.shape) // 3)
-    inner = whole[tuple(slice(rim, n - rim) for rim, n in zip(rims, whole.shape, strict=True))]
-    return _mean_square(whole) > _RIM * _mean_square(inner)
+def _mix_of_bins(task: Task, binning: Binning, noise: float) -> _Mix:
+    """Run the passes on the binned frame, and spread their result over the pixels."""
+    problem = task.problem
+    images = problem.work.buffers(6)[:6]
+    coarse = binning.binned(problem)
 
+    def watch(image: Callable[[], Array], step: Step) -> bool:
+        return bool(task.watch and task.watch(lambda: binning.spread(coarse, image(), images[-1]), step))
 
-def _mean_square(values: Array) -> float:
-    return sum(each(lambda band: float((band * band).sum()), values)) / values.size
-
-
-def _fit_margin(problem: Problem, solver: Learned, u: Array) -> None:
-    """Solve for the margin anew. It was made to suit a step's result, which the mix has since replaced."""
-    buffers = [u, solver.images[candidates.SOFT], solver.images[candidates.SOFTER], problem.work.spare]
-    lucy = AcceleratedLucy(problem, buffers)
-    lucy.restart(u)
-    lucy.hold_window()
-    for _ in range(_MARGIN_STEPS):
-        lucy.step()
+    guide = None if task.guide is None else binning.binned(task.guide)
+    mix = _mix(
+        replace(task, problem=coarse, haze=None, watch=watch, corner=binning.corner, guide=guide), noise
+    )
+    binning.spread(coarse, mix.images[-1], images[-1])
+    error = mix.error
+    if error is not None:  # A pixel errs as its bin does, but has more noise to be measured by.
+        error = binning.spread(coarse, error * binning.pixels, problem.work.empty())
+        error -= math.log(binning.pixels) / 2
+    return _Mix(mix.run, Canvas(problem.grid, task.corner, 2 * BLOCK), images, error)
 
 
 def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array, ceil_div, round_up
 from ...kernels import threads
 from ...kernels.candidates import View
-from ...operators import Grid
+from ...operators import Core, Grid
 from ..canvas import Canvas, indices
 from .passes import Pass
 
@@ -44,6 +44,11 @@ def upright(psf: Array, shear: Array) -> Array:
         return psf
     offsets = _offsets(np.arange(len(psf)) - len(psf) // 2, shear)
     return np.array([np.roll(plane, -offset, (0, 1)) for plane, offset in zip(psf, offsets, strict=True)])
+
+
+def widths_of(psf: Array) -> Array:
+    """A PSF's widths at half maximum along z, y and x, once it stands upright."""
+    return Core.of(upright(psf, shear_of(psf))).fwhm
 
 
 def view_of(grid: Grid, canvas: Canvas, corner: Sequence[int], shear: Array, network: Pass) -> View:

@@ -1,0 +1,65 @@
+"""The finishing solve, in which the data have the last word on the networks' mix."""
+
+from typing import NamedTuple
+
+from ...arrays import Array, as_volume
+from ...kernels.bands import copy
+from ..canvas import Canvas
+from ..richardson_lucy import mirror
+from ..task import Residuals, Task
+from .highlights import keep_highlights
+from .light import fit_total
+from .moats import fill_moats, sky_floor
+from .refit import refit
+from .spots import take_up_spots
+from .texture import take_up_texture
+
+_CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
+_FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
+_MOST_ROUNDS = 8
+
+
+class Buffers(NamedTuple):
+    """Images on the grid that the finishing solve may overwrite."""
+
+    residuals: Array  # It is left with those of the result, in units of the noise.
+    free: list[Array]  # Four more.
+
+
+def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers) -> Residuals:
+    """Change the mix `u` in place until it explains the data, as far as its PSF can.
+
+    `noise` scales the variance of the photons. The bands of a colour image take up no faint spots or texture,
+    since each band would find others, and white would not stay white.
+    """
+    problem = task.problem
+    model, free = buffers
+    planes = as_volume(problem.work.psf.values).sum((1, 2))
+    compact = task.haze is None and (len(planes) == 1 or planes[0] < _CONE * planes.max())
+
+    def blur() -> None:
+        """Under a compact PSF, the end planes' reflection is a better guess than the margin beyond them."""
+        scene = u
+        if compact and len(planes) > 1:
+            copy(u, scene := free[0])
+            mirror(problem, scene, (0,))
+        problem.work.blur.forward(scene, model)
+
+    blur()
+    floor = sky_floor(problem, canvas, u, model, noise)
+    if fill_moats(problem, canvas, u, model, floor, noise, free[0]):
+        blur()
+    if task.guide is None:
+        take_up_spots(problem, canvas, u, model, noise, free[:2])
+    for _ in range(_MOST_ROUNDS):
+        if fit_total(problem, canvas, u, model, compact, free[:2]) < _FAR_OFF:
+            break
+        blur()
+    keep_highlights(problem, u)
+
+    sums = task.residuals(u, model)
+    textured = task.guide is None and take_up_texture(problem, u, model, noise, task.corner)
+    if refit(problem, canvas, u, floor, noise, model, free) or textured:
+        keep_highlights(problem, u)
+        sums = task.residuals(u, model)
+    return sums

@@ -1,0 +1,117 @@
+"""The few parts of a grid that need work, cut out and laid side by side on a small one."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ...arrays import Array, Shape, Window, ceil_div, window_at
+from ...kernels.smooth import BLOCK
+from ...operators.grid import fast_length
+from ..surroundings import widened
+
+SIDES = np.array([1, BLOCK, BLOCK])  # Of a block.
+_MOST = 0.3  # The share of a grid beyond which a patchwork saves too little to be worth its memory.
+
+
+class _Link(NamedTuple):
+    """Where a patch lies on the grid, and where in the patchwork."""
+
+    source: Window
+    target: Window
+
+    @classmethod
+    def of(cls, start: Array, size: Array, corner: Array, shape: Shape) -> "_Link":
+        """For a box that may run past the ends of a grid with this `shape`."""
+        first = np.maximum(start, 0)
+        inside = np.minimum(start + size, shape) - first
+        return cls(window_at(first, inside), window_at(corner + first - start, inside))
+
+
+class _Patch(NamedTuple):
+    pixels: _Link
+    blocks: _Link
+    whole: Window  # Its blocks in the patchwork, with those that lie in the grid's margin.
+    own: Array  # Which of its blocks belong to it. The others are only its surroundings.
+
+
+@dataclass(frozen=True)
+class Patchwork:
+    """Patches of whole blocks, and the shape in blocks of the grid that holds them."""
+
+    patches: list[_Patch]
+    blocks: Shape
+
+    @classmethod
+    def around(cls, wanted: Array, reach: Array, grid: Shape, origin: Array) -> "Patchwork | None":
+        """A patch for each group of `wanted` blocks, with all that lies within `reach` pixels of them.
+
+        The first block starts at the pixel `origin` of the `grid`. Returns None if the patches would cover
+        much of the grid.
+        """
+        if wanted.mean() > _MOST:
+            return None
+        rim = ceil_div(reach, SIDES)
+        labels, _ = scipy.ndimage.label(widened(wanted, rim // 2))
+        boxes = scipy.ndimage.find_objects(labels * wanted)
+        starts = np.array([[side.start for side in box] for box in boxes]) - rim
+        sizes = np.array([[side.stop for side in box] for box in boxes]) + rim - starts
+        corners = _shelved(sizes)
+        planes, *across = (corners + sizes).max(0).tolist()
+        blocks = (planes, *(fast_length(n * BLOCK, 2 * BLOCK) // BLOCK for n in across))
+        if math.prod(blocks) * SIDES.prod() > _MOST * math.prod(grid):
+            return None
+        patches = []
+        for number, (start, size, corner) in enumerate(zip(starts, sizes, corners, strict=True), 1):
+            link = _Link.of(start, size, corner, wanted.shape)
+            pixels = _Link.of(origin + start * SIDES, size * SIDES, corner * SIDES, grid)
+            patches.append(_Patch(pixels, link, window_at(corner, size), labels[link.source] == number))
+        return cls(patches, blocks)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple((self.blocks * SIDES).tolist())
+
+    def cut(self, values: Array, between: float = 0) -> Array:
+        """Lay out a map of the grid, with the value `between` the patches. A single row stays one."""
+        if values.shape[:2] == (1, 1):
+            return np.full((1, 1, self.shape[2]), values.flat[0])
+        out = np.full(self.shape, between, values.dtype)
+        for source, target in (patch.pixels for patch in self.patches):
+            out[target] = values[source]
+        return out
+
+    def add(self, change: Array, out: Array) -> None:
+        """Add a map that is laid out to the grid's."""
+        for source, target in (patch.pixels for patch in self.patches):
+            out[source] += change[target]
+
+    def cut_blocks(self, values: Array) -> Array:
+        """Lay out each patch's own blocks of a map. Those at the frame's edge go on into the margin."""
+        out = np.zeros(self.blocks, values.dtype)
+        for patch in self.patches:
+            sides = zip(patch.blocks.target, patch.whole, strict=True)
+            margins = [(inner.start - outer.start, outer.stop - inner.stop) for inner, outer in sides]
+            out[patch.whole] = np.pad(values[patch.blocks.source] * patch.own, margins, "edge")
+        return out
+
+    def put_blocks(self, values: Array, out: Array) -> None:
+        """Copy each patch's own blocks back."""
+        for patch in self.patches:
+            np.copyto(out[patch.blocks.source], values[patch.blocks.target], where=patch.own)
+
+
+def _shelved(sizes: Array) -> Array:
+    """The corners of boxes that stand in rows on a floor that is about square, the longest first."""
+    width = max(sizes[:, 2].max(), math.sqrt(sizes[:, 1] @ sizes[:, 2]))
+    corners = np.zeros_like(sizes)
+    top = bottom = left = 0
+    for box in np.argsort(-sizes[:, 1], kind="stable"):
+        if left + sizes[box, 2] > width:
+            top, left = bottom, 0
+        corners[box, 1:] = top, left
+        left += sizes[box, 2]
+        bottom = max(bottom, top + sizes[box, 1])
+    return corners

@@ -1,0 +1,208 @@
+"""Richardson-Lucy goes on from the mix, wherever that fits the data worse than the noise allows.
+
+Each place has a *gate*, from 0 to 1, which scales its steps. The gate closes once the place fits, or stops
+getting better. Every choice is local, so a tile gets what the whole frame would. Once few gates are open,
+the steps go on in a patchwork of just those places.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, as_volume, halves_of
+from ...kernels import lucy, poisson
+from ...kernels.bands import copy, each
+from ...kernels.fourier import Data
+from ...operators import Psf, Workspace
+from ..canvas import Canvas, binomial_of, smoothed
+from ..problem import Problem
+from ..richardson_lucy import sensitivities
+from ..surroundings import widened
+from .patchwork import SIDES, Patchwork
+from .view import widths_of
+
+# A misfit is the local chi-square, less 1.
+_BEGIN = 0.5  # The misfit above which a gate opens.
+_FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
+_PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
+_KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
+_TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
+_AJAR = 0.05  # A gate that is open less is shut.
+_STEPS = 4  # In a round.
+_ROUNDS = 10
+_OVERSHOOT = 0.5
+_FLOOR = 0.8  # Of the mix's least value nearby. Without a floor, bright points get pits.
+_SAMPLED = 3.0  # The misfit is measured as if the pixels were binned until the PSF was so many wide.
+_AROUND_IN_PLANE = (0, 4, 4)  # The sigmas of the neighbourhood of a misfit, in those pixels.
+_AROUND_IN_DEPTH = (1.4, 2.8, 2.8)
+_LEAST_SENSITIVITY = 0.1
+_TAIL = 0.01  # The share of the PSF's squared norm that may fall outside a patch.
+
+
+class _Scales(NamedTuple):
+    """The filters that measure a misfit: of the residuals, and of their squares in blocks."""
+
+    residuals: list[Array]
+    squares: list[Array]
+
+    @classmethod
+    def of(cls, psf: Array, deep: bool) -> "_Scales":
+        """Under a wide PSF, a misfit is spread so thin that only the residuals' local means show it."""
+        binning = np.maximum(widths_of(psf) / _SAMPLED, 1)
+        around = binning * (_AROUND_IN_DEPTH if deep else _AROUND_IN_PLANE) / SIDES
+        return cls(list(map(binomial_of, 0.4 * np.sqrt(binning**2 - 1))), list(map(binomial_of, around)))
+
+    def spread(self, blocks: Array) -> Array:
+        """Widen a map of blocks by about a neighbourhood, and soften its edge."""
+        reach = [math.ceil(math.sqrt(len(taps) - 1) / 2) for taps in self.squares]
+        return smoothed(widened(blocks, reach), self.squares)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The data and the estimate on one grid: the frame's, or that of a patchwork."""
+
+    work: Workspace
+    canvas: Canvas
+    data: Data  # On a patchwork, its background makes up for the light from outside each patch.
+    depth: Array
+    state: lucy.Gated
+    scratch: Array
+
+    def misfit(self, scales: _Scales, noise: float) -> tuple[Array, Array]:
+        """The misfit in each block, and whether it has data nearby to be judged by."""
+        self.work.blur.forward(self.state.latest, self.scratch)
+        poisson.residual(self.data.counts, self.data.background, self.depth, self.scratch)
+        return _misfit(self.canvas, self.data.counts, self.scratch, self.work.spare, scales, noise)
+
+    def within(self, patchwork: Patchwork) -> "_Fit":
+        """The same fit on a patchwork."""
+        cut = patchwork.cut
+        work = Workspace(patchwork.shape, Psf(self.work.psf.values), True, self.work.dtype)
+        state = lucy.Gated(*map(cut, self.state))
+        self.work.blur.forward(self.state.latest, self.scratch)
+        each(np.add, self.scratch, self.data.background, self.scratch)
+        scratch = work.empty()
+        work.blur.forward(state.latest, scratch)
+        outside = cut(self.scratch, 1) - scratch
+        data = self.data._replace(counts=cut(self.data.counts, -1), background=outside, window=work.grid.ends)
+        return _Fit(work, Canvas(work.grid), data, cut(self.depth, 1), state, scratch)
+
+
+def refit(
+    problem: Problem, canvas: Canvas, u: Array, sky: Array, noise: float, residuals: Array, free: list[Array]
+) -> bool:
+    """Change the mix `u` in place, if any of it needs that. Returns whether any did.
+
+    `sky` is a floor for each block, and `noise` scales the variance that is allowed. `residuals` are the
+    mix's, in units of the noise. If any work is done they are overwritten, and so are the four `free` images.
+    """
+    psf = as_volume(problem.work.psf.values)
+    scales = _Scales.of(psf, len(canvas.planes) > 1)
+    first, _ = _misfit(canvas, problem.packed, residuals, problem.work.spare, scales, noise)
+    if not (first > _BEGIN).any():
+        return False
+    gate = scales.spread((first > _BEGIN).astype(u.dtype))
+    state = lucy.Gated(*free, problem.background)
+    copy(u, state.latest)
+    copy(u, state.onward)
+    least = -widened(-canvas.coarse(u), [len(taps) > 1 for taps in scales.squares])
+    canvas.expand(np.maximum(_FLOOR * least, sky), state.floor)
+    each(lambda floor, mix: np.clip(floor, problem.bounds[0], mix, out=floor), state.floor, u)
+    for part in problem.grid.margins():
+        state.floor[part] = problem.bounds[0]
+    deep, down, across = sensitivities(problem, _LEAST_SENSITIVITY)
+    seen = np.minimum.outer(deep, down)[..., None]
+    each(
+        lambda out, *shares: np.divide(1, np.minimum(*shares), out=out),
+        state.lengths,
+        seen,
+        across[None, None],
+    )
+
+    data = Data(problem.packed, problem.background, problem.epsilon, problem.real(1), problem.grid.ends)
+    fit = _Fit(problem.work, canvas, data, problem.depth, state, residuals)
+    last = first.copy()
+    may_cut = not problem.grid.periodic and u.shape[1] > 1
+    _Rounds(scales, noise, _reach(psf), problem.real(problem.bounds[1]), may_cut).run(fit, gate, last, 0)
+
+    def around(misfit: Array) -> Array:
+        return smoothed(smoothed(misfit.clip(0), scales.squares), scales.squares)
+
+    kept = 1 - _ramp(around(last) / (around(first) + _TOLERATED), _KEPT)
+    canvas.expand(kept, residuals)
+    each(lambda out, new, share: np.add(out, share * (new - out), out=out), u, state.latest, residuals)
+    return True
+
+
+class _Rounds(NamedTuple):
+    """What all the rounds of steps share."""
+
+    scales: _Scales
+    noise: float
+    reach: Array
+    upper: np.floating
+    may_cut: (
+        bool  # A line has nothing to gain from a patchwork, and the patches of a periodic frame would wrap.
+    )
+
+    def run(self, fit: _Fit, gate: Array, misfit: Array, done: int) -> None:
+        """Take the rounds after those that are `done`, and keep `misfit` up to date."""
+        for number in range(done, _ROUNDS):
+            gate[gate < _AJAR] = 0
+            if not gate.any():
+                return
+            grid = fit.work.grid
+            if self.may_cut and (
+                patchwork := Patchwork.around(gate > 0, self.reach, grid.shape, fit.canvas.origin)
+            ):
+                part = fit.within(patchwork)
+                before = part.state.latest.copy()
+                of_part = patchwork.cut_blocks(misfit)
+                self.run(part, patchwork.cut_blocks(gate), of_part, number)
+                patchwork.add(part.state.latest - before, fit.state.latest)
+                patchwork.put_blocks(of_part, misfit)
+                return
+            self._steps(fit, gate, number * _STEPS)
+            new, judged = fit.misfit(self.scales, self.noise)
+            left = smoothed(new.clip(0), self.scales.squares) / (
+                smoothed(misfit.clip(0), self.scales.squares) + 1e-6
+            )
+            wanted = _ramp(new, _FITS) * (1 - _ramp(left, _PROGRESS) * (number > 0))
+            np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
+            misfit[...] = new
+
+    def _steps(self, fit: _Fit, gate: Array, taken: int) -> None:
+        real = fit.work.dtype.type
+        for k in range(taken, taken + _STEPS):
+            fit.work.blur.back_project(fit.state.onward, fit.data, fit.work.spare, fit.scratch)
+            fit.canvas.expand(gate, fit.work.spare)
+            stride = lucy.Stride(real(k / (k + 3)), real(_OVERSHOOT), real(0), self.upper, fit.data.epsilon)
+            lucy.gated_step(fit.state, fit.work.spare, stride, fit.scratch)
+
+
+def _misfit(
+    canvas: Canvas, counts: Array, residuals: Array, scratch: Array, scales: _Scales, noise: float
+) -> tuple[Array, Array]:
+    """As `_Fit.misfit`, from residuals in units of the noise."""
+    if max(map(len, scales.residuals)) > 1:
+        canvas.smooth(residuals, [taps / np.linalg.norm(taps) for taps in scales.residuals], scratch)
+        residuals = scratch
+    squares, observed = (smoothed(one, scales.squares) for one in canvas.mean_squares(residuals, counts))
+    return squares / (noise * np.maximum(observed, 0.3)) - 1, observed > 0.05
+
+
+def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    return np.asarray(np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1))
+
+
+def _reach(psf: Array) -> Array:
+    """The pixels along each axis within which a change to the scene shows in the data."""
+    reach = []
+    for axis, half in enumerate(halves_of(psf)):
+        profile = np.square(psf).sum(tuple({0, 1, 2} - {axis}))
+        enclosed = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - half), profile))
+        reach.append(np.searchsorted(enclosed, (1 - _TAIL) * enclosed[-1]))
+    return np.asarray(2 * np.array(reach) + SIDES * (np.array(psf.shape) > 1))

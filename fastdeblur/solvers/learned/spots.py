@@ -1,0 +1,64 @@
+"""Faint points that stand clear of the noise get the light that the data give them.
+
+The mix shrinks a faint source towards its surroundings, and may drop it. Here each is measured as in PSF
+photometry, and what the mix lacks is added.
+"""
+
+import numpy as np
+
+from ...arrays import Array, as_volume, halves_of
+from ...kernels import spots as kernel
+from ...kernels.bands import each, mask
+from ...operators import FWHM_PER_SIGMA
+from ..canvas import Canvas, binomial_of
+from ..problem import Problem
+from .view import shear_of, widths_of
+
+_CLEAR = (3.9, 4.5)  # Sigmas. A point gets its light as it rises through this range.
+_BRIGHT = (9, 12)  # Beyond this range the mix has it right, and is sharper than what would be added.
+_MATCHED = 0.8  # Peaks are sought in the data, smoothed by this share of the PSF's width.
+_FOOT = 0.02  # The share of its peak at which a point is taken to end.
+_RING = 1.6  # Its surroundings lie this many widths of the PSF away.
+
+
+def take_up_spots(
+    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, free: list[Array]
+) -> None:
+    """Add to `u`, and to `model`, which is `u` blurred. `free` is two images."""
+    psf = as_volume(problem.work.psf.values)
+    widths = widths_of(psf)
+    places = np.argwhere(psf > _FOOT * psf.max())
+    shares = psf[tuple(places.T)].astype(u.dtype)
+    offsets = places - halves_of(psf)
+    turns = np.pi / 4 * np.arange(8)
+    ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + problem.work.core.shift
+    point = kernel.Point(offsets, shares, ring.round().astype(np.int64), problem.work.core.shift)
+
+    data, smooth = free
+    each(
+        lambda out, f, b, m: np.copyto(out, np.where(f < 0, m, f - b)),
+        data,
+        problem.packed,
+        problem.background,
+        model,
+    )
+    sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not shear_of(psf).any(), 1, 1)
+    canvas.smooth(data, list(map(binomial_of, sigmas)), smooth)
+    maps = kernel.Maps(problem.packed, problem.background, problem.depth, u, model, smooth)
+    limits = kernel.Limits(*map(problem.real, (noise, *_CLEAR, *_BRIGHT)))
+    lacking = data[problem.window]
+    kernel.lacking_light(maps, point, limits, problem.grid.ends, data)
+
+    found = np.argwhere(mask(lambda light: light > 0, lacking)).reshape(-1, 3)
+    light = lacking[tuple(found.T)][:, None]
+    centres = found + problem.grid.ends[:, 0] - point.peak
+    near = tuple(np.moveaxis((centres[:, None] + offsets) % u.shape, 2, 0))
+    np.add.at(model, near, light * shares)
+    drawn = (
+        shares.astype(float) ** 4
+    )  # Half as wide as the PSF: the place of so faint a point is known no better.
+    np.add.at(
+        u,
+        tuple((axis - peak) % n for axis, peak, n in zip(near, point.peak, u.shape, strict=True)),
+        light * (drawn / drawn.sum()),
+    )

@@ -1,0 +1,140 @@
+"""Fine, regular texture that the mix smoothed away shows as peaks in the local spectra of the residuals.
+
+It is sought in squares that do not overlap, which is quick. It is put back from squares that do, so that no
+seam shows.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ...arrays import Array, as_volume, ceil_div
+from ...kernels.threads import shared
+from ..problem import Problem
+from .view import shear_of, upright
+
+_SIDE = 32
+_HALF = _SIDE // 2
+_CLEAR = 4.0  # The power, over that of the noise, at which a peak is texture.
+_KEPT = 1.3  # Round such a peak, the power that is put down to noise.
+_NEAR = 2  # The frequencies on each side of a peak that belong to it.
+_MOST_GAIN = 8
+_LEAST_TRANSFER = 0.02  # A pattern that the PSF passes less is the camera's.
+# A square with a larger residual, or a larger mean square, has a misfit that is no texture.
+_LARGEST = 5.5
+_MISFIT = 1.6
+_BAND = 1 << 18  # The pixels that are searched at a time.
+_TAPER = np.sin(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE).astype(np.float32)
+
+
+def take_up_texture(
+    problem: Problem, u: Array, residuals: Array, noise: float, corner: Sequence[int]
+) -> bool:
+    """Add to `u`, whose `residuals` are in units of the noise. Returns whether any texture was found.
+
+    The squares are counted from the first pixel of the whole image, of which this part starts at `corner`.
+    """
+    frame = residuals[problem.window]
+    if min(frame.shape[1:]) < _HALF:
+        return False
+    transfer = _transfer(as_volume(problem.work.psf.values))
+    passed = np.abs(transfer) > _LEAST_TRANSFER
+    passed[0] = passed[:, 0] = False  # A camera's banding lies along the rows or the columns.
+    if not passed.any():
+        return False
+    top, left = (start % _SIDE for start in (0, *corner)[-2:])
+    rows = max(_BAND // frame.shape[2] // _SIDE, 1) * _SIDE
+    bands = [(z, y) for z in range(len(frame)) for y in range(-top, frame.shape[1], rows)]
+    found = shared(lambda at: _peaks(frame[at[0]], at[1], rows, -left, passed, noise), bands)
+
+    wanted: dict[tuple[int, int, int], Array] = {}
+    for (z, _), peaks in zip(bands, found, strict=True):
+        for y, x, near in peaks:
+            for down, across in np.ndindex(3, 3):
+                key = (z, y + (down - 1) * _HALF, x + (across - 1) * _HALF)
+                wanted[key] = near | wanted.get(key, False)
+    if not wanted:
+        return False
+    taper = np.outer(_TAPER, _TAPER)
+    squares = np.array([_cut(frame[z], y, x, _SIDE, _SIDE) for z, y, x in wanted])
+    spectra = np.fft.rfft2(
+        squares * taper * (np.abs(squares).max((1, 2), keepdims=True) < _LARGEST * noise**0.5)
+    )
+    power = _softened(np.square(np.abs(spectra))) / (noise * np.square(taper).sum())
+    spectra *= (1 - _KEPT / np.maximum(power, _KEPT)) * np.array(list(wanted.values()))
+    inverse = transfer.conj() / (np.square(np.abs(transfer)) + _MOST_GAIN**-2)
+    _add(problem, u, list(wanted), np.fft.irfft2(spectra * inverse) * taper)
+    return True
+
+
+def _transfer(psf: Array) -> Array:
+    """What the PSF passes of a texture that is the same in each plane, at the frequencies of a square."""
+    plane = upright(psf, shear_of(psf)).sum(0)
+    square = np.zeros((_SIDE, _SIDE))
+    np.add.at(square, np.ix_(*((np.arange(n) - n // 2) % _SIDE for n in plane.shape)), plane)
+    return np.fft.rfft2(square)
+
+
+def _cut(plane: Array, top: int, left: int, rows: int, columns: int) -> Array:
+    """A copy of part of a plane, which is 0 beyond the plane's edges."""
+    out = np.zeros((rows, columns), np.float32)
+    part = plane[max(top, 0) : max(top + rows, 0), max(left, 0) : max(left + columns, 0)]
+    out[max(-top, 0) :, max(-left, 0) :][: len(part), : part.shape[1]] = part
+    return out
+
+
+@cache
+def _waves(count: int) -> tuple[Array, Array]:
+    """The transforms of a square along y, and along x for so many frequencies, as real numbers."""
+    waves = np.exp(-2j * np.pi / _SIDE * np.outer(*[np.arange(_SIDE)] * 2)).astype(np.complex64)
+    return waves, np.ascontiguousarray(waves[:, :count]).view(np.float32)
+
+
+def _peaks(
+    plane: Array, top: int, rows: int, left: int, passed: Array, noise: float
+) -> list[tuple[int, int, Array]]:
+    """List the corner and the frequencies of each square with texture, in a band of rows."""
+    down = ceil_div(min(rows, len(plane) - top), _SIDE)
+    across = ceil_div(plane.shape[1] - left, _SIDE)
+    band = _cut(plane, top, left, down * _SIDE, across * _SIDE)
+    count = min(int(np.flatnonzero(passed.any(0))[-1]) + 2, passed.shape[1])
+    along_y, along_x = _waves(count)
+    # On such short rows, products of matrices are several times as quick as NumPy's transforms.
+    spectra = along_y @ (band.reshape(-1, _SIDE) @ along_x).view(np.complex64).reshape(down, _SIDE, -1)
+    power = (np.square(spectra.real) + np.square(spectra.imag)).reshape(down, _SIDE, across, count)
+    power[:, 0] = power[..., 0] = _SIDE**2 * noise
+    power = _softened(power.swapaxes(1, 2))
+    clear = (power > _CLEAR * noise * _SIDE**2) & passed[:, :count]
+    peaks = []
+    for i, j in np.argwhere(clear.any((2, 3))).tolist():
+        square = band[i * _SIDE :, j * _SIDE :][:_SIDE, :_SIDE]
+        level = np.square(square).mean() / noise
+        if level < _MISFIT and np.abs(square).max() < _LARGEST * noise**0.5:
+            near = np.zeros(passed.shape)
+            near[:, :count] = clear[i, j] & (power[i, j] > _CLEAR * noise * _SIDE**2 * level)
+            for _ in range(_NEAR):
+                near = _softened(near)
+            peaks += [(top + i * _SIDE, left + j * _SIDE, (near > 0) & passed)] * bool(near.any())
+    return peaks
+
+
+def _softened(power: Array) -> Array:
+    """Average spectra over neighbouring frequencies. They wrap round along y."""
+    power = power + np.roll(power, 1, -2)
+    power += np.roll(power, -1, -2)
+    pairs = power[..., 1:] + power[..., :-1]
+    power[..., 1:-1] = pairs[..., 1:] + pairs[..., :-1]
+    power[..., [0, -1]] = 2 * pairs[..., [0, -1]]
+    return power / 16
+
+
+def _add(problem: Problem, u: Array, corners: list[tuple[int, int, int]], changes: Array) -> None:
+    """Add squares, which are in units of the noise, to the scene."""
+    scene, background, depth = map(problem.in_window, (u, problem.background, problem.depth))
+    for (z, y, x), change in zip(corners, changes, strict=True):
+        at = np.s_[z, max(y, 0) : max(y + _SIDE, 0), max(x, 0) : max(x + _SIDE, 0)]
+        light = scene[at]
+        sigma = np.sqrt(np.maximum(light + background[at], 0) / depth[at])
+        light += sigma * change[max(-y, 0) :, max(-x, 0) :][: len(light), : light.shape[1]]
+        light.clip(*problem.bounds, out=light)

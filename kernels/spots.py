@@ -1,0 +1,116 @@
+"""PSF photometry of the faint peaks of the data, to find the light that a scene lacks there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import ONE, TWO, ZERO, Array, Real, band, banded, inlined, piece
+from .poisson import place
+
+_ANSCOMBE = np.float32(0.375)
+_ROUGH = np.float32(
+    0.6
+)  # A peak is measured if, at a glance, it has this share of the height that is wanted.
+
+
+class Maps(NamedTuple):
+    """Volumes on the grid. The background and the depth may be single rows."""
+
+    counts: Array
+    background: Array
+    depth: Array
+    scene: Array
+    model: Array  # The scene, blurred.
+    smoothed: Array  # The counts above the background, smoothed.
+
+
+class Point(NamedTuple):
+    """The image of a point. Offsets are along z, y and x, from the pixel of the scene that it comes from."""
+
+    offsets: Array
+    shares: Array  # The PSF at those offsets.
+    ring: Array  # The offsets at which its surroundings are sampled.
+    peak: Array  # The offset of its middle.
+
+
+class Limits(NamedTuple):
+    """The variance of the noise over that of photons, and four heights in sigmas."""
+
+    noise: Real
+    doubtful: Real  # A point counts from here,
+    clear: Real  # in full from here
+    bright: Real  # to here,
+    brightest: Real  # and not at all from here.
+
+
+@inlined
+def _at(shape: tuple[int, int, int], z: int, y: int, x: int, offset: Array) -> tuple[int, int, int]:
+    return (z + offset[0]) % shape[0], (y + offset[1]) % shape[1], (x + offset[2]) % shape[2]
+
+
+@piece
+def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: int, x: int) -> Real:
+    """The light that the scene lacks for a point at this pixel. `power` is the sum of its squared shares."""
+    shape = maps.scene.shape
+    sky = ZERO * power
+    for k in range(len(point.ring)):
+        sky += maps.model[_at(shape, z, y, x, point.ring[k])]
+    sky /= len(point.ring)
+    at = _at(shape, z, y, x, point.peak)
+    level = max(sky + maps.background[place(maps.background, at[0], at[1])][at[2]], ZERO)
+    variance = limits.noise / maps.depth[place(maps.depth, at[0], at[1])][at[2]] * power
+    rough = maps.smoothed[at] - sky
+    if (
+        rough <= ZERO
+        or not (_ROUGH * limits.doubtful) ** 2
+        < rough * rough / (variance * level)
+        < (TWO * limits.brightest) ** 2
+    ):
+        return ZERO
+    shown = unexplained = held = total = ZERO * power
+    for k in range(point.shares.size):
+        at = _at(shape, z, y, x, point.offsets[k])
+        count = maps.counts[at]
+        residual = count - maps.background[place(maps.background, at[0], at[1])][at[2]] - maps.model[at]
+        residual = residual if count >= ZERO else ZERO
+        unexplained += point.shares[k] * residual
+        shown += point.shares[k] * (residual + maps.model[at] - sky)
+        total += point.shares[k]
+        source = _at(shape, z - point.peak[0], y - point.peak[1], x - point.peak[2], point.offsets[k])
+        held += max(maps.scene[source] - sky, ZERO)
+    # In the square root, the tail of the noise is nearly normal even for a few photons.
+    variance /= total * total
+    floor = level + _ANSCOMBE * variance
+    height = TWO * (np.sqrt(max(floor + shown / total, ZERO)) - np.sqrt(floor)) / np.sqrt(variance)
+    rising = (height - limits.doubtful) / (limits.clear - limits.doubtful)
+    falling = (limits.brightest - height) / (limits.brightest - limits.bright)
+    return max(min(rising, falling, ONE), ZERO) * max(min(shown / power - held, unexplained / power), ZERO)
+
+
+@banded
+def lacking_light(
+    maps: Maps, point: Point, limits: Limits, window: Array, out: Array, part: int, parts: int
+) -> None:
+    """Fill the window of `out` with the light that is lacking at each peak of the data, and 0 elsewhere."""
+    front, top, left = window[0, 0], window[1, 0], window[2, 0]
+    back, bottom, right = window[0, 1], window[1, 1], window[2, 1]
+    smoothed = maps.smoothed
+    power = (point.shares * point.shares).sum()
+    for row in range(*band(part, parts, (back - front) * (bottom - top))):
+        z = front + row // (bottom - top)
+        y = top + row % (bottom - top)
+        here = smoothed[z, y, left:right]
+        above = smoothed[z, max(y - 1, top), left:right]
+        below = smoothed[z, min(y + 1, bottom - 1), left:right]
+        before = smoothed[max(z - 1, front), y, left:right]
+        behind = smoothed[min(z + 1, back - 1), y, left:right]
+        peaks = out[z, y, left:right]
+        peaks[0] = peaks[-1] = ZERO
+        for j in range(1, here.size - 1):
+            rows = max(above[j - 1], above[j], above[j + 1], below[j - 1], below[j], below[j + 1])
+            others = max(rows, here[j + 1], before[j], behind[j]) if bottom - top > 1 else here[j + 1]
+            peaks[j] = ONE if (here[j] >= others) & (here[j] > here[j - 1]) else ZERO
+        for j in range(here.size):
+            if peaks[j]:
+                peak = point.peak
+                peaks[j] = _lacking(maps, point, limits, power, z - peak[0], y - peak[1], left + j - peak[2])
