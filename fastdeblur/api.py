@@ -4,25 +4,22 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import progress as bar
-from .arrays import Array, Keywords
-from .engine import Job, Warm, pickles
-from .files.formats import StrPath
-from .files.image import Image
-from .model import Method, State, check_kind, is_lazy, is_nddata, numeric
-from .pipeline import stages
-from .pipeline.prepare import plan_array
-from .pipeline.request import Map, Request
+from .arrays import Array, Keywords, Map, StrPath
+from .calibrate import Calibration, calibrate, for_channels, for_frames, plan
+from .inputs import as_image, like, options_from
+from .model import Clock, Method, State, announce, is_nddata, pixels_of
+from .model.image import Image
+from .operators import Pool
 from .psf.sources import PsfLike
-from .report.result import Result, announce
-from .report.summary import Clock
-from .solvers import Source
+from .restore import Warm, restore
+from .restore.memory import own_pool
+from .result import Result
 
 _PerChannel = float | Sequence[float]
 
@@ -168,28 +165,15 @@ def deblur(
     >>> result.converged, fd.snr(truth, result.image) > fd.snr(truth, counts) + 2
     (True, True)
     """
-    given = dict(locals())
-    del given["image"], given["psf"]
-    return announce(_deblur(image, psf, given))
-
-
-def _deblur(image: Any, psf: PsfLike, given: Keywords) -> Result:
-    """Send each kind of image on its way. `given` has the keywords of `deblur`."""
+    keywords = dict(locals())
+    del keywords["image"], keywords["psf"]
     clock = Clock()
-    if isinstance(image, Image) or hasattr(image, "dims") or is_nddata(image):
-        from .pipeline import labelled
-
-        if is_nddata(image):
-            return labelled.deblur_nddata(image, psf, given, clock)
-        if isinstance(image, Image):
-            return labelled.deblur_image(image, psf, given, clock)
-        if letters := labelled.letters_of(image):
-            return labelled.deblur_xarray(image, letters, psf, given, clock)
-        image = image.data
-    pixels, hidden = (image, None) if is_lazy(image) else _unmasked(image)
-    check_kind("image", pixels)
-    job = plan_array(pixels, psf, given)
-    return stages.restore(job, pixels, hidden, clock)
+    given, options = as_image(image, options_from(psf, keywords, image))
+    with bar.shown(options.progress):
+        calibration = calibrate(plan(given, options), given, clock)
+        result = like(image, restore(calibration, given, clock))
+    announce(result.findings)
+    return result
 
 
 def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: Any) -> Result:
@@ -224,10 +208,16 @@ def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: An
     >>> [round(exposure.shift[1]) for exposure in result.exposures]
     [0, 1, 2, 3]
     """
-    from .pipeline.combine import combine_in_memory
+    from .combining import stacked
+    from .inputs.exposures import listed
 
-    maps = {name: options.pop(name, None) for name in ("error_map", "weight_map")}
-    return announce(combine_in_memory(frames, Request("", psf, Path(), options, **maps), best))
+    clock = Clock()
+    checked = options_from(psf, options)
+    with bar.shown(checked.progress):
+        stack = stacked(listed(frames, checked, [psf, *options.values()]), checked, best)
+        result = stack.added_to(restore(calibrate(stack.plan, stack.image, clock), stack.image, clock))
+    announce(result.findings)
+    return result
 
 
 class Deblurrer:
@@ -263,78 +253,59 @@ class Deblurrer:
             raise ValueError("shape must be a tuple of positive whole numbers, such as image.shape")
         if options.get("error_map") is not None or options.get("weight_map") is not None:
             raise ValueError("an error or weight map belongs to one image: use deblur, or give a mask")
-        job = plan_array(np.broadcast_to(np.float32(0), sides), psf, options)
-        self._begin(job, settled=False, warm_start=warm_start)
+        blank = np.broadcast_to(np.float32(0), sides)
+        self._begin(plan(*as_image(blank, options_from(psf, options))), settled=False, warm_start=warm_start)
 
-    def _begin(self, job: Job, settled: bool, warm_start: bool) -> None:
-        """Take up a job. It is `settled` if its automatic choices have been made."""
-        self._job = job
+    def _begin(self, calibration: Calibration, settled: bool, warm_start: bool) -> None:
+        """Initialise from a calibration. It is `settled` if its automatic choices have been made."""
+        self._calibration = calibration
         self._settled = settled
         self._deciding = threading.Lock()
         self._last: Warm = {} if warm_start else None
+        self._pool: Pool | None = None
 
     def __call__(self, image: ArrayLike, *, out: Array | None = None) -> Result:
-        """Deblur one image. `out`, of the image's shape and the job's dtype, receives the result."""
+        """Deblur one image. `out`, of the image's shape and the result's dtype, receives the result."""
         clock = Clock()
-        pixels, hidden = _unmasked(image)
-        shape = self._job.layout.shape
-        dtype = self._job.options.dtype
+        pixels, mask = pixels_of(image)
+        shape = self._calibration.layout.shape
+        options = self._calibration.options
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
-        fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
+        fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, options.dtype)
         if out is not None and not (fits and out.flags.writeable):
-            raise ValueError(f"out must be a writable {dtype} array of shape {shape}")
-        if out is not None and self._job.options.neighbours and np.may_share_memory(out, pixels):
+            raise ValueError(f"out must be a writable {options.dtype} array of shape {shape}")
+        pixels = np.asarray(pixels)
+        if out is not None and options.neighbours and np.may_share_memory(out, pixels):
             pixels = pixels.copy()  # Later frames still need those that have been restored.
-        source = self._job.source(pixels, hidden)
-        with bar.shown(self._job.options.progress):
-            result = stages.solve(self._calibrate(source, clock), source, clock, out, self._last)
+        given = Image(pixels, self._calibration.axes, origin="array", mask=mask)
+        with bar.shown(options.progress):
+            result = restore(self._calibrated(given, clock), given, clock, out, self._last, self._pool)
         if out is not None and result.image is not out:
             out[...] = result.image
             result = replace(result, image=out)
-        if is_nddata(image):
-            from .files import nddata
+        announce(result.findings)
+        return like(image, result) if is_nddata(image) else result
 
-            result = replace(result, image=nddata.like(image, result.image, result.error))
-        return announce(result)
-
-    def _calibrate(self, source: Source, clock: Clock) -> Job:
-        """Make the automatic choices, and keep them unless the image showed only noise."""
+    def _calibrated(self, image: Image, clock: Clock) -> Calibration:
+        """The choices for an image. The channels' are kept from the first that shows more than noise."""
         with self._deciding:
-            job = self._job
-            if not self._settled:
-                job = replace(stages.calibrate(job, source, clock), alone=False)
-            job.keep_buffers()
-            if not any(channel.recipe.provisional for channel in job.channels):
-                self._job = job
+            first = not self._settled
+            calibration = for_channels(self._calibration, image, clock) if first else self._calibration
+            if not any(channel.provisional for channel in calibration.channels):
+                self._calibration = calibration
                 self._settled = True
-            return job
+            self._pool = self._pool or own_pool(calibration)
+        return for_frames(calibration, image, measured_here=first)
 
     def __getstate__(self) -> Keywords:
-        job = replace(self._job, pool=None)
+        from . import pickles
+
         warm = self._last is not None
-        return pickles.stored(job=job, settled=self._settled, warm_start=warm)
+        return pickles.stored(calibration=self._calibration, settled=self._settled, warm_start=warm)
 
     def __setstate__(self, stored: Keywords) -> None:
+        from . import pickles
+
         state = pickles.loaded(stored)
-        job = _job_of_first_release(state) if "plan" in state else state["job"]
-        self._begin(job, state["settled"], state["warm_start"])
-
-
-def _job_of_first_release(state: Keywords) -> Job:
-    """Plan again the job of a `Deblurrer` from release 0.1. Its choices stand, and its PSF is not split."""
-    shape, psf, options = state["plan"]
-    keywords = {name: value for name, value in vars(options).items() if name != "from_file"}
-    job = plan_array(np.broadcast_to(np.float32(0), shape), psf, keywords)
-    if state["recipes"]:
-        job.channels = [
-            replace(channel, psf=channel.used, split=None, recipe=recipe)
-            for channel, recipe in zip(job.channels, state["recipes"], strict=True)
-        ]
-    return job
-
-
-def _unmasked(image: ArrayLike) -> tuple[Array, Array | None]:
-    """Split a masked array into its pixels and its mask. Any other array has None for a mask."""
-    mask = getattr(image, "mask", None)  # Asking numpy.ma would import it.
-    return numeric("image", image), mask if isinstance(mask, np.ndarray) else None
+        self._begin(state["calibration"], state["settled"], state["warm_start"])

@@ -1,10 +1,11 @@
 """Small array helpers that every layer shares."""
 
+import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -12,6 +13,8 @@ Window = tuple[slice, ...]
 Bounds = tuple[float, float]
 Spacing = Sequence[float] | None
 Index = tuple[int | slice, ...]
+StrPath = str | os.PathLike[str]
+Map = ArrayLike | StrPath | None  # As a user may give one.
 Keywords = dict[str, Any]  # The keyword arguments of a call, as a user gave them.
 Json = dict[str, Any]  # A JSON object, or metadata of that form.
 

@@ -5,26 +5,11 @@ Those of 0.1 and 0.2 named private classes. Each of those loads as a shell, and 
 
 import math
 from collections.abc import Callable, Container
-from importlib.machinery import ModuleSpec
+from functools import partial
+from importlib import import_module
 from types import ModuleType
-from typing import Any, cast
+from typing import Any
 
-_GONE = (
-    "auto",
-    "auto.recipe",
-    "calibration",
-    "calibration.optics",
-    "conversion",
-    "job",
-    "model.frame",
-    "model.result",
-    "operators.core",
-    "planning",
-    "planning.job",
-    "planning.layout",
-    "psf.varying",
-    "report.context",
-)
 _CLASSES = (
     "Camera",
     "Channel",
@@ -50,26 +35,18 @@ class _Shell:
         return shell
 
 
-class OldModules:
-    """An import hook for the modules that are gone. `public` has the classes that stay."""
-
-    def __init__(self, public: ModuleType) -> None:
-        self._public = public
-        self._names = {f"fastdeblur.{name}" for name in _GONE}
-
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, cast(Any, self), is_package=True) if name in self._names else None
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        """The usual empty one."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        for name in _CLASSES:
-            setattr(module, name, type(name, (_Shell,), {}))
-        if module.__name__ == "fastdeblur.psf.varying":
-            vars(module).update(Varying=self._public.psf.Varying)
-        if module.__name__ == "fastdeblur.model.result":
-            vars(module).update(Result=self._public.Result, DeblurWarning=self._public.DeblurWarning)
+def fill(module: ModuleType) -> None:
+    """Give a module that is gone the names that old pickles look for in it."""
+    public = import_module("fastdeblur")
+    for name in _CLASSES:
+        setattr(module, name, type(name, (_Shell,), {}))
+    if module.__name__ == "fastdeblur.psf.varying":
+        vars(module).update(Varying=public.psf.Varying)
+    if module.__name__ == "fastdeblur.model.result":
+        vars(module).update(Result=public.Result, DeblurWarning=public.DeblurWarning)
+    if module.__name__ == "fastdeblur.files.lazy":  # A tiled run's image was read from its file when sliced.
+        moved = vars(import_module("fastdeblur.model.lazy"))
+        vars(module).update({name: value for name, value in moved.items() if not name.startswith("__")})
 
 
 def plain(value: Any, kinds: Container[str]) -> Any:
@@ -153,6 +130,69 @@ def _pixel_shares(colour: dict) -> tuple[float, float]:
         return 1.0, 1.0
     power = math.log(with_white) / math.log(down * across)
     return down**power, across**power
+
+
+def to_version_5(state: dict) -> dict:
+    """Join each channel to its recipe, and give a job and its PSFs their present names."""
+
+    def upgrade(kind: str, old: dict) -> dict:
+        if kind == "Channel":
+            return {key: value for key, value in (old.get("recipe", {}) | old).items() if key != "recipe"}
+        if kind == "Job":
+            findings = old.get("layout", {}).get("findings", ())
+            return old | {"$kind": "Calibration", "own": old.get("revised", {}), "findings": findings}
+        if kind == "Described":
+            return old | {"$kind": "AnnotatedPsf", "pending": old.get("wanted")}
+        if kind == "Conversion":
+            return old | {"coverage": old.get("depth")}
+        if kind == "Options":
+            return old | {"align_channels": bool(old.get("align_channels"))}
+        return old | {"$kind": "PendingPsf"} if kind == "Wanted" else old
+
+    names = {"_job": "_calibration", "job": "calibration"}
+    return {names.get(key, key): value for key, value in mapped(state, upgrade).items()}
+
+
+def image_fields(state: dict, version: int) -> dict:
+    """The fields of an `Image` from its pickle. Up to release 0.4, most were keys of its `extras`."""
+    if state.get("version", 0) > version:
+        raise ValueError("this was pickled by a later release of fastdeblur: upgrade to open it")
+    if "version" in state:
+        return {name: value for name, value in state.items() if name != "version"}
+    files = import_module("fastdeblur.files.image")
+    model = import_module("fastdeblur.model.image")
+    old = state["extras"]
+    same = ("interval", "colours", "planes", "unscaled_stage", "mosaic", "oversampling", "storage", "error")
+    white = (1 << 8 * old["depth"]().itemsize) - 1 if old.get("encoded") else None
+    image = model.Image(
+        **state | {"extras": {}},
+        **{name: old[name] for name in same if name in old},
+        origin="astronomy" if "header" in old else "microscopy" if old.get("ome") else "",
+        wcs=partial(import_module("fastdeblur.files.fitsheader").celestial_wcs, old["header"])
+        if "header" in old
+        else None,
+        quality=model.Quality(old.get("quality", {}), old.get("bad_bits", -1)),
+        encoding=model.Encoding(white, old.get("lossy", False), old.get("alpha")),
+        listing=model.Listing(
+            *(old.get(key, blank) for key, blank in (("keys", ()), ("aside", False), ("fault", ""))),
+            old.get("field", False),
+            old.get("groups", {}),
+            tuple(old.get("picked", ())),
+        ),
+    )
+    image = files.with_extras(
+        image,
+        files.TiffExtras(old.get("imagej", {}), old.get("resolution"), old.get("orientation")),
+        files.FitsExtras(
+            old.get("header"), old.get("tables", ()), old.get("source", ""), old.get("flags_header")
+        ),
+        files.XisfExtras(old.get("xisf", ()), old.get("full_scale", 1.0)),
+        files.ZarrExtras(*old.get("zarr", ())),
+        files.PictureExtras(old.get("depth"), old.get("tags", {})),
+    )
+    for said in old.get("notes", ()):
+        image = model.noted(image, old.get("note_codes", {}).get(said, "about-file"), said)
+    return dict(vars(image))
 
 
 def varying(state: dict) -> dict:

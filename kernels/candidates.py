@@ -1,6 +1,6 @@
 """The images that the network chooses among, and what it sees of them, one row at a time.
 
-All are in the square root, ``t = 2 sqrt(scale depth (u + b) + EPSILON)``, where the noise has a sigma of 1.
+All are in the square root, ``t = 2 sqrt(scale coverage (u + b) + EPSILON)``, where the noise's sigma is 1.
 They lie on a *canvas*: the frame, carried on to whole blocks by tables of the grid's rows and columns. The
 network's *view* moves each plane of the canvas by whole pixels, so that a sheared stack stands upright.
 """
@@ -53,7 +53,7 @@ class Sources(NamedTuple):
     coarse: Array  # WIDE to LOWEST, on blocks of the canvas.
     counts: Array
     background: Array
-    depth: Array  # The number of exposures that each count is the mean of.
+    coverage: Array  # The number of exposures that each count is the mean of.
     first: int  # The frame's first plane on the grid.
     scale: Real  # One over the variance of the noise, in units of that of photons.
 
@@ -143,7 +143,7 @@ def candidates_row(
     They are those of a plane of the view, for a row and a span of columns of the canvas. The span is widened
     to whole blocks, and the place in `t` at which it starts is returned.
     """
-    images, coarse, counts, background, depth, first, scale = sources
+    images, coarse, counts, background, coverage, first, scale = sources
     z = view.planes[plane]
     y = view.rows[row]
     column = span[0] - span[0] % BLOCK
@@ -170,7 +170,7 @@ def candidates_row(
         missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
         data[j] = data[j] - b[j] if data[j] >= ZERO else max(start[j], -ONE - data[j] - b[j])
     scales = t[count + 2, :n]
-    _gather(depth[place(depth, z, y)], view, column, scales)
+    _gather(coverage[place(coverage, z, y)], view, column, scales)
     for j in range(n):
         scales[j] *= scale
     for k in range(count):

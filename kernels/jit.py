@@ -31,19 +31,12 @@ TINY = np.float32(1e-30)
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _FEWEST = 1 << 15  # An output with fewer pixels is not worth sharing among threads.
 _TURNS = 4  # The parts that are made for each thread.
-_PUBLIC = ("nogil", "error_model", "fastmath")
 _PIECE = {"_nrt": False, "no_cpython_wrapper": True}
-
-
-def _known(flags: dict[str, Any]) -> dict[str, Any]:
-    """Drop the private flags that this Numba lacks. They only save time."""
-    options = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
-    return {name: on for name, on in flags.items() if name in _PUBLIC or hasattr(options, name)}
 
 
 def piece(function: Callable[..., Any], **flags: Any) -> Any:
     """Compile a function for kernels to call, without reference counts or a Python entry."""
-    return njit(function, **_known(_PIECE | _FLAGS | flags))
+    return njit(function, **_PIECE | _FLAGS | flags)
 
 
 def summing(function: Callable[..., Any]) -> Any:
@@ -55,12 +48,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     """Compile a `piece` that is pasted into its callers, since LLVM redoes a piece for each level that calls
     it.
     """
-    return njit(function, inline="always", **_known(_FLAGS))
+    return njit(function, inline="always", **_FLAGS)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function for Python to call, on one thread."""
-    return cache.compiled(function, **_known(_FLAGS))
+    return cache.compiled(function, **_FLAGS)
 
 
 class kernel:
@@ -72,8 +65,8 @@ class kernel:
     def __init__(self, function: Any) -> None:
         twin = FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ = f"{function.__qualname__}_serial"
-        self.threaded = cache.compiled(function, parallel=True, **_known(_FLAGS))
-        self.serial = cache.compiled(twin, **_known(_FLAGS))
+        self.threaded = cache.compiled(function, parallel=True, **_FLAGS)
+        self.serial = cache.compiled(twin, **_FLAGS)
 
     def __call__(self, *arguments: Any) -> Any:
         parts = threads.parts()
@@ -92,7 +85,7 @@ class banded:
     """
 
     def __init__(self, function: Any) -> None:
-        self.build = cache.compiled(function, **_known(_FLAGS))
+        self.build = cache.compiled(function, **_FLAGS)
 
     def __call__(self, *arguments: Any) -> int:
         """Returns the sum of what its parts count, if anything."""

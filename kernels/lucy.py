@@ -11,7 +11,7 @@ from .poisson import place
 _KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
 
 
-class Stride(NamedTuple):
+class LucyStep(NamedTuple):
     beta: Real
     omega: Real
     lower: Real
@@ -21,7 +21,7 @@ class Stride(NamedTuple):
 
 @piece
 def _step_row(
-    u: Array, extrapolated: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: Stride
+    u: Array, extrapolated: Array, g: Array, b: Array, sensitivity: Array, most: Real, s: LucyStep
 ) -> None:
     """Step and extrapolate one row.
 
@@ -54,7 +54,7 @@ def step(
     background: Array,
     sensitivity: Array,
     of_rows: Array,
-    stride: Stride,
+    constants: LucyStep,
     window: Array,
     sums: Array,
     parts: int,
@@ -65,9 +65,9 @@ def step(
     squared step in units of the noise, within the window.
     """
     nz, ny, _ = u.shape
-    beta, omega, lower, upper, epsilon = stride
+    beta, omega, lower, upper, epsilon = constants
     for part in prange(parts):
-        s = Stride(beta, omega, lower, upper, epsilon)
+        s = LucyStep(beta, omega, lower, upper, epsilon)
         for row in range(*band(part, parts, nz * ny)):
             z = row // ny
             y = row % ny
@@ -88,7 +88,7 @@ class Gated(NamedTuple):
 
 
 @banded
-def gated_step(state: Gated, gate: Array, stride: Stride, g: Array, part: int, parts: int) -> None:
+def gated_step(state: Gated, gate: Array, constants: LucyStep, g: Array, part: int, parts: int) -> None:
     """As `step`, where each pixel goes only as far as its `gate`, from 0 to 1, is open."""
     nz, ny, nx = g.shape
     for row in range(*band(part, parts, nz * ny)):
@@ -103,8 +103,8 @@ def gated_step(state: Gated, gate: Array, stride: Stride, g: Array, part: int, p
         descent = g[z, y]
         for j in range(nx):
             start = onward[j] if shares[j] > ZERO else u[j]
-            new = start + shares[j] * lengths[j] * (start + b[j] + stride.epsilon) * descent[j]
-            new = min(max(new, floor[j]), stride.upper)
-            push = stride.beta * (new - u[j]) + stride.omega * (new - start)
-            onward[j] = min(max(new + push, floor[j]), stride.upper)
+            new = start + shares[j] * lengths[j] * (start + b[j] + constants.epsilon) * descent[j]
+            new = min(max(new, floor[j]), constants.upper)
+            push = constants.beta * (new - u[j]) + constants.omega * (new - start)
+            onward[j] = min(max(new + push, floor[j]), constants.upper)
             u[j] = new

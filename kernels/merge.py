@@ -69,7 +69,7 @@ def mismatch(
         _mismatch_row(lines[0], lines[1], match, variance, least, out[z, y])
 
 
-class Line(NamedTuple):
+class Regression(NamedTuple):
     """The difference of two frames is ``level + slope * light``, where the light is their mean."""
 
     level: float
@@ -77,7 +77,9 @@ class Line(NamedTuple):
 
 
 @compiled
-def line_sums(own: Array, other: Array, line: Line, variance: float, least: float, like: float) -> tuple:
+def line_sums(
+    own: Array, other: Array, line: Regression, variance: float, least: float, like: float
+) -> tuple:
     """The weighted sums of 1, x, x^2, y and x y, for the light x and the difference y of two lists of values.
 
     A value counts for less if it is off the `line` by more than its noise and the share `like` of its light.

@@ -89,7 +89,7 @@ def poisson_prox(a: Real, f: Real, b: Real, step: Real) -> Real:
 
 
 @summing
-def _residual_row(f: Array, b: Array, depth: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
+def _residual_row(f: Array, b: Array, coverage: Array, v: Array) -> tuple[Real, Real, Real, Real, Real]:
     """Turn the blurred row `v` into residuals in units of the noise, and return the row's sums."""
     zero = v.dtype.type(0)
     squares = zero
@@ -100,13 +100,13 @@ def _residual_row(f: Array, b: Array, depth: Array, v: Array) -> tuple[Real, Rea
     for j in range(v.size):
         observed = ONE if f[j] >= ZERO else ZERO
         mean = max(v[j] + b[j], ZERO)
-        scale = observed * depth[j] / np.sqrt(mean * depth[j] + ONE)
+        scale = observed * coverage[j] / np.sqrt(mean * coverage[j] + ONE)
         counts += observed * (f[j] - b[j])
         light += observed * v[j]
         v[j] = (f[j] - mean) * scale
         squares += v[j] * v[j]
         capped += min(v[j] * v[j], _CAP)
-        expected += mean * scale * scale / depth[j]
+        expected += mean * scale * scale / coverage[j]
     return squares, expected, counts, light, capped
 
 
@@ -119,12 +119,12 @@ def _dot(a: Array, b: Array) -> Real:
 
 
 @kernel
-def residual(f: Array, b: Array, depth: Array, v: Array, parts: int) -> Array:
+def residual(f: Array, b: Array, coverage: Array, v: Array, parts: int) -> Array:
     """Turn `v` into residuals in noise units, and return six sums over the observed pixels.
 
     They are: the squared residuals, what those should add up to, the counts above the background,
     the blurred estimate, the squares with none counted above 3 sigma, and the products of neighbouring
-    residuals along x. Each count is the mean of as many exposures as its `depth`.
+    residuals along x. Each count is the mean of as many exposures as its `coverage`.
     """
     nz, ny, _ = f.shape
     sums = np.empty((6, nz * ny))
@@ -134,7 +134,7 @@ def residual(f: Array, b: Array, depth: Array, v: Array, parts: int) -> Array:
             z = row // ny
             y = row % ny
             sums[0, row], sums[1, row], sums[2, row], sums[3, row], sums[4, row] = _residual_row(
-                f[z, y], b[place(b, z, y)], depth[place(depth, z, y)], v[z, y]
+                f[z, y], b[place(b, z, y)], coverage[place(coverage, z, y)], v[z, y]
             )
             sums[5, row] = _dot(v[z, y], v[z, y, 1:])
     for i in range(6):

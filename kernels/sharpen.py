@@ -9,7 +9,7 @@ from .lucy import row_sum
 from .poisson import place
 
 
-class Stride(NamedTuple):
+class SharpStep(NamedTuple):
     length: Real
     momentum: Real
     lower: Real
@@ -42,7 +42,9 @@ def _factor(change: Real) -> Real:
 
 
 @piece
-def _advance(origin: Array, b: Array, of_column: Array, of_row: Real, s: Stride, correction: Array) -> None:
+def _advance(
+    origin: Array, b: Array, of_column: Array, of_row: Real, s: SharpStep, correction: Array
+) -> None:
     """Turn a row of corrections into the new estimate."""
     for j in range(origin.size):
         floor = b[j] + s.epsilon
@@ -51,7 +53,7 @@ def _advance(origin: Array, b: Array, of_column: Array, of_row: Real, s: Stride,
 
 
 @piece
-def _extrapolate(new: Array, last: Array, b: Array, s: Stride, onward: Array, squares: Array) -> None:
+def _extrapolate(new: Array, last: Array, b: Array, s: SharpStep, onward: Array, squares: Array) -> None:
     """Extrapolate one row by its momentum.
 
     `squares` receives each pixel's squared step, in units of the noise.
@@ -69,7 +71,7 @@ def _extrapolate(new: Array, last: Array, b: Array, s: Stride, onward: Array, sq
 def step(
     images: Images,
     sensitivity: Sensitivity,
-    stride: Stride,
+    constants: SharpStep,
     window: Array,
     sums: Array,
     out: Array,
@@ -84,8 +86,8 @@ def step(
         y = row % ny
         b = images.background[place(images.background, z, y)]
         new = images.correction[z, y]
-        _advance(images.origin[z, y], b, sensitivity.of_columns, sensitivity.of_rows[z, y], stride, new)
-        _extrapolate(new, images.last[z, y], b, stride, images.onward[z, y], squares)
+        _advance(images.origin[z, y], b, sensitivity.of_columns, sensitivity.of_rows[z, y], constants, new)
+        _extrapolate(new, images.last[z, y], b, constants, images.onward[z, y], squares)
         sums[z, y] = row_sum(squares[window[2, 0] : window[2, 1]])
         target = out[z, y]
         for j in range(nx):

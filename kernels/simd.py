@@ -1,4 +1,4 @@
-"""The guard round `intrinsics` and `dense`, which use Numba's private parts. Plain loops can stand in.
+"""The vector code of `intrinsics` and `dense`, or plain loops in its place under ``NUMBA_DISABLE_JIT``.
 
 Fourier filters have no such twin, and run as whole-array plans unless `AVAILABLE`.
 """
@@ -7,6 +7,18 @@ from typing import Any
 
 import numba
 
+from .dense import dense, dense_pairs, pair_terms
+from .intrinsics import (
+    butterfly,
+    call,
+    claim,
+    has_wide_vectors,
+    patch_least,
+    patch_sum,
+    prefetch,
+    sliding_sums,
+    weighted_sum,
+)
 from .jit import Array
 
 __all__ = [
@@ -117,25 +129,8 @@ def _plain_patch_least(rows: int, lanes: int) -> Any:
     return numba.njit(apply)
 
 
-try:
-    from .dense import dense, dense_pairs, pair_terms
-    from .intrinsics import (
-        butterfly,
-        call,
-        claim,
-        has_wide_vectors,
-        patch_least,
-        patch_sum,
-        prefetch,
-        sliding_sums,
-        weighted_sum,
-    )
-
-    AVAILABLE = not numba.config.DISABLE_JIT
-    WIDE = has_wide_vectors()
-except (ImportError, AttributeError):
-    AVAILABLE = False
-    WIDE = False
+AVAILABLE = not numba.config.DISABLE_JIT
+WIDE = AVAILABLE and has_wide_vectors()
 
 if not AVAILABLE:
     weighted_sum = _plain_weighted_sum

@@ -14,11 +14,11 @@ _ROUGH = np.float32(
 
 
 class Maps(NamedTuple):
-    """Volumes on the grid. The background and the depth may be single rows."""
+    """Volumes on the grid. The background and the coverage may be single rows."""
 
     counts: Array
     background: Array
-    depth: Array
+    coverage: Array
     scene: Array
     model: Array  # The scene, blurred.
     smoothed: Array  # The counts above the background, smoothed.
@@ -58,7 +58,7 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
     sky /= len(point.ring)
     at = _at(shape, z, y, x, point.peak)
     level = max(sky + maps.background[place(maps.background, at[0], at[1])][at[2]], ZERO)
-    variance = limits.noise / maps.depth[place(maps.depth, at[0], at[1])][at[2]] * power
+    variance = limits.noise / maps.coverage[place(maps.coverage, at[0], at[1])][at[2]] * power
     rough = maps.smoothed[at] - sky
     if (
         rough <= ZERO

@@ -59,6 +59,10 @@ class _Locating(FunctionCache._impl_class):
     _locator_classes = [*FunctionCache._impl_class._locator_classes, _BesideThePackage]
 
 
+def has_builds(folder: Path) -> bool:
+    return any(any(one.glob(f"*-{_EDITION}-*{_SUFFIX}")) for one in (folder, *_read_only_folders()))
+
+
 class _Store:
     """The builds of one kernel, each in a file of its own with a checksum."""
 
@@ -103,23 +107,17 @@ class Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        if not all(hasattr(self, name) for name in ("_cache_file", "_load_overload")):
-            raise AttributeError("Numba's cache has changed")
         self._cache_file = _Store(self.cache_path, function.__qualname__)
         self._title = function.__qualname__
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole compiler, which takes longer than most solves.
-        try:
-            rtsys.initialize(context)
-            build = self._load_overload(signature, context)
-        except (AttributeError, TypeError):
-            build = None
+        rtsys.initialize(context)
+        build = self._load_overload(signature, context)
         if build is None:
             logging.getLogger("fastdeblur.compile").info("compiling %s", self._title)
         return build
 
     def save_overload(self, signature: Any, build: Any) -> None:
-        # A full disk, or a change in Numba, costs the next run its head start and no more.
-        with suppress(OSError, AttributeError, TypeError):
+        with suppress(OSError):  # A full disk costs the next run its head start, and no more.
             super().save_overload(signature, build)

@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
+from fastdeblur.calibrate import plan
+from fastdeblur.inputs import as_image, options_from
+
 
 def scales(ndim, spacing=None):
     return np.ones(ndim) if spacing is None else min(spacing) / np.array(spacing)
@@ -134,3 +137,12 @@ def pupil_psf(shape, spacing, na, wavelength, index, sample, depth, z):
 def validator(name):
     """Another project's reader of a standard. Some do not load under Wine, or beside our lowest Zarr."""
     return pytest.importorskip(name, exc_type=ImportError)
+
+
+def planned(image, psf):
+    """The plan that a call with no settings makes for an array."""
+    return plan(*as_image(image, options_from(psf, {})))
+
+
+def codes(result, warning=None):
+    return [finding.code for finding in result.findings if warning in (None, finding.warning)]

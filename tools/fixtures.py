@@ -1,4 +1,4 @@
-"""Stores what a release writes, for tests/test_promises.py to hold every later one to.
+"""Stores what a release writes, for tests/project/test_promises.py to hold every later one to.
 
     python tools/fixtures.py tests/released/VERSION
 

@@ -39,7 +39,7 @@ EXTRAS = {
     "widefield": "",
     "peers": "[peers]",
 }
-SHORT = ("promises", "formats", "astronomy", "tiling", "default", "instruments", "wanted")
+SHORT = ("project/test_promises.py", "default/test_sources.py", "files", "restore")
 
 
 def floors() -> list[str]:
@@ -82,7 +82,7 @@ def main(job: str = "", *arguments: str) -> int:
         return subprocess.call([python, "-m", "mkdocs", "build", "--strict", *arguments], cwd=ROOT)
     if job == "lowest":
         job = "test"
-        arguments = (*(f"tests/test_{name}.py" for name in SHORT), *arguments)
+        arguments = (*(f"tests/{name}" for name in SHORT), *arguments)
     if job == "test":
         command = [python, "-m", "pytest", "-n", "2", "--dist", "loadfile", *arguments]
         return subprocess.call(command, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})

@@ -20,9 +20,9 @@ from training.drawing import Array
 from training.origin import origin
 from training.soap import Soap
 
-from fastdeblur.estimate import noise_network as network
-from fastdeblur.estimate.noise import measure_blocks
-from fastdeblur.estimate.spectra import Repeats
+from fastdeblur.calibrate import noise_network as network
+from fastdeblur.calibrate.noise import measure_blocks
+from fastdeblur.calibrate.spectra import Repeats
 
 _USUAL_FILES = 48
 _SHARP_FILES = 12  # Of frames whose detail is most like noise.

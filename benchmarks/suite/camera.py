@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 
 import fastdeblur as fd
+from fastdeblur import api
 from fastdeblur.kernels import threads
 from fastdeblur.kernels.jit import banded, kernel
-from fastdeblur.pipeline import stages
 
 from .common import OPTICS, QUICK, VOXEL, Array, cases, hazy_stack, problem, seconds
 from .process import InFolder, python
@@ -67,7 +67,7 @@ def serial_share(call: Callable[[], Any], frames: bool) -> float:
     listed = timed(shared, lambda _, items, least=1: len(items) >= 2 * least)
     patches = [(kind, "__call__", timed(kind.__call__)) for kind in (kernel, banded)]
     if frames:
-        patches.append((stages, "restore_frames", timed(stages.restore_frames)))
+        patches.append((api, "restore", timed(api.restore)))
     for name, module in list(sys.modules.items()):
         if name.startswith("fastdeblur.") and vars(module).get("shared") is shared:
             patches.append((module, "shared", lambda f, items, least=1: listed(f, list(items), least)))

@@ -15,9 +15,9 @@ from pathlib import Path
 from ..arrays import Json, Keywords
 from ..files import atomic, numbered
 from ..files.formats import ENDINGS, files_in, format_of, is_folder, is_writable, set_of, split_name
+from ..files.named import files_named
 from ..kernels import threads
 from ..model import available_bytes
-from ..pipeline.request import files_named
 
 _SMALL = 4e6  # Bytes of a file. A larger one keeps every core busy by itself.
 _FEWEST = 8  # Files for each worker, to repay its start.

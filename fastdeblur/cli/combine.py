@@ -8,6 +8,7 @@ import click
 import cloup
 
 from ..arrays import Json
+from ..model import announce
 from . import options
 from .common import FAILURES, explain, narrated, say
 from .compile import compile_ahead
@@ -50,11 +51,10 @@ def combine(
 
     The result lies on the first frame's pixels. --psf may be repeated to give one for each frame.
     """
+    from ..batch.combine import combine_to_file
+    from ..batch.records import summary
+    from ..batch.run import request_for
     from ..files.record import plain
-    from ..pipeline.combine import combine_to_file
-    from ..pipeline.records import summary
-    from ..pipeline.run import request_for
-    from ..report.result import announce
 
     try:
         settings = options.with_side_files(options.settings_from(flags, quiet), output)
@@ -64,7 +64,8 @@ def combine(
     with narrated(quiet), compile_ahead("adaptive"):
         try:
             request = request_for(frames[0], output=Path(output), **settings)
-            result = announce(combine_to_file(frames, request, best))
+            result = combine_to_file(frames, request, best)
+            announce(result.findings)
             line |= summary(result) | {"ok": result.reason != "stalled", "seconds": result.timing.total}
         except Exception as error:  # Whatever it was, it gets one line and the exit status.
             line |= {"ok": False, "output": None, "error": explain(error)}

@@ -1,9 +1,8 @@
 """``fastdeblur compile``, and the helper that shortens a first run."""
 
-import logging
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from subprocess import DEVNULL, Popen
 
 import cloup
@@ -32,33 +31,17 @@ def compile_all() -> None:
         say(f"compiled code is in {folder}")
 
 
-class _Helper(logging.Handler):
-    """Starts a second process as soon as this one begins to compile."""
-
-    def __init__(self, prior: str) -> None:
-        super().__init__()
-        self.prior = prior
-        self.started = list[Popen[bytes]]()
-
-    def emit(self, entry: logging.LogRecord) -> None:
-        from ..kernels import cache, threads
-
-        if not self.started and threads.parts() > 1 and cache.folder():
-            command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", self.prior]
-            with suppress(OSError):
-                self.started.append(Popen(command, stdin=DEVNULL, stderr=DEVNULL))
-
-
 @contextmanager
 def compile_ahead(prior: str) -> Iterator[None]:
-    """If the block has to compile, let an idle core build the kernels that it will want last."""
-    logger = logging.getLogger("fastdeblur.compile")
-    helper = _Helper(prior)
-    logger.addHandler(helper)
-    try:
+    """On a first run, let an idle core build the kernels that the block will want last."""
+    from ..kernels import cache, threads
+
+    if threads.parts() == 1 or not cache.is_cold():
         yield
-    finally:
-        logger.removeHandler(helper)
-        for process in helper.started:
-            process.kill()
-            process.wait()
+        return
+    command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", prior]
+    with Popen(command, stdin=DEVNULL, stderr=DEVNULL) as helper:
+        try:
+            yield
+        finally:
+            helper.kill()

@@ -14,8 +14,8 @@ from .common import FAILURES, explain, printable, say
 @cloup.option("--json", "as_json", is_flag=True, help="Print a line of JSON for each file.")
 def info(files: tuple[str, ...], as_json: bool) -> int:
     """Say what FILES hold, what a run would take from them, and what they lack."""
+    from ..batch.info import described
     from ..files.record import plain
-    from ..pipeline.info import described
 
     failed = 0
     for name in files:

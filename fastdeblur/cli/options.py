@@ -181,7 +181,8 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
 
     The report and the flaws stay as they were given, since `with_side_files` names them after each output.
     """
-    from ..pipeline.request import FILE_SETTINGS
+    from ..batch.request import FILE_SETTINGS
+    from ..files.named import require_picture
     from ..psf import specs
 
     settings = {name: value for name, value in flags.items() if value is not None and value != ()}
@@ -211,7 +212,7 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
         parse_size(settings["memory"])
     psfs = list(settings.pop("psf", ["auto"]))
     for spec in psfs:
-        specs.parse(spec)
+        require_picture(specs.parse(spec))
     files = [name for name, value in settings.items() if name in MAPS and isinstance(value, str | list)]
     Options.checked(**{name: value for name, value in settings.items() if name not in FILE_SETTINGS + files})
     return settings | {"psf": psfs if len(psfs) > 1 else psfs[0]}

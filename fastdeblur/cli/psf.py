@@ -52,27 +52,30 @@ def psf(spec: str, output: Path, spacing: tuple[float, ...] | None, clean_psf: b
     """Compute, measure or clean a PSF, and save it."""
     import numpy as np
 
-    from ..files import Image, atomic, formats, record, write
-    from ..pipeline import metadata, request
+    from ..batch import request
+    from ..calibrate import metadata
+    from ..files import Image, atomic, named, record, write
     from ..psf import sources, specs
 
     try:
         parsed = specs.parse(spec)
+        named.require_picture(parsed)
         sizes = metadata.relabelled(Image(np.empty((1, 1, 1)), "ZYX"), None, None, spacing).spacing
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
     with failing_cleanly():
         if (source := parsed.path) is None and parsed.name in (*specs.MEASURED, "auto"):
             raise ValueError("say which image to measure: stars:FILE or beads:FILE")
-        request.protect(request.files_named(source), [output])
+        request.protect(named.files_named(source), [output])
         atomic.check_target(output, overwrite)
-        psfs = sources.psfs_for(spec, Image(np.empty((1, 1, 1)), "QYX", sizes), clean_psf)
+        parsed = named.with_picture(parsed)
+        psfs = sources.psfs_for(parsed, Image(np.empty((1, 1, 1)), "QYX", sizes), clean_psf)
         for finding in (finding for one in psfs for finding in one.findings):
             say(f"  {finding}")
         made = _same_size([one.values for one in psfs])
         data, axes = (made[0], "") if len(made) == 1 else (np.array(made), "C")
         axes += "ZYX"[-made[0].ndim :]
-        known = formats.open_image(source) if source else Image(data, axes)
+        known = parsed.picture or Image(data, axes)
         sizes = {axis: size for axis, size in (known.spacing | sizes).items() if axis in axes}
         settings = {"spacing": spacing, "clean_psf": clean_psf}
         made_by = record.new(psf=spec, settings=settings)

@@ -11,7 +11,7 @@ import click
 import cloup
 
 from ..arrays import Json, Keywords
-from ..model import MAPS
+from ..model import MAPS, announce
 from . import options
 from .common import FAILURES, PATH, explain, file_or_part, narrated, say
 from .compile import compile_ahead
@@ -122,10 +122,9 @@ def _weighted(settings: Keywords) -> bool:
 
 def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool, resumes: bool) -> Json:
     """Restore one input, and return its line for ``--json``."""
+    from ..batch.records import summary
+    from ..batch.run import failure_of, merged, request_for, restore_file
     from ..files.record import plain
-    from ..pipeline.records import summary
-    from ..pipeline.run import merged, request_for, restore_file
-    from ..report.result import announce
 
     if not quiet:
         say(title)
@@ -134,29 +133,31 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
-            restored = restore_file(replace(request_for(source, output=target, **settings), resumes=resumes))
-            done = restored.done
-            if restored.failed and not done:
-                raise ValueError(restored.failure)
+            images = restore_file(replace(request_for(source, output=target, **settings), resumes=resumes))
+            done = [(one, one.result) for one in images if not isinstance(one.result, ValueError)]
+            if (failure := failure_of(images)) and not done:
+                raise ValueError(failure)
             if not done:
                 return {**line, "ok": True, "skipped": True}
-            result = announce(merged(done, started))
+            result = merged([its for _, its in done], started)
+            announce(result.findings)
         except Exception as error:  # Whatever went wrong, the next file gets its turn.
             say(f"error: {source}: {explain(error)}")
             return {**line, "output": None, "error": explain(error)}
     line |= summary(result) | {"ok": result.reason != "stalled", "seconds": result.timing.total}
     line["messages"] = said
-    line["images"] = [{"name": d.name, "output": str(d.output), **summary(d.result)} for d in done]
+    line["images"] = [{"name": one.name, "output": str(one.output), **summary(its)} for one, its in done]
     took = result.timing.total
-    if restored.failed:
-        line |= {"ok": False, "error": restored.failure, "failed": restored.failed}
-        say(f"error: {source}: {restored.failure}")
+    if failure:
+        failed = {one.name: str(one.result) for one in images if isinstance(one.result, ValueError)}
+        line |= {"ok": False, "error": failure, "failed": failed}
+        say(f"error: {source}: {failure}")
     elif not line["ok"]:
         say(f"error: {source}: the solver stalled, and {target} holds what it had reached: use --method auto")
     elif not quiet:
         used = (f"{name} {_shown(getattr(result, name))}" for name in ("prior", "weight", "gain", "offset"))
         say(f"  {', '.join(used)}")
-        written = ", ".join(dict.fromkeys(str(one.output) for one in done))
+        written = ", ".join(dict.fromkeys(str(one.output) for one, _ in done))
         say(f"  wrote {written}: {result.reason} after {result.iterations} iterations, {took:.2f} s")
     return dict(plain(line))
 

@@ -1,6 +1,7 @@
 """Made-up files for the tutorials, as a microscope and a telescope would save them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from astropy.io import fits
@@ -9,7 +10,8 @@ from scipy.signal import fftconvolve
 
 from .. import psf
 from ..arrays import Array
-from ..files.image import Extras, Image, Storage
+from ..files.image import FitsExtras, with_extras
+from ..model.image import Image, Storage
 from ..simulation import cells
 
 _VOXEL = {"Z": 0.3, "Y": 0.1, "X": 0.1}
@@ -30,9 +32,7 @@ def samples() -> Iterator[tuple[str, Image]]:
     """Yield each sample's name and image."""
     rng = np.random.default_rng(0)
     for name, image in (*_microscope(rng), *_telescope(rng), _movie(rng)):
-        if image.data.dtype == np.uint16:
-            image.extras["storage"] = Storage("uint16")
-        yield name, image
+        yield name, replace(image, storage=Storage("uint16")) if image.data.dtype == np.uint16 else image
 
 
 def _exposed(rng: np.random.Generator, light: Array) -> Array:
@@ -82,7 +82,7 @@ def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     current = 300.0 * (rng.random(y.shape) < 5e-4)
 
     def frame(values: Array, **cards: object) -> Image:
-        return Image(values, "YX", extras=Extras(header=fits.Header(cards), source="simulated"))
+        return with_extras(Image(values, "YX"), FitsExtras(fits.Header(cards), source="simulated"))
 
     wcs = dict(CTYPE1="RA---TAN", CTYPE2="DEC--TAN", CRVAL1=180, CRVAL2=30, CDELT1=-2e-4, CDELT2=2e-4)
     for name, (seeing, down, across) in _NIGHT.items():

@@ -1,6 +1,6 @@
 """Images on disk, with their axes and calibration."""
 
+from ..model.image import Image
 from .formats import browse, read, write
-from .image import Image
 
 __all__ = ["Image", "browse", "read", "write"]

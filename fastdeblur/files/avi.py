@@ -10,8 +10,8 @@ import av
 import numpy as np
 
 from ..arrays import Array, Index
-from .image import Extras, Image, noted
-from .lazy import OnDisk, gathered
+from ..model.image import Image, noted
+from ..model.lazy import OnDisk, gathered
 
 
 class _Contents(NamedTuple):
@@ -72,7 +72,7 @@ def images(path: Path) -> list[Image]:
     grey = first.ndim == 3 and bool(first.any() and (first == first[..., :1]).all())
     shape = (len(packets), *(first.shape[:2] if grey else first.shape))
     data = OnDisk(partial(_load, _Contents(keys, stamps, pixel_format, grey)), path, shape, first.dtype)
-    image = Image(data, "TYXS"[: len(shape)], extras=Extras(interval=float(1 / rate)) if rate else Extras())
+    image = Image(data, "TYXS"[: len(shape)], interval=float(1 / rate) if rate else None)
     if lossy:
         note = "the video was compressed with loss, which spoils its noise: record SER or raw AVI if you can"
         image = noted(image, "about-file", note)

@@ -4,8 +4,9 @@ import gzip
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,12 +15,13 @@ import numpy as np
 from astropy.io import fits
 
 from ..arrays import Array, Index, Sliceable
-from ..model import caution
+from ..model import note
+from ..model.image import Image, Listing, Quality, noted
+from ..model.lazy import OnDisk, is_whole, strips
 from ..quiet import quietly
 from . import fitsheader as cards
 from . import record
-from .image import Extras, Image, noted, storage_of
-from .lazy import OnDisk, is_whole, strips
+from .image import FitsExtras, extras_of, with_extras
 
 _QUALITY = {
     "flags": "DQ|MASK|FLAGS?|BPM|QUALITY|DQMASK",
@@ -92,27 +94,26 @@ def images(path: Path) -> list[Image]:
         for number, hdu in hdus.items():
             header = headers[number]
             name = f"{hdu.name},{hdu.ver}"
-            extras = Extras(
-                header=header, tables=tables, source=f"{number} {name}", aside=number not in science
+            image = cards.described(pixels[number], header, cards.axes(header, len(hdu.shape)))
+            planes = dict[str, OnDisk]()
+            extras = FitsExtras(header, tables, f"{number} {name}")
+            bad_bits = Quality().bad_bits
+            for kind, n in _quality(hdus, number, science) if number in science else ():
+                planes.setdefault(kind, pixels[n])
+                if kind == "flags":
+                    bad_bits = cards.bad_bits(hdus[n].header, file[0].header)
+                    extras = extras._replace(flags_header=hdus[n].header.copy())
+            inherits = hdu.header.get("INHERIT", True) and cards.is_raw(header)
+            image = replace(
+                image,
+                name=name,
+                instrument=camera | image.instrument if inherits else image.instrument,
+                record=record.decode(header.get("FDRECORD")),
+                oversampling=cards.number(header, "OVERSAMP") or 1,
+                quality=Quality(planes, bad_bits),
+                listing=Listing(keys=(str(number), hdu.name, name), aside=number not in science),
             )
-            extras["keys"] = (str(number), hdu.name, name)
-            extras["mosaic"] = cards.mosaic(header)
-            extras["oversampling"] = cards.number(header, "OVERSAMP") or 1
-            if number in science:
-                extras["quality"] = {}
-                for kind, n in _quality(hdus, number, science):
-                    extras["quality"].setdefault(kind, pixels[n])
-                    if kind == "flags":
-                        extras["bad_bits"] = cards.bad_bits(hdus[n].header, file[0].header)
-                        extras["flags_header"] = hdus[n].header.copy()
-            instrument = cards.instrument(header)
-            if hdu.header.get("INHERIT", True) and cards.is_raw(header):
-                instrument = camera | instrument
-            spacing, unit = cards.spacing(header)
-            axes = cards.axes(header, len(hdu.shape))
-            made = record.decode(header.get("FDRECORD"))
-            channels = cards.channels(header)
-            found.append(Image(pixels[number], axes, spacing, unit, channels, instrument, made, extras, name))
+            found.append(with_extras(image, extras))
         last = file[-1].fileinfo()  # Astropy 7.0 has none for a compressed image.
         if path.suffix.lower() != ".gz" and last and _is_cut_short(path, last["datLoc"] + last["datSpan"]):
             note = "the file ends in an extension that is cut short, and was passed over"
@@ -161,9 +162,9 @@ def _quality(hdus: dict[int, fits.ImageHDU], number: int, science: list[int]) ->
 
 
 def check(image: Image, name: str) -> None:
-    if storage_of(image).compress and not name.endswith(".gz") and image.data.ndim > _MOST_COMPRESSED_AXES:
+    if image.storage.compress and not name.endswith(".gz") and image.data.ndim > _MOST_COMPRESSED_AXES:
         unread = "programs built on CFITSIO cannot read a compressed image of over three axes"
-        caution("output-unusual", f"{unread}: funpack it first, or write .fits.gz")
+        note("output-unusual", f"{unread}: funpack it first, or write .fits.gz")
 
 
 def write(path: Path, image: Image, name: str) -> None:
@@ -175,11 +176,11 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
 
     Each is followed by its error and its flags, if it has them.
     """
-    tables: list[fits.ImageHDU] = []
+    tables: Sequence[fits.ImageHDU] = ()
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
-            storage = storage_of(image)
-            tables = image.extras.get("tables", [])
+            storage = image.storage
+            tables = extras_of(image, FitsExtras).tables
             compress = storage.compress and not name.endswith(".gz")
             with quietly():
                 header = cards.written(image, primary=number == 0 and not compress)
@@ -197,14 +198,14 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
 def _extensions(image: Image, header: fits.Header) -> Iterator[_Plane]:
     """The error and the flags that go with an image, under the names that its readers look for."""
     shape = image.data.shape
-    if "error" in image.extras:
+    if image.error is not None:
         own = fits.Header({"UTYPE": "StdDevUncertainty", "BUNIT": header.get("BUNIT", "")})
         own["EXTNAME"] = "ERR" if image.name.startswith("SCI,") else "UNCERT"
         dtype: np.dtype = np.dtype(np.float32)
-        yield _Plane(cards.extension(own, header, shape, dtype), image.extras["error"], dtype)
-    flags = image.extras.get("quality", {}).get("flags")
+        yield _Plane(cards.extension(own, header, shape, dtype), image.error, dtype)
+    flags = image.quality.planes.get("flags")
     if flags is not None and flags.shape == shape:
-        own = image.extras.get("flags_header", fits.Header({"EXTNAME": "MASK"}))
+        own = extras_of(image, FitsExtras).flags_header or fits.Header({"EXTNAME": "MASK"})
         dtype = np.dtype(_WIDENED.get(flags.dtype.name, flags.dtype))
         yield _Plane(cards.extension(own, header, shape, dtype), flags, dtype)
 

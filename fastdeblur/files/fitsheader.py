@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from astropy.io import fits
 from astropy.io.fits import Header
 
 from ..arrays import Json, Shape
+from ..model.image import Image, unlabelled_axes
+from ..model.units import MICROMETRES, aliases
 from ..quiet import quietly
 from . import record
-from .image import MICROMETRES, Image, aliases, storage_of, unlabelled_axes
+from .image import FitsExtras, extras_of, with_extras
 
 _AXES = {
     "E": "FREQ|VELO|VRAD|VOPT|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|LAMB",
@@ -57,6 +60,21 @@ def with_inherited(own: Header, primary: Header | None) -> Header:
         cards = [card for card in cards if not (placed and re.fullmatch(_WCS, card.keyword))]
         header.extend(cards, unique=True)
     return header
+
+
+def described(data: Any, header: Header, letters: str) -> Image:
+    """An image with these axes, and with the scale, channels, camera and WCS that its header gives."""
+    image = Image(
+        data,
+        letters,
+        *spacing(header),
+        channels(header),
+        instrument(header),
+        origin="astronomy",
+        wcs=partial(celestial_wcs, header),
+        mosaic=mosaic(header),
+    )
+    return with_extras(image, FitsExtras(header))
 
 
 def axes(header: Header, ndim: int) -> str:
@@ -193,7 +211,7 @@ def _follow_picks(header: Header, image: Image) -> None:
     axis = len(image.axes) - image.axes.index("C")
     if not any(f"{key}{axis}" in header for key in ("CTYPE", "CRVAL", "CRPIX")):
         return
-    picks = image.extras["picked"]
+    picks = image.listing.picked
     steps = set(np.diff(picks).tolist()) or {1}
     if len(steps) > 1:
         for key in [key for key in header if re.fullmatch(rf"C[A-Z]{{4}}{axis}|(PC|CD){axis}_{axis}", key)]:
@@ -207,15 +225,16 @@ def _follow_picks(header: Header, image: Image) -> None:
 
 def written(image: Image, primary: bool) -> Header:
     """The header of an output."""
-    storage = storage_of(image)
+    storage = image.storage
     header = _structure(image.data.shape, np.dtype(storage.dtype), primary)
     if storage.dtype == "uint16":
         header.update(BSCALE=1 / storage.scale, BZERO=(1 << 15) / storage.scale)
-    if "header" in image.extras:
-        _carry_over(image.extras["header"], header)
-        if "source" in image.extras:
-            header["FDSOURCE"] = (image.extras["source"], "HDU of the input")
-        if "picked" in image.extras:
+    extras = extras_of(image, FitsExtras)
+    if extras.header is not None:
+        _carry_over(extras.header, header)
+        if extras.source:
+            header["FDSOURCE"] = (extras.source, "HDU of the input")
+        if image.listing.picked:
             _follow_picks(header, image)
     else:
         header["FDAXES"] = (image.axes, "axes, slowest first")

@@ -4,6 +4,7 @@ A format is a module here with ``images(path)``, which lists them lazily. To be 
 ``write(path, image, name)``; it may have ``check(image, name)``, and ``write_all`` for several images.
 """
 
+import logging
 import math
 import os
 import re
@@ -16,12 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import check_kind, memory
+from ..arrays import StrPath
+from ..model import announce, check_kind, gathering, memory
+from ..model.image import Image, channel_count, noted
+from ..model.lazy import Damaged
 from . import atomic, npy, numbered, record, storing
-from .image import Image, channel_count, noted
-from .lazy import Damaged
 
-StrPath = str | os.PathLike[str]
 Pick = int | str
 
 
@@ -141,7 +142,7 @@ def images_in(path: Path) -> list[Image]:
 
 
 def key_of(images: Sequence[Image], number: int) -> str:
-    return images[number].extras.get("keys", (str(number),))[0]
+    return (*images[number].listing.keys, str(number))[0]
 
 
 def label(images: Sequence[Image], number: int) -> str:
@@ -164,17 +165,17 @@ def picked(
 
     numbers = []
     for pick in picks:
-        keys = (image.extras.get("keys", (number, image.name)) for number, image in enumerate(images))
+        keys = (image.listing.keys or (number, image.name) for number, image in enumerate(images))
         matches = [number for number, its in enumerate(keys) if plain(pick) in map(plain, its)]
         if not matches:
             listed = "; ".join(label(images, number) for number in range(min(len(images), 30)))
             raise ValueError(f"{path} has no image {pick!r}; --image or FILE[NAME] can pick from: {listed}")
         numbers.append(matches[0])
-    numbers = [*dict.fromkeys(numbers)] or [n for n, one in enumerate(images) if not one.extras.get("aside")]
-    sound = [number for number in numbers if "fault" not in images[number].extras]
+    numbers = [*dict.fromkeys(numbers)] or [n for n, one in enumerate(images) if not one.listing.aside]
+    sound = [number for number in numbers if not images[number].listing.fault]
     if numbers and (not sound or (picks and len(sound) < len(numbers))):
-        number = next(number for number in numbers if "fault" in images[number].extras)
-        raise ValueError(f"cannot read image {number} of {path}: {images[number].extras['fault']}")
+        number = next(number for number in numbers if images[number].listing.fault)
+        raise ValueError(f"cannot read image {number} of {path}: {images[number].listing.fault}")
     for number in sound:
         check_kind(str(path), images[number].data)
     return numbers if with_faulty else sound
@@ -261,9 +262,11 @@ def write(
     >>> fd.files.read("scene.ome.tif").spacing
     {'Y': 0.1, 'X': 0.1}
     """
-    image = storing.stored(image, storing.asked(output_type, compress), Path(path))
-    check_writable(Path(path), image, overwrite)
-    store(Path(path), image, overwrite)
+    with gathering() as findings:
+        image = storing.stored(image, storing.asked(output_type, compress), Path(path))
+        check_writable(Path(path), image, overwrite)
+        store(Path(path), image, overwrite)
+    announce(findings, logging.WARNING)  # No result keeps them.
 
 
 def store(path: Path, image: Image, overwrite: bool, like: Path | None = None) -> None:
@@ -285,7 +288,7 @@ def holds_several(path: Path, images: Sequence[Image]) -> bool:
     if len(images) < 2 or not is_writable(path):
         return False
     if format_of(path) == "omezarr":
-        return all("groups" in image.extras for image in images)
+        return all(image.listing.groups for image in images)
     return hasattr(_module(format_of(path)), "write_all")
 
 

@@ -15,9 +15,10 @@ import hdf5plugin  # noqa: F401  (It lets h5py read the LZ4 that Imaris compress
 import numpy as np
 
 from ..arrays import Array, Index, Json, Shape, cut_up
+from ..model.image import Image, nth, of_channel, planes_of, viewed
+from ..model.lazy import OnDisk, arranged, gathered
+from ..model.units import MICROMETRES
 from . import record
-from .image import MICROMETRES, Extras, Image, nth, of_channel, planes_of, storage_of, viewed
-from .lazy import OnDisk, arranged, gathered
 from .ome import kind_of, mode_of
 from .vendors.common import along, image_of
 
@@ -55,9 +56,7 @@ def _texts(file: h5py.File, group: str) -> dict[str, str]:
     def text(value: Any) -> str:
         parts = np.ravel(value).tolist()
         raw = b"".join(part if isinstance(part, bytes) else str(part).encode() for part in parts)
-        with suppress(UnicodeDecodeError):
-            return raw.decode().strip("\0 ")
-        return raw.decode("latin-1").strip("\0 ")
+        return raw.decode(errors="replace").strip("\0 ")
 
     return {name: text(value) for name, value in file[group].attrs.items()} if group in file else {}
 
@@ -104,12 +103,12 @@ def images(path: Path) -> list[Image]:
         data = OnDisk(partial(_load, shape), path, shape, first.dtype.newbyteorder("="))
     unknown = own.get("Unknown", "")
     spacing, planes = _places(info, sides, unknown)
-    extras = Extras(planes=planes, colours=[_colour(channel) for channel in channels])
+    fields: Json = dict(planes=planes, colours=[_colour(channel) for channel in channels])
     if seconds is not None and "T" not in unknown:
-        extras["planes"]["DeltaT"] = along(seconds, _AXES, "T")
-        extras["interval"] = float(np.median(np.diff(seconds)))
+        fields["planes"]["DeltaT"] = along(seconds, _AXES, "T")
+        fields["interval"] = float(np.median(np.diff(seconds)))
     names = [re.sub(r"^\(name not specified\)$", "", channel.get("Name", "")) for channel in channels]
-    image = image_of(data, _AXES, (spacing, names, _instrument(info, channels), extras))
+    image = image_of(data, _AXES, (spacing, names, _instrument(info, channels), fields))
     return [replace(image, record=record.decode(own.get("Record")))]
 
 
@@ -205,7 +204,7 @@ def _write_volume(
     file: h5py.File, image: Image, time: int, channel: int, levels: list[Shape]
 ) -> tuple[float, float]:
     """Write all the levels of one channel at one time, a chunk at a time. Returns the range of its values."""
-    storage = storage_of(image)
+    storage = image.storage
     finer = arranged(image.data, [2, 3, 4], {0: time, 1: channel})
     extremes = []
     for level, sides in enumerate(levels):
@@ -248,7 +247,7 @@ def _write_info(file: h5py.File, image: Image, ranges: list[tuple[float, float]]
     """Write the extents, channels and times. `ranges` are the lowest and highest value of each channel."""
     times, count, *sides = image.data.shape
     spacing = image.spacing if image.unit == "um" else {}
-    planes = {} if image.extras.get("unscaled_stage") else planes_of(image)
+    planes = {} if image.unscaled_stage else planes_of(image)
     info: Json = {
         "Unit": "um",
         "Noc": count,
@@ -263,7 +262,7 @@ def _write_info(file: h5py.File, image: Image, ranges: list[tuple[float, float]]
         file, "DataSetInfo/ImarisDataSet", {"Creator": "fastdeblur", "NumberOfImages": 1, "Version": "5.5"}
     )
     for channel, (low, high) in enumerate(ranges):
-        colour = nth(image.extras.get("colours", []), channel) or [255] * 3
+        colour = nth(image.colours, channel) or [255] * 3
         texts: Json = {key: of_channel(image, name, channel) or "" for name, key in _WAVELENGTHS.items()}
         texts["Name"] = nth(image.channels, channel) or ""
         texts["Color"] = " ".join(f"{value / 255:.3f}" for value in colour)
@@ -274,10 +273,10 @@ def _write_info(file: h5py.File, image: Image, ranges: list[tuple[float, float]]
 
     # The format cannot leave a size or a time unstated, so those that stand in are listed.
     unknown = [axis for axis in "ZYX" if axis not in spacing]
-    seconds = np.arange(times) * image.extras.get("interval", 1.0)
+    seconds = np.arange(times) * (image.interval or 1.0)
     if "DeltaT" in planes and np.isfinite(planes["DeltaT"]).all():
         seconds = planes["DeltaT"].reshape(times, -1)[:, 0]
-    elif "interval" not in image.extras:
+    elif not image.interval:
         unknown.append("T")
     stamps = {
         f"TimePoint{number}": (_EPOCH + timedelta(seconds=float(time))).isoformat(" ", "milliseconds")

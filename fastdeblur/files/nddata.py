@@ -10,9 +10,9 @@ from astropy.nddata import StdDevUncertainty
 from astropy.wcs import WCS
 
 from ..arrays import Array
+from ..model.image import Image
 from ..quiet import quietly
 from . import fitsheader
-from .image import Extras, Image
 
 
 def as_image(source: Any) -> Image:
@@ -27,15 +27,7 @@ def as_image(source: Any) -> Image:
     if source.unit is not None:
         header["BUNIT"] = source.unit.to_string()
     header["NAXIS3"] = source.data.shape[-3] if source.data.ndim > 2 else 0
-    spacing, unit = fitsheader.spacing(header)
-    return Image(
-        source.data,
-        fitsheader.axes(header, source.data.ndim),
-        spacing,
-        unit,
-        instrument=fitsheader.instrument(header),
-        extras=Extras(header=header, mosaic=fitsheader.mosaic(header)),
-    )
+    return fitsheader.described(source.data, header, fitsheader.axes(header, source.data.ndim))
 
 
 def standard_errors(source: Any) -> Array | None:

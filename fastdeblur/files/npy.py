@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array, Index, Json, Sliceable
+from ..model.image import Image, unlabelled_axes
+from ..model.lazy import OnDisk, strips
 from . import record
-from .image import Image, storage_of, unlabelled_axes
-from .lazy import OnDisk, strips
 
 
 def sidecar(path: Path) -> Path:
@@ -33,12 +33,12 @@ def images(path: Path) -> list[Image]:
 
 
 def check(image: Image, name: str) -> None:
-    if storage_of(image).compress:
+    if image.storage.compress:
         raise ValueError("NPY cannot be compressed: write .tif, .zarr or .fits, or leave out --compress")
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    save(path, image.data, storage_of(image).dtype)
+    save(path, image.data, image.storage.dtype)
 
 
 def save(path: Path, data: Sliceable, kind: str) -> None:

@@ -19,9 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Index
+from ..model.image import BY_CHANNEL, Image, Quality, noted, of_channel, planes_of, viewed
+from ..model.lazy import Damaged, OnDisk, arranged, stacked
 from . import plates
-from .image import BY_CHANNEL, Image, known, noted, of_channel, planes_of, unreadable, viewed
-from .lazy import Damaged, OnDisk, arranged, stacked
+from .image import TiffExtras, ZarrExtras, extras_of, known, listed_as, unreadable, with_extras
 from .names import GUID, STAMP, guessed_pattern
 
 _FIELD = r"\{((?i:[tzcp]|well))\}"
@@ -189,22 +190,25 @@ def _joined(paths: list[Path], axes: str, numbers: list[Sequence[Any]], opened: 
     lead = tuple(map(len, numbers))
     first = member(paths[0])
     if not axes:
-        return replace(first, extras=first.extras | {"field": True})
+        return listed_as(first, one_of_many=True)
     like = first.data.shape, first.data.dtype
     parts = [OnDisk(partial(_load, member, like), path, *like) for path in paths]
-    extras = first.extras | {"field": True, "quality": {}, "planes": {}, "imagej": {}}
-    for name in ("zarr", "keys"):
-        extras.pop(name, None)  # type: ignore[misc]
     each = [planes_of(member(path)) for path in paths] if planes_of(first) else []
-    for name, values in planes_of(first).items():
-        if all(np.shape(one.get(name, 0)) == values.shape for one in each):
-            extras["planes"][name] = np.reshape([one[name] for one in each], lead + values.shape)
-    image = replace(first, data=stacked(parts, lead), axes=axes + first.axes, extras=extras)
+    planes = {
+        name: np.reshape([one[name] for one in each], lead + values.shape)
+        for name, values in planes_of(first).items()
+        if all(np.shape(one.get(name, 0)) == values.shape for one in each)
+    }
+    image = replace(
+        first, data=stacked(parts, lead), axes=axes + first.axes, planes=planes, quality=Quality()
+    )
+    image = listed_as(image, one_of_many=True, keys=())
+    image = with_extras(image, extras_of(image, TiffExtras)._replace(imagej={}), ZarrExtras())
     if "C" in axes:
         image = _with_channels(image, [member(path) for path in paths[: lead[-1]]])
     order = sorted(range(image.data.ndim), key=lambda n: "TZCYXS".find(image.axes[n].replace("Q", "Z")))
     image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[n] for n in order))
-    if first.extras.get("quality"):
+    if first.quality.planes:
         return noted(image, "quality-plane-unused", "its files' quality planes were not used")
     return image
 
@@ -213,10 +217,9 @@ def _with_channels(image: Image, firsts: list[Image]) -> Image:
     parameters = known({name: [of_channel(one, name, 0) for one in firsts] for name in BY_CHANNEL})
     shared = {k: v for k, v in image.instrument.items() if all(one.instrument.get(k) == v for one in firsts)}
     names = tuple((*one.channels, "")[0] for one in firsts)
-    colours = [[*one.extras.get("colours", ()), None][0] for one in firsts]
-    extras = image.extras | {"colours": colours}
+    colours = [[*one.colours, None][0] for one in firsts]
     names = names if any(names) else ()
-    return replace(image, channels=names, instrument=shared | parameters, extras=extras)
+    return replace(image, channels=names, instrument=shared | parameters, colours=colours)
 
 
 def pattern_of(paths: Iterable[Path]) -> str | None:

@@ -11,8 +11,10 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from ..arrays import Array, Json, Shape
-from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, known, planes_of
-from .lazy import arranged
+from ..model.image import Image, Listing, by_plane, planes_of
+from ..model.lazy import arranged
+from ..model.units import MICROMETRES, SECONDS
+from .image import known
 
 IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
 # OME's names, which Zeiss uses too. The first of each kind is the one written.
@@ -71,11 +73,10 @@ def parse(xml: str, file_name: str | None) -> list[Json]:
     images = [image for image in root.findall("{*}Image") if image.find("{*}Pixels") is not None]
     here = [image for image in images if any(map(is_here, image.findall("{*}Pixels/{*}TiffData")))]
     found = [_described(root, image) for image in (here if here and file_name else images)]
-    stages = [one["extras"]["planes"] for one in found]
+    stages = [one["planes"] for one in found]
     places = {tuple(np.ravel(stage.get(f"Position{a}", 0))[0] for a in "XY") for stage in stages}
-    for one in found:
-        one["extras"]["field"] = len(places) == len(found) or root.find("{*}Plate") is not None
-    return found
+    listing = Listing(one_of_many=len(places) == len(found) or root.find("{*}Plate") is not None)
+    return [one | {"listing": listing} for one in found]
 
 
 def along_positions(described: list[Json], axes: str, shape: Shape) -> dict[str, Array]:
@@ -83,11 +84,9 @@ def along_positions(described: list[Json], axes: str, shape: Shape) -> dict[str,
     wanted = by_plane(0, shape, axes).shape
     letters = "R" + "".join(described[0]["order"])
     joined = {}
-    for name in described[0]["extras"]["planes"]:
+    for name in described[0]["planes"]:
         with suppress(KeyError, ValueError):
-            values = np.array(
-                [one["extras"]["planes"][name].reshape(*one["order"].values()) for one in described]
-            )
+            values = np.array([one["planes"][name].reshape(*one["order"].values()) for one in described])
             order = [letters.index(axis) if axis in letters else None for axis in axes]
             joined[name] = np.broadcast_to(arranged(values, order)[tuple(map(slice, wanted))], wanted)
     return joined
@@ -112,7 +111,7 @@ def _order(pixels: Element) -> dict[str, int]:
     return sizes | {"C": len(pixels.findall("{*}Channel")) or sizes["C"]}
 
 
-def _planes(image: Element, pixels: Element) -> Extras:
+def _planes(image: Element, pixels: Element) -> Json:
     """Positions and times, as flat arrays in the order of the planes. One that is not given is NaN."""
     order = _order(pixels)
     found = dict[str, Array]()
@@ -132,7 +131,7 @@ def _planes(image: Element, pixels: Element) -> Extras:
                 found[name] = np.full([*order.values()], np.nan)
             found[name][at] = float(given[name]) * (unit or 1)
             unscaled = unscaled or unit is None
-    return Extras(planes={name: values.ravel() for name, values in found.items()}, unscaled_stage=unscaled)
+    return dict(planes={name: values.ravel() for name, values in found.items()}, unscaled_stage=unscaled)
 
 
 def _described(root: Element, image: Element) -> Json:
@@ -150,14 +149,13 @@ def _described(root: Element, image: Element) -> Json:
     if pixels.get("Type") == "uint16" and 8 < (bits := int(pixels.get("SignificantBits", 16))) < 16:
         instrument["saturation"] = float(2**bits - 1)
     names = tuple(channel.get("Name", "") for channel in channels)
-    extras = Extras(colours=[_colour(channel.get("Color")) for channel in channels])
-    extras |= _planes(image, pixels)
+    found = _planes(image, pixels) | {"colours": [_colour(channel.get("Color")) for channel in channels]}
     second = SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
     if interval := float(pixels.get("TimeIncrement", 0)) * second:
-        extras["interval"] = interval
+        found["interval"] = interval
     spacing = {axis: size for axis in "ZYX" if (size := _length(pixels, f"PhysicalSize{axis}", "um")) > 0}
-    found = dict(spacing=spacing, channels=names if any(names) else (), instrument=known(instrument))
-    return {"name": image.get("Name", ""), "extras": extras, "order": _order(pixels), **found}
+    found |= dict(spacing=spacing, channels=names if any(names) else (), instrument=known(instrument))
+    return {"name": image.get("Name", ""), "order": _order(pixels), **found}
 
 
 def _objective(root: Element, image: Element) -> Json:
@@ -188,8 +186,8 @@ def describe(image: Image) -> Json:
     metadata: Json = {f"PhysicalSize{axis}": size for axis, size in spacing.items()}
     if image.name:
         metadata["Name"] = _text(image.name)
-    if "interval" in image.extras:
-        metadata["TimeIncrement"] = image.extras["interval"]
+    if image.interval:
+        metadata["TimeIncrement"] = image.interval
     return metadata
 
 
@@ -228,7 +226,7 @@ def _add_planes(pixels: Element, image: Image) -> None:
         for name, values in planes.items():
             if np.isfinite(value := float(values.flat[number])):
                 plane.set(name, repr(value))
-                if name.startswith("Position") and not image.extras.get("unscaled_stage"):
+                if name.startswith("Position") and not image.unscaled_stage:
                     plane.set(f"{name}Unit", "\u00b5m")
 
 
@@ -263,7 +261,7 @@ def _fill_channel(channel: Element, image: Image, index: int, count: int, notes:
             channel.set(attribute, str(value))
     if mode := mode_of(its(image.instrument.get("microscope"))):
         channel.set("AcquisitionMode", mode)
-    if colour := its(image.extras.get("colours")):
+    if colour := its(image.colours):
         channel.set("Color", str(int.from_bytes(bytes([*colour, 255]), "big", signed=True)))
     if pinhole := its(image.instrument.get("pinhole")):
         key = f"Annotation:Pinhole:{len(notes)}"

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,24 +14,12 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from ..arrays import Array, Index, Json, Keywords, Shape, window_at
-from ..model import caution
+from ..model import note
+from ..model.image import Image, Storage, by_plane, noted, nth, planes_of, unlabelled_axes, viewed
+from ..model.lazy import OnDisk, arranged
+from ..model.units import MICROMETRES, SECONDS
 from . import atomic, record
-from .image import (
-    MICROMETRES,
-    SECONDS,
-    Extras,
-    Image,
-    Storage,
-    by_plane,
-    noted,
-    nth,
-    planes_of,
-    storage_of,
-    unlabelled_axes,
-    unreadable,
-    viewed,
-)
-from .lazy import OnDisk, arranged
+from .image import ZarrExtras, extras_of, listed_as, unreadable, with_extras
 
 _Chunk = tuple[zarr.Array, Index]
 _ONE_FIELD = "give the path of one field in it"
@@ -62,7 +50,7 @@ def images(path: Path) -> list[Image]:
     if "multiscales" in ome:
         image = _image(path, ome, record.decode(attributes.get("fastdeblur")))
         times = {name: np.array(values, float) for name, values in attributes.get(_TIMES, {}).items()}
-        return [_upright(replace(image, extras=image.extras | {"planes": image.extras["planes"] | times}))]
+        return [_upright(replace(image, planes={**image.planes, **times}))]
     listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
     parts = [part["path"] for part in listed]
     if not parts and "bioformats2raw.layout" in ome:
@@ -71,12 +59,12 @@ def images(path: Path) -> list[Image]:
         raise LookupError(f"{path} is not a finished OME-Zarr image, and lists no fields; {_ONE_FIELD}")
     own = {key: ome[key] for key in ("plate", "well") if key in ome}
     found = [_within(image, part, own) for part in parts for image in _images_of_part(path / part)]
-    absent = [image.name for image in found if image.extras.get("aside")]
+    absent = [image.name for image in found if image.listing.aside]
     if len(absent) == len(found):
         raise LookupError(f"{path} holds none of the images that it lists")
     if absent and "plate" in own:
-        note = f"passed over what is listed but was never acquired: {', '.join(absent)}"
-        found = [noted(image, "file-incomplete", note) for image in found]
+        passed = f"passed over what is listed but was never acquired: {', '.join(absent)}"
+        found = [noted(image, "file-incomplete", passed) for image in found]
     return found
 
 
@@ -92,14 +80,13 @@ def _images_of_part(path: Path) -> list[Image]:
 
 def _within(image: Image, part: str, group: Json) -> Image:
     """An image of a part of a group. If that is a plate or a well, `group` describes it."""
-    extras = image.extras.copy()
     if group:
-        below = {f"{part}/{key}".rstrip("/"): value for key, value in extras.get("groups", {}).items()}
-        extras |= {"groups": {"": group} | below, "field": True}
-    return replace(image, name=f"{part}/{image.name}".rstrip("/"), extras=extras)
+        below = {f"{part}/{key}".rstrip("/"): value for key, value in image.listing.groups.items()}
+        image = listed_as(image, groups={"": group} | below, one_of_many=True)
+    return replace(image, name=f"{part}/{image.name}".rstrip("/"))
 
 
-def _letters(axes: list[dict[str, str]]) -> str:
+def _letters(axes: Sequence[Json]) -> str:
     """Name the axes by their types. Those of space go by their order, unless they are called x, y and z."""
     kinds = [axis.get("type") or _KINDS.get(axis["name"].upper()) for axis in axes]
     names = [axis["name"].upper() for axis, kind in zip(axes, kinds, strict=True) if kind == "space"]
@@ -133,14 +120,11 @@ def _upright(image: Image) -> Image:
     if order == sorted(order):
         return image
     image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[axis] for axis in order))
-    axes, scale, shift, omero = image.extras["zarr"]
-    image.extras["zarr"] = (
-        [axes[n] for n in order],
-        [scale[n] for n in order],
-        [shift[n] for n in order],
-        omero,
+    axes, scale, shift, omero = extras_of(image, ZarrExtras)
+    ordered = ZarrExtras(
+        [axes[n] for n in order], [scale[n] for n in order], [shift[n] for n in order], omero
     )
-    return image
+    return with_extras(image, ordered)
 
 
 def _image(path: Path, ome: Json, made: Json | None) -> Image:
@@ -159,33 +143,37 @@ def _image(path: Path, ome: Json, made: Json | None) -> Image:
     units = MICROMETRES | SECONDS
     sizes = {a: float(scale[n]) * units.get(axes[n].get("unit", ""), 0) for n, a in enumerate(letters)}
     names = tuple(channel.get("label", "") for channel in ome.get("omero", {}).get("channels", ()))
-    extras = Extras(zarr=(axes, scale.tolist(), shift.tolist(), ome.get("omero")))
     colours = [channel.get("color", "") for channel in ome.get("omero", {}).get("channels", ())]
-    extras["colours"] = [[*bytes.fromhex(c)] if re.fullmatch("[0-9a-fA-F]{6}", c) else None for c in colours]
     at = {a: shift[n] * sizes[a] / scale[n] for n, a in enumerate(letters) if a in "ZYX" and sizes[a]}
-    extras["planes"] = {f"Position{a}": by_plane(at[a], data.shape, letters) for a in at if shift.any()}
-    if sizes.get("T"):
-        extras["interval"] = sizes["T"]
-    spacing = {letter: size for letter, size in sizes.items() if size and letter in "ZYX"}
-    return Image(data, letters, spacing, channels=names if any(names) else (), record=made, extras=extras)
+    image = Image(
+        data,
+        letters,
+        {letter: size for letter, size in sizes.items() if size and letter in "ZYX"},
+        channels=names if any(names) else (),
+        record=made,
+        colours=[[*bytes.fromhex(c)] if re.fullmatch("[0-9a-fA-F]{6}", c) else None for c in colours],
+        planes={f"Position{a}": by_plane(at[a], data.shape, letters) for a in at if shift.any()},
+        interval=sizes.get("T") or None,
+    )
+    return with_extras(image, ZarrExtras(axes, scale.tolist(), shift.tolist(), ome.get("omero")))
 
 
 def check(image: Image, name: str) -> None:
-    letters, order = arrangement(image)
+    letters, order = arrangement(image.axes)
     for letter, axis in zip(letters, order, strict=True):
         if (own := image.axes[axis]) in _CUSTOM and letter != own:
             stored = (
                 f"OME-Zarr has room for channels or a {_CUSTOM[own]}, so the axis {own} is stored as time"
             )
-            caution("axes-renamed", f"{stored}; OME-TIFF would keep it")
+            note("axes-renamed", f"{stored}; OME-TIFF would keep it")
 
 
-def arrangement(image: Image) -> tuple[str, list[int]]:
-    """The axes as the specification names and orders them, and where each is in `image`.
+def arrangement(axes: str) -> tuple[str, list[int]]:
+    """The axes as the specification names and orders them, and where each is among the `axes`.
 
     It allows one axis of a custom type, in place of the channels'.
     """
-    letters = list(image.axes.replace("S", "C"))
+    letters = list(axes.replace("S", "C"))
     slots = letters.copy()
     for axis in reversed(range(len(letters))):
         if letters[axis] not in _KINDS:
@@ -193,7 +181,7 @@ def arrangement(image: Image) -> tuple[str, list[int]]:
             slots[axis] = next((slot for slot in wanted if slot not in slots), "")
             letters[axis] = letters[axis] if slots[axis] == "C" and letters[axis] in _CUSTOM else slots[axis]
     if len(set(slots) & set(_KINDS)) < max(len(slots), 2):
-        raise ValueError(f"OME-Zarr holds the axes TCZYX, not {image.axes}: write .tif, or give --axes")
+        raise ValueError(f"OME-Zarr holds the axes TCZYX, not {axes}: write .tif, or give --axes")
     order = sorted(range(len(slots)), key=lambda axis: "TCZYX".index(slots[axis]))
     return "".join(letters[axis] for axis in order), order
 
@@ -215,7 +203,7 @@ def create(
 def _chunked(path: Path, shape: Shape, letters: str, image: Image, level: int) -> Iterator[_Chunk]:
     """A new level, with each of its chunks in turn."""
     chunks = tuple(min(n, 1024) if letter in "YX" else 1 for n, letter in zip(shape, letters, strict=True))
-    array = create(path, shape, chunks, letters, storage_of(image), level)
+    array = create(path, shape, chunks, letters, image.storage, level)
     for corner in itertools.product(*map(range, [0] * len(shape), shape, chunks)):
         yield array, window_at(corner, chunks)
 
@@ -247,7 +235,7 @@ def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
     for number in range(data.shape[letters.index("C")] if "C" in letters else 1):
         top = float(np.nan_to_num(data[tuple(middle.get(a, number) for a in letters)]).max())
         name = nth(image.channels, number) or ""
-        colour = nth(image.extras.get("colours", []), number)
+        colour = nth(image.colours, number)
         if "S" in image.axes and number < 3:
             colour = [255 if number == band else 0 for band in range(3)]
         window = {"min": 0.0, "max": top, "start": 0.0, "end": top}
@@ -257,22 +245,24 @@ def _channels(path: Path, letters: str, image: Image, level: int) -> list[Json]:
 
 def finish(path: Path, image: Image) -> None:
     """Add the coarser levels, and the metadata that makes the store an image."""
-    letters, order = arrangement(image)
+    letters, order = arrangement(image.axes)
     spacing = image.spacing if image.unit == "um" else {}
     units = {axis: {"unit": "micrometer"} for axis in spacing}
     axes = [{"name": a.lower(), "type": (_KINDS | _CUSTOM)[a], **units.get(a, {})} for a in letters]
     scale = [spacing.get(letter, 1.0) for letter in letters]
     omero = None
     planes = planes_of(image)
-    placed = {} if image.extras.get("unscaled_stage") else spacing
+    placed = {} if image.unscaled_stage else spacing
     places = {a: float(np.nan_to_num(np.ravel(planes.get(f"Position{a}", 0))[0])) for a in placed}
     shift = [places.get(a, 0.0) for a in letters]
-    if "T" in letters and "interval" in image.extras:
+    if "T" in letters and image.interval:
         axes[0]["unit"] = "second"
-        scale[0] = image.extras["interval"]
-    if "zarr" in image.extras and _letters(image.extras["zarr"][0]) == letters:
-        old, old_scale, shift, omero = image.extras["zarr"]
-        shift = list(shift)
+        scale[0] = image.interval
+    extras = extras_of(image, ZarrExtras)
+    if extras.axes and _letters(extras.axes) == letters:
+        old, old_scale = extras.axes, extras.scale
+        shift = list(extras.shift)
+        omero = None if image.listing.picked else extras.omero
         for n, letter in enumerate(letters):
             micrometres = MICROMETRES.get(old[n].get("unit", ""), 0)
             if letter not in spacing or math.isclose(old_scale[n] * micrometres, spacing[letter]):
@@ -289,7 +279,7 @@ def finish(path: Path, image: Image) -> None:
             steps.append({"type": "translation", "translation": middles})
         levels.append({"path": str(level), "coordinateTransformations": steps})
     ome = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels, "type": "mean"}]}
-    if omero is None and (image.channels or "S" in image.axes or any(image.extras.get("colours", ()))):
+    if omero is None and (image.channels or "S" in image.axes or any(image.colours)):
         omero = {"channels": _channels(path, letters, image, len(levels) - 1)}
     attributes: Json = {
         "ome": ome | {"omero": omero} if omero else ome,
@@ -301,7 +291,7 @@ def finish(path: Path, image: Image) -> None:
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    letters, order = arrangement(image)
+    letters, order = arrangement(image.axes)
     shape = tuple(image.data.shape[axis] for axis in order)
     for array, block in _chunked(path, shape, letters, image, 0):
         array[block] = np.transpose(image.data[tuple(block[n] for n in np.argsort(order))], order)
@@ -315,7 +305,7 @@ def finish_plate(path: Path, images: list[Image]) -> None:
     """
     groups: Json = {}
     for image in images:
-        groups |= image.extras["groups"]
+        groups |= image.listing.groups
     present = {*groups, *(image.name for image in images)}
     present |= {name.rpartition("/")[0] for name in present}
     root = zarr.open_group(path, mode="a", zarr_format=3)

@@ -6,17 +6,20 @@ are not in proportion to the light. Other PNG holds plain intensities. Alpha pas
 
 import re
 import struct
-import warnings
-import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image as Pillow
-from PIL import ImageOps
+from PIL import ImageOps, PngImagePlugin
 
-from ..model import DeblurWarning
+from ..arrays import Array, Json
+from ..model import Finding, say
+from ..model.image import Encoding, Image, noted
 from . import record
-from .image import Extras, Image, storage_of
+from .image import PictureExtras, extras_of, with_extras
+
+_PNG_HEADER = 33  # Bytes: the signature and the first chunk.
 
 
 def images(path: Path) -> list[Image]:
@@ -48,69 +51,78 @@ def images(path: Path) -> list[Image]:
     declared = "srgb" in info or 0.4 < info.get("gamma", 1) < 0.5 or (data.ndim == 3 and bool(profile))
     linear = re.search(b"(?i)linear|g10", profile.replace(b"\0", b"")) or info.get("gamma") == 1
     encoded = (jpeg or declared or (data.ndim == 3 and not deep)) and not linear
-    extras = Extras(encoded=encoded, lossy=jpeg, alpha=alpha, depth=np.uint16 if deep else np.uint8)
-    extras["tags"] = {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info}
+    dtype = np.uint16 if deep else np.uint8
+    image = Image(
+        data,
+        "YXS"[: data.ndim],
+        record=record.decode(info.get("fastdeblur") or info.get("comment")),
+        encoding=Encoding(np.iinfo(dtype).max if encoded else None, jpeg, alpha),
+    )
     if frames > 1:
-        note = f"only the first of its {frames} frames was read: save them as a TIFF stack"
-        extras |= Extras(notes=[note], note_codes={note: "file-partly-read"})
-    found = record.decode(info.get("fastdeblur") or info.get("comment"))
-    return [Image(data, "YXS"[: data.ndim], record=found, extras=extras)]
+        first = f"only the first of its {frames} frames was read: save them as a TIFF stack"
+        image = noted(image, "file-partly-read", first)
+    tags: Json = {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info}
+    return [with_extras(image, PictureExtras(dtype, tags))]
 
 
 def check(image: Image, name: str) -> None:
-    depth = depth_for(image, name)
-    asked = storage_of(image).dtype
-    if asked not in ("float32", depth.name):
-        raise ValueError(f"this picture keeps its input's type, {depth}: for {asked}, write .tif or .fits")
+    dtype = dtype_for(image, name)
+    asked = image.storage.dtype
+    if asked not in ("float32", dtype.name):
+        raise ValueError(f"this picture keeps its input's type, {dtype}: for {asked}, write .tif or .fits")
     if not name.endswith(".png") and max(image.data.shape) > 65500:
         raise ValueError(f"a JPEG cannot hold an image of shape {image.data.shape}: write .png or .tif")
 
 
-def depth_for(image: Image, name: str) -> np.dtype:
+def dtype_for(image: Image, name: str) -> np.dtype:
     """The integer type in which this image can be a picture without being rescaled."""
-    depth = np.dtype(image.extras.get("depth", image.data.dtype))
+    dtype = np.dtype(extras_of(image, PictureExtras).dtype or image.data.dtype)
     flat = image.axes == "YX" or (image.axes == "YXS" and image.data.shape[2] == 3)
-    if not flat or depth not in ((np.uint8, np.uint16) if name.endswith(".png") else (np.uint8,)):
+    if not flat or dtype not in ((np.uint8, np.uint16) if name.endswith(".png") else (np.uint8,)):
         remedy = "write .tif or .fits, and add --report for a picture"
-        raise ValueError(f"a picture cannot hold {depth} values with axes {image.axes} unchanged: {remedy}")
-    return depth
+        raise ValueError(f"a picture cannot hold {dtype} values with axes {image.axes} unchanged: {remedy}")
+    return dtype
 
 
 def write(path: Path, image: Image, name: str) -> None:
     """Write a PNG or a JPEG, with the record as text."""
-    depth = depth_for(image, name)
-    extras = image.extras
+    dtype = dtype_for(image, name)
+    extras = extras_of(image, PictureExtras)
+    white, _, alpha = image.encoding
     text = record.encode(image.record)
     values = np.rint(np.asarray(image.data, np.float32))
-    top = np.iinfo(depth).max
-    if (over := np.count_nonzero(values > top)) and not extras.get("encoded"):
-        note = f"{over} values over {top} were clipped in {name}; write .tif to keep them"
-        warnings.warn(DeblurWarning(note, code="output-clipped"), stacklevel=2)
-    pixels = np.clip(values, 0, top).astype(depth)
-    tags = extras.get("tags", {})
+    top = np.iinfo(dtype).max
+    if (over := np.count_nonzero(values > top)) and not white:
+        clipped = f"{over} values over {top} were clipped in {name}"
+        say(Finding("output-clipped", clipped, "write .tif to keep them"))
+    pixels = np.clip(values, 0, top).astype(dtype)
     if not name.endswith(".png"):
         comment = text if len(text) < 65000 else ""
-        Pillow.fromarray(pixels).save(path, "JPEG", quality=95, subsampling=0, comment=comment, **tags)
+        Pillow.fromarray(pixels).save(path, "JPEG", quality=95, subsampling=0, comment=comment, **extras.tags)
         return
-    if (alpha := extras.get("alpha")) is not None:
+    if alpha is not None:
         pixels = np.dstack([pixels, alpha])
-    chunks = [b"tEXtfastdeblur\0" + text.encode()] if text else []
-    if depth == np.uint16 and pixels.ndim == 3:
-        import imagecodecs
-
-        path.write_bytes(imagecodecs.png_encode(pixels))
-        if tags.get("icc_profile"):
-            chunks.append(b"iCCPICC Profile\0\0" + zlib.compress(tags["icc_profile"]))
-        if tags.get("exif"):
-            chunks.append(b"eXIf" + tags["exif"].tobytes().removeprefix(b"Exif\0\0"))
-        if "dpi" in tags:
-            chunks.append(b"pHYs" + struct.pack(">IIB", *(round(dots / 0.0254) for dots in tags["dpi"]), 1))
+    info = PngImagePlugin.PngInfo()
+    if text:
+        info.add_text("fastdeblur", text)
+    if white:
+        info.add(b"gAMA", struct.pack(">I", 45455))
+    elif extras.dtype and dtype == np.uint8 and pixels.ndim == 3:  # It would pass for a photograph.
+        info.add(b"gAMA", struct.pack(">I", 100000))
+    if dtype == np.uint16 and pixels.ndim == 3:
+        _write_deep_colour(path, pixels, pnginfo=info, **extras.tags)
     else:
-        Pillow.fromarray(pixels).save(path, "PNG", **tags)
-    if extras.get("encoded"):
-        chunks.append(b"gAMA" + struct.pack(">I", 45455))
-    elif "encoded" in extras and depth == np.uint8 and pixels.ndim == 3:  # It would pass for a photograph.
-        chunks.append(b"gAMA" + struct.pack(">I", 100000))
-    added = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
-    encoded = path.read_bytes()
-    path.write_bytes(encoded[:33] + added + encoded[33:])  # Straight after the header chunk.
+        Pillow.fromarray(pixels).save(path, "PNG", pnginfo=info, **extras.tags)
+
+
+def _write_deep_colour(path: Path, pixels: Array, **metadata: Any) -> None:
+    """Pillow cannot write 16-bit colour, and imagecodecs writes no metadata, so each does its part."""
+    import imagecodecs
+
+    encoded = imagecodecs.png_encode(pixels)
+    with path.open("wb") as file:
+        file.write(encoded[:_PNG_HEADER])
+        for kind, data, _ in PngImagePlugin.getchunks(Pillow.new("RGB", (1, 1)), **metadata):
+            if kind not in (b"IHDR", b"IDAT", b"IEND"):
+                PngImagePlugin.putchunk(file, kind, data)
+        file.write(encoded[_PNG_HEADER:])

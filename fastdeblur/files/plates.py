@@ -6,7 +6,8 @@ from collections import Counter
 from dataclasses import replace
 
 from ..arrays import Json
-from .image import Extras, Image
+from ..model.image import Image
+from .image import listed_as
 
 WELL = r"r\d+c\d+|[A-Z]{1,2}\d{1,2}(?!\d)"  # As r02c03, B03 or B3.
 _ROWS = [
@@ -51,6 +52,6 @@ def as_fields(images: list[Image], wells: list[tuple[int, ...]]) -> list[Image]:
     for image, well in zip(images, wells, strict=True):
         groups = {"": {"plate": plate}, paths[well]: {"well": {"images": listings[well]}}}
         name = f"{paths[well]}/{taken[well]}"
-        fields.append(replace(image, name=name, extras=image.extras | Extras(groups=groups, field=True)))
+        fields.append(listed_as(replace(image, name=name), groups=groups, one_of_many=True))
         taken[well] += 1
     return fields

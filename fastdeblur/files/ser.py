@@ -2,14 +2,15 @@
 
 import math
 import struct
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Array, Index, Shape
-from .image import Extras, Image, by_plane, noted
-from .lazy import OnDisk
+from ..model.image import Image, by_plane, noted
+from ..model.lazy import OnDisk
 
 # Its mark, the colour, the byte order, the width, the height, the bits of a value, and the number of frames.
 _HEADER = struct.Struct("<14s4x6i136x")
@@ -43,13 +44,12 @@ def images(path: Path) -> list[Image]:
     stored = np.dtype("u1") if bits <= 8 else _byte_order(path, shape, order)
     data = OnDisk(partial(_load, stored, shape, colour == _BGR), path, shape, stored.newbyteorder("="))
     axes = "TYXS"[: len(shape)]
-    extras = Extras(mosaic=_MOSAICS.get(colour, ""))
+    image = Image(data, axes, mosaic=_MOSAICS.get(colour, ""))
     ticks = np.fromfile(path, "<i8", count, offset=_HEADER.size + count * size)
     if len(ticks) == listed > 1 and (steps := np.diff(ticks)).min() > 0:
         seconds = (ticks - ticks[0]) / _TICKS
-        extras["interval"] = float(np.median(steps)) / _TICKS
-        extras["planes"] = {"DeltaT": by_plane(seconds.reshape(-1, *[1] * len(frame)), shape, axes)}
-    image = Image(data, axes, extras=extras)
+        planes = {"DeltaT": by_plane(seconds.reshape(-1, *[1] * len(frame)), shape, axes)}
+        image = replace(image, interval=float(np.median(steps)) / _TICKS, planes=planes)
     if count < listed:
         return [noted(image, "file-incomplete", f"only {count} of its {listed} frames are there")]
     return [image]

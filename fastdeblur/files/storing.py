@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array, Sliceable
-from ..model import caution
+from ..model import note
+from ..model.image import Image, Storage
+from ..model.lazy import OnDisk, pointwise, strips
 from . import record
-from .image import Image, Storage
-from .lazy import OnDisk, pointwise, strips
 
 _TOP = 65535
 _FAINT = 64  # An image whose values all lie under this would lose too much by rounding.
@@ -39,18 +39,18 @@ def stored(image: Image, storage: Storage, path: Path) -> Image:
             scale = 2.0 ** math.floor(math.log2(_TOP / top))
             if (bias := _rounding_bias(image.data, lead, scale)) > _MOST_BIAS:
                 changed = f"rounding to 16 bits changes the light in {path.name} by {bias:.0%}"
-                caution("output-rounded", f"{changed}: write float32 to keep it")
+                note("output-rounded", f"{changed}: write float32 to keep it")
         if scale != 1:
             holds = f"{path.name} holds them times {scale:g}, in every channel alike"
-            caution("output-scaled", f"the values reach {top:.4g}, so {holds}")
+            note("output-scaled", f"the values reach {top:.4g}, so {holds}")
         if lost:
             values = f"{lost} values that are negative (down to {lowest:.4g}) or not finite"
-            caution("output-clipped", f"{values} were clipped to 0 in {path.name}")
+            note("output-clipped", f"{values} were clipped to 0 in {path.name}")
         made = {**(image.record or record.new()), "stored": dict(type="uint16", scale=scale, clipped=lost)}
         data = pointwise(partial(_rounded, scale), np.uint16, image.data)
         image = replace(image, data=data, record=made)
         storage = storage._replace(scale=scale)
-    return replace(image, extras=image.extras | {"storage": storage})
+    return replace(image, storage=storage)
 
 
 def _range_of(data: Sliceable, lead: int) -> tuple[float, float, int]:

@@ -1,25 +1,16 @@
 """Tables of numbers, as text."""
 
+import json
 import re
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_LE
 from pathlib import Path
 
 import numpy as np
 
-from .image import Image
+from ..model.image import Image
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r'[\s"]*(#(?!DIV/0|N/A|NUM!|REF!|VALUE!|NAME)|%|//|sep=|$)')
 _OUTSIDE_QUOTES = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')
-
-
-def _decoded(raw: bytes) -> str:
-    for mark, encoding in ((BOM_UTF32_LE, "utf-32"), (BOM_UTF16_LE, "utf-16"), (BOM_UTF16_BE, "utf-16")):
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig", "replace")  # Only titles can hold other characters.
 
 
 def _cells(lines: list[str]) -> list[list[str]]:
@@ -37,7 +28,9 @@ def _cells(lines: list[str]) -> list[list[str]]:
 
 def images(path: Path) -> list[Image]:
     """A table with any common separator, encoding or decimal mark, and with or without titles and labels."""
-    text = _decoded(path.read_bytes()).translate(str.maketrans("\u2212\xa0\ufffd", "-  ", "\ufeff\x1a"))
+    raw = path.read_bytes()
+    text = raw.decode(json.detect_encoding(raw), "replace")  # Only titles can hold what is not Unicode.
+    text = text.translate(str.maketrans("\u2212\xa0\ufffd", "-  ", "\ufeff\x1a"))
     if matrix := re.fullmatch(r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", text, re.DOTALL):  # As in MATLAB.
         text = re.sub(r"[;\[]|\],?", "\n", matrix[1])
     lines = {n: line for n, line in enumerate(text.splitlines(), 1) if not _COMMENT.match(line)}

@@ -14,9 +14,11 @@ import tifffile
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from ..arrays import Array, Json, Shape
+from ..model.image import Image, by_plane, noted, planes_of, viewed
+from ..model.lazy import Index, OnDisk, arranged, gathered, is_whole
+from ..model.units import MICROMETRES, SECONDS
 from . import ome, record
-from .image import MICROMETRES, SECONDS, Extras, Image, by_plane, noted, planes_of, viewed
-from .lazy import Index, OnDisk, arranged, gathered, is_whole
+from .image import TiffExtras, with_extras
 from .tiffwrite import AXES_TAG, ORIENTATION_TAG, RECORD_TAG, check, write, write_all
 from .vendors import fiji, lsm, metamorph, micromanager, scanimage
 from .vendors.common import along
@@ -85,7 +87,7 @@ def images(path: Path) -> list[Image]:
         if described and file.is_mmstack and len(numbers) == 1 and "R" in file.series[numbers[0]].axes:
             series = file.series[numbers[0]]
             positions = ome.parse(file.ome_metadata or "", None)
-            described[0]["extras"]["planes"] = ome.along_positions(positions, series.axes, series.shape)
+            described[0]["planes"] = ome.along_positions(positions, series.axes, series.shape)
         if len(described) != len(numbers):  # As where positions have become an axis.
             described = (described[:1] or [{}]) * len(numbers)
         found = [_image(file, path, number, dict(described[n])) for n, number in enumerate(numbers)]
@@ -118,9 +120,12 @@ def _from_scanimage(file: TiffFile, path: Path, settings: Json) -> Image:
     count = len(file.pages)
     while count and _end_of(file.pages[count - 1]) > file.filehandle.size:  # The acquisition was stopped.
         count -= 1
-    layout = scanimage.layout_of(settings, count, first.description)
+    layout = scanimage.pages_of(settings, count, first.description)
     data = OnDisk(
-        partial(_load_planes, layout.pages), path, (*layout.pages.shape, *first.shape), np.dtype(first.dtype)
+        partial(_load_planes, layout.numbers),
+        path,
+        (*layout.numbers.shape, *first.shape),
+        np.dtype(first.dtype),
     )
     return scanimage.image(data, layout, settings, _spacing(first, {}))
 
@@ -182,21 +187,19 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     if file.is_lsm:
         facts = lsm.described(file.lsm_metadata or {})
         axes = re.sub("[PM]", "R", series.axes).replace("S", "C")
-    extras = Extras(notes=[], ome=file.is_ome or file.is_lsm, orientation=page.tags.valueof(ORIENTATION_TAG))
-    extras["imagej"] = {k: imagej[k] for k in ("LUTs", "mode", "Labels", "finterval", "tunit") if k in imagej}
-    extras["resolution"] = (page.resolution, page.resolutionunit) if "XResolution" in page.tags else None
+    if file.is_ome or file.is_lsm:
+        facts["origin"] = "microscopy"
     interval = imagej.get("finterval", 0) * SECONDS.get(str(imagej.get("tunit", "sec")).lower(), 0)
     if interval and not file.is_ome:  # There, ImageJ's description is of the first image only.
-        extras["interval"] = interval
-    extras.update(facts.pop("extras", {}))
+        facts.setdefault("interval", interval)
     lead = by_plane(0, shape, axes)
-    planes = extras.get("planes", {}).items()
-    extras["planes"] = {name: v.reshape(lead.shape) if v.size == lead.size else v for name, v in planes}
+    planes = facts.get("planes", {}).items()
+    facts["planes"] = {name: v.reshape(lead.shape) if v.size == lead.size else v for name, v in planes}
     stamps = facts.pop("stamps", None)
     if stamps is not None and "T" in axes and len(stamps) == shape[axes.index("T")]:
-        extras["planes"]["DeltaT"] = by_plane(along(stamps - stamps[0], axes, "T"), shape, axes)
-    if not any(extras.get("colours", ())) and isinstance(tables := imagej.get("LUTs"), list):
-        extras["colours"] = [table[:, -1].tolist() for table in tables]
+        facts["planes"]["DeltaT"] = by_plane(along(stamps - stamps[0], axes, "T"), shape, axes)
+    if not any(facts.get("colours", ())) and isinstance(tables := imagej.get("LUTs"), list):
+        facts["colours"] = [table[:, -1].tolist() for table in tables]
     shaped: Sequence[Json] = file.shaped_metadata or [{}]
     facts["spacing"] = facts.get("spacing") or _spacing(page, imagej or shaped[min(number, len(shaped) - 1)])
     # ImageJ leaves out a step of exactly 1, but fastdeblur leaves out one that it does not know.
@@ -207,8 +210,13 @@ def _image(file: TiffFile, path: Path, number: int, facts: Json) -> Image:
     if "C" in axes and isinstance(labels, list) and len(set(labels)) == shape[axes.index("C")]:
         facts.setdefault("channels", tuple(labels[: len(set(labels))]))
     data = OnDisk(partial(_load, number), path, shape, dtype)
-    image = Image(data, axes, record=record.decode(page.tags.valueof(RECORD_TAG)), extras=extras, **facts)
-    image = _with_software_notes(image, file)
+    image = Image(data, axes, record=record.decode(page.tags.valueof(RECORD_TAG)), **facts)
+    extras = TiffExtras(
+        {key: imagej[key] for key in ("LUTs", "mode", "Labels", "finterval", "tunit") if key in imagej},
+        (page.resolution, page.resolutionunit) if "XResolution" in page.tags else None,
+        page.tags.valueof(ORIENTATION_TAG),
+    )
+    image = _with_software_notes(with_extras(image, extras), file)
     return _as_it_was(_without_missing_planes(image, series), page.tags.valueof(AXES_TAG))
 
 
@@ -255,8 +263,7 @@ def _without_missing_planes(image: Image, series: TiffPageSeries) -> Image:
                 break  # More is there than a last, unfinished step.
             planes = {name: v[tuple(map(slice, shape))] for name, v in planes_of(image).items()}
             data = replace(image.data, shape=tuple(shape))
-            extras = image.extras | {"planes": planes}
-            return noted(replace(image, data=data, extras=extras), "file-incomplete", note)
+            return noted(replace(image, data=data, planes=planes), "file-incomplete", note)
     load = partial(_load_with_gaps, image.data, np.reshape(there, image.data.shape[:lead]))
     gaps = replace(image.data, load=load, dtype=np.dtype(np.float32))
     return noted(replace(image, data=gaps), "file-incomplete", f"{lacks}, which were read as NaN")

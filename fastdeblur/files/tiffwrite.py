@@ -11,10 +11,11 @@ import numpy as np
 from tifffile import OmeXml, TiffFile, TiffWriter
 
 from ..arrays import Array, Keywords, Shape, Sliceable, ceil_div
-from ..model import caution
+from ..model import note
+from ..model.image import Image, planes_of, viewed
+from ..model.lazy import arranged, stacked, strips
 from . import ome, record
-from .image import Image, planes_of, storage_of, viewed
-from .lazy import arranged, stacked, strips
+from .image import TiffExtras, extras_of, with_extras
 
 RECORD_TAG = 65123
 AXES_TAG = 65124
@@ -39,24 +40,23 @@ def check(image: Image, name: str) -> None:
         raise ValueError(f"OME-TIFF cannot hold the axes {image.axes}: write a plain .tif, or give --axes")
     if "Q" in image.axes:
         stored = f"OME-TIFF has no unnamed axis, so {image.axes} is stored as {named}"
-        caution("axes-renamed", f"{stored}; --axes says what they are")
+        note("axes-renamed", f"{stored}; --axes says what they are")
 
 
 def write(path: Path, image: Image, name: str) -> None:
     """Write OME-TIFF if the name or the metadata call for it, and otherwise ImageJ's or a plain TIFF."""
     stored = _colour_as_channels(image)
     axes = stored.axes
-    extras = image.extras
     hyperstack = bool(re.fullmatch(_HYPERSTACK, axes))
-    named = image.channels and "Labels" not in extras.get("imagej", {})
+    named = image.channels and "Labels" not in _display(image)
     reordered = not hyperstack and re.fullmatch("[TZC]+YX", axes)
-    wanted = planes_of(image) or extras.get("ome") or named or reordered
+    wanted = planes_of(image) or image.origin == "microscopy" or named or reordered
     large = math.prod(image.data.shape) > _LARGE
     if _is_ome_name(name) or (wanted and re.fullmatch("[TZCREH]*YXS?", axes)):
         _write_ome(path, [image], large)
         return
     # ImageJ reads a large stack from its first page's tags, if it is not compressed and no page is as large.
-    imagej = hyperstack and math.prod(stored.data.shape[0 if storage_of(image).compress else -2 :]) <= _LARGE
+    imagej = hyperstack and math.prod(stored.data.shape[0 if image.storage.compress else -2 :]) <= _LARGE
     with TiffWriter(path, bigtiff=large and not imagej, imagej=imagej, ome=False, byteorder="<") as file:
         options = _for_imagej(stored) | {"truncate": large} if imagej else _plain(stored)
         _add(file, path, stored, image.axes, options)
@@ -83,7 +83,7 @@ def _write_ome(path: Path, images: Iterable[Image], large: bool) -> None:
             lead = axes.index("Y")
             samples = shape[-1] if axes[-1] == "S" else 1
             pages: Any = (math.prod(shape[:lead]), 1, 1, *shape[lead : lead + 2], samples)
-            xml.addimage(storage_of(image).dtype, shape, pages, axes=axes, **ome.describe(stored))
+            xml.addimage(image.storage.dtype, shape, pages, axes=axes, **ome.describe(stored))
             for_imagej = for_imagej or _imagej_description(stored)
             written.append(replace(stored, data=np.broadcast_to(0, shape)))
     with TiffFile(path, mode="r+") as file:
@@ -130,12 +130,21 @@ def _colour_as_channels(image: Image) -> Image:
     order = [axis for axis, letter in enumerate(image.axes) if letter != "S"]
     order.insert([image.axes[axis] for axis in order].index("Y"), image.axes.index("S"))
     image = viewed(image, lambda data: arranged(data, order), "".join(image.axes[axis] for axis in order))
-    extras = image.extras.copy()
     at = image.axes.index("S")
-    extras["planes"] = {k: values.repeat(image.data.shape[at], at) for k, values in extras["planes"].items()}
-    extras["imagej"] = {"mode": "composite"}
-    extras["colours"] = (255 * np.eye(3, dtype=int)).tolist()
-    return replace(image, axes=image.axes.replace("S", "C"), extras=extras)
+    planes = {name: values.repeat(image.data.shape[at], at) for name, values in image.planes.items()}
+    colours = (255 * np.eye(3, dtype=int)).tolist()
+    image = replace(image, axes=image.axes.replace("S", "C"), planes=planes, colours=colours)
+    return with_extras(image, extras_of(image, TiffExtras)._replace(imagej={"mode": "composite"}))
+
+
+def _display(image: Image) -> Keywords:
+    """ImageJ's settings from the image's file, for the channels that it still has."""
+    settings = dict(extras_of(image, TiffExtras).imagej)
+    if picks := image.listing.picked:
+        settings.pop("Labels", None)
+        if isinstance(tables := settings.get("LUTs"), list) and max(picks) < len(tables):
+            settings["LUTs"] = [tables[pick] for pick in picks]
+    return settings
 
 
 def _spacing(image: Image) -> dict[str, float]:
@@ -147,7 +156,7 @@ def _resolution(image: Image, micrometres: float, unit: str | None) -> Keywords:
     if "X" in (spacing := _spacing(image)):
         each = micrometres / spacing["X"], micrometres / spacing.get("Y", spacing["X"])
         return {"resolution": each, "resolutionunit": unit}
-    given = image.extras.get("resolution")
+    given = extras_of(image, TiffExtras).resolution
     return {"resolution": given[0], "resolutionunit": given[1]} if given else {}
 
 
@@ -160,11 +169,11 @@ def _plain(image: Image) -> Keywords:
 
 def _for_imagej(image: Image) -> Keywords:
     """The keywords with which tifffile writes an ImageJ hyperstack."""
-    metadata = {"axes": image.axes, **image.extras.get("imagej", {})}
-    if "LUTs" not in metadata and (colours := image.extras.get("colours")) and all(colours):
+    metadata = {"axes": image.axes, **_display(image)}
+    if "LUTs" not in metadata and (colours := image.colours) and all(colours):
         metadata["LUTs"] = [np.outer(rgb, np.linspace(0, 1, 256)).round().astype("u1") for rgb in colours]
-    if "interval" in image.extras:
-        metadata.setdefault("finterval", image.extras["interval"])
+    if image.interval:
+        metadata.setdefault("finterval", image.interval)
     if image.record:
         metadata["Info"] = record.encode(image.record)
     if spacing := _spacing(image):
@@ -181,11 +190,11 @@ def _imagej_description(image: Image) -> str:
     entries: Keywords = {"ImageJ": "1.11a", "images": math.prod(image.data.shape[:-2])}
     if re.fullmatch(_HYPERSTACK, image.axes):
         entries |= {"channels": sides.get("C", 1), "slices": sides.get("Z", 1), "frames": sides.get("T", 1)}
-        entries |= {"hyperstack": "true", "mode": image.extras.get("imagej", {}).get("mode", "grayscale")}
+        entries |= {"hyperstack": "true", "mode": _display(image).get("mode", "grayscale")}
     if "X" in spacing:
         entries |= {"unit": "cm", **({"spacing": spacing["Z"] / 1e4} if "Z" in spacing else {})}
-    if "interval" in image.extras:
-        entries["finterval"] = image.extras["interval"]
+    if image.interval:
+        entries["finterval"] = image.interval
     return "".join(f"{key}={value}\n" for key, value in entries.items())
 
 
@@ -198,14 +207,14 @@ def _add(file: TiffWriter, path: Path, image: Image, own_axes: str, options: Key
         tags.append((RECORD_TAG, "s", 0, record.encode(image.record), True))
     if "S" in own_axes and "S" not in axes:
         tags.append((AXES_TAG, "s", 0, own_axes, True))
-    if orientation := image.extras.get("orientation"):
+    if orientation := extras_of(image, TiffExtras).orientation:
         tags.append((ORIENTATION_TAG, "H", 1, int(orientation), True))
     options["photometric"] = "minisblack"
     if "S" in axes:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
-    dtype = np.dtype(storage_of(image).dtype).newbyteorder("<")
+    dtype = np.dtype(image.storage.dtype).newbyteorder("<")
     lead = max(axes.find("Y"), 0)
-    if storage_of(image).compress:  # Deflate with no predictor, which older versions of ImageJ would ignore.
+    if image.storage.compress:  # Deflate with no predictor, which older versions of ImageJ would ignore.
         options |= {"compression": "zlib", "compressionargs": {"level": 1}}
         pages: Any = (np.asarray(data[place], dtype) for place in np.ndindex(*data.shape[:lead]))
         if lead == len(axes) - 2 and math.prod(data.shape[lead:]) > _LARGE_PAGE:

@@ -23,10 +23,11 @@ from astropy.io import fits
 
 from .. import __version__
 from ..arrays import Array, Index
+from ..model.image import Image, Listing, channel_count
+from ..model.lazy import OnDisk, arranged, strips
 from ..quiet import quietly
 from . import fitsheader, record
-from .image import Extras, Image, channel_count, storage_of
-from .lazy import OnDisk, arranged, strips
+from .image import XisfExtras, extras_of, with_extras
 
 _START = struct.Struct("<8sI4x")  # The signature, and the length of the XML that follows.
 _SIGNATURE = b"XISF0100"
@@ -156,23 +157,18 @@ def _image(element: Element, path: Path, first: bool) -> Image:
             mosaic = child.get("pattern", "")
     is_float = data.dtype.kind == "f"
     full_scale = float(element.get("bounds", "0:1").split(":")[1]) if is_float else np.iinfo(data.dtype).max
-    extras = Extras(header=header, mosaic=mosaic if axes == "YX" else "", xisf=kept, full_scale=full_scale)
-    # An integration is followed by its maps of rejection and weight.
-    extras["aside"] = not first and "Map" in element.get("imageType", "")
-    # PixInsight scales floats to a range of 1, and keeps the cards that were true of the raw counts.
-    instrument = {} if is_float and full_scale == 1 and not made else fitsheader.instrument(header)
-    spacing, unit = fitsheader.spacing(header)
-    return Image(
-        data,
-        axes,
-        spacing,
-        unit,
-        fitsheader.channels(header),
-        instrument,
-        made,
-        extras,
-        element.get("id", ""),
+    image = fitsheader.described(data, header, axes)
+    image = replace(
+        image,
+        name=element.get("id", ""),
+        record=made,
+        mosaic=mosaic if axes == "YX" else "",
+        # PixInsight scales floats to a range of 1, and keeps the cards that were true of the raw counts.
+        instrument={} if is_float and full_scale == 1 and not made else image.instrument,
+        # An integration is followed by its maps of rejection and weight.
+        listing=Listing(aside=not first and "Map" in element.get("imageType", "")),
     )
+    return with_extras(image, XisfExtras(kept, full_scale))
 
 
 def _inline(element: Element, path: Path) -> Element:
@@ -200,7 +196,7 @@ def write(path: Path, image: Image, name: str) -> None:
         for letters in ("CS", "Y", "X")
     ]
     planes = arranged(image.data, order)
-    storage = storage_of(image)
+    storage = image.storage
     kind = np.dtype(storage.dtype).newbyteorder("<")
     size = math.prod(planes.shape) * kind.itemsize
     element = _described(image, planes)
@@ -228,15 +224,16 @@ def write(path: Path, image: Image, name: str) -> None:
 
 def _described(image: Image, planes: OnDisk) -> Element:
     """Make the XML element of an image, all but the place of its data."""
+    extras = extras_of(image, XisfExtras)
     element = Element("Image", geometry=":".join(map(str, planes.shape[::-1])))
     element.set("colorSpace", "RGB" if channel_count(image) == 3 else "Gray")
-    if storage_of(image).dtype == "uint16":
+    if image.storage.dtype == "uint16":
         element.set("sampleFormat", "UInt16")
     else:
         element.set("sampleFormat", "Float32")
-        element.set("bounds", "{:.9g}:{:.9g}".format(*_bounds(planes, image.extras.get("full_scale", 1.0))))
+        element.set("bounds", "{:.9g}:{:.9g}".format(*_bounds(planes, extras.full_scale)))
     element.extend(_keywords(image))
-    element.extend(map(ElementTree.fromstring, image.extras.get("xisf", ())))
+    element.extend(map(ElementTree.fromstring, extras.elements))
     if image.record:
         SubElement(element, "Property", id=_RECORD, type="String").text = record.encode(image.record)
     return element

@@ -1,8 +1,9 @@
-"""What users state, checked once; and what a run tells them. Private."""
+"""The plain things that every layer shares: an image, what a user states, and what a run says. Private."""
 
-from .checks import check_kind, checked_psf, is_lazy, is_nddata, numeric
+from .checks import check_kind, checked_psf, is_lazy, is_nddata, numeric, pixels_of
 from .findings import (
     REASONS,
+    Clock,
     DeblurWarning,
     Exposure,
     Finding,
@@ -10,9 +11,11 @@ from .findings import (
     State,
     Step,
     Timing,
-    caution,
-    cautions,
+    announce,
+    gathering,
     log,
+    note,
+    say,
 )
 from .memory import available_bytes, describe, parse_size
 from .methods import IADMND, IADMNDA, METHODS, PIDAL, PLAD, Method

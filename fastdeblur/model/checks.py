@@ -22,6 +22,22 @@ def numeric(name: str, value: Any) -> Array:
     return array
 
 
+def pixels_of(given: Any) -> tuple[Any, Array | None]:
+    """The pixels of any kind of image that a user may pass, and its own mask if it has one.
+
+    Those of a Dask array stay lazy.
+    """
+    mask: Any = getattr(given, "mask", None)  # Asking numpy.ma would import it.
+    labelled = hasattr(given, "instrument") or hasattr(given, "dims") or is_nddata(given)
+    pixels = given.data if labelled else given
+    if is_lazy(pixels):
+        check_kind("image", pixels)
+    else:
+        pixels = numeric("image", pixels)
+    hides = isinstance(mask, np.ndarray) or (is_nddata(given) and mask is not None)
+    return pixels, np.broadcast_to(mask, pixels.shape) != 0 if hides else None
+
+
 def check_kind(name: str, array: Sliceable) -> None:
     """Raise unless this is a non-empty array of real numbers."""
     if array.dtype.kind not in "biuf":

@@ -1,7 +1,9 @@
 """What a run has to tell its user: its findings, its steps and its fit."""
 
 import logging
-from collections.abc import Callable, Iterator
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -59,25 +61,42 @@ class DeblurWarning(UserWarning):
         self.code = code
 
 
-_cautions: ContextVar[list[Finding] | None] = ContextVar("cautions", default=None)
+_gathered: ContextVar[list[Finding] | None] = ContextVar("gathered", default=None)
 
 
-def caution(code: str, message: str) -> None:
-    """Log a warning at once, and keep it as a note for the run that is being prepared, if there is one."""
-    log.warning("%s", message)
-    if (kept := _cautions.get()) is not None:
-        kept.append(Finding(code, message, routine=True))
+def say(finding: Finding) -> None:
+    """Add a finding to those of the run that is under way. Outside a run, announce it."""
+    if (gathered := _gathered.get()) is None:
+        announce([finding])
+    elif finding not in gathered:
+        gathered.append(finding)
+        if finding.routine:  # A long run should not keep its notes until it ends.
+            log.info("%s", finding)
+
+
+def note(code: str, evidence: str, remedy: str = "") -> None:
+    """`say` something routine."""
+    say(Finding(code, evidence, remedy, routine=True))
 
 
 @contextmanager
-def cautions() -> Iterator[list[Finding]]:
-    """Yield a list that receives each `caution` given inside the block."""
-    kept: list[Finding] = []
-    token = _cautions.set(kept)
+def gathering() -> Iterator[list[Finding]]:
+    """Yield a list that receives all that is said inside the block."""
+    gathered: list[Finding] = []
+    token = _gathered.set(gathered)
     try:
-        yield kept
+        yield gathered
     finally:
-        _cautions.reset(token)
+        _gathered.reset(token)
+
+
+def announce(findings: Iterable[Finding], level: int = logging.INFO) -> None:
+    """Log the notes at this `level`, and raise the warnings at the line that called the public function."""
+    for finding in findings:
+        if finding.warning:
+            warnings.warn(DeblurWarning(finding.message, code=finding.code), stacklevel=3)
+        else:
+            log.log(level, "%s", finding)
 
 
 class Step(NamedTuple):
@@ -94,6 +113,14 @@ class Timing(NamedTuple):
     choosing: float
     iterating: float
     total: float
+
+
+@dataclass
+class Clock:
+    """When a call began, and the seconds that it has spent on automatic choices."""
+
+    started: float = field(default_factory=time.perf_counter)
+    choosing: float = 0.0
 
 
 class Fit(NamedTuple):

@@ -1,23 +1,27 @@
-"""The settings of a job, checked once."""
+"""What a user has asked for, checked once."""
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import OPEN, Array, Bounds
 from .checks import check_kind, is_lazy, numeric
 from .findings import State
+from .lazy import OnDisk
 from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
 
 MAPS = ("mask", "background", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
+
+_NO_KEYWORDS = ("psf", "beads", "clean_psf", "picked_channels", "from_file")
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "weight": (lambda x: x >= 0, "'auto' or a number from 0 up"),
@@ -56,8 +60,17 @@ class Options:
     refine: bool | str = "auto"
     errors: bool = False
     add_residuals: bool = False
-    align_channels: bool | str = False
+    align_channels: bool = False
     neighbours: int = 0
+    psf: Any = None  # With its specs parsed and its files read. Planning makes PSFs of it.
+    dark: Sequence[ArrayLike] = ()  # Arrays that each hold one exposure or several.
+    flat: Sequence[ArrayLike] = ()
+    error_map: Any = None
+    weight_map: Any = None
+    # The rest are no keywords of `deblur`.
+    beads: Any = None  # The spec of a picture of beads to align the channels by.
+    clean_psf: bool = False
+    picked_channels: bool = False  # Whether the user picked the channels, so that none is passed through.
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 
     @classmethod
@@ -66,7 +79,7 @@ class Options:
 
         A value for each channel stays a tuple, until `for_channel` picks from it.
         """
-        names = [name for name in cls.__dataclass_fields__ if name != "from_file"]
+        names = [name for name in cls.__dataclass_fields__ if name not in _NO_KEYWORDS]
         if unknown := given.keys() - names:
             raise TypeError(f"unknown option {unknown.pop()!r}: the options are {', '.join(names)}")
         raw = cls(**given)
@@ -94,8 +107,8 @@ class Options:
         method = _method(raw.method)
         values = {name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL}
         values |= {"bounds": _bounds(raw.bounds), "spacing": _spacing(raw.spacing), "mask": _mask(raw.mask)}
-        values |= {"background": _background(raw.background), "tol": _number("tol", raw.tol)}
-        values["align_channels"] = os.fspath(align) if isinstance(align, os.PathLike) else align
+        values |= {"background": _background(raw.background), "tol": checked_number("tol", raw.tol)}
+        values |= {"dark": _exposures(raw.dark), "flat": _exposures(raw.flat), "align_channels": bool(align)}
         refine = refine if isinstance(refine, str) else bool(refine)
         return replace(raw, method=method, refine=refine, dtype=_dtype(raw.dtype), **values)
 
@@ -112,6 +125,13 @@ class Options:
         if self.prior in (None, "auto"):
             return ((1.0, ADAPTIVE),) if self.weight == "auto" else None
         return parse_blend(self.prior)
+
+    @property
+    def as_stated(self) -> bool:
+        """Whether the first channel has the paper's model, for which nothing is estimated."""
+        first = self.of_first_channel
+        weighted = first.weight != "auto" or self.method.name == "richardson-lucy"
+        return weighted and first.blend == ((1.0, TV),) and first.gain != "auto"
 
     @property
     def periodic(self) -> bool:
@@ -144,7 +164,7 @@ class Options:
         return replace(self, **chosen) if chosen else self
 
 
-def _number(name: str, value: Any) -> Any:
+def checked_number(name: str, value: Any) -> Any:
     """Check a numeric option against its range, and return it as a float."""
     accepts, wanted = _RANGES[name]
     if value is None or (isinstance(value, str) and value == "auto" and "'auto'" in wanted):
@@ -163,7 +183,7 @@ def _per_channel(name: str, value: Any, method: Method) -> Any:
             return _per_channel(name, np.asarray(value).item(), method)
         return tuple(_per_channel(name, item, method) for item in value)
     if name != "prior":
-        return _number(name, value)
+        return checked_number(name, value)
     if value not in (None, "auto", "tv"):
         parse_blend(value)
         if method.name != "auto":
@@ -203,6 +223,14 @@ def _background(value: Any) -> Any:
     return float(array.item()) if array.size == 1 else array
 
 
+def _exposures(value: Any) -> tuple[ArrayLike, ...]:
+    """List the arrays of a dark or a flat. They are not joined, since they may still be on disk."""
+    if value is None:
+        return ()
+    frames = isinstance(value, list | tuple) and all(isinstance(one, OnDisk) for one in value)
+    return tuple(value) if frames else (value,)
+
+
 def _mask(value: Any) -> Any:
     if value is None:
         return None
@@ -213,7 +241,7 @@ def _spacing(value: Any) -> tuple[float, ...] | None:
     if value is None:
         return None
     with suppress(TypeError, ValueError):
-        spacing = tuple(map(float, value))
+        spacing = tuple(map(float, [value] * 2 if np.ndim(value) == 0 else value))
         if all(0 < step < math.inf for step in spacing):
             return spacing
     raise ValueError(f"spacing must be a positive number for each axis, as in (0.3, 0.1, 0.1), not {value!r}")

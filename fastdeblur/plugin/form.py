@@ -15,7 +15,7 @@ from superqt import QCollapsible
 import fastdeblur as fd
 
 from ..arrays import Keywords, Window
-from ..files.image import BY_CHANNEL, Image, of_channel
+from ..model.image import BY_CHANNEL, Image, of_channel
 from ..psf.specs import MICROSCOPES
 from . import layers
 from .task import Call, command

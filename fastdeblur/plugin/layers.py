@@ -13,8 +13,8 @@ import fastdeblur as fd
 
 from ..arrays import Keywords, Window, odd
 from ..files import formats
-from ..files.image import Image, channel_count, nth, of_channel, only_channels
-from ..files.lazy import as_dask
+from ..model.image import Image, channel_count, nth, of_channel, only_channels
+from ..model.lazy import as_dask
 
 if TYPE_CHECKING:
     from napari.layers import Layer
@@ -73,7 +73,7 @@ def sample() -> list[LayerData]:
 
 def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerData]:
     """Make a napari layer for each channel of an image."""
-    from ..pipeline.metadata import transmitted, with_sweep
+    from ..calibrate.metadata import transmitted, with_sweep
 
     image = with_sweep(image)
     parts = list(map(image.channel, range(channel_count(image)))) if "C" in image.axes else [image]
@@ -106,7 +106,7 @@ def _layers(image: Image, title: str, arguments: tuple[str, ...]) -> list[LayerD
 
 def _colour(channel: Image, number: int) -> str:
     """A channel's colour: the file's, unless that is white; or else that of its light."""
-    stated = nth(channel.extras.get("colours", ()), 0)
+    stated = nth(channel.colours, 0)
     wavelength = of_channel(channel, "wavelength", 0)
     if stated and len(set(stated)) > 1:
         return f"#{bytes(stated).hex()}"

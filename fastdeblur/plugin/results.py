@@ -10,7 +10,7 @@ from napari.layers import Layer
 import fastdeblur as fd
 
 from ..arrays import Window
-from ..files.image import Image
+from ..model.image import Image
 from ..report import significance
 from . import layers
 

@@ -15,7 +15,7 @@ import numpy as np
 import fastdeblur as fd
 
 from ..arrays import Keywords
-from ..files.image import Image
+from ..model.image import Image
 from ..quiet import quietly
 
 _IN_MEMORY = 1 << 28  # A larger lazy layer gives a lazy result, computed as it is shown.

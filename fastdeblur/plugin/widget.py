@@ -225,9 +225,8 @@ class DeblurWidget(QtWidgets.QWidget):
         self._results.add(chosen, window, key, image, result)
         lazy = result.reason == "lazy"
         done = "it is computed as it is shown" if lazy else f"done in {result.timing.total:.1f} s"
-        about_file = image.extras.get("notes", ())
         notes = [
-            ("warning" if finding.warning or finding.message in about_file else "note", finding.message)
+            ("warning" if finding.warning or finding in image.findings else "note", finding.message)
             for finding in result.findings
         ]
         if "Q" in image.axes:

@@ -3,7 +3,7 @@
 Each is a float64 array with sum 1 and its origin at index ``n // 2``.
 """
 
-from .described import Scaled, Varying
+from .annotated import Scaled, Varying
 from .measured import measure
 from .optics import confocal, lightsheet, spinningdisc, sted, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import SIGMA_PER_MAD, Array
 from ..model import Finding
-from .described import Described
+from .annotated import AnnotatedPsf
 
 _FARTHEST = 12.0  # Pixels. No lens shifts a colour by more.
 _SAME_POINT = 1.5  # Pixels by which a pair may differ from the common shift.
@@ -26,7 +26,9 @@ class _Match(NamedTuple):
     pairs: int
 
 
-def with_shifts(psfs: Sequence[Described], points: Sequence[Array | None], align: bool) -> list[Described]:
+def with_shifts(
+    psfs: Sequence[AnnotatedPsf], points: Sequence[Array | None], align: bool
+) -> list[AnnotatedPsf]:
     """Note how far each channel's `points` lie from the first channel's. To `align` is to take that out."""
     restored = [number for number, psf in enumerate(psfs) if psf.source != "none"]
     shifted = list(psfs)
@@ -64,7 +66,7 @@ def _match(reference: Array | None, points: Array | None) -> _Match | None:
     return _Match(shift, float(SIGMA_PER_MAD * np.median(np.abs(pairs - shift), 0).max()), len(pairs))
 
 
-def _noted(psf: Described, match: _Match, reference: int, align: bool) -> Described:
+def _noted(psf: AnnotatedPsf, match: _Match, reference: int, align: bool) -> AnnotatedPsf:
     """Add a note of a channel's chromatic shift to its PSF, and the shift itself if it is to be taken out."""
     rank = psf.values.ndim
     shift = np.r_[0, match.shift][-rank:]

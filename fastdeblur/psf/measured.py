@@ -14,7 +14,7 @@ from ..model import numeric
 from ..model.clipping import ceiling
 from ..operators import FWHM_PER_SIGMA, Field, Psf, centred, taper
 from . import peaks as finder
-from .described import Described
+from .annotated import AnnotatedPsf
 from .locus import VAGUE, Locus, locus_of
 from .peaks import Peak
 from .shapes import Size, offsets
@@ -140,7 +140,7 @@ class Survey:
         """Whether they agree well enough in shape to be believed unchecked."""
         return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
 
-    def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> Described:
+    def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> AnnotatedPsf:
         """Make the PSF from the points. With `vary`, it changes over the field if they do.
 
         `stack` is as for `with_wings`.
@@ -156,7 +156,7 @@ class Survey:
             sides = [len(axis) for axis in offsets([0] * values.ndim, size)]
             values = centred(as_volume(values), np.array([1, *sides][-3:]) // 2).reshape(odd(np.array(sides)))
             values = values[tuple(map(slice, sides))]
-        psf = Described(values / values.sum(), scale=scale if size is None else 1.0, points=self._places())
+        psf = AnnotatedPsf(values / values.sum(), scale=scale if size is None else 1.0, points=self._places())
         facts = {"points": len(used), "fwhm": psf.core.fwhm[-values.ndim :].round(2).tolist()}
         if vary and self.locus.drift and len(self.points) >= _FEWEST_TO_VARY:
             return replace(psf, field=self._field(psf), facts=facts | {"drift": round(self.locus.drift, 2)})

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Keywords, Shape
-from ..files.image import Image, channel_count, of_channel, spacing_along
-from ..model import log
+from ..model import note
+from ..model.image import Image, channel_count, of_channel, spacing_along
 from ..operators import Field, Psf
 from .optics import beam_of, whole_size, widefield_light
 from .specs import MICROSCOPES, Spec
@@ -34,7 +34,7 @@ class Optics:
     def __str__(self) -> str:
         return str(Spec(self.model, self.values))
 
-    def having(self, **values: Any) -> "Optics":
+    def with_values(self, **values: Any) -> "Optics":
         return replace(self, values=self.values | values)
 
     @property
@@ -140,7 +140,7 @@ def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) ->
         lack = f"the {spec.name} PSF needs {' and '.join(missing)}, which the file does not give{which}"
         raise ValueError(f"{lack}: write {example(spec.name, lacking(spec.name, {}))} with your own values")
     for name, value in () if quietly else taken.items():
-        log.info("took %s %g from the file", name, value)
+        note("from-file", f"took {name} {value:g} from the file")
     letters = blurred_letters(image)
     if "spacing" not in values:
         if image.unit != "um" or (sizes := spacing_along(image, letters)) is None:

@@ -1,4 +1,4 @@
-"""PSFs from files: of the PSF itself, or of beads or stars."""
+"""PSFs from pictures: of the PSF itself, or of beads or stars."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, Shape, Window
-from ..files import formats
-from ..files.image import Image
-from ..model import Finding, caution, checked_psf
+from ..model import Finding, checked_psf, note
+from ..model.image import Image
 from . import transform
-from .described import Described
+from .annotated import AnnotatedPsf
 from .measured import Piece, Survey, usable
 from .microscope import blurred_letters, has_pixels, stack_shape
 from .specs import Spec
@@ -23,15 +22,15 @@ _FADED = 0.4  # The end planes of a 3D PSF peak under this share of its brightes
 _SAME_SIZE = 0.02  # Pixels whose sizes differ by less than this share need no resampling.
 
 
-def from_file(spec: Spec, image: Image, clean: bool, vary: bool) -> list[Described]:
-    """Read one PSF, or one for each channel, and resample it to the image's pixels."""
-    assert spec.path is not None
-    source = formats.read(spec.path)
+def from_picture(spec: Spec, image: Image, clean: bool, vary: bool) -> list[AnnotatedPsf]:
+    """Take one PSF, or one for each channel, and resample it to the image's pixels."""
+    source = spec.picture
+    assert source is not None
     psfs = []
     for values in _channels(source, spec, image):
         if spec.name == "file":
             values, findings = checked_psf(transform.clean(values) if clean else values)
-            psf = Described(values, source="file", findings=tuple(findings))
+            psf = AnnotatedPsf(values, source="file", findings=tuple(findings))
         else:
             psf = _measured(values, spec, source, image, vary)
         psfs.append(_on_pixels(psf, source, image))
@@ -71,7 +70,7 @@ def _are_bands(cube: Array, axes: str, image: Image) -> bool:
     return not fades and ("C" in axes or (as_many and "Z" not in axes))
 
 
-def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> Described:
+def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool) -> AnnotatedPsf:
     """Measure a PSF on the beads or stars in `values`, which come from the file `source`."""
     if values.ndim not in (2, 3):
         raise ValueError(f"beads or stars must be in a 2D or 3D image, not one of shape {values.shape}")
@@ -89,17 +88,20 @@ def _measured(values: Array, spec: Spec, source: Image, image: Image, vary: bool
 
 
 def pieces_of(read: Callable[[Window], Array], frame: Shape) -> list[Piece]:
-    """A frame whole or, if it is large, parts from all over its field."""
+    return [Piece(read(window), tuple(part.start for part in window)) for window in windows_of(frame)]
+
+
+def windows_of(frame: Shape) -> list[Window]:
+    """Where points are sought: in the whole frame or, if it is large, in parts from all over its field."""
     whole = _LARGEST_WHOLE[len(frame)]
     side = _PIECE[len(frame)]
     starts = [[0] if n <= whole else np.linspace(0, n - side, 3).astype(int).tolist() for n in frame[-2:]]
     sides = [n if n <= whole else side for n in frame[-2:]]
     depth = [slice(max(n - _PLANES, 0) // 2, (n + _PLANES) // 2) for n in frame[:-2]]
-    windows = [(*depth, slice(y, y + sides[0]), slice(x, x + sides[1])) for y in starts[0] for x in starts[1]]
-    return [Piece(read(window), tuple(part.start for part in window)) for window in windows]
+    return [(*depth, slice(y, y + sides[0]), slice(x, x + sides[1])) for y in starts[0] for x in starts[1]]
 
 
-def described(psf: Described, source: str) -> Described:
+def described(psf: AnnotatedPsf, source: str) -> AnnotatedPsf:
     """A measured PSF, with a note of what it rests on."""
     widths = " x ".join(f"{width:.1f}" for width in psf.facts["fwhm"])
     evidence = f"measured the PSF from {psf.facts['points']} {source}, {widths} pixels wide at half maximum"
@@ -110,12 +112,12 @@ def described(psf: Described, source: str) -> Described:
     ).noting_scale()
 
 
-def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
+def _on_pixels(psf: AnnotatedPsf, source: Image, image: Image) -> AnnotatedPsf:
     """Resample a PSF from the pixels of its `source` to those of the `image`, if they differ."""
     letters = "ZYX"[-psf.values.ndim :]
     same_unit = source.unit == image.unit or not has_pixels(image)
     comparable = [a for a in letters if a in source.spacing and a in image.spacing and same_unit]
-    finer = source.extras.get("oversampling", 1)
+    finer = source.oversampling
     unstated = {"Z": 1, "Y": 1 / finer, "X": 1 / finer}
     old = np.array([source.spacing[a] if a in comparable else unstated[a] for a in letters])
     new = np.array([image.spacing[a] if a in comparable else 1 for a in letters])
@@ -127,13 +129,13 @@ def _on_pixels(psf: Described, source: Image, image: Image) -> Described:
         raise ValueError(f"{both} are too unlike to resample: {remedy}")
     unit = source.unit if comparable else "pixels"
     change = f"from pixels of {old.round(5).tolist()} to {new.round(5).tolist()} {unit}"
-    caution("psf-resampled", f"resampled the PSF {change}")
+    note("psf-resampled", f"resampled the PSF {change}")
     values = transform.resample(psf.values, old.tolist(), new.tolist())
     points = None if psf.points is None else psf.points * old / new
     return replace(psf, values=values, field=None, points=points)
 
 
-def _on_origin(psf: Described) -> Described:
+def _on_origin(psf: AnnotatedPsf) -> AnnotatedPsf:
     """Move a PSF that is centred between two pixels onto one. It would otherwise shift the whole image."""
     shape = np.array(psf.values.shape)
     shift = shape // 2 - transform.middle_of(psf.values)
@@ -141,5 +143,5 @@ def _on_origin(psf: Described) -> Described:
     if not shift.any():
         return psf
     shifted = "the PSF is centred between pixels, so it was shifted onto one"
-    caution("psf-recentred", f"{shifted}; the result is not shifted")
+    note("psf-recentred", f"{shifted}; the result is not shifted")
     return replace(psf, values=moved(psf.values, shift))

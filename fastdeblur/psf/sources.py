@@ -1,6 +1,5 @@
 """From what a user passes as `psf` to PSF values, before the image's pixels are looked at."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Shape
-from ..files.formats import StrPath
-from ..files.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
+from ..arrays import Shape, StrPath
 from ..model import checked_psf, numeric
+from ..model.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
 from . import pictures, specs
-from .described import Described, Scaled, Varying, Wanted
+from .annotated import AnnotatedPsf, PendingPsf, Scaled, Varying
 from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
 from .shapes import gaussian
 from .specs import Spec
@@ -23,10 +21,11 @@ PsfLike = ArrayLike | StrPath | Varying | Sequence[ArrayLike | StrPath | Varying
 
 
 def psfs_for(
-    given: PsfLike, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
-) -> list[Described]:
+    given: Any, image: Image, tidied: bool = False, vary: bool = False, channels: list[int] | None = None
+) -> list[AnnotatedPsf]:
     """Make one PSF, or one for each channel. Of `image`, only the shape and the metadata are used.
 
+    `given` is what the user passed, with a `Spec` for each text or path.
     `tidied` applies `clean` to arrays and files. With `vary`, one from a file of beads or stars may
     change over the field. Optics are taken for these `channels`; by default, for all.
     """
@@ -36,14 +35,14 @@ def psfs_for(
     psfs = []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
-            psfs.append(Described(item._psf.values, item._psf.field, scale=item._scale))
-        elif isinstance(item, str | os.PathLike):
-            wanted = channels
+            psfs.append(AnnotatedPsf(item._psf.values, item._psf.field, scale=item._scale))
+        elif isinstance(item, Spec):
+            pending = channels
             if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
-                wanted = [number if number in channels else channels[0]]
+                pending = [number if number in channels else channels[0]]
             if len(items) == len(channels):
-                wanted = [channels[number]]
-            psfs += _from_spec(specs.parse(item), image, wanted, tidied, vary)
+                pending = [channels[number]]
+            psfs += _from_spec(item, image, pending, tidied, vary)
         else:
             psfs.append(_from_array(clean(item) if tidied else item, image))
     if len({psf.values.ndim for psf in psfs}) > 1:
@@ -51,14 +50,14 @@ def psfs_for(
     return psfs
 
 
-def with_beads(psfs: list[Described], align_channels: bool | str, image: Image) -> list[Described]:
-    """Give each channel's PSF the places of its beads, if `align_channels` names a file of beads."""
-    if not isinstance(align_channels, str):
+def with_beads(psfs: list[AnnotatedPsf], spec: Spec | None, image: Image) -> list[AnnotatedPsf]:
+    """Give each channel's PSF the places of its beads, if there is the `spec` of a picture of beads."""
+    if spec is None:
         return psfs
-    beads = pictures.from_file(specs.parse(f"beads:{align_channels}"), image, False, False)
+    beads = pictures.from_picture(spec, image, False, False)
     count = channel_count(image)
     if len(beads) != count:
-        raise ValueError(f"{align_channels} has beads in {len(beads)} channel(s), but the image has {count}")
+        raise ValueError(f"{spec.path} has beads in {len(beads)} channel(s), but the image has {count}")
     psfs = psfs * count if len(psfs) == 1 else psfs
     return [replace(psf, points=one.points) for psf, one in zip(psfs, beads, strict=False)]
 
@@ -67,9 +66,9 @@ def _one_a_channel(given: Any, image: Image) -> list[Any]:
     """List the PSFs that the user gave: one for all channels, or one for each."""
     listed = isinstance(given, list | tuple) and len(given) > 0
     axis = channel_axis_of(image)
-    if isinstance(given, str | os.PathLike | Varying):
+    if isinstance(given, Spec | Varying):
         return [given]
-    if listed and any(isinstance(item, str | os.PathLike | Varying) for item in given):
+    if listed and any(isinstance(item, Spec | Varying) for item in given):
         return list(given)
     if axis is None:
         return [given]
@@ -81,12 +80,12 @@ def _one_a_channel(given: Any, image: Image) -> list[Any]:
     return [array]
 
 
-def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Described:
+def _from_array(array: ArrayLike, image: Image, source: str = "array") -> AnnotatedPsf:
     values, findings = checked_psf(array)
     others = image.data.ndim - (channel_axis_of(image) is not None)
     sides = [values.shape[axis] for axis in _without_spare_axes(np.shape(array), image.data.shape, others)]
     scale = array.scale if isinstance(array, Scaled) else 1.0
-    return Described(values.reshape(sides), source=source, findings=tuple(findings), scale=scale)
+    return AnnotatedPsf(values.reshape(sides), source=source, findings=tuple(findings), scale=scale)
 
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
@@ -103,30 +102,33 @@ def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:
     return kept
 
 
-def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[Described]:
+def _from_spec(spec: Spec, image: Image, channels: list[int], tidied: bool, vary: bool) -> list[AnnotatedPsf]:
     """Make the PSFs that a spec describes. One that needs the image's pixels is only a stand-in for now."""
     if spec.name in specs.SHAPES:
         return [_from_array(specs.SHAPES[spec.name](**spec.values), image, spec.name)]
     if spec.path:
-        return pictures.from_file(spec, image, tidied, vary)
+        return pictures.from_picture(spec, image, tidied, vary)
     if spec.name in specs.MICROSCOPES:
-        return [replace(Described.of(optics_for(spec, image, c), False), wanted=Wanted()) for c in channels]
+        return [
+            replace(AnnotatedPsf.of(optics_for(spec, image, c), False), pending=PendingPsf())
+            for c in channels
+        ]
     if spec.name == "auto":
         return [_automatic(image, channel) for channel in channels]
     # Beads fill a stack; stars are in every frame of a series or a cube.
     deep = blurred_letters(image) == "ZYX" or ("Q" in image.axes and spec.name == "beads")
-    return [_stand_in(spec.name, 3 if deep else 2, Wanted(spec.values.get("size")))]
+    return [_stand_in(spec.name, 3 if deep else 2, PendingPsf(spec.values.get("size")))]
 
 
-def _stand_in(source: str, rank: int, wanted: Wanted) -> Described:
-    return Described(gaussian([1] * rank), source=source, wanted=wanted)
+def _stand_in(source: str, rank: int, pending: PendingPsf) -> AnnotatedPsf:
+    return AnnotatedPsf(gaussian([1] * rank), source=source, pending=pending)
 
 
 def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     """The file's optics if they are complete; or else what they lack, if it has any."""
     model = of_channel(image, "microscope", channel) or "widefield"
     parameters = known_parameters(model, image, channel) if model in specs.MICROSCOPES else {}
-    if not parameters and not ("microscope" in image.instrument or image.extras.get("ome")):
+    if not parameters and not ("microscope" in image.instrument or image.origin == "microscopy"):
         return None, ""
     model = model if model in specs.MICROSCOPES else "widefield"
     if parameters.get("na", 0) >= parameters.get("index", np.inf):  # The lens was set up wrongly.
@@ -145,17 +147,17 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
 
 def _remedy(image: Image) -> str:
     """What to give, in the terms of the file's own field, if the image cannot tell its PSF."""
-    if "header" in image.extras:
+    if image.origin == "astronomy":
         return "give --psf stars:FILE, a star's FILE with --clean-psf, or the seeing in pixels (moffat:4)"
-    if image.extras.get("encoded"):
+    if image.encoding.white:
         return "give --psf the blur in pixels: soft (gaussian:1.5), unfocused (disc:3), shaken (motion:9,30)"
     optics = "widefield:na=1.4,wavelength=520,index=1.515"
     return f"give --psf a file, beads:FILE, the optics ({optics}) or a shape (gaussian:1.5)"
 
 
-def _automatic(image: Image, channel: int) -> Described:
+def _automatic(image: Image, channel: int) -> AnnotatedPsf:
     optics, advice = automatic(image, channel)
     if optics is None:
-        return _stand_in("auto", len(blurred_letters(image)), Wanted(lacks=advice, remedy=_remedy(image)))
-    wanted = Wanted(guessed=not of_channel(image, "microscope", channel))
-    return replace(Described.of(optics, whole=False), source="auto", wanted=wanted)
+        return _stand_in("auto", len(blurred_letters(image)), PendingPsf(lacks=advice, remedy=_remedy(image)))
+    pending = PendingPsf(guessed=not of_channel(image, "microscope", channel))
+    return replace(AnnotatedPsf.of(optics, whole=False), source="auto", pending=pending)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..arrays import Array, Keywords
-from ..files import formats
+from ..model.image import Image
 from .optics import confocal, lightsheet, spinningdisc, sted, twophoton, widefield
 from .shapes import airy, box, disc, gaussian, moffat, motion
 
@@ -19,7 +19,7 @@ MICROSCOPES: dict[str, Model] = {
     model.__name__: model for model in (widefield, confocal, spinningdisc, sted, lightsheet, twophoton)
 }
 MEASURED = ("beads", "stars")
-_EXAMPLES = (
+EXAMPLES = (
     "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "
     "widefield:na=1.4,wavelength=520,index=1.515, beads:FILE, stars or auto"
 )
@@ -32,6 +32,7 @@ class Spec:
     name: str
     values: Keywords
     path: Path | None = None
+    picture: Image | None = None  # What the file at `path` holds, once it has been read.
 
     def __str__(self) -> str:
         named = (f"{key}={_text(value)}" for key, value in self.values.items() if key != "spacing")
@@ -39,22 +40,19 @@ class Spec:
 
 
 def parse(given: str | os.PathLike[str]) -> Spec:
-    """Read a spec or the name of a file."""
+    """Read a spec. Anything that names no model, or names a file that exists, is taken for a file."""
     text = os.fspath(given)
-    if formats.exists(text) and not (text in ("auto", *MEASURED) and os.path.isdir(text)):
-        return Spec("file", {}, Path(text))
     name, _, rest = text.partition(":")
     name = name.strip().lower().replace("disk", "disc").replace("-", "")
+    known = name in (*SHAPES, *MICROSCOPES, *MEASURED) or (name == "auto" and not rest)
+    if not known or (os.path.exists(text) and not (text in ("auto", *MEASURED) and os.path.isdir(text))):
+        return Spec("file", {}, Path(text))
     if name == "auto" and not rest:
         return Spec(name, {})
     if name in MEASURED:
         source, _, size = f",{rest}".partition(",size=")
         source = source[1:]
-        if source and not formats.exists(source):
-            raise ValueError(f"psf: {source} does not exist")
         return Spec(name, {"size": _number(text, size)} if size else {}, Path(source) if source else None)
-    if name not in SHAPES | MICROSCOPES:
-        raise ValueError(f"psf {text!r} is neither a file nor a model; models are written as {_EXAMPLES}")
     return _model(text, name, rest)
 
 
@@ -73,7 +71,7 @@ def _model(text: str, name: str, rest: str) -> Spec:
         return Spec(name, signature.bind(*listed, **named).arguments)
     except TypeError:
         takes = ", ".join(signature.parameters)
-        raise ValueError(f"psf {text!r}: {name} takes {takes}; for example {_EXAMPLES}") from None
+        raise ValueError(f"psf {text!r}: {name} takes {takes}; for example {EXAMPLES}") from None
 
 
 def _number(spec: str, text: str) -> Any:

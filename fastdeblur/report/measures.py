@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..arrays import Array
 from ..operators import FWHM_PER_SIGMA
-from .views import View
+from .comparison import Comparison
 
 METHOD = (
     "FWHM is the median width at half maximum of the most prominent peaks and ridges, the same ones "
@@ -33,7 +33,7 @@ class Sky(NamedTuple):
     after: float
 
 
-def sky_of(view: View, plane: int) -> Sky:
+def sky_of(view: Comparison, plane: int) -> Sky:
     """Measure the level and the noise of the faint parts of one plane."""
     observed = ~view.left_out[plane]
     if not observed.any():
@@ -48,7 +48,7 @@ def sky_of(view: View, plane: int) -> Sky:
     return Sky(float(np.median(smooth[faint])), *(float(np.quantile(one, 0.68)) for one in ripples))
 
 
-def prominent(view: View, sigma: Array) -> Array:
+def prominent(view: Comparison, sigma: Array) -> Array:
     """The places of the peaks that stand out most at the PSF's `sigma`, the best first."""
     filled = np.where(view.left_out, view.after, view.before)
     smooth = ndimage.gaussian_filter(filled, 0.6 * sigma)
@@ -70,7 +70,7 @@ def profile(volume: Array, place: Array, way: Array, steps: Array) -> Array:
     return ndimage.map_coordinates(volume, place[:, None] + way[:, None] * steps, order=1, mode="nearest")
 
 
-def resolution(view: View, fwhm: Array, ways: Array, axis: int) -> tuple[float, float]:
+def resolution(view: Comparison, fwhm: Array, ways: Array, axis: int) -> tuple[float, float]:
     """Measure the width of peaks before and after, in pixels, along the narrowest of `ways`.
 
     It is NaN if there are none.
@@ -84,7 +84,7 @@ def resolution(view: View, fwhm: Array, ways: Array, axis: int) -> tuple[float, 
     return tuple(np.median(found, axis=0).tolist()) if len(found) else (np.nan, np.nan)
 
 
-def _widths(view: View, smoothed: Callable[..., Array], fwhm: Array, ways: Array, axis: int) -> Array:
+def _widths(view: Comparison, smoothed: Callable[..., Array], fwhm: Array, ways: Array, axis: int) -> Array:
     """A row for each peak that can be measured both before and after.
 
     Noise would pass for narrowness, so both are `smoothed`, and that is taken off again in quadrature.

@@ -12,11 +12,11 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..arrays import Array
-from ..engine import Channel
+from ..calibrate import Calibration, Channel
 from ..model import Step
 from ..operators import Psf
 from . import measures, significance
-from .views import Finished, View
+from .comparison import Comparison, compared
 
 Ending = tuple[Sequence[Step], str, list[str]]  # The history, the reason, and what the result has to say.
 _ROW = 3.7  # The height of a row of panels, in inches.
@@ -29,23 +29,24 @@ _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
 _TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 
 
-def picture(finished: Finished, title: str, ending: Ending) -> Figure:
+def picture(calibration: Calibration, image: Any, restored: Any, title: str, ending: Ending) -> Figure:
     """Draw the report of a run, with the first frame of each channel."""
-    job = finished.job
-    rows = 3 if len(job.layout.frame) == 3 else 2
-    count = len(job.channels)
-    lines = _footnotes(ending[2], len(job.frames()) // count)
+    rows = 3 if len(calibration.layout.frame) == 3 else 2
+    count = len(calibration.channels)
+    lines = _footnotes(ending[2], len(calibration.frames()) // count)
     below = max(_FOOT, _LINE * len(lines) + 0.6)
     height = _ROW * rows * count + below
     figure = Figure(figsize=(_WIDTH, height), dpi=min(100, 30000 / height), layout="constrained")
     heights = [_ROW * rows] * count + [below]
     *bands, foot = cast(Array, figure.subfigures(count + 1, 1, height_ratios=heights))
     for number, band in enumerate(bands):
-        view = finished.view(number, next(job.layout.indices(number)), whole=False, judged=True)
-        name = f"channel {number} {' '.join(job.names[number : number + 1])}" if count > 1 else ""
+        (view,) = compared(
+            calibration, image, restored, [number * calibration.layout.frames_a_channel], False, True
+        )
+        name = f"channel {number} {' '.join(calibration.names[number : number + 1])}" if count > 1 else ""
         parts = [textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part]
         band.suptitle(_drawable("   ".join(parts)), parse_math=False, weight="bold")
-        _Band(view, job.channels[number], job.unit).draw(band.subplots(rows, 5))
+        _Band(view, calibration.channels[number], calibration.unit).draw(band.subplots(rows, 5))
     _footer(foot, *ending[:2], lines)
     return figure
 
@@ -57,7 +58,7 @@ def _drawable(text: str) -> str:
 class _Band:
     """Draws the panels of one channel."""
 
-    def __init__(self, view: View, channel: Channel, unit: str) -> None:
+    def __init__(self, view: Comparison, channel: Channel, unit: str) -> None:
         self._view = view
         self._channel = channel
         self._unit = unit
@@ -183,7 +184,7 @@ class _Band:
         """The table of figures before and after, as text."""
         view = self._view
         channel = self._channel
-        camera = self._channel.recipe.camera
+        camera = self._channel.camera
         angles = np.arange(4) * np.pi / 4 if view.after.shape[1] > 1 else np.zeros(1)
         ways = {"FWHM": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
         if len(view.after) > 1:
@@ -205,7 +206,7 @@ class _Band:
             "PSF": f"{channel.used.source}, varying" if channel.psf.field else channel.used.source,
             "PSF width": f"{sizes} pixels",
         }
-        facts |= {"weight": f"{channel.recipe.weight:.4g}", "gain": f"{camera.gain:.4g}"}
+        facts |= {"weight": f"{channel.weight:.4g}", "gain": f"{camera.gain:.4g}"}
         facts |= {"offset": f"{camera.offset:.4g}", "left out": f"{np.count_nonzero(view.left_out)} pixels"}
         return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
 

@@ -20,7 +20,6 @@ from .task import Solution
 LOST = "source-lost"
 MISFIT = "local-misfit"
 PIT = "pit"
-COARSE = "psf-split-coarse"
 
 _MATCHED = 0.7  # Residuals are smoothed by this share of the PSF's width.
 _MOST_TAPS = 9  # The longest filter that smooths them.
@@ -35,6 +34,7 @@ _EVEN = 1.0  # A sky is even if the median of the blocks lies within so many sig
 _SPLIT_SIGMAS = 1.0  # The most by which splitting the PSF may change any pixel, in units of the noise.
 # The same in a stack, whose bright parts are seldom the points that the bound is for.
 _DEEP_SPLIT_SIGMAS = 3.0
+_ALONE = 4.0  # A real peak stands at most so many times as high as its diagonal neighbour.
 _FEWEST_BLOCKS = 5  # Along an axis with so many blocks, those at the ends are not judged.
 
 
@@ -44,12 +44,12 @@ class Fault(NamedTuple):
     place: tuple[int, ...]  # Of the worst one, along z, y and x.
 
 
-def faults_of(problem: Problem, solution: Solution, split: Split | None) -> list[Fault]:
+def faults_of(problem: Problem, solution: Solution) -> list[Fault]:
     """The worst fault of each kind that there is."""
-    return [fault for fault in worst_places(problem, solution, split) if fault.severity > 1]
+    return [fault for fault in worst_places(problem, solution) if fault.severity > 1]
 
 
-def worst_places(problem: Problem, solution: Solution, split: Split | None) -> list[Fault]:
+def worst_places(problem: Problem, solution: Solution) -> list[Fault]:
     """Find where the solve comes nearest to each kind of fault."""
     filters = [binomial(1), *(_matched_filter(width) for width in problem.work.core.fwhm[1:])]
     maps = _block_maps(problem, solution, filters)
@@ -59,13 +59,13 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
         return []
     level = maps[extremes.COUNTS] / np.maximum(observed, 1)
     level[~judged] = level.max()
-    depth: Array | float = 1.0
-    if problem.has_depth:
-        in_window = np.ascontiguousarray(problem.depth[problem.window])
-        depth = Blocks(in_window.shape, (1, extremes.SIDE, extremes.SIDE)).means(in_window)
-    sigma = np.sqrt(level * depth + 1) / depth
+    coverage: Array | float = 1.0
+    if problem.has_coverage:
+        in_window = np.ascontiguousarray(problem.coverage[problem.window])
+        coverage = Blocks(in_window.shape, (1, extremes.SIDE, extremes.SIDE)).means(in_window)
+    sigma = np.sqrt(level * coverage + 1) / coverage
     floor = least_nearby(level)
-    floor_sigma = np.sqrt(floor * depth + 1) / depth
+    floor_sigma = np.sqrt(floor * coverage + 1) / coverage
     contrast = greatest_nearby(maps[extremes.BRIGHTEST]) - floor + floor_sigma
 
     left = maps[extremes.LEFT]
@@ -78,10 +78,6 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     pit = np.where(on_sky, sunk, 0) / _PIT_SIGMAS
 
     faults = []
-    if split is not None:
-        peaks = np.where(judged, np.maximum(maps[extremes.BRIGHTEST] - level, 0), 0)
-        allowed = _DEEP_SPLIT_SIGMAS if len(level) > 1 else _SPLIT_SIGMAS
-        faults.append(_at_peak(COARSE, split.error.in_sigmas(peaks, floor_sigma) / allowed))
     if problem.has_clipped:  # What lies round a clipped source is never fitted, and has a note of its own.
         judged &= greatest_nearby(maps[extremes.CLIPPED]) < 1
     for axis, count in enumerate(judged.shape):
@@ -90,6 +86,27 @@ def worst_places(problem: Problem, solution: Solution, split: Split | None) -> l
     for code, severities in ((LOST, lost), (MISFIT, misfit), (PIT, pit)):
         faults.append(_at_peak(code, np.where(judged, severities, 0)))
     return faults
+
+
+def split_excess(split: Split, counts: Array) -> float:
+    """How many times what is allowed the split of a PSF errs, at the worst source in these counts.
+
+    NaN is left out. A pixel that stands alone, as a hot one does, counts only as far as its neighbours bear
+    it out.
+    """
+    side = extremes.SIDE
+    counts = np.pad(
+        np.nan_to_num(counts, posinf=0).clip(0), [(0, 0), *((0, -n % side) for n in counts.shape[1:])], "edge"
+    )
+    level = Blocks(counts.shape, (1, side, side)).means(counts)
+    pairs = np.minimum(counts, np.roll(counts, (1, 1), (1, 2)))
+    single, paired = (
+        one.reshape(len(level), -1, side, one.shape[2]).max(2).reshape(*level.shape, side).max(3) - level
+        for one in (counts, pairs)
+    )
+    peaks = np.minimum(single, _ALONE * paired).clip(0)
+    allowed = _DEEP_SPLIT_SIGMAS if len(level) > 1 else _SPLIT_SIGMAS
+    return float(split.error.in_sigmas(peaks, np.sqrt(least_nearby(level) + 1)).max()) / allowed
 
 
 def _matched_filter(fwhm: float) -> Array:

@@ -21,7 +21,7 @@ class Frame:
     background: Array | float = 0.0
     guide: Array | None = None  # For a band of a colour image: the mean of all the bands, in photons.
     uncorrected: Array | None = None  # The pixels before a dark or a flat was applied, if one was.
-    depth: Array | None = None  # How many exposures each pixel is the mean of, if not one.
+    coverage: Array | None = None  # How many exposures each pixel is the mean of, if not one.
     before: tuple["Frame", ...] = ()  # The neighbours in time that it may draw on, the nearest first.
     after: tuple["Frame", ...] = ()
 
@@ -55,7 +55,7 @@ class Source(NamedTuple):
     background: Sliceable | float = 0.0
     guide: Sliceable | None = None
     uncorrected: Sliceable | None = None
-    depth: Sliceable | None = None
+    coverage: Sliceable | None = None
 
     def cut(self, index: Index) -> list[Any]:
         """Each part at this index. One that is lazy stays so."""
@@ -118,7 +118,7 @@ class Camera:
         lower = max(bounds[0] - self.kept, 0) * self.gain if bounds[0] else 0.0
         bounds = lower, max((bounds[1] - self.kept) * self.gain, lower)
         background = background if background.ndim else float(background)
-        return Photons(counts, background, left_out, bounds, depth=frame.depth), lost
+        return Photons(counts, background, left_out, bounds, coverage=frame.coverage), lost
 
     def pixels(self, u: Array, share: float, out: Array) -> None:
         """Convert a scene `u`, which holds this `share` of the photons, to the image's units in `out`."""

@@ -26,7 +26,7 @@ class Photons:
     mask: Array | None = None
     bounds: Bounds = OPEN
     clipped: tuple[Array, Array] | None = None  # Which pixels are saturated, and their lower limits.
-    depth: Array | None = None  # How many exposures each count is the mean of, if not one. It is positive.
+    coverage: Array | None = None  # How many exposures each count is the mean of, if not one. It is positive.
 
     @property
     def valid(self) -> Array:
@@ -46,8 +46,8 @@ class Photons:
         """The part of the frame in a window, without its saturated pixels' limits."""
         background = self.background[window] if isinstance(self.background, np.ndarray) else self.background
         mask = None if self.mask is None else self.mask[window]
-        depth = None if self.depth is None else self.depth[window]
-        return Photons(self.counts[window], background, mask, self.bounds, depth=depth)
+        coverage = None if self.coverage is None else self.coverage[window]
+        return Photons(self.counts[window], background, mask, self.bounds, coverage=coverage)
 
 
 def _on_grid(work: Workspace, values: Array, margin: float) -> Array:
@@ -63,8 +63,8 @@ class Problem:
     Kernels read the counts, the mask and the clipping in one pass, from `packed`, as `kernels.poisson` lays
     them out. Outside the kernels, only this class knows how.
 
-    A count's variance is that of its photons over its `depth`. The default prior is told that variance. The
-    other priors weigh each pixel's data by the square root of the depth, so that a weight which suits one
+    A count's variance is that of its photons over its `coverage`. The default prior is told that. The
+    other priors weigh each pixel's data by the square root of the coverage, so that a weight which suits one
     exposure suits the mean of several.
     """
 
@@ -102,8 +102,8 @@ class Problem:
         self.packed = work.packed
         self.background = background
         self.least_background = least
-        self.has_depth = photons.depth is not None
-        self.depth = work.constant(1) if photons.depth is None else _on_grid(work, photons.depth, 1)
+        self.has_coverage = photons.coverage is not None
+        self.coverage = work.constant(1) if photons.coverage is None else _on_grid(work, photons.coverage, 1)
         self.bounds = photons.bounds
         self.has_clipped = photons.clipped is not None
         self.observed = photons.observed  # The number of pixels that are data.
@@ -154,11 +154,11 @@ class Problem:
 
     @cached_property
     def _root_depth(self) -> Array:
-        return np.sqrt(self.depth)
+        return np.sqrt(self.coverage)
 
     def weighted(self, values: Array) -> Array:
         """Multiply a map on the grid by the weight of each pixel's data, in place."""
-        if self.has_depth:
+        if self.has_coverage:
             each(np.multiply, values, self._root_depth, values)
         return values
 
@@ -166,14 +166,14 @@ class Problem:
     def sensitivity(self) -> Array:
         """The share of each pixel's light that falls on data, times the weight of those data."""
         work = self.work
-        if self.whole and not self.has_depth:
+        if self.whole and not self.has_coverage:
             return work.sensitivity
         return work.sensitivity_of(self.weighted(self.valid().astype(work.dtype)))
 
     def back_projection(self, u: Array, scratch: Array, out: Array, background: Array | None = None) -> None:
         """``out = K'(w f / (Ku + b))``, with the weight w of the data. `out` may be `u`."""
         background = self.background if background is None else background
-        if self.has_depth:
+        if self.has_coverage:
             self.work.blur.forward(u, scratch)
             poisson.ratio(self.packed, background, self.epsilon, self.real(0), scratch)
             self.work.blur.adjoint(self.weighted(scratch), out)
@@ -199,7 +199,7 @@ class Problem:
         """Put the local mean count in `out`, weighted by the PSF and continued into the margin."""
         self.work.blur.adjoint(self.weighted(self.counts(scratch)), out)
         if self.sensitivity.size > 1 and (
-            not self.grid.periodic or self.observed < out.size or self.has_depth
+            not self.grid.periodic or self.observed < out.size or self.has_coverage
         ):
             out += self.real(_UNSEEN * self.mean)
             out /= np.add(self.sensitivity, self.real(_UNSEEN), out=scratch)

@@ -72,6 +72,6 @@ def photon_noise(problem: Problem, solution: Solution, frame: Frame, camera: Cam
     """
     variance = solution.image + problem.background
     variance -= camera.pedestal
-    if frame.depth is not None:
-        variance[problem.window] /= frame.depth
+    if frame.coverage is not None:
+        variance[problem.window] /= frame.coverage
     return np.asarray(np.sqrt(np.maximum(variance, problem.epsilon, out=variance), out=variance))

@@ -99,7 +99,9 @@ class AcceleratedLucy(Solver):
         k = self._iteration
         self._iteration += 1
         problem.descent(self._extrapolated, self.scratch, self._descent)
-        stride = lucy.Stride(*map(problem.real, (k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon)))
+        stride = lucy.LucyStep(
+            *map(problem.real, (k / (k + 3), _OVERSHOOT, *problem.bounds, problem.epsilon))
+        )
         images = self._u, self._extrapolated, self._descent, problem.background
         lucy.step(*images, self._sensitivity, self._of_rows, stride, problem.grid.ends, self._sums)
         moved = math.sqrt(self._sums[problem.window[:2]].sum())

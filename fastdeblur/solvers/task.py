@@ -33,7 +33,7 @@ class Residuals(NamedTuple):
         `variance` is a pixel's variance over that of its photons, which is under 1 if the noise was smoothed.
         """
         problem.work.blur.forward(u, out)
-        sums = cls(*poisson.residual(problem.packed, problem.background, problem.depth, out).tolist())
+        sums = cls(*poisson.residual(problem.packed, problem.background, problem.coverage, out).tolist())
         return sums._replace(expected=sums.expected * variance)
 
     @classmethod
@@ -102,8 +102,7 @@ class Backend:
     takes_guide
         Whether the bands of a colour image can be steered by their mean.
     refines_split
-        Whether a split PSF is made to suit bright points, for which a frame may be solved again with more
-        of it at full size.
+        Whether a split PSF is made to suit the brightest points.
     thin_margin
         Whether a stack needs only the margin that keeps light from wrapping round.
     reach_across_stack

@@ -1,1 +1,1 @@
-"""Several frames made into one, with a depth for each pixel: a frame's neighbours, or a night's exposures."""
+"""Several frames made into one: a frame's neighbours, or a night's exposures."""

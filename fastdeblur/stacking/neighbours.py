@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, as_volume, sampling_step
 from ..kernels import merge
 from ..kernels.bands import each
-from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Line, Match
+from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Match, Regression
 from ..operators import expand
 from ..solvers import Camera, Frame
 from .motion import Tracker
@@ -30,7 +30,7 @@ _BRIGHTEST = 3.0  # No pixel of a neighbour counts for more than this many times
 
 
 def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> Frame:
-    """The weighted mean of a frame and its neighbours, with its depth. It keeps the frame's own brightness.
+    """The weighted mean of a frame and its neighbours, with its coverage. It keeps the frame's brightness.
 
     The `frame` has its flaws masked. Those pixels are left out of the neighbours too, since most flaws are
     the camera's.
@@ -55,10 +55,10 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
             motion = tracker.motion_to(counts, expected)
             _add(motion.undone(counts), levels, sums)
             expected = motion.onward(distance)
-    depth = _merge_into(own, levels, sums)
+    coverage = _merge_into(own, levels, sums)
     pixels = np.divide(own, camera.gain, dtype=np.result_type(frame.pixels, np.float32)) + camera.zero
     shape = frame.pixels.shape
-    return replace(frame, pixels=pixels.reshape(shape), depth=depth.reshape(shape), before=(), after=())
+    return replace(frame, pixels=pixels.reshape(shape), coverage=coverage.reshape(shape), before=(), after=())
 
 
 def _counts(frame: Frame, left_out: Array | None, flaws: Array | None, camera: Camera) -> Array:
@@ -94,7 +94,7 @@ def _add(counts: Array, own: list[Array], sums: Array) -> None:
 
 
 def _merge_into(own: Array, levels: list[Array], sums: Array) -> Array:
-    """Mix the neighbours into the frame, except where it alone shows something. Returns the depth."""
+    """Mix the neighbours into the frame, except where it alone shows something. Returns the coverage."""
 
     def mean_of_all(out: Array, counts: Array, values: Array, weights: Array) -> None:
         np.divide(counts + values, 1 + weights, out=out)
@@ -144,12 +144,12 @@ def _match(own: Array, other: Array, share: float) -> Match:
     """
     step = sampling_step(own.size, _MOST_SAMPLES)
     samples = [values.ravel()[::step].astype(float) for values in (own, other)]
-    line = Line(0.0, 0.0)
+    line = Regression(0.0, 0.0)
     for like in _LIKE_SHARES:
         total, of_x, of_xx, of_y, of_xy = merge.line_sums(*samples, line, share, _FEW_PHOTONS * share, like)
         if not total:
             return merge.SAME
         slope = (of_xy - of_x * of_y / total) / (of_xx - of_x * of_x / total + _USUAL_CONTRAST**-2)
         slope = min(max(slope, -_MOST_CONTRAST), _MOST_CONTRAST)
-        line = Line((of_y - slope * of_x) / total, slope)
+        line = Regression((of_y - slope * of_x) / total, slope)
     return Match(np.float32((2 + slope) / (2 - slope)), np.float32(2 * line.level / (2 - slope)))

@@ -25,7 +25,7 @@ _RIM = 0.1  # A pixel is left out too if it has this share of such pixels round 
 _FEWEST_PIXELS = 50
 
 
-class Fit(NamedTuple):
+class Alignment(NamedTuple):
     """How an exposure lies on the reference, and how it differs from it."""
 
     placement: Placement
@@ -47,7 +47,7 @@ class Patches:
         values = [plane[0, y : y + shape[0], x : x + shape[1]] for y, x in corners]
         return cls(np.array(values), corners, binning)
 
-    def fitted(self, plane: Array, start: Fit, sigma: float, moves: bool = True) -> Fit:
+    def fitted(self, plane: Array, start: Alignment, sigma: float, moves: bool = True) -> Alignment:
         """Fit an exposure's `plane`, which is binned alike, with both smoothed by `sigma` of their pixels.
 
         Unless it `moves`, the placement is kept, and the gain is improved from that of the `start`.
@@ -66,7 +66,7 @@ class Patches:
             moved = self._sampled(plane, fit) if moves else moved
         return fit
 
-    def without_intruders(self, plane: Array, fit: Fit, sigma: float) -> "Patches":
+    def without_intruders(self, plane: Array, fit: Alignment, sigma: float) -> "Patches":
         """Cut gaps in and round whatever only one of the two frames shows, such as a trail."""
         own, other, used = self._compared(self._sampled(plane, fit), fit.blur / self.binning**2, sigma)
         if not used.any():
@@ -78,7 +78,7 @@ class Patches:
         near = blurred(intruders.astype(np.float32), 1.5 * sigma) > _RIM
         return replace(self, values=np.where(near, np.float32(np.nan), self.values))
 
-    def _sampled(self, plane: Array, fit: Fit) -> Array:
+    def _sampled(self, plane: Array, fit: Alignment) -> Array:
         return fit.placement.sampled(plane, self.values.shape[1:], self.corners, self.binning)
 
     def _compared(self, moved: Array, blur: float, sigma: float) -> tuple[Array, Array, Array]:
@@ -98,8 +98,8 @@ class Patches:
         return own - _levels(own, used), other - _levels(other, used), used
 
     def _stepped(
-        self, fit: Fit, own: Array, other: Array, used: Array, sigma: float, moves: bool
-    ) -> tuple[Fit, float]:
+        self, fit: Alignment, own: Array, other: Array, used: Array, sigma: float, moves: bool
+    ) -> tuple[Alignment, float]:
         """Take one Gauss-Newton step, and return it with its size.
 
         Both images are noisy, so their mean is the model.
@@ -117,7 +117,7 @@ class Patches:
         steps[: len(terms)], weights = _regression(np.array(terms), own - other, mean, used)
         gain, blur, *shift, turn = np.clip(steps, -1.5, 1.5).tolist()
         middle = (centre + 0.5) * self.binning - 0.5
-        improved = Fit(
+        improved = Alignment(
             fit.placement.adjusted(np.array(shift) * self.binning, turn / reach, middle),
             fit.gain * math.exp(gain / max(abs(gain), 1)),
             fit.blur + blur * (sigma * self.binning) ** 2,

@@ -15,7 +15,7 @@ import scipy
 from ..arrays import SIGMA_PER_MAD, Array, Shape, median, sampling_step
 from ..operators import FWHM_PER_SIGMA
 from ..solvers.surroundings import least_nearby
-from .patches import Fit, Patches
+from .patches import Alignment, Patches
 from .placement import Placement
 from .pyramid import binned, filled
 
@@ -91,7 +91,7 @@ class Registrar:
         """Whether the reference shows nothing small to register by."""
         return not self._fine.thumbnail.peak_count
 
-    def fitted(self, exposure: Array, by_wcs: Placement | None) -> Fit | None:
+    def fitted(self, exposure: Array, by_wcs: Placement | None) -> Alignment | None:
         """Register an exposure, or return None if it shows another scene. A WCS is tried first."""
         fits = []
         for search, start in self._starts(exposure, by_wcs):
@@ -171,13 +171,13 @@ class _Search:
         tried = _best_shifts(smallest, self._like(smallest), self._turned(np.arange(0, 2 * math.pi, _ANGLE)))
         return self.near(max(tried, key=lambda one: one.likeness).placement.angle)
 
-    def fitted(self, start: Placement, overlaps: bool) -> Fit | None:
+    def fitted(self, start: Placement, overlaps: bool) -> Alignment | None:
         """Refine a placement, or return None if it is wrong. If it surely `overlaps`, a corner will do."""
         scale = self.scale
-        placement = scale.whole.fitted(self._thumbnail.detail, Fit(start), _FOR_THUMBNAILS).placement
+        placement = scale.whole.fitted(self._thumbnail.detail, Alignment(start), _FOR_THUMBNAILS).placement
         if not self._shows_the_scene(placement, overlaps):
             return None
-        fit = scale.patches.fitted(self._plane, Fit(placement), scale.sigma)
+        fit = scale.patches.fitted(self._plane, Alignment(placement), scale.sigma)
         patches = scale.patches.without_intruders(self._plane, fit, scale.sigma)
         fit = patches.fitted(self._plane, fit, scale.sigma)
         if fit.correlation < _LEAST_CORRELATION:

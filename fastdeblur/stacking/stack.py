@@ -1,4 +1,4 @@
-"""Many exposures of one scene as one frame, with a depth for each pixel.
+"""Many exposures of one scene as one frame, with a coverage for each pixel.
 
 Each exposure is read twice, once to register and measure it and once to add it, and then let go of. So memory
 does not grow with their number.
@@ -17,7 +17,7 @@ from ..kernels import merge
 from ..kernels.bands import each
 from ..operators import FWHM_PER_SIGMA
 from . import rejection
-from .patches import Fit
+from .patches import Alignment
 from .placement import Placement
 from .pyramid import binned, filled, halved
 from .registration import Registrar
@@ -27,7 +27,7 @@ _SHARPEST = 0.4  # No exposure is taken to have less than this share of the refe
 _SKY_SIDE = 64  # The sky is compared on frames that are binned to about this side.
 _STRIPS = 32  # The noise is measured on so many strips of three rows.
 _UNDERSHOOT = 1.0  # Sigmas by which a resampled pixel may lie under all that it is made from.
-_LEAST_DEPTH = 0.01  # Of the usual depth.
+_LEAST_COVERAGE = 0.01  # Of the usual coverage.
 _UNDER_CLIPPING = 0.9  # The stack counts as clipped from this share of the lowest level of any exposure.
 
 
@@ -41,7 +41,9 @@ class Recorded(NamedTuple):
     planes: Array  # (channel, y, x), as float32. NaN is where it has no data.
     clipped: Array | None = None  # Where it was saturated.
     by_wcs: Placement | None = None
-    lossy: bool = False  # Whether it was compressed with loss, so that its noise tells nothing of its depth.
+    lossy: bool = (
+        False  # Whether it was compressed with loss, so that its noise tells nothing of its coverage.
+    )
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Measured:
 
 class Stack(NamedTuple):
     planes: Array  # NaN where no exposure has data.
-    depth: Array  # For each pixel, over the usual depth.
+    coverage: Array  # For each pixel, over the usual coverage.
     usual_depth: float  # In exposures like the reference.
     saturation: list[float]  # For each channel; infinite if no exposure was clipped.
 
@@ -104,7 +106,7 @@ class Stacker:
         """The first pass. Some exposures, spread evenly by the `share_done`, are kept for their median."""
         fit = self._registrar.fitted(_luminance(exposure), exposure.by_wcs)
         if fit is None and exposure.by_wcs is not None and self._registrar.featureless:
-            fit = Fit(exposure.by_wcs)
+            fit = Alignment(exposure.by_wcs)
         if fit is None:
             raise Unusable("its stars or its detail do not match the reference's")
         half = halved(exposure.planes)
@@ -203,7 +205,7 @@ def _clipping_levels(exposure: Recorded, measured: Measured) -> list[float]:
 
 
 def _finished(sums: Array, saturation: list[float]) -> Stack:
-    """Turn the weighted sums into the stack, with its depth and its levels of saturation."""
+    """Turn the weighted sums into the stack, with its coverage and its levels of saturation."""
 
     def divide(values: Array, weights: Array, variances: Array) -> None:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -213,10 +215,10 @@ def _finished(sums: Array, saturation: list[float]) -> Stack:
     each(divide, *sums)
     planes = sums[merge.VALUES].copy()
     usual = float(np.nanmedian(sums[merge.VARIANCES, :, ::4, ::4]))
-    depth = np.fmax(sums[merge.VARIANCES] / np.float32(usual), np.float32(_LEAST_DEPTH))
+    coverage = np.fmax(sums[merge.VARIANCES] / np.float32(usual), np.float32(_LEAST_COVERAGE))
     levels = []
     for plane, level in zip(planes, saturation, strict=True):
         sky = float(np.nanmedian(plane[::8, ::8]))
         levels.append(float(np.float32(sky + _UNDER_CLIPPING * (level - sky))))
         np.minimum(plane, levels[-1], out=plane)
-    return Stack(planes, depth, usual, levels)
+    return Stack(planes, coverage, usual, levels)

@@ -8,12 +8,12 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
 from fastdeblur.arrays import as_volume
-from fastdeblur.engine.job import Channel
+from fastdeblur.calibrate import Channel
 from fastdeblur.kernels import candidates
 from fastdeblur.kernels.smooth import BLOCK
 from fastdeblur.model.options import Options
 from fastdeblur.operators import ANY_ERROR, Core, SplitError, Workspace
-from fastdeblur.psf.described import Described
+from fastdeblur.psf.annotated import AnnotatedPsf
 from fastdeblur.solvers.haze import binned, solve_haze
 from fastdeblur.solvers.learned.beam import beam_taps
 from fastdeblur.solvers.learned.mixer import Learned
@@ -101,7 +101,7 @@ def _with_light_of(estimate: Array, truth: Array) -> Array:
 def of(shot: Exposure, passes: Passes) -> Example:
     """An example for the network of the last of the `passes`."""
     tolerance = ANY_ERROR if shot.counts.ndim == 3 else SplitError(0, 0)  # Only stacks learn of haze.
-    channel = Channel.planned(Options.checked(), Described(shot.psf), shot.counts.shape, tolerance)
+    channel = Channel.planned(Options.checked(), AnnotatedPsf(shot.psf), shot.counts.shape, tolerance)
     counts = np.nan_to_num(shot.counts).astype(np.float32)
     mask = np.isnan(shot.counts)
     clipped = None

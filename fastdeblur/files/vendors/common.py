@@ -5,11 +5,13 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Array, Json
-from ..image import Extras, Image, by_plane, known
-from ..lazy import OnDisk, arranged
+from ...arrays import Array, Json, Keywords
+from ...model.image import Image, by_plane
+from ...model.lazy import OnDisk, arranged
+from ..image import known
 
-Facts = tuple[Json, list[str], Json, Extras]  # The spacing, the channels' names, the instrument and the rest.
+# The spacing, the channels' names, the instrument, and other fields of an `Image` by name.
+Facts = tuple[Json, list[str], Json, Keywords]
 _MEDIA = {"oil": 1.515, "sil": 1.406, "gly": 1.47, "water|\\bw\\b|\\bwi\\b|\\dxw": 1.333, "air|dry": 1.0}
 
 
@@ -41,7 +43,7 @@ def image_of(
 
     A scan along X and Z gets a Y of length 1.
     """
-    spacing, channels, instrument, extras = facts
+    spacing, channels, instrument, fields = facts
     kept = [n for n, side in enumerate(data.shape) if side > 1 and n not in (fixed or {})]
     last: list[int | None] = [axes.index(letter) if letter in axes else None for letter in "YX"]
     order = [n for n in kept if axes[n] not in "YXS"] + last + [n for n in kept if axes[n] == "S"]
@@ -50,10 +52,10 @@ def image_of(
     # A step along an axis that was not scanned is only a default.
     sizes = {axis: float(size) for axis, size in spacing.items() if axis in letters and size and size > 1e-6}
     names = tuple(channels) if any(channels) else ()
-    extras = extras | {"ome": True}
-    planes = extras.get("planes", {}).items()
-    extras["planes"] = {key: arranged(by_plane(v, data.shape, axes), order, fixed) for key, v in planes}
-    if "T" not in letters or not extras.get("interval"):
-        extras.pop("interval", None)
-    data = arranged(data, order, fixed)
-    return Image(data, letters, sizes, "um", names, known(instrument), None, extras, name)
+    planes = fields.get("planes", {}).items()
+    fields = {"origin": "microscopy"} | fields
+    fields["planes"] = {key: arranged(by_plane(v, data.shape, axes), order, fixed) for key, v in planes}
+    fields["interval"] = fields.get("interval") or None if "T" in letters else None
+    return Image(
+        arranged(data, order, fixed), letters, sizes, "um", names, known(instrument), name=name, **fields
+    )

@@ -8,8 +8,9 @@ import numpy as np
 from mrc.lenses import D as LENSES
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import PROCESSED, Extras, Image, noted
-from ..lazy import OnDisk
+from ...model.image import Image, Listing, noted
+from ...model.lazy import OnDisk
+from ..image import PROCESSED
 from .common import image_of, index_of
 
 # For each code of the header, the axes of the sections from the fastest. These and the offsets in the
@@ -42,15 +43,15 @@ def images(path: Path) -> list[Image]:
         raise ValueError("its sections do not fill its channels, times and panels")
     axes = dict(enumerate(_ORDERS.split())).get(header.img_seq, "ZTCR")[::-1]
     lead = tuple(sizes[axis] for axis in axes)
-    extras = Extras(field=True)
+    fields: Json = dict(listing=Listing(one_of_many=True))
     shape = (*lead, header.height, header.width)
     data = OnDisk(partial(_load, 1024 + len(extended), shape, dtype), path, shape, dtype.newbyteorder("="))
     count = header.n_ints + header.n_floats
     if header.n_floats > 4 and len(extended) >= 4 * count * header.n_sections:
         floats = np.frombuffer(extended, f"{order}f4", count * header.n_sections).reshape(*lead, 1, 1, count)
-        extras["planes"] = {key: floats[..., header.n_ints + at].astype(float) for key, at in _FIELDS.items()}
+        fields["planes"] = {key: floats[..., header.n_ints + at].astype(float) for key, at in _FIELDS.items()}
         if sizes["T"] > 1:
-            extras["interval"] = float(np.median(np.diff(extras["planes"]["DeltaT"], axis=axes.index("T"))))
+            fields["interval"] = float(np.median(np.diff(fields["planes"]["DeltaT"], axis=axes.index("T"))))
     waves = [float(getattr(header, f"wave{number}", 0)) for number in range(1, sizes["C"] + 1)]
     lens = LENSES.get(header.lens_num, {})
     instrument: Json = {
@@ -65,7 +66,7 @@ def images(path: Path) -> list[Image]:
     for panel in range(sizes["R"]):
         name = f"panel {panel}" if sizes["R"] > 1 else ""
         fixed = {axes.index("R"): panel}
-        image = image_of(data, f"{axes}YX", (spacing, names, instrument, extras), name, fixed)
+        image = image_of(data, f"{axes}YX", (spacing, names, instrument, fields), name, fixed)
         found.append(
             noted(image, "file-deconvolved", PROCESSED.format("softWoRx")) if b"DECON" in head else image
         )

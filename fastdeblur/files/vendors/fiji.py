@@ -9,7 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ...arrays import Json
-from ..image import Image, channel_count, known
+from ...model.image import Image, channel_count
+from ..image import known
 from ..ome import kind_of
 
 # The ends of the keys, for Nikon's, Zeiss's, Leica's and Olympus's files.

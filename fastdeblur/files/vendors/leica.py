@@ -10,8 +10,9 @@ import liffile
 import numpy as np
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import BY_CHANNEL, PROCESSED, Extras, Image, by_plane, noted, unreadable
-from ..lazy import OnDisk, gathered
+from ...model.image import BY_CHANNEL, Image, by_plane, noted
+from ...model.lazy import OnDisk, gathered
+from ..image import PROCESSED, unreadable
 from .common import along, image_of, index_of
 
 _LETTERS = {"\u03bb": "E", "\u039b": "E", "M": "R"}
@@ -80,8 +81,8 @@ def _image(path: Path, number: int, series: liffile.LifImageABC) -> Image:
         if axis in coords:  # The setting that the file keeps is only that of the last band.
             alone = axes.count("E") == 1 and series.sizes.get("C", 1) == 1
             instrument[key] = (1e9 * coords[axis]).round(1).tolist() if alone else None
-    extras = Extras(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
-    image = image_of(data, axes, (spacing, names, instrument, extras), series.path)
+    fields: Json = dict(interval=steps.get("T", 0), colours=colours, planes=_planes(series, axes))
+    image = image_of(data, axes, (spacing, names, instrument, fields), series.path)
     processed = re.search(r"_(Lng|ICC|[SL]VCC)(_|$)", series.name)
     return noted(image, "file-deconvolved", PROCESSED.format("LAS X")) if processed else image
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ...arrays import Json
-from ..image import Extras, known
+from ..image import known
 from .common import aperture_in, index_of
 
 _INFRARED = 690  # Nanometres. A laser beyond this excites with two photons.
@@ -36,10 +36,10 @@ def described(metadata: Json) -> Json:
         instrument["excitation"] = lasers
         instrument["pinhole_size"] = [round(d.get("PinholeDiameter", 0), 3) for d, _ in detectors]
         instrument["microscope"] = [_kind(d, laser) for (d, _), laser in zip(detectors, lasers, strict=True)]
-    extras = Extras(colours=[colour[:3] for colour in colours.get("Colors", ())])
+    fields: Json = dict(colours=[colour[:3] for colour in colours.get("Colors", ())])
     if metadata.get("TimeIntervall") and metadata["DimensionTime"] > 1:
-        extras["interval"] = float(metadata["TimeIntervall"])
-    found: Json = {"spacing": {axis: size for axis, size in sizes.items() if size > 1e-6}, "extras": extras}
+        fields["interval"] = float(metadata["TimeIntervall"])
+    found: Json = {"spacing": {axis: size for axis, size in sizes.items() if size > 1e-6}, **fields}
     found |= {"channels": tuple(names) if len(names) == count else (), "instrument": known(instrument)}
     return {"stamps": metadata.get("TimeStamps"), **found}
 

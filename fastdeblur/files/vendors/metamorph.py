@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Json
-from ..image import MICROMETRES, Extras, Image, by_plane, channel_count, known
+from ...model.image import Image, by_plane, channel_count
+from ...model.units import MICROMETRES
+from ..image import known
 
 _STAGE = {"PositionX": "stage-position-x", "PositionY": "stage-position-y", "PositionZ": "z-position"}
 _VISIBLE = (300, 1000)  # Nanometres. The wavelength of other settings only picks a colour for display.
@@ -31,8 +33,7 @@ def with_series(image: Image, metadata: Json) -> Image:
     if image.data.ndim > 2:
         places.pop("PositionZ", None)
     planes = {key: by_plane(value, image.data.shape, image.axes) for key, value in places.items()}
-    extras = image.extras | Extras(planes=planes, ome=True)
-    return replace(image, spacing=spacing, instrument=known(instrument), extras=extras)
+    return replace(image, spacing=spacing, instrument=known(instrument), planes=planes, origin="microscopy")
 
 
 def _microscope(plane: Json, name: str) -> str | None:

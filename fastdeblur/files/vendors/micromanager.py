@@ -11,7 +11,8 @@ import numpy as np
 import tifffile
 
 from ...arrays import Json
-from ..image import Image, channel_count, known
+from ...model.image import Image, channel_count
+from ..image import known
 from .common import aperture_in, index_of
 
 _PLANE_TAG = 51123
@@ -32,9 +33,7 @@ def described(image: Image, file: tifffile.TiffFile) -> Image:
         names, step = _from_index(Path(file.filehandle.path).with_name("NDTiff.index"))
     if spacing and step and "Z" in image.axes:
         spacing["Z"] = step
-    extras = image.extras.copy()
-    if "T" in image.axes and (interval := _number(summary, "Interval_ms")):
-        extras.setdefault("interval", interval / 1000)
+    interval = _number(summary, "Interval_ms") / 1000 if "T" in image.axes else 0
     lens = next((str(value) for key, value in first.items() if re.search(_LENS, key)), "")
     na = aperture_in(lens)
     return replace(
@@ -42,7 +41,7 @@ def described(image: Image, file: tifffile.TiffFile) -> Image:
         spacing=spacing | image.spacing,
         channels=image.channels or (names if len(names) == channel_count(image) else ()),
         instrument=known({"na": na, "index": na and index_of(lens, na=na)}) | image.instrument,
-        extras=extras,
+        interval=image.interval or interval or None,
     )
 
 

@@ -8,9 +8,9 @@ from typing import cast
 import nd2
 import numpy as np
 
-from ...arrays import Array, Index, Shape
-from ..image import Extras, Image, noted
-from ..lazy import OnDisk, gathered
+from ...arrays import Array, Index, Json, Shape
+from ...model.image import Image, Listing, noted
+from ...model.lazy import OnDisk, gathered
 from .common import Facts, image_of
 
 _KINDS = {
@@ -60,23 +60,23 @@ def images(path: Path) -> list[Image]:
                 raise ValueError("the acquisition was stopped before its first step was whole")
         data = OnDisk(_load, path, tuple(sizes.values()), np.dtype(file.dtype))
         axes = "".join(axis if axis in "TZCYXSP" else "H" for axis in sizes).replace("P", "R")
-        spacing, names, instrument, extras = _described(file)
-        extras["planes"] = _planes(file, data.shape[: len(loops)])
-        if sizes.get("T", 1) > 1 and "DeltaT" in extras["planes"]:
-            steps = np.diff(extras["planes"]["DeltaT"], axis=axes.index("T"))
-            extras["interval"] = float(np.median(steps)) or extras.get("interval", 0)
+        spacing, names, instrument, fields = _described(file)
+        fields["planes"] = _planes(file, data.shape[: len(loops)])
+        if sizes.get("T", 1) > 1 and "DeltaT" in fields["planes"]:
+            steps = np.diff(fields["planes"]["DeltaT"], axis=axes.index("T"))
+            fields["interval"] = float(np.median(steps)) or fields.get("interval", 0)
         channels = getattr(file.metadata, "channels", None)
         if channels and channels[0].volume.axesInterpretation[1] == "time":  # A line scan.
             axes = axes.replace("T", "H").replace("Y", "T")
             spacing.pop("Y", None)
-            extras.pop("interval", None)
-            extras["planes"] = {}
+            fields.pop("interval", None)
+            fields["planes"] = {}
         points = next((loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"), [])
     found = []
     for number in range(sizes.get("P", 1)):
         name = (points[number].name or f"position {number}") if number < len(points) else ""
         fixed = {axes.index("R"): number} if "R" in axes else None
-        image = image_of(data, axes, (spacing, names, instrument, extras), name, fixed)
+        image = image_of(data, axes, (spacing, names, instrument, fields), name, fixed)
         found.append(noted(image, "file-incomplete", note) if note else image)
     return found
 
@@ -107,12 +107,14 @@ def _described(file: nd2.ND2File) -> Facts:
     """Read the pixel size, the channels, the optics and the interval."""
     channels = getattr(file.metadata, "channels", None) or []
     colours = [one.channel.color for one in channels]
-    extras = Extras(field=True, colours=[[colour.r, colour.g, colour.b] for colour in colours])
+    fields: Json = dict(
+        listing=Listing(one_of_many=True), colours=[[colour.r, colour.g, colour.b] for colour in colours]
+    )
     for loop in file.experiment:
         if loop.type == "TimeLoop":
-            extras["interval"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg or 0) / 1000
+            fields["interval"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg or 0) / 1000
     if not channels:
-        return {}, [], {}, extras
+        return {}, [], {}, fields
     volume = channels[0].volume
     lens = channels[0].microscope
     sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
@@ -130,4 +132,4 @@ def _described(file: nd2.ND2File) -> Facts:
         next((k for k in _KINDS if re.search(rf"\b({_KINDS[k]})\b", its)), None) for its in flags
     ]
     names = [one.channel.name for one in channels]
-    return {axis: size for axis, size, calibrated in sizes if calibrated}, names, instrument, extras
+    return {axis: size for axis, size, calibrated in sizes if calibrated}, names, instrument, fields

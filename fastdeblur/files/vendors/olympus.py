@@ -8,8 +8,9 @@ import numpy as np
 import oiffile
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import MICROMETRES, SECONDS, Extras, Image
-from ..lazy import OnDisk, gathered
+from ...model.image import Image
+from ...model.lazy import OnDisk, gathered
+from ...model.units import MICROMETRES, SECONDS
 from .common import image_of, index_of
 
 _LETTERS = {"C": "C", "Z": "Z", "T": "T", "L": "E"}
@@ -50,7 +51,7 @@ def images(path: Path) -> list[Image]:
     lens_name = re.sub(r"(\d+X)S\b", r"\1 silicone", str(lens.get("ObjectiveLens Name", "")))
     lens_name = re.sub(r"(\b|(?<=\dX))O\d?\b", " oil", lens_name)
     instrument |= {"na": na, "index": index_of(lens_name, na=na)}
-    return [image_of(data, axes, (spacing, channels, instrument, Extras(interval=interval)))]
+    return [image_of(data, axes, (spacing, channels, instrument, dict(interval=interval)))]
 
 
 def _steps(main: oiffile.SettingsFile) -> tuple[dict[str, float], float]:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array, Json
-from ..image import Extras, Image, noted
-from ..lazy import OnDisk
+from ...model.image import Image, noted
+from ...model.lazy import OnDisk
 from .common import image_of
 
 
-class Layout(NamedTuple):
-    pages: Array  # The number of each plane's page, as (time, slice, channel).
+class Pages(NamedTuple):
+    numbers: Array  # The number of each plane's page, as (time, slice, channel).
     frames_a_step: int  # Saved frames from one time point to the next; 0 if they are not evenly spaced.
     notes: list[str]
 
@@ -33,7 +33,7 @@ def _averaged(settings: Json) -> int:
     return int(_setting(settings, "hScan2D.logAverageFactor", default=1))
 
 
-def layout_of(settings: Json, count: int, description: str) -> Layout:
+def pages_of(settings: Json, count: int, description: str) -> Pages:
     """Work out how the `count` pages of a file are arranged. The first page has this `description`."""
     channels = np.size(_setting(settings, "hChannels.channelSave", default=1))
     frames = np.arange(count // channels * channels).reshape(-1, channels)
@@ -41,7 +41,7 @@ def layout_of(settings: Json, count: int, description: str) -> Layout:
         raise ValueError("it has no whole frame")
     slices = int(_setting(settings, "hStackManager.actualNumSlices", "hStackManager.numSlices", default=1))
     if slices == 1 or not _setting(settings, "hStackManager.enable", default=True):
-        return Layout(frames[:, None], 1, [])
+        return Pages(frames[:, None], 1, [])
 
     repeats = _setting(settings, "hStackManager.framesPerSlice", default=1)
     repeats = max(int(repeats) // _averaged(settings), 1) if math.isfinite(repeats) else len(frames)
@@ -67,7 +67,7 @@ def layout_of(settings: Json, count: int, description: str) -> Layout:
     notes = [f"{left} frames of a volume that is not whole were passed over"] if left > 0 else []
     if slices * repeats + _flyback(settings) < period:
         notes = [f"the stack was stopped, so only its first {slices} slices were read"]
-    return Layout(taken[places.reshape(-1, slices)], period if repeats == 1 else 0, notes)
+    return Pages(taken[places.reshape(-1, slices)], period if repeats == 1 else 0, notes)
 
 
 def _flyback(settings: Json) -> int:
@@ -91,7 +91,7 @@ def _z_step(settings: Json) -> float:
     return abs(float(_setting(settings, *names, default=0)))
 
 
-def image(data: OnDisk, layout: Layout, settings: Json, spacing: dict[str, float]) -> Image:
+def image(data: OnDisk, layout: Pages, settings: Json, spacing: dict[str, float]) -> Image:
     """Make an image of `data`, which has the axes TZCYX. `spacing` is what the TIFF's own tags give."""
     names = _setting(settings, "hChannels.channelName", default=[])
     saved = np.ravel(_setting(settings, "hChannels.channelSave", default=1)).tolist()
@@ -100,9 +100,9 @@ def image(data: OnDisk, layout: Layout, settings: Json, spacing: dict[str, float
     )
     period = float(_setting(settings, "hRoiManager.scanFramePeriod", default=0))
     is_even = data.shape[1] == 1 or _setting(settings, "hFastZ.enable", default=False)
-    extras = Extras(interval=period * _averaged(settings) * layout.frames_a_step if is_even else 0)
-    found = image_of(data, "TZCYX", (spacing | {"Z": _z_step(settings)}, channels, {}, extras))
-    found.extras["ome"] = False  # It has no optics that only OME-TIFF could keep.
+    fields: Json = dict(interval=period * _averaged(settings) * layout.frames_a_step if is_even else 0)
+    fields["origin"] = ""  # It has no optics that only OME-TIFF could keep.
+    found = image_of(data, "TZCYX", (spacing | {"Z": _z_step(settings)}, channels, {}, fields))
     for note in layout.notes:
         found = noted(found, "file-incomplete", note)
     if _setting(settings, "hRoiManager.mroiEnable", default=False):

@@ -10,8 +10,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...arrays import Array, Index, Json, Shape
-from ..image import PROCESSED, Extras, Image, noted
-from ..lazy import OnDisk, gathered
+from ...model.image import Image, Listing, noted
+from ...model.lazy import OnDisk, gathered
+from ..image import PROCESSED
 from ..ome import kind_of
 from .common import Facts, along, image_of, index_of
 from .cziblocks import Block, blocks_of, decoded, opened
@@ -92,11 +93,11 @@ def _scene(path: Path, entries: list[Block], root: Element, scene: Element, name
     data = OnDisk(partial(_load, blocks, shape, dtype), path, shape, dtype)
     axes = "".join(axis if axis in "TCZ" else "H" for axis in letters) + "YXS"
     sides = dict(zip(letters, shape, strict=False))
-    spacing, names, instrument, extras = _described(root, sides.get("C", 1), sides.get("H", 1) > 1)
-    extras["planes"] = _stage(scene)
+    spacing, names, instrument, fields = _described(root, sides.get("C", 1), sides.get("H", 1) > 1)
+    fields["planes"] = _stage(scene)
     if len(times := _times(root)) == sides.get("T"):
-        extras["planes"]["DeltaT"] = along(times, axes, "T")
-    image = image_of(data, axes, (spacing, names, instrument, extras), name)
+        fields["planes"]["DeltaT"] = along(times, axes, "T")
+    image = image_of(data, axes, (spacing, names, instrument, fields), name)
     kinds = " ".join(one.text or "" for one in root.findall(".//Dimensions/Channels/Channel/ChannelType"))
     if re.search(_PROCESSED, kinds):
         image = noted(image, "file-deconvolved", PROCESSED.format("ZEN's Airyscan processing"))
@@ -150,8 +151,11 @@ def _described(root: Element, count: int, by_element: bool) -> Facts:
     distances = root.findall(".//Scaling/Items/Distance")
     spacing = {item.get("Id", ""): 1e6 * (_number(item, "Value") or 0) for item in distances}
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
-    extras = Extras(field=True, colours=[found and list(bytes.fromhex(found[1])) for found in colours])
+    fields: Json = dict(
+        listing=Listing(one_of_many=True),
+        colours=[found and list(bytes.fromhex(found[1])) for found in colours],
+    )
     times = _times(root)
     step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
-    extras["interval"] = step or _number(root, ".//Dimensions/T/Positions/Interval/Increment") or 0.0
-    return spacing, names, instrument, extras
+    fields["interval"] = step or _number(root, ".//Dimensions/T/Positions/Interval/Increment") or 0.0
+    return spacing, names, instrument, fields

@@ -68,10 +68,15 @@ class Binning:
             clipped = (where, counts[where].astype(float))
             left_out |= where
         background[observed == 0] = self.pixels * problem.least_background
-        depth = np.maximum(self._sums(problem.depth * known), 1) / np.maximum(observed, 1)
+        coverage = np.maximum(self._sums(problem.coverage * known), 1) / np.maximum(observed, 1)
         bounds = (self.pixels * problem.bounds[0], self.pixels * problem.bounds[1])
         photons = Photons(
-            counts * ~left_out, background, left_out, bounds, clipped, depth if problem.has_depth else None
+            counts * ~left_out,
+            background,
+            left_out,
+            bounds,
+            clipped,
+            coverage if problem.has_coverage else None,
         )
         psf = problem.work.psf.placed((-self.before).tolist()).binned(self.sides)
         return Problem(

@@ -134,7 +134,7 @@ class Learned(Solver):
         problem = self._problem
         first = canvas.planes[0]
         return candidates.Sources(
-            images, maps, problem.packed, problem.background, problem.depth, first, self._scale
+            images, maps, problem.packed, problem.background, problem.coverage, first, self._scale
         )
 
     def mixed(self, log_errors: Array | None = None) -> Array:

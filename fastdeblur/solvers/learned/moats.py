@@ -29,7 +29,7 @@ def sky_floor(problem: Problem, canvas: Canvas, u: Array, model: Array, noise: f
     unevenness = median_nearby(blurred) - least
     height = greatest_nearby(blurred) - least
     floor = np.minimum(least, median_nearby(_halved(canvas.coarse(u))))
-    variance = _halved(noise / canvas.coarse(problem.depth)) if problem.has_depth else noise
+    variance = _halved(noise / canvas.coarse(problem.coverage)) if problem.has_coverage else noise
     floor -= _LEEWAY * np.sqrt(variance * np.maximum(least + problem.least_background, 0))
     floor -= np.maximum(_UNEVEN * unevenness - _EVEN_SHARE * height, 0)
     return floor.repeat(2, 1).repeat(2, 2)
@@ -42,7 +42,7 @@ def fill_moats(
     if not (floor > 0).any():
         return False
     canvas.expand(floor, scratch)
-    least_noise = noise / float(problem.depth.max())
+    least_noise = noise / float(problem.coverage.max())
 
     def fill(light: Array, floors: Array, blur: Array) -> bool:
         sunk = np.unravel_index(np.flatnonzero(light < floors), light.shape)

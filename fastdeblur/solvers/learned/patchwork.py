@@ -72,7 +72,7 @@ class Patchwork:
 
     @property
     def shape(self) -> Shape:
-        return tuple((self.blocks * SIDES).tolist())
+        return tuple(np.multiply(self.blocks, SIDES).tolist())
 
     def cut(self, values: Array, between: float = 0) -> Array:
         """Lay out a map of the grid, with the value `between` the patches. A single row stays one."""

@@ -61,23 +61,23 @@ class _Scales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _Solve:
     """The data and the estimate on one grid: the frame's, or that of a patchwork."""
 
     work: Workspace
     canvas: Canvas
     data: Data  # On a patchwork, its background makes up for the light from outside each patch.
-    depth: Array
+    coverage: Array
     state: lucy.Gated
     scratch: Array
 
     def misfit(self, scales: _Scales, noise: float) -> tuple[Array, Array]:
         """The misfit in each block, and whether it has data nearby to be judged by."""
         self.work.blur.forward(self.state.latest, self.scratch)
-        poisson.residual(self.data.counts, self.data.background, self.depth, self.scratch)
+        poisson.residual(self.data.counts, self.data.background, self.coverage, self.scratch)
         return _misfit(self.canvas, self.data.counts, self.scratch, self.work.spare, scales, noise)
 
-    def within(self, patchwork: Patchwork) -> "_Fit":
+    def within(self, patchwork: Patchwork) -> "_Solve":
         """The same fit on a patchwork."""
         cut = patchwork.cut
         work = Workspace(patchwork.shape, Psf(self.work.psf.values), True, self.work.dtype)
@@ -88,7 +88,7 @@ class _Fit:
         work.blur.forward(state.latest, scratch)
         outside = cut(self.scratch, 1) - scratch
         data = self.data._replace(counts=cut(self.data.counts, -1), background=outside, window=work.grid.ends)
-        return _Fit(work, Canvas(work.grid), data, cut(self.depth, 1), state, scratch)
+        return _Solve(work, Canvas(work.grid), data, cut(self.coverage, 1), state, scratch)
 
 
 def refit(
@@ -105,7 +105,7 @@ def refit(
     if not (first > _BEGIN).any():
         return False
     gate = scales.spread((first > _BEGIN).astype(u.dtype))
-    state = lucy.Gated(*free, problem.background)
+    state = lucy.Gated._make((*free, problem.background))
     copy(u, state.latest)
     copy(u, state.onward)
     least = -widened(-canvas.coarse(u), [len(taps) > 1 for taps in scales.squares])
@@ -123,7 +123,7 @@ def refit(
     )
 
     data = Data(problem.packed, problem.background, problem.epsilon, problem.real(1), problem.grid.ends)
-    fit = _Fit(problem.work, canvas, data, problem.depth, state, residuals)
+    fit = _Solve(problem.work, canvas, data, problem.coverage, state, residuals)
     last = first.copy()
     may_cut = not problem.grid.periodic and u.shape[1] > 1
     _Rounds(scales, noise, _reach(psf), problem.real(problem.bounds[1]), may_cut).run(fit, gate, last, 0)
@@ -144,11 +144,9 @@ class _Rounds(NamedTuple):
     noise: float
     reach: Array
     upper: np.floating
-    may_cut: (
-        bool  # A line has nothing to gain from a patchwork, and the patches of a periodic frame would wrap.
-    )
+    may_cut: bool  # A line gains nothing from a patchwork, and the patches of a periodic frame would wrap.
 
-    def run(self, fit: _Fit, gate: Array, misfit: Array, done: int) -> None:
+    def run(self, fit: _Solve, gate: Array, misfit: Array, done: int) -> None:
         """Take the rounds after those that are `done`, and keep `misfit` up to date."""
         for number in range(done, _ROUNDS):
             gate[gate < _AJAR] = 0
@@ -174,19 +172,19 @@ class _Rounds(NamedTuple):
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
             misfit[...] = new
 
-    def _steps(self, fit: _Fit, gate: Array, taken: int) -> None:
+    def _steps(self, fit: _Solve, gate: Array, taken: int) -> None:
         real = fit.work.dtype.type
         for k in range(taken, taken + _STEPS):
             fit.work.blur.back_project(fit.state.onward, fit.data, fit.work.spare, fit.scratch)
             fit.canvas.expand(gate, fit.work.spare)
-            stride = lucy.Stride(real(k / (k + 3)), real(_OVERSHOOT), real(0), self.upper, fit.data.epsilon)
+            stride = lucy.LucyStep(real(k / (k + 3)), real(_OVERSHOOT), real(0), self.upper, fit.data.epsilon)
             lucy.gated_step(fit.state, fit.work.spare, stride, fit.scratch)
 
 
 def _misfit(
     canvas: Canvas, counts: Array, residuals: Array, scratch: Array, scales: _Scales, noise: float
 ) -> tuple[Array, Array]:
-    """As `_Fit.misfit`, from residuals in units of the noise."""
+    """As `_Solve.misfit`, from residuals in units of the noise."""
     if max(map(len, scales.residuals)) > 1:
         canvas.smooth(residuals, [taps / np.linalg.norm(taps) for taps in scales.residuals], scratch)
         residuals = scratch

@@ -97,14 +97,14 @@ def _to_photons(problem: Problem, smoothed: Array, noise: float, error: Array) -
     of that light, plus one sigma of noise. Two such errors already say that the pixel could be empty.
     """
 
-    def convert(out: Array, light: Array, background: Array, depth: Array) -> None:
-        variance = noise / depth
+    def convert(out: Array, light: Array, background: Array, coverage: Array) -> None:
+        variance = noise / coverage
         np.exp(out, out=out)
         total = np.maximum(light + background, 0)
         sigma = np.sqrt(variance * (total + variance * ROOT_PEDESTAL))
         np.minimum(out * sigma, total / 2 + sigma, out=out)
 
-    maps = (error, smoothed, problem.background, problem.depth)
+    maps = (error, smoothed, problem.background, problem.coverage)
     each(convert, *map(problem.in_window, maps))
 
 

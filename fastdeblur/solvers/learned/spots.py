@@ -44,7 +44,7 @@ def take_up_spots(
     )
     sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not shear_of(psf).any(), 1, 1)
     canvas.smooth(data, list(map(binomial_of, sigmas)), smooth)
-    maps = kernel.Maps(problem.packed, problem.background, problem.depth, u, model, smooth)
+    maps = kernel.Maps(problem.packed, problem.background, problem.coverage, u, model, smooth)
     limits = kernel.Limits(*map(problem.real, (noise, *_CLEAR, *_BRIGHT)))
     lacking = data[problem.window]
     kernel.lacking_light(maps, point, limits, problem.grid.ends, data)

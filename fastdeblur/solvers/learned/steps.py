@@ -46,7 +46,7 @@ class WienerSteps:
         problem.descent(self._origin, problem.work.spare, self._correction, stride.sharpening)
         images = sharpen.Images(self._origin, self._correction, self.latest, self._onward, problem.background)
         numbers = (stride.length, stride.momentum, *problem.bounds, problem.epsilon)
-        constants = sharpen.Stride(*map(problem.real, numbers))
+        constants = sharpen.SharpStep(*map(problem.real, numbers))
         sharpen.step(images, self._sensitivity, constants, problem.grid.ends, self._sums, out)
         self._origin = self._onward
         self.latest = out

@@ -131,10 +131,10 @@ def _softened(power: Array) -> Array:
 
 def _add(problem: Problem, u: Array, corners: list[tuple[int, int, int]], changes: Array) -> None:
     """Add squares, which are in units of the noise, to the scene."""
-    scene, background, depth = map(problem.in_window, (u, problem.background, problem.depth))
+    scene, background, coverage = map(problem.in_window, (u, problem.background, problem.coverage))
     for (z, y, x), change in zip(corners, changes, strict=True):
         at = np.s_[z, max(y, 0) : max(y + _SIDE, 0), max(x, 0) : max(x + _SIDE, 0)]
         light = scene[at]
-        sigma = np.sqrt(np.maximum(light + background[at], 0) / depth[at])
+        sigma = np.sqrt(np.maximum(light + background[at], 0) / coverage[at])
         light += sigma * change[max(-y, 0) :, max(-x, 0) :][: len(light), : light.shape[1]]
         light.clip(*problem.bounds, out=light)

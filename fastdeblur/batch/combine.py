@@ -1,0 +1,39 @@
+"""``fastdeblur combine``: from files of exposures to one restored file."""
+
+from collections.abc import Sequence
+
+from .. import progress
+from ..combining import stacked
+from ..files import atomic, formats
+from ..files.named import files_named
+from ..inputs.exposures import listed
+from ..model import Clock, gathering
+from ..result import Result, with_findings
+from . import outputs
+from .parts import Parts
+from .request import Request, protect
+from .run import solve_or_tile
+
+
+def combine_to_file(names: Sequence[str], request: Request, best: float) -> Result:
+    """Stack the exposures in these files and folders, restore the stack, and write it."""
+    clock = Clock()
+    options = request.options
+    others = [request.psf, *request.keywords.values(), request.target]
+    exposures = listed(
+        names, options, others, lambda name: request.as_asked(formats.open_image(name, request.hdu))
+    )
+    inputs = [path for name in {*names, *(one.name for one in exposures)} for path in files_named(name)]
+    protect([path for path in inputs if not formats.is_folder(path)], [request.target])
+    request.protect({0: request.target})
+    if not formats.is_writable(request.target):
+        raise ValueError(f"cannot write {request.target}: end its name in {formats.ENDINGS}")
+    with progress.shown(options.progress):
+        stack = stacked(exposures, options, best)
+        parts = Parts(request, [stack.image])
+        with gathering() as said:
+            outputs.check(parts, [0])
+            result = solve_or_tile(stack.image, stack.plan, request, request.target, clock)
+        result = outputs.write(parts, 0, stack.image, with_findings(stack.added_to(result), said))
+        atomic.remove(parts.checkpoint(0).folder)
+        return result

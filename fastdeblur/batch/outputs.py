@@ -1,0 +1,104 @@
+"""The stage that writes a restored image, with its errors, flaws and report."""
+
+import io
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+from ..calibrate import Calibration
+from ..files import atomic, formats, record, storing
+from ..files.image import FitsExtras, extras_of, with_extras
+from ..model import gathering, note
+from ..model.image import Image
+from ..quiet import quietly
+from ..result import Result, with_findings
+from . import records
+from .parts import Parts
+from .request import Request, numbered
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check(parts: Parts, numbers: list[int]) -> None:
+    """Refuse now what could not be written of these parts after the work."""
+    request = parts.request
+    # A killed run may have left the side files of the part that it had not yet stored.
+    resumed = request.skip_existing or request.resumes or len(numbers) < len(parts.images)
+    request.protect({number: parts.output(number) for number in numbers}, replace_side_files=resumed)
+    for number in numbers:
+        image = parts.images[number]
+        if image.listing.fault:
+            continue
+        image = replace(image, record=record.new(), storage=request.storage)
+        formats.check_writable(parts.output(number), image, request.overwrite)
+        for side in filter(None, (request.save_flaws, request.save_errors)):
+            formats.check_writable(numbered(side, number), _as_map(image, image.data), overwrite=True)
+    if request.save_errors and formats.format_of(request.save_errors) == "picture":
+        raise ValueError(f"{request.save_errors} cannot hold errors, which are fractions: use TIFF or FITS")
+    first = parts.images[0]
+    if (
+        first.origin == "astronomy"
+        and first.spacing
+        and formats.format_of(request.target) not in ("fits", "xisf")
+    ):
+        note("wcs-lost", "only a FITS or XISF output keeps the WCS")
+
+
+def write(parts: Parts, number: int, image: Image, result: Result) -> Result:
+    """Store one part, whose input was this `image`. Its side files go first, so that it never lacks them."""
+    request = parts.request
+    if result.reason == "diverged":
+        remedy = "use the default method, 'auto'"
+        raise ValueError(f"method {result.method!r} diverged, so nothing was written: {remedy}")
+    calibration = cast(Calibration, result._calibration)
+    image = image if calibration.conversion.mosaic else replace(image, axes=calibration.axes)
+    error = result.error if formats.format_of(request.target) == "fits" else None
+    with gathering() as about_storage:
+        restored = replace(request.with_mask(image), data=result.image, record=None, error=error)
+        restored = storing.stored(restored, request.storage, parts.output(number))
+    result = with_findings(result, about_storage)
+    restored = replace(
+        restored, record=records.made_by(request, calibration, result) | (restored.record or {})
+    )
+
+    _write_side_files(request, number, image, result)
+    as_solved = calibration.conversion.idle and restored.data is result.image and not request.compress
+    with gathering() as about_writing:
+        parts.store(number, restored, as_solved)
+    return with_findings(result, about_writing)
+
+
+def _write_side_files(request: Request, number: int, image: Image, result: Result) -> None:
+    """Write the errors, the flaws and the report. `check` has refused any that must not be replaced."""
+    for path, values in ((request.save_errors, result.error), (request.save_flaws, result.flaws)):
+        if path:
+            formats.write(numbered(path, number), _as_map(image, values), overwrite=True)
+    if request.report:
+        title = f"{request.source.name} {image.name}" if number else request.source.name
+        picture = as_png(result._picture(image.data, title.strip()))
+        with atomic.drafted(numbered(request.report, number), overwrite=True) as draft:
+            draft.write_bytes(picture)
+
+
+def read_back(parts: Parts, number: int, result: Result) -> Result:
+    """The result of the first part that was stored, with its maps read from the files that hold them."""
+    request = parts.request
+    output = formats.open_image(parts.output(number))
+    error = output.quality.planes.get("error")
+    if request.save_errors:
+        error = formats.open_image(numbered(request.save_errors, number)).data
+    flaws = formats.open_image(numbered(request.save_flaws, number)).data if request.save_flaws else None
+    return replace(result, image=storing.values_of(output), error=error, flaws=flaws)
+
+
+def _as_map(image: Image, data: Any) -> Image:
+    """Make an image of other `data` on the pixels of `image`, without its optics or its record."""
+    plain = Image(data, image.axes, image.spacing, image.unit, image.channels, name=image.name)
+    return with_extras(plain, extras_of(image, FitsExtras))
+
+
+def as_png(figure: "Figure") -> bytes:
+    picture = io.BytesIO()
+    with quietly():  # A letter that the font lacks, or a blank image.
+        figure.savefig(picture, format="png", dpi="figure")
+    return picture.getvalue()

@@ -1,0 +1,147 @@
+"""What a user has asked to be done with one file, and the names that it may write."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Keywords
+from ..calibrate import metadata
+from ..files import atomic, formats, storing
+from ..files.formats import Pick
+from ..files.named import files_named
+from ..inputs import options_from
+from ..model import Options
+from ..model.image import Image, Quality, Storage
+from ..psf.sources import PsfLike
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `deblur_file`, which documents them. `keywords` are those that `deblur` shares."""
+
+    name: str  # As it was given, perhaps with an image in brackets.
+    psf: PsfLike
+    target: Path
+    keywords: Keywords
+    axes: str | None = None
+    hdu: Pick | None = None
+    images: Sequence[Pick] | None = None
+    channels: Sequence[Pick] | None = None
+    clean_psf: bool = False
+    memory: int | str | None = None
+    scheduler: str | None = None
+    report: Path | None = None
+    save_flaws: Path | None = None
+    save_errors: Path | None = None
+    overwrite: bool = False
+    output_type: str = "float32"
+    compress: bool = False
+    skip_existing: bool = False
+    resumes: bool = False  # Whether it belongs to a batch that may have been begun before.
+
+    @property
+    def source(self) -> Path:
+        return formats.split_name(self.name)[0]
+
+    @property
+    def picks(self) -> list[Pick]:
+        named = (formats.split_name(self.name)[1], self.hdu)
+        return [*listed(self.images), *(pick for pick in named if pick is not None)]
+
+    @property
+    def storage(self) -> Storage:
+        return storing.asked(self.output_type, self.compress)
+
+    @cached_property
+    def input_files(self) -> list[Path]:
+        """All that the run reads."""
+        psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
+        named = [self.name, *psfs, *self.keywords.values()]
+        return [path for one in named for path in files_named(one)]
+
+    def protect_inputs(self, targets: list[Path]) -> None:
+        protect(self.input_files, list(dict.fromkeys(targets)))
+
+    def protect(self, outputs: dict[int, Path], replace_side_files: bool = False) -> None:
+        """Refuse now if these outputs, or the files beside them, would replace what they must not."""
+        if self.report and self.report.suffix.lower() != ".png":
+            raise ValueError(f"the report needs a .png name of its own, not {self.report}")
+        sides = (self.report, self.save_flaws, self.save_errors)
+        beside = [numbered(path, n) for path in sides if path for n in outputs]
+        targets = list(dict.fromkeys(outputs.values()))
+        protect(self.input_files, [*targets, *beside])
+        for target in targets:
+            atomic.check_target(target, self.overwrite)
+        for side in beside:
+            atomic.check_target(side, self.overwrite or replace_side_files)
+
+    @cached_property
+    def options(self) -> Options:
+        """The keywords, checked, with the files that they name opened."""
+        options = options_from(self.psf, self.keywords)
+        return replace(options, clean_psf=self.clean_psf, picked_channels=self.channels is not None)
+
+    def as_asked(self, image: Image) -> Image:
+        """Apply the axes, pixel size and channels that the user gave."""
+        return metadata.with_channels(
+            metadata.as_stated(image, self.options, self.axes), listed(self.channels)
+        )
+
+    def with_mask(self, image: Image) -> Image:
+        """Give a FITS output the user's mask as its flags, if its input has none of its own."""
+        mask = self.options.mask
+        own = formats.format_of(self.target) != "fits" or "flags" in image.quality.planes
+        if own or mask is None or mask.shape != image.data.shape:
+            return image
+        return replace(image, quality=Quality({"flags": np.asarray(mask)}))
+
+
+# The keywords of `deblur_file` that `deblur` lacks.
+FILE_SETTINGS = [
+    name
+    for name in Request.__dataclass_fields__
+    if name not in ("name", "psf", "target", "keywords", "resumes")
+]
+
+
+def listed(picks: Pick | Sequence[Pick] | None) -> list[Pick]:
+    if picks is None:
+        return []
+    return [picks] if isinstance(picks, int | str) else list(picks)
+
+
+def numbered(path: Path, number: int) -> Path:
+    """The first image takes the name itself; the others are ``NAME-1.ext`` and so on."""
+    if not number:
+        return path
+    stem = path.stem
+    ending = path.suffix
+    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors")):
+        ending = Path(stem).suffix + ending
+        stem = Path(stem).stem
+    return path.with_name(f"{stem}-{number}{ending}")
+
+
+def errors_beside(output: Path) -> Path | None:
+    """The usual file for an output's errors. None for FITS, which holds them itself."""
+    return None if formats.format_of(output) == "fits" else Path(f"{output}.errors.tif")
+
+
+def protect(inputs: list[Path], targets: list[Path]) -> None:
+    """Refuse to write over any of the `inputs`, or over a folder that holds one, or twice to one name."""
+    places = {place for path in inputs for place in (path, *path.parents)}
+    identities = set(map(_identity, places))
+    for target in targets:
+        if target.exists() and _identity(target) in identities:
+            raise FileExistsError(f"{target} is an input of this run, and is never replaced: choose another")
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise ValueError("the output, the report, the flaws and the errors each need a name of its own")
+
+
+def _identity(path: Path) -> tuple[int, int] | Path:
+    """The same for every name and link of a file. Some file systems do not number their files."""
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()

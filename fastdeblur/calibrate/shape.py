@@ -1,0 +1,219 @@
+"""Fitting a PSF's shape to the image, from a given one or from none. A stretch is a matrix on (z, y, x)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Shape
+from ..model import Finding
+from ..operators import FWHM_PER_SIGMA, Psf
+from ..psf import peaks, pictures
+from ..psf.annotated import AnnotatedPsf
+from ..psf.measured import Survey
+from ..psf.shapes import gaussian, moffat
+from ..psf.transform import stretched
+from .camera import Inspected
+from .spots import sharpest_sigma
+from .trials import Curve, Trial
+
+_LEAST_FWHM = 1.4  # Pixels. No PSF is narrowed below this.
+_ROUND = 12.0  # The gain in score for which a PSF is made less round.
+_LATERAL = np.diag([0.0, 1, 1])
+_AXIAL = np.diag([1.0, 0, 0])
+_SQUASHES = np.diag([0.0, 1, -1]), np.array([[0.0, 0, 0], [0, 0, 1], [0, 1, 0]])
+Evidence = Callable[[Psf], Inspected | None]  # Crops with their noise, unless the image is too small.
+_SIGMA = 1.5
+_BETA = 3.0
+_FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
+_WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
+_WINGED = 15.0  # The gain in score for which wings are believed.
+# These are logarithms of a stretch.
+_NARROWEST = -1.2  # The narrowest that is tried.
+_WIDER = 0.7  # The widest that is tried.
+_AGAIN = 0.4  # The widest that is tried after a change in roundness.
+_SQUASH = 0.12  # The step by which roundness is tested.
+_LEAST_SQUASH = 0.06  # The least change in roundness that is made.
+_MOST_SQUASH = 0.3  # The greatest in one round.
+_LEAST = 0.02  # A smaller stretch of any kind is not made.
+
+
+def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
+    """Apply a function to a symmetric matrix, through its eigenvalues."""
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.asarray((vectors * function(values)) @ vectors.T)
+
+
+def by_points(survey: Survey, psf: Psf) -> Array | None:
+    """The stretch that gives the PSF the shape of the image's stars or beads."""
+    values = np.pad(psf.core.near(psf.values.ndim), 4)
+    own = peaks.fitted(values, np.array([np.unravel_index(values.argmax(), values.shape)]), np.array([1e3]))
+    if not own:
+        return None
+    logarithm = np.zeros((3, 3))
+    theirs = _mapped(np.log, survey.locus.scale_at(np.zeros(2)))
+    logarithm[-values.ndim :, -values.ndim :] = theirs - _mapped(np.log, own[0].covariance) / 2
+    return _mapped(np.exp, logarithm)
+
+
+def by_trials(sample: Inspected, psf: Psf) -> Array:
+    """The stretch, wider or narrower and less round, under which the image is best predicted."""
+    shaper = Shaper(sample, psf)
+    shaper.fit_widths(_WIDER)
+    for _ in range(2):
+        if not shaper.fit_roundness():
+            break
+        shaper.fit_widths(_AGAIN)  # The narrower direction had set the width.
+    return shaper.stretch
+
+
+class Shaper:
+    """Fits a stretch of the PSF step by step. Each step is the logarithm of a matrix."""
+
+    def __init__(self, sample: Inspected, psf: Psf) -> None:
+        self._crops = sample.photons()
+        self._spectrum = sample.noise.spectrum
+        self._core = psf.core
+        self._values = psf.core.near(psf.values.ndim)
+        self._logarithm = np.zeros((3, 3))
+
+    @property
+    def stretch(self) -> Array:
+        return _mapped(np.exp, self._logarithm)
+
+    @cached_property
+    def _across_field(self) -> Trial:
+        return Trial(self._crops, self._spectrum, self._core)
+
+    def _score(self, trial: Trial, step: Array) -> float:
+        return trial.score(stretched(self._values, _mapped(np.exp, self._logarithm + step)))
+
+    def _fit(self, trial: Trial, way: Array, highest: float) -> Curve:
+        widest = (self._core.fwhm * np.diag(self.stretch))[np.diag(way) > 0].max()
+        lowest = max(math.log(_LEAST_FWHM / max(widest, _LEAST_FWHM)), _NARROWEST)
+        curve = Curve.traced(lambda scale: self._score(trial, scale * way), lowest, highest)
+        if curve.bounded:
+            self._logarithm = self._logarithm + max(curve.estimate, lowest) * way
+        return curve
+
+    def fit_width_across(self, highest: float) -> Curve:
+        """Fit the width across the field, up to the scale `highest`."""
+        return self._fit(self._across_field, _LATERAL, highest)
+
+    def fit_depth(self, highest: float) -> Curve | None:
+        """Fit the width along z, unless the crops are too shallow."""
+        depth = self._core.fwhm[0]
+        if not depth or len(self._crops[0].counts) < max(4 * depth, 12):
+            return None
+        return self._fit(Trial(self._crops, self._spectrum, self._core, across=1), _AXIAL, highest)
+
+    def fit_widths(self, highest: float) -> None:
+        if self.fit_width_across(highest).bounded:
+            self.fit_depth(highest)
+
+    def fit_roundness(self) -> bool:
+        """Fit the ellipticity, and return whether it changed.
+
+        A scene has directions of its own, so only a clear gain counts.
+        """
+        before = self._logarithm
+        for way in _SQUASHES:
+            less, same, more = (self._score(self._across_field, n * _SQUASH * way) for n in (-1, 0, 1))
+            gradient = (more - less) / (2 * _SQUASH)
+            curvature = max((more + less - 2 * same) / _SQUASH**2, 100)
+            if gradient**2 / (2 * curvature) > _ROUND and abs(gradient / curvature) > _LEAST_SQUASH:
+                step = np.clip(gradient / curvature, -_MOST_SQUASH, _MOST_SQUASH)
+                self._logarithm = self._logarithm - step * way
+        return self._logarithm is not before
+
+
+def restretched(psf: AnnotatedPsf, stretch: Array) -> AnnotatedPsf:
+    """The PSF after a stretch, with a note of it. One of under 2% is not made."""
+    if np.abs(stretch - np.eye(3)).max() < _LEAST:
+        return psf
+    matrix = stretch.round(3)
+    rank = psf.values.ndim
+    if psf.optics is not None:
+        matrix = np.diag(np.diag(matrix))
+        changed = replace(psf, optics=replace(psf.optics, stretch=tuple(np.diag(matrix).tolist())))
+    else:
+        changed = replace(psf, values=stretched(psf.values, matrix))
+    before = psf.core.fwhm[-rank:]
+    widths = [" x ".join(f"{w:.1f}" for w in fwhm) for fwhm in (before, before * np.diag(matrix)[-rank:])]
+    change = f"from {widths[0]} to {widths[1]} pixels at half maximum"
+    finding = Finding("psf-fitted", f"the PSF's width was fitted to the image, {change}", routine=True)
+    return changed.noting(finding, stretch=matrix[-rank:, -rank:].tolist())
+
+
+def stand_in(rank: int) -> Psf:
+    """The PSF under which noise is measured until the real one is known.
+
+    It is so narrow that no detail is taken for noise.
+    """
+    return Psf(gaussian([0.8] * rank))
+
+
+def unaided(
+    survey: Survey | None, evidence: Evidence, frame: Shape, varies: bool, advice: str
+) -> AnnotatedPsf:
+    """The PSF of an image that came with none: from its points if they are sure, and otherwise fitted."""
+    if survey is not None:
+        psf = survey.psf(None, frame, varies and not survey.doubtful)
+        # Points that differ much may be the smallest of many small things, and wider than the blur.
+        if survey.alike or not _is_too_wide(psf, evidence, len(frame)):
+            return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
+    if (sample := evidence(stand_in(len(frame)))) is None:
+        why = "it is too small to fit a shape to"
+    elif (fitted := _fitted(sample, len(frame))) is None:
+        why = "no detail in it is both sharp and clear of the noise"
+    else:
+        return fitted
+    why = f"too few stars or beads agree on a shape, and {why}"
+    raise ValueError(f"the image cannot tell its PSF: {why}; {advice}")
+
+
+def _is_too_wide(psf: AnnotatedPsf, evidence: Evidence, rank: int) -> bool:
+    """Whether the image is clearly better predicted under a narrower PSF, or has spots that are sharper."""
+    sample = evidence(psf)
+    if sample is None:
+        return False
+    if Shaper(sample, psf).fit_width_across(0).rejects(0):
+        return True
+    sample = evidence(stand_in(rank))
+    sigma = psf.core.fwhm[1:].min() / FWHM_PER_SIGMA
+    return sample is not None and sharpest_sigma(sample.photons(), sigma) is not None
+
+
+def _fitted(sample: Inspected, rank: int) -> AnnotatedPsf | None:
+    """The Gaussian, or Moffat profile, that best predicts the crops and is no wider than their spots."""
+    shaper = Shaper(sample, Psf(gaussian([_SIGMA] * rank)))
+    across = shaper.fit_width_across(_WIDEST)
+    sigma = _SIGMA * (shaper.stretch[2, 2] if across.bounded else math.exp(_WIDEST))
+    sharpest = sharpest_sigma(sample.photons(), sigma)
+    if sharpest is not None:
+        sigma = sharpest
+        shaper = Shaper(sample, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
+    elif not across.bounded:
+        return None
+    sigma = round(float(sigma), 2)
+    # Where a stack shows no blur along z, none is taken out.
+    values = gaussian(sigma)[(None,) * (rank - 2)]
+    spec = f"gaussian:{sigma}"
+    deep = shaper.fit_depth(_WIDEST)
+    if deep is not None and deep.bounded:
+        sigmas = [round(_SIGMA * float(shaper.stretch[0, 0]), 2), sigma, sigma]
+        values = gaussian(sigmas)
+        spec = "gaussian:" + ",".join(map(str, sigmas))
+    if rank == 2 and sharpest is None:
+        fwhm = _FWHM_OF_MOFFAT * sigma
+        winged = Shaper(sample, Psf(moffat(fwhm, _BETA)))
+        curve = winged.fit_width_across(0.5)
+        if curve.bounded and curve.scores.min() < across.scores.min() - _WINGED:
+            fwhm = round(fwhm * float(winged.stretch[2, 2]), 2)
+            values = moffat(fwhm, _BETA)
+            spec = f"moffat:{fwhm},{_BETA:g}"
+    evidence = f"with no optics, stars or beads to go by, the PSF was fitted to the image as {spec}"
+    finding = Finding("psf-guessed", evidence, "that is a guess, and a known PSF does better")
+    return AnnotatedPsf(values, source="fitted", facts={"spec": spec}, findings=(finding,))

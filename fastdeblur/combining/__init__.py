@@ -1,0 +1,3 @@
+"""From many exposures to one image, which is then restored as any other. Private."""
+
+from .stack import Stacked, stacked

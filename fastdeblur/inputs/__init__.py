@@ -1,0 +1,93 @@
+"""From whatever a user passes to an `Image` and `Options`, and from a result back to the user's kind.
+
+This is the edge of the core. The file formats are imported only if a file is named.
+"""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from ..arrays import Keywords
+from ..calibrate import metadata
+from ..model import MAPS, Options, is_nddata, pixels_of
+from ..model.image import Image
+from ..psf import specs
+from ..psf.sources import PsfLike
+from ..result import Result
+
+
+def options_from(psf: PsfLike, keywords: Keywords, image: Any = None) -> Options:
+    """Check the keywords of `deblur`, parse the PSF's specs, and open the files that any of them name.
+
+    If the `image` is an xarray, maps that are xarrays are lined up with it.
+    """
+    if hasattr(image, "dims"):
+        from .xarrays import aligned
+
+        keywords = {name: aligned(image, value) for name, value in keywords.items()}
+    given = {name: _opened(name, value) if name in MAPS else value for name, value in keywords.items()}
+    align = keywords.get("align_channels")
+    beads = _parsed(f"beads:{os.fspath(align)}") if isinstance(align, str | os.PathLike) else None
+    return replace(Options.checked(**given), psf=_parsed(psf), beads=beads)
+
+
+def is_named(value: Any) -> bool:
+    """Whether this is a text or a path, or a list with one in it."""
+    listed = isinstance(value, list | tuple)
+    return isinstance(value, str | os.PathLike) or (listed and any(map(is_named, value)))
+
+
+def _opened(name: str, value: Any) -> Any:
+    if not is_named(value):
+        return value
+    from ..files import named
+
+    return named.exposures(value) if name in ("dark", "flat") else named.map_in(value)
+
+
+def _parsed(psf: Any) -> Any:
+    """Put a `Spec` in the place of each text or path."""
+    if not is_named(psf):
+        return psf
+    if isinstance(psf, list | tuple):
+        return list(map(_parsed, psf))
+    if (spec := specs.parse(psf)).path is None:
+        return spec
+    from ..files import named
+
+    return named.with_picture(spec)
+
+
+def as_image(given: Any, options: Options) -> tuple[Image, Options]:
+    """Make an `Image` of any kind of input. The options come back as they suit it."""
+    pixels, mask = pixels_of(given)
+    if isinstance(given, Image):
+        if len(given.axes) != pixels.ndim:
+            raise ValueError(f"axes {given.axes!r} do not fit data of shape {pixels.shape}")
+        return metadata.as_stated(replace(given, data=pixels), options), options
+    if is_nddata(given):
+        from ..files import nddata
+
+        if options.error_map is None and options.weight_map is None:
+            options = replace(options, error_map=nddata.standard_errors(given))
+        return metadata.as_stated(replace(nddata.as_image(given), data=pixels, mask=mask), options), options
+    if hasattr(given, "dims"):
+        from . import xarrays
+
+        if xarrays.letters_of(given):
+            image, options = xarrays.as_image(given, pixels, options)
+            return metadata.as_stated(image, options), options
+    return metadata.plain_image(pixels, mask, options), options
+
+
+def like(given: Any, result: Result) -> Result:
+    """Give a result's image the class of the input, if that is an `NDData` or an xarray."""
+    if is_nddata(given):
+        from ..files import nddata
+
+        return replace(result, image=nddata.like(given, result.image, result.error))
+    if hasattr(given, "dims"):
+        from . import xarrays
+
+        return xarrays.like(given, result) if xarrays.letters_of(given) else result
+    return result

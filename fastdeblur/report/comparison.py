@@ -1,0 +1,133 @@
+"""One frame of a run, before and after, with what the result leaves unexplained."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, as_volume, middle_window, within
+from ..calibrate import Calibration, Channel
+from ..frames import prepare_frame, restore_frame
+from ..kernels import threads
+from ..model import pixels_of
+from ..model.image import Image
+from ..model.lazy import OnDisk
+from ..operators import Workspace
+from ..solvers import AcceleratedLucy, Frame, Problem, Residuals
+from .significance import significance
+
+_MARGIN_STEPS = 40
+_MOST = {1: (1 << 20,), 2: (2048, 2048), 3: (64, 384, 384)}  # Of a larger frame, the middle is shown.
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One frame before and after, as volumes of one shape.
+
+    `before` has lost the same offset and background as `after`.
+    """
+
+    before: Array
+    after: Array
+    residuals: Array  # In units of the noise.
+    left_out: Array
+    significance: Array | None = None
+
+    @classmethod
+    def of(cls, channel: Channel, frame: Frame, after: Array, periodic: bool, judged: bool) -> "Comparison":
+        """Compare a frame with its result.
+
+        It is prepared as it was for the run, so that the residuals are those of its `Fit`.
+
+        The features of one that is `judged` are set against their error, if the prior has one.
+        """
+        camera = channel.camera
+        after = as_volume(np.asarray(after, np.float32))
+        before = as_volume(frame.pixels.astype(np.float32) - (camera.offset - camera.kept) - frame.background)
+        if channel.passes:
+            return cls(before, after, np.zeros_like(after), ~np.isfinite(after))
+        work = Workspace(frame.pixels.shape, channel.psf, periodic, np.dtype(np.float32))
+        judged = judged and channel.backend.estimates_errors
+        altered = channel.options.add_residuals or any(channel.whole_shift)
+        plain = after
+        sigmas = None
+        if judged or altered:
+            again, error = _solved_plainly(work, frame, channel, judged)
+            plain = again if altered else after
+            if error is not None:
+                sigmas = channel.aligned(significance(plain, error, work.core, camera))
+
+        problem, _, camera, *_ = prepare_frame(work, frame, channel)
+        light = (plain - camera.kept) * (camera.gain * channel.share)
+        if channel.backend.unsmoothed is not None:
+            light = channel.backend.unsmoothed(light, work.core, periodic)
+        solver = _with_margin(problem, light)
+        sums = Residuals.of(problem, solver.image(), solver.scratch, channel.spectrum.pixel_share)
+        residuals = solver.scratch[problem.window] * np.float32(
+            (problem.observed / (sums.expected or 1)) ** 0.5
+        )
+        left_out = ~problem.valid()[problem.window]
+        return cls(before, after, np.where(left_out, np.nan, residuals), left_out, sigmas)
+
+
+def _solved_plainly(
+    work: Workspace, frame: Frame, channel: Channel, errors: bool
+) -> tuple[Array, Array | None]:
+    """The frame's result on the data's own pixels, with no residuals added; and its error, if wanted."""
+    options = replace(channel.options, add_residuals=False, errors=errors, dtype=work.dtype)
+    plain = replace(channel, options=options, used=replace(channel.used, shift=()))
+    image = np.empty(frame.pixels.shape, work.dtype)
+    error = restore_frame(work, frame, plain, image).error
+    return as_volume(image), None if error is None else as_volume(error)
+
+
+def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:
+    """Fit the light just outside the frame again, since a result does not keep it."""
+    solver = AcceleratedLucy.begun(problem)
+    solver.image()[problem.window] = light
+    solver.restart(solver.image())
+    solver.hold_window()
+    for _ in range(0 if problem.grid.periodic else _MARGIN_STEPS):
+        solver.step()
+    return solver
+
+
+def compared(
+    calibration: Calibration, image: Any, restored: Any, frames: Iterable[int], whole: bool, judged: bool
+) -> Iterator[Comparison]:
+    """Compare these frames of an `image` and its result. Unless `whole`, only a large one's middle."""
+    (pixels, mask), (after, _) = _pixels(image), _pixels(restored)
+    if (shape := after.shape) != pixels.shape:
+        raise ValueError(f"image must be the one that was restored, of shape {shape}, not {pixels.shape}")
+    source = calibration.guided(calibration.source(pixels, mask))
+    light = calibration.conversion.to_light(after, measured=False)
+    shape = calibration.layout.frame
+    window = middle_window(shape, shape if whole else _MOST[len(shape)])
+    indices = calibration.frames()
+    choices = calibration.choices()
+    for number in frames:
+        channel = choices[number].placed([side.start for side in window])
+        index = within(indices[number][1], window)
+        frame = calibration.read(source, index)
+        periodic = channel.options.periodic and frame.pixels.shape == shape
+        with threads.context(calibration.options.threads):
+            comparison = Comparison.of(channel, frame, light[index], periodic, judged)
+        yield comparison
+
+
+def _pixels(given: Any) -> tuple[Any, Array | None]:
+    """As `pixels_of`, but pixels that are on disk stay there."""
+    pixels = given.data if isinstance(given, Image) else given
+    return (pixels, None) if isinstance(pixels, OnDisk) else pixels_of(given)
+
+
+def map_of(name: str, calibration: Calibration, image: Any, restored: Any) -> Array:
+    """The ``"residuals"`` or the ``"significance"`` of every frame, on the user's pixels."""
+    out = np.zeros(calibration.layout.shape, np.float32)
+    frames = calibration.frames()
+    comparisons = compared(calibration, image, restored, range(len(frames)), True, name == "significance")
+    for (_, index), comparison in zip(frames, comparisons, strict=True):
+        if (values := getattr(comparison, name)) is not None:
+            out[index] = values.reshape(calibration.layout.frame)
+    return np.asarray(calibration.conversion.placed(out))

@@ -1,0 +1,177 @@
+"""Steps of the default that no other test would miss. Each is taken out, and the result must get worse."""
+
+import numpy as np
+import pytest
+import sky
+from naive import planned
+from scipy import ndimage
+from scipy.signal import fftconvolve
+
+import fastdeblur as fd
+from fastdeblur.calibrate import camera as choosing
+from fastdeblur.calibrate import channels, noise
+from fastdeblur.operators.psf import Psf
+from fastdeblur.restore.memory import frame_bytes
+from fastdeblur.simulation import cells
+from fastdeblur.solvers import richardson_lucy
+from fastdeblur.solvers.learned import finish, light, mixer
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """The error with a step, over that with `stand_in` in its place."""
+
+    def ratio(owner, name, stand_in, error):
+        whole = error()
+        monkeypatch.setattr(owner, name, stand_in)
+        print("RATIO", name, whole, other := error())
+        return whole / other
+
+    return ratio
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def test_a_single_count_keeps_its_light():
+    image = np.zeros((40, 40))
+    image[20, 20] = 1
+    assert fd.deblur(image, "gaussian:1.5").image.sum() == pytest.approx(1, abs=0.3)
+
+
+def test_the_moat_round_a_clipped_star_is_filled(without, rng):
+    image = np.minimum(rng.poisson(sky.stars([3e6] * 16, fwhm=3) + 1000), 30000)
+
+    def error():
+        return 1000 - fd.deblur(image, sky.psf(3)).image.min()
+
+    assert without(finish, "fill_moats", lambda *_: False, error) < 0.5
+
+
+def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
+    image = rng.poisson(sky.stars([1e6] * 16, fwhm=1.5) + 4000)
+
+    def error():
+        return rms(fd.deblur(image, sky.psf(2.5), gain=1, offset=0).image[sky.EMPTY] - 4000)
+
+    assert without(light, "glow_of", lambda *_: 0, error) < 0.5
+
+
+def test_a_bright_hazy_stack_is_fitted(without, rng):
+    truth = np.full((24, 80, 80), 5.0)
+    truth[11:13] += 2e4 * cells(80)
+    psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
+    image = rng.poisson(fftconvolve(truth, psf, "same"))
+
+    def error():
+        return fd.deblur(image, psf).fit.chi_square - 1
+
+    assert without(finish, "refit", lambda *_: False, error) < 0.6
+
+
+def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
+    scene = np.full((128, 128), 100.0)
+    scene[[14, 113], 20:110:15] = scene[20:110:15, [14, 113]] = 1e6
+    image = rng.poisson(fftconvolve(scene, sky.psf(), "same"))[16:-16, 16:-16]
+
+    def error():
+        return fd.deblur(image, sky.psf(), gain=1, offset=0, refine=False).fit.chi_square
+
+    assert without(finish, "refit", lambda *_: False, error) < 0.9
+
+
+def test_the_guide_of_a_colour_image_has_less_noise_than_a_band(without, rng, blur):
+    truth, _ = fd.simulate(0.3 + (sky.COLUMNS % 9 == 0) * (sky.ROWS > 20), blur, peak=300)
+    image = np.stack([fd.simulate(truth, blur, seed=n)[1] for n in range(3)], -1)
+
+    def error():
+        return rms(fd.deblur(image, blur, channel_axis=-1).image - truth[..., None])
+
+    assert without(channels, "guide_noise", lambda _: 1.0, error) < 0.98
+
+
+def test_a_flat_band_takes_little_from_its_guide(without, rng, blur):
+    bands = [fd.simulate(cells(128), blur, peak=30, seed=n)[1] for n in (0, 1)]
+    image = np.stack([*bands, rng.poisson(50, (128, 128))], -1)
+
+    def error():
+        return rms(fd.deblur(image, blur, channel_axis=-1, gain=1, offset=0).image[..., 2] - 50)
+
+    assert without(mixer, "_GUIDED_KNEE", float(mixer.candidates.REACH), error) < 0.95
+
+
+def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
+    truth = np.full((24, 80, 80), 5.0)
+    truth[9:15] += 1500 * cells(80)
+    psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
+    image, made = rng.poisson(fftconvolve(truth, psf, "same")), mixer.Learned.__init__
+
+    def error():
+        return rms(fd.deblur(image, psf, refine=False, max_iter=1).image - truth)
+
+    def plain(solver, *arguments):
+        made(solver, *arguments)
+        richardson_lucy.first_estimate(arguments[0], solver.start, solver.images[-2:])
+
+    assert without(mixer.Learned, "__init__", plain, error) < 0.98
+
+
+def test_the_end_planes_of_a_stack_keep_their_light(without, rng):
+    psf = fd.psf.gaussian((2, 1.2, 1.2))
+    truth = 20 + 300 * (ndimage.gaussian_filter(rng.normal(size=(40, 64, 64)), 2) > 0.03)
+    truth, image = (
+        a[14:26] for a in (truth, rng.poisson(ndimage.gaussian_filter(1.0 * truth, (2, 1.2, 1.2))))
+    )
+
+    def error():
+        return abs(fd.deblur(image, psf).image.sum() / image.sum() - 1)
+
+    assert without(finish, "mirror", lambda *_: None, error) < 0.8
+
+
+def test_a_gap_is_filled_from_its_surroundings(without, rng, blur):
+    mask = sky.radius((80, 80)) < 12
+    image = rng.poisson(200, mask.shape)
+
+    def error():
+        return rms(fd.deblur(image, blur, mask=mask).image[mask] - 200)
+
+    assert without(richardson_lucy, "filled_ratio", lambda sums, _: 0 * sums, error) < 0.2
+
+
+def test_the_noise_is_measured_again_without_the_spikes(without, rng, blur):
+    image = fd.simulate(cells(200), blur, peak=200)[1] + 150 * (rng.random((200, 200)) < 0.01)
+
+    def error():
+        return abs(np.log(fd.deblur(3.3 * image, blur).gain * 3.3))
+
+    assert without(choosing, "_FEW", np.inf, error) < 0.5
+
+
+def test_read_noise_adds_no_light_to_a_dim_frame(without, rng, blur):
+    counts = fd.simulate(cells(160), blur, peak=1)[1]
+    image = rng.normal(counts, 0.5)
+
+    def error():
+        return abs(fd.deblur(image, blur, gain=1, offset=0, read_noise=0.5).image.mean() / image.mean() - 1)
+
+    assert without(choosing, "_pedestal", lambda _: 0.0, error) < 0.5
+
+
+def test_clipped_highlights_do_not_set_the_gain(without, rng, blur):
+    image = 3.3 * np.minimum(fd.simulate(cells(200) + 0.3, blur, peak=300)[1], 110)
+
+    def error():
+        return abs(np.log(fd.deblur(image, blur, find_flaws=False).gain * 3.3))
+
+    assert without(noise, "ceiling", lambda *_: None, error) < 0.7
+
+
+def test_a_stack_is_solved_on_a_thin_margin(without):
+    psf = fd.psf.confocal(1.4, 520, 1.515, (0.2, 0.06, 0.06))
+
+    def memory():
+        return frame_bytes(planned(np.zeros((48, 240, 240)), psf))
+
+    assert without(Psf, "lean", lambda psf, _: psf, memory) < 0.9
