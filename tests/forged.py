@@ -208,3 +208,22 @@ def xisf(path, element, block=b""):
     xml = f'<xisf version="1.0" xmlns="http://www.pixinsight.com/xisf">{element}</xisf>'
     xml = xml.replace("{}", f"attachment:8192:{len(block)}").encode()
     Path(path).write_bytes((b"XISF0100" + struct.pack("<I4x", len(xml)) + xml).ljust(8192, b"\0") + block)
+
+
+def avi(path, frames):
+    """An uncompressed video of 8 bits with a grey palette, as mono cameras record it."""
+    count, rows, columns = frames.shape
+    size = rows * columns
+
+    def chunk(tag, body):
+        return tag + struct.pack("<I", len(body)) + body
+
+    main = struct.pack("<14I", 40000, 0, 0, 16, count, 0, 1, size, columns, rows, 0, 0, 0, 0)
+    stream = b"vidsDIB " + struct.pack("<10I4H", 0, 0, 0, 1, 25, 0, count, size, 0, 0, 0, 0, columns, rows)
+    bitmap = struct.pack("<IiiHHIIiiII", 40, columns, rows, 1, 8, 0, size, 0, 0, 256, 0)
+    palette = bytes(value for grey in range(256) for value in (grey, grey, grey, 0))
+    video = chunk(b"LIST", b"strl" + chunk(b"strh", stream) + chunk(b"strf", bitmap + palette))
+    header = chunk(b"LIST", b"hdrl" + chunk(b"avih", main) + video)
+    movie = chunk(b"LIST", b"movi" + b"".join(chunk(b"00db", frame[::-1].tobytes()) for frame in frames))
+    index = b"".join(b"00db" + struct.pack("<3I", 16, 4 + n * (size + 8), size) for n in range(count))
+    Path(path).write_bytes(chunk(b"RIFF", b"AVI " + header + movie + chunk(b"idx1", index)))

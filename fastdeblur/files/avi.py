@@ -10,7 +10,7 @@ import av
 import numpy as np
 
 from ..arrays import Array, Index
-from ..model.image import Image, noted
+from ..model.image import Encoding, Image, noted
 from ..model.lazy import OnDisk, gathered
 
 
@@ -20,7 +20,7 @@ class _Contents(NamedTuple):
     keys: list[int]  # The numbers of those frames.
     stamps: list[int]  # Where to seek each.
     pixel_format: str  # That which the frames are converted to.
-    grey: bool  # Whether only one of its bands is wanted, since all are the same.
+    grey: bool = False  # Whether only one of its bands is wanted, since all are the same.
 
 
 def _frames_from(container: Any, contents: _Contents, number: int) -> Iterator[Any]:
@@ -36,6 +36,7 @@ def _frames_from(container: Any, contents: _Contents, number: int) -> Iterator[A
 def _load(contents: _Contents, path: Path, index: Index) -> Array:
     """Decode the frames at an index. It seeks only where they do not follow one another."""
     with av.open(str(path)) as container:
+        next(container.decode(video=0))  # Only the first frame brings the palette, if there is one.
         following = -1
         frames: Iterator[Any] = iter(())
 
@@ -53,26 +54,33 @@ def _load(contents: _Contents, path: Path, index: Index) -> Array:
 
 
 def images(path: Path) -> list[Image]:
-    """Describe a video as one series, without decoding more than its first frame."""
+    """Describe a video as one series, from a few of its frames."""
     with av.open(str(path)) as container:
         stream = container.streams.video[0]
-        packets = [(packet.is_keyframe, packet.dts) for packet in container.demux(stream) if packet.size]
-        if not packets:
-            raise ValueError("it has no frame")
+        # A frame that the recorder dropped is an empty packet, and one that was cut short is marked corrupt.
+        whole = [
+            (packet.is_keyframe, packet.dts)
+            for packet in container.demux(stream)
+            if packet.size and not packet.is_corrupt
+        ]
+        if not whole:
+            raise ValueError("it has no whole frame")
         # Where frames are stored out of their order, only the start of the video is a safe place to begin.
         in_order = not stream.codec_context.has_b_frames
-        keys = [0, *(number for number, (is_key, _) in enumerate(packets) if is_key and number and in_order)]
-        stamps = [packets[number][1] or 0 for number in keys]
-        container.seek(stamps[0], stream=stream)
-        frame = next(container.decode(stream))
-        pixel_format = _pixel_format(frame.format)
-        first = frame.to_ndarray(format=pixel_format)
-        lossy = not stream.codec_context.codec.lossless
+        keys = [0, *(number for number, (is_key, _) in enumerate(whole) if is_key and number and in_order)]
+        contents = _Contents(keys, [whole[number][1] or 0 for number in keys], _pixel_format(stream.format))
+        codec = stream.codec_context.codec
+        lossy = codec.lossy or not codec.lossless  # Some, such as H.264, can be either.
         rate = stream.average_rate
-    grey = first.ndim == 3 and bool(first.any() and (first == first[..., :1]).all())
-    shape = (len(packets), *(first.shape[:2] if grey else first.shape))
-    data = OnDisk(partial(_load, _Contents(keys, stamps, pixel_format, grey)), path, shape, first.dtype)
-    image = Image(data, "TYXS"[: len(shape)], interval=float(1 / rate) if rate else None)
+        listed = stream.frames
+    samples = [_load(contents, path, (keys[n], slice(None))) for n in {0, len(keys) // 2, len(keys) - 1}]
+    grey = samples[0].ndim == 3 and np.any(samples) and not np.ptp(samples, axis=-1).any()
+    shape = (len(whole), *(samples[0].shape[:2] if grey else samples[0].shape))
+    data = OnDisk(partial(_load, contents._replace(grey=bool(grey))), path, shape, samples[0].dtype)
+    interval = float(1 / rate) if rate else None
+    image = Image(data, "TYXS"[: len(shape)], interval=interval, encoding=Encoding(lossy=lossy))
+    if len(whole) < listed:
+        image = noted(image, "file-incomplete", f"only {len(whole)} of its {listed} frames are there")
     if lossy:
         note = "the video was compressed with loss, which spoils its noise: record SER or raw AVI if you can"
         image = noted(image, "about-file", note)

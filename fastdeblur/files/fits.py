@@ -79,8 +79,15 @@ def _pixels(path: Path, number: int, hdu: fits.ImageHDU) -> OnDisk:
 
 def images(path: Path) -> list[Image]:
     """Describe each image in a FITS file, with its header and its planes of quality."""
+    with path.open("rb") as raw:
+        if re.search(rb"NAXIS   = *[1-9]\d{3}", raw.read(_RECORD)):  # astropy would list them one by one.
+            raise ValueError("its header claims more than 999 axes")
     with _opened(path) as file:
         hdus = {n: hdu for n, hdu in enumerate(file) if hdu.is_image and len(hdu.shape) and all(hdu.shape)}
+        if not hdus and any(isinstance(hdu, fits.BinTableHDU | fits.TableHDU) for hdu in file):
+            raise LookupError(f"{path} holds a table and no image: bin a list of events into an image first")
+        if not hdus:
+            return []
         headers = {
             n: cards.with_inherited(hdu.header, file[0].header if n else None) for n, hdu in hdus.items()
         }

@@ -1,5 +1,6 @@
 """The HDF5 files of Imaris, from version 5.5 on, through h5py. The finest level is read."""
 
+import io
 import itertools
 import math
 import re
@@ -46,8 +47,9 @@ def _opened(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking=False)
 
 
-def _volume(time: int, channel: int, level: int = 0) -> str:
-    return f"DataSet/ResolutionLevel {level}/TimePoint {time}/Channel {channel}"
+def _volume(time: int, channel: int, level: int = 0, suffix: str = "") -> str:
+    """The name of a group. The data sets after the first have their number as a `suffix`."""
+    return f"DataSet{suffix}/ResolutionLevel {level}/TimePoint {time}/Channel {channel}"
 
 
 def _texts(file: h5py.File, group: str) -> dict[str, str]:
@@ -67,7 +69,7 @@ def _number(texts: dict[str, str], *names: str) -> float:
     return next((float(match[0]) for match in found if match), 0.0)
 
 
-def _load(shape: Shape, path: Path, index: Index) -> Array:
+def _load(shape: Shape, suffix: str, path: Path, index: Index) -> Array:
     """Read the voxels at an index of the axes TCZYX."""
     with _opened(path) as file:
 
@@ -76,31 +78,39 @@ def _load(shape: Shape, path: Path, index: Index) -> Array:
             wanted = [np.arange(n)[item] for n, item in zip(shape[2:], within, strict=True)]
             box = tuple(slice(int(at.min()), int(at.max()) + 1) for at in wanted)
             steps = tuple(slice(None, None, item.step) if isinstance(item, slice) else 0 for item in within)
-            return np.asarray(file[f"{_volume(*place)}/Data"][box][steps])
+            return np.asarray(file[f"{_volume(place[0], place[1], 0, suffix)}/Data"][box][steps])
 
         return gathered(index, 2, volume)
 
 
 def images(path: Path) -> list[Image]:
-    """Describe the file's one image, and leave its pixels on disk."""
+    """Describe the file's images, and leave their pixels on disk."""
     if not h5py.is_hdf5(path):
         raise LookupError(f"{path} is not a file of Imaris 5.5 or later: save it again in Imaris")
     with _opened(path) as file:
-        level = file["DataSet/ResolutionLevel 0"]
-        times = sum(name.startswith("TimePoint") for name in level)
-        count = sum(name.startswith("Channel") for name in level["TimePoint 0"])
-        if file.get(_volume(0, 0)) is None:
-            raise LookupError(f"{path} only links to its pixels: keep its .h5 files beside it")
-        first = file[f"{_volume(0, 0)}/Data"]
-        sizes = _texts(file, _volume(0, 0))
-        info = _texts(file, "DataSetInfo/Image")
-        channels = [_texts(file, f"DataSetInfo/Channel {number}") for number in range(count)]
-        own = _texts(file, _OWN)
-        seconds = _seconds(_texts(file, "DataSetInfo/TimeInfo"), times)
-        stated = (_number(sizes, f"ImageSize{axis}") or _number(info, axis) for axis in "ZYX")
-        sides = [min(int(side) or padded, padded) for side, padded in zip(stated, first.shape, strict=True)]
-        shape = (times, count, *sides)
-        data = OnDisk(partial(_load, shape), path, shape, first.dtype.newbyteorder("="))
+        numbered = itertools.takewhile(
+            lambda suffix: f"DataSet{suffix}" in file, map(str, itertools.count(1))
+        )
+        return [_image(file, path, suffix) for suffix in ("", *numbered)]
+
+
+def _image(file: h5py.File, path: Path, suffix: str) -> Image:
+    """Describe one data set."""
+    level = file[f"DataSet{suffix}/ResolutionLevel 0"]
+    times = sum(name.startswith("TimePoint") for name in level)
+    count = sum(name.startswith("Channel") for name in level["TimePoint 0"])
+    if file.get(_volume(0, 0, 0, suffix)) is None:
+        raise LookupError(f"{path} only links to its pixels: keep its .h5 files beside it")
+    first = file[f"{_volume(0, 0, 0, suffix)}/Data"]
+    sizes = _texts(file, _volume(0, 0, 0, suffix))
+    info = _texts(file, f"DataSetInfo{suffix}/Image")
+    channels = [_texts(file, f"DataSetInfo{suffix}/Channel {number}") for number in range(count)]
+    own = _texts(file, _OWN)
+    seconds = _seconds(_texts(file, f"DataSetInfo{suffix}/TimeInfo"), times)
+    stated = (_number(sizes, f"ImageSize{axis}") or _number(info, axis) for axis in "ZYX")
+    sides = [min(int(side) or padded, padded) for side, padded in zip(stated, first.shape, strict=True)]
+    shape = (times, count, *sides)
+    data = OnDisk(partial(_load, shape, suffix), path, shape, first.dtype.newbyteorder("="))
     unknown = own.get("Unknown", "")
     spacing, planes = _places(info, sides, unknown)
     fields: Json = dict(planes=planes, colours=[_colour(channel) for channel in channels])
@@ -109,7 +119,7 @@ def images(path: Path) -> list[Image]:
         fields["interval"] = float(np.median(np.diff(seconds)))
     names = [re.sub(r"^\(name not specified\)$", "", channel.get("Name", "")) for channel in channels]
     image = image_of(data, _AXES, (spacing, names, _instrument(info, channels), fields))
-    return [replace(image, record=record.decode(own.get("Record")))]
+    return replace(image, record=record.decode(own.get("Record")))
 
 
 def _places(info: dict[str, str], sides: list[int], unknown: str) -> tuple[Json, Json]:
@@ -187,12 +197,40 @@ def _levels(sides: Shape) -> list[Shape]:
     return levels
 
 
+class _Patient(io.FileIO):
+    """A file that keeps a failure to write until it is closed. HDF5 would crash on it, as on a full disk."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while left and self.failure is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.failure is not None:
+            raise self.failure
+
+
 def write(path: Path, image: Image, name: str) -> None:
     """Write an image with all its levels of resolution, its metadata and a thumbnail."""
     image = _in_order(image)
     times, count, *sides = image.data.shape
     levels = _levels(tuple(sides))
-    with h5py.File(path, "w", locking=False) as file:
+    with _Patient(path, "w+") as raw, h5py.File(raw, "w") as file:
         _describe(file, "/", _ROOT)
         file.attrs["NumberOfDataSets"] = np.array([1], np.uint32)
         ranges = [[_write_volume(file, image, t, c, levels) for t in range(times)] for c in range(count)]

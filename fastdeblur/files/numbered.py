@@ -11,6 +11,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -33,6 +34,7 @@ _SPARSEST = 2  # Numbers that span more than this many times their count are tim
 _FEWEST = 3  # Files for which a pattern is suggested.
 Opener = Callable[[Path], Image]
 Key = tuple[int, ...]  # The numbers in a field.
+_Sets = dict[tuple[Key, Key], dict[tuple[Key, ...], Path]]  # For each position, its files by their places.
 
 
 class _Member(NamedTuple):
@@ -72,6 +74,10 @@ def stem(pattern: Path) -> Path:
 def images(pattern: Path, opened: Opener) -> list[Image]:
     """An image that lacks a file has that as its fault, unless it is the only one."""
     axes, sets = _sets(pattern)
+    projections = _projections(axes, sets, opened)
+    sets = {
+        key: {at: path for at, path in files.items() if at not in projections} for key, files in sets.items()
+    }
     places = [place for files in sets.values() for place in files]
     numbers = [_expected(axis, {place[n] for place in places}) for n, axis in enumerate(axes)]
     whole = []
@@ -85,9 +91,26 @@ def images(pattern: Path, opened: Opener) -> list[Image]:
             if len(sets) == 1:
                 raise
             image = unreadable(str(error))
+        if projections:
+            image = noted(
+                image, "file-partly-read", "the first step along z is a projection, and was passed over"
+            )
+        image = listed_as(image, files=tuple(files.values()))
         whole.append(replace(image, name="_".join(map(str, position))))
     wells = [well for well, _ in sets]
     return plates.as_fields(whole, wells) if wells[0] else whole
+
+
+def _projections(axes: str, sets: _Sets, opened: Opener) -> set[tuple[Key, ...]]:
+    """The places of the projections that MetaXpress exports as if they were a stack's first slice."""
+    files = {place: path for files in sets.values() for place, path in files.items()}
+    steps = {place[axes.index("Z")] for place in files} if "Z" in axes else set()
+    if len(steps) < 2:
+        return set()
+    first = {place for place in files if place[axes.index("Z")] == min(steps)}
+    with suppress(Damaged):  # That is said when its image is read.
+        return first if opened(files[min(first)]).listing.projection else set()
+    return set()
 
 
 def _takes_all(pattern: Path, paths: Sequence[Path]) -> bool:
@@ -102,7 +125,7 @@ def _takes_all(pattern: Path, paths: Sequence[Path]) -> bool:
     return taken == set(paths) and len(taken) == count * len(sets)
 
 
-def _sets(pattern: Path) -> tuple[str, dict[tuple[Key, Key], dict[tuple[Key, ...], Path]]]:
+def _sets(pattern: Path) -> tuple[str, _Sets]:
     """The axes that the pattern numbers; and for each position in order, its files by their places."""
     found = members(pattern)
     if not found:
@@ -113,7 +136,7 @@ def _sets(pattern: Path) -> tuple[str, dict[tuple[Key, Key], dict[tuple[Key, ...
     # A field that stands twice, as in a folder's name and a file's, has one number. But if the numbers
     # differ in most files, they are the parts of one, as of a date.
     agreeing = [member for member in listed if all(map(_is_one_number, member.place))]
-    sets: dict[tuple[Key, Key], dict[tuple[Key, ...], Path]] = defaultdict(dict)
+    sets: _Sets = defaultdict(dict)
     for member in agreeing if 2 * len(agreeing) > len(listed) else listed:
         first = sets[member.position].setdefault(member.place, member.path)
         if first != member.path:

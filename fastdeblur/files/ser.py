@@ -12,8 +12,8 @@ from ..arrays import Array, Index, Shape
 from ..model.image import Image, by_plane, noted
 from ..model.lazy import OnDisk
 
-# Its mark, the colour, the byte order, the width, the height, the bits of a value, and the number of frames.
-_HEADER = struct.Struct("<14s4x6i136x")
+# Its mark, the colour, the width, the height, the bits of a value, and the number of frames.
+_HEADER = struct.Struct("<14s4xi4x4i136x")
 _MOSAICS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR", 16: "CYYM", 17: "YCMY", 18: "YMCY", 19: "MYYC"}
 _MONO = 0
 _RGB = 100
@@ -29,7 +29,7 @@ def _load(stored: np.dtype, shape: Shape, reverse: bool, path: Path, index: Inde
 def images(path: Path) -> list[Image]:
     """Describe a video as one series, and leave its frames on disk."""
     with path.open("rb") as file:
-        mark, colour, order, columns, rows, bits, listed = _HEADER.unpack(file.read(_HEADER.size))
+        mark, colour, columns, rows, bits, listed = _HEADER.unpack(file.read(_HEADER.size))
     known_colour = colour in (_MONO, _RGB, _BGR, *_MOSAICS)
     if not (mark.rstrip(b"\0").isascii() and known_colour and 1 <= bits <= 16 and min(rows, columns) > 0):
         raise ValueError("it has no SER header")
@@ -41,7 +41,7 @@ def images(path: Path) -> list[Image]:
     if not count:
         raise ValueError("it has no whole frame")
     shape = (count, *frame)
-    stored = np.dtype("u1") if bits <= 8 else _byte_order(path, shape, order)
+    stored = np.dtype("u1") if bits <= 8 else _byte_order(path, shape, bits)
     data = OnDisk(partial(_load, stored, shape, colour == _BGR), path, shape, stored.newbyteorder("="))
     axes = "TYXS"[: len(shape)]
     image = Image(data, axes, mosaic=_MOSAICS.get(colour, ""))
@@ -55,16 +55,18 @@ def images(path: Path) -> list[Image]:
     return [image]
 
 
-def _byte_order(path: Path, shape: Shape, flag: int) -> np.dtype:
-    """Most programs set the flag for the byte order the other way round from the description, but not all.
+def _byte_order(path: Path, shape: Shape, bits: int) -> np.dtype:
+    """Programs disagree on what the header's flag for the byte order means, so the pixels decide.
 
-    So the pixels decide: read the wrong way round, neighbouring ones differ far more.
+    Values must fit in their `bits`, and the low byte varies more between neighbours than the high one. Where
+    neither tells, the order is that of the processors that record such videos.
     """
-    usual = np.dtype(">u2" if flag else "<u2")
-
-    def roughness(kind: np.dtype) -> float:
-        values = np.memmap(path, kind, "r", _HEADER.size, shape)[shape[0] // 2]
-        differences = np.diff(values[:, ::2].astype(float), axis=1)  # Between like sites of a mosaic.
-        return float(np.abs(differences).mean() / max(float(values.max()), 1))
-
-    return usual.newbyteorder() if 2 * roughness(usual.newbyteorder()) < roughness(usual) else usual
+    pairs = np.memmap(path, "u1", "r", _HEADER.size, (*shape, 2))
+    frames = pairs[np.unique([0, shape[0] // 2, shape[0] - 1])]
+    first, second = frames[..., 0], frames[..., 1]
+    fits = [int(high.max()) < 1 << (bits - 8) for high in (first, second)]
+    if fits[0] != fits[1] and bits < 16 and first.any():
+        return np.dtype(">u2" if fits[0] else "<u2")
+    # Between like sites of a mosaic.
+    rough = [np.abs(np.diff(byte[:, :, ::2].astype(int), axis=2)).sum() for byte in (first, second)]
+    return np.dtype(">u2" if 0 < 2 * rough[0] < rough[1] else "<u2")

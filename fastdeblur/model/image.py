@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ class Listing(NamedTuple):
         str, Json
     ] = {}  # For a field of a plate: the metadata of each group above it, by its path.
     picked: tuple[int, ...] = ()  # The numbers that its channels have in its file, if only some were taken.
+    projection: bool = False  # It is a projection of a stack, and so no slice of one.
+    files: tuple[Path, ...] = ()  # Those that hold its pixels, if they are only some of its input's.
 
 
 class Storage(NamedTuple):
@@ -102,6 +105,7 @@ class Image:
     name: str = ""
     _: KW_ONLY
     findings: tuple[Finding, ...] = field(default=(), repr=False)  # What a run should say about it.
+    exposure: float | None = field(default=None, repr=False)  # In seconds.
     interval: float | None = field(default=None, repr=False)  # Seconds between time points.
     colours: Sequence[Any] = field(default=(), repr=False)  # By channel: red, green and blue to 255, or None.
     # By OME's names, as `by_plane` gives them: positions in micrometres, and times in seconds.

@@ -234,3 +234,43 @@ def test_a_file_that_names_sted_or_a_disc_gets_that_model(cli, rng):
     assert re.match(r"sted:.*depletion=(4|6|8)$", specs[0]) and re.match(
         "spinningdisc:.*pinhole=0.86", specs[1]
     )
+
+
+def test_scanimage_pages_that_average_several_slices_are_refused(tmp_path):
+    fast = dict(hFastZ_enable="true", hFastZ_discardFlybackFrames="true", hFastZ_numDiscardFlybackFrames=1)
+    stack = dict(hStackManager_numSlices=3, hStackManager_framesPerSlice=2, hScan2D_logAverageFactor=2)
+    forged.scanimage(tmp_path / "in.tif", np.ones((21, 6, 8)), hChannels_channelSave=1, **fast, **stack)
+    with pytest.raises(ValueError, match="averaged 2 frames"):
+        read(tmp_path / "in.tif")
+
+
+def test_the_projection_that_metaxpress_exports_is_no_slice(tmp_path):
+    for z in range(4):
+        own = (
+            '"Z Step" type="float" value="1"' if z else '"Z Projection Method" type="string" value="Maximum"'
+        )
+        xml = f"<MetaData><PlaneInfo><custom-prop id={own}/></PlaneInfo></MetaData>"
+        pixels = np.full((4, 4), z, "u2")
+        tifffile.imwrite(
+            tmp_path / f"step{z}.tif", pixels, description=xml, software="MetaSeries", metadata=None
+        )
+    image = read(tmp_path / "step{z}.tif")
+    assert image.data[:, 0, 0].tolist() == [1, 2, 3] and "projection" in image.findings[0].message
+
+
+def test_an_airyscan_keeps_its_optics_beside_a_plane_that_its_metadata_do_not_list(tmp_path):
+    channel = '<Channel Name="A"><EmissionWavelength>522.5</EmissionWavelength></Channel>'
+    image = f"<Image><Dimensions><Channels>{channel}</Channels></Dimensions></Image>"
+    xml = f"<ImageDocument><Metadata><Information>{image}</Information></Metadata></ImageDocument>"
+    places = [
+        {"X": (0, 4), "Y": (0, 4), "C": (c, 1), "H": (h, 1)} for c, h in ((0, 0), (0, 1), (0, 2), (1, 0))
+    ]
+    forged.czi(tmp_path / "in.czi", [(1, 0, place, bytes(32)) for place in places], xml)
+    assert read(tmp_path / "in.czi").instrument["wavelength"] == [522.5, 522.5]
+
+
+def test_a_list_of_events_is_not_called_damaged(tmp_path):
+    events = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=np.ones(5))])
+    fits.HDUList([fits.PrimaryHDU(), events]).writeto(tmp_path / "events.fits")
+    with pytest.raises(ValueError, match="holds a table and no image"):
+        read(tmp_path / "events.fits")

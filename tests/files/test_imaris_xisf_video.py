@@ -2,6 +2,9 @@
 
 import base64
 import hashlib
+import os
+import subprocess
+import sys
 import zlib
 from dataclasses import replace
 
@@ -183,3 +186,86 @@ def test_real_xisf_files_are_restored(data, tmp_path, name):
     after = read(tmp_path / name)
     assert (after.axes, after.data.shape) == (before.axes, before.data.shape)
     assert_array_equal(after.data, result.image)
+
+
+def test_an_avi_with_a_grey_palette_is_its_frames(tmp_path, rng):
+    frames = rng.integers(20, 220, (6, 48, 64), dtype="u1")
+    forged.avi(tmp_path / "in.avi", frames)
+    image = lazily(tmp_path / "in.avi")
+    assert image.axes == "TYX" and not image.findings
+    assert_array_equal(image.data[4], frames[4])
+    assert_array_equal(np.asarray(image.data), frames)
+
+
+@pytest.mark.parametrize("beyond", [0, 2000])
+def test_an_avi_that_was_cut_short_keeps_its_whole_frames(tmp_path, rng, beyond):
+    frames = rng.integers(20, 220, (6, 48, 64), dtype="u1")
+    forged.avi(path := tmp_path / "in.avi", frames)
+    whole = path.read_bytes()
+    path.write_bytes(whole[: whole.index(b"movi") + 4 + 4 * (8 + frames[0].size) + beyond])
+    assert_array_equal(read(path).data, frames[:4])
+    assert [finding.code for finding in read(path).findings] == ["file-incomplete"]
+
+
+def test_h264_counts_as_lossy(tmp_path, pair):
+    with av.open(str(tmp_path / "in.avi"), "w") as video:
+        stream = video.add_stream("libx264", 25, width=112, height=96, pix_fmt="yuv420p")
+        for _ in range(3):
+            video.mux(
+                stream.encode(av.VideoFrame.from_ndarray(pair[1].clip(0, 255).astype("u1"), format="gray"))
+            )
+        video.mux(stream.encode())
+    image = read(tmp_path / "in.avi")
+    assert image.encoding.lossy and "with loss" in image.findings[0].message
+
+
+@pytest.mark.parametrize("flag", [0, 1])
+@pytest.mark.parametrize("peak", [20, 100, 300, 1000])
+def test_a_dim_ser_is_not_read_with_its_bytes_swapped(tmp_path, rng, scene, peak, flag):
+    frames = rng.poisson(peak * scene + 20, (3, *scene.shape)).astype("u2")
+    forged.ser(tmp_path / "in.ser", frames, flag=flag)
+    assert_array_equal(read(tmp_path / "in.ser").data, frames)
+
+
+@pytest.mark.parametrize(
+    "header", ['geometry="5:5:1"', 'geometry="-1:5:1"', 'geometry="6:5:1" subblocks="{},99999999999"']
+)
+def test_an_xisf_header_that_does_not_fit_its_block_is_refused(tmp_path, header):
+    block = zlib.compress(bytes(60))
+    attributes = f'{header.format(len(block))} sampleFormat="UInt16" compression="zlib:60"'
+    forged.xisf(tmp_path / "in.xisf", f'<Image {attributes} location="{{}}"/>', block)
+    with pytest.raises(ValueError, match="damaged"):
+        read(tmp_path / "in.xisf")
+
+
+def test_xisf_bounds_that_are_widened_are_in_the_record(cli, pair, blur):
+    element = '<Image geometry="112:96:1" sampleFormat="Float32" bounds="0:1" location="{}"/>'
+    star = 0.9 * np.pad(blur / blur.max(), [(40, n - 40 - len(blur)) for n in pair[1].shape])
+    forged.xisf("in.xisf", element, (star + pair[1] / pair[1].max() / 20).astype("<f4").tobytes())
+    fd.deblur_file("in.xisf", "gaussian:1.5", "out.xisf")
+    assert "output-scaled" in [one["code"] for one in read("out.xisf").record["result"]["findings"]]
+
+
+def test_every_data_set_of_an_imaris_file_is_listed(tmp_path, rng):
+    write(path := tmp_path / "in.ims", Image(pixels := rng.random((4, 8, 8), "f4"), "ZYX"))
+    with h5py.File(path, "r+") as file:
+        file.copy("DataSet", "DataSet1")
+        file.copy("DataSetInfo", "DataSetInfo1")
+        file["DataSet1/ResolutionLevel 0/TimePoint 0/Channel 0/Data"][...] *= 2
+    assert_array_equal([np.asarray(image.data) for image in browse(path).values()], [pixels, 2 * pixels])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_an_imaris_file_that_cannot_be_written_is_an_error_and_no_crash(tmp_path):
+    script = """if True:
+        import resource, numpy as np, fastdeblur as fd
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+        try:
+            fd.files.write("out.ims", fd.files.Image(np.ones((400, 400)), "YX"))
+        except OSError as error:
+            print(error)
+        """
+    assert "too large" in subprocess.check_output(
+        [sys.executable, "-B", "-c", script], cwd=tmp_path, text=True
+    )
+    assert not os.listdir(tmp_path)

@@ -1,5 +1,6 @@
 """The blocks of a CZI, through czifile: a current one or, on Python 3.11, that of 2019."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ _JPEG = 1
 _LZW = 2
 _ZSTD = 5
 _ZSTD_WITH_HEADER = 6
+_MOST_COMPRESSED = 10**4  # Pixels of one block, to a byte of the whole file.
 
 
 class Block(NamedTuple):
@@ -59,17 +61,21 @@ def blocks_of(file: czifile.CziFile, size: int) -> list[Block]:
         sizes = dict(zip(_axes(entry), entry.shape, strict=True))
         scene = max(entry.scene_index, 0) if _CURRENT else starts.pop("S", 0)
         tile = entry.mosaic_index or 0
+        if math.prod(entry.stored_shape) > _MOST_COMPRESSED * size:
+            raise ValueError("a block claims more pixels than the file can hold")
         rescaled = entry.shape != entry.stored_shape
         dtype = np.dtype(entry.dtype).base
         found.append(Block(number, scene, tile, starts, sizes, rescaled, dtype))
     return found
 
 
-def decoded(file: czifile.CziFile, number: int) -> Array:
-    """A block as (Y, X, samples), with red first."""
+def decoded(file: czifile.CziFile, number: int, size: int) -> Array:
+    """A block of a file of `size` bytes, as (Y, X, samples), with red first."""
     entry = file.subblock_directory[number]
     shape = [entry.stored_shape[_axes(entry).index(axis)] for axis in "YX0"]
     segment = _segment(file, entry)
+    if segment.data_offset + segment.data_size > size:
+        raise ValueError("a block lies beyond its end")
     if _CURRENT:
         return np.asarray(segment.data()).reshape(shape)
     if entry.compression not in (_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER):

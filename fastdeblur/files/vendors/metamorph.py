@@ -1,18 +1,17 @@
 """What MetaMorph and MetaXpress say in a TIFF's description, or in the tags of an STK file."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Json
 from ...model.image import Image, by_plane, channel_count
+from ...model.names import names_transmitted_light
 from ...model.units import MICROMETRES
-from ..image import known
+from ..image import known, listed_as
 
 _STAGE = {"PositionX": "stage-position-x", "PositionY": "stage-position-y", "PositionZ": "z-position"}
 _VISIBLE = (300, 1000)  # Nanometres. The wavelength of other settings only picks a colour for display.
-_TRANSMITTED = r"(?i)\b(TL\d*|trans\w*|bright.?field|DIC|phase)\b"
 
 
 def with_series(image: Image, metadata: Json) -> Image:
@@ -29,6 +28,7 @@ def with_series(image: Image, metadata: Json) -> Image:
         instrument["wavelength"] = [wavelength if _VISIBLE[0] < wavelength < _VISIBLE[1] else None]
         instrument["microscope"] = [_microscope(plane, name)]
         image = replace(image, channels=(name,) if name else ())
+    image = listed_as(image, projection="Z Projection Method" in plane)
     places = {key: float(plane[name]) for key, name in _STAGE.items() if name in plane}
     if image.data.ndim > 2:
         places.pop("PositionZ", None)
@@ -37,7 +37,7 @@ def with_series(image: Image, metadata: Json) -> Image:
 
 
 def _microscope(plane: Json, name: str) -> str | None:
-    if re.search(_TRANSMITTED, name):
+    if names_transmitted_light(name):
         return "transmitted"
     disc = plane.get("IXConfocal Module Disk")
     if disc is None:

@@ -44,6 +44,12 @@ def pages_of(settings: Json, count: int, description: str) -> Pages:
         return Pages(frames[:, None], 1, [])
 
     repeats = _setting(settings, "hStackManager.framesPerSlice", default=1)
+    averaged = _averaged(settings)
+    if math.isfinite(repeats) and (repeats % averaged or _flyback_frames(settings) % averaged):
+        mixed = (
+            f"ScanImage averaged {averaged} frames at a time without regard to its slices, so pages mix them"
+        )
+        raise LookupError(f"{mixed}: record with an average that divides the frames a slice and the flyback")
     repeats = max(int(repeats) // _averaged(settings), 1) if math.isfinite(repeats) else len(frames)
     period = slices * repeats + _flyback(settings)
     # A long acquisition is split into files, and a later one may begin within a volume.
@@ -71,13 +77,18 @@ def pages_of(settings: Json, count: int, description: str) -> Pages:
 
 
 def _flyback(settings: Json) -> int:
-    """The frames that follow each volume, and belong to none."""
+    """The saved frames that follow each volume, and belong to none."""
+    return _flyback_frames(settings) // _averaged(settings)
+
+
+def _flyback_frames(settings: Json) -> int:
+    """The frames that are scanned while the focus flies back."""
     if not _setting(settings, "hFastZ.enable", default=False):
         return 0
     whole = _setting(settings, "hStackManager.numFramesPerVolumeWithFlyback")
     used = _setting(settings, "hStackManager.numFramesPerVolume")
     if whole is not None and used is not None:
-        return int(whole - used) // _averaged(settings)
+        return int(whole - used)
     discarded = _setting(settings, "hFastZ.discardFlybackFrames", default=False)
     return int(_setting(settings, "hFastZ.numDiscardFlybackFrames", default=0)) if discarded else 0
 

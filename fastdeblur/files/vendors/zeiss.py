@@ -36,7 +36,7 @@ def _load(blocks: dict[Shape, list[Block]], shape: Shape, dtype: np.dtype, path:
                 spans = zip(wanted, (top, left), sides, strict=True)
                 rows, columns = (np.flatnonzero((at >= start) & (at < start + n)) for at, start, n in spans)
                 if len(rows) and len(columns):
-                    values = decoded(file, block.number)
+                    values = decoded(file, block.number, path.stat().st_size)
                     part = values[wanted[0][rows] - top][:, wanted[1][columns] - left]
                     out[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = part
             return out[(*(slice(None) if isinstance(item, slice) else 0 for item in within[:2]), within[2])]
@@ -123,13 +123,15 @@ def _times(root: Element) -> Array:
 def _described(root: Element, count: int, by_element: bool) -> Facts:
     """Read the pixel size, the channels and the optics."""
     channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    # After an Airyscan's raw channels come their sums, with no metadata of their own, or not listed at all.
+    unlisted = count - len(channels) if by_element and channels else 0
+    channels += [ElementTree.Element("Channel")] * unlisted
     channels = channels if len(channels) == count else []
     names = [channel.get("Name", "") for channel in channels]
     processed = [re.match(_PROCESSED, one.findtext("ChannelType", "")) for one in channels]
     pinholes = [_ELEMENT if processed[n] else _number(c, "PinholeSizeAiry") for n, c in enumerate(channels)]
-    if by_element and channels and "AiryScanRaw" in channels[0].findtext("ChannelType", ""):
-        # After the raw channels come their sums, with no metadata of their own.
-        raw = [channel for channel in channels if channel.get("Name")]
+    if by_element and channels and (unlisted or "AiryScanRaw" in channels[0].findtext("ChannelType", "")):
+        raw = [channel for channel in channels if channel.get("Name")] or channels[:1]
         channels = [raw[number % len(raw)] for number in range(count)]
         pinholes = [_ELEMENT if name else _ALL_ELEMENTS for name in names]
     settings = root.find(".//Information/Image/ObjectiveSettings")
