@@ -1,18 +1,21 @@
 """``fastdeblur combine``: from files of exposures to one restored file."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from .. import progress
 from ..combining import stacked
 from ..files import atomic, formats
-from ..files.named import files_named
 from ..inputs.exposures import listed
 from ..model import Clock, gathering
+from ..model.image import Image
 from ..result import Result, with_findings
 from . import outputs
 from .parts import Parts
-from .request import Request, protect
-from .run import solve_or_tile
+from .request import Request
+from .run import earlier_result, solve_or_tile
 
 
 def combine_to_file(names: Sequence[str], request: Request, best: float) -> Result:
@@ -23,12 +26,15 @@ def combine_to_file(names: Sequence[str], request: Request, best: float) -> Resu
     exposures = listed(
         names, options, others, lambda name: request.as_asked(formats.open_image(name, request.hdu))
     )
-    inputs = [path for name in {*names, *(one.name for one in exposures)} for path in files_named(name)]
-    protect([path for path in inputs if not formats.is_folder(path)], [request.target])
-    request.protect({0: request.target})
+    frames = list(dict.fromkeys(one.file or one.name for one in exposures))
+    request = replace(request, frames=frames, best=best)
     if not formats.is_writable(request.target):
         raise ValueError(f"cannot write {request.target}: end its name in {formats.ENDINGS}")
-    with progress.shown(options.progress):
+    ahead = Parts(request, [Image(np.zeros((1, 1)), "YX")])  # A stack is known by its frames alone.
+    if ahead.waiting() is None:
+        return earlier_result(request)
+    outputs.check_names(ahead, [0])
+    with atomic.owned(request.target), progress.shown(options.progress):
         stack = stacked(exposures, options, best)
         parts = Parts(request, [stack.image])
         with gathering() as said:

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from ..calibrate import Calibration
@@ -13,24 +14,36 @@ from ..quiet import quietly
 from ..result import Result, with_findings
 from . import records
 from .parts import Parts
-from .request import Request, numbered
+from .request import Request, numbered, protect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def check_names(parts: Parts, numbers: list[int]) -> None:
+    """Refuse now if these parts, or the files beside them, would replace what they must not."""
+    request = parts.request
+    if request.report and request.report.suffix.lower() != ".png":
+        raise ValueError(f"the report needs a .png name of its own, not {request.report}")
+    targets = {parts.output(number): number for number in numbers}
+    sides = [(path, number) for number in numbers for path in request.side_files(number)]
+    protect(request.input_files, [*targets, *(path for path, _ in sides)])
+    for path, number in targets.items():
+        atomic.check_target(path, parts.may_replace(number))
+    for path, number in sides:  # A killed run may have left those of a part that it had not yet stored.
+        atomic.check_target(path, request.overwrite or parts.is_own(path, number))
+
+
 def check(parts: Parts, numbers: list[int]) -> None:
     """Refuse now what could not be written of these parts after the work."""
     request = parts.request
-    # A killed run may have left the side files of the part that it had not yet stored.
-    resumed = request.skip_existing or request.resumes or len(numbers) < len(parts.images)
-    request.protect({number: parts.output(number) for number in numbers}, replace_side_files=resumed)
+    check_names(parts, numbers)
     for number in numbers:
         image = parts.images[number]
         if image.listing.fault:
             continue
         image = replace(image, record=record.new(), storage=request.storage)
-        formats.check_writable(parts.output(number), image, request.overwrite)
+        formats.check_writable(parts.output(number), image, parts.may_replace(number))
         for side in filter(None, (request.save_flaws, request.save_errors)):
             formats.check_writable(numbered(side, number), _as_map(image, image.data), overwrite=True)
     if request.save_errors and formats.format_of(request.save_errors) == "picture":
@@ -55,13 +68,12 @@ def write(parts: Parts, number: int, image: Image, result: Result) -> Result:
     error = result.error if formats.format_of(request.target) == "fits" else None
     with gathering() as about_storage:
         restored = replace(request.with_mask(image), data=result.image, record=None, error=error)
-        restored = storing.stored(restored, request.storage, parts.output(number))
+        restored = formats.prepared(parts.output(number), restored, request.storage)
     result = with_findings(result, about_storage)
-    restored = replace(
-        restored, record=records.made_by(request, calibration, result) | (restored.record or {})
-    )
+    made = records.made_by(request, calibration, result, parts.identities[number])
+    restored = replace(restored, record=made | (restored.record or {}))
 
-    _write_side_files(request, number, image, result)
+    _write_side_files(request, number, replace(image, record=record.new(identity=made["identity"])), result)
     as_solved = calibration.conversion.idle and restored.data is result.image and not request.compress
     with gathering() as about_writing:
         parts.store(number, restored, as_solved)
@@ -69,21 +81,25 @@ def write(parts: Parts, number: int, image: Image, result: Result) -> Result:
 
 
 def _write_side_files(request: Request, number: int, image: Image, result: Result) -> None:
-    """Write the errors, the flaws and the report. `check` has refused any that must not be replaced."""
+    """Write the errors, the flaws and the report, each with the `image`'s record.
+
+    `check` has refused any that must not be replaced.
+    """
     for path, values in ((request.save_errors, result.error), (request.save_flaws, result.flaws)):
         if path:
-            formats.write(numbered(path, number), _as_map(image, values), overwrite=True)
+            formats.write(
+                numbered(path, number), replace(_as_map(image, values), record=image.record), overwrite=True
+            )
     if request.report:
         title = f"{request.source.name} {image.name}" if number else request.source.name
-        picture = as_png(result._picture(image.data, title.strip()))
+        picture = as_png(result._picture(image.data, title.strip()), record.encode(image.record))
         with atomic.drafted(numbered(request.report, number), overwrite=True) as draft:
             draft.write_bytes(picture)
 
 
-def read_back(parts: Parts, number: int, result: Result) -> Result:
+def read_back(request: Request, path: Path, number: int, result: Result) -> Result:
     """The result of the first part that was stored, with its maps read from the files that hold them."""
-    request = parts.request
-    output = formats.open_image(parts.output(number))
+    output = formats.open_image(path)
     error = output.quality.planes.get("error")
     if request.save_errors:
         error = formats.open_image(numbered(request.save_errors, number)).data
@@ -97,8 +113,8 @@ def _as_map(image: Image, data: Any) -> Image:
     return with_extras(plain, extras_of(image, FitsExtras))
 
 
-def as_png(figure: "Figure") -> bytes:
+def as_png(figure: "Figure", made: str = "") -> bytes:
     picture = io.BytesIO()
     with quietly():  # A letter that the font lacks, or a blank image.
-        figure.savefig(picture, format="png", dpi="figure")
+        figure.savefig(picture, format="png", dpi="figure", metadata={"fastdeblur": made} if made else None)
     return picture.getvalue()

@@ -1,18 +1,17 @@
-"""The record of a run that its output carries, and the identity by which a tiled run is resumed."""
+"""The record of a run that its output carries."""
 
 import hashlib
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..arrays import Json
 from ..calibrate import Calibration
-from ..files import formats, record
-from ..files.named import files_named
-from ..model import MAPS, Finding, Fit, Method, Timing
+from ..files import record
+from ..model import Finding, Fit, Method, Timing
 from ..model.image import Storage
 from ..result import Result
 from .request import Request
@@ -22,23 +21,45 @@ _OWN = ("axes", "hdu", "images", "channels", "clean_psf", "memory")
 _NO_EFFECT = ("threads", "progress", "callback")
 
 
-def made_by(request: Request, calibration: Calibration, result: Result) -> Json:
+def made_by(request: Request, calibration: Calibration, result: Result, identity: str) -> Json:
     """The record that an output carries."""
-    return _asked(request) | {"result": summary(result), "psf_used": psfs_used(calibration)}
+    made = asked(request) | {
+        "identity": identity,
+        "result": summary(result),
+        "psf_used": psfs_used(calibration),
+    }
+    return _without_folders(record.plain(made), request)
 
 
-def _asked(request: Request) -> Json:
-    return record.new(input=request.name, psf=_described(request.psf), settings=_settings(request))
+def asked(request: Request) -> Json:
+    """The part of a record that says what was asked."""
+    made = record.new(input=request.name, psf=_described(request.psf), settings=_settings(request))
+    return _without_folders(made, request)
 
 
-def is_of(made: Json | None, request: Request) -> bool:
-    """Whether this release made a record, from the same input and settings. Its memory may have differed."""
+def _without_folders(made: Json, request: Request) -> Json:
+    """Cut each absolute path down to its last name. Outputs are shared, and folders are private."""
+    texts = _texts([request.name, request.frames, request.psf, *request.keywords.values()])
+    paths = (Path(path) for text in texts for path in (text, text.partition(":")[2]))
+    folders = {os.path.join(path.parent, "") for path in paths if path.is_absolute() and path.parent.name}
+    longest_first = sorted(folders, key=len, reverse=True)
 
-    def essentials(entries: Json) -> Json:
-        settings = {name: value for name, value in entries["settings"].items() if name != "memory"}
-        return {name: entries[name] for name in ("fastdeblur", "input", "psf")} | settings
+    def cut(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: cut(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return list(map(cut, value))
+        for folder in longest_first if isinstance(value, str) else ():
+            value = value.replace(folder, "")
+        return value
 
-    return made is not None and essentials(made) == essentials(record.plain(_asked(request)))
+    return dict(cut(made))
+
+
+def _texts(value: object) -> list[str]:
+    if isinstance(value, list | tuple):
+        return [text for item in value for text in _texts(item)]
+    return [os.fspath(value)] if isinstance(value, str | os.PathLike) else []
 
 
 def result_in(made: Json | None) -> Result:
@@ -54,22 +75,6 @@ def result_in(made: Json | None) -> Result:
     return Result(
         None, history=(), timing=Timing(0, 0, 0), fit=Fit(**said["fit"]), findings=findings, **outcome
     )
-
-
-def identity(request: Request, calibration: Calibration) -> Json:
-    """The settings and inputs of a tiled run. They are equal only for runs whose tiles would be the same."""
-    settings = _settings(request)
-    for name in (*MAPS, "align_channels"):
-        if paths := files_named(settings.get(name)):
-            settings[name] = [_stamp(path) for path in paths]
-    psfs = request.psf if isinstance(request.psf, list | tuple) else [request.psf]
-    stamps = [_stamp(path) for one in psfs for path in files_named(one)]
-    entries: Json = {
-        "input": _stamp(request.source),
-        "psf": [_described(request.psf), stamps, psfs_used(calibration)],
-    }
-    entries |= {"version": __version__, "save_flaws": bool(request.save_flaws)}
-    return dict(record.plain(settings | entries))
 
 
 def summary(result: Result) -> Json:
@@ -96,6 +101,8 @@ def _settings(request: Request) -> Json:
     own = {name: value for name in _OWN if (value := getattr(request, name)) is not False}
     if (storage := request.storage) != Storage():
         own |= {"output_type": storage.dtype, "compress": storage.compress}
+    if request.frames:
+        own["best"] = request.best
     settings = own | request.keywords
     return {key: _described(v) for key, v in settings.items() if v is not None and key not in _NO_EFFECT}
 
@@ -109,15 +116,3 @@ def _described(value: object) -> Any:
     if isinstance(value, np.ndarray) and value.size > 1024:
         return {"shape": value.shape, "sha256": hashlib.sha256(value.tobytes()).hexdigest()}
     return np.dtype(value).name if isinstance(value, type | np.dtype) else record.plain(value)
-
-
-def last_change(path: Path) -> int:
-    """When a file, or anything in a store, was last written, in nanoseconds."""
-    return _stamp(path)[1]
-
-
-def _stamp(path: Path) -> list[int]:
-    """The size and the time of change of a file or a store, which tell whether it has changed."""
-    parts = (one for part in formats.files_of(path) for one in (part.rglob("*") if part.is_dir() else [part]))
-    files = [one.stat() for one in parts if one.is_file()]
-    return [sum(stat.st_size for stat in files), max(stat.st_mtime_ns for stat in files)]

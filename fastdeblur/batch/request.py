@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Keywords
 from ..calibrate import metadata
-from ..files import atomic, formats, storing
+from ..files import formats, storing
 from ..files.formats import Pick
 from ..files.named import files_named
 from ..inputs import options_from
@@ -40,7 +40,8 @@ class Request:
     output_type: str = "float32"
     compress: bool = False
     skip_existing: bool = False
-    resumes: bool = False  # Whether it belongs to a batch that may have been begun before.
+    frames: Sequence[str] = ()  # For `combine`: the file of each exposure.
+    best: float = 1.0
 
     @property
     def source(self) -> Path:
@@ -59,24 +60,12 @@ class Request:
     def input_files(self) -> list[Path]:
         """All that the run reads."""
         psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
-        named = [self.name, *psfs, *self.keywords.values()]
+        named = [self.name, *self.frames, *psfs, *self.keywords.values()]
         return [path for one in named for path in files_named(one)]
 
-    def protect_inputs(self, targets: list[Path]) -> None:
-        protect(self.input_files, list(dict.fromkeys(targets)))
-
-    def protect(self, outputs: dict[int, Path], replace_side_files: bool = False) -> None:
-        """Refuse now if these outputs, or the files beside them, would replace what they must not."""
-        if self.report and self.report.suffix.lower() != ".png":
-            raise ValueError(f"the report needs a .png name of its own, not {self.report}")
-        sides = (self.report, self.save_flaws, self.save_errors)
-        beside = [numbered(path, n) for path in sides if path for n in outputs]
-        targets = list(dict.fromkeys(outputs.values()))
-        protect(self.input_files, [*targets, *beside])
-        for target in targets:
-            atomic.check_target(target, self.overwrite)
-        for side in beside:
-            atomic.check_target(side, self.overwrite or replace_side_files)
+    def side_files(self, number: int) -> list[Path]:
+        """Those that go with the image of this number."""
+        return [numbered(path, number) for path in (self.report, self.save_flaws, self.save_errors) if path]
 
     @cached_property
     def options(self) -> Options:
@@ -103,7 +92,7 @@ class Request:
 FILE_SETTINGS = [
     name
     for name in Request.__dataclass_fields__
-    if name not in ("name", "psf", "target", "keywords", "resumes")
+    if name not in ("name", "psf", "target", "keywords", "frames", "best")
 ]
 
 

@@ -15,9 +15,10 @@ from ..arrays import Map, Sliceable, StrPath
 from ..calibrate import Calibration, Channel, calibrate, for_channels, for_frames, plan
 from ..files import atomic, formats
 from ..files.formats import Pick
+from ..files.image import listed_as
 from ..model import METHODS, REASONS, Clock, Finding, announce, gathering, log, memory, note
 from ..model.image import Image
-from ..model.lazy import or_blank, stacked
+from ..model.lazy import loaded, or_blank, stacked
 from ..psf.sources import PsfLike
 from ..restore import restore
 from ..restore.memory import frame_bytes
@@ -26,6 +27,7 @@ from ..result import Result, with_findings
 from ..solvers import backend_for
 from . import outputs, records
 from .checkpoint import Checkpoint
+from .identity import Identities
 from .parts import Parts
 from .request import FILE_SETTINGS, Request, errors_beside, numbered
 
@@ -56,14 +58,29 @@ def restore_file(request: Request) -> list[Written]:
     with gathering() as about_file:
         images = [image if image.listing.fault else request.as_asked(image) for image in _read(request)]
         parts = Parts.of(request, images)
-        waiting = parts.waiting()
-        if waiting is None:
-            log.info("skipped, since %s exists", request.target)
-            return []
-        if len(waiting) < len(images):
-            note("resumed", f"{len(images) - len(waiting)} of the {len(images)} images were done already")
+        if (waiting := parts.waiting()) is None:
+            return _skipped(request)
         outputs.check(parts, waiting)
+    with atomic.owned(request.target):
+        return _restore_parts(Parts.of(request, images), about_file)
 
+
+def _skipped(request: Request) -> list[Written]:
+    log.info("skipped, since %s %s", request.target, "exists" if request.skip_existing else "is done already")
+    return []
+
+
+def _restore_parts(parts: Parts, about_file: list[Finding]) -> list[Written]:
+    """Restore the parts that are waiting. Another run may have stored some just before this one took over."""
+    request = parts.request
+    images = parts.images
+    if (waiting := parts.waiting()) is None:
+        return _skipped(request)
+    if len(waiting) < len(images):
+        done = f"{len(images) - len(waiting)} of the {len(images)} images were done already"
+        about_file = [*about_file, Finding("resumed", done, routine=True)]
+        log.info("%s", done)
+    parts.begin()
     results: dict[int, Result] = {}
     errors: dict[int, ValueError] = {}
     with progress.shown(request.options.progress):
@@ -81,6 +98,7 @@ def restore_file(request: Request) -> list[Written]:
                     results[number] = _without_pixels(result) if results else result
                 clock = Clock()
     if errors and len(errors) == len(images):
+        parts.abandon()
         raise next(iter(errors.values()))
     return _finished(parts, results, errors)
 
@@ -117,7 +135,7 @@ def _finished(parts: Parts, results: dict[int, Result], errors: dict[int, ValueE
     done: list[Written] = []
     for number, result in results.items():
         if not done and result.image is None:
-            result = outputs.read_back(parts, number, result)
+            result = outputs.read_back(parts.request, parts.output(number), number, result)
         done.append(Written(parts.images[number].name, parts.output(number), result))
     return done + [
         Written(formats.label(parts.images, n), parts.output(n), error) for n, error in errors.items()
@@ -138,7 +156,17 @@ def _read(request: Request) -> list[Image]:
             "images-picked",
             f"restoring {len(numbers)} of the file's {len(images)} images: {names} (--image picks)",
         )
-    return [images[number] for number in numbers]
+    return [listed_as(images[n], keys=images[n].listing.keys or (str(n),)) for n in numbers]
+
+
+def earlier_result(request: Request) -> Result:
+    """The result of a job that was finished before, from its output."""
+    made = formats.open_image(request.target).record
+    result = outputs.read_back(request, request.target, 0, records.result_in(made))
+    image, error, flaws = (
+        None if one is None else loaded(one) for one in (result.image, result.error, result.flaws)
+    )
+    return replace(result, image=image, error=error, flaws=flaws)
 
 
 def merged(results: list[Result], started: float) -> Result:
@@ -222,7 +250,7 @@ def solve_or_tile(
         from . import disk
     except ImportError as error:
         raise formats.needs_extra(error) from error
-    identity = records.identity(request, calibration)
+    identity = Identities(request).of_tiles(image, calibration)
     with progress.stage():
         return disk.restore_in_tiles(calibration, image, place, identity, budget, request.scheduler, clock)
 
@@ -275,7 +303,8 @@ def deblur_file(
         An array, a file, a spec such as ``"gaussian:1.5"``, ``"auto"``, or a list with one of those a
         channel.
     output
-        Its ending picks the format. It carries a record of the run.
+        Its ending picks the format. It carries a record of the run. If the same call has made it before, from
+        the same inputs, nothing is restored, and the result is read from it.
     axes
         A letter for each axis, such as ``"TZYX"``, in place of the file's own.
     images, hdu, channels
@@ -327,7 +356,7 @@ def deblur_file(
     if failure := failure_of(written):
         raise ValueError(f"{request.source}: {failure}")
     if not written:
-        return None  # type: ignore[return-value]
+        return None if skip_existing else earlier_result(request)  # type: ignore[return-value]
     result = merged([one.result for one in written if isinstance(one.result, Result)], started)
     announce(result.findings)
     return result

@@ -23,7 +23,7 @@ from ..stacking import offer
 from . import aberration, sampling, shape
 from .camera import Inspected, as_stated, decide, guide_noise, inspected, keeping_negatives
 from .choices import Calibration, Channel
-from .detector import check_dark
+from .detector import check_dark, require_no_offset
 from .frames import FEWEST, for_frames, survey
 from .spectra import Repeats
 
@@ -49,6 +49,8 @@ def for_channels(planned: Calibration, image: Image, clock: Clock) -> Calibratio
         threads.context(planned.options.threads),
     ):
         progress.report(0)
+        if (detector := planned.conversion.detector) and detector.assumes_no_offset:
+            require_no_offset(image, detector)
         channels = _channels(planned, planned.source(image.data, image.mask))
     clock.choosing += time.perf_counter() - started
     return replace(planned, channels=channels)

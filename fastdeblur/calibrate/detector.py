@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import SIGMA_PER_MAD, Array, Shape, Sliceable
 from ..model import Finding, Options, note, numeric
+from ..model.image import Image
 from ..model.lazy import pointwise
 from ..solvers import Frame
 
@@ -22,6 +23,12 @@ _BRIGHTEST = 0.999  # The quantile that stands for a flat's highest response.
 _LIT = 0.25  # Of that response. Only pixels above it set the flat's scale.
 _DEAD = 0.05  # Of the usual response.
 _WARM = 5.0  # Robust sigmas. A dark that is higher than this is current, which has noise of its own.
+_PATCHES = 12  # Along each side of the plane in which the sky is set against the flat.
+_SAMPLED = 1024  # The most pixels along each side of that plane.
+_CLEAR = 10.0  # The rise that an offset would cause, over the sky's own unevenness, at which it is believed.
+_RAY = 7.0  # Sigmas by which one dark exceeds the others, at a cosmic ray.
+_BIAS = 0.01  # A dark that is shorter than this share of the exposure is a bias frame.
+_SAME_TIME = 0.1  # Exposures that differ by less than this share are alike.
 _TOO_HIGH = 0.5  # A dark that lies this many sigmas above the image gets a warning.
 _FAR_TOO_HIGH = 3.0  # A dark that lies this many sigmas above the image is refused.
 
@@ -37,6 +44,7 @@ class Detector:
     level: Array  # What stays of the dark: a stated offset, and the current of warm pixels.
     fine: Array
     smooth: Array
+    assumes_no_offset: bool = False  # Whether it has a flat, but neither a dark nor a stated offset.
 
     def corrected(self, pixels: Sliceable) -> Any:
         """The pixels without the dark and the flat's fine part. Dead ones are NaN."""
@@ -52,11 +60,14 @@ def detector_for(shape: Shape, axes: str, options: Options) -> tuple[Detector, O
     across = tuple(number for number, axis in enumerate(axes) if axis in "YX")
     dark = _averaged("dark", options.dark, shape, axes)
     flat = _averaged("flat", options.flat, shape, axes)
+    if assumes_no_offset := options.offset is None and dark is None:
+        note(
+            "offset-assumed",
+            "a flat needs the value of no light, and 0 was assumed",
+            "give dark or offset if not",
+        )
     if options.offset is None:
         options = replace(options, offset=0.0)
-        if dark is None:
-            assumed = "a flat needs the value of no light, and 0 was assumed"
-            note("offset-assumed", f"{assumed}: give dark or offset if not")
     zero = np.array(options.offset, np.float32).reshape([-1 if axis in "CS" else 1 for axis in axes])
     if dark is None:
         dark = zero
@@ -72,20 +83,33 @@ def detector_for(shape: Shape, axes: str, options: Options) -> tuple[Detector, O
     smooth = fine
     if flat is not None:
         fine, smooth = _fine_and_smooth(flat, across)
-    return Detector(dark, level, fine, smooth), options
+    return Detector(dark, level, fine, smooth, assumes_no_offset), options
 
 
 def _averaged(name: str, arrays: Iterable[ArrayLike], shape: Shape, axes: str) -> Array | None:
-    """The mean of all the exposures in these arrays, with the image's axes. None if there are none."""
+    """The mean of all the exposures in these arrays, with the image's axes. None if there are none.
+
+    Of three or more darks, a pixel's highest value is left out if it is a cosmic ray.
+    """
     total: Any = 0.0
+    squares: Any = 0.0
+    highest: Any = -np.inf
     count = 0
     for array in arrays:
         for exposure in _exposures(name, numeric(name, np.atleast_1d(array)), shape, axes):
-            total = total + exposure.astype(float)
+            values = exposure.astype(float)
+            total = total + values
+            squares = squares + values**2
+            highest = np.maximum(highest, values)
             count += 1
     if count > 1:
         note("frames-averaged", f"the {name} is the mean of {count} frames")
-    return np.asarray(total / count, np.float32) if count else None
+    if name != "dark" or count < 3:
+        return np.asarray(total / count, np.float32) if count else None
+    others = (total - highest) / (count - 1)
+    variance = np.maximum(squares - highest**2 - (count - 1) * others**2, 0) / (count - 2)
+    is_ray = highest - others > _RAY * np.sqrt(np.maximum(variance, np.nanmean(variance)))
+    return np.asarray(np.where(is_ray, others, total / count), np.float32)
 
 
 def _exposures(name: str, values: Array, shape: Shape, axes: str) -> Iterator[Array]:
@@ -115,6 +139,48 @@ def _fine_and_smooth(flat: Array, across: Shape) -> tuple[Array, Array]:
     weight = scipy.ndimage.gaussian_filter(alive.astype(np.float32), _SMOOTH, axes=across)
     smooth = ((total + 1e-6) / (weight + 1e-6)).astype(np.float32)
     return np.where(alive, flat / smooth, np.float32(np.nan)), smooth
+
+
+def require_like_exposure(image: Image, options: Options) -> None:
+    """Refuse darks whose files state another exposure than the image's. Their current would not be its."""
+    if not (image.exposure and options.dark_exposures):
+        return
+    seconds = float(np.mean(options.dark_exposures))
+    if seconds > _BIAS * image.exposure and abs(seconds / image.exposure - 1) > _SAME_TIME:
+        differ = f"the dark's exposure is {seconds:g} s and the image's {image.exposure:g} s"
+        raise ValueError(f"{differ}: give a dark of the same exposure, or scale it and pass its pixels")
+
+
+def require_no_offset(image: Image, detector: Detector) -> None:
+    """Refuse a flat with neither dark nor offset, if part of the sky's level does not follow it.
+
+    That part is the camera's offset, which the flat would turn into bright corners.
+    """
+    shape = image.data.shape
+    steps = [slice(0, n, 1 + n // _SAMPLED) for n in shape]
+    first = tuple(step if axis in "YX" else 0 for axis, step in zip(image.axes, steps, strict=True))
+    response, fine = (np.broadcast_to(one, shape)[first] for one in (detector.smooth, detector.fine))
+    plane = np.atleast_2d(np.asarray(image.data[first]) / fine)
+    sides = [n // _PATCHES for n in plane.shape]
+    if min(sides) < 4:
+        return
+
+    def patches(values: Array) -> Array:
+        cut = values[: sides[0] * _PATCHES, : sides[1] * _PATCHES]
+        return cut.reshape(_PATCHES, sides[0], _PATCHES, sides[1]).swapaxes(1, 2).reshape(_PATCHES**2, -1)
+
+    sky, flat = np.quantile(patches(plane), 0.25, 1), patches(response).mean(1)
+    sky, flat = sky[lit := np.isfinite(sky) & (flat > _LIT)], flat[lit]
+    if len(sky) < _PATCHES or np.ptp(flat) < _DEAD:
+        return
+    slope, offset, *_ = scipy.stats.theilslopes(sky, flat, method="joint")
+    scatter = SIGMA_PER_MAD * np.median(np.abs(sky - offset - slope * flat))
+    noise = np.median(np.abs(np.diff(patches(plane)[lit]))) * SIGMA_PER_MAD / 2**0.5
+    if slope > 0 and offset * np.ptp(1 / flat) > max(_CLEAR * scatter, noise):
+        seen = (
+            f"the sky follows the flat only above about {offset:.3g} units, which must not be divided by it"
+        )
+        raise ValueError(f"{seen}: give dark or offset, or offset=0 if the camera has none")
 
 
 def check_dark(crop: Frame, offset: float) -> tuple[Finding, ...]:

@@ -9,7 +9,6 @@ from typing import cast
 import numpy as np
 
 from ..arrays import Array, Index, Shape
-from ..model import Finding, say
 
 
 def checked_channel_axis(axis: int | None, shape: Shape) -> int | None:
@@ -47,9 +46,8 @@ class Layout:
         colour = channel_axis == len(shape) - 1 > 1 and shape[-1] == 3
         time_axis = next((axis for axis in axes if axis not in under_psf and shape[axis] > 1), None)
         if channel_axis is None and rank == 2 and len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4:
-            evidence = f"an image of shape {shape} looks like colour"
-            remedy = "if so, pass channel_axis=-1"
-            say(Finding("looks-like-colour", evidence, remedy))
+            remedy = "pass channel_axis=-1, or a fastdeblur.files.Image that names its axes"
+            raise ValueError(f"an image of shape {shape} looks like colour, which a blur would mix: {remedy}")
         return cls(shape, channel_axis, under_psf, colour, time_axis)
 
     def __post_init__(self) -> None:

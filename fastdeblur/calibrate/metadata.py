@@ -1,7 +1,6 @@
 """The settings that a file's own metadata supplies."""
 
 import math
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -22,12 +21,12 @@ from ..model.image import (
     spacing_along,
     unlabelled_axes,
 )
+from ..model.names import names_transmitted_light
 from ..model.options import checked_number
 from ..psf.annotated import AnnotatedPsf
 from .layout import checked_channel_axis
 
 _NAMES = {"T": "time", "E": "a spectrum", "R": "stage position", "C": "channels", "S": "colour", "H": "views"}
-_TRANSMITTED = r"bright.?field|\b(BF|DIC|TL|TD\d?|T.?PMT|ChD|mono|phase|PhC?|trans(mi\w+)?)\b"
 _UNSAID = "the file does not say what its stack is"
 _MOST_BANDS = 16
 
@@ -100,7 +99,7 @@ def transmitted(image: Image) -> list[int]:
     found = []
     for number in range(channel_count(image)):
         name = nth(image.channels, number) or ""
-        named = re.search(_TRANSMITTED, name, re.IGNORECASE) and not of_channel(image, "wavelength", number)
+        named = names_transmitted_light(name) and not of_channel(image, "wavelength", number)
         if named or of_channel(image, "microscope", number) == "transmitted":
             found.append(number)
     return found if len(found) < channel_count(image) else []

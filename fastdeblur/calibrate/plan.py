@@ -15,7 +15,7 @@ from ..solvers import backend_for
 from . import metadata, mosaic, quality
 from .choices import Calibration, Channel
 from .conversion import Conversion, sites
-from .detector import detector_for
+from .detector import detector_for, require_like_exposure
 from .layout import Layout
 
 _BY_SITE = "each colour is restored alone, and the output is a mosaic too"
@@ -91,6 +91,7 @@ def _conversion(image: Image, options: Options) -> tuple[Conversion, Options]:
     if options.dark or options.flat:
         if white:
             raise ValueError("a dark or a flat needs values in proportion to the light, not a photograph's")
+        require_like_exposure(image, options)
         detector, options = detector_for(image.data.shape, image.axes, options)
         conversion = replace(conversion, detector=detector)
     if white:

@@ -3,6 +3,7 @@
 import io
 import multiprocessing
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -61,7 +62,8 @@ def set_among(sources: list[Path]) -> str | None:
     if (pattern := numbered.pattern_of(sources)) is None:
         return None
     alone = "each file is restored alone, plane by plane if it is 2D; to take them as one stack or series"
-    return f"{alone}, run '{pattern}' ({{z}} is depth, {{t}} time, {{c}} a channel and {{p}} a position)"
+    fields = "{z} is depth, {t} time, {c} a channel and {p} a position"
+    return f"{alone}, run {shlex.quote(pattern)} ({fields})"
 
 
 def _output_name(source: Path) -> str:
@@ -104,6 +106,7 @@ def in_order(calls: Sequence[Callable[[], Json]], count: int) -> Iterator[Json]:
 
 def _begin() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # A file that was begun is finished.
+    signal.signal(signal.SIGTERM, lambda *_: _end())  # The pool would catch an exception, and go on.
     os.environ.pop("NUMBA_NUM_THREADS", None)
     os.environ["OMP_NUM_THREADS"] = "1"
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -114,6 +117,10 @@ def _end_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
+    _end()
+
+
+def _end() -> None:
     atomic.abandon()
     os._exit(1)
 

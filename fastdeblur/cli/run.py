@@ -2,7 +2,6 @@
 
 import json
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -90,14 +89,11 @@ def run(inputs: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **fla
         settings["progress"] = False
         if "threads" in settings:
             settings["threads"] = 1
-    resumes = len(pairs) > 1 and not all(target.exists() for _, target in pairs)
     calls = []
     for number, (source, target) in enumerate(pairs, 1):
         title = f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}"
         calls.append(
-            partial(
-                _run_one, source, target, options.with_side_files(settings, target), title, quiet, resumes
-            )
+            partial(_run_one, source, target, options.with_side_files(settings, target), title, quiet)
         )
     failed = 0
     for line in batch.in_order(calls, workers):
@@ -120,7 +116,7 @@ def _weighted(settings: Keywords) -> bool:
     return settings.get("weight", "auto") != "auto"
 
 
-def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool, resumes: bool) -> Json:
+def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool) -> Json:
     """Restore one input, and return its line for ``--json``."""
     from ..batch.records import summary
     from ..batch.run import failure_of, merged, request_for, restore_file
@@ -133,7 +129,7 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
-            images = restore_file(replace(request_for(source, output=target, **settings), resumes=resumes))
+            images = restore_file(request_for(source, output=target, **settings))
             done = [(one, one.result) for one in images if not isinstance(one.result, ValueError)]
             if (failure := failure_of(images)) and not done:
                 raise ValueError(failure)

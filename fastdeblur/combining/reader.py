@@ -43,6 +43,7 @@ class Listed(NamedTuple):
 
     name: str
     open: Callable[[], Image]
+    file: str = ""  # The file that it is one frame of, if it has no file of its own.
 
 
 class Reader:

@@ -32,6 +32,26 @@ def check_target(path: Path, overwrite: bool, size: int = 0) -> None:
         raise OSError(f"{needs}: make room or write elsewhere")
 
 
+@contextmanager
+def owned(path: Path) -> Iterator[None]:
+    """Be the only run that writes this output while the block lasts, or raise."""
+    from filelock import FileLock, Timeout
+
+    check_target(path, overwrite=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(_drafts_of(path).with_suffix(".lock"))
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise FileExistsError(f"another run is writing {path}: wait for it, or choose another name") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # While it is held, so that no other run can hold a file that is gone.
+            os.unlink(lock.lock_file)
+        lock.release()
+
+
 def publish(draft: Path, path: Path, overwrite: bool) -> None:
     """Make a finished file or folder the output."""
     check_target(path, overwrite)

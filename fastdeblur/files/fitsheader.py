@@ -73,6 +73,7 @@ def described(data: Any, header: Header, letters: str) -> Image:
         origin="astronomy",
         wcs=partial(celestial_wcs, header),
         mosaic=mosaic(header),
+        exposure=number(header, "EXPTIME", "EXPOSURE") or None,
     )
     return with_extras(image, FitsExtras(header))
 

@@ -1,7 +1,8 @@
 """Which reader or writer a file name calls for. Each format's library is imported when it is needed.
 
 A format is a module here with ``images(path)``, which lists them lazily. To be written it has
-``write(path, image, name)``; it may have ``check(image, name)``, and ``write_all`` for several images.
+``write(path, image, name)``; it may have ``check(image, name)``, ``prepared(image, name)``, and
+``write_all`` for several images.
 """
 
 import logging
@@ -19,7 +20,7 @@ import numpy as np
 
 from ..arrays import StrPath
 from ..model import announce, check_kind, gathering, memory
-from ..model.image import Image, channel_count, noted
+from ..model.image import Image, Storage, channel_count, noted
 from ..model.lazy import Damaged
 from . import atomic, npy, numbered, record, storing
 
@@ -132,7 +133,11 @@ def images_in(path: Path) -> list[Image]:
         raise
     except Exception as error:  # Each library raises types of its own.
         # A reader's LookupError is its own account of what it could not find.
-        raise ValueError(str(error)) if type(error) is LookupError else Damaged(path, error) from error
+        if type(error) is LookupError:
+            raise ValueError(
+                str(error) if str(path.absolute()) in str(error) else f"{path}: {error}"
+            ) from error
+        raise Damaged(path, error) from error
     if not found:
         raise ValueError(f"{path} has no image")
     for image in found:
@@ -237,8 +242,7 @@ def check_writable(path: Path, image: Image, overwrite: bool) -> None:
     if check := getattr(_module(format_of(path)), "check", None):
         check(image, path.name.lower())
     if format_of(path) == "npy" and image.record:
-        # A record without its array is what a killed run left.
-        atomic.check_target(npy.sidecar(path), overwrite or npy.record_of(path) is not None)
+        npy.check_sidecar(path, overwrite)
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
 
 
@@ -254,7 +258,7 @@ def write(
 
     Values are stored as float32 and never rescaled. As ``"uint16"`` they are rounded and, if they need it,
     scaled by a power of two, which the record keeps. `compress` loses nothing. PNG and JPEG take the
-    bit depth that the image was read with, and clip to it.
+    bit depth that the image was read with: a photograph is clipped to it, and intensities are scaled.
 
     Examples
     --------
@@ -263,10 +267,17 @@ def write(
     {'Y': 0.1, 'X': 0.1}
     """
     with gathering() as findings:
-        image = storing.stored(image, storing.asked(output_type, compress), Path(path))
-        check_writable(Path(path), image, overwrite)
-        store(Path(path), image, overwrite)
+        storage = storing.asked(output_type, compress)
+        check_writable(Path(path), replace(image, storage=storage), overwrite)
+        store(Path(path), prepared(Path(path), image, storage), overwrite)
     announce(findings, logging.WARNING)  # No result keeps them.
+
+
+def prepared(path: Path, image: Image, storage: Storage) -> Image:
+    """Convert an image for this file. What that changes is said, and is put in its record."""
+    image = storing.stored(image, storage, path)
+    prepare = getattr(_module(format_of(path)), "prepared", None)
+    return prepare(image, path.name.lower()) if prepare else image
 
 
 def store(path: Path, image: Image, overwrite: bool, like: Path | None = None) -> None:

@@ -42,6 +42,7 @@ class ZarrExtras(NamedTuple):
 class PictureExtras(NamedTuple):
     dtype: type | None = None  # Of the file's values.
     tags: Mapping[str, Any] = {}
+    reaches_top: bool = False  # Whether the file has values at the top of its range.
 
 
 Extras = TypeVar("Extras", TiffExtras, FitsExtras, XisfExtras, ZarrExtras, PictureExtras)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import StrPath
-from ..model.lazy import OnDisk, loaded, stacked
+from ..model.image import Image
+from ..model.lazy import loaded, stacked
 from ..psf.specs import EXAMPLES, Spec
 from . import formats
 
@@ -18,14 +19,14 @@ def map_in(name: StrPath) -> Any:
     return loaded(formats.open_image(name).data)
 
 
-def exposures(given: Any) -> list[OnDisk]:
-    """Open the arrays of a dark or a flat. It is a file, a folder, or a list of those and of arrays."""
+def exposures(given: Any) -> list[Image]:
+    """Open a dark or a flat. It is a file, a folder, or a list of those and of arrays."""
     if isinstance(given, list | tuple) and any(isinstance(one, str | os.PathLike) for one in given):
-        return [array for one in given for array in exposures(one)]
+        return [image for one in given for image in exposures(one)]
     if not isinstance(given, str | os.PathLike):
-        return [stacked([np.asarray(given)], ())]
+        return [Image(stacked([np.asarray(given)], ()), "")]
     names = formats.files_in(Path(given)) if formats.is_folder(Path(given)) else [given]
-    return [stacked([formats.open_image(name).data], ()) for name in names]
+    return [replace(image, data=stacked([image.data], ())) for image in map(formats.open_image, names)]
 
 
 def require_picture(spec: Spec) -> None:

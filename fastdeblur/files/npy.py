@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Index, Json, Sliceable
 from ..model.image import Image, unlabelled_axes
 from ..model.lazy import OnDisk, strips
-from . import record
+from . import atomic, record
 
 
 def sidecar(path: Path) -> Path:
@@ -20,6 +20,11 @@ def record_of(path: Path) -> Json | None:
     with suppress(OSError):
         return record.decode(sidecar(path).read_bytes())
     return None
+
+
+def check_sidecar(path: Path, overwrite: bool) -> None:
+    """Raise if the record would replace another file. One without its array was left by a killed run."""
+    atomic.check_target(sidecar(path), overwrite or record_of(path) is not None)
 
 
 def _load(path: Path, index: Index) -> Array:

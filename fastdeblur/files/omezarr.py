@@ -50,7 +50,7 @@ def images(path: Path) -> list[Image]:
     if "multiscales" in ome:
         image = _image(path, ome, record.decode(attributes.get("fastdeblur")))
         times = {name: np.array(values, float) for name, values in attributes.get(_TIMES, {}).items()}
-        return [_upright(replace(image, planes={**image.planes, **times}))]
+        return [_upright(listed_as(replace(image, planes={**image.planes, **times}), files=(path,)))]
     listed = ome.get("plate", {}).get("wells") or ome.get("well", {}).get("images", ())
     parts = [part["path"] for part in listed]
     if not parts and "bioformats2raw.layout" in ome:

@@ -4,8 +4,10 @@ JPEG, 8-bit colour PNG and PNG that declares sRGB or a gamma near 2.2 are photog
 are not in proportion to the light. Other PNG holds plain intensities. Alpha passes through.
 """
 
+import math
 import re
 import struct
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from PIL import Image as Pillow
 from PIL import ImageOps, PngImagePlugin
 
 from ..arrays import Array, Json
-from ..model import Finding, say
+from ..model import Finding, note, say
 from ..model.image import Encoding, Image, noted
 from . import record
 from .image import PictureExtras, extras_of, with_extras
@@ -62,7 +64,7 @@ def images(path: Path) -> list[Image]:
         first = f"only the first of its {frames} frames was read: save them as a TIFF stack"
         image = noted(image, "file-partly-read", first)
     tags: Json = {key: info[key] for key in ("exif", "icc_profile", "dpi") if key in info}
-    return [with_extras(image, PictureExtras(dtype, tags))]
+    return [with_extras(image, PictureExtras(dtype, tags, bool(data.max() == np.iinfo(dtype).max)))]
 
 
 def check(image: Image, name: str) -> None:
@@ -84,6 +86,24 @@ def dtype_for(image: Image, name: str) -> np.dtype:
     return dtype
 
 
+def prepared(image: Image, name: str) -> Image:
+    """Scale intensities that would not fit. A photograph is clipped, and so is a picture that was already."""
+    top = np.iinfo(dtype_for(image, name)).max
+    values = np.asarray(image.data, np.float32)
+    over = np.rint(values) > top
+    if image.encoding.white or not over.any():
+        return image
+    if extras_of(image, PictureExtras).reaches_top:
+        clipped = f"{np.count_nonzero(over)} values over {top} were clipped in {name}, as in its input"
+        say(Finding("output-clipped", clipped, "write .tif to keep them"))
+        return image
+    highest = float(values.max(where=np.isfinite(values), initial=top))
+    scale = 2.0 ** math.floor(math.log2(top / highest))
+    note("output-scaled", f"the values reach {highest:.4g}, so {name} holds them times {scale:g}")
+    stored = dict(type=dtype_for(image, name).name, scale=scale, clipped=0)
+    return replace(image, data=values * scale, record={**(image.record or record.new()), "stored": stored})
+
+
 def write(path: Path, image: Image, name: str) -> None:
     """Write a PNG or a JPEG, with the record as text."""
     dtype = dtype_for(image, name)
@@ -92,9 +112,6 @@ def write(path: Path, image: Image, name: str) -> None:
     text = record.encode(image.record)
     values = np.rint(np.asarray(image.data, np.float32))
     top = np.iinfo(dtype).max
-    if (over := np.count_nonzero(values > top)) and not white:
-        clipped = f"{over} values over {top} were clipped in {name}"
-        say(Finding("output-clipped", clipped, "write .tif to keep them"))
     pixels = np.clip(values, 0, top).astype(dtype)
     if not name.endswith(".png"):
         comment = text if len(text) < 65000 else ""

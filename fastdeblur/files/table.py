@@ -11,6 +11,7 @@ from ..model.image import Image
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r'[\s"]*(#(?!DIV/0|N/A|NUM!|REF!|VALUE!|NAME)|%|//|sep=|$)')
 _OUTSIDE_QUOTES = re.compile(r',(?=(?:[^"]*"[^"]*")*[^"]*$)')
+_SHORTEST_CURVE = 5  # Rows.
 
 
 def _cells(lines: list[str]) -> list[list[str]]:
@@ -49,7 +50,16 @@ def images(path: Path) -> list[Image]:
         columns.pop(0)
     _refuse_thousands(path, [cell for _, row in rows for cell in row])
     values = [[_value(path, n, row[c] if c < len(row) else "") for c in columns] for n, row in rows]
-    return [Image(np.array(values), "YX")]
+    table = np.array(values)
+    if (
+        table.shape[1] == 2
+        and len(table) >= _SHORTEST_CURVE
+        and {*np.sign(np.diff(table[:, 0]))} in ({1}, {-1})
+    ):
+        raise LookupError(
+            f"{path} looks like a curve, with its positions in the first column: save the second alone"
+        )
+    return [Image(table, "YX")]
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -23,6 +23,7 @@ from astropy.io import fits
 
 from .. import __version__
 from ..arrays import Array, Index
+from ..model import note
 from ..model.image import Image, Listing, channel_count
 from ..model.lazy import OnDisk, arranged, strips
 from ..quiet import quietly
@@ -45,6 +46,7 @@ _KEPT = ("Property", "ColorFilterArray", "Resolution", "RGBWorkingSpace", "ICCPr
 _BLOCK = ("location", "compression", "subblocks", "checksum")  # The attributes of a block of data.
 _STRUCTURAL = ("SIMPLE", "BITPIX", "NAXIS", "EXTEND", "BSCALE", "BZERO", "FDRECORD", "LONGSTRN", "FDAXES")
 _ALIGNMENT = 4096
+_MOST_COMPRESSED = 1 << 16  # No codec packs more bytes into one.
 
 
 def _tag(element: Element) -> str:
@@ -55,6 +57,8 @@ def _block(element: Element, path: Path) -> bytes:
     """Read an element's data, check them and decompress them."""
     kind, *place = element.attrib["location"].split(":")
     if kind == "attachment":
+        if sum(map(int, place)) > path.stat().st_size:
+            raise ValueError("a block lies beyond its end")
         with path.open("rb") as file:
             file.seek(int(place[0]))
             stored = file.read(int(place[1]))
@@ -78,8 +82,14 @@ def _decompressed(stored: bytes, element: Element) -> bytes:
     codec, size, *item = element.attrib["compression"].split(":")
     parts = []
     start = 0
-    for pair in element.get("subblocks", f"{len(stored)},{size}").split(":"):
-        packed, whole = map(int, pair.split(","))
+    pairs = [
+        [*map(int, pair.split(","))] for pair in element.get("subblocks", f"{len(stored)},{size}").split(":")
+    ]
+    if np.min(pairs) < 0 or np.sum(pairs, 0).tolist() != [len(stored), int(size)]:
+        raise ValueError("the parts of a compressed block do not add up to it")
+    if int(size) > _MOST_COMPRESSED * (len(stored) + 1):
+        raise ValueError("a compressed block promises more than it can hold")
+    for packed, whole in pairs:
         parts.append(_CODECS[codec.removesuffix("+sh")](stored[start : start + packed], out=whole))
         start += packed
     data = b"".join(parts)
@@ -101,8 +111,8 @@ def images(path: Path) -> list[Image]:
     """Describe each image in the file, and leave its pixels on disk."""
     with path.open("rb") as file:
         signature, length = _START.unpack(file.read(_START.size))
-        if signature != _SIGNATURE:
-            raise ValueError("it has no XISF signature")
+        if signature != _SIGNATURE or length > path.stat().st_size:
+            raise ValueError("it has no XISF header")
         root = ElementTree.fromstring(file.read(length).rstrip(b"\0"))
     elements = [element for element in root if _tag(element) == "Image"]
     return [_image(element, path, first=element is elements[0]) for element in elements]
@@ -117,11 +127,13 @@ def _pixels(element: Element, path: Path) -> tuple[OnDisk, str]:
     kind = np.dtype((">" if element.get("byteOrder") == "big" else "<") + _SAMPLES[sample])
     planar = element.get("pixelStorage", "Planar") == "Planar"
     shape = (channels, *sides[::-1]) if planar else (*sides[::-1], channels)
+    if min(shape) < 1:
+        raise ValueError(f"its header claims a shape of {shape}")
     where, *place = element.attrib["location"].split(":")
     if where == "attachment":
         size = int(element.get("compression", f":{place[1]}").split(":")[1])
-        if sum(map(int, place)) > path.stat().st_size or size < math.prod(shape) * kind.itemsize:
-            raise ValueError("its header promises more pixels than it holds")
+        if sum(map(int, place)) > path.stat().st_size or size != math.prod(shape) * kind.itemsize:
+            raise ValueError("its header promises other pixels than it holds")
     data = OnDisk(partial(_load, element, kind, shape), path, shape, kind.newbyteorder("="))
     order = [0, 1, 2] if planar else [2, 0, 1]
     return (arranged(data, order), "CYX") if channels > 1 else (arranged(data, order[1:]), "YX")
@@ -189,13 +201,29 @@ def check(image: Image, name: str) -> None:
         )
 
 
-def write(path: Path, image: Image, name: str) -> None:
-    """Write one image as a monolithic file."""
+def prepared(image: Image, name: str) -> Image:
+    """Say so if the file will not have its input's black and white points."""
+    full_scale = extras_of(image, XisfExtras).full_scale
+    low, high = _bounds(_planes(image), full_scale) if image.storage.dtype == "float32" else (0, full_scale)
+    if XisfExtras.__name__ in image.extras and (low, high) != (0, full_scale):
+        widened = f"to clip nothing, the bounds of {name} are {low:g} to {high:g}, not 0 to {full_scale:g}"
+        note("output-scaled", f"{widened}; PixInsight scales that range to 1 when it loads the file")
+    return image
+
+
+def _planes(image: Image) -> OnDisk:
+    """View an image with the axes CYX."""
     order = [
         next((n for n, axis in enumerate(image.axes) if axis in letters), None)
         for letters in ("CS", "Y", "X")
     ]
-    planes = arranged(image.data, order)
+    planes: OnDisk = arranged(image.data, order)
+    return planes
+
+
+def write(path: Path, image: Image, name: str) -> None:
+    """Write one image as a monolithic file."""
+    planes = _planes(image)
     storage = image.storage
     kind = np.dtype(storage.dtype).newbyteorder("<")
     size = math.prod(planes.shape) * kind.itemsize

@@ -26,9 +26,14 @@ def options_from(psf: PsfLike, keywords: Keywords, image: Any = None) -> Options
 
         keywords = {name: aligned(image, value) for name, value in keywords.items()}
     given = {name: _opened(name, value) if name in MAPS else value for name, value in keywords.items()}
+    darks = given["dark"] if is_named(keywords.get("dark")) else ()
+    given |= {
+        name: [one.data for one in given[name]] for name in ("dark", "flat") if is_named(keywords.get(name))
+    }
     align = keywords.get("align_channels")
     beads = _parsed(f"beads:{os.fspath(align)}") if isinstance(align, str | os.PathLike) else None
-    return replace(Options.checked(**given), psf=_parsed(psf), beads=beads)
+    seconds = tuple(dark.exposure for dark in darks if dark.exposure)
+    return replace(Options.checked(**given), psf=_parsed(psf), beads=beads, dark_exposures=seconds)
 
 
 def is_named(value: Any) -> bool:

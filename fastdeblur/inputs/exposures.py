@@ -54,7 +54,7 @@ def _in_files(name: str, others: Container[Path], opened: Opener) -> Iterator[Li
     if not formats.exists(name):
         raise FileNotFoundError(f"{name} does not exist")
     try:
-        frames = _frames_of(opened(name), name)
+        frames = [frame._replace(file=name) for frame in _frames_of(opened(name), name)]
     except (ValueError, OSError):  # It fails again when it is wanted, and is then left out.
         frames = []
     # A file of one frame may have been read whole, so it is not kept open.

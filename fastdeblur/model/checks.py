@@ -75,9 +75,20 @@ def checked_psf(value: object) -> tuple[Array, list[Finding]]:
     if not psf.max() > 0:
         raise ValueError("psf is all zero: it must be an image of a point of light")
     psf /= psf.sum()
+    if _is_in_fft_order(psf):
+        psf = np.fft.fftshift(psf)
+        notes.append(Finding("psf-in-corner", "the PSF was in FFT order, and was centred", routine=True))
     if max(psf.shape) >= 7:
         notes += _placement(psf) + _pedestal(psf)
     return _trimmed(psf), notes
+
+
+def _is_in_fft_order(psf: Array) -> bool:
+    """Whether a PSF peaks in its first corner and wraps round every axis, as a one-sided one does not."""
+    lines = [np.moveaxis(psf, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(psf.shape) if n >= 5]
+    wraps = all(line[-1] > max(line[len(line) // 2], line[1] / 4) for line in lines)
+    centre = psf[tuple(n // 2 for n in psf.shape)]
+    return bool(lines and wraps and psf.flat[0] == psf.max() > 2 * centre)
 
 
 def _placement(psf: Array) -> list[Finding]:
@@ -86,10 +97,6 @@ def _placement(psf: Array) -> list[Finding]:
     peak = psf.max()
     if psf[centre] >= peak / 2:
         return []
-    if psf.flat[0] == peak:
-        evidence = "the PSF peaks in its corner, so the result will be shifted"
-        remedy = "if it is in FFT order, centre it with numpy.fft.fftshift"
-        return [Finding("psf-in-corner", evidence, remedy)]
     core = np.argwhere(psf >= peak / 2).mean(0)
     if np.abs(core - centre).max() <= 2:
         return []

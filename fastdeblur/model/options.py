@@ -21,7 +21,7 @@ from .priors import ADAPTIVE, TV, Blend, parse_blend
 MAPS = ("mask", "background", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
-_NO_KEYWORDS = ("psf", "beads", "clean_psf", "picked_channels", "from_file")
+_NO_KEYWORDS = ("psf", "beads", "clean_psf", "picked_channels", "from_file", "dark_exposures")
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "weight": (lambda x: x >= 0, "'auto' or a number from 0 up"),
@@ -69,6 +69,7 @@ class Options:
     weight_map: Any = None
     # The rest are no keywords of `deblur`.
     beads: Any = None  # The spec of a picture of beads to align the channels by.
+    dark_exposures: tuple[float, ...] = ()  # In seconds, of those darks whose files state it.
     clean_psf: bool = False
     picked_channels: bool = False  # Whether the user picked the channels, so that none is passed through.
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.

@@ -91,6 +91,7 @@ def _of_channel(calibration: Calibration, number: int, outcomes: list[Outcome], 
     findings += fault_findings(
         [outcomes[n * tiles :][:tiles] for n in range(frames)], len(calibration.layout.frame)
     )
+    findings += _about_model(_sums(outcomes), channel)
     return findings + (_complaints(_sums(outcomes), channel) if reason == "converged" else [])
 
 
@@ -131,6 +132,18 @@ def _about_data(outcomes: list[Outcome], channel: Channel) -> list[Finding]:
         remedy = "check offset and read_noise" if channel.estimated else remedy
         findings.append(Finding("negative", evidence, remedy))
     return findings
+
+
+def _about_model(sums: Residuals, channel: Channel) -> list[Finding]:
+    """Say that a weight alone selects TV and a gain of 1, if the pixels show that they are no photons."""
+    options = channel.options
+    unasked = options.as_stated and options.method.name == "auto" and options.prior is None
+    if not (unasked and options.gain is None and sums.expected and sums.fit.chi_square > _BAD_ANYWHERE):
+        return []
+    evidence = "a weight alone selects the prior tv and a gain of 1, which does not fit this image"
+    return [
+        Finding("weight-selects-tv", evidence, "add prior='adaptive' to weight the default", routine=True)
+    ]
 
 
 def _complaints(sums: Residuals, channel: Channel) -> list[Finding]:

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
 import warnings
@@ -21,6 +22,7 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 import fastdeblur as fd
+from fastdeblur import cli as commands
 from fastdeblur.batch import run
 from fastdeblur.cli import batch
 from fastdeblur.files import atomic, numbered
@@ -125,19 +127,22 @@ def test_the_same_command_resumes(wells, solves, output):
     assert len(resumed) >= 6 and len(list(Path().glob("flaws*"))) == 6
     assert_array_equal(resumed, whole)
     assert not list(Path().glob("*.part*"))
+    solves.clear()
+    assert_array_equal(fd.deblur_file(output=output, **call).image, result.image)
+    assert not solves
     with pytest.raises(FileExistsError):
-        fd.deblur_file(output=output, **call)
+        fd.deblur_file(output=output, **call | {"psf": "gaussian:2"})
 
 
-def test_parts_of_other_settings_or_older_inputs_are_done_again(wells, solves):
+def test_parts_of_other_settings_or_changed_inputs_are_done_again(wells, solves):
     for weight, touched in ((0.02, False), (0.01, True)):
         solves[:] = [2]
         with pytest.raises(KeyboardInterrupt):
             fd.deblur_file(WELLS, PSF, f"{weight}.zarr", prior="adaptive", weight=weight)
         if touched:
-            os.utime(min(Path("plate").iterdir()), (time.time() + 9,) * 2)
+            os.utime(min(Path("plate").iterdir()), (time.time() - 9000,) * 2)
         fd.deblur_file(WELLS, PSF, f"{weight}.zarr", prior="adaptive", weight=0.01)
-        assert len(solves) == 6
+        assert len(solves) == (5 if touched else 6)
 
 
 def test_a_folder_resumes_and_keeps_what_is_not_its_own(cli):
@@ -160,6 +165,96 @@ def test_bad_parts_are_named_and_the_rest_are_written(cli, wells, output):
     assert status == 1 and list(json.loads(out)["failed"]) == ["0 (B/2/0)", "3 (B/11/1)"]
     assert "is missing" in said and own[7].name in said
     assert [image.name for image in fd.files.browse(output).values()] == ["B/2/1", "B/11/0", "C/2/0", "C/2/1"]
+
+
+@pytest.mark.parametrize("flags", [[], ["--skip-existing"]])
+@pytest.mark.parametrize("output", ["out.zarr", "out.ome.tif", "out.fits"])
+def test_a_mended_part_is_added(cli, wells, solves, output, flags):
+    bad = sorted(path for path in Path("plate").iterdir() if "thumb" not in path.name)[4]
+    sound = bad.read_bytes()
+    bad.write_bytes(b"junk")
+    command = ("run", WELLS, "--psf", PSF, "-o", output, *flags)
+    assert [cli(*command)[0], cli(*command)[0]] == [1, 1]
+    bad.write_bytes(sound)
+    solves.clear()
+    assert [cli(*command)[0], cli(*command)[0]] == [0, 0] and solves == ["B/11/0"]
+    levels = [pixels.mean((1, 2)) for pixels in pixels_in(output)]
+    assert np.abs(np.ravel(levels) - (50 + 5 * np.arange(12))).max() < 1
+    assert sorted(os.listdir()) == [output, "plate"]
+
+
+def test_a_part_is_not_known_by_its_place_in_the_list(cli, solves):
+    for position in range(1, 5):
+        tifffile.imwrite(f"pos{position}.tif", noise(position) + 100 * position)
+    solves[:] = [2]
+    with pytest.raises(KeyboardInterrupt):
+        fd.deblur_file("pos{p}.tif", PSF, "out.ome.tif")
+    os.remove("pos1.tif")
+    fd.deblur_file("pos{p}.tif", PSF, "out.ome.tif")
+    held = {one.name: round(np.mean(one.data) - 50, -1) for one in fd.files.browse("out.ome.tif").values()}
+    assert held == {"2": 200, "3": 300, "4": 400} and solves == ["3", "4"]
+
+
+def test_an_input_that_was_replaced_by_an_older_file_is_not_taken_as_done(cli):
+    tifffile.imwrite("older.tif", noise(1, 56))
+    tifffile.imwrite("in.tif", noise(0))
+    command = ("run", "in.tif", "--psf", PSF, "-o", "out.tif", "--report")
+    assert [cli(*command)[0], cli(*command)[0]] == [0, 0]
+    os.replace("older.tif", "in.tif")
+    status, _, said = cli(*command)
+    assert status == 1 and "out.tif exists" in said
+
+
+def test_a_stack_is_known_by_all_its_frames(cli, pair):
+    for name in "abc":
+        tifffile.imwrite(f"{name}.tif", np.random.default_rng(ord(name)).poisson(pair[0]).astype("u2"))
+    command = ("combine", "--psf", PSF, "-o", "out.tif", "a.tif", "b.tif")
+    assert [cli(*command, *more)[0] for more in ([], [], ["c.tif"], ["--best", "0.9"])] == [0, 0, 1, 1]
+
+
+def test_one_run_at_a_time_owns_an_output(cli):
+    tifffile.imwrite("in.tif", noise(0))
+    with atomic.owned(Path("out.tif")):
+        command = [sys.executable, "-m", "fastdeblur", "run", "in.tif", "--psf", PSF, "-o", "out.tif"]
+        other = subprocess.run(command, capture_output=True, text=True)
+    assert other.returncode == 1 and "another run is writing" in other.stderr and os.listdir() == ["in.tif"]
+
+
+def test_the_parts_that_another_release_left_are_not_touched(wells):
+    Path("out.ome.tif.parts/0").mkdir(parents=True)
+    with pytest.raises(ValueError, match="not begun by this release"):
+        fd.deblur_file(WELLS, PSF, "out.ome.tif")
+    assert os.listdir("out.ome.tif.parts") == ["0"]
+
+
+def test_a_batch_keeps_a_users_file_that_has_a_side_files_name(cli):
+    for folder in ("in", "out"):
+        Path(folder).mkdir()
+    for name in ("in/a.tif", "in/b.tif", "out/a.tif.flaws.tif"):
+        tifffile.imwrite(name, noise(0))
+    assert cli("run", "in", "--psf", PSF, "-o", "out/", "--save-flaws")[0] == 1
+    assert_array_equal(tifffile.imread("out/a.tif.flaws.tif"), noise(0))
+
+
+def test_a_record_names_no_folder_of_an_absolute_path(tmp_path, blur):
+    (folder := tmp_path / "donor-4711").mkdir()
+    for name, values in {"a": noise(0), "psf": blur, "flat": np.ones((48, 48))}.items():
+        np.save(folder / name, values)
+    fd.deblur_file(
+        folder / "a.npy", folder / "psf.npy", tmp_path / "out.tif", flat=[folder / "flat.npy"], offset=0
+    )
+    made = fd.files.read(tmp_path / "out.tif").record
+    assert "donor" not in str(made) and (made["input"], made["settings"]["flat"]) == ("a.npy", ["flat.npy"])
+
+
+def test_a_signal_inside_the_compiler_is_sent_again(monkeypatch):
+    again = threading.Event()
+    monkeypatch.setattr(signal, "raise_signal", lambda number: again.set())
+    inside = eval("lambda: sys._getframe()", {"__name__": "llvmlite.binding", "sys": sys})()
+    commands._stop(signal.SIGTERM, inside)
+    assert again.wait(60)
+    with pytest.raises(SystemExit, match="143"):
+        commands._stop(signal.SIGTERM, sys._getframe())
 
 
 def test_a_well_that_was_never_acquired_is_passed_over(wells):
@@ -191,7 +286,7 @@ def test_skipping_looks_at_each_file_a_few_times(cli, monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize("victim", ["terminated", "killed", "worker"])
+@pytest.mark.parametrize("victim", ["terminated", "killed", "worker", "worker terminated"])
 def test_no_worker_outlives_a_run_and_none_fails_it(tmp_path, victim):
     (tmp_path / "in").mkdir()
     for number in range(24):
@@ -201,13 +296,14 @@ def test_no_worker_outlives_a_run_and_none_fails_it(tmp_path, victim):
     while not list(tmp_path.glob("out/*.tif")) and process.poll() is None:
         time.sleep(0.005)
     workers = psutil.Process(process.pid).children()
-    if victim == "worker":
-        max(workers, key=lambda worker: worker.memory_info().rss).kill()
+    if victim.startswith("worker"):
+        busiest = max(workers, key=lambda worker: worker.memory_info().rss)
+        busiest.send_signal(signal.SIGKILL if victim == "worker" else signal.SIGTERM)
     else:
         process.send_signal(signal.SIGTERM if victim == "terminated" else signal.SIGKILL)
     process.communicate(timeout=120)  # It returns only once no worker holds the pipe.
-    assert len(workers) >= 2 and process.returncode == {"terminated": 143, "killed": -9, "worker": 0}[victim]
-    if victim != "worker":
+    assert len(workers) >= 2 and process.returncode == {"terminated": 143, "killed": -9}.get(victim, 0)
+    if not victim.startswith("worker"):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     assert sorted(os.listdir(tmp_path / "out")) == sorted(os.listdir(tmp_path / "in"))
 

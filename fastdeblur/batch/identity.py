@@ -1,0 +1,89 @@
+"""How a stored part, side file or tile is known: by its own inputs and all its settings."""
+
+import hashlib
+import json
+from functools import cached_property
+from pathlib import Path
+
+from .. import __version__
+from ..arrays import Json
+from ..calibrate import Calibration
+from ..files import formats, record
+from ..files.named import files_named
+from ..model.image import Image
+from . import records
+from .request import Request
+
+_NO_EFFECT = ("memory", "images", "hdu")  # On a part, once it has been picked.
+
+
+class Identities:
+    """The identities of the parts of one request."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+
+    def of(self, image: Image) -> str:
+        """A digest that changes with anything that would change this image's output."""
+        if self._request.frames:
+            return _digest(self._settings)
+        files = image.listing.files
+        own = [_stamp(path) for path in files] if files else [self._source, image.listing.keys]
+        return _digest([self._settings, own, image.name])
+
+    def of_tiles(self, image: Image, calibration: Calibration) -> Json:
+        """What the tiles of a part must share. It is spelt out, so that a message can name what differs."""
+        files = [_stamp(path) for path in image.listing.files] or self._source
+        entries = {
+            "input": [files, image.name, () if image.listing.files else image.listing.keys],
+            "psf": [self._settings["psf"], records.psfs_used(calibration)],
+            "memory": self._request.memory,
+            "save_flaws": bool(self._request.save_flaws),
+        }
+        return dict(record.plain(self._settings | entries))
+
+    @cached_property
+    def _source(self) -> list[str]:
+        source = self._request.source
+        return [
+            _stamp(path) for path in sorted({*formats.files_of(source), *formats.set_of(source.absolute())})
+        ]
+
+    @cached_property
+    def _settings(self) -> Json:
+        """The settings, each with the stamps of the files that it names."""
+        request = self._request
+        asked = records.asked(request)
+        settings = asked["settings"] | {"psf": asked["psf"], "frames": len(request.frames)}
+        given = request.keywords | {"psf": request.psf, "frames": request.frames}
+        stamped = {
+            name: [value, [_stamp(path) for path in files_named(given.get(name))]]
+            for name, value in settings.items()
+            if name not in _NO_EFFECT
+        }
+        return stamped | {"version": __version__}
+
+
+def stored_in(path: Path) -> list[str | None]:
+    """The identity of each image in an output. It is None where there is none, or where the solver failed."""
+    try:
+        images = [image for image in formats.images_in(path) if not image.listing.aside]
+    except (OSError, ValueError):
+        return [None]
+    return [in_record(image.record) for image in images]
+
+
+def in_record(made: Json | None) -> str | None:
+    if made is None or made.get("result", {}).get("reason") == "stalled":
+        return None
+    return made.get("identity")
+
+
+def _stamp(path: Path) -> str:
+    """A digest of the name, size and time of change of a file, or of each one in a store."""
+    files = sorted(one for one in path.rglob("*") if one.is_file()) if path.is_dir() else [path]
+    return _digest([(one.name, (status := one.stat()).st_size, status.st_mtime_ns) for one in files])
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(record.plain(value), sort_keys=True).encode()).hexdigest()[:32]
