@@ -20,6 +20,7 @@ from ..solvers import (
     binned,
     named,
     solve_haze,
+    solve_haze_over_sky,
 )
 from ..stacking.neighbours import with_neighbours
 
@@ -54,7 +55,7 @@ def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | 
     if channel.split is not None and haze is None:
         with progress.stage(HAZE_SHARE):
             coarse = binned(photons, channel.split.sides)
-            haze = solve_haze(coarse, channel.split, options.spacing, channel.tv_weight)
+            haze = haze_of(coarse, channel, channel.split)
     linear = not any(prior.square_root for _, prior in channel.blend)
     if not 1e-4 < photons.mean < 1e9 and options.method.name == "auto" and linear:
         measured = camera
@@ -101,6 +102,13 @@ def _guide(work: Workspace, frame: Frame, band: Photons, noise: float) -> Proble
         (counts * valid).astype(work.dtype), mask=~valid, clipped=clipped, coverage=guide.coverage
     )
     return Problem(Workspace(counts.shape, work.psf, work.grid.periodic, work.dtype), photons)
+
+
+def haze_of(coarse: Photons, channel: Channel, split: Split) -> Haze:
+    """Solve for the haze of a binned frame or region, as the channel's prior needs it."""
+    if channel.backend.refines_split:
+        return solve_haze_over_sky(coarse, split, channel.options.spacing)
+    return solve_haze(coarse, split, channel.options.spacing, channel.tv_weight)
 
 
 def coarse_counts(frame: Frame, channel: Channel, split: Split) -> Photons:

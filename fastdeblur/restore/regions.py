@@ -14,10 +14,10 @@ from dask.delayed import Delayed
 
 from ..arrays import Array, Shape, Window, ceil_div, cut_up, round_up
 from ..calibrate import Channel
-from ..frames import coarse_counts
+from ..frames import coarse_counts, haze_of
 from ..kernels import threads
 from ..operators import Split
-from ..solvers import Frame, Haze, Photons, coarse_bytes, solve_haze
+from ..solvers import Frame, Haze, Photons, coarse_bytes
 from .tiles import Tiling, room_in
 
 _Reader = Callable[[Window], Delayed]  # Of a `Frame`.
@@ -94,9 +94,7 @@ class _Solver:
         sums, background, mask = (np.block(part.tolist()) for part in parts)
         coarse = Photons(sums, background, mask)
         with threads.context(self.n_threads):
-            spacing = self.channel.options.spacing
-            weight = self.channel.tv_weight
-            haze = solve_haze(coarse, self.split.placed(corner), spacing, weight)
+            haze = haze_of(coarse, self.channel, self.split.placed(corner))
         return haze.moved([-start for start in corner])
 
 

@@ -3,7 +3,7 @@
 from .backends import backend_for
 from .em import AcceleratedEM
 from .frame import Camera, Frame, Source
-from .haze import Haze, binned, coarse_bytes, solve_haze
+from .haze import Haze, binned, coarse_bytes, solve_haze, solve_haze_over_sky
 from .learned.mixer import Learned
 from .loop import Run, iterate
 from .problem import Photons, Problem

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Shape, Spacing, Window, as_volume, ceil_div, halves_of
+from ..arrays import Array, Shape, Spacing, Window, as_volume, ceil_div, halves_of, window_at
 from ..kernels.bands import each
 from ..model import TV
-from ..operators import Blocks, Grid, Psf, Split, Workspace, expand
+from ..operators import Blocks, Grid, Psf, Split, Workspace, expand, soften
 from .em import AcceleratedEM
 from .loop import Solver, iterate
 from .problem import Photons, Problem
@@ -23,6 +23,10 @@ from .richardson_lucy import AcceleratedLucy
 _Solved = tuple[Problem, Array]
 _ITERATIONS = (90, 200)  # On the coarse grid, and before that on one of half its size.
 _LEAST = 0.1  # Of the mean count, for every pixel to start from: a dark one would take long to light up.
+_POINTS = 0.01  # The share of the coarse pixels that count as points.
+_EMPTY = 0.1  # The quantile of the columns along z above which light belongs to an extended specimen.
+_SPARSE = (0.25, 0.4)  # The sky is kept as the points' share of the specimen's light rises through this.
+_DARKEST = 0.01  # The quantile of the data that the sky cannot exceed.
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,33 @@ def solve_haze(
     wings = np.maximum(wings[near], 0)
     scene = scene[near] * (split.share / split.enclosed)
     return Haze(wings, scene, split.share, split.sides, origin)
+
+
+def solve_haze_over_sky(coarse: Photons, split: Split, steps: Spacing = None) -> Haze:
+    """Solve for the haze with no prior, but keep an even sky under a stack of points.
+
+    The data cannot tell at what depth even light lies, and the solve gathers it round bright points. So where
+    points hold most of the light, the rest is taken as an even sky, and the solve is repeated above that.
+    """
+    haze = solve_haze(coarse, split, steps)
+    if len(coarse.counts) == 1 or not coarse.valid.any():
+        return haze
+    first = np.floor_divide(haze.origin, haze.sides)
+    scene = haze.scene[window_at(first, coarse.counts.shape)] / haze.share
+    rest = np.minimum(scene, np.quantile(scene, 1 - _POINTS))
+    in_points = float((scene - rest).mean())
+    columns = soften(rest.mean(0, keepdims=True))
+    extended = float(columns.mean() - np.quantile(columns, _EMPTY))
+    sparseness = in_points / (in_points + extended + 1e-30)
+    pixels = math.prod(haze.sides)
+    valid = coarse.valid.astype(scene.dtype)
+    light = soften((coarse.counts - coarse.background) * valid) / np.maximum(soften(valid), 1e-6)
+    darkest = np.quantile(light[coarse.valid], _DARKEST) / pixels
+    sky = float(min(rest.mean(), darkest) * np.interp(sparseness, _SPARSE, (0, 1)))
+    if not sky > 0:
+        return haze
+    haze = solve_haze(replace(coarse, background=coarse.background + sky * pixels), split, steps)
+    return replace(haze, scene=haze.scene + sky * haze.share, wings=haze.wings + sky * (1 - haze.share))
 
 
 def _solve_level(
