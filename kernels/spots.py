@@ -1,16 +1,17 @@
-"""PSF photometry of the faint peaks of the data, to find the light that a scene lacks there."""
+"""PSF photometry of the peaks of the data, to find the light that a scene lacks there, or has too much of."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import ONE, TWO, ZERO, Array, Real, band, banded, inlined, piece
+from .jit import ONE, TINY, TWO, ZERO, Array, Real, band, banded, inlined, piece
 from .poisson import place
 
 _ANSCOMBE = np.float32(0.375)
-_ROUGH = np.float32(
-    0.6
-)  # A peak is measured if, at a glance, it has this share of the height that is wanted.
+_ROUGH = np.float32(0.6)  # A peak is measured if at a glance it has this share of the height that is wanted.
+_SURE = np.float32(3)  # Sigmas by which a bright point's light must be off, to be corrected.
+_DAZZLING = np.float32(120)  # Sigmas. From here on, errors of the PSF outweigh noise, and the scaling fades.
+_MOST = np.float32(0.25)  # The share by which it may be changed.
 
 
 class Maps(NamedTuple):
@@ -39,8 +40,8 @@ class Limits(NamedTuple):
     noise: Real
     doubtful: Real  # A point counts from here,
     clear: Real  # in full from here
-    bright: Real  # to here,
-    brightest: Real  # and not at all from here.
+    bright: Real  # to here, from where it is scaled instead,
+    brightest: Real  # and only that from here.
 
 
 @inlined
@@ -50,7 +51,10 @@ def _at(shape: tuple[int, int, int], z: int, y: int, x: int, offset: Array) -> t
 
 @piece
 def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: int, x: int) -> Real:
-    """The light that the scene lacks for a point at this pixel. `power` is the sum of its squared shares."""
+    """The light that the scene lacks for a point at this pixel, or minus that which it has too much of.
+
+    `power` is the sum of the point's squared shares.
+    """
     shape = maps.scene.shape
     sky = ZERO * power
     for k in range(len(point.ring)):
@@ -60,14 +64,9 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
     level = max(sky + maps.background[place(maps.background, at[0], at[1])][at[2]], ZERO)
     variance = limits.noise / maps.coverage[place(maps.coverage, at[0], at[1])][at[2]] * power
     rough = maps.smoothed[at] - sky
-    if (
-        rough <= ZERO
-        or not (_ROUGH * limits.doubtful) ** 2
-        < rough * rough / (variance * level)
-        < (TWO * limits.brightest) ** 2
-    ):
+    if rough <= ZERO or not (_ROUGH * limits.doubtful) ** 2 < rough * rough / (variance * level):
         return ZERO
-    shown = unexplained = held = total = ZERO * power
+    shown = unexplained = held = total = matched = strength = ZERO * power
     for k in range(point.shares.size):
         at = _at(shape, z, y, x, point.offsets[k])
         count = maps.counts[at]
@@ -76,15 +75,23 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
         unexplained += point.shares[k] * residual
         shown += point.shares[k] * (residual + maps.model[at] - sky)
         total += point.shares[k]
+        own = maps.model[at] - sky if count >= ZERO else ZERO
+        weight = own / (level + max(own, ZERO) + ONE)
+        matched += weight * residual
+        strength += weight * own
         source = _at(shape, z - point.peak[0], y - point.peak[1], x - point.peak[2], point.offsets[k])
         held += max(maps.scene[source] - sky, ZERO)
+    # The factor on the point's own image that fits best, less 1, and shrunk to 0 within its noise.
+    doubt = _SURE**2 * variance / power * strength / max(matched * matched, TINY)
+    excess = max(ONE - doubt, ZERO) * min(max(matched / max(strength, TINY), -_MOST), _MOST)
     # In the square root, the tail of the noise is nearly normal even for a few photons.
     variance /= total * total
     floor = level + _ANSCOMBE * variance
     height = TWO * (np.sqrt(max(floor + shown / total, ZERO)) - np.sqrt(floor)) / np.sqrt(variance)
     rising = (height - limits.doubtful) / (limits.clear - limits.doubtful)
     falling = (limits.brightest - height) / (limits.brightest - limits.bright)
-    return max(min(rising, falling, ONE), ZERO) * max(min(shown / power - held, unexplained / power), ZERO)
+    faint = max(min(rising, falling, ONE), ZERO) * max(min(shown / power - held, unexplained / power), ZERO)
+    return faint + max(min(ONE - falling, TWO - height / _DAZZLING, ONE), ZERO) * excess * held
 
 
 @banded

@@ -25,9 +25,9 @@ _STEP = 0.11  # Between the logarithms of the widths that are tried.
 _CLOSE = 6.0  # A smaller difference of score may be noise.
 _DECISIVE = 15.0  # A larger one is not.
 _SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is averaged.
-# These two were fitted on 11 real scenes.
+# These two were fitted on real scenes.
 _TEMPER = 8.0  # The rise in score over which a width's weight in that average falls by a factor of e.
-_LEAN = 0.09  # What is added to the average.
+_LEAN = 0.14  # What is added to the average. It depends on the weights of the default's first pass.
 _SLAB = 0.75  # Half the thickness of a slab, in widths of the PSF.
 _SECTION = 3.5  # The reach of the part of the PSF that is tried, likewise.
 

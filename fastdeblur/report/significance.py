@@ -32,7 +32,13 @@ def significance(image: Array, error: Array, core: Core, camera: Camera) -> Arra
     sides = np.maximum(odd(core.pixels(_WIDTHS)), _LEAST_SIDE)
     smooth = ndimage.gaussian_filter(image, sigmas, axes=(1, 2))  # A pit is no level.
     height = np.maximum(image - ndimage.grey_opening(smooth, (1, *sides[1:])), 0)
-    return np.asarray(np.divide(height, error, out=np.zeros_like(height), where=error > 0))
+    # No feature is clearer than PSF photometry of its image in the data could find it.
+    matched = ndimage.gaussian_filter(height, np.sqrt(2) * sigmas, axes=(1, 2))
+    floor = ndimage.gaussian_filter(noise, sigmas, axes=(1, 2)) * np.float32(np.linalg.norm(core.psf))
+    ratios = (
+        np.divide(a, b, out=np.zeros_like(a), where=b > 0) for a, b in ((height, error), (matched, floor))
+    )
+    return np.asarray(np.minimum(*ratios))
 
 
 def verdicts(sigmas: Array) -> Array:

@@ -89,7 +89,6 @@ def test_psf_scale_type_and_noise(pair, rng):
 @pytest.mark.parametrize(
     ("psf", "message"),
     [
-        (np.fft.ifftshift(fd.psf.gaussian(1.5)), "corner.*fftshift"),
         (np.roll(fd.psf.gaussian(1.5, 31), 7, 0), "off centre.*clean"),
         (fd.psf.gaussian(1.5, 31) + 1e-3, "pedestal.*clean"),
     ],

@@ -128,7 +128,7 @@ def test_the_same_command_resumes(wells, solves, output):
     assert_array_equal(resumed, whole)
     assert not list(Path().glob("*.part*"))
     solves.clear()
-    assert_array_equal(fd.deblur_file(output=output, **call).image, result.image)
+    assert_array_equal(fd.deblur_file(output=output, **call).image, fd.files.read(output).data)
     assert not solves
     with pytest.raises(FileExistsError):
         fd.deblur_file(output=output, **call | {"psf": "gaussian:2"})

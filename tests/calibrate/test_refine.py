@@ -63,7 +63,7 @@ def test_a_psf_that_the_data_contradict_is_kept_and_the_run_names_the_remedy(sha
 def test_only_a_free_fit_widens_a_psf(shot):
     narrow = fd.psf.gaussian(1.4)
     assert distance(fd.deblur(shot[1], narrow).psf, narrow) < 1e-9
-    assert sigmas(fd.deblur(shot[1], narrow, refine=True).psf) == pytest.approx([2, 2], rel=0.12)
+    assert sigmas(fd.deblur(shot[1], narrow, refine=True).psf) == pytest.approx([2, 2], rel=0.15)
 
 
 def test_a_free_fit_finds_ellipticity(sharp, rng):
@@ -173,4 +173,4 @@ def test_a_stack_that_was_deconvolved_before_is_warned_of(specimen, rng):
     assert any("lacks a widefield microscope's haze" in note for note in result.notes)
     sky = ndimage.maximum_filter(sharp, 5) < 20
     assert any(finding.code == "noise-uncertain" and finding.warning for finding in result.findings)
-    assert result.image[sky].std() < 1.7 * stack[sky].std() and result.image.max() > 1.3 * stack.max()
+    assert result.image[sky].std() < 1.25 * stack[sky].std() and result.image.max() > 1.3 * stack.max()

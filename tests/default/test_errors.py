@@ -29,7 +29,7 @@ def test_two_sigma_covers_most_of_the_truth(deep, peak):
     truth, counts = fd.simulate(scene, psf, peak=peak)
     result = fd.deblur(counts, psf, errors=True)
     misses = np.abs(result.image - ndimage.gaussian_filter(truth, 0.55))
-    assert 0.75 < np.mean(misses < 2 * result.error) < 0.998
+    assert 0.8 < np.mean(misses < 2 * result.error) < 0.998
     least, *_, most = np.array_split(np.argsort(result.error, axis=None), 10)
     assert misses.flat[most].mean() > 4 * misses.flat[least].mean()
 

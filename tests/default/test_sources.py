@@ -25,7 +25,8 @@ def test_stars_are_round_and_true_on_a_quiet_sky(rng, fwhm, level, squash):
     assert sigmas[sky.EMPTY].std() < 0.3 and sky.false_stars(sigmas) == 0 and sky.deepest_ring(sigmas) > -1.5
     for place, flux in zip(sky.PLACES[5:], fluxes[5:], strict=True):
         position, widths = sky.position_and_widths(light, place)
-        assert sky.flux(light, place) == pytest.approx(flux, rel=0.05)
+        noise = np.sqrt(flux + floor[sky.radius(place) < 6].sum())  # Of the aperture, in the data themselves.
+        assert sky.flux(light, place) == pytest.approx(flux, abs=0.05 * flux + noise)
         assert_allclose(position, place, atol=max(0.15, 0.04 * fwhm))
         assert 1.1 < widths[0] <= widths[1] < max(0.65 * fwhm, 1.75) and widths[1] - widths[0] < 0.6
 

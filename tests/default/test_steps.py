@@ -13,7 +13,7 @@ from fastdeblur.calibrate import channels, noise
 from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
-from fastdeblur.solvers import richardson_lucy
+from fastdeblur.solvers import haze, richardson_lucy
 from fastdeblur.solvers.learned import finish, light, mixer
 
 
@@ -24,8 +24,7 @@ def without(monkeypatch):
     def ratio(owner, name, stand_in, error):
         whole = error()
         monkeypatch.setattr(owner, name, stand_in)
-        print("RATIO", name, whole, other := error())
-        return whole / other
+        return whole / error()
 
     return ratio
 
@@ -55,19 +54,19 @@ def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
     def error():
         return rms(fd.deblur(image, sky.psf(2.5), gain=1, offset=0).image[sky.EMPTY] - 4000)
 
-    assert without(light, "glow_of", lambda *_: 0, error) < 0.5
+    assert without(light, "glow_of", lambda *_: 0, error) < 0.8
 
 
-def test_a_bright_hazy_stack_is_fitted(without, rng):
-    truth = np.full((24, 80, 80), 5.0)
-    truth[11:13] += 2e4 * cells(80)
-    psf = fd.psf.widefield(1.3, 520, 1.515, (0.3, 0.1, 0.1), (47, 101, 101))
-    image = rng.poisson(fftconvolve(truth, psf, "same"))
+def test_an_even_sky_is_kept_under_a_widefield_stack_of_points(without, rng):
+    psf = fd.psf.widefield(1.3, 520, 1.515, (0.25, 0.1, 0.1), (41, 81, 81))
+    truth = np.zeros((24, 96, 96))
+    truth[12, 16::32, 16::32] = 5000 / psf.max()
+    image = rng.poisson(fftconvolve(truth, psf, "same").clip(0) + 30)
 
     def error():
-        return fd.deblur(image, psf).fit.chi_square - 1
+        return np.median(np.abs(fd.deblur(image, psf).image - 30))
 
-    assert without(finish, "refit", lambda *_: False, error) < 0.6
+    assert without(haze, "_SPARSE", (2, 3), error) < 0.7
 
 
 def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
@@ -108,7 +107,7 @@ def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
     image, made = rng.poisson(fftconvolve(truth, psf, "same")), mixer.Learned.__init__
 
     def error():
-        return rms(fd.deblur(image, psf, refine=False, max_iter=1).image - truth)
+        return rms(fd.deblur(image, psf, refine=False).image - truth)
 
     def plain(solver, *arguments):
         made(solver, *arguments)

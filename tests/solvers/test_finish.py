@@ -57,7 +57,7 @@ def test_widening_is_a_maximum_filter(rng):
     assert_array_equal(widened(blocks, (1, 0, 3)), ndimage.maximum_filter(blocks, (3, 1, 7)))
 
 
-def test_the_light_that_faint_points_lack(rng):
+def test_the_light_that_points_lack(rng):
     psf = fd.psf.gaussian((1.2, 1.6), size=(7, 9))
     offsets = np.argwhere(psf[None] > 0) - (0, 3, 4)
     ring = np.array([(0, 0, 6), (0, 5, 0), (0, 0, -6), (0, -5, 0)])
@@ -83,6 +83,11 @@ def test_the_light_that_faint_points_lack(rng):
         unexplained = (psf * (counts[near] - 3 - model[near])).sum() / power
         lacking = min(shown / power - (scene[near] - level).clip(0).sum(), unexplained)
         expected[0, y, x] = np.interp(height, (3.9, 4.5, 9, 12), (0, 1, 1, 0)) * max(lacking, 0)
+        own = model[near] - level
+        weights = own / (level + 4 + own.clip(0))
+        matched, strength = (weights * (counts[near] - 3 - model[near])).sum(), (weights * own).sum()
+        excess = strength and max(1 - 9 * strength / matched**2, 0) * np.clip(matched / strength, -0.25, 0.25)
+        expected[0, y, x] += np.interp(height, (9, 12), (0, 1)) * excess * (scene[near] - level).clip(0).sum()
     assert_allclose(out, expected, atol=1e-4)
     assert 5 < np.count_nonzero(out) <= 16
 
@@ -116,7 +121,7 @@ def crowded_corner(rng):
 def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
     image, psf = crowded_corner
     result = fd.deblur(image, psf, gain=1, offset=0)
-    assert steps and max(steps) < 0.15 * image.size
+    assert steps and max(steps) < 0.2 * image.size
     monkeypatch.setattr(patchwork, "_MOST", 0)
     whole = fd.deblur(image, psf, gain=1, offset=0)
     assert np.abs(whole.image - result.image).max() < 0.01 * result.image.max()

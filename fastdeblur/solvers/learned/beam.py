@@ -16,16 +16,18 @@ from ...operators import FWHM_PER_SIGMA, Core
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
 _BEAM_WIDTHS = (0, 1.3, 1.34, 2.0)
 _BEAM_WIDTHS_OF_STREAK = (0, 1.3, 1.3, 1.7)
+_LEAST_IN_A_STACK = (0, 1.38, 1.38, 0)  # A narrower beam leaves ribs of period 2 on bright tubules.
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
 _FILLED = 1.0
 _LEAST_TRANSFER = 0.01  # The widest beam passes nothing at the highest frequency, and nor does its PSF.
 
 
-def beam_taps(core: Core, widths: Sequence[float] | None = None) -> list[Array]:
+def beam_taps(core: Core, widths: Sequence[float] | Array | None = None) -> list[Array]:
     """The restoring beam for a PSF with this core, as taps along z, y and x."""
     if widths is None:
         widths = _BEAM_WIDTHS_OF_STREAK if _is_streak(core) else _BEAM_WIDTHS
+        widths = np.maximum(widths, _LEAST_IN_A_STACK) if core.fwhm[0] else widths
     sigmas = np.interp(core.fwhm, _PSF_WIDTHS, widths) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]

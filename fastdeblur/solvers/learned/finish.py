@@ -17,6 +17,7 @@ from .texture import take_up_texture
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
 _MOST_ROUNDS = 8
+_OF_BAND = 1.0  # Sigmas more that a point needs in one band of a colour image, where a false one is garish.
 
 
 class Buffers(NamedTuple):
@@ -29,8 +30,8 @@ class Buffers(NamedTuple):
 def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers) -> Residuals:
     """Change the mix `u` in place until it explains the data, as far as its PSF can.
 
-    `noise` scales the variance of the photons. The bands of a colour image take up no faint spots or texture,
-    since each band would find others, and white would not stay white.
+    `noise` scales the variance of the photons. The bands of a colour image take up no texture, since each
+    band would find another.
     """
     problem = task.problem
     model, free = buffers
@@ -45,16 +46,18 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
             mirror(problem, scene, (0,))
         problem.work.blur.forward(scene, model)
 
+    def match_light() -> None:
+        for _ in range(_MOST_ROUNDS):
+            if fit_total(problem, canvas, u, model, compact, free[:2]) < _FAR_OFF:
+                break
+            blur()
+
     blur()
     floor = sky_floor(problem, canvas, u, model, noise)
     if fill_moats(problem, canvas, u, model, floor, noise, free[0]):
         blur()
-    if task.guide is None:
-        take_up_spots(problem, canvas, u, model, noise, free[:2])
-    for _ in range(_MOST_ROUNDS):
-        if fit_total(problem, canvas, u, model, compact, free[:2]) < _FAR_OFF:
-            break
-        blur()
+    take_up_spots(problem, canvas, u, model, noise, 0 if task.guide is None else _OF_BAND, free[:2])
+    match_light()
     keep_highlights(problem, u)
 
     sums = task.residuals(u, model)
@@ -62,4 +65,8 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     if refit(problem, canvas, u, floor, noise, model, free) or textured:
         keep_highlights(problem, u)
         sums = task.residuals(u, model)
+        if abs(sums.fit.flux - 1) > _FAR_OFF:  # Steps that end on their floor add light.
+            blur()
+            match_light()
+            sums = task.residuals(u, model)
     return sums

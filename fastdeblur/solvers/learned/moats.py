@@ -12,7 +12,7 @@ from ..canvas import Canvas
 from ..problem import Problem
 from ..surroundings import greatest_nearby, least_nearby, median_nearby
 
-_LEEWAY = 0.5  # Sigmas by which a result may always lie under its sky.
+_LEEWAY = 0.4  # Sigmas by which a result may always lie under its sky.
 _UNEVEN = 4.0  # Under an uneven sky, a result may lie deeper by this many times the unevenness.
 _EVEN_SHARE = 0.2  # Less this share of the brightest source nearby, whose own halo makes a sky look uneven.
 _COVERED = 4.0  # A pixel is raised by at most so many times the blurred light that lies over the sky there.

@@ -29,6 +29,10 @@ _FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
 _PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
 _KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
 _TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
+_POINTED = 1.3  # A block holds a point as far as it exceeds so many times its neighbourhood.
+_OF_SOURCE = 0.06  # A change counts if it is this share of the brightest point nearby,
+_GRAIN = 16.0  # or if it is this many sigmas.
+_SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
 _AJAR = 0.05  # A gate that is open less is shut.
 _STEPS = 4  # In a round.
 _ROUNDS = 10
@@ -56,8 +60,12 @@ class _Scales(NamedTuple):
 
     def spread(self, blocks: Array) -> Array:
         """Widen a map of blocks by about a neighbourhood, and soften its edge."""
-        reach = [math.ceil(math.sqrt(len(taps) - 1) / 2) for taps in self.squares]
-        return smoothed(widened(blocks, reach), self.squares)
+        return smoothed(widened(blocks, list(map(self.reach, self.squares))), self.squares)
+
+    @staticmethod
+    def reach(taps: Array) -> int:
+        """The sigma of a filter, in whole blocks."""
+        return math.ceil(math.sqrt(len(taps) - 1) / 2)
 
 
 @dataclass(frozen=True)
@@ -133,8 +141,25 @@ def refit(
 
     kept = 1 - _ramp(around(last) / (around(first) + _TOLERATED), _KEPT)
     canvas.expand(kept, residuals)
-    each(lambda out, new, share: np.add(out, share * (new - out), out=out), u, state.latest, residuals)
+    canvas.expand(_least_change(problem, canvas.coarse(u), scales, noise), state.onward)
+    each(_keep, u, state.latest, residuals, state.onward)
     return True
+
+
+def _least_change(problem: Problem, mix: Array, scales: _Scales, noise: float) -> Array:
+    """For each block of the `mix`, the size under which a change is put down to noise.
+
+    A bright point opens the gates far round it, and the steps that it needs would fill that sky with grain.
+    """
+    reach = [_SOURCE_REACH * scales.reach(taps) for taps in scales.squares]
+    sigma = np.sqrt(noise * (mix.clip(0) + problem.least_background + 1))
+    points = (mix - _POINTED * smoothed(mix, scales.squares)).clip(0)
+    return np.asarray(np.minimum(_OF_SOURCE * widened(points, reach), _GRAIN * sigma) + 1e-6 * sigma)
+
+
+def _keep(mix: Array, new: Array, share: Array, least: Array) -> None:
+    change = new - mix
+    mix += share * _ramp(np.abs(change) / least, (0.5, 1)) * change
 
 
 class _Rounds(NamedTuple):

@@ -84,9 +84,9 @@ def _mix_of_bins(task: Task, binning: Binning, noise: float) -> _Mix:
     )
     binning.spread(coarse, mix.images[-1], images[-1])
     error = mix.error
-    if error is not None:  # A pixel errs as its bin does, but has more noise to be measured by.
+    if error is not None:  # A pixel has more noise to be measured by than its bin, and detail of its own.
         error = binning.spread(coarse, error * binning.pixels, problem.work.empty())
-        error -= math.log(binning.pixels) / 2
+        error -= math.log(binning.pixels) / 4
     return _Mix(mix.run, Canvas(problem.grid, task.corner, 2 * BLOCK), images, error)
 
 

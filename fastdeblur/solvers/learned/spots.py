@@ -1,7 +1,7 @@
-"""Faint points that stand clear of the noise get the light that the data give them.
+"""Points that stand clear of the noise get the light that the data give them.
 
-The mix shrinks a faint source towards its surroundings, and may drop it. Here each is measured as in PSF
-photometry, and what the mix lacks is added.
+The mix shrinks a faint source towards its surroundings, and may drop it; and a bright one's light can be a
+tenth off. Here each is measured as in PSF photometry.
 """
 
 import numpy as np
@@ -15,16 +15,19 @@ from ..problem import Problem
 from .view import shear_of, widths_of
 
 _CLEAR = (3.9, 4.5)  # Sigmas. A point gets its light as it rises through this range.
-_BRIGHT = (9, 12)  # Beyond this range the mix has it right, and is sharper than what would be added.
+_BRIGHT = (9, 12)  # Beyond this range the mix has the point's shape, and is only scaled.
 _MATCHED = 0.8  # Peaks are sought in the data, smoothed by this share of the PSF's width.
 _FOOT = 0.02  # The share of its peak at which a point is taken to end.
 _RING = 1.6  # Its surroundings lie this many widths of the PSF away.
 
 
 def take_up_spots(
-    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, free: list[Array]
+    problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, caution: float, free: list[Array]
 ) -> None:
-    """Add to `u`, and to `model`, which is `u` blurred. `free` is two images."""
+    """Add to `u`, and to `model`, which is `u` blurred. `free` is two images.
+
+    A point must stand higher by `caution` sigmas.
+    """
     psf = as_volume(problem.work.psf.values)
     widths = widths_of(psf)
     places = np.argwhere(psf > _FOOT * psf.max())
@@ -45,20 +48,27 @@ def take_up_spots(
     sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not shear_of(psf).any(), 1, 1)
     canvas.smooth(data, list(map(binomial_of, sigmas)), smooth)
     maps = kernel.Maps(problem.packed, problem.background, problem.coverage, u, model, smooth)
-    limits = kernel.Limits(*map(problem.real, (noise, *_CLEAR, *_BRIGHT)))
+    limits = kernel.Limits(*map(problem.real, (noise, *np.add(_CLEAR, caution), *_BRIGHT)))
     lacking = data[problem.window]
     kernel.lacking_light(maps, point, limits, problem.grid.ends, data)
 
-    found = np.argwhere(mask(lambda light: light > 0, lacking)).reshape(-1, 3)
+    found = np.argwhere(mask(lambda light: light != 0, lacking)).reshape(-1, 3)
     light = lacking[tuple(found.T)][:, None]
     centres = found + problem.grid.ends[:, 0] - point.peak
     near = tuple(np.moveaxis((centres[:, None] + offsets) % u.shape, 2, 0))
     np.add.at(model, near, light * shares)
-    drawn = (
-        shares.astype(float) ** 4
-    )  # Half as wide as the PSF: the place of so faint a point is known no better.
-    np.add.at(
-        u,
-        tuple((axis - peak) % n for axis, peak, n in zip(near, point.peak, u.shape, strict=True)),
-        light * (drawn / drawn.sum()),
-    )
+    sources = tuple((axis - peak) % n for axis, peak, n in zip(near, point.peak, u.shape, strict=True))
+    np.add.at(u, sources, light * _drawn(u[sources], light, shares))
+
+
+def _drawn(mix: Array, light: Array, shares: Array) -> Array:
+    """The shape in which each point's `light` is added to the `mix` round it. Each has a sum of 1.
+
+    It is the mix's own shape, as far as that holds the point. The rest is half as wide as the PSF, since the
+    place of so faint a point is known no better.
+    """
+    own = (mix - np.median(mix, 1, keepdims=True)).clip(0).astype(float)
+    held = own.sum(1, keepdims=True) + 1e-30
+    narrow = shares.astype(float) ** 4
+    new = np.clip(light / held, 0, 1)
+    return np.asarray(new * narrow / narrow.sum() + (1 - new) * own / held)

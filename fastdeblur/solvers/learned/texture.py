@@ -24,6 +24,7 @@ _LEAST_TRANSFER = 0.02  # A pattern that the PSF passes less is the camera's.
 # A square with a larger residual, or a larger mean square, has a misfit that is no texture.
 _LARGEST = 5.5
 _MISFIT = 1.6
+_DAZZLING = 100.0  # Sigmas. Round a source that stands so high, a pattern in the residuals is its misfit.
 _BAND = 1 << 18  # The pixels that are searched at a time.
 _TAPER = np.sin(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE).astype(np.float32)
 
@@ -136,5 +137,7 @@ def _add(problem: Problem, u: Array, corners: list[tuple[int, int, int]], change
         at = np.s_[z, max(y, 0) : max(y + _SIDE, 0), max(x, 0) : max(x + _SIDE, 0)]
         light = scene[at]
         sigma = np.sqrt(np.maximum(light + background[at], 0) / coverage[at])
+        if not light.size or light.max() - np.median(light) > _DAZZLING * np.median(sigma):
+            continue
         light += sigma * change[max(-y, 0) :, max(-x, 0) :][: len(light), : light.shape[1]]
         light.clip(*problem.bounds, out=light)
