@@ -30,7 +30,7 @@ def gain_over_lucy(rng: Generator, kind: Callable[[Generator, Shape], Array], ra
     frame, margin = FRAMES[rank]
     scene = kind(rng, tuple(n + 2 * margin for n in frame))
     view = (slice(margin, -margin),) * rank
-    psf = optics.flat(rng) if rank == 2 else optics.deep(rng)
+    psf = optics.flat(rng) if rank == 2 else optics.deep(rng).psf
     peak = spread(rng, 10, 3e4)
     light = exposure.blurred(scene, psf)[view].clip(0)
     scale = peak / np.percentile(light, 99.9)

@@ -258,7 +258,7 @@ def write(
 
     Values are stored as float32 and never rescaled. As ``"uint16"`` they are rounded and, if they need it,
     scaled by a power of two, which the record keeps. `compress` loses nothing. PNG and JPEG take the
-    bit depth that the image was read with: a photograph is clipped to it, and intensities are scaled.
+    bit depth that the image was read with, and clip to it. Intensities that would lose much are refused.
 
     Examples
     --------

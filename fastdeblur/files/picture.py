@@ -4,10 +4,8 @@ JPEG, 8-bit colour PNG and PNG that declares sRGB or a gamma near 2.2 are photog
 are not in proportion to the light. Other PNG holds plain intensities. Alpha passes through.
 """
 
-import math
 import re
 import struct
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +14,12 @@ from PIL import Image as Pillow
 from PIL import ImageOps, PngImagePlugin
 
 from ..arrays import Array, Json
-from ..model import Finding, note, say
+from ..model import Finding, say
 from ..model.image import Encoding, Image, noted
 from . import record
 from .image import PictureExtras, extras_of, with_extras
 
+_MOST_CLIPPED = 0.03  # The share of its light that a picture of intensities may lose.
 _PNG_HEADER = 33  # Bytes: the signature and the first chunk.
 
 
@@ -87,21 +86,20 @@ def dtype_for(image: Image, name: str) -> np.dtype:
 
 
 def prepared(image: Image, name: str) -> Image:
-    """Scale intensities that would not fit. A photograph is clipped, and so is a picture that was already."""
+    """Refuse intensities that would lose much of their light by clipping.
+
+    A photograph is clipped, and so is a picture whose input reached the top already.
+    """
     top = np.iinfo(dtype_for(image, name)).max
-    values = np.asarray(image.data, np.float32)
-    over = np.rint(values) > top
-    if image.encoding.white or not over.any():
+    values = np.nan_to_num(np.rint(np.asarray(image.data, np.float32)))
+    if image.encoding.white or not (over := values > top).any():
         return image
-    if extras_of(image, PictureExtras).reaches_top:
-        clipped = f"{np.count_nonzero(over)} values over {top} were clipped in {name}, as in its input"
-        say(Finding("output-clipped", clipped, "write .tif to keep them"))
-        return image
-    highest = float(values.max(where=np.isfinite(values), initial=top))
-    scale = 2.0 ** math.floor(math.log2(top / highest))
-    note("output-scaled", f"the values reach {highest:.4g}, so {name} holds them times {scale:g}")
-    stored = dict(type=dtype_for(image, name).name, scale=scale, clipped=0)
-    return replace(image, data=values * scale, record={**(image.record or record.new()), "stored": stored})
+    lost = float((values[over] - top).sum(dtype=float) / (values - values.min()).sum(dtype=float).clip(1))
+    if lost > _MOST_CLIPPED and not extras_of(image, PictureExtras).reaches_top:
+        raise ValueError(f"{name} would lose {lost:.0%} of its light above {top}: write .tif or .fits")
+    clipped = f"{np.count_nonzero(over)} values over {top} were clipped in {name}"
+    say(Finding("output-clipped", clipped, "write .tif to keep them"))
+    return image
 
 
 def write(path: Path, image: Image, name: str) -> None:

@@ -73,14 +73,13 @@ def test_a_weight_alone_is_noted_where_its_gain_does_not_fit(pair, blur):
     assert not codes(fd.deblur(pair[1], blur, weight=0.01))
 
 
-def test_a_picture_of_intensities_is_scaled_and_not_clipped(cli, rng):
+def test_a_picture_of_intensities_that_would_clip_is_refused(cli, rng):
     scene = np.full((64, 64), 200.0)
     scene[16::24, 16::24] += 7e5
     counts = rng.poisson(ndimage.gaussian_filter(scene, 1.5))
     Pillow.fromarray(counts.astype(np.uint16)).save("in.png")
-    fd.deblur_file("in.png", "gaussian:1.5", "out.png")
-    output = fd.files.read("out.png")
-    assert output.data.sum() / output.record["stored"]["scale"] == pytest.approx(counts.sum(), rel=0.03)
+    with pytest.raises(ValueError, match=r"would lose \d+% of its light"):
+        fd.deblur_file("in.png", "gaussian:1.5", "out.png")
 
 
 def test_a_curve_with_its_positions_is_not_taken_for_an_image(tmp_path, rng):
