@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..model import Prior
 from ..operators import Blocks, soften
 from .em import AcceleratedEM
-from .loop import Run, Solver
+from .loop import Run, Solver, iterate
 from .paper import Iadmnd, Iadmnda, Pidal, Plad
 from .problem import Problem
 from .richardson_lucy import Lucy
@@ -52,7 +52,7 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
         solver = AcceleratedEM(problem, weight, prior, start)
     else:
         solver = Lucy(problem)
-    run = task.run(solver)
+    run = iterate(solver, task.options.tol, task.options.max_iter, task.watching(solver))
     u = solver.image()
     if run.reason == "diverged":
         problem.as_observed(u)

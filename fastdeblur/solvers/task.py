@@ -10,7 +10,7 @@ from ..kernels import poisson
 from ..model import Blend, Fit, Options, Step
 from ..operators import Core
 from .haze import Haze
-from .loop import Run, Solver, iterate
+from .loop import Run, Solver
 from .problem import Problem
 
 Starts = dict[str, Array]  # Each prior's solution for the frame before.
@@ -81,10 +81,9 @@ class Task:
     def residuals(self, u: Array, out: Array) -> Residuals:
         return Residuals.of(self.problem, u, out, self.variance)
 
-    def run(self, solver: Solver) -> Run:
-        """Iterate a solver under this task's tolerance, limit and watcher."""
-        watch = None if self.watch is None else partial(self.watch, solver.image)
-        return iterate(solver, self.options.tol, self.options.max_iter, watch)
+    def watching(self, solver: Solver) -> Callable[[Step], bool] | None:
+        """What `iterate` is to call after each of this solver's steps."""
+        return None if self.watch is None else partial(self.watch, solver.image)
 
 
 @dataclass(frozen=True)

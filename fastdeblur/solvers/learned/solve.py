@@ -12,7 +12,7 @@ from ...kernels.bands import each
 from ...kernels.smooth import BLOCK
 from ...model import ADAPTIVE, Step
 from ..canvas import Canvas
-from ..loop import Run
+from ..loop import Run, iterate
 from ..problem import Problem
 from ..task import Backend, Solution, Task
 from .beam import beam_taps, without_beam
@@ -62,7 +62,7 @@ def _mix(task: Task, noise: float) -> _Mix:
     else:
         guide = Learned(task.guide, corner=task.corner)
         solver = Learned(task.problem, noise * task.guide_noise, task.haze, task.corner, guide)
-    run = task.run(solver)
+    run = iterate(solver, task.options.tol, task.options.max_iter, task.watching(solver))
     error = np.zeros_like(solver.start) if task.options.errors and not task.options.add_residuals else None
     if run.reason != "diverged":
         solver.mixed(error)
