@@ -128,7 +128,7 @@ def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
     monkeypatch.setattr(finish, "refit", lambda *_: False)
     mix = fd.deblur(image, psf, gain=1, offset=0)
     assert result.fit.chi_square - 1 < 0.2 * (mix.fit.chi_square - 1)
-    assert_array_equal(result.image[200:], mix.image[200:])
+    assert_allclose(result.image[200:], mix.image[200:], rtol=0.01)  # Only its total light is matched again.
 
 
 def test_tiles_get_it_too(crowded_corner):

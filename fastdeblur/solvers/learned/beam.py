@@ -16,7 +16,7 @@ from ...operators import FWHM_PER_SIGMA, Core
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
 _BEAM_WIDTHS = (0, 1.3, 1.34, 2.0)
 _BEAM_WIDTHS_OF_STREAK = (0, 1.3, 1.3, 1.7)
-_LEAST_IN_A_STACK = (0, 1.38, 1.38, 0)  # A narrower beam leaves ribs of period 2 on bright tubules.
+_LEAST_IN_A_STACK = (0, 1.3, 1.45, 0)  # A narrower beam leaves ribs of period 2 on bright tubules.
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
 _FILLED = 1.0
