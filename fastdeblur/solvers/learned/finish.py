@@ -16,7 +16,7 @@ from .texture import take_up_texture
 
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
-_OFF = 0.003  # If the steps leave it off by more, under a compact PSF, it is matched again.
+_OFF = 0.003  # Steps that end on their floor add light. A frame that is then off by more is matched again.
 _MOST_ROUNDS = 8
 _OF_BAND = 1.0  # Sigmas more that a point needs in one band of a colour image, where a false one is garish.
 
@@ -66,7 +66,7 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     if refit(problem, canvas, u, floor, noise, model, free) or textured:
         keep_highlights(problem, u)
         sums = task.residuals(u, model)
-        if abs(sums.fit.flux - 1) > (_OFF if compact else _FAR_OFF):  # Steps on their floor add light.
+        if abs(sums.fit.flux - 1) > (_OFF if len(planes) == 1 else _FAR_OFF):
             blur()
             match_light()
             sums = task.residuals(u, model)
