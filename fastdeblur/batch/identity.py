@@ -27,20 +27,23 @@ class Identities:
         """A digest that changes with anything that would change this image's output."""
         if self._request.frames:
             return _digest(self._settings)
-        files = image.listing.files
-        own = [_stamp(path) for path in files] if files else [self._source, image.listing.keys]
-        return _digest([self._settings, own, image.name])
+        return _digest([self._settings, self._input(image)])
 
     def of_tiles(self, image: Image, calibration: Calibration) -> Json:
         """What the tiles of a part must share. It is spelt out, so that a message can name what differs."""
-        files = [_stamp(path) for path in image.listing.files] or self._source
         entries = {
-            "input": [files, image.name, () if image.listing.files else image.listing.keys],
+            "input": self._input(image),
             "psf": [self._settings["psf"], records.psfs_used(calibration)],
             "memory": self._request.memory,
             "save_flaws": bool(self._request.save_flaws),
         }
         return dict(record.plain(self._settings | entries))
+
+    def _input(self, image: Image) -> list[object]:
+        """What tells an image from others: its own files, or else its place in a file that it shares."""
+        if files := image.listing.files:
+            return [[_stamp(path) for path in files], image.name]
+        return [self._source, image.name, image.listing.keys]
 
     @cached_property
     def _source(self) -> list[str]:

@@ -34,7 +34,6 @@ class Parts:
     def __init__(self, request: Request, images: list[Image]) -> None:
         self.request = request
         self.images = images
-        self.known_by = identity.Identities(request)
 
     @staticmethod
     def of(request: Request, images: list[Image]) -> "Parts":
@@ -57,8 +56,9 @@ class Parts:
 
     @cached_property
     def identities(self) -> list[str]:
-        """Each part's. One that cannot be read has none."""
-        return ["" if image.listing.fault else self.known_by.of(image) for image in self.images]
+        """The identity of each part. It is empty for a part that cannot be read."""
+        identities = identity.Identities(self.request)
+        return ["" if image.listing.fault else identities.of(image) for image in self.images]
 
     def waiting(self) -> list[int] | None:
         """The parts that are still to be done. None if the whole job is."""
@@ -242,7 +242,9 @@ class _SeriesOfFile(_InOneFile):
     def finish(self, numbers: list[int]) -> None:
         values = sum(math.prod(self.images[number].data.shape) for number in numbers)
         formats.write_all(self.request.target, self._stored(numbers), values, self.may_replace(0))
-        if len(numbers) == len(self.images):  # Otherwise they wait for the parts that failed to be mended.
+        if len(numbers) == len(
+            self.images
+        ):  # If some failed, the others are kept for the run that adds them.
             atomic.remove(self.folder)
 
     def _stored(self, numbers: list[int]) -> Iterator[Image]:

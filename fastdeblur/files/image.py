@@ -19,7 +19,7 @@ class TiffExtras(NamedTuple):
 
 
 class FitsExtras(NamedTuple):
-    """They are also those of XISF, and of astropy's `NDData`."""
+    """A FITS header and what goes with it. XISF files and astropy's `NDData` have one too."""
 
     header: Any = None
     tables: Sequence[Any] = ()  # Those that the WCS refers to.

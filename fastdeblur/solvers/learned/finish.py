@@ -16,9 +16,11 @@ from .texture import take_up_texture
 
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
-_OFF = 0.003  # Steps that end on their floor add light. A frame that is then off by more is matched again.
+# The steps of `refit` can add light. A 2D frame that is then off by more than this share is matched again.
+_SLIGHTLY_OFF = 0.003
 _MOST_ROUNDS = 8
-_OF_BAND = 1.0  # Sigmas more that a point needs in one band of a colour image, where a false one is garish.
+# A false point in one band of a colour image is garish, so there a point must stand higher by so many sigmas.
+_CAUTION_IN_A_BAND = 1.0
 
 
 class Buffers(NamedTuple):
@@ -40,7 +42,7 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     compact = task.haze is None and (len(planes) == 1 or planes[0] < _CONE * planes.max())
 
     def blur() -> None:
-        """Under a compact PSF, the end planes' reflection is a better guess than the margin beyond them."""
+        """Blur `u` into `model`. Under a compact PSF, mirrored end planes stand in for the margin."""
         scene = u
         if compact and len(planes) > 1:
             copy(u, scene := free[0])
@@ -57,7 +59,8 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     floor = sky_floor(problem, canvas, u, model, noise)
     if fill_moats(problem, canvas, u, model, floor, noise, free[0]):
         blur()
-    take_up_spots(problem, canvas, u, model, noise, 0 if task.guide is None else _OF_BAND, free[:2])
+    caution = 0 if task.guide is None else _CAUTION_IN_A_BAND
+    take_up_spots(problem, canvas, u, model, noise, caution, free[:2])
     match_light()
     keep_highlights(problem, u)
 
@@ -66,7 +69,7 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     if refit(problem, canvas, u, floor, noise, model, free) or textured:
         keep_highlights(problem, u)
         sums = task.residuals(u, model)
-        if abs(sums.fit.flux - 1) > (_OFF if len(planes) == 1 else _FAR_OFF):
+        if abs(sums.fit.flux - 1) > (_SLIGHTLY_OFF if len(planes) == 1 else _FAR_OFF):
             blur()
             match_light()
             sums = task.residuals(u, model)
