@@ -2,14 +2,18 @@
 
 import hashlib
 import json
+import pickle
 from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from .. import __version__
 from ..arrays import Json
 from ..calibrate import Calibration
 from ..files import formats, record
 from ..files.named import files_named
+from ..model import is_lazy
 from ..model.image import Image
 from . import records
 from .request import Request
@@ -54,13 +58,13 @@ class Identities:
 
     @cached_property
     def _settings(self) -> Json:
-        """The settings, each with the stamps of the files that it names."""
+        """The settings, each with the contents that it stands for."""
         request = self._request
         asked = records.asked(request)
         settings = asked["settings"] | {"psf": asked["psf"], "frames": len(request.frames)}
         given = request.keywords | {"psf": request.psf, "frames": request.frames}
         stamped = {
-            name: [value, [_stamp(path) for path in files_named(given.get(name))]]
+            name: [value, _contents(given.get(name))]
             for name, value in settings.items()
             if name not in _NO_EFFECT
         }
@@ -80,6 +84,17 @@ def in_record(made: Json | None) -> str | None:
     if made is None or made.get("result", {}).get("reason") == "stalled":
         return None
     return made.get("identity")
+
+
+def _contents(value: object) -> list[object]:
+    """What a record leaves out of a setting: the files that it names, or the values of a special array."""
+    if isinstance(value, list | tuple):
+        return [contents for item in value for contents in _contents(item)]
+    if is_lazy(value):
+        return [value.name]  # type: ignore[attr-defined]  # Dask names an array by how it is computed.
+    if getattr(value, "shape", ()) and not isinstance(value, type | np.ndarray):  # Such as a varying PSF.
+        return [hashlib.sha256(pickle.dumps(value)).hexdigest()]
+    return [_stamp(path) for path in files_named(value)]
 
 
 def _stamp(path: Path) -> str:

@@ -13,10 +13,12 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import psutil
 import pytest
 import tifffile
+import xarray
 import zarr
 from astropy.io import fits
 from numpy.testing import assert_array_equal
@@ -203,6 +205,17 @@ def test_an_input_that_was_replaced_by_an_older_file_is_not_taken_as_done(cli):
     os.replace("older.tif", "in.tif")
     status, _, said = cli(*command)
     assert status == 1 and "out.tif exists" in said
+
+
+@pytest.mark.parametrize("kind", [da.from_array, xarray.DataArray])
+def test_a_map_is_known_by_its_values_and_not_by_how_it_prints(cli, kind):
+    tifffile.imwrite("in.tif", noise(0))
+    level = np.ones((48, 48))
+    for _ in range(2):
+        fd.deblur_file("in.tif", PSF, "out.tif", background=kind(level.copy()))
+    level[24, 24] = 9
+    with pytest.raises(FileExistsError):
+        fd.deblur_file("in.tif", PSF, "out.tif", background=kind(level))
 
 
 def test_a_stack_is_known_by_all_its_frames(cli, pair):
