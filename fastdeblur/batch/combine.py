@@ -32,6 +32,7 @@ def combine_to_file(names: Sequence[str], request: Request, best: float) -> Resu
         raise ValueError(f"cannot write {request.target}: end its name in {formats.ENDINGS}")
     ahead = Parts(request, [Image(np.zeros((1, 1)), "YX")])  # A stack is known by its frames alone.
     if ahead.waiting() is None:
+        atomic.tidy(request.target)
         return earlier_result(request)
     outputs.check_names(ahead, [0])
     with atomic.owned(request.target), progress.shown(options.progress):

@@ -59,6 +59,7 @@ def restore_file(request: Request) -> list[Written]:
         images = [image if image.listing.fault else request.as_asked(image) for image in _read(request)]
         parts = Parts.of(request, images)
         if (waiting := parts.waiting()) is None:
+            atomic.tidy(request.target)
             return _skipped(request)
         outputs.check(parts, waiting)
     with atomic.owned(request.target):

@@ -39,7 +39,7 @@ def owned(path: Path) -> Iterator[None]:
 
     check_target(path, overwrite=True)
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(_drafts_of(path).with_suffix(".lock"))
+    lock = FileLock(_lock_of(path))
     try:
         lock.acquire(blocking=False)
     except Timeout:
@@ -50,6 +50,17 @@ def owned(path: Path) -> Iterator[None]:
         with suppress(OSError):  # While it is held, so that no other run can hold a file that is gone.
             os.unlink(lock.lock_file)
         lock.release()
+
+
+def tidy(path: Path) -> None:
+    """Remove the lock and the drafts of a run that was killed just after it had made this output."""
+    if _lock_of(path).exists():
+        with suppress(OSError), owned(path):
+            remove_drafts(path)
+
+
+def _lock_of(path: Path) -> Path:
+    return _drafts_of(path).with_suffix(".lock")
 
 
 def publish(draft: Path, path: Path, overwrite: bool) -> None:

@@ -233,6 +233,14 @@ def test_one_run_at_a_time_owns_an_output(cli):
     assert other.returncode == 1 and "another run is writing" in other.stderr and os.listdir() == ["in.tif"]
 
 
+def test_a_lock_that_a_killed_run_left_goes_when_the_job_is_repeated(cli):
+    tifffile.imwrite("in.tif", noise(0))
+    fd.deblur_file("in.tif", PSF, "out.tif")
+    atomic._lock_of(Path("out.tif")).touch()
+    fd.deblur_file("in.tif", PSF, "out.tif")
+    assert sorted(os.listdir()) == ["in.tif", "out.tif"]
+
+
 def test_the_parts_that_another_release_left_are_not_touched(wells):
     Path("out.ome.tif.parts/0").mkdir(parents=True)
     with pytest.raises(ValueError, match="not begun by this release"):
