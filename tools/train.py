@@ -28,7 +28,7 @@ _DEEP_CROP = (12, 40, 40)
 
 DATASETS = {
     "flat": (
-        Dataset(partial(exposure.draw, rank=2), examples=240, crops=6, crop=_FLAT_CROP),
+        Dataset(partial(exposure.draw, rank=2), examples=240, crops=7, crop=_FLAT_CROP),
         Dataset(partial(exposure.draw, rank=1), examples=24, crops=6, crop=(1, 16, 80), every=12),
         Dataset(special.frames, examples=200, crops=4, crop=_FLAT_CROP),
     ),
@@ -39,7 +39,7 @@ DATASETS = {
     ),
 }
 SCHEDULES = {
-    "flat": (Schedule(rounds=10, cooling=7, kept=4), Schedule(rounds=110, cooling=70, kept=12)),
+    "flat": (Schedule(rounds=14, cooling=9, kept=4), Schedule(rounds=160, cooling=110, kept=12)),
     "deep": (Schedule(rounds=10, cooling=7, kept=4), Schedule(rounds=64, cooling=44, kept=8)),
 }
 # The GNU allocator would hand each large tensor back to the system, which takes a fifth of the time.

@@ -7,8 +7,10 @@ others (1995). The light is unpolarised, and rays past the critical angle are dr
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
 
@@ -22,7 +24,8 @@ _STEPS = 8192  # The entries in that table.
 class Beam:
     """Light of one `wavelength`, in nanometres, to or from a point `depth` micrometres into a sample.
 
-    Positive z is towards the coverslip. A negative depth turns z round.
+    Positive z is towards the coverslip. A negative depth turns z round. A phase `plate` in the pupil makes
+    the focus dark: a "vortex" leaves a doughnut round the axis, and a "step" leaves a lobe above and below.
     """
 
     na: float
@@ -30,6 +33,7 @@ class Beam:
     index: float
     sample: float
     depth: float
+    plate: Literal["vortex", "step"] | None = None
 
     @property
     def _wavenumber(self) -> float:
@@ -54,13 +58,19 @@ class Beam:
         along = 2 * cos / (ratio * cos + cos_inside)
         parts = across + along * cos_inside, math.sqrt(2) * along * sin_inside, across - along * cos_inside
         phases = self._wavenumber * self.depth * (ratio * cos_inside - cos)
-        return theta, phases, [part * np.sqrt(cos) * sin / count for part in parts]
+        amplitudes = [part * np.sqrt(cos) * sin / count for part in parts]
+        if self.plate == "step":  # The inner rays are turned by half a wave, so that they cancel the outer.
+            beyond_half = np.cumsum(amplitudes[0]) - amplitudes[0].sum() / 2
+            signs = np.clip(2 * beyond_half / amplitudes[0] - 1, -1, 1)
+            amplitudes = [signs * amplitude for amplitude in amplitudes]
+        return theta, phases, amplitudes
 
     def _focus_and_error(self) -> tuple[float, float]:
         theta, phases, (amplitudes, *_) = self._rays(256)
         defocus = self._wavenumber * np.cos(theta)
-        slope, level = np.polyfit(defocus, phases, 1, w=np.sqrt(amplitudes))
-        error = np.average((phases - slope * defocus - level) ** 2, weights=amplitudes)
+        weights = np.abs(amplitudes)
+        slope, level = np.polyfit(defocus, phases, 1, w=np.sqrt(weights))
+        error = np.average((phases - slope * defocus - level) ** 2, weights=weights)
         return -float(slope), math.sqrt(error)
 
     @property
@@ -92,9 +102,12 @@ class Beam:
         turns = k * self._half_angle * (farthest + np.ptp(z) / 2) + 30 * self.aberration
         theta, phases, amplitudes = self._rays(min(int(0.6 * turns) + 64, 2048))
         v = np.maximum(k * np.sin(theta)[:, None] * r, 1e-6).astype(np.float32)
-        zeroth = bessel(0, v)
-        first = bessel(1, v)
-        bessels = (zeroth, first, 2 * first / v - zeroth)
+        if self.plate == "vortex":  # The light is polarised in the vortex's own sense.
+            bessels = [scipy.special.jv(order, v) for order in (1, 2, 3)]
+        else:
+            zeroth = bessel(0, v)
+            first = bessel(1, v)
+            bessels = [zeroth, first, 2 * first / v - zeroth]
         waves = np.exp(1j * (phases + k * z[:, None] * np.cos(theta)))
         profiles = np.zeros((len(z), len(r)), np.float32)
         for amplitude, rings in zip(amplitudes, bessels, strict=True):

@@ -15,6 +15,8 @@ from .diffraction import SAMPLES, Beam, brightest_plane
 from .shapes import Size, offsets, require_positive
 
 _BEYOND = 3  # Planes past the stack's depth.
+_DEPLETING = 1.16  # The wavelength of a STED laser over that of the emission, as 775 nm is to 670.
+_NEAR_ZERO = 0.1  # Of a spot's half width.
 _WIDEST = 128  # Pixels from the axis. Light that goes farther is too even to tell from an offset.
 
 
@@ -158,7 +160,7 @@ def sted(
         The strength of the doughnut, in that law (Harke and others, 2008). It depends on the dye and the
         laser's power, so in a run that does not give it, it is fitted to the image.
     axial
-        The same along z, for 3D STED.
+        The same along z, for 3D STED. Both depleting beams spread out of focus, where they leave a haze.
 
     Examples
     --------
@@ -172,12 +174,24 @@ def sted(
     z, y, x = _axes(emitted, spacing, size, depths=4 + emitted.aberration, widths=2)
     planes = z + brightest_plane(emitted, laser)
     detected = _through(emitted.at_samples(planes, y, x), _hole(emitted, pinhole, y, x), y, x)
-    # Near its zero, the depleting light grows as the square of the distance. Each half width at half maximum
-    # is that of the confocal spot.
-    across = np.square(np.hypot(y[:, None], x) / (0.24e-3 * laser.wavelength / na))
-    along = np.square(z / (0.35e-3 * laser.wavelength / (index - math.sqrt(index**2 - na**2))))
-    surviving = 1 / (1 + depletion * across + axial * along[:, None, None])
+    depleting = Beam(na, _DEPLETING * wavelength, index, index, 0)
+    # Each strength is stated at the half width at half maximum of the confocal spot.
+    across = 0.24e-3 * laser.wavelength / na
+    along = 0.35e-3 * laser.wavelength / (index - math.sqrt(index**2 - na**2))
+    doughnut = _dark_focus(replace(depleting, plate="vortex"), (0, across), z, y, x)
+    lobes = _dark_focus(replace(depleting, plate="step"), (along, 0), z, y, x) if axial else 0
+    surviving = 1 / (1 + depletion * doughnut + axial * lobes)
     return _binned(laser.at_samples(planes, y, x) * detected * surviving, len(spacing))
+
+
+def _dark_focus(beam: Beam, unit: tuple[float, float], z: Array, y: Array, x: Array) -> Array:
+    """The intensity of a depleting beam at these samples.
+
+    Near its zero it grows as the square of the distance. It is scaled so that this parabola is 1 at `unit`,
+    which is a height and a radius.
+    """
+    height, radius = _NEAR_ZERO * np.array(unit)[:, None]
+    return np.asarray(beam.at_samples(z, y, x) * _NEAR_ZERO**2 / beam.at_samples(height, np.zeros(1), radius))
 
 
 def _laser_for(emitted: Beam, excitation: float | None) -> Beam:

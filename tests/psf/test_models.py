@@ -136,3 +136,18 @@ def test_bessel_functions_are_scipys():
     for order in (0, 1):
         assert np.abs(bessel(order, x) - jv(order, x.astype(float))).max() < 4e-6
     assert np.allclose(bessel(1, x[:99]) / x[:99], 0.5)
+
+
+def test_sted_depletes_less_out_of_focus():
+    lens = (1.4, 670, 1.515, (0.1, 0.02, 0.02), (25, 61, 61))
+    left = fd.psf.sted(*lens).sum((1, 2)) / fd.psf.confocal(*lens).sum((1, 2))
+    assert left[2] > left[12] / 2  # The doughnut of the focal plane would leave a fifth as much.
+
+
+def test_axial_sted_follows_the_square_root_law_along_z():
+    def depth(psf):
+        return np.count_nonzero(psf[:, 4, 4] > psf.max() / 2)
+
+    lens = (1.4, 670, 1.515, (0.01, 0.02, 0.02), (101, 9, 9))
+    ratio = depth(fd.psf.sted(*lens, depletion=0, axial=8)) / depth(fd.psf.confocal(*lens))
+    assert ratio == pytest.approx(1 / 3, rel=0.15)

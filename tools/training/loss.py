@@ -68,8 +68,6 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
     bright = (light - truth).square().sum(pixels) / truth.sum(pixels)
     image = 5 * torch.log10(overall + quiet)
     image = image + 2.5 * torch.log10(faint + quiet / 2) + 2.5 * torch.log10(bright + quiet)
-    # Ribs and grain are plain to see on a smooth thing, although they add little to its error.
-    image = image + 1.5 * torch.log10(_grain(root - true_root) + quiet / 20)
     # Squares would trade a soft edge for ripples beside it. In every scene, this would fill dark lines.
     image = image + 6 * batch.rings * torch.log10(_overshoot(root, true_root) + _PLAIN)
     # On an even sky, a shallow moat is plain to see, and a source's light is what will be measured.
@@ -78,9 +76,12 @@ def losses(model: nn.Module, batch: Batch) -> Losses:
         moat_loss = torch.log10(_moats(inner, least) + _UNSEEN_MOAT)
         flux_loss = torch.log10(apertures + _APERTURE_NOISE)
         image = image + 3 * batch.even * (moat_loss + flux_loss)
-    # One deep pit or ghost misleads more than its few pixels add to any mean. In stacks, counting them made
-    # errors too small and spots too bright.
-    if not deep:
+    if deep:
+        # Ribs are plain to see on a smooth thing, although they add little to its error.
+        image = image + 1.5 * torch.log10(_grain(root - true_root) + quiet / 20)
+    else:
+        # One deep pit or ghost misleads more than its few pixels add to any mean. In stacks, counting them
+        # made errors too small and spots too bright.
         image = image + 1.5 * torch.log10(1 + _invented(inner, least, greatest) / _INVENTED_SCALE)
     if output.log_error is None:
         return Losses(image, torch.zeros_like(image))
