@@ -5,7 +5,7 @@ import numpy as np
 from .jit import Array, band, banded, inlined
 
 _REACH = 24  # Pixels on each side of a peak.
-_LONE = 1.3  # A peak and its two neighbours add up to more than this many times its height.
+_LONE = 1.1  # A peak and its two neighbours add up to more than this many times its height.
 _BASELINE = 0.25  # The quantile of a line that stands for its baseline.
 _LEAST = 1.5  # Pixels.
 

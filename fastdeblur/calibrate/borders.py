@@ -53,6 +53,24 @@ def padding(pixels: Array) -> Array | None:
     return _grown(found) if mixed else found
 
 
+def unobserved(pixels: Array) -> Array | None:
+    """Find the parts of a frame that are NaN, and so wide that the blur carried their light to no data."""
+    blank = np.isnan(pixels) if pixels.dtype.kind == "f" else None
+    if blank is None or np.count_nonzero(blank) < _LINE:
+        return None
+    across = tuple(range(pixels.ndim))[-2:]
+    beyond = [(_LINE - 2,) * 2 if axis in across else (0, 0) for axis in range(pixels.ndim)]
+    inside = tuple(slice(n, -n or None) for n, _ in beyond)
+    found = _opened(np.pad(blank, beyond, constant_values=True), _LINE, across)[inside]
+    if pixels.ndim == 3 and len(pixels) >= _SOLID:
+        found = _opened(found, _SOLID, (0,))
+    if not found.any():
+        return None
+    for _ in range(_LINE // 2 if pixels.ndim > 1 else 0):  # The tips of slanting borders.
+        found = _grown(found) & blank
+    return found
+
+
 def _opened(mask: Array, side: int, axes: tuple[int, ...]) -> Array:
     """The morphological opening of a mask by a box. Its `side` is a power of two."""
     mask = mask.copy()

@@ -21,7 +21,6 @@ _PATTERN = 3  # A background is smoothed this many times. What that removes is i
 _USUAL_COVERAGE = 0.4  # The logarithm of the factor by which a usual coverage may differ from 1.
 _SHARP = 0.7  # A PSF with more than this share of its light in one pixel hardly blurs.
 _LOWEST = 0.03  # The quantile of the negative counts that the pedestal lifts to zero.
-_TYPICAL = 0.7  # The quantile of a band's fine detail that measures its noise.
 _NEGATIVE_LIGHT = 0.01  # Cutting off negative light of more than this share would brighten a result.
 _VERY_LOWEST = 0.005  # The quantile of the negative values that sets the zero of a subtracted sky.
 _BEYOND_LOWEST = 1.5  # That zero is this many times the quantile.
@@ -169,12 +168,3 @@ def _too_narrow(psf: Psf) -> tuple[Finding, ...]:
         return ()
     evidence = f"the PSF has {peak:.0%} of its light in one pixel, so deblurring can gain almost nothing"
     return (Finding("psf-too-narrow", evidence, "only noise was removed; check the pixel size"),)
-
-
-def guide_noise(bands: list[Array]) -> float:
-    """The variance of the bands' mean over the mean of their variances. They are crops, in photons."""
-    detail = np.diff(np.diff(bands, 2, -1), min(len(bands[0]) - 1, 2), 1).reshape(len(bands), -1)
-    detail = detail[:, np.isfinite(detail).all(0)]
-    if not detail.size or not (own := np.quantile(np.square(detail), _TYPICAL)):
-        return 1.0
-    return float(np.clip(np.quantile(np.square(detail.mean(0)), _TYPICAL) / own, 1 / len(bands), 1))

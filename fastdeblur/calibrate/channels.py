@@ -12,7 +12,7 @@ from ..arrays import Array, Window, within
 from ..kernels import blas, threads
 from ..model import Clock, Finding
 from ..model.image import Image
-from ..operators import Psf
+from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf import chromatic, pictures
 from ..psf.annotated import AnnotatedPsf, PendingPsf
 from ..psf.measured import Survey, TooFewPoints
@@ -21,7 +21,8 @@ from ..psf.transform import shear_of
 from ..solvers import Source, backend_for
 from ..stacking import offer
 from . import aberration, sampling, shape
-from .camera import Inspected, as_stated, decide, guide_noise, inspected, keeping_negatives
+from .bands import with_guide
+from .camera import Inspected, as_stated, decide, inspected, keeping_negatives
 from .choices import Calibration, Channel
 from .detector import check_dark, require_no_offset
 from .frames import FEWEST, for_frames, survey
@@ -29,7 +30,7 @@ from .spectra import Repeats
 
 _FEWEST_PLANES = 8  # The planes that a stack needs to show aberration.
 _SMALLEST = 24  # The least side of a frame that can say anything of its PSF.
-_LIKE_BANDS = 0.075  # Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
+_CHROMATIC = 0.7  # The logarithm of the most by which the widths of two bands' PSFs may differ.
 _LEAST_SHEAR = 0.3  # A stack that moves by fewer pixels a plane is upright.
 _DEPLETIONS = (0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45, 70)  # Those that are tried for STED.
 _PSF_SHARE = 0.7  # The PSF's share of the time that calibration takes.
@@ -59,22 +60,36 @@ def for_channels(planned: Calibration, image: Image, clock: Clock) -> Calibratio
 def _channels(planned: Calibration, source: Source) -> list[Channel]:
     """Settle each channel's PSF, and then its noise model and weight."""
     choosers = [_Chooser(planned, number, source) for number in range(len(planned.channels))]
-    psfs = []
+    with progress.stage(_PSF_SHARE):
+        psfs = _psfs(choosers, planned.layout.colour)
     channels = []
-    for chooser in choosers:
-        with progress.stage(_PSF_SHARE / len(choosers)):
-            psfs.append(chooser.psf())
     for chooser, psf in zip(choosers, _with_shifts(planned, psfs), strict=True):
         with progress.stage((1 - _PSF_SHARE) / len(choosers)):
             channels.append(chooser.channel(psf))
-    if not (planned.layout.colour and _can_share_a_mix(channels)):
+    if not planned.layout.colour:
         return channels
-    crop = choosers[0].crops[-1]
-    bands = zip(choosers, channels, strict=True)
-    noise = guide_noise(
-        [chooser.pixels(crop.number, crop.window) * band.camera.gain for chooser, band in bands]
-    )
-    return [replace(band, guide_noise=noise) for band in channels]
+    crop = choosers[1].crops[-1]
+    return with_guide(channels, [chooser.pixels(crop.number, crop.window) for chooser in choosers])
+
+
+def _psfs(choosers: list["_Chooser"], colour: bool) -> list[AnnotatedPsf]:
+    """Each channel's PSF. The bands of a colour image that must find theirs do so in one way.
+
+    The middle band leads, if it can. Unless all then show the same points, all take its PSF.
+    """
+    if not (colour and all(chooser.seeks_psf for chooser in choosers)):
+        return [chooser.psf(1 / len(choosers)) for chooser in choosers]
+    refusals = []
+    for leader in (choosers[1], choosers[0], choosers[2]):
+        try:
+            psf = leader.psf(1 / 2)
+        except ValueError as refusal:
+            refusals.append(refusal)
+        else:
+            alike = psf.source != "fitted" and all(chooser.has_points_like(psf) for chooser in choosers)
+            own = [psf if chooser is leader else chooser.psf(1 / 4) for chooser in choosers if alike]
+            return own if alike and len({one.source for one in own}) == 1 else [replace(psf, points=None)] * 3
+    raise refusals[0]
 
 
 def _share_of_time(planned: Calibration) -> float:
@@ -96,14 +111,6 @@ def _with_shifts(planned: Calibration, psfs: list[AnnotatedPsf]) -> list[Annotat
     return chromatic.with_shifts(psfs, points, bool(planned.options.align_channels))
 
 
-def _can_share_a_mix(bands: list[Channel]) -> bool:
-    """Whether the bands of a colour image are blurred so alike that one mix suits them all."""
-    if not all(band.backend.takes_guide and not band.passes and not band.used.shift for band in bands):
-        return False
-    widths = np.array([band.psf.core.fwhm for band in bands])
-    return bool(np.allclose(widths, widths.mean(0), rtol=_LIKE_BANDS))
-
-
 class _Chooser:
     """Makes the automatic choices for one channel, from crops of its frames."""
 
@@ -118,14 +125,27 @@ class _Chooser:
         self._flat = planned.layout.flat
         self._last_inspected: tuple[Psf, Inspected] | None = None
 
-    def psf(self) -> AnnotatedPsf:
+    @property
+    def seeks_psf(self) -> bool:
+        """Whether the channel's PSF is to come from its own pixels."""
+        return self._given.used.pending is not None and self._given.used.optics is None
+
+    def has_points_like(self, psf: AnnotatedPsf) -> bool:
+        """Whether the channel has points that could be those which gave another its `psf`."""
+        if self._points is None:
+            return False
+        widths = FWHM_PER_SIGMA * np.linalg.norm(self._points.locus.scale_at(np.zeros(2)), axis=0)
+        return bool(np.abs(np.log(widths / psf.core.fwhm[-len(widths) :])).max() < _CHROMATIC)
+
+    def psf(self, share_of_time: float) -> AnnotatedPsf:
         """The channel's PSF, with all that the image has to say of it."""
         if self._given.passes:
             return self._given.used
         findings: tuple[Finding, ...] = ()
         if self._source.uncorrected is not None:
             findings = check_dark(self.crops[0].frame, self._options.offset or 0)
-        psf = self._settled(self._given.used)
+        with progress.stage(share_of_time):
+            psf = self._settled(self._given.used)
         return replace(psf, findings=(*psf.findings, *findings)) if findings else psf
 
     def channel(self, psf: AnnotatedPsf) -> Channel:
@@ -300,7 +320,7 @@ class _Chooser:
         if kind != "auto":
             points = self._survey(FEWEST[kind])
             return pictures.described(points.psf(pending.size, frame, varies and not points.doubtful), kind)
-        psf = shape.unaided(self._points, self._evidence, frame, varies, pending.lacks or pending.remedy)
+        psf = shape.unaided(self._points, self._evidence, frame, self._options, pending)
         return psf.noting(Finding("optics-incomplete", pending.lacks)) if pending.lacks else psf
 
     @cached_property

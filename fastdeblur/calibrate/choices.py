@@ -190,9 +190,10 @@ class Calibration:
             return source
         pixels = as_dask(source.pixels, "16MiB") if isinstance(source.pixels, OnDisk) else source.pixels
         total = 0
-        for band, camera in enumerate(channel.camera for channel in self.channels):
+        cameras = {n: channel.camera for n, channel in enumerate(self.channels) if channel.guide_noise}
+        for band, camera in cameras.items():
             light = pixels[(slice(None),) * axis + (slice(band, band + 1),)] - np.float64(camera.zero)
-            total = total + light.astype(self.options.dtype) * (camera.gain / len(self.channels))
+            total = total + light.astype(self.options.dtype) * (camera.gain / len(cameras))
         return source._replace(guide=np.broadcast_to(total, pixels.shape))
 
     def read(self, source: Source, index: Index) -> Frame:

@@ -22,8 +22,11 @@ _WORDS = {
     "padding": "{} pixels of a zero border or gap (from registration or stitching) were left out, and stay 0",
     "dark_line": "{} pixels of a dark border (overscan or a dim margin) were left out, and stay as they were",
 }
-_MARGIN = 0.25  # The share of the PSF's shoulders that is asked for. The real PSF may be narrower.
-_NARROWER_THAN_GUESS = 0.75  # The real PSF's width may be as little as this share of a guessed one's.
+# The real PSF may be narrower. So only this share of the PSF's shoulders is asked for, and no more than it
+# would have at this share of its width, which is the lower limit if it is undersampled.
+_MARGIN = 0.25
+_NARROWER = 0.7
+_NARROWER_THAN_GUESS = 0.75  # A guessed PSF is first narrowed to this share of its width.
 _SMALLEST = 8  # The least side of a frame in which spikes are sought.
 _LAYERS = 3  # A thick track goes from its ridge outwards.
 _REACH = 4  # Pixels along a row or a column on which the test of a spike depends.
@@ -241,5 +244,10 @@ def _least_shoulders(core: Core, stretch: float) -> Array:
         bright = values[1:-1] > _BRIGHT * values.max()
         q = min(((values[:-2] + values[2:])[bright] / (2 * values[1:-1][bright])).min(initial=1), _BROADEST)
         q **= 1 / stretch**2
-        limits.append([(q - q**4) / (1 - q), (q**2 - q**6) / (1 - q**2)])
-    return _MARGIN * np.array(limits)
+        limits.append(np.minimum(_MARGIN * _shoulders(q), _shoulders(q ** (1 / _NARROWER**2))))
+    return np.array(limits)
+
+
+def _shoulders(q: float) -> Array:
+    """Those of a Gaussian that falls to `q` in one pixel, when it lies on a pixel and between two."""
+    return np.array([(q - q**4) / (1 - q), (q**2 - q**6) / (1 - q**2)])

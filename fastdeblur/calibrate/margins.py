@@ -8,34 +8,37 @@ import math
 
 import numpy as np
 
-from ..arrays import SIGMA_PER_MAD, Array, median, odd
+from ..arrays import SIGMA_PER_MAD, Array, median
 from ..operators import Core
 
-_ROWS = 48  # Along each side, so many rows are looked at.
-_WIDEST = 96  # Pixels. A margin is no wider than this, nor than a fifth of the frame.
+_ROWS = 64  # Along each side, so many rows are looked at.
+_WIDEST = 0.25  # The share of the frame's width that a margin may take.
+_SMALLEST = 96  # The least side of a frame.
 _NARROWEST_PSF = 2.0  # Under a narrower PSF, in pixels at half maximum, a scene's own edges are as abrupt.
 _CLEAR = 3.5  # The height of a step, in sigmas of the differences between pixels.
 _ABRUPT = 0.15  # The most that the light may change just before and after a step, as a share of the step.
 _FEWEST = 12  # The rows that must show a line.
 _MOST_ROWS = 0.7  # And their least share of the rows in which the line lies inside the frame.
 _CHAIN = 5  # A line is sought only if so many rows in succession have an edge near the same column.
-_STEEPEST = 0.2  # The slope of a line.
+_STEEPEST = 1.0  # The slope of a line. One that is steeper is found from another side.
+_TRIED = 3  # The edges of each row through which lines are tried.
 _MOST_LINES = 4  # On each side.
 _RAMP = 2  # The pixels that interpolation spreads a step over.
 
 
 def slanted_margins(pixels: Array, left_out: Array | None, core: Core) -> Array | None:
     """The pixels of a 2D frame that lie in such margins, or None. Those `left_out` make no step."""
-    if pixels.ndim != 2 or min(pixels.shape) < 2 * _ROWS or core.fwhm[1:].min() < _NARROWEST_PSF:
+    if pixels.ndim != 2 or min(pixels.shape) < _SMALLEST or core.fwhm[1:].min() < _NARROWEST_PSF:
         return None
     found = None
     for turns in range(4):
         side = _from_side(pixels, turns)
-        width = min(side.shape[1] // 5, _WIDEST)
-        strip = side[:, :width]
+        width = int(_WIDEST * side.shape[1])
+        rows = np.arange(_ROWS) * (len(side) - 1) // (_ROWS - 1)
+        strip = side[rows, :width].astype(float)
         if left_out is not None:
-            strip = np.where(_from_side(left_out, turns)[:, :width], np.nan, strip)
-        if (ends := _margin_ends(strip)) is not None:
+            strip[_from_side(left_out, turns)[rows, :width]] = np.nan
+        if (ends := _margin_ends(strip, rows)) is not None:
             found = np.zeros(pixels.shape, bool) if found is None else found
             _from_side(found, turns)[:, :width] |= np.arange(width) < ends[:, None]
     return found
@@ -46,11 +49,10 @@ def _from_side(values: Array, side: int) -> Array:
     return (values.T if side > 1 else values)[:, :: -1 if side % 2 else 1]
 
 
-def _margin_ends(strip: Array) -> Array | None:
-    """For each row of the frame's left side, the first column past its margin."""
-    rows = np.arange(_ROWS) * (len(strip) - 1) // (_ROWS - 1)
+def _margin_ends(strip: Array, rows: Array) -> Array | None:
+    """For each row of the frame's left side, the first column past its margin. `strip` has these `rows`."""
     with np.errstate(invalid="ignore"):
-        steps = np.diff(strip[rows].astype(float))
+        steps = np.diff(strip)
     steps[~np.isfinite(steps)] = 0
     rises = steps[:, 1:-2] + steps[:, 2:-1]  # Over the two steps that follow each column but the first.
     beside = steps[:, :-3] + steps[:, 3:]
@@ -61,7 +63,7 @@ def _margin_ends(strip: Array) -> Array | None:
 
     ends = None
     for _ in range(_MOST_LINES):
-        line = _best_line(edges, rows)
+        line = _best_line(edges, rises, rows)
         if line is None:
             break
         columns = np.round(np.polyval(line, rows)).astype(int)
@@ -73,7 +75,9 @@ def _margin_ends(strip: Array) -> Array | None:
         if shown < max(_FEWEST, _MOST_ROWS * len(crossed)):
             break
         if np.median(beside[at] / rises[at].clip(noise)) < _ABRUPT and _is_alone(steps, crossed, columns):
-            past = np.polyval(line, np.arange(len(strip))) + 1.5 + _RAMP
+            past = np.polyval(line, np.arange(rows[-1] + 1)) + 1.5 + _RAMP
+            if past.max() > strip.shape[1] + _RAMP + 1:  # It crosses the frame, and cuts off no margin.
+                break
             ends = past if ends is None else np.maximum(ends, past)
         edges &= ~on_line
     return ends
@@ -104,21 +108,20 @@ def _widened(marks: Array, reach: int) -> Array:
     return totals[:, 2 * reach + 1 :] > totals[:, : marks.shape[1]]
 
 
-def _best_line(edges: Array, rows: Array) -> Array | None:
-    """The slope and intercept of the line through the most edges, by Hough's transform."""
-    which, columns = np.nonzero(edges)
-    if len(which) < _FEWEST:
-        return None
+def _best_line(edges: Array, rises: Array, rows: Array) -> Array | None:
+    """The slope and intercept of the line through the most edges, among those that join two strong ones."""
+    heights = np.where(edges, rises, 0)
+    strongest = np.argsort(-heights, 1)[:, :_TRIED]
+    which, rank = np.nonzero(np.take_along_axis(heights, strongest, 1))
     places = rows[which]
-    count = odd(min(int(2 * _STEEPEST * rows[-1]), 4 * _WIDEST))
-    slopes = np.linspace(-1, 1, count) * (count // 2) / rows[-1]
-    intercepts = np.round(columns - slopes[:, None] * places).astype(int)
-    lowest = intercepts.min()
-    span = np.ptp(intercepts) + 2
-    cells = np.arange(count)[:, None] * span + intercepts - lowest
-    votes = np.bincount(cells.ravel(), minlength=count * span)
-    best = np.argmax(votes[:-1] + votes[1:])
-    members = (np.abs(cells[best // span] - best - 0.5) < 1).nonzero()[0]
+    columns = strongest[which, rank]
+    first, second = np.nonzero(which[:, None] + _FEWEST // 2 <= which)
+    slopes = (columns[second] - columns[first]) / (places[second] - places[first])
+    first, slopes = (values[np.abs(slopes) <= _STEEPEST] for values in (first, slopes))
+    if not len(slopes):
+        return None
+    near = np.abs(columns[first, None] + slopes[:, None] * (places - places[first, None]) - columns) <= 1
+    members = near[near.sum(1).argmax()]
     if len(np.unique(places[members])) < _FEWEST:
         return None
     return np.polyfit(places[members], columns[members], 1)

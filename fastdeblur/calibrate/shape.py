@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Shape
-from ..model import Finding
+from ..model import Finding, Options
 from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf import peaks, pictures
-from ..psf.annotated import AnnotatedPsf
+from ..psf.annotated import AnnotatedPsf, PendingPsf
 from ..psf.measured import Survey
 from ..psf.shapes import gaussian, moffat
 from ..psf.transform import stretched
@@ -29,6 +29,12 @@ _SIGMA = 1.5
 _BETA = 3.0
 _FWHM_OF_MOFFAT = 1.9  # In sigmas of the Gaussian that blurs about as much.
 _WIDEST = 1.7  # The logarithm of the widest blur that is tried, over `_SIGMA`.
+_USUAL = 1.8  # A guess is wider than this sigma only on evidence that the blur is.
+# That sigma shrinks, as this power of the clarity, in images that are clearer than this. In those, a guess
+# that is too wide does more harm than the removal of the noise makes up for.
+_CLEAR = (-0.37, 2000.0)
+_NEEDED = 40.0  # That evidence: the rise in score under a narrower PSF.
+_NARROWER = 0.15  # The step, in the logarithm of the width, by which it is sought.
 _WINGED = 15.0  # The gain in score for which wings are believed.
 # These are logarithms of a stretch.
 _NARROWEST = -1.2  # The narrowest that is tried.
@@ -102,6 +108,21 @@ class Shaper:
         """Fit the width across the field, up to the scale `highest`."""
         return self._fit(self._across_field, _LATERAL, highest)
 
+    def share_needed(self, curve: Curve) -> float:
+        """The share of the width that was just fitted on this `curve` which a guess should keep.
+
+        A soft scene looks just like a wider blur, and sharpening it does more harm than leaving some blur.
+        """
+        power, clear = _CLEAR
+        usual = _USUAL * max(self._across_field.clarity / clear, 1) ** power
+        least = min(usual * FWHM_PER_SIGMA / (self._core.fwhm[2] * self.stretch[2, 2]), 1)
+        share = min(math.exp(curve.knee - curve.estimate), 1)
+        while share > least:
+            share *= math.exp(-_NARROWER)
+            if self._score(self._across_field, math.log(share) * _LATERAL) > curve.scores.min() + _NEEDED:
+                return max(share * math.exp(_NARROWER / 2), least)
+        return least
+
     def fit_depth(self, highest: float) -> Curve | None:
         """Fit the width along z, unless the crops are too shallow."""
         depth = self._core.fwhm[0]
@@ -156,22 +177,22 @@ def stand_in(rank: int) -> Psf:
 
 
 def unaided(
-    survey: Survey | None, evidence: Evidence, frame: Shape, varies: bool, advice: str
+    survey: Survey | None, evidence: Evidence, frame: Shape, options: Options, pending: PendingPsf
 ) -> AnnotatedPsf:
     """The PSF of an image that came with none: from its points if they are sure, and otherwise fitted."""
     if survey is not None:
-        psf = survey.psf(None, frame, varies and not survey.doubtful)
-        # Points that differ much may be the smallest of many small things, and wider than the blur.
-        if survey.alike or not _is_too_wide(psf, evidence, len(frame)):
+        psf = survey.psf(None, frame, options.varies and not survey.doubtful)
+        # They may be the smallest of many small things, or where lines cross, and so wider than the blur.
+        if (survey.alike and survey.isolated) or not _is_too_wide(psf, evidence, len(frame)):
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
     if (sample := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
-    elif (fitted := _fitted(sample, len(frame))) is None:
+    elif (fitted := _fitted(sample, len(frame), pending.sharp or options.refine is True)) is None:
         why = "no detail in it is both sharp and clear of the noise"
     else:
         return fitted
     why = f"too few stars or beads agree on a shape, and {why}"
-    raise ValueError(f"the image cannot tell its PSF: {why}; {advice}")
+    raise ValueError(f"the image cannot tell its PSF: {why}; {pending.lacks or pending.remedy}")
 
 
 def _is_too_wide(psf: AnnotatedPsf, evidence: Evidence, rank: int) -> bool:
@@ -186,34 +207,40 @@ def _is_too_wide(psf: AnnotatedPsf, evidence: Evidence, rank: int) -> bool:
     return sample is not None and sharpest_sigma(sample.photons(), sigma) is not None
 
 
-def _fitted(sample: Inspected, rank: int) -> AnnotatedPsf | None:
-    """The Gaussian, or Moffat profile, that best predicts the crops and is no wider than their spots."""
+def _fitted(sample: Inspected, rank: int, freely: bool) -> AnnotatedPsf | None:
+    """The Gaussian, or Moffat profile, that best predicts the crops and is no wider than their spots.
+
+    Unless it is fitted `freely`, it is then narrowed as far as the image allows.
+    """
     shaper = Shaper(sample, Psf(gaussian([_SIGMA] * rank)))
     across = shaper.fit_width_across(_WIDEST)
     sigma = _SIGMA * (shaper.stretch[2, 2] if across.bounded else math.exp(_WIDEST))
     sharpest = sharpest_sigma(sample.photons(), sigma)
+    share = 1.0
     if sharpest is not None:
         sigma = sharpest
         shaper = Shaper(sample, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
     elif not across.bounded:
         return None
-    sigma = round(float(sigma), 2)
-    # Where a stack shows no blur along z, none is taken out.
-    values = gaussian(sigma)[(None,) * (rank - 2)]
-    spec = f"gaussian:{sigma}"
+    elif not freely:
+        share = shaper.share_needed(across)
+    sigmas = [round(share * float(sigma), 2)]
     deep = shaper.fit_depth(_WIDEST)
     if deep is not None and deep.bounded:
-        sigmas = [round(_SIGMA * float(shaper.stretch[0, 0]), 2), sigma, sigma]
-        values = gaussian(sigmas)
-        spec = "gaussian:" + ",".join(map(str, sigmas))
+        sigmas = [round(share * _SIGMA * float(shaper.stretch[0, 0]), 2), *sigmas * 2]
+    # Where a stack shows no blur along z, none is taken out.
+    values = gaussian(sigmas) if len(sigmas) > 1 else gaussian(sigmas[0])[(None,) * (rank - 2)]
+    spec = "gaussian:" + ",".join(map(str, sigmas))
     if rank == 2 and sharpest is None:
-        fwhm = _FWHM_OF_MOFFAT * sigma
-        winged = Shaper(sample, Psf(moffat(fwhm, _BETA)))
+        winged = Shaper(sample, Psf(moffat(_FWHM_OF_MOFFAT * sigma, _BETA)))
         curve = winged.fit_width_across(0.5)
         if curve.bounded and curve.scores.min() < across.scores.min() - _WINGED:
-            fwhm = round(fwhm * float(winged.stretch[2, 2]), 2)
+            fwhm = round(share * _FWHM_OF_MOFFAT * float(sigma * winged.stretch[2, 2]), 2)
             values = moffat(fwhm, _BETA)
             spec = f"moffat:{fwhm},{_BETA:g}"
     evidence = f"with no optics, stars or beads to go by, the PSF was fitted to the image as {spec}"
-    finding = Finding("psf-guessed", evidence, "that is a guess, and a known PSF does better")
+    remedy = "that is a guess, and a known PSF does better"
+    if share < 1:
+        remedy += "; if the scene itself is sharp, refine=True (--refine) takes all its softness for blur"
+    finding = Finding("psf-guessed", evidence, remedy)
     return AnnotatedPsf(values, source="fitted", facts={"spec": spec}, findings=(finding,))

@@ -18,7 +18,7 @@ from .noise_spectrum import NoiseSpectrum
 from .sampling import busiest, detail
 
 _ADDED = 0.25  # The variance that is added, over the image's own.
-_CLEAREST = 50.0  # The squared contrast over the noise. Above this, the prior's errors favour a narrow PSF.
+_CLEAREST = 50.0  # Above this clarity, the prior's errors favour a narrow PSF.
 _PIXELS = 200**2  # In all the crops of one trial.
 _SIDE = 224  # The longest side of one crop.
 _STEP = 0.11  # Between the logarithms of the widths that are tried.
@@ -29,6 +29,7 @@ _SPAN = 0.6  # The narrow side of the score is flat, so only this much of it is 
 _TEMPER = 8.0  # The rise in score over which a width's weight in that average falls by a factor of e.
 _LEAN = 0.14  # What is added to the average. It depends on the weights of the default's first pass.
 _SLAB = 0.75  # Half the thickness of a slab, in widths of the PSF.
+_MOST_SLABS = 10
 _SECTION = 3.5  # The reach of the part of the PSF that is tried, likewise.
 
 
@@ -46,7 +47,8 @@ class Trial:
         slabs = [busiest([slab], (_SIDE, _SIDE)) for slab in slabs[:count]]
         values = np.concatenate([slab.counts.ravel() for slab in slabs]).astype(float)
         dark, bright = np.quantile(values, (0.05, 0.995))
-        added = max(_ADDED, (bright - dark) ** 2 / max(bright, 1) / _CLEAREST - 1)
+        self.clarity = float((bright - dark) ** 2 / max(bright, 1))  # The squared contrast over the noise.
+        added = max(_ADDED, self.clarity / _CLEAREST - 1)
         self._scale = 1 / (1 + added)
         self._parts = []
         random = np.random.default_rng(20090417)  # Not one that made test data.
@@ -88,7 +90,7 @@ class Trial:
 
 
 def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
-    """Sum a crop in slabs, and return the three with the most detail, the best first."""
+    """Sum a crop in slabs, and return those with the most detail, the best first."""
     if crop.counts.ndim == 2:
         return [crop]
     maps = np.broadcast_arrays(crop.counts, crop.background, ~crop.valid)
@@ -99,7 +101,7 @@ def _slabs(crop: Photons, across: int, reach: int) -> list[Photons]:
         mask = np.asarray(left_out[part].any(0))
         total = counts[part].sum(0) * ~mask
         slabs.append(Photons(total, background[part].sum(0).astype(total.dtype), mask))
-    return sorted(slabs, key=lambda slab: -detail(slab).sum())[:3]
+    return sorted(slabs, key=lambda slab: -detail(slab).sum())[:_MOST_SLABS]
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def images(path: Path) -> list[Image]:
     stored = np.dtype("u1") if bits <= 8 else _byte_order(path, shape, bits)
     data = OnDisk(partial(_load, stored, shape, colour == _BGR), path, shape, stored.newbyteorder("="))
     axes = "TYXS"[: len(shape)]
-    image = Image(data, axes, mosaic=_MOSAICS.get(colour, ""))
+    image = Image(data, axes, origin="astronomy", mosaic=_MOSAICS.get(colour, ""))
     ticks = np.fromfile(path, "<i8", count, offset=_HEADER.size + count * size)
     if len(ticks) == listed > 1 and (steps := np.diff(ticks)).min() > 0:
         seconds = (ticks - ticks[0]) / _TICKS

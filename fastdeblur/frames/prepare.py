@@ -49,7 +49,7 @@ def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | 
     camera = channel.camera
     fitted = inspection.frame
     if frame.before or frame.after:
-        fitted = with_neighbours(fitted, camera, inspection.saturation)
+        fitted = with_neighbours(fitted, camera, inspection.saturation, work.core)
     photons, negative_light, findings = _in_photons(fitted, channel, camera, work.dtype)
 
     if channel.split is not None and haze is None:
@@ -89,7 +89,7 @@ def _guide(work: Workspace, frame: Frame, band: Photons, noise: float) -> Proble
         after = tuple(map(guide_of, frame.after))
         guide = replace(guide, before=before, after=after)
         guide = replace(guide, mask=guide.left_out(None))
-        guide = with_neighbours(guide, Camera(1 / noise, known=True), None)
+        guide = with_neighbours(guide, Camera(1 / noise, known=True), None, work.core)
     counts = guide.pixels
     valid = np.isfinite(counts)
     counts = np.maximum(np.nan_to_num(counts, posinf=0), 0)

@@ -10,6 +10,7 @@ import numpy as np
 from .. import progress
 from ..arrays import Array
 from ..calibrate import Channel
+from ..calibrate.borders import unobserved
 from ..calibrate.flaws import tally
 from ..model import Finding, State, Step
 from ..operators import Workspace
@@ -82,11 +83,16 @@ def restore_frame(
     to_pixels(solution.image, out)
     if border is not None:
         out[border] = np.maximum(frame.pixels[border] - (camera.offset - camera.kept), 0)
+    blank = None if inspection.frame.mask is None else unobserved(frame.pixels)
+    if blank is not None:
+        out[blank] = np.nan
     if any(channel.whole_shift):
         out[...] = channel.aligned(out)
     if solution.error is None:
         return outcome
     error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * channel.share)
+    if blank is not None:
+        error[blank] = np.nan
     return replace(outcome, error=channel.aligned(error))
 
 
@@ -131,10 +137,10 @@ def _with_residuals(solution: Solution, prepared: PreparedFrame, frame: Frame, e
 
 
 def _faults(problem: Problem, solution: Solution, channel: Channel) -> tuple[check.Fault, ...]:
-    """Check a solve that converged, if the noise is known."""
-    finished = all(run.reason == "converged" for run in solution.runs)
-    if not finished or not channel.camera.known or solution.residual_map is None:
+    """Check a solve that came to its end. Richardson-Lucy's is its last iteration."""
+    ends = ("converged", "max_iter") if channel.options.method.name == "richardson-lucy" else ("converged",)
+    if not all(run.reason in ends for run in solution.runs) or solution.residual_map is None:
         return ()
-    faults = check.faults_of(problem, solution)
+    faults = check.faults_of(problem, solution, channel.camera.known)
     corner = (0, 0, *channel.corner)[-3:]
     return tuple(fault._replace(place=tuple(map(operator.add, fault.place, corner))) for fault in faults)

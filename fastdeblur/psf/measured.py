@@ -34,6 +34,12 @@ _TOO_FEW = (
 )
 _OWN = {2: 1.2, 3: 2.5}  # By rank: peaks within this many widths of a point are its own rings.
 _OTHERS = 1.6  # Pixels within this many widths of another peak are left out.
+_AROUND = 1.8  # In widths: the radius of the ring on which the light round a point is looked at.
+_MOST_RINGS = 12
+_EVEN = 0.25  # It is even if its range is under this share of the point's height.
+_UNDERSAMPLED = 2.0  # Narrower points, in pixels at half maximum, are resampled through their logarithm.
+_FLAW = 1.25  # Pixels at half maximum. Hot pixels and cosmic rays are narrower.
+_SOFT = 0.03  # The share of their height under which that logarithm turns into a line.
 _TRUST = 0.03  # No point is trusted better, however bright.
 
 
@@ -116,7 +122,7 @@ class Survey:
             peaks = finder.fitted(piece.values, places, snr, len(pieces))
             found += [_Point(peak, piece, places) for peak in peaks]
         found.sort(key=lambda point: point.peak.error)
-        locus = locus_of([point.peak for point in found], np.array([_place(point, frame) for point in found]))
+        found, locus = _agreeing(found, frame)
         points = [] if locus is None else [found[number] for number in locus.members]
         others = sum(point.peak.error < VAGUE for point in found) - len(points)
         precise = sum(point.peak.error**-2 for point in points) > _PRECISION**-2
@@ -139,6 +145,22 @@ class Survey:
     def alike(self) -> bool:
         """Whether they agree well enough in shape to be believed unchecked."""
         return self.locus.scatter <= (_LOOSE if len(self.points) > self.others else _TIGHT)
+
+    @property
+    def isolated(self) -> bool:
+        """Whether the light round them is even. That round a crossing of lines, or a crater, is not."""
+        scale = self.locus.scale_at(np.zeros(2))[-2:, -2:]
+        turns = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+        ring = _AROUND * FWHM_PER_SIGMA * scale @ [np.sin(turns), np.cos(turns)]
+        ring = np.pad(ring, ((len(self.frame) - 2, 0), (0, 0)))
+        spreads = []
+        for peak, piece, _ in self.points[:_MOST_RINGS]:
+            around = scipy.ndimage.map_coordinates(
+                piece.values, peak.centre[:, None] + ring, order=1, mode="nearest"
+            )
+            known = around[np.isfinite(around)]
+            spreads.append(np.ptp(known) / peak.height if known.size else 0)
+        return bool(np.median(spreads) < _EVEN)
 
     def psf(self, size: Size, stack: Shape | None = None, vary: bool = False) -> AnnotatedPsf:
         """Make the PSF from the points. With `vary`, it changes over the field if they do.
@@ -203,6 +225,35 @@ class Survey:
         return Field.through(psf_at, core, (1, 4, 4), self.frame)
 
 
+def _agreeing(found: list[_Point], frame: Shape) -> tuple[list[_Point], Locus | None]:
+    """The peaks that may be points, and the shape that the points among them agree on.
+
+    The narrowest peaks may be flaws. They count if they have light on every side, and then only if the
+    others are nearly as narrow, or fewer.
+    """
+
+    def locus(points: list[_Point]) -> Locus | None:
+        return locus_of([one.peak for one in points], np.array([_place(one, frame) for one in points]))
+
+    wide = [point for point in found if point.peak.least_width > _FLAW]
+    every = [point for point in found if point.peak.least_width > _FLAW or _has_skirt(point)]
+    of_wide = locus(wide)
+    if len(every) == len(wide) or (of_every := locus(every)) is None:
+        return wide, of_wide
+    if of_wide is None or len(of_every.members) > len(of_wide.members):
+        return every, of_every
+    narrow = FWHM_PER_SIGMA * np.diag(of_wide.scale_at(np.zeros(2)))[-2:].min() < _UNDERSAMPLED
+    return (every, of_every) if narrow else (wide, of_wide)
+
+
+def _has_skirt(point: _Point) -> bool:
+    """Whether all four neighbours of a peak's pixel stand above the sky. Those of a hot pixel do not."""
+    *plane, y, x = point.peak.centre.round().astype(int)
+    values = point.piece.values[tuple(plane)]
+    low, sky = finder.quantiles(values[max(y - 5, 0) : y + 6, max(x - 5, 0) : x + 6], [0.16, 0.5])
+    return bool((values[[y - 1, y + 1, y, y], [x, x, x - 1, x + 1]] > sky + 2 * (sky - low)).all())
+
+
 def _place(point: _Point, frame: Shape) -> Array:
     return np.asarray((2 * (point.peak.centre + point.piece.corner + 0.5) / frame - 1)[-2:])
 
@@ -218,7 +269,13 @@ def _stamp(point: _Point, offsets: Array, fwhm: Array) -> tuple[Array, float]:
     pixels = offsets + (centre - corner)[spread]
     if (unknown := np.isnan(near)).any():
         near = np.where(unknown, np.float32(finder.quantiles(near, 0.5)), near)
-    stamp = scipy.ndimage.map_coordinates(near, pixels, mode="nearest")
+    if fwhm[-2:].min() < _UNDERSAMPLED:  # A spline through the values themselves would widen it.
+        low, sky = finder.quantiles(near, [0.16, 0.5])
+        soft = max(_SOFT * point.peak.height, 3 * (sky - low))
+        stamp = scipy.ndimage.map_coordinates(np.arcsinh((near - sky) / soft), pixels, mode="nearest")
+        stamp = np.sinh(stamp) * soft + sky
+    else:
+        stamp = scipy.ndimage.map_coordinates(near, pixels, mode="nearest")
     if unknown.any() or (near.shape < 2 * reach).any():
         stamp[scipy.ndimage.map_coordinates(np.float32(unknown), pixels, order=1, cval=1) > 0.05] = np.nan
     widths = offsets / fwhm[spread]

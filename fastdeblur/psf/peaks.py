@@ -14,7 +14,7 @@ _LEAST_SNR = 6.0  # A fainter peak is not even a neighbour.
 _FITTED_SNR = 10.0
 _MOST = 200  # The most peaks that are fitted in one frame.
 _EFFORT = 200_000  # The most pixels that those fits may cover.
-_NARROWEST = 1.25  # FWHM in pixels. Hot pixels and cosmic rays are narrower.
+_NARROWEST = 0.9  # FWHM in pixels. With the width of the pixel itself, no star is narrower.
 _BATCH = 15_000  # Pixels of the peaks that are fitted together.
 _SETTLED = 0.1  # A fit is kept if its last step is under this share of the peak's width.
 _WINDOW = 3.0  # The sigmas of a Gaussian over which it is fitted.
@@ -32,6 +32,11 @@ class Peak(NamedTuple):
     height: float
     error: float  # Of the logarithm of its width.
     fwhm: Array
+
+    @property
+    def least_width(self) -> float:
+        """At half maximum, in any direction across the field."""
+        return float(FWHM_PER_SIGMA * np.sqrt(max(np.linalg.eigvalsh(self.covariance[-2:, -2:])[0], 0)))
 
 
 def quantiles(values: Array, shares: float | list[float]) -> Any:
@@ -78,7 +83,7 @@ def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Pea
             others = np.reshape([other.centre for other in peaks[-30:]], (-1, image.ndim))
             if not (np.abs(peak.centre - others) < peak.fwhm / 2).all(1).any():
                 taken[_box(peak.centre, _CLAIMED * peak.fwhm, image.shape)] = True
-                if FWHM_PER_SIGMA**2 * np.linalg.eigvalsh(peak.covariance[-2:, -2:])[0] > _NARROWEST**2:
+                if peak.least_width > _NARROWEST:
                     peaks.append(peak)
         waiting.clear()
 

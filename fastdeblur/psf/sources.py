@@ -158,6 +158,8 @@ def _remedy(image: Image) -> str:
 def _automatic(image: Image, channel: int) -> AnnotatedPsf:
     optics, advice = automatic(image, channel)
     if optics is None:
-        return _stand_in("auto", len(blurred_letters(image)), PendingPsf(lacks=advice, remedy=_remedy(image)))
+        sharp = image.origin == "astronomy" or bool(image.encoding.white)  # A limb, or a photograph's edges.
+        pending = PendingPsf(lacks=advice, remedy=_remedy(image), sharp=sharp)
+        return _stand_in("auto", len(blurred_letters(image)), pending)
     pending = PendingPsf(guessed=not of_channel(image, "microscope", channel))
     return replace(AnnotatedPsf.of(optics, whole=False), source="auto", pending=pending)

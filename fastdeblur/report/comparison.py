@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..arrays import Array, as_volume, middle_window, within
 from ..calibrate import Calibration, Channel
@@ -56,10 +57,10 @@ class Comparison:
             again, error = _solved_plainly(work, frame, channel, judged)
             plain = again if altered else after
             if error is not None:
-                sigmas = channel.aligned(significance(plain, error, work.core, camera))
+                sigmas = channel.aligned(significance(_filled(plain), _filled(error), work.core, camera))
 
         problem, _, camera, *_ = prepare_frame(work, frame, channel)
-        light = (plain - camera.kept) * (camera.gain * channel.share)
+        light = (_filled(plain) - camera.kept) * (camera.gain * channel.share)
         if channel.backend.unsmoothed is not None:
             light = channel.backend.unsmoothed(light, work.core, periodic)
         solver = _with_margin(problem, light)
@@ -69,6 +70,13 @@ class Comparison:
         )
         left_out = ~problem.valid()[problem.window]
         return cls(before, after, np.where(left_out, np.nan, residuals), left_out, sigmas)
+
+
+def _filled(values: Array) -> Array:
+    """Give each pixel that was never observed, and so is NaN, the value of the nearest that was."""
+    if not (blank := np.isnan(values)).any() or blank.all():
+        return np.asarray(np.nan_to_num(values))
+    return np.asarray(values[tuple(scipy.ndimage.distance_transform_edt(blank, None, False, True))])
 
 
 def _solved_plainly(

@@ -50,7 +50,7 @@ def restore_lazily(calibration: Calibration, source: Source) -> tuple[da.Array, 
     blocks = [da.overlap.overlap(part, overlap, boundary) for part in parts]
     neighbours = _shifted_in_time(calibration, blocks)
     flaws = da.map_blocks(tiles.flaws, *blocks, *neighbours, meta=meta.astype(bool))
-    windows = [_windows(blocks[0].chunks[axis], overlap[axis]) for axis in layout.axes]
+    windows = [_windows(blocks[0].chunks[axis], overlap[axis], periodic) for axis in layout.axes]
     shared = None if whole else _shared(calibration, source, tiling, blocks[0], windows)
     tiles = replace(tiles, starts=[[padded.start for _, padded in along] for along in windows])
     stacked = ((1 + options.errors,), *blocks[0].chunks)
@@ -131,23 +131,26 @@ def _boxed(choices: Channel, haze: Haze | None, ndim: int) -> Array:
     return box
 
 
-def _windows(lengths: tuple[int, ...], halo: int) -> _Spans:
-    """Find each overlapping block's own part, and all that it holds, along an axis with open ends."""
+def _windows(lengths: tuple[int, ...], halo: int, periodic: bool) -> _Spans:
+    """Find each overlapping block's own part, and all that it holds, along an axis."""
     windows = []
-    start = 0
+    start = -halo if periodic else 0
     for number, length in enumerate(lengths):
-        before = halo if number > 0 else 0
-        after = halo if number < len(lengths) - 1 else 0
+        before = halo if periodic or number > 0 else 0
+        after = halo if periodic or number < len(lengths) - 1 else 0
         windows.append((slice(start + before, start + length - after), slice(start, start + length)))
         start += length - 2 * halo
     return windows
 
 
 def _unmasked(pixels: Any, *maps: Any) -> Frame:
-    if np.ma.isMaskedArray(pixels):
-        pixels = np.ma.filled(pixels.astype(float), np.nan)
-    plain: Any = [np.ma.getdata(one) if np.ma.isMaskedArray(one) else one for one in maps]
-    return Frame(pixels, *plain)
+    """A frame of Dask's blocks, which may be masked arrays."""
+    plain: Any = [np.ma.getdata(one) if np.ma.isMaskedArray(one) else one for one in (pixels, *maps)]
+    frame = Frame(*plain)
+    if not np.ma.isMaskedArray(pixels):
+        return frame
+    hidden = np.ma.getmaskarray(pixels)
+    return replace(frame, mask=hidden if frame.mask is None else hidden | frame.mask)
 
 
 @dataclass(frozen=True)
@@ -209,7 +212,7 @@ class _Tiles:
         ends = [
             one for run in outcome.runs for one in failures(run.reason, calibration.options, len(run.history))
         ]
-        faults = fault_findings([[outcome]], out.ndim)
+        faults = fault_findings([[outcome]], out.ndim, choices.options)
         said = (finding for finding in (*outcome.findings, *faults, *ends) if finding.warning)
         announce(finding._replace(evidence=f"in a tile: {finding.evidence}") for finding in said)
         maps = [out]

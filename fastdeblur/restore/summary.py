@@ -89,7 +89,7 @@ def _of_channel(calibration: Calibration, number: int, outcomes: list[Outcome], 
     findings += _about_data(outcomes, channel)
     tiles = len(outcomes) // frames
     findings += fault_findings(
-        [outcomes[n * tiles :][:tiles] for n in range(frames)], len(calibration.layout.frame)
+        [outcomes[n * tiles :][:tiles] for n in range(frames)], len(calibration.layout.frame), channel.options
     )
     findings += _about_model(_sums(outcomes), channel)
     return findings + (_complaints(_sums(outcomes), channel) if reason == "converged" else [])

@@ -23,7 +23,7 @@ _FAULTS = {
 }
 
 
-def fault_findings(frames: Sequence[Sequence[Outcome]], rank: int) -> list[Finding]:
+def fault_findings(frames: Sequence[Sequence[Outcome]], rank: int, options: Options) -> list[Finding]:
     """A warning for each kind of fault, which says where the worst one is.
 
     `frames` has the outcomes of each frame's tiles, and `rank` is the number of a frame's axes.
@@ -44,8 +44,15 @@ def fault_findings(frames: Sequence[Sequence[Outcome]], rank: int) -> list[Findi
             )
             if len(frames) > 1:
                 where += f" of frame {number} ({len({one[1] for one in found})} of {len(frames)} frames)"
-            findings.append(Finding(code, evidence.format(where), remedy))
+            findings.append(Finding(code, evidence.format(where), _for_method(remedy, code, options)))
     return findings
+
+
+def _for_method(remedy: str, code: str, options: Options) -> str:
+    """Add the cause that the user's own settings may be."""
+    if options.method.name == "richardson-lucy":
+        return f"{remedy}; or {'lower' if code == check.PIT else 'raise'} max_iter"
+    return remedy if options.weight == "auto" or code == check.PIT else f"{remedy}; or lower the weight"
 
 
 def failures(reason: str, options: Options, iterations: int) -> list[Finding]:

@@ -35,6 +35,7 @@ _SPLIT_SIGMAS = 1.0  # The most by which splitting the PSF may change any pixel,
 # The same in a stack, whose bright parts are seldom the points that the bound is for.
 _DEEP_SPLIT_SIGMAS = 3.0
 _ALONE = 4.0  # A real peak stands at most so many times as high as its diagonal neighbour.
+_LEAST_NOISE = 1e-4  # Of an image whose camera is unknown, in units of that of photons.
 _FEWEST_BLOCKS = 5  # Along an axis with so many blocks, those at the ends are not judged.
 
 
@@ -44,13 +45,16 @@ class Fault(NamedTuple):
     place: tuple[int, ...]  # Of the worst one, along z, y and x.
 
 
-def faults_of(problem: Problem, solution: Solution) -> list[Fault]:
+def faults_of(problem: Problem, solution: Solution, in_photons: bool = True) -> list[Fault]:
     """The worst fault of each kind that there is."""
-    return [fault for fault in worst_places(problem, solution) if fault.severity > 1]
+    return [fault for fault in worst_places(problem, solution, in_photons) if fault.severity > 1]
 
 
-def worst_places(problem: Problem, solution: Solution) -> list[Fault]:
-    """Find where the solve comes nearest to each kind of fault."""
+def worst_places(problem: Problem, solution: Solution, in_photons: bool = True) -> list[Fault]:
+    """Find where the solve comes nearest to each kind of fault.
+
+    Unless the counts are known to be `in_photons`, the noise is taken from the usual block's residuals.
+    """
     filters = [binomial(1), *(_matched_filter(width) for width in problem.work.core.fwhm[1:])]
     maps = _block_maps(problem, solution, filters)
     observed = maps[extremes.OBSERVED]
@@ -63,15 +67,17 @@ def worst_places(problem: Problem, solution: Solution) -> list[Fault]:
     if problem.has_coverage:
         in_window = np.ascontiguousarray(problem.coverage[problem.window])
         coverage = Blocks(in_window.shape, (1, extremes.SIDE, extremes.SIDE)).means(in_window)
-    sigma = np.sqrt(level * coverage + 1) / coverage
+    rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(observed, 1))
+    unit = 1.0 if in_photons else max(float(np.median(rms[judged])), _LEAST_NOISE)
+    rms /= unit
+    sigma = unit * np.sqrt(level * coverage + 1) / coverage
     floor = least_nearby(level)
-    floor_sigma = np.sqrt(floor * coverage + 1) / coverage
+    floor_sigma = unit * np.sqrt(floor * coverage + 1) / coverage
     contrast = greatest_nearby(maps[extremes.BRIGHTEST]) - floor + floor_sigma
 
-    left = maps[extremes.LEFT]
+    left = maps[extremes.LEFT] / unit
     smoothed_noise = math.prod(float(np.linalg.norm(taps)) for taps in filters)
     lost = np.minimum(left / smoothed_noise / _LOST_SIGMAS, left * sigma / contrast / _LOST_SHARE)
-    rms = np.sqrt(maps[extremes.SQUARES] / np.maximum(observed, 1))
     misfit = np.minimum(rms / _MISFIT_SIGMAS, rms * sigma / contrast / _MISFIT_SHARE)
     sunk = (floor + maps[extremes.DEEPEST]) / floor_sigma
     on_sky = (median_nearby(level) - floor < _EVEN * floor_sigma) & (contrast > _BESIDE * floor_sigma)

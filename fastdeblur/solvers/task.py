@@ -120,6 +120,6 @@ class Backend:
     takes_guide: bool = False
     refines_split: bool = False
     thin_margin: bool = False
-    reach_across_stack: int = 6
+    reach_across_stack: int = 14
     usual_misfit: float = 1.0
     unsmoothed: Callable[[Array, Core, bool], Array] | None = None

@@ -8,9 +8,10 @@ from ..arrays import Array, as_volume, sampling_step
 from ..kernels import merge
 from ..kernels.bands import each
 from ..kernels.merge import VALUES, VARIANCES, WEIGHTS, Match, Regression
-from ..operators import expand
+from ..operators import Core, expand
 from ..solvers import Camera, Frame
 from .motion import Tracker
+from .places import keep_places
 from .pyramid import halved, pyramid, softened, variance_share
 
 _LEVELS = 3  # Of the pyramid on which frames are compared: blocks of 2, 4 and 8 pixels.
@@ -29,7 +30,7 @@ _MOST_CONTRAST = 0.7  # As the difference of the two over their mean. That is a 
 _BRIGHTEST = 3.0  # No pixel of a neighbour counts for more than this many times the frame's brightest.
 
 
-def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> Frame:
+def with_neighbours(frame: Frame, camera: Camera, saturation: float | None, core: Core) -> Frame:
     """The weighted mean of a frame and its neighbours, with its coverage. It keeps the frame's brightness.
 
     The `frame` has its flaws masked. Those pixels are left out of the neighbours too, since most flaws are
@@ -55,7 +56,9 @@ def with_neighbours(frame: Frame, camera: Camera, saturation: float | None) -> F
             motion = tracker.motion_to(counts, expected)
             _add(motion.undone(counts), levels, sums)
             expected = motion.onward(distance)
+    alone = own.copy()
     coverage = _merge_into(own, levels, sums)
+    keep_places(own, alone, core)
     pixels = np.divide(own, camera.gain, dtype=np.result_type(frame.pixels, np.float32)) + camera.zero
     shape = frame.pixels.shape
     return replace(frame, pixels=pixels.reshape(shape), coverage=coverage.reshape(shape), before=(), after=())

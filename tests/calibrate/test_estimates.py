@@ -228,14 +228,18 @@ def test_choices_made_on_a_dark_frame_are_made_again(rng, pair, blur):
     assert np.array_equal(restore(lit).image, fd.deblur(lit, blur).image)
 
 
-def test_a_stacked_planet_needs_no_psf(rng):
+def test_a_stacked_planet_needs_no_psf(rng, tmp_path):
     r = sky.radius((80, 80))
     truth = 200 + 2e4 * (r < 50) * (
         1 + 0.3 * np.sign(ndimage.gaussian_filter(rng.normal(size=r.shape), (2, 5)))
     )
     image = FILTERS["registered"](fd.simulate(truth, fd.psf.gaussian(2.5))[1])
     truth = FILTERS["registered"](truth)
-    assert psnr(truth, fd.deblur(image).image) > psnr(truth, image) + 2
+    fits.writeto(tmp_path / "planet.fits", image)
+    assert psnr(truth, fd.deblur(fd.files.read(tmp_path / "planet.fits")).image) > psnr(truth, image) + 2
+    assert psnr(truth, fd.deblur(image).image) > psnr(
+        truth, image
+    )  # As an array, it could be a soft nucleus.
 
 
 def test_a_refusal_gives_its_reason_in_the_terms_of_the_field(rng, tmp_path):

@@ -8,8 +8,8 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 import fastdeblur as fd
+from fastdeblur.calibrate import bands, noise
 from fastdeblur.calibrate import camera as choosing
-from fastdeblur.calibrate import channels, noise
 from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
@@ -87,12 +87,13 @@ def test_the_guide_of_a_colour_image_has_less_noise_than_a_band(without, rng, bl
     def error():
         return rms(fd.deblur(image, blur, channel_axis=-1).image - truth[..., None])
 
-    assert without(channels, "guide_noise", lambda _: 1.0, error) < 0.98
+    assert without(bands, "_guide_noise", lambda _: 1.0, error) < 0.98
 
 
-def test_a_flat_band_takes_little_from_its_guide(without, rng, blur):
-    bands = [fd.simulate(cells(128), blur, peak=30, seed=n)[1] for n in (0, 1)]
-    image = np.stack([*bands, rng.poisson(50, (128, 128))], -1)
+def test_a_flat_band_takes_little_from_its_guide(without, rng, blur, monkeypatch):
+    monkeypatch.setattr(bands, "_FOLLOWS", -np.inf)  # As if it showed the others' scene elsewhere.
+    lit = [fd.simulate(cells(128), blur, peak=30, seed=n)[1] for n in (0, 1)]
+    image = np.stack([*lit, rng.poisson(50, (128, 128))], -1)
 
     def error():
         return rms(fd.deblur(image, blur, channel_axis=-1, gain=1, offset=0).image[..., 2] - 50)

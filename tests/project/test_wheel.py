@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -45,3 +46,8 @@ def test_the_default_runs_from_a_wheel(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert Path(done.stdout.strip()).resolve().is_relative_to(site.resolve())
+
+
+def test_a_freezer_is_told_where_the_hook_is():
+    (point,) = (one for one in entry_points(group="pyinstaller40") if one.value.startswith("fastdeblur"))
+    assert (Path(point.load()()[0]) / "hook-fastdeblur.py").exists()

@@ -238,3 +238,19 @@ def test_time_is_the_dimension_of_that_name():
 def test_refusals(image, count, said):
     with pytest.raises(ValueError, match=said):
         fd.deblur(image, PSF, neighbours=count)
+
+
+def test_clear_spots_keep_their_own_places(rng):
+    y, x = np.ogrid[:48, :48]
+    track = 24 + np.cumsum(rng.normal(0, 0.2, (24, 2)), 0)
+
+    def spot(place, sigma):
+        return np.exp(-((y - place[0]) ** 2 + (x - place[1]) ** 2) / (2 * sigma**2))
+
+    def places(frames):
+        weights = (frames - 15) * [spot(place, 1.8) for place in track]
+        return np.array([(weights * axis).sum((1, 2)) / weights.sum((1, 2)) for axis in (y, x)])
+
+    movie = rng.poisson([15 + 80 * spot(place, 1.2) for place in track])
+    alone, helped = (places(fd.deblur(movie, "gaussian:1.2", neighbours=n).image) for n in (0, 4))
+    assert np.sqrt(np.mean(np.square(helped - alone))) < 0.06

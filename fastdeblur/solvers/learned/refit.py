@@ -19,7 +19,7 @@ from ...operators import Psf, Workspace
 from ..canvas import Canvas, binomial_of, smoothed
 from ..problem import Problem
 from ..richardson_lucy import sensitivities
-from ..surroundings import widened
+from ..surroundings import median_nearby, widened
 from .patchwork import SIDES, Patchwork
 from .view import widths_of
 
@@ -32,12 +32,14 @@ _TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
 _POINTED = 1.3  # A block holds a point as far as it exceeds so many times its neighbourhood.
 _OF_SOURCE = 0.06  # A change counts if it is this share of the brightest point nearby,
 _GRAIN = 16.0  # or if it is this many sigmas.
+_GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
 _AJAR = 0.05  # A gate that is open less is shut.
 _STEPS = 4  # In a round.
 _ROUNDS = 10
 _OVERSHOOT = 0.5
 _FLOOR = 0.8  # Of the mix's least value nearby. Without a floor, bright points get pits.
+_STANDS_OUT = 10.0  # A point stands so many times as far above its surroundings as they are uneven.
 _SAMPLED = 3.0  # The misfit is measured as if the pixels were binned until the PSF was so many wide.
 _AROUND_IN_PLANE = (0, 4, 4)  # The sigmas of the neighbourhood of a misfit, in those pixels.
 _AROUND_IN_DEPTH = (1.4, 2.8, 2.8)
@@ -50,13 +52,15 @@ class _Scales(NamedTuple):
 
     residuals: list[Array]
     squares: list[Array]
+    pixels: float  # In one of the bins that would bring the PSF to its usual width.
 
     @classmethod
     def of(cls, psf: Array, deep: bool) -> "_Scales":
         """Under a wide PSF, a misfit is spread so thin that only the residuals' local means show it."""
         binning = np.maximum(widths_of(psf) / _SAMPLED, 1)
         around = binning * (_AROUND_IN_DEPTH if deep else _AROUND_IN_PLANE) / SIDES
-        return cls(list(map(binomial_of, 0.4 * np.sqrt(binning**2 - 1))), list(map(binomial_of, around)))
+        residuals = list(map(binomial_of, 0.4 * np.sqrt(binning**2 - 1)))
+        return cls(residuals, list(map(binomial_of, around)), float(binning.prod()))
 
     def spread(self, blocks: Array) -> Array:
         """Widen a map of blocks by about a neighbourhood, and soften its edge."""
@@ -116,8 +120,7 @@ def refit(
     state = lucy.Gated._make((*free, problem.background))
     copy(u, state.latest)
     copy(u, state.onward)
-    least = -widened(-canvas.coarse(u), [len(taps) > 1 for taps in scales.squares])
-    canvas.expand(np.maximum(_FLOOR * least, sky), state.floor)
+    canvas.expand(np.maximum(_floor(problem, canvas.coarse(u), scales, noise), sky), state.floor)
     each(lambda floor, mix: np.clip(floor, problem.bounds[0], mix, out=floor), state.floor, u)
     for part in problem.grid.margins():
         state.floor[part] = problem.bounds[0]
@@ -146,15 +149,28 @@ def refit(
     return True
 
 
+def _floor(problem: Problem, mix: Array, scales: _Scales, noise: float) -> Array:
+    """For each block of the `mix`, the least that the steps may leave. Beside a point it is the sky."""
+    reach = [len(taps) > 1 for taps in scales.squares]
+    least = -widened(-mix, reach)
+    usual = median_nearby(mix)
+    beside_point = widened(mix, np.multiply(reach, 2)) - usual > _STANDS_OUT * (usual - least)
+    under_sky = least - np.sqrt(noise * (least.clip(0) + problem.least_background))
+    return np.asarray(np.maximum(_FLOOR * least, under_sky * beside_point))
+
+
 def _least_change(problem: Problem, mix: Array, scales: _Scales, noise: float) -> Array:
     """For each block of the `mix`, the size under which a change is put down to noise.
 
     A bright point opens the gates far round it, and the steps that it needs would fill that sky with grain.
     """
     reach = [_SOURCE_REACH * scales.reach(taps) for taps in scales.squares]
-    sigma = np.sqrt(noise * (mix.clip(0) + problem.least_background + 1))
+    sigma = np.sqrt(noise / scales.pixels * (mix.clip(0) + problem.least_background + 1))
     points = (mix - _POINTED * smoothed(mix, scales.squares)).clip(0)
-    return np.asarray(np.minimum(_OF_SOURCE * widened(points, reach), _GRAIN * sigma) + 1e-6 * sigma)
+    points = widened(points, reach)
+    on_sky = np.abs(mix - median_nearby(mix)) < sigma
+    least = np.maximum(_OF_SOURCE * points, on_sky * np.minimum(points, _GRAIN_ON_SKY * sigma))
+    return np.asarray(np.minimum(least, _GRAIN * sigma) + 1e-6 * sigma)
 
 
 def _keep(mix: Array, new: Array, share: Array, least: Array) -> None:

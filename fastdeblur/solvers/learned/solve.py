@@ -129,7 +129,7 @@ BACKEND = Backend(
     takes_guide=True,
     refines_split=True,
     thin_margin=True,
-    reach_across_stack=16,
+    reach_across_stack=22,
     usual_misfit=1.35,  # From 1,300 simulated scenes.
     unsmoothed=without_beam,
 )

@@ -1,0 +1,8 @@
+"""Modules are imported late and by name, so PyInstaller cannot find them itself."""
+
+from PyInstaller.utils.hooks import collect_data_files, collect_submodules
+
+hiddenimports = collect_submodules("fastdeblur", lambda name: not name.startswith("fastdeblur.plugin"))
+datas = collect_data_files("fastdeblur", includes=["*.pyi", "**/*.npz"])
+# Numba keeps a kernel's builds only if it has the source file.
+module_collection_mode = "py"
