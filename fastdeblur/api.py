@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from . import progress as bar
 from .arrays import Array, Keywords, Map, StrPath
 from .calibrate import Calibration, calibrate, for_channels, for_frames, plan
+from .calibrate.mosaic import may_be_mosaic
 from .inputs import as_image, like, options_from
-from .model import Clock, Method, State, announce, is_nddata, pixels_of
+from .model import Clock, Method, Options, State, announce, is_nddata, pixels_of
 from .model.image import Image
 from .operators import Pool
 from .psf.sources import PsfLike
@@ -57,6 +58,10 @@ def deblur(
     error_map: Map = None,
     weight_map: Map = None,
     neighbours: int = 0,
+    bias: Map | Sequence[StrPath] = None,
+    debayer: bool | str | None = None,
+    upsample: int = 1,
+    deskew: bool = False,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -147,11 +152,22 @@ def deblur(
     neighbours
         In a series, let each frame draw on up to so many frames on each side, wherever the specimen is the
         same within the noise. Time is the first axis that lists frames, or the one that is named T.
+    bias
+        Frames of no exposure, given as `dark` is. With them, a dark of another exposure is scaled, and raw
+        flats lose the camera's offset.
+    debayer
+        Give a raw colour mosaic as RGB, along a new last axis. It is the pattern, such as ``"RGGB"``, or True
+        to take that from the file or the pixels. Unstated, only a camera's RAW file gives RGB.
+    upsample
+        Restore onto pixels that are 2, 3 or 4 times smaller across the field. The values keep their level,
+        and `psf` is still given in the data's pixels.
+    deskew
+        Stand a sheared stack upright once it is restored. The shear is that of the PSF.
 
     Returns
     -------
     Result
-        Its ``image`` has the input's shape and units, and is never rescaled or clipped.
+        Its ``image`` has the input's units, and is never clipped. Only a widefield stack is rescaled.
 
     Warns
     -----
@@ -181,19 +197,21 @@ def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: An
 
     The frames are registered by their WCS or their content, matched in sky and transparency, and weighed by
     their depth and sharpness. What only a few of them show is rejected. A frame that cannot be used is left
-    out, with a warning that names it.
+    out, with a warning that names it. Stacks, a detector's elements, and frames whose PSFs have unlike shapes
+    are *views*: they are registered by a shift, and weighed frequency by frequency.
 
     Parameters
     ----------
     frames
         A list of arrays, `fastdeblur.files.Image`s, `CCDData`s or files; a folder; or one array or file whose
-        first axis lists them. Each is 2D, and may have channels. Files are read one at a time.
+        first axis lists them. Each is a frame, a raw mosaic or a stack, and may have channels. A file of an
+        array detector, such as an Airyscan, gives its elements. Files are read one at a time.
     psf
         As for `deblur`, or a list with one for each frame. ``"auto"`` and ``"stars"`` measure the stack.
     best
         The share of the frames to keep, the sharpest first.
     **options
-        As for `deblur`. `dark`, `flat`, `mask` and the camera's figures are those of each exposure.
+        As for `deblur`. `bias`, `dark`, `flat`, `mask` and the camera's figures are those of each exposure.
 
     Returns
     -------
@@ -254,12 +272,17 @@ class Deblurrer:
         if options.get("error_map") is not None or options.get("weight_map") is not None:
             raise ValueError("an error or weight map belongs to one image: use deblur, or give a mask")
         blank = np.broadcast_to(np.float32(0), sides)
-        self._begin(plan(*as_image(blank, options_from(psf, options))), settled=False, warm_start=warm_start)
+        asked = options_from(psf, options)
+        # Until there are pixels to show a mosaic's pattern, any will do.
+        ahead = replace(asked, debayer="RGGB") if asked.debayer is True else asked
+        self._begin(plan(*as_image(blank, ahead)), settled=False, warm_start=warm_start)
+        self._asked = asked
 
     def _begin(self, calibration: Calibration, settled: bool, warm_start: bool) -> None:
         """Initialise from a calibration. It is `settled` if its automatic choices have been made."""
         self._calibration = calibration
         self._settled = settled
+        self._asked: Options | None = None
         self._deciding = threading.Lock()
         self._last: Warm = {} if warm_start else None
         self._pool: Pool | None = None
@@ -268,19 +291,23 @@ class Deblurrer:
         """Deblur one image. `out`, of the image's shape and the result's dtype, receives the result."""
         clock = Clock()
         pixels, mask = pixels_of(image)
-        shape = self._calibration.layout.shape
+        shape = self._calibration.input_shape
         options = self._calibration.options
         if pixels.shape != shape:
             raise ValueError(f"image has shape {pixels.shape}, but this Deblurrer was made for {shape}")
+        if out is not None and (options.debayer or options.finer > 1 or options.deskew):
+            raise ValueError("out cannot receive a result on a new grid: leave it out")
         fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, options.dtype)
         if out is not None and not (fits and out.flags.writeable):
             raise ValueError(f"out must be a writable {options.dtype} array of shape {shape}")
         pixels = np.asarray(pixels)
         if out is not None and options.neighbours and np.may_share_memory(out, pixels):
             pixels = pixels.copy()  # Later frames still need those that have been restored.
-        given = Image(pixels, self._calibration.axes, origin="array", mask=mask)
+        given = Image(pixels, self._calibration.axes[-pixels.ndim :], origin="array", mask=mask)
         with bar.shown(options.progress):
-            result = restore(self._calibrated(given, clock), given, clock, out, self._last, self._pool)
+            calibration = self._calibrated(given, clock)
+            into = None if calibration.conversion.regridding else out
+            result = restore(calibration, given, clock, into, self._last, self._pool)
         if out is not None and result.image is not out:
             out[...] = result.image
             result = replace(result, image=out)
@@ -291,12 +318,19 @@ class Deblurrer:
         """The choices for an image. The channels' are kept from the first that shows more than noise."""
         with self._deciding:
             first = not self._settled
-            calibration = for_channels(self._calibration, image, clock) if first else self._calibration
+            calibration = for_channels(self._planned(image), image, clock) if first else self._calibration
             if not any(channel.provisional for channel in calibration.channels):
                 self._calibration = calibration
                 self._settled = True
             self._pool = self._pool or own_pool(calibration)
         return for_frames(calibration, image, measured_here=first)
+
+    def _planned(self, image: Image) -> Calibration:
+        """The plan for the first image, which is made again if its pixels must show that it is a mosaic."""
+        asked = self._asked
+        if asked is None or not (asked.debayer is True or may_be_mosaic(image, asked)):
+            return self._calibration
+        return plan(*as_image(image.data, asked))
 
     def __getstate__(self) -> Keywords:
         from . import pickles

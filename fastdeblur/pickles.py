@@ -18,13 +18,16 @@ from .operators import Field, Psf, Split, SplitError
 from .psf.annotated import AnnotatedPsf, PendingPsf
 from .psf.microscope import Optics
 from .solvers import Camera
+from .stacking.deskewing import Deskewing
+from .stacking.grids import Lattice, Regridding
 
 VERSION = 5
 _SETTINGS = (Options, Method, *METHODS.values(), Prior, Finding, Step, Timing, Fit, Exposure)
 _CHOICES = (Calibration, Layout, Channel, Camera, NoiseSpectrum, Conversion, Detector, SplitError)
+_GRIDS = (Regridding, Lattice, Deskewing)
 _PSFS = (Psf, AnnotatedPsf, PendingPsf, Field, Split, Optics)
 # To rename one of these, or a field of it, raise the version and add the change to `released`.
-_KINDS = {kind.__name__: kind for kind in (*_SETTINGS, *_CHOICES, *_PSFS)}
+_KINDS = {kind.__name__: kind for kind in (*_SETTINGS, *_CHOICES, *_GRIDS, *_PSFS)}
 
 
 def stored(**state: object) -> Json:

@@ -13,7 +13,8 @@ from .calibrate import Calibration
 from .kernels import blas
 from .model import Exposure, Finding, Fit, Step, Timing, is_nddata
 from .operators import Psf
-from .psf.annotated import public
+from .psf.annotated import AnnotatedPsf, public
+from .psf.grids import on_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +30,8 @@ class Result:
     Attributes
     ----------
     image
-        In the input's shape and units, less a stated offset and background.
+        In the input's units, less a stated offset and background. It has the input's shape, unless `debayer`,
+        `upsample` or `deskew` changed that.
     iterations
         The length of `history`.
     converged
@@ -44,7 +46,7 @@ class Result:
     findings
         The same, for programs: each has a stable ``code``, its ``message``, and whether it is a ``warning``.
     flaws
-        True where the run found a pixel that is not data, and left it out. It has the image's shape,
+        True where the run found a pixel that is not data, and left it out. It has the input's shape,
         and can be passed as a `mask`. A tiled run of a file has it only if `save_flaws` was given.
     error
         With ``errors=True``, one standard deviation for each pixel, in the image's units; otherwise None.
@@ -86,12 +88,14 @@ class Result:
             return None
         layout = self._calibration.layout
         psfs = []
-        for used in (channel.used for channel in self._calibration.channels):
+        for channel in self._calibration.channels:
+            used = channel.used
             with blas.on_one_thread():
-                psf = used if used.optics is None else used.optics.psf()
+                whole = used if used.optics is None else AnnotatedPsf.of(used.optics)
+            psf: Psf = on_grid(whole, channel.options)
             if used.optics is None and layout.flat:
                 psf = Psf(np.expand_dims(psf.values, layout.flat))
-            psfs.append(public(psf, used.scale))
+            psfs.append(public(psf, used.scale, bool(channel.options.fill)))
         return psfs[0] if layout.channel_axis is None else tuple(psfs)
 
     def residuals(self, image: Any) -> Array:
@@ -127,6 +131,10 @@ class Result:
         from .report.picture import picture
 
         return picture(self._kept(), image, self.image, title, (self.history, self.reason, self._said()))
+
+    @property
+    def _upsample(self) -> int:
+        return self._kept().options.finer
 
     def _kept(self) -> Calibration:
         if self._calibration is None:

@@ -39,6 +39,7 @@ EXTRAS = {
     "widefield": "",
     "peers": "[peers]",
 }
+OF_USERS = ("scale", "instruments", "video", "raw")
 SHORT = ("project/test_promises.py", "default/test_sources.py", "files", "restore")
 
 
@@ -48,7 +49,7 @@ def floors() -> list[str]:
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    lines = project["dependencies"] + extras["scale"] + extras["instruments"] + extras["video"]
+    lines = project["dependencies"] + [line for name in OF_USERS for line in extras[name]]
     return [line.replace(">=", "==", 1) for line in lines]
 
 

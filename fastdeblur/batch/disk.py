@@ -107,8 +107,9 @@ def restore_in_tiles(
     """Fill the checkpoint's stores, or what they still lack. The result's maps are read from there."""
     layout = calibration.layout
     source = calibration.guided(calibration.source(image.data))
-    if isinstance(source.uncorrected, OnDisk):  # A tile's maps are cut long before they are read.
-        source = source._replace(uncorrected=as_dask(source.uncorrected, "16MiB"))
+    # A tile's maps are cut long before they are read.
+    maps: Any = [as_dask(one, "16MiB") if isinstance(one, OnDisk) else one for one in source[1:]]
+    source = Source(source.pixels, *maps)
     checkpoint = Checkpoint.beside(output)
     as_zarr = formats.format_of(output) == "omezarr"
     names, order = (

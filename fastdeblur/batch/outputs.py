@@ -5,11 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from ..arrays import Json
 from ..calibrate import Calibration
+from ..calibrate.outputs import changes_to, with_result
 from ..files import atomic, formats, record, storing
 from ..files.image import FitsExtras, extras_of, with_extras
 from ..model import gathering, note
 from ..model.image import Image
+from ..model.lazy import arranged
 from ..quiet import quietly
 from ..result import Result, with_findings
 from . import records
@@ -64,37 +67,51 @@ def write(parts: Parts, number: int, image: Image, result: Result) -> Result:
         remedy = "use the default method, 'auto'"
         raise ValueError(f"method {result.method!r} diverged, so nothing was written: {remedy}")
     calibration = cast(Calibration, result._calibration)
-    image = image if calibration.conversion.mosaic else replace(image, axes=calibration.axes)
+    changes = changes_to(image, calibration)
+    restored = with_result(request.with_mask(image), result.image, changes)
+    image = replace(image, axes=calibration.axes[-image.data.ndim :])
     error = result.error if formats.format_of(request.target) == "fits" else None
     with gathering() as about_storage:
-        restored = replace(request.with_mask(image), data=result.image, record=None, error=error)
+        restored = for_format(replace(restored, record=None, error=error), request.target)
         restored = formats.prepared(parts.output(number), restored, request.storage)
     result = with_findings(result, about_storage)
     made = records.made_by(request, calibration, result, parts.identities[number])
     restored = replace(restored, record=made | (restored.record or {}))
 
-    _write_side_files(request, number, replace(image, record=record.new(identity=made["identity"])), result)
+    marked = replace(image, record=record.new(identity=made["identity"]))
+    _write_side_files(request, number, marked, changes, result)
     as_solved = calibration.conversion.idle and restored.data is result.image and not request.compress
     with gathering() as about_writing:
         parts.store(number, restored, as_solved)
     return with_findings(result, about_writing)
 
 
-def _write_side_files(request: Request, number: int, image: Image, result: Result) -> None:
+def _write_side_files(request: Request, number: int, image: Image, changes: Json, result: Result) -> None:
     """Write the errors, the flaws and the report, each with the `image`'s record.
 
     `check` has refused any that must not be replaced.
     """
-    for path, values in ((request.save_errors, result.error), (request.save_flaws, result.flaws)):
+    for path, values, own in (
+        (request.save_errors, result.error, changes),
+        (request.save_flaws, result.flaws, {}),
+    ):
         if path:
-            formats.write(
-                numbered(path, number), replace(_as_map(image, values), record=image.record), overwrite=True
-            )
+            side = replace(_as_map(replace(image, **own), values), record=image.record)
+            formats.write(numbered(path, number), for_format(side, path), overwrite=True)
     if request.report:
         title = f"{request.source.name} {image.name}" if number else request.source.name
         picture = as_png(result._picture(image.data, title.strip()), record.encode(image.record))
         with atomic.drafted(numbered(request.report, number), overwrite=True) as draft:
             draft.write_bytes(picture)
+
+
+def for_format(image: Image, path: Path) -> Image:
+    """In FITS, put the colours of an image of linear light first, where programs look for them."""
+    if formats.format_of(path) != "fits" or not image.axes.endswith("YXS") or image.encoding.white:
+        return image
+    order = [*range(image.data.ndim - 3), *(image.data.ndim + n for n in (-1, -3, -2))]
+    data, error = (None if one is None else arranged(one, order) for one in (image.data, image.error))
+    return replace(image, data=data, error=error, axes=f"{image.axes[:-3]}CYX")
 
 
 def read_back(request: Request, path: Path, number: int, result: Result) -> Result:
@@ -109,7 +126,15 @@ def read_back(request: Request, path: Path, number: int, result: Result) -> Resu
 
 def _as_map(image: Image, data: Any) -> Image:
     """Make an image of other `data` on the pixels of `image`, without its optics or its record."""
-    plain = Image(data, image.axes, image.spacing, image.unit, image.channels, name=image.name)
+    plain = Image(
+        data,
+        image.axes,
+        image.spacing,
+        image.unit,
+        image.channels,
+        name=image.name,
+        upsampled=image.upsampled,
+    )
     return with_extras(plain, extras_of(image, FitsExtras))
 
 

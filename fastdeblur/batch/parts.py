@@ -15,13 +15,14 @@ from pathlib import Path
 
 from .. import __version__
 from ..arrays import Json
+from ..calibrate.outputs import with_result
 from ..files import atomic, formats, record
 from ..model.image import Image, Storage
 from . import identity
 from .checkpoint import Checkpoint
 from .request import Request, numbered, protect
 
-_PART_VERSION = 1
+_PART_VERSION = 2
 _MARK = "fastdeblur.json"  # It names the release that began a folder of parts.
 _MARK_VERSION = 1
 
@@ -236,7 +237,8 @@ class _SeriesOfFile(_InOneFile):
             npy.save(draft / "pixels.npy", image.data, storage.dtype)
             if image.error is not None:
                 npy.save(draft / "error.npy", image.error, "float32")
-            described = {"axes": image.axes, "storage": storage, "record": record.encode(image.record)}
+            grid = {name: getattr(image, name) for name in ("axes", "spacing", "mosaic", "upsampled")}
+            described = {"grid": grid, "storage": storage, "record": record.encode(image.record)}
             (draft / "part.json").write_text(json.dumps({"version": _PART_VERSION, **described}), "utf-8")
 
     def finish(self, numbers: list[int]) -> None:
@@ -254,10 +256,9 @@ class _SeriesOfFile(_InOneFile):
             place = self.place(number)
             described = self._described(number)
             error = formats.open_image(place / "error.npy").data if (place / "error.npy").exists() else None
+            pixels = formats.open_image(place / "pixels.npy").data
             yield replace(
-                self.request.with_mask(image),
-                data=formats.open_image(place / "pixels.npy").data,
-                axes=described["axes"],
+                with_result(self.request.with_mask(image), pixels, described["grid"]),
                 record=record.decode(described["record"]),
                 storage=Storage(*described["storage"]),
                 error=error,

@@ -33,7 +33,9 @@ def made_by(request: Request, calibration: Calibration, result: Result, identity
 
 def asked(request: Request) -> Json:
     """The part of a record that says what was asked."""
-    made = record.new(input=request.name, psf=_described(request.psf), settings=_settings(request))
+    made = record.new(
+        input=list(request.frames) or request.name, psf=_described(request.psf), settings=_settings(request)
+    )
     return _without_folders(made, request)
 
 

@@ -42,6 +42,7 @@ class Request:
     skip_existing: bool = False
     frames: Sequence[str] = ()  # For `combine`: the file of each exposure.
     best: float = 1.0
+    save_stack: Path | None = None
 
     @property
     def source(self) -> Path:
@@ -65,7 +66,8 @@ class Request:
 
     def side_files(self, number: int) -> list[Path]:
         """Those that go with the image of this number."""
-        return [numbered(path, number) for path in (self.report, self.save_flaws, self.save_errors) if path]
+        paths = (self.report, self.save_flaws, self.save_errors, self.save_stack)
+        return [numbered(path, number) for path in paths if path]
 
     @cached_property
     def options(self) -> Options:
@@ -92,7 +94,7 @@ class Request:
 FILE_SETTINGS = [
     name
     for name in Request.__dataclass_fields__
-    if name not in ("name", "psf", "target", "keywords", "frames", "best")
+    if name not in ("name", "psf", "target", "keywords", "frames", "best", "save_stack")
 ]
 
 
@@ -104,19 +106,28 @@ def listed(picks: Pick | Sequence[Pick] | None) -> list[Pick]:
 
 def numbered(path: Path, number: int) -> Path:
     """The first image takes the name itself; the others are ``NAME-1.ext`` and so on."""
-    if not number:
-        return path
+    return suffixed(path, f"-{number}") if number else path
+
+
+def suffixed(path: Path, suffix: str) -> Path:
+    """A name with more text before its ending."""
     stem = path.stem
     ending = path.suffix
-    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors")):
+    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors", ".stack")):
         ending = Path(stem).suffix + ending
         stem = Path(stem).stem
-    return path.with_name(f"{stem}-{number}{ending}")
+    return path.with_name(f"{stem}{suffix}{ending}")
 
 
 def errors_beside(output: Path) -> Path | None:
     """The usual file for an output's errors. None for FITS, which holds them itself."""
     return None if formats.format_of(output) == "fits" else Path(f"{output}.errors.tif")
+
+
+def stack_beside(output: Path) -> Path:
+    """The usual file for the plain stack of an output."""
+    keeps_header = formats.format_of(output) in ("fits", "xisf")
+    return Path(f"{output}.stack.{'fits' if keeps_header else 'tif'}")
 
 
 def protect(inputs: list[Path], targets: list[Path]) -> None:
@@ -127,7 +138,7 @@ def protect(inputs: list[Path], targets: list[Path]) -> None:
         if target.exists() and _identity(target) in identities:
             raise FileExistsError(f"{target} is an input of this run, and is never replaced: choose another")
     if len({target.resolve() for target in targets}) < len(targets):
-        raise ValueError("the output, the report, the flaws and the errors each need a name of its own")
+        raise ValueError("the output, the report and each file beside them need a name of its own")
 
 
 def _identity(path: Path) -> tuple[int, int] | Path:

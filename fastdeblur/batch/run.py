@@ -263,8 +263,8 @@ def _bytes_needed(calibration: Calibration, pixels: Sliceable) -> int:
         float_images += 2
     if not calibration.conversion.idle:
         float_images += 1
-    bytes_a_pixel = float_images * calibration.options.dtype.itemsize + 2 * pixels.dtype.itemsize
-    return int(frame_bytes(calibration) + bytes_a_pixel * math.prod(pixels.shape))
+    floats = float_images * calibration.options.dtype.itemsize * math.prod(calibration.layout.shape)
+    return int(frame_bytes(calibration) + floats + 2 * pixels.dtype.itemsize * math.prod(pixels.shape))
 
 
 def deblur_file(

@@ -11,6 +11,7 @@ from .choices import Channel
 _LIKE_WIDTHS = (
     0.075  # Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
 )
+_LIKE_IN_MOSAIC = 0.2  # The few sites of one mosaic tell the widths of its bands less well.
 _FOLLOWS = 0.5  # The least correlation of a band's structure with that of the others.
 _FAINTEST = 0.1  # No band is taken to have less structure than this share of its noise's variance.
 _TYPICAL = 0.7  # The quantile of a band's fine detail that measures its noise.
@@ -21,7 +22,7 @@ def with_guide(bands: list[Channel], crops: list[Array]) -> list[Channel]:
     if not all(band.backend.takes_guide and not band.passes and not band.used.shift for band in bands):
         return bands
     widths = np.array([band.psf.core.fwhm for band in bands])
-    if not np.allclose(widths, widths.mean(0), rtol=_LIKE_WIDTHS):
+    if not np.allclose(widths, widths.mean(0), rtol=_LIKE_IN_MOSAIC if bands[0].lattice else _LIKE_WIDTHS):
         return bands
     counts = np.array(
         [(crop - band.camera.zero) * band.camera.gain for crop, band in zip(crops, bands, strict=True)]

@@ -100,7 +100,8 @@ def as_stated(channel: Channel) -> Channel:
     assert weight is not None and not isinstance(options.gain, str)
     shift = (options.read_noise or 0.0) ** 2
     camera = Camera(options.gain or 1.0, options.offset or 0.0, shift, known=options.gain is not None)
-    return replace(channel, camera=camera, weight=weight, blend=((1.0, TV),), findings=findings)
+    camera = camera.scaled(1 / channel.lattice.share) if channel.lattice else camera
+    return replace(channel, camera=camera, weight=weight, blend=((1.0, TV),), findings=findings, noise=None)
 
 
 def keeping_negatives(channel: Channel, crops: list[Frame]) -> Channel:
@@ -144,7 +145,9 @@ def decide(channel: Channel, sample: Inspected, frame: Shape) -> Channel:
         if split is not None and options.weight == "auto":
             weight = float(f"{weight * split.share ** blend[0][1].power:.3g}")
     assert weight is not None and blend is not None
-    channel = replace(channel, camera=camera, weight=weight, blend=blend, spectrum=measured.spectrum)
+    channel = replace(
+        channel, camera=camera, weight=weight, blend=blend, spectrum=measured.spectrum, noise=None
+    )
     seeks_flaws = options.find_flaws and measured.noisy
     return replace(
         channel, findings=findings, estimated=True, provisional=measured.blank, seeks_flaws=seeks_flaws

@@ -8,17 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from .. import progress
-from ..arrays import Array, Window, within
+from ..arrays import Array, Index, Window, within
 from ..kernels import blas, threads
-from ..model import Clock, Finding
+from ..model import Clock, Finding, Options
 from ..model.image import Image
 from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf import chromatic, pictures
 from ..psf.annotated import AnnotatedPsf, PendingPsf
+from ..psf.grids import on_grid
 from ..psf.measured import Survey, TooFewPoints
 from ..psf.microscope import Optics
 from ..psf.transform import shear_of
-from ..solvers import Source, backend_for
+from ..solvers import Frame, Source, backend_for
 from ..stacking import offer
 from . import aberration, sampling, shape
 from .bands import with_guide
@@ -26,6 +27,8 @@ from .camera import Inspected, as_stated, decide, inspected, keeping_negatives
 from .choices import Calibration, Channel
 from .detector import check_dark, require_no_offset
 from .frames import FEWEST, for_frames, survey
+from .outputs import deskewing_for
+from .sites import noise_on_grid, planes_of, psf_on_sites
 from .spectra import Repeats
 
 _FEWEST_PLANES = 8  # The planes that a stack needs to show aberration.
@@ -54,7 +57,10 @@ def for_channels(planned: Calibration, image: Image, clock: Clock) -> Calibratio
             require_no_offset(image, detector)
         channels = _channels(planned, planned.source(image.data, image.mask))
     clock.choosing += time.perf_counter() - started
-    return replace(planned, channels=channels)
+    calibration = replace(planned, channels=channels)
+    if not planned.options.deskew:
+        return calibration
+    return replace(calibration, conversion=replace(planned.conversion, deskewing=deskewing_for(calibration)))
 
 
 def _channels(planned: Calibration, source: Source) -> list[Channel]:
@@ -86,9 +92,9 @@ def _psfs(choosers: list["_Chooser"], colour: bool) -> list[AnnotatedPsf]:
         except ValueError as refusal:
             refusals.append(refusal)
         else:
-            alike = psf.source != "fitted" and all(chooser.has_points_like(psf) for chooser in choosers)
-            own = [psf if chooser is leader else chooser.psf(1 / 4) for chooser in choosers if alike]
-            return own if alike and len({one.source for one in own}) == 1 else [replace(psf, points=None)] * 3
+            if psf.source == "fitted" or not all(chooser.has_points_like(psf) for chooser in choosers):
+                return [replace(psf, points=None)] * len(choosers)
+            return [psf if chooser is leader else chooser.psf_like(psf) for chooser in choosers]
     raise refusals[0]
 
 
@@ -137,6 +143,12 @@ class _Chooser:
         widths = FWHM_PER_SIGMA * np.linalg.norm(self._points.locus.scale_at(np.zeros(2)), axis=0)
         return bool(np.abs(np.log(widths / psf.core.fwhm[-len(widths) :])).max() < _CHROMATIC)
 
+    def psf_like(self, psf: AnnotatedPsf) -> AnnotatedPsf:
+        """The PSF of the channel's own points, once another's `psf` has shown that they can be believed."""
+        assert self._points is not None and self._given.used.pending is not None
+        own = self._points.psf(self._given.used.pending.size, self._frame, psf.field is not None)
+        return replace(pictures.described(own, psf.source), on_grid=True)
+
     def psf(self, share_of_time: float) -> AnnotatedPsf:
         """The channel's PSF, with all that the image has to say of it."""
         if self._given.passes:
@@ -155,7 +167,7 @@ class _Chooser:
         if channel.passes:
             return channel
         if psf is not channel.used:
-            channel = Channel.planned(options, psf, self._frame)
+            channel = channel.under(psf, self._frame)
         if not options.as_stated:
             channel = decide(channel, self._inspected(channel.psf), self._frame)
             if self._would_gain_from_neighbours(channel):
@@ -176,7 +188,7 @@ class _Chooser:
             return False
         crop = self.crops[-1]
         before, after = self._layout.neighbours(self._indices[crop.number], 1)
-        other = self._source.read(within((*after, *before)[0], crop.window))
+        other = self._read(within((*after, *before)[0], crop.window))
         return offer.is_dim_and_steady(crop.frame, other, channel.camera)
 
     @property
@@ -189,12 +201,19 @@ class _Chooser:
         )
 
     @cached_property
-    def crops(self) -> list[sampling.Crop]:
+    def _as_read(self) -> list[sampling.Crop]:
         return sampling.sample(self._source, self._indices, self._frame)
+
+    @cached_property
+    def crops(self) -> list[sampling.Crop]:
+        return [crop._replace(frame=self._given.filled(crop.frame)) for crop in self._as_read]
+
+    def _read(self, index: Index) -> Frame:
+        return self._given.filled(self._source.read(index))
 
     def pixels(self, number: int, window: Window) -> Array:
         """Part of a frame, as floats."""
-        return self._source.read(within(self._indices[number], window)).floats()
+        return self._read(within(self._indices[number], window)).floats()
 
     @cached_property
     def _repeats(self) -> Repeats | None:
@@ -206,30 +225,42 @@ class _Chooser:
         if not self._layout.colour:
             return None
         (other,) = self._layout.indices(abs(self._number - 1))
-        return Repeats([self._source.read(within(other, c.window)).floats() for c in self.crops], False)
+        return Repeats([self._read(within(other, c.window)).floats() for c in self.crops], False)
 
     def _inspected(self, psf: Psf) -> Inspected:
         if self._last_inspected is None or self._last_inspected[0] is not psf:
-            frames = [crop.frame for crop in self.crops]
-            self._last_inspected = psf, inspected(frames, psf, self._options, self._repeats)
+            self._last_inspected = psf, self._inspect(psf, self._options)
         return self._last_inspected[1]
+
+    def _inspect(self, psf: Psf, options: Options) -> Inspected:
+        """Find the crops' noise and flaws. On a new grid, that is done on the camera's own pixels."""
+        given = self._given
+        frames = [crop.frame for crop in self._as_read]
+        if given.noise is not None:
+            return Inspected([], given.noise).on(frames, psf, options)
+        if given.lattice is None:
+            return inspected(frames, psf, options, self._repeats)
+        planes = [plane for frame in frames for plane in planes_of(frame, given.lattice)]
+        coarse = psf_on_sites(psf.core.fwhm, options.fill, given.lattice, len(self._frame))
+        noise = noise_on_grid(inspected(planes, coarse, options).noise, given.lattice.share, options.fill)
+        channel = replace(given, camera=noise.camera, seeks_flaws=options.find_flaws and noise.noisy)
+        return Inspected([channel.inspected(frame, psf.core).frame for frame in frames], noise)
 
     def _evidence(self, psf: Psf) -> Inspected | None:
         """Crops that can tell of the PSF, if any can. They lack flaws, which would pass for detail."""
         if len(self._frame) < 2 or min(self._frame[-2:]) < _SMALLEST:
             return None
-        sample = self._inspected(psf)
-        if not self._options.find_flaws:
-            sample = inspected(sample.crops, psf, replace(self._options, find_flaws=True), self._repeats)
-        return sample
+        if self._options.find_flaws:
+            return self._inspected(psf)
+        return self._inspect(psf, replace(self._options, find_flaws=True))
 
     def _settled(self, psf: AnnotatedPsf) -> AnnotatedPsf:
         """Compute, measure or refine the PSF, according to how it was given."""
         if psf.optics is not None:
             return self._computed(psf, psf.optics, named=not (psf.pending and psf.pending.guessed))
         if psf.pending:
-            return self._from_image(psf.source, psf.pending)
-        return self._refined(psf)
+            return replace(self._from_image(psf.source, psf.pending), on_grid=True)
+        return self._refined(on_grid(psf, self._options))
 
     def _refined(self, psf: AnnotatedPsf) -> AnnotatedPsf:
         """The PSF with its width and roundness fitted to the image, if that was asked for."""
@@ -304,7 +335,9 @@ class _Chooser:
         if not sample.noise.noisy:
             return psf
         crops = sampling.sample(self._source, self._indices, frame, aberration.crop_for(optics, frame))
-        cone = aberration.Cone(sample.on([crop.frame for crop in crops], psf, options).photons()[-1], optics)
+        cone = aberration.Cone(
+            sample.on([self._given.filled(crop.frame) for crop in crops], psf, options).photons()[-1], optics
+        )
         fitted = aberration.fitted(psf, optics, cone, options) if fits else psf
         if not may_drop_haze or cone.is_hazy(fitted.optics or optics):
             return fitted
@@ -335,6 +368,4 @@ class _Chooser:
         if len(self._frame) < 2:
             raise TooFewPoints("beads or stars must be in a 2D or 3D image, not in a line")
         index = self._indices[self.crops[-1].number]
-        return survey(
-            lambda window: self._source.read(within(index, window)), self._frame, self._options, fewest
-        )
+        return survey(lambda window: self._read(within(index, window)), self._frame, self._options, fewest)

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Index, Shape, Sliceable
-from ..model import ADAPTIVE, TV, Blend, Finding, Options
+from ..model import ADAPTIVE, TV, Blend, Finding, Options, is_lazy
 from ..model.lazy import OnDisk, as_dask
 from ..operators import ANY_ERROR, MOST_TAPS, Core, Psf, Split, SplitError
 from ..psf.annotated import AnnotatedPsf
+from ..psf.grids import on_grid
 from ..psf.transform import moved
 from ..solvers import Backend, Camera, Frame, Source, backend_for
-from .conversion import Conversion, sites
+from ..stacking.grids import Lattice
+from .conversion import Conversion
 from .flaws import Inspection, inspect
 from .layout import Layout
+from .noise import NoiseEstimate
 from .noise_spectrum import NoiseSpectrum
+from .sites import inspect_sites, psf_on_sites
 
 _TAIL = 0.015  # The share of the PSF's light that a thin margin may lack on each side.
 _HAZY_TAIL = 0.06  # The same where the haze gives the margin a start.
@@ -41,6 +45,9 @@ class Channel:
     seeks_flaws: bool = False
     guide_noise: float = 0.0  # For a band of a colour image: the variance of its guide over that of photons.
     findings: tuple[Finding, ...] = ()
+    lattice: Lattice | None = None  # How its data lie on a new grid. The `camera` is then that grid's.
+    output_share: float = 1.0  # The share of its pixels that the output has: under 1 if that is a mosaic.
+    noise: NoiseEstimate | None = None  # Until it is calibrated: its noise, if that is known beforehand.
     corner: Sequence[int] = (0, 0)  # Where the tile starts that it has been placed at.
 
     @property
@@ -71,7 +78,27 @@ class Channel:
     def inspected(self, frame: Frame, core: Core) -> Inspection:
         """Find the flaws of a frame or a tile, under this core of the PSF."""
         guessed = self.used.source == "fitted"
-        return inspect(frame, self.options, core, self.camera, self.seeks_flaws, guessed)
+        if self.lattice is None or frame.sites is None:
+            return inspect(frame, self.options, core, self.camera, self.seeks_flaws, guessed)
+        coarse = psf_on_sites(core.fwhm, self.options.fill, self.lattice, frame.pixels.ndim).core
+        return inspect_sites(
+            frame,
+            self.lattice,
+            lambda plane: inspect(plane, self.options, coarse, self.own_camera, self.seeks_flaws, guessed),
+        )
+
+    @property
+    def own_camera(self) -> Camera:
+        """The noise model of the camera's own pixels."""
+        if self.lattice is None:
+            return self.camera
+        return replace(
+            self.camera.scaled(self.lattice.share), pedestal=self.camera.pedestal / self.lattice.share
+        )
+
+    def filled(self, frame: Frame) -> Frame:
+        """A frame as it was read, with a value at each of its pixels."""
+        return frame if self.lattice is None else self.lattice.filled(frame)
 
     def aligned(self, values: Array) -> Array:
         """A map of the frame, moved back by the whole shift. Its edges repeat."""
@@ -92,9 +119,9 @@ class Channel:
             raise ValueError(f"{options.method.name} needs one PSF for the whole image: use method='auto'")
         if options.errors:
             _require_errors(options)
-        applied: Psf = psf
+        applied: Psf = on_grid(psf, options)
         if psf.shift:
-            applied = replace(psf, values=moved(psf.values, psf.shift - np.round(psf.shift)))
+            applied = replace(applied, values=moved(applied.values, psf.shift - np.round(psf.shift)))
         # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.periodic
@@ -132,6 +159,15 @@ class Calibration:
     unit: str = ""  # The unit of the spacing, if the image has one.
     findings: tuple[Finding, ...] = ()  # Those that are of no one channel.
     own: Mapping[int, Channel] = field(default_factory=dict)  # By frame: choices that only it has.
+
+    @property
+    def input_shape(self) -> Shape:
+        """That of the image, with its axes in the light's order."""
+        grid = self.conversion.regridding
+        shape = self.layout.shape[1:] if grid and grid.pattern else self.layout.shape
+        return tuple(
+            n // grid.upsample if grid and axis in grid.across else n for axis, n in enumerate(shape)
+        )
 
     def frames(self) -> list[tuple[int, Index]]:
         """Each frame's channel and index."""
@@ -175,14 +211,16 @@ class Calibration:
 
     def source(self, image: Sliceable, hidden: Array | None = None) -> Source:
         """The user's image as light, with its mask and background. `hidden` is the image's own mask."""
-        if hidden is not None and self.conversion.mosaic:
-            hidden = sites(hidden)
+        conversion = self.conversion
+        if hidden is not None:
+            hidden = conversion.on_grid(hidden)
         mask, background = self.maps()
         if mask is not None:
             hidden = mask if hidden is None else mask | hidden
-        light = self.conversion.to_light(image, measured=True)
-        recorded = self.conversion.recorded(image)
-        return Source(light, hidden, background, uncorrected=recorded, coverage=self.conversion.coverage)
+        light = conversion.to_light(image)
+        grid = conversion.regridding
+        sites = grid.sites(self.layout.shape) if grid and self.channels[0].lattice else None
+        return Source(light, hidden, background, None, conversion.recorded(image), conversion.coverage, sites)
 
     def guided(self, source: Source) -> Source:
         """Add the guide that the bands of a colour image share. If the pixels are on disk, it is lazy."""
@@ -190,10 +228,14 @@ class Calibration:
             return source
         pixels = as_dask(source.pixels, "16MiB") if isinstance(source.pixels, OnDisk) else source.pixels
         total = 0
-        cameras = {n: channel.camera for n, channel in enumerate(self.channels) if channel.guide_noise}
-        for band, camera in cameras.items():
-            light = pixels[(slice(None),) * axis + (slice(band, band + 1),)] - np.float64(camera.zero)
-            total = total + light.astype(self.options.dtype) * (camera.gain / len(cameras))
+        sharing = {band: channel for band, channel in enumerate(self.channels) if channel.guide_noise}
+        for band, channel in sharing.items():
+            index = (slice(None),) * axis + (slice(band, band + 1),)
+            light = (pixels[index] - np.float64(channel.camera.zero)).astype(self.options.dtype)
+            if channel.lattice and channel.lattice.span == 1 and source.sites is not None:
+                sites = as_dask(source.sites, "16MiB") if is_lazy(pixels) else source.sites
+                light = light * (sites[index] > 0) / channel.lattice.density
+            total = total + light * (channel.camera.gain / len(sharing))
         return source._replace(guide=np.broadcast_to(total, pixels.shape))
 
     def read(self, source: Source, index: Index) -> Frame:

@@ -4,19 +4,18 @@ Dividing by a flat would make dim corners look as deep as the middle. So the dat
 fine part, which is near 1. The smooth part stays in the scene during the solve, and is then taken out.
 """
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from ..arrays import SIGMA_PER_MAD, Array, Shape, Sliceable
-from ..model import Finding, Options, note, numeric
+from ..model import Finding, Options, note
 from ..model.image import Image
 from ..model.lazy import pointwise
 from ..solvers import Frame
+from .masters import masters
 
 _SMOOTH = 6.0  # Pixels. A flat that changes no faster than this nearly commutes with a blur.
 _BRIGHTEST = 0.999  # The quantile that stands for a flat's highest response.
@@ -26,9 +25,6 @@ _WARM = 5.0  # Robust sigmas. A dark that is higher than this is current, which 
 _PATCHES = 12  # Along each side of the plane in which the sky is set against the flat.
 _SAMPLED = 1024  # The most pixels along each side of that plane.
 _CLEAR = 10.0  # The rise that an offset would cause, over the sky's own unevenness, at which it is believed.
-_RAY = 7.0  # Sigmas by which one dark exceeds the others, at a cosmic ray.
-_BIAS = 0.01  # A dark that is shorter than this share of the exposure is a bias frame.
-_SAME_TIME = 0.1  # Exposures that differ by less than this share are alike.
 _TOO_HIGH = 0.5  # A dark that lies this many sigmas above the image gets a warning.
 _FAR_TOO_HIGH = 3.0  # A dark that lies this many sigmas above the image is refused.
 
@@ -55,11 +51,12 @@ def _corrected(pixels: Array, dark: Array, level: Array, fine: Array) -> Array:
     return np.asanyarray((pixels - dark) / fine + level, np.float32)
 
 
-def detector_for(shape: Shape, axes: str, options: Options) -> tuple[Detector, Options]:
+def detector_for(image: Image, options: Options, mosaic: bool) -> tuple[Detector, Options]:
     """The detector of an image, and the options that go with its corrected pixels."""
+    shape = image.data.shape
+    axes = image.axes
     across = tuple(number for number, axis in enumerate(axes) if axis in "YX")
-    dark = _averaged("dark", options.dark, shape, axes)
-    flat = _averaged("flat", options.flat, shape, axes)
+    dark, flat = masters(image, options)
     if assumes_no_offset := options.offset is None and dark is None:
         note(
             "offset-assumed",
@@ -82,48 +79,17 @@ def detector_for(shape: Shape, axes: str, options: Options) -> tuple[Detector, O
     fine = np.ones([1] * len(axes), np.float32)
     smooth = fine
     if flat is not None:
-        fine, smooth = _fine_and_smooth(flat, across)
+        fine, smooth = _fine_and_smooth(_colourless(flat) if mosaic else flat, across)
     return Detector(dark, level, fine, smooth, assumes_no_offset), options
 
 
-def _averaged(name: str, arrays: Iterable[ArrayLike], shape: Shape, axes: str) -> Array | None:
-    """The mean of all the exposures in these arrays, with the image's axes. None if there are none.
-
-    Of three or more darks, a pixel's highest value is left out if it is a cosmic ray.
-    """
-    total: Any = 0.0
-    squares: Any = 0.0
-    highest: Any = -np.inf
-    count = 0
-    for array in arrays:
-        for exposure in _exposures(name, numeric(name, np.atleast_1d(array)), shape, axes):
-            values = exposure.astype(float)
-            total = total + values
-            squares = squares + values**2
-            highest = np.maximum(highest, values)
-            count += 1
-    if count > 1:
-        note("frames-averaged", f"the {name} is the mean of {count} frames")
-    if name != "dark" or count < 3:
-        return np.asarray(total / count, np.float32) if count else None
-    others = (total - highest) / (count - 1)
-    variance = np.maximum(squares - highest**2 - (count - 1) * others**2, 0) / (count - 2)
-    is_ray = highest - others > _RAY * np.sqrt(np.maximum(variance, np.nanmean(variance)))
-    return np.asarray(np.where(is_ray, others, total / count), np.float32)
-
-
-def _exposures(name: str, values: Array, shape: Shape, axes: str) -> Iterator[Array]:
-    """Yield each exposure in an array. One is a plane, a plane for each channel, or has the image's shape."""
-    for letters in ("", "YX", "YXCS", axes):
-        sides = [n if axis in letters else 1 for axis, n in zip(axes, shape, strict=True)]
-        if [n for n in sides if n > 1] == [n for n in values.shape if n > 1]:
-            yield values.reshape(sides)
-            return
-    if values.ndim <= 2:
-        remedy = "give frames of the image's size, with one plane or one for each channel"
-        raise ValueError(f"{name} of shape {values.shape} does not fit an image of shape {shape}: {remedy}")
-    for part in values:
-        yield from _exposures(name, part, shape, axes)
+def _colourless(flat: Array) -> Array:
+    """The flat of a mosaic with each site at the same level, so that the image keeps its colours."""
+    flat = flat.copy()
+    for down, across in np.ndindex(2, 2):
+        site = flat[..., down::2, across::2]
+        site /= max(np.nanmedian(site), np.finfo(np.float32).tiny) if site.size else 1
+    return flat
 
 
 def _fine_and_smooth(flat: Array, across: Shape) -> tuple[Array, Array]:
@@ -139,16 +105,6 @@ def _fine_and_smooth(flat: Array, across: Shape) -> tuple[Array, Array]:
     weight = scipy.ndimage.gaussian_filter(alive.astype(np.float32), _SMOOTH, axes=across)
     smooth = ((total + 1e-6) / (weight + 1e-6)).astype(np.float32)
     return np.where(alive, flat / smooth, np.float32(np.nan)), smooth
-
-
-def require_like_exposure(image: Image, options: Options) -> None:
-    """Refuse darks whose files state another exposure than the image's. Their current would not be its."""
-    if not (image.exposure and options.dark_exposures):
-        return
-    seconds = float(np.mean(options.dark_exposures))
-    if seconds > _BIAS * image.exposure and abs(seconds / image.exposure - 1) > _SAME_TIME:
-        differ = f"the dark's exposure is {seconds:g} s and the image's {image.exposure:g} s"
-        raise ValueError(f"{differ}: give a dark of the same exposure, or scale it and pass its pixels")
 
 
 def require_no_offset(image: Image, detector: Detector) -> None:

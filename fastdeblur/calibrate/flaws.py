@@ -59,10 +59,15 @@ class Inspection:
     saturation: float | None
     kinds: Array | None  # A `Flaw` or 0 for each pixel.
     findings: tuple[Finding, ...]
+    spread: Array | None = None  # On a new grid: the `kinds`, and all clipping, wherever they were filled in.
+
+    @property
+    def _marks(self) -> Array | None:
+        return self.kinds if self.spread is None else self.spread
 
     def clipped(self, given: Frame) -> Array | None:
         """Find the saturated pixels, which are lower limits of the light. `given` is the frame as it came."""
-        found = None if self.kinds is None else self.kinds == Flaw.CLIPPED.value
+        found = None if self._marks is None else self._marks == Flaw.CLIPPED.value
         if self.saturation is None:
             return found
         stated = (given.recorded >= self.saturation) & np.isfinite(given.pixels)
@@ -72,7 +77,7 @@ class Inspection:
 
     def borders(self) -> Array | None:
         """Find the pixels of padding and of dark lines."""
-        return None if self.kinds is None else self.kinds >= Flaw.PADDING.value
+        return None if self._marks is None else self._marks >= Flaw.PADDING.value
 
 
 def inspect(

@@ -16,7 +16,7 @@ from ..kernels import blas, threads
 from ..kernels.bands import each
 from ..model import Finding, Options, is_lazy
 from ..model.image import Image
-from ..operators import Blocks, SplitError
+from ..operators import FWHM_PER_SIGMA, Blocks, SplitError
 from ..psf import pictures
 from ..psf.annotated import AnnotatedPsf
 from ..psf.measured import Survey, TooFewPoints, usable
@@ -140,7 +140,8 @@ def survey(read: Callable[[Window], Frame], sides: Shape, options: Options, fewe
         return values if part.mask is None else np.where(part.mask, np.nan, values)
 
     pieces = pictures.pieces_of(usable_pixels, sides)
-    return Survey.of(pieces, sides, fewest) if fewest > 1 else Survey.of_beads(pieces, sides)
+    filling = FWHM_PER_SIGMA * options.fill**0.5
+    return Survey.of(pieces, sides, fewest, filling) if fewest > 1 else Survey.of_beads(pieces, sides)
 
 
 def _with_own_psf(channel: Channel, read: Reader, frame: Shape) -> Channel:
@@ -149,13 +150,15 @@ def _with_own_psf(channel: Channel, read: Reader, frame: Shape) -> Channel:
     It is never split, so that the frame needs no haze of its own.
     """
     try:
-        points = survey(read, frame, channel.options, FEWEST["stars"])
+        points = survey(lambda window: channel.filled(read(window)), frame, channel.options, FEWEST["stars"])
     except TooFewPoints:
         return channel
     psf = points.psf(None, frame, channel.options.varies and not points.doubtful)
     if np.allclose(psf.core.fwhm, channel.used.core.fwhm, rtol=_SAME_WIDTH):
         return channel
-    psf = replace(pictures.described(psf, "stars or beads"), shift=channel.used.shift, findings=())
+    psf = replace(
+        pictures.described(psf, "stars or beads"), shift=channel.used.shift, findings=(), on_grid=True
+    )
     return channel.under(psf, frame, SplitError(0, 0)).noting(
         Finding("psf-per-frame", _OWN_PSF, routine=True)
     )

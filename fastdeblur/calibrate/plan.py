@@ -1,7 +1,7 @@
 """The plan of a calibration, from an image's metadata: its conversion to light, its layout and its PSFs."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,47 +10,68 @@ from ..model import Finding, Options, gathering, note, say
 from ..model.clipping import ceiling
 from ..model.image import Image, channel_axis_of, channel_count, channel_label
 from ..psf.annotated import AnnotatedPsf
+from ..psf.grids import finer
 from ..psf.sources import psfs_for, with_beads
 from ..solvers import backend_for
+from ..stacking.grids import Regridding
 from . import metadata, mosaic, quality
 from .choices import Calibration, Channel
-from .conversion import Conversion, sites
-from .detector import detector_for, require_like_exposure
+from .conversion import Conversion
+from .detector import detector_for
 from .layout import Layout
 
-_BY_SITE = "each colour is restored alone, and the output is a mosaic too"
 
+def plan(image: Image, options: Options, stacked: Regridding | Literal[False] | None = None) -> Calibration:
+    """Plan the restoration of an image. Only its metadata, and at most a sample of its pixels, are read.
 
-def plan(image: Image, options: Options) -> Calibration:
-    """Plan the restoration of an image. Only its metadata, and at most a sample of its pixels, are read."""
+    An image that was `stacked` is on its grid already: that is the grid of its mosaics, or False for none.
+    """
     with gathering() as findings, blas.on_one_thread():
         for finding in image.findings:
             say(finding)
-        conversion, options = _conversion(image, options)
-        light = replace(
-            image, data=np.broadcast_to(np.float32(0), conversion.shape_of_light(image.data.shape))
-        )
-        if conversion.mosaic:
-            light = mosaic.as_channels(light)
-            psfs = _psfs_of_sites(image, light, options)
-        else:
-            psfs = _psfs(light, options)
-            light = light if image.origin == "array" else metadata.with_bands(light, psfs)
-        psfs = with_beads(psfs, options.beads, light)
+        conversion, options = _conversion(image, options, stacked)
+        grid = conversion.regridding
+        light = _light_of(image, grid)
+        psfs = _psfs(light, replace(options, psf=finer(options.psf, options.finer)))
+        light = light if image.origin == "array" else metadata.with_bands(light, psfs)
+        psfs = with_beads(psfs, finer(options.beads, options.finer) if options.beads else None, light)
         rank = psfs[0].values.ndim
+        if grid and (rank == 1 or (grid.pattern and rank > 2)):
+            raise ValueError("a mosaic needs a 2D PSF, and upsample one that is 2D or 3D")
         if image.origin == "array":
             layout = Layout.of(light.data.shape, rank, channel_axis_of(light))
         else:
             light, layout = _labelled_layout(light, rank)
             options = metadata.completed(options, light, layout.under_psf)
-        options = replace(options, psf=None, beads=None, dark=(), flat=(), error_map=None, weight_map=None)
+        layout.colour |= bool(grid and grid.pattern)
+        options = replace(
+            options, psf=None, beads=None, bias=(), dark=(), flat=(), error_map=None, weight_map=None
+        )
         channels = _channels(layout, psfs, options)
+        if grid and stacked is None:
+            channels = [replace(channel, lattice=grid.lattice(n)) for n, channel in enumerate(channels)]
+        if grid and grid.pattern and not grid.debayer:
+            channels = [replace(one, output_share=grid.lattice(n).share) for n, one in enumerate(channels)]
+        if any("H" in image.axes[axis] and n > 1 for axis, n in enumerate(image.data.shape)):
+            apart = "the file holds several views, or a detector's elements, and each was restored alone"
+            say(Finding("views-apart", apart, "combine joins them into one better image"))
     unit = "" if image.origin == "array" else light.unit
     planned = Calibration(
         layout, options, channels, conversion, light.axes, light.channels, unit, tuple(findings)
     )
     planned.maps()  # Maps that do not fit are refused now.
     return planned
+
+
+def _light_of(image: Image, grid: Regridding | None) -> Image:
+    """The metadata of the light, on its own grid. It has no pixels."""
+    blank = np.broadcast_to(np.float32(0), grid.shape_of(image.data.shape) if grid else image.data.shape)
+    if grid is None:
+        return replace(image, data=blank)
+    if grid.pattern:
+        return replace(image, data=blank, axes=f"C{image.axes}", channels=())
+    spacing = {axis: size / grid.upsample if axis in "YX" else size for axis, size in image.spacing.items()}
+    return replace(image, data=blank, spacing=spacing)
 
 
 def _channels(layout: Layout, psfs: list[AnnotatedPsf], options: Options) -> list[Channel]:
@@ -82,30 +103,61 @@ def _labelled_layout(light: Image, rank: int) -> tuple[Image, Layout]:
     )
 
 
-def _conversion(image: Image, options: Options) -> tuple[Conversion, Options]:
+def _conversion(
+    image: Image, options: Options, stacked: Regridding | Literal[False] | None
+) -> tuple[Conversion, Options]:
     """Find how to make the pixels proportional to the light, and the options that suit the new pixels."""
     white, lossy, alpha = image.encoding
     if alpha is not None and options.mask is None and alpha.any() and alpha.shape == image.data.shape[:2]:
         options = replace(options, mask=alpha == 0)
     conversion, options = _with_quality(image, options)
-    if options.dark or options.flat:
+    grid = _regridding(image, options) if stacked is None else stacked or None
+    if options.bias or options.dark or options.flat:
         if white:
             raise ValueError("a dark or a flat needs values in proportion to the light, not a photograph's")
-        require_like_exposure(image, options)
-        detector, options = detector_for(image.data.shape, image.axes, options)
+        detector, options = detector_for(image, options, bool(grid and grid.pattern))
         conversion = replace(conversion, detector=detector)
     if white:
         note("photograph", "a photograph: deblurring in linear light, then back to sRGB")
         seeks_clipping = options.find_flaws and backend_for(options.of_first_channel.blend).uses_saturated
         ragged = seeks_clipping and lossy and ceiling(image.data, None) == white
         conversion = replace(conversion, white=white, ragged=ragged)
-    if image.origin == "array" or not _is_mosaic(image, seek=not options.as_stated and options.find_flaws):
+    if grid is None:
         return conversion, options
-    maps = {name: getattr(options, name) for name in ("mask", "background")}
-    maps = {
-        name: sites(np.broadcast_to(one, image.data.shape)) for name, one in maps.items() if np.ndim(one) > 1
-    }
-    return replace(conversion, mosaic=image.data.shape), replace(options, **maps)
+    if stacked:
+        return replace(conversion, regridding=grid), replace(options, debayer=grid.debayer)
+    maps: Any = {name: getattr(options, name) for name in ("mask", "background")}
+    maps = {name: grid.spread(_on_image(one, image)) for name, one in maps.items() if np.ndim(one)}
+    spacing = options.spacing
+    if spacing and image.origin == "array":
+        across = len(spacing) - (len(spacing) == image.data.ndim and image.axes[-1] == "C")
+        spacing = tuple(
+            size / grid.upsample if across - 2 <= n < across else size for n, size in enumerate(spacing)
+        )
+    options = replace(
+        options, debayer=grid.debayer, fill=grid.fill, finer=grid.upsample, spacing=spacing, **maps
+    )
+    return replace(conversion, regridding=grid), options
+
+
+def _on_image(values: Any, image: Image) -> Any:
+    """A map with the shape of its image."""
+    shape = image.data.shape
+    return Layout(shape, channel_axis_of(image), tuple(range(len(shape)))).spread("a map", values)
+
+
+def _regridding(image: Image, options: Options) -> Regridding | None:
+    """The new grid on which an image is restored, if it is a mosaic or is to be upsampled."""
+    pattern, debayer = mosaic.pattern_of(image, options)
+    if not pattern and options.upsample == 1:
+        return None
+    if pattern and options.upsample > 1:
+        raise ValueError(
+            "one mosaic has too few samples for a finer grid: combine dithered frames to upsample"
+        )
+    if "Y" not in image.axes:
+        raise ValueError("upsample needs an image of two or three axes")
+    return Regridding((image.axes.index("Y"), image.axes.index("X")), pattern, debayer, options.upsample)
 
 
 def _with_quality(image: Image, options: Options) -> tuple[Conversion, Options]:
@@ -122,28 +174,6 @@ def _with_quality(image: Image, options: Options) -> tuple[Conversion, Options]:
     if added is None:
         return Conversion(), options
     return Conversion(added=added), replace(options, background=added + options.background)
-
-
-def _is_mosaic(image: Image, seek: bool) -> bool:
-    """Whether the image is a raw colour mosaic: by its metadata or, if asked to `seek`, by its pixels."""
-    if channel_axis_of(image) is not None or "Z" in image.axes or not image.axes.endswith("YX"):
-        return False
-    if pattern := image.mosaic:
-        note("mosaic", f"a raw colour mosaic ({pattern}): {_BY_SITE}")
-        return True
-    if shown := seek and mosaic.shows_pattern(image):
-        found = f"the pixels show a Bayer colour mosaic: {_BY_SITE}"
-        note("mosaic-guessed", f"{found}; --no-find-flaws takes it as grey")
-    return shown
-
-
-def _psfs_of_sites(image: Image, light: Image, options: Options) -> list[AnnotatedPsf]:
-    """Find the PSFs of a mosaic's four sites. One PSF that is given is that of the whole mosaic."""
-    given: Any = options.psf
-    listed = isinstance(given, list | tuple) and len(given) == 4 and np.ndim(given[0]) != 1
-    if not listed and not (whole := psfs_for(options.psf, image, options.clean_psf)[0]).pending:
-        return [mosaic.on_sites(whole)]
-    return psfs_for(options.psf, light, options.clean_psf)
 
 
 def _psfs(light: Image, options: Options) -> list[AnnotatedPsf]:

@@ -46,6 +46,10 @@ _MOST_SQUASH = 0.3  # The greatest in one round.
 _LEAST = 0.02  # A smaller stretch of any kind is not made.
 
 
+class UnknownPsf(ValueError):
+    """An image that cannot tell its PSF."""
+
+
 def _mapped(function: Callable[[Array], Array], symmetric: Array) -> Array:
     """Apply a function to a symmetric matrix, through its eigenvalues."""
     values, vectors = np.linalg.eigh(symmetric)
@@ -192,7 +196,7 @@ def unaided(
     else:
         return fitted
     why = f"too few stars or beads agree on a shape, and {why}"
-    raise ValueError(f"the image cannot tell its PSF: {why}; {pending.lacks or pending.remedy}")
+    raise UnknownPsf(f"the image cannot tell its PSF: {why}; {pending.lacks or pending.remedy}")
 
 
 def _is_too_wide(psf: AnnotatedPsf, evidence: Evidence, rank: int) -> bool:

@@ -1,8 +1,9 @@
 """``fastdeblur combine``."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import cloup
@@ -13,9 +14,13 @@ from . import options
 from .common import FAILURES, explain, narrated, say
 from .compile import compile_ahead
 
+if TYPE_CHECKING:
+    from ..batch.request import Request
+    from ..combining.reader import Listed
+
 _EXAMPLES = """\b
 Examples:
-  fastdeblur combine lights/ --dark darks/ --flat flat.fits -o deep.fits
+  fastdeblur combine lights/ --bias bias/ --dark darks/ --flat flats/ --debayer -o deep.fits
   fastdeblur combine moon.ser --best 0.3 -o moon.tif
 
 \b
@@ -34,45 +39,81 @@ Exit status: 0 done, 1 failed, 2 bad usage, 130 interrupted.
         metavar="SHARE",
         help="Keep only this share of the frames, the sharpest first. Default: 1.",
     ),
+    cloup.option(
+        "--save-stack",
+        metavar="[FILE]",
+        is_flag=False,
+        flag_value="",
+        help="Save the plain stack too. Default name: OUT.stack.fits, or OUT.stack.tif.",
+    ),
 )
 @options.output
 @options.psf
 @options.axes
 @options.model
 @options.camera
+@options.grid
 @options.measuring
 @options.solver
 @options.resources
 @options.messages
 def combine(
-    frames: tuple[str, ...], output: str, best: float, as_json: bool, quiet: bool, **flags: Any
+    frames: tuple[str, ...],
+    output: str,
+    best: float,
+    save_stack: str | None,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
 ) -> int:
-    """Register, stack and deblur FRAMES: exposures of one scene, as files, folders or one series.
+    """Register, stack and deblur FRAMES: exposures or views of one scene, as files, folders or one series.
 
-    The result lies on the first frame's pixels. --psf may be repeated to give one for each frame.
+    The result lies on the first frame's pixels. --psf may be repeated to give one for each frame. Frames of
+    several filters give an output for each, such as deep_Ha.fits.
     """
-    from ..batch.combine import combine_to_file
-    from ..batch.records import summary
+    from ..batch.combine import jobs_for
+    from ..batch.request import stack_beside
     from ..batch.run import request_for
-    from ..files.record import plain
 
     try:
         settings = options.with_side_files(options.settings_from(flags, quiet), output)
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
-    line: Json = {"version": 1, "input": frames, "output": output}
+    stack = stack_beside(Path(output)) if save_stack == "" else Path(save_stack) if save_stack else None
     with narrated(quiet), compile_ahead("adaptive"):
         try:
             request = request_for(frames[0], output=Path(output), **settings)
-            result = combine_to_file(frames, request, best)
-            announce(result.findings)
-            line |= summary(result) | {"ok": result.reason != "stalled", "seconds": result.timing.total}
+            jobs = jobs_for(frames, replace(request, best=best, save_stack=stack))
         except Exception as error:  # Whatever it was, it gets one line and the exit status.
-            line |= {"ok": False, "output": None, "error": explain(error)}
+            return _report(frames, _failed(error), as_json, quiet)
+        return max([_report(frames, _done(*job), as_json, quiet) for job in jobs])
+
+
+def _done(request: "Request", exposures: "list[Listed]") -> Json:
+    """Do one job, and return what its line of JSON says of it."""
+    from ..batch.combine import combine_to_file
+    from ..batch.records import summary
+
+    try:
+        result = combine_to_file(request, exposures)
+    except Exception as error:
+        return _failed(error)
+    announce(result.findings)
+    outcome = {"ok": result.reason != "stalled", "seconds": result.timing.total}
+    return {"output": str(request.target)} | summary(result) | outcome
+
+
+def _failed(error: Exception) -> Json:
+    return {"ok": False, "output": None, "error": explain(error)}
+
+
+def _report(frames: tuple[str, ...], line: Json, as_json: bool, quiet: bool) -> int:
+    from ..files.record import plain
+
     if not line["ok"]:
         say(f"error: {line.get('error', 'the solver stalled: use --method auto')}")
     elif not quiet:
-        say(f"  wrote {output} in {line['seconds']:.2f} s; its record lists the frames")
+        say(f"  wrote {line['output']} in {line['seconds']:.2f} s; its record lists the frames")
     if as_json:
-        click.echo(json.dumps(plain(line)))
+        click.echo(json.dumps(plain({"version": 1, "input": frames} | line)))
     return 0 if line["ok"] else 1

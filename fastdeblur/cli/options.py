@@ -118,8 +118,28 @@ camera = option_group(
         callback=files_or_parts,
         multiple=True,
         metavar="FILE",
-        help="A flat field, with its own dark taken off. Several are averaged.",
+        help="A flat field, with its own dark taken off unless --bias is given. Several are averaged.",
     ),
+    option(
+        "--bias",
+        callback=files_or_parts,
+        multiple=True,
+        metavar="FILE",
+        help="Frames of no exposure. With them, darks are scaled by their time, and flats may be raw.",
+    ),
+)
+grid = option_group(
+    "Grid",
+    option(
+        "--debayer",
+        metavar="[PATTERN]",
+        help="Write a raw colour mosaic as RGB. Default pattern: from the file, or else from the pixels.",
+        **_MAY_BE_BARE,
+    ),
+    option(
+        "--upsample", type=int, metavar="FACTOR", help="Restore onto pixels that are 2, 3 or 4 times smaller."
+    ),
+    option("--deskew", is_flag=True, default=None, help="Stand a sheared light-sheet stack upright."),
 )
 measuring = option_group(
     "Measuring",
@@ -190,7 +210,7 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
     for name in ("images", "channels"):
         if name in settings:
             settings[name] = list(settings[name])
-    for name in ("save_errors", "align_channels"):
+    for name in ("save_errors", "align_channels", "debayer"):
         if settings.get(name) == "":
             settings[name] = True
     if "," in settings.get("prior", ""):

@@ -61,6 +61,7 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
         "--weight-map", callback=file_or_part, metavar="FILE", help="Each pixel's inverse variance."
     ),
 )
+@options.grid
 @options.measuring
 @options.solver
 @options.resources

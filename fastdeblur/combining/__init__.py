@@ -1,3 +1,4 @@
 """From many exposures to one image, which is then restored as any other. Private."""
 
-from .stack import Stacked, stacked
+from .planning import Stacked
+from .stack import stacked

@@ -1,7 +1,7 @@
 """Measuring the exposures, picking the sharpest, stacking them, and planning the stack's restoration."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,24 +10,24 @@ import numpy as np
 import scipy
 
 from .. import progress
-from ..arrays import Array, Keywords
-from ..calibrate import Calibration, plan
+from ..arrays import Array
 from ..kernels import blas, threads
-from ..model import Exposure, Finding, Options, gathering
-from ..model.image import Image, Quality
+from ..model import Exposure, Options, gathering, memory
 from ..operators import centred
 from ..psf.annotated import AnnotatedPsf, Varying
 from ..psf.sources import psfs_for
 from ..psf.specs import MEASURED, Spec
-from ..result import Result, with_findings
-from ..stacking.stack import Measured, Recorded, Stack, Stacker, Unusable
-from .reader import Listed, Reader, responses_of
+from ..stacking.stack import Grid, Measured, Recorded, Stacker, Unusable
+from ..stacking.sums import Sums
+from .planning import Stacked, findings_of, planned
+from .reader import Listed, Reader, opened
+from .views import are_views, fused
 
 _MOST_REFERENCES = 3  # Exposures that are tried as the reference, while most of the others fail to match.
 _SLIGHT_TURN = 0.05  # A PSF that all exposures share is used as it is, unless one is turned by more radians.
 _MEASURING = 0.35  # The share of the time that the first pass takes.
 _STACKING = 0.4  # The share that the second takes.
-_MOST_NAMED = 20  # Frames that are left out get a warning each, up to this many.
+_BYTES_A_PIXEL = 40  # Of an exposure, while it is read, registered and compared.
 _NOT_SHARPEST = "it is not among the sharpest"
 
 
@@ -41,47 +41,63 @@ class _Survey(NamedTuple):
     faults: dict[int, str]
 
 
-@dataclass(frozen=True)
-class Stacked:
-    """A stack that is ready to be restored, with what is to be said of its exposures."""
-
-    image: Image
-    plan: Calibration
-    exposures: tuple[Exposure, ...]
-    findings: list[Finding]
-
-    def added_to(self, result: Result) -> Result:
-        result = replace(result, stack=self.image.data, exposures=self.exposures)
-        return with_findings(result, self.findings)
-
-
-def stacked(listed: list[Listed], options: Options, best: float) -> Stacked:
-    """Measure every exposure, pick the sharpest, stack them, and plan the stack's restoration."""
-    _check(options, best)
-    own_psfs = _one_a_frame(options.psf, len(listed))
+def stacked(listed: list[Listed], options: Options, best: float, budget: int | None = None) -> Stacked:
+    """Make one image of the exposures, within any `budget` of memory, and plan its restoration."""
+    _check(listed, options, best)
+    own_psfs = _one_a_frame(options.psf, listed)
     with threads.context(options.threads), blas.on_one_thread(), gathering() as said:
-        with progress.stage(_MEASURING):
-            survey = _best_survey(listed, own_psfs, options)
-        reader = survey.reader
-        psfs = {}
-        if own_psfs:
-            psfs = {n: psfs_for(own_psfs[n], reader.reference, options.clean_psf) for n in survey.measured}
-        measured = {n: _with_width(one, psfs.get(n), reader) for n, one in survey.measured.items()}
-        count = math.ceil(best * len(measured) - 1e-9)
-        sharpest = sorted(measured, key=lambda n: measured[n].width)[:count]
-        used = {n: measured[n] for n in sorted(sharpest)}
-        with progress.stage(_STACKING):
-            stack = survey.stacker.stacked([(partial(_read, reader, listed[n]), used[n]) for n in used])
-        psf = _mean_psf(options, psfs, used, reader)
-        image, planned = _planned(stack, reader, replace(options, psf=psf))
+        if not are_views(listed, own_psfs, options):
+            stack = _of_frames(listed, own_psfs, options, best, budget)
+        elif best < 1:
+            raise ValueError("views are weighed frequency by frequency, so none is dropped: leave out best")
+        else:
+            with progress.stage(_MEASURING):
+                stack = fused(listed, own_psfs, options, budget)
+    return replace(stack, findings=[*said, *stack.findings])
+
+
+def _of_frames(
+    listed: list[Listed], own_psfs: list[Any], options: Options, best: float, budget: int | None
+) -> Stacked:
+    """Measure every exposure, pick the sharpest, and stack them."""
+    with progress.stage(_MEASURING):
+        survey = _best_survey(listed, own_psfs, options, budget)
+    reader = survey.reader
+    psfs = {}
+    if own_psfs:
+        psfs = {n: psfs_for(own_psfs[n], reader.reference, options.clean_psf) for n in survey.measured}
+    measured = {n: _with_width(one, psfs.get(n), reader) for n, one in survey.measured.items()}
+    count = math.ceil(best * len(measured) - 1e-9)
+    sharpest = sorted(measured, key=lambda n: measured[n].width)[:count]
+    used = {n: measured[n] for n in sorted(sharpest)}
+    with progress.stage(_STACKING):
+        exposures = [(partial(_read, reader, listed[n]), used[n]) for n in used]
+        stack = survey.stacker.stacked(exposures, _grid(reader, options))
+    options = replace(options, psf=_mean_psf(options, psfs, used, reader))
+    image, plan = planned(stack, reader, options, [listed[n].seconds for n in used])
     records = _records(listed, survey, measured, used)
-    return Stacked(image, planned, records, [*said, *_findings(records, survey, stack)])
+    return Stacked(image, plan, records, findings_of(records, survey.reference, survey.faults, stack))
 
 
-def _check(options: Options, best: float) -> None:
+def _grid(reader: Reader, options: Options) -> Grid:
+    shape = tuple(n * options.upsample for n in reader.calibration.layout.frame)
+    return Grid(shape, reader.binning * options.upsample, reader.channels)
+
+
+def _require_memory(reader: Reader, options: Options, budget: int | None) -> None:
+    layout = reader.calibration.layout
+    of_frames = _BYTES_A_PIXEL * math.prod(reader.reference.data.shape)
+    needed = Sums.bytes_for(layout.channels, _grid(reader, options).shape) + of_frames
+    memory.require_within(needed, budget, "stacking these frames")
+
+
+def _check(listed: list[Listed], options: Options, best: float) -> None:
     """Refuse the settings that make no sense for a stack of exposures."""
     if not (isinstance(best, Real) and 0 < best <= 1):
         raise ValueError(f"best must be the share of the frames to keep, above 0 and up to 1, not {best!r}")
+    if len(filters := dict.fromkeys(one.filter for one in listed if one.filter)) > 1:
+        remedy = "combine the frames of each apart, as the command fastdeblur combine does by itself"
+        raise ValueError(f"the frames were taken through the filters {', '.join(filters)}: {remedy}")
     for name in ("error_map", "weight_map"):
         if getattr(options, name) is not None:
             raise ValueError(
@@ -91,10 +107,12 @@ def _check(options: Options, best: float) -> None:
         raise ValueError("combine makes one image, which has no neighbours: leave them out, or use deblur")
 
 
-def _one_a_frame(psf: Any, count: int) -> list[Any]:
+def _one_a_frame(psf: Any, listed: list[Listed]) -> list[Any]:
     """The PSF of each frame, or nothing if they share one."""
+    count = len(listed)
     if isinstance(psf, np.ndarray):
-        return list(psf) if psf.ndim == 3 and len(psf) == count else []
+        rank = 2 + listed[0].is_stack
+        return list(psf) if psf.ndim == rank + 1 and len(psf) == count else []
     if not isinstance(psf, list | tuple) or len(psf) != count:
         return []
     first = psf[0]
@@ -105,7 +123,7 @@ def _read(reader: Reader, exposure: Listed) -> Recorded:
     return reader.read(exposure.open())
 
 
-def _best_survey(listed: list[Listed], own_psfs: list[Any], options: Options) -> _Survey:
+def _best_survey(listed: list[Listed], own_psfs: list[Any], options: Options, budget: int | None) -> _Survey:
     """Measure the exposures against the first or, if most do not match it, against one of the others."""
     surveys: list[_Survey] = []
     unusable: dict[int, str] = {}
@@ -113,10 +131,10 @@ def _best_survey(listed: list[Listed], own_psfs: list[Any], options: Options) ->
         if any(number in survey.measured for survey in surveys):
             continue
         try:
-            reference = _opened(listed[number])
+            reference = opened(listed[number])
             reader = Reader(reference, own_psfs[number] if own_psfs else _rough_psf(options), options)
-            zeros = [channel.camera.zero for channel in reader.calibration.channels]
-            stacker = Stacker(reader.read(reference), reader.width, zeros, reader.sites)
+            _require_memory(reader, options, budget)
+            stacker = Stacker(reader.read(reference), reader.width, reader.zeros)
         except Unusable as error:
             unusable[number] = str(error)
             continue
@@ -137,15 +155,6 @@ def _best_survey(listed: list[Listed], own_psfs: list[Any], options: Options) ->
     return best
 
 
-def _opened(exposure: Listed) -> Image:
-    """Read an exposure's pixels into memory."""
-    try:
-        image = exposure.open()
-        return replace(image, data=np.asarray(image.data))
-    except (ValueError, OSError) as error:
-        raise Unusable(str(error)) from error
-
-
 def _rough_psf(options: Options) -> Any:
     """The PSF to use for one frame, which may have too few stars to measure even if the stack has enough."""
     psf = options.psf
@@ -158,7 +167,7 @@ def _surveyed(listed: list[Listed], reference: int, reader: Reader, stacker: Sta
     for number, exposure in enumerate(listed):
         if number != reference:
             try:
-                recorded = reader.read(_opened(exposure))
+                recorded = reader.read(opened(exposure))
                 survey.measured[number] = stacker.measured(recorded, (number + 1) / len(listed))
             except ValueError as fault:
                 survey.faults[number] = str(fault)
@@ -204,46 +213,6 @@ def _turned(psf: Array, measured: Measured) -> Array:
     return np.asarray(turned / turned.sum())
 
 
-def _planned(stack: Stack, reader: Reader, options: Options) -> tuple[Image, Calibration]:
-    """Plan the restoration of the stack, as an image like the reference but free of the dark and the flat."""
-    calibration = reader.calibration
-    light = np.empty(calibration.layout.shape, np.float32)
-    coverage = np.empty(calibration.layout.shape, np.float32)
-    for (number, index), response in zip(calibration.frames(), responses_of(calibration), strict=True):
-        light[index] = stack.planes[number]
-        coverage[index] = stack.coverage[number] * (1 if response is None else response)
-    reference = reader.reference
-    instrument = {k: v for k, v in _deeper(reference.instrument, stack).items() if k != "saturation"}
-    image = replace(
-        reference,
-        data=replace(calibration.conversion, detector=None).from_light(light),
-        instrument=instrument,
-        mosaic=reference.mosaic or ("guessed" if calibration.conversion.mosaic else ""),
-        mask=None,
-        quality=Quality(),
-        encoding=reference.encoding._replace(lossy=False, alpha=None),
-    )
-    camera = _deeper({"gain": options.gain, "read_noise": options.read_noise}, stack)
-    camera["offset"] = calibration.options.offset
-    camera["saturation"] = tuple(stack.saturation) if len(stack.saturation) > 1 else stack.saturation[0]
-    camera = {name: tuple(value) if isinstance(value, list) else value for name, value in camera.items()}
-    background = float(np.min(calibration.options.background))
-    options = replace(
-        options, mask=None, dark=(), flat=(), channel_axis=None, background=background, **camera
-    )
-    planned = plan(image, options)
-    return image, replace(planned, conversion=replace(planned.conversion, coverage=coverage))
-
-
-def _deeper(camera: Keywords, stack: Stack) -> Keywords:
-    """Scale one exposure's gain and read noise to those of the stack, whose unit holds more photons."""
-    scaled = dict(camera)
-    for name, factor in (("gain", stack.usual_depth), ("read_noise", math.sqrt(stack.usual_depth))):
-        if camera.get(name) is not None and not isinstance(camera[name], str):
-            scaled[name] = np.multiply(camera[name], factor).tolist()
-    return scaled
-
-
 def _records(
     listed: list[Listed], survey: _Survey, measured: dict[int, Measured], used: dict[int, Measured]
 ) -> tuple[Exposure, ...]:
@@ -268,18 +237,3 @@ def _records(
             )
         )
     return tuple(records)
-
-
-def _findings(records: tuple[Exposure, ...], survey: _Survey, stack: Stack) -> list[Finding]:
-    """Say how many frames were combined, and name those that were left out."""
-    count = sum(not record.left_out for record in records)
-    reference = records[survey.reference].name
-    evidence = f"combined {count} of {len(records)} frames on the pixels of {reference}"
-    findings = [Finding("combined", f"{evidence}, {stack.usual_depth:.3g} times as deep as it", routine=True)]
-    faults = list(survey.faults.items())
-    for number, fault in faults[:_MOST_NAMED]:
-        findings.append(Finding("frame-left-out", f"{records[number].name} was left out, since {fault}"))
-    if len(faults) > _MOST_NAMED:
-        evidence = f"{len(faults) - _MOST_NAMED} more frames were left out"
-        findings.append(Finding("frame-left-out", evidence, "the record of the exposures names them"))
-    return findings

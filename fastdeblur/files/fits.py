@@ -21,6 +21,7 @@ from ..model.lazy import OnDisk, is_whole, strips
 from ..quiet import quietly
 from . import fitsheader as cards
 from . import record
+from .fitsgrids import upsampled_table
 from .image import FitsExtras, extras_of, with_extras
 
 _QUALITY = {
@@ -114,6 +115,7 @@ def images(path: Path) -> list[Image]:
             image = replace(
                 image,
                 name=name,
+                wcs=partial(cards.celestial_wcs, header, tables),
                 instrument=camera | image.instrument if inherits else image.instrument,
                 record=record.decode(header.get("FDRECORD")),
                 oversampling=cards.number(header, "OVERSAMP") or 1,
@@ -187,7 +189,7 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
     with gzip.open(path, "wb", 1) if name.endswith(".gz") else path.open("wb") as file:
         for number, image in enumerate(images):
             storage = image.storage
-            tables = extras_of(image, FitsExtras).tables
+            tables = [upsampled_table(one, image.upsampled) for one in extras_of(image, FitsExtras).tables]
             compress = storage.compress and not name.endswith(".gz")
             with quietly():
                 header = cards.written(image, primary=number == 0 and not compress)
@@ -199,7 +201,7 @@ def write_all(path: Path, images: Iterable[Image], values: int, name: str) -> No
                         file.write(_compressed(plane))
                     else:  # The file has its empty primary already.
                         file.write(_compressed(plane)[_RECORD:])
-        file.writelines(_as_file(table.copy())[_RECORD:] for table in tables)
+        file.writelines(_as_file(table)[_RECORD:] for table in tables)
 
 
 def _extensions(image: Image, header: fits.Header) -> Iterator[_Plane]:

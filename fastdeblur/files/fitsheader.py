@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,10 @@ from astropy.io.fits import Header
 
 from ..arrays import Json, Shape
 from ..model.image import Image, unlabelled_axes
+from ..model.options import BAYER
 from ..model.units import MICROMETRES, aliases
 from ..quiet import quietly
-from . import record
+from . import fitsgrids, record
 from .image import FitsExtras, extras_of, with_extras
 
 _AXES = {
@@ -27,6 +29,7 @@ _INSTRUMENT = {
     "read_noise": ("RDNOISE", "READNSE", "READNOIS", "RON"),
     "saturation": ("SATURATE", "SATLEVEL"),
 }
+_PATTERNS = ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER")
 _RAW_UNITS = ("", "adu", "dn", "count", "counts", "data number")
 _ARCSECONDS = aliases(
     {"|deg|degree|degrees": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3, "rad": 206264.806}
@@ -73,6 +76,7 @@ def described(data: Any, header: Header, letters: str) -> Image:
         origin="astronomy",
         wcs=partial(celestial_wcs, header),
         mosaic=mosaic(header),
+        filter=filter_name(header),
         exposure=number(header, "EXPTIME", "EXPOSURE") or None,
     )
     return with_extras(image, FitsExtras(header))
@@ -120,15 +124,18 @@ def spacing(header: Header) -> tuple[dict[str, float], str]:
     return found, "arcsec"
 
 
-def celestial_wcs(header: Header) -> Any:
-    """astropy's WCS for a frame's two axes, if they are on the sky; otherwise None."""
+def celestial_wcs(header: Header, tables: Sequence[Any] = ()) -> Any:
+    """astropy's WCS for a frame's two axes, if they are on the sky; otherwise None.
+
+    `tables` are the extensions that hold its distortions, if it has any.
+    """
     if not re.match(_CELESTIAL, str(header.get("CTYPE1", ""))):
         return None
     from astropy.wcs import WCS
 
     try:
         with quietly():
-            wcs = WCS(header, naxis=2)
+            wcs = WCS(header, fits.HDUList([fits.PrimaryHDU(), *tables]), naxis=2)
             return wcs if wcs.has_celestial and wcs.pixel_to_world(0, 0) is not None else None
     except (ValueError, KeyError, MemoryError):  # wcslib reports some bad cards as the last.
         return None
@@ -157,9 +164,37 @@ def instrument(header: Header) -> Json:
 
 
 def mosaic(header: Header) -> str:
-    """The colour filter array that a card names, if any."""
-    values = (str(header.get(k, "")).strip().upper() for k in ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER"))
-    return next((value for value in values if value in ("RGGB", "BGGR", "GRBG", "GBRG")), "")
+    """The colour filter array that a card names, if any, row by row as the pixels are stored.
+
+    By the convention of Siril and the capture programs, the card describes the top of the picture.
+    """
+    values = (str(header.get(key, "")).strip().upper() for key in _PATTERNS)
+    pattern = next((value for value in values if re.fullmatch("[RGB]{36}|(?=.*G.*G)[RGB]{4}", value)), "")
+    if len(pattern) != 4:
+        return pattern
+    down = int(number(header, "YBAYROFF", "BAYOFFY"))
+    if str(header.get("ROWORDER", "")).strip().upper() == "BOTTOM-UP":
+        down += int(number(header, "NAXIS2")) - 1
+    sites = np.roll(
+        np.reshape(list(pattern), (2, 2)), (down, int(number(header, "XBAYROFF", "BAYOFFX"))), (0, 1)
+    )
+    return "".join(sites.ravel())
+
+
+def _name_pattern(header: Header, image: Image) -> None:
+    """Make the cards say whether an output is a mosaic."""
+    if image.mosaic and not mosaic(header):
+        header["BAYERPAT"] = image.mosaic
+        header["ROWORDER"] = "TOP-DOWN"
+    elif mosaic(header) and not image.mosaic:
+        for key in (*_PATTERNS, "XBAYROFF", "YBAYROFF", "BAYOFFX", "BAYOFFY"):
+            if key != "FILTER" or not filter_name(header):
+                header.remove(key, ignore_missing=True)
+
+
+def filter_name(header: Header) -> str:
+    name = str(header.get("FILTER", "")).strip()
+    return "" if name.upper() in BAYER else name
 
 
 def bad_bits(header: Header, primary: Header) -> int:
@@ -237,11 +272,16 @@ def written(image: Image, primary: bool) -> Header:
             header["FDSOURCE"] = (extras.source, "HDU of the input")
         if image.listing.picked:
             _follow_picks(header, image)
+        if image.upsampled > 1:
+            fitsgrids.upsample(header, image.upsampled)
     else:
         header["FDAXES"] = (image.axes, "axes, slowest first")
         for n, axis in enumerate(image.axes[::-1], 1):
             if axis in image.spacing and image.unit == "um":
                 header.update({f"CTYPE{n}": axis, f"CUNIT{n}": "um", f"CDELT{n}": image.spacing[axis]})
+    _name_pattern(header, image)
+    if image.stacking:
+        fitsgrids.describe_stack(header, image.stacking)
     for key in [key for key in header if re.fullmatch(r"FDCH\d+", key)]:
         del header[key]
     for n, name in enumerate(image.channels, 1):

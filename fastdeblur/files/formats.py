@@ -34,10 +34,13 @@ class Format(NamedTuple):
 
 
 ENDINGS = ".tif, .ome.tif, .fits, .xisf, .zarr, .ims, .npy, .png or .jpg"  # For messages.
-_READ = "TIFF, FITS, XISF, SER, AVI, PNG, JPEG, NPY, OME-Zarr, IMS, ND2, CZI, LIF, LSM, OIB, DV, .txt or .csv"
+_READ = (
+    "TIFF, FITS, XISF, camera RAW, SER, AVI, PNG, JPEG, NPY, OME-Zarr, IMS, ND2, CZI, LIF, LSM, OIB, DV, "
+    ".txt or .csv"
+)
 _MOST_CHANNELS = 10**4  # No instrument records more channels in one image.
 _MOST_PLANES = 5 * 10**7  # None records more planes.
-_SIDE_FILES = (".report.png", ".flaws.tif", ".errors.tif")
+_SIDE_FILES = (".report.png", ".flaws.tif", ".errors.tif", ".stack.tif", ".stack.fits")
 _FITS = (".fits", ".fit", ".fts")
 FORMATS = {
     "tiff": Format((".tif", ".tiff", ".btf", ".tf8"), (".lsm", ".stk")),
@@ -49,6 +52,7 @@ FORMATS = {
     "xisf": Format((".xisf",)),
     "ser": Format((), (".ser",)),
     "avi": Format((), (".avi",), "video"),
+    "raw": Format((), (".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf", ".rw2", ".pef"), "raw"),
     "table": Format((), (".txt", ".csv", ".tsv", ".dat", ".asc")),
     "vendors.nikon": Format((), (".nd2",), "instruments"),
     "vendors.zeiss": Format((), (".czi",), "instruments"),

@@ -6,6 +6,7 @@ Its FITS keywords serve as a FITS header does.
 import base64
 import hashlib
 import math
+import re
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -165,7 +166,7 @@ def _image(element: Element, path: Path, first: bool) -> Image:
             made = record.decode(child.text)
         elif _tag(child) in _KEPT:
             kept.append(ElementTree.tostring(_inline(child, path), "unicode"))
-        if _tag(child) == "ColorFilterArray" and child.get("width") == child.get("height") == "2":
+        if _tag(child) == "ColorFilterArray":
             mosaic = child.get("pattern", "")
     is_float = data.dtype.kind == "f"
     full_scale = float(element.get("bounds", "0:1").split(":")[1]) if is_float else np.iinfo(data.dtype).max
@@ -261,10 +262,17 @@ def _described(image: Image, planes: OnDisk) -> Element:
         element.set("sampleFormat", "Float32")
         element.set("bounds", "{:.9g}:{:.9g}".format(*_bounds(planes, extras.full_scale)))
     element.extend(_keywords(image))
-    element.extend(map(ElementTree.fromstring, extras.elements))
+    element.extend(one for one in map(ElementTree.fromstring, extras.elements) if _still_holds(one, image))
     if image.record:
         SubElement(element, "Property", id=_RECORD, type="String").text = record.encode(image.record)
     return element
+
+
+def _still_holds(element: Element, image: Image) -> bool:
+    """Whether an element of the input is true of an output, which may be in colour or have finer pixels."""
+    if _tag(element) == "ColorFilterArray":
+        return bool(image.mosaic)
+    return image.upsampled == 1 or not re.search("AstrometricSolution|PixelSize", element.get("id", ""))
 
 
 def _bounds(planes: OnDisk, full_scale: float) -> tuple[float, float]:

@@ -39,6 +39,7 @@ class PreparedFrame(NamedTuple):
     haze: Haze | None
     negative_light: float  # That which was set to zero, over the positive light.
     findings: list[Finding]
+    given: Frame  # On a new grid, it has been filled in.
     fitted: Frame  # The frame with its flaws masked, and merged with its neighbours.
 
 
@@ -48,6 +49,7 @@ def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | 
     inspection = channel.inspected(frame, work.core)
     camera = channel.camera
     fitted = inspection.frame
+    frame = frame if frame.sites is None else fitted
     if frame.before or frame.after:
         fitted = with_neighbours(fitted, camera, inspection.saturation, work.core)
     photons, negative_light, findings = _in_photons(fitted, channel, camera, work.dtype)
@@ -74,7 +76,7 @@ def prepare_frame(work: Workspace, frame: Frame, channel: Channel, haze: Haze | 
         else _guide(work, frame, photons, channel.guide_noise)
     )
     problem = Problem(work, photons, options.spacing, wings)
-    return PreparedFrame(problem, guide, camera, inspection, haze, negative_light, findings, fitted)
+    return PreparedFrame(problem, guide, camera, inspection, haze, negative_light, findings, frame, fitted)
 
 
 def _guide(work: Workspace, frame: Frame, band: Photons, noise: float) -> Problem:

@@ -26,6 +26,7 @@ from ..solvers import (
     check,
     residuals,
 )
+from ..stacking.grids import tent
 from .prepare import PreparedFrame, prepare_frame
 
 Watcher = Callable[[State], bool | None] | None
@@ -64,6 +65,7 @@ def restore_frame(
     prepared = prepare_frame(work, frame, channel, haze if channel.split else None)
     camera = prepared.camera
     inspection = prepared.inspection
+    frame = prepared.given
 
     def to_pixels(u: Array, into: Array) -> Array:
         camera.pixels(u[work.grid.window], channel.share, into)
@@ -81,6 +83,10 @@ def restore_frame(
     del prepared  # Let go of its maps before the output's pages are touched.
 
     to_pixels(solution.image, out)
+    if (
+        channel.output_share < 1
+    ):  # A sharp star would fall between the sites of a mosaic, and lose its colour.
+        out[...] = tent(out)
     if border is not None:
         out[border] = np.maximum(frame.pixels[border] - (camera.offset - camera.kept), 0)
     blank = None if inspection.frame.mask is None else unobserved(frame.pixels)
@@ -91,6 +97,8 @@ def restore_frame(
     if solution.error is None:
         return outcome
     error = solution.error[work.grid.window].reshape(out.shape) / (camera.gain * channel.share)
+    if channel.options.add_residuals and channel.output_share < 1:
+        error *= channel.output_share**0.5
     if blank is not None:
         error[blank] = np.nan
     return replace(outcome, error=channel.aligned(error))

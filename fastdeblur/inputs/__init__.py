@@ -11,6 +11,7 @@ from ..arrays import Keywords
 from ..calibrate import metadata
 from ..model import MAPS, Options, is_nddata, pixels_of
 from ..model.image import Image
+from ..model.options import EXPOSURES
 from ..psf import specs
 from ..psf.sources import PsfLike
 from ..result import Result
@@ -25,29 +26,28 @@ def options_from(psf: PsfLike, keywords: Keywords, image: Any = None) -> Options
         from .xarrays import aligned
 
         keywords = {name: aligned(image, value) for name, value in keywords.items()}
-    given = {name: _opened(name, value) if name in MAPS else value for name, value in keywords.items()}
-    darks = given["dark"] if is_named(keywords.get("dark")) else ()
-    given |= {
-        name: [one.data for one in given[name]] for name in ("dark", "flat") if is_named(keywords.get(name))
-    }
+    given = dict(keywords)
+    frames: dict[str, list[Image]] = {}
+    for name in (name for name in MAPS if is_named(keywords.get(name))):
+        from ..files import named
+
+        if name in EXPOSURES:
+            frames[name] = named.exposures(keywords[name])
+        given[name] = [one.data for one in frames[name]] if name in frames else named.map_in(keywords[name])
     align = keywords.get("align_channels")
-    beads = _parsed(f"beads:{os.fspath(align)}") if isinstance(align, str | os.PathLike) else None
-    seconds = tuple(dark.exposure for dark in darks if dark.exposure)
-    return replace(Options.checked(**given), psf=_parsed(psf), beads=beads, dark_exposures=seconds)
+    return replace(
+        Options.checked(**given),
+        psf=_parsed(psf),
+        beads=_parsed(f"beads:{os.fspath(align)}") if isinstance(align, str | os.PathLike) else None,
+        dark_exposures=tuple(dark.exposure or 0 for dark in frames.get("dark", ())),
+        flat_filters=tuple(flat.filter for flat in frames.get("flat", ())),
+    )
 
 
 def is_named(value: Any) -> bool:
     """Whether this is a text or a path, or a list with one in it."""
     listed = isinstance(value, list | tuple)
     return isinstance(value, str | os.PathLike) or (listed and any(map(is_named, value)))
-
-
-def _opened(name: str, value: Any) -> Any:
-    if not is_named(value):
-        return value
-    from ..files import named
-
-    return named.exposures(value) if name in ("dark", "flat") else named.map_in(value)
 
 
 def _parsed(psf: Any) -> Any:
@@ -90,7 +90,7 @@ def like(given: Any, result: Result) -> Result:
     if is_nddata(given):
         from ..files import nddata
 
-        return replace(result, image=nddata.like(given, result.image, result.error))
+        return replace(result, image=nddata.like(given, result.image, result.error, result._upsample))
     if hasattr(given, "dims"):
         from . import xarrays
 

@@ -1,4 +1,4 @@
-"""What a user passes to `combine`, as a list of 2D exposures that are opened one at a time."""
+"""What a user passes to `combine`, as a list of exposures that are opened one at a time."""
 
 import os
 from collections.abc import Callable, Container, Iterator
@@ -57,8 +57,15 @@ def _in_files(name: str, others: Container[Path], opened: Opener) -> Iterator[Li
         frames = [frame._replace(file=name) for frame in _frames_of(opened(name), name)]
     except (ValueError, OSError):  # It fails again when it is wanted, and is then left out.
         frames = []
-    # A file of one frame may have been read whole, so it is not kept open.
-    yield from frames if len(frames) > 1 else [Listed(name, lambda: _frames_of(opened(name), name)[0].open())]
+
+    def reopened() -> Image:
+        """A file of one frame may have been read whole, so it is not kept open."""
+        return _frames_of(opened(name), name)[0].open()
+
+    if len(frames) > 1:
+        yield from frames
+    else:
+        yield frames[0]._replace(open=reopened) if frames else Listed(name, reopened)
 
 
 def _opened(options: Options, name: str) -> Image:
@@ -80,21 +87,26 @@ def _as_series(item: Any, options: Options, several: bool) -> Image:
     if pixels.ndim == len(letters) + 1:
         if axis is None and pixels.shape[-1] <= _MOST_BANDS:
             axis = -1
-        if axis is not None:
-            letters.insert(axis % pixels.ndim, "S" if axis % pixels.ndim == len(letters) else "C")
+        if axis is None:
+            letters.insert(-2, "Z")
+    elif pixels.ndim == len(letters) + 2 and axis is not None:
+        letters.insert(-2, "Z")
+    if axis is not None and pixels.ndim == len(letters) + 1:
+        letters.insert(axis % pixels.ndim, "S" if axis % pixels.ndim == len(letters) else "C")
     if pixels.ndim != len(letters):
-        remedy = "each must be a 2D image; if it has channels, give channel_axis"
+        remedy = "each must be a 2D image or a stack; if it has channels, give channel_axis"
         raise ValueError(f"frames of shape {pixels.shape} cannot be combined: {remedy}")
     return metadata.as_stated(Image(pixels, "".join(letters), mask=mask), unnamed)
 
 
 def _frames_of(image: Image, name: str) -> list[Listed]:
-    """List the 2D frames of an image, without reading them."""
+    """List the frames, stacks or detector's elements of an image, without reading them."""
     shape = image.data.shape
-    kept = [axis for axis, letter in enumerate(image.axes) if letter in "YXCS" and shape[axis] > 1]
+    kept = [axis for axis, letter in enumerate(image.axes) if letter in "ZYXCS" and shape[axis] > 1]
     lead = [axis for axis in range(len(shape)) if axis not in kept]
-    if any(image.axes[axis] not in "TQ" and shape[axis] > 1 for axis in lead):
-        remedy = "only 2D frames can be; if the file's axes are wrong, --axes says which one is T"
+    listing = {image.axes[axis] for axis in lead if shape[axis] > 1}
+    if not (listing <= set("TQ") or listing == {"H"}):
+        remedy = "only its time points, or else its views, can be; --axes says what each axis is"
         raise ValueError(f"{name or 'an image'} with axes {image.axes} cannot be combined: {remedy}")
     letters = "".join(image.axes[axis] for axis in kept)
 
@@ -103,7 +115,12 @@ def _frames_of(image: Image, name: str) -> list[Listed]:
         return viewed(image, lambda data: arranged(data, kept, fixed), letters)
 
     places = list(np.ndindex(*(shape[axis] for axis in lead)))
-    if len(places) == 1:
-        return [Listed(name, partial(frame, places[0]))]
     prefix = f"{name}, " if name else ""
-    return [Listed(f"{prefix}frame {n}", partial(frame, place)) for n, place in enumerate(places)]
+    kind = "view" if "H" in listing else "frame"
+    names = [name] if len(places) == 1 else [f"{prefix}{kind} {n}" for n in range(len(places))]
+    return [
+        Listed(
+            one, partial(frame, place), "", image.filter, image.exposure or 0, "Z" in letters, "H" in listing
+        )
+        for one, place in zip(names, places, strict=True)
+    ]

@@ -9,6 +9,7 @@ from ..arrays import Shape
 from ..calibrate import Calibration
 from ..model import Options
 from ..model.image import Image
+from ..model.options import EXPOSURES
 from ..model.units import MICROMETRES
 from ..result import Result
 
@@ -60,7 +61,7 @@ def as_image(array: "DataArray", pixels: Any, options: Options) -> tuple[Image, 
     changes: Any = {
         name: in_order(getattr(options, name)) for name in ("mask", "background", "error_map", "weight_map")
     }
-    changes |= {name: tuple(map(in_order, getattr(options, name))) for name in ("dark", "flat")}
+    changes |= {name: tuple(map(in_order, getattr(options, name))) for name in EXPOSURES}
     if options.channel_axis is not None:
         changes["channel_axis"] = order.index(options.channel_axis % array.ndim)
     image = Image(pixels.transpose(order), "".join(letters[axis] for axis in order), _spacing(array, letters))
@@ -73,11 +74,28 @@ def like(array: "DataArray", result: Result) -> Result:
     back = tuple(np.argsort(order).tolist())
     calibration = cast(Calibration, result._calibration)
     calibration = replace(calibration, conversion=replace(calibration.conversion, order=order))
-    image = array.copy(deep=False, data=result.image.transpose(back))
-    error = None if result.error is None else array.copy(deep=False, data=result.error.transpose(back))
+    image, error = (
+        None if one is None else _labelled(array, one.transpose(*back, *range(len(back), one.ndim)), result)
+        for one in (result.image, result.error)
+    )
     return replace(
         result, image=image, flaws=result.flaws.transpose(back), error=error, _calibration=calibration
     )
+
+
+def _labelled(array: "DataArray", values: Any, result: Result) -> "DataArray":
+    """Values as an xarray like the input. A dimension that was upsampled has its coordinates interpolated."""
+    if values.shape == array.shape:
+        return array.copy(deep=False, data=values)
+    factor = result._upsample
+    changed = {name for name, n in zip(array.dims, values.shape, strict=False) if n != array.sizes[name]}
+    coords: Any = {name: one for name, one in array.coords.items() if not changed & set(one.dims)}
+    for name in changed & set(array.coords) if not result._kept().options.deskew else ():
+        old = array.coords[name]
+        places = (np.arange(factor * old.size) + 0.5) / factor - 0.5
+        coords[name] = (name, np.polyval(np.polyfit(np.arange(old.size), old.values, 1), places), old.attrs)
+    dims = (*array.dims, "colour")[: values.ndim]
+    return type(array)(values, coords, dims, array.name, array.attrs)
 
 
 def _broadcasts(shape: Shape, whole: Shape) -> bool:

@@ -150,7 +150,7 @@ class Exposure(NamedTuple):
     name
         Its file, or its number among the frames.
     shift, angle
-        How far the scene lies from where the first frame has it: in pixels along y and x at the middle, and
+        How far the scene lies from where the first frame has it: in pixels along each axis at the middle, and
         in degrees from x towards y.
     width
         Of its PSF at half the maximum, in pixels.
@@ -163,7 +163,7 @@ class Exposure(NamedTuple):
     """
 
     name: str
-    shift: tuple[float, float] | None = None
+    shift: tuple[float, ...] | None = None
     angle: float | None = None
     width: float | None = None
     transparency: float | None = None

@@ -46,6 +46,14 @@ class Listing(NamedTuple):
     files: tuple[Path, ...] = ()  # Those that hold its pixels, if they are only some of its input's.
 
 
+class Stacking(NamedTuple):
+    """How a stack differs from the one exposure that its header describes."""
+
+    exposures: int
+    seconds: float  # Their sum, or 0 if that is not known.
+    depth: float  # Its photons for each unit, over those of that exposure.
+
+
 class Storage(NamedTuple):
     """How pixels are written. They are stored times `scale`."""
 
@@ -115,7 +123,13 @@ class Image:
     origin: Literal["", "array", "astronomy", "microscopy"] = field(default="", repr=False)
     oversampling: float = field(default=1, repr=False)  # Of a PSF: its pixels to one of the image's.
     wcs: Callable[[], Any] | None = field(default=None, repr=False)  # Gives its celestial WCS, or None.
-    mosaic: str = field(default="", repr=False)  # The pattern of its colour filters.
+    mosaic: str = field(
+        default="", repr=False
+    )  # The pattern of its colour filters, row by row as it is stored.
+    camera_raw: bool = field(default=False, repr=False)  # Its result is in colour, unless the user says not.
+    filter: str = field(default="", repr=False)  # The name of the one that it was taken through.
+    upsampled: int = field(default=1, repr=False)  # Its pixels to one of those that its header describes.
+    stacking: Stacking | None = field(default=None, repr=False)
     mask: Array | None = field(
         default=None, repr=False
     )  # True where its owner says that pixels are not data.

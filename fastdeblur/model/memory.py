@@ -9,6 +9,7 @@ from pathlib import Path
 # The limit and the usage, in versions 2 and 1.
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes"))
 _FILE_CACHE = ("active_file", "inactive_file")
+RESERVE = 500 * 10**6  # Bytes for Python, Numba's compiler, Dask and the file libraries.
 
 
 def available_bytes() -> int:
@@ -57,3 +58,12 @@ def parse_size(text: str | int) -> int:
     if match is None or not float(match[1]):
         raise ValueError(f"memory must be a size such as '2GB', not {text!r}")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def require_within(needed: int, budget: int | None, job: str) -> None:
+    """Raise unless a job that cannot be tiled fits in the free memory, and in the user's `budget` if any."""
+    if budget is not None and needed + RESERVE > budget:
+        raise MemoryError(
+            f"{job} needs a budget of {describe(needed + RESERVE)}: raise --memory, or crop the frames"
+        )
+    require(needed)

@@ -18,10 +18,16 @@ from .lazy import OnDisk
 from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
 
-MAPS = ("mask", "background", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
+MAPS = ("mask", "background", "bias", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
-_NO_KEYWORDS = ("psf", "beads", "clean_psf", "picked_channels", "from_file", "dark_exposures")
+EXPOSURES = ("bias", "dark", "flat")  # Each may be several frames.
+_NO_KEYWORDS = (
+    *("psf", "beads", "clean_psf", "picked_channels", "from_file"),
+    *("dark_exposures", "flat_filters", "fill", "finer"),
+)
+BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
+_MOST_UPSAMPLE = 4
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "weight": (lambda x: x >= 0, "'auto' or a number from 0 up"),
@@ -62,14 +68,21 @@ class Options:
     add_residuals: bool = False
     align_channels: bool = False
     neighbours: int = 0
+    debayer: bool | str | None = None
+    upsample: int = 1
+    deskew: bool = False
     psf: Any = None  # With its specs parsed and its files read. Planning makes PSFs of it.
     dark: Sequence[ArrayLike] = ()  # Arrays that each hold one exposure or several.
     flat: Sequence[ArrayLike] = ()
+    bias: Sequence[ArrayLike] = ()
     error_map: Any = None
     weight_map: Any = None
     # The rest are no keywords of `deblur`.
     beads: Any = None  # The spec of a picture of beads to align the channels by.
-    dark_exposures: tuple[float, ...] = ()  # In seconds, of those darks whose files state it.
+    dark_exposures: tuple[float, ...] = ()  # In seconds, for each dark; 0 if its file does not say.
+    flat_filters: tuple[str, ...] = ()
+    fill: float = 0.0  # The variance of the filter by which the data were put on a new grid, in its pixels.
+    finer: int = 1  # How many times finer that grid is than the pixels that the PSF was given for.
     clean_psf: bool = False
     picked_channels: bool = False  # Whether the user picked the channels, so that none is passed through.
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
@@ -98,6 +111,7 @@ class Options:
             raise ValueError(f"align_channels must be True, False or a file of beads, not {align!r}")
         if not isinstance(count := raw.neighbours, Integral) or isinstance(count, bool) or count < 0:
             raise ValueError(f"neighbours must be a number of frames on each side, such as 4, not {count!r}")
+        _check_grids(raw)
         if raw.boundary not in ("open", "periodic"):
             raise ValueError(f"boundary must be 'open' or 'periodic', not {raw.boundary!r}")
         for name, value in (("max_iter", raw.max_iter), ("threads", raw.threads)):
@@ -109,7 +123,9 @@ class Options:
         values = {name: _per_channel(name, getattr(raw, name), method) for name in PER_CHANNEL}
         values |= {"bounds": _bounds(raw.bounds), "spacing": _spacing(raw.spacing), "mask": _mask(raw.mask)}
         values |= {"background": _background(raw.background), "tol": checked_number("tol", raw.tol)}
-        values |= {"dark": _exposures(raw.dark), "flat": _exposures(raw.flat), "align_channels": bool(align)}
+        values |= {name: _exposures(getattr(raw, name)) for name in EXPOSURES}
+        debayer = raw.debayer.upper() if isinstance(raw.debayer, str) else raw.debayer
+        values |= {"align_channels": bool(align), "debayer": debayer, "upsample": int(raw.upsample)}
         refine = refine if isinstance(refine, str) else bool(refine)
         return replace(raw, method=method, refine=refine, dtype=_dtype(raw.dtype), **values)
 
@@ -163,6 +179,17 @@ class Options:
                     raise ValueError(f"{name} has {len(values)} values for {channels} channel(s): {remedy}")
                 chosen[name] = values[channel]
         return replace(self, **chosen) if chosen else self
+
+
+def _check_grids(raw: Options) -> None:
+    if not isinstance(raw.debayer, bool | np.bool_ | None) and str(raw.debayer).upper() not in BAYER:
+        raise ValueError(f"debayer must be True, False or one of {', '.join(BAYER)}, not {raw.debayer!r}")
+    if isinstance(raw.upsample, bool) or raw.upsample not in range(1, _MOST_UPSAMPLE + 1):
+        raise ValueError(f"upsample must be a whole number from 1 to {_MOST_UPSAMPLE}, not {raw.upsample!r}")
+    if not isinstance(raw.deskew, bool | np.bool_):
+        raise ValueError(
+            f"deskew must be True or False, not {raw.deskew!r}; the angle belongs in the PSF's spec"
+        )
 
 
 def checked_number(name: str, value: Any) -> Any:

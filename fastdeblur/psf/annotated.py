@@ -39,6 +39,7 @@ class AnnotatedPsf(Psf):
     scale: float = 1.0  # The result is multiplied by this, if the PSF was drawn out to span a stack.
     points: Array | None = None  # Where the beads or stars are that show the channel's chromatic shift.
     shift: tuple[float, ...] = ()  # The chromatic shift that is taken out, in pixels.
+    on_grid: bool = False  # Whether it already has the filter by which an image was put on a new grid.
 
     @classmethod
     def of(cls, optics: Optics, whole: bool = True) -> "AnnotatedPsf":
@@ -64,35 +65,40 @@ class AnnotatedPsf(Psf):
 
 
 class Scaled(np.ndarray):
-    """A widefield PSF that spans a stack, as an array. Only a run makes one.
+    """The PSF of a run that had a scale or a new grid, as an array. Only a run makes one.
 
-    Passed as `psf`, it multiplies the result by its `scale`, as that run did. A copy of it does not.
+    Passed as `psf`, it multiplies the result by its `scale`, as that run did; and if it is `on_grid`, it is
+    used on that grid as it is. A copy of it has neither effect.
     """
 
     __module__ = "fastdeblur.psf"
     scale = 1.0
+    on_grid = False
 
     def __array_wrap__(self, array: Array, context: object = None, return_scalar: bool = False) -> Any:
         """Arithmetic on it gives plain arrays and numbers."""
         return array[()] if return_scalar else array.view(np.ndarray)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scaled, (self.shape,), {"version": 4, "values": np.asarray(self), "scale": self.scale}
+        state = {"version": 5, "values": np.asarray(self), "scale": self.scale, "on_grid": self.on_grid}
+        return Scaled, (self.shape,), state
 
     def __setstate__(self, state: Any) -> None:
         self[...] = state["values"]
         self.scale = state["scale"]
+        self.on_grid = state.get("on_grid", False)
 
 
-def public(psf: Psf, scale: float) -> "Array | Varying":
+def public(psf: Psf, scale: float, on_grid: bool) -> "Array | Varying":
     """A PSF as `Result.psf` gives it."""
     if psf.field is not None:
         return Varying(psf, scale)
     values = np.array(psf.values, float)
-    if scale == 1:
+    if scale == 1 and not on_grid:
         return values
     scaled = values.view(Scaled)
     scaled.scale = scale
+    scaled.on_grid = on_grid
     return scaled
 
 

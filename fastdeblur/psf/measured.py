@@ -112,8 +112,11 @@ class Survey:
         return cls.of(pieces, frame, 1)
 
     @classmethod
-    def of(cls, pieces: list[Piece], frame: Shape, fewest: int) -> "Survey":
-        """Find the points in these pieces of a frame. Raises `TooFewPoints` unless there are `fewest`."""
+    def of(cls, pieces: list[Piece], frame: Shape, fewest: int, filling: float = 0.0) -> "Survey":
+        """Find the points in these pieces of a frame. Raises `TooFewPoints` unless there are `fewest`.
+
+        On a new grid, each of the camera's pixels has been spread to the width `filling`.
+        """
         found = []
         searched = [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
         for piece, (places, snr) in zip(
@@ -122,6 +125,8 @@ class Survey:
             peaks = finder.fitted(piece.values, places, snr, len(pieces))
             found += [_Point(peak, piece, places) for peak in peaks]
         found.sort(key=lambda point: point.peak.error)
+        if filling:
+            found = [point for point in found if point.peak.least_width > np.hypot(_FLAW, filling)]
         found, locus = _agreeing(found, frame)
         points = [] if locus is None else [found[number] for number in locus.members]
         others = sum(point.peak.error < VAGUE for point in found) - len(points)

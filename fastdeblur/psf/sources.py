@@ -35,7 +35,7 @@ def psfs_for(
     psfs = []
     for number, item in enumerate(items):
         if isinstance(item, Varying):
-            psfs.append(AnnotatedPsf(item._psf.values, item._psf.field, scale=item._scale))
+            psfs.append(AnnotatedPsf(item._psf.values, item._psf.field, scale=item._scale, on_grid=True))
         elif isinstance(item, Spec):
             pending = channels
             if len(items) > 1:  # A channel that is not wanted may have no optics of its own.
@@ -84,8 +84,8 @@ def _from_array(array: ArrayLike, image: Image, source: str = "array") -> Annota
     values, findings = checked_psf(array)
     others = image.data.ndim - (channel_axis_of(image) is not None)
     sides = [values.shape[axis] for axis in _without_spare_axes(np.shape(array), image.data.shape, others)]
-    scale = array.scale if isinstance(array, Scaled) else 1.0
-    return AnnotatedPsf(values.reshape(sides), source=source, findings=tuple(findings), scale=scale)
+    psf = AnnotatedPsf(values.reshape(sides), source=source, findings=tuple(findings))
+    return replace(psf, scale=array.scale, on_grid=array.on_grid) if isinstance(array, Scaled) else psf
 
 
 def _without_spare_axes(shape: Shape, image: Shape, most: int) -> list[int]:

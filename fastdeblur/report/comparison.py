@@ -36,19 +36,24 @@ class Comparison:
     significance: Array | None = None
 
     @classmethod
-    def of(cls, channel: Channel, frame: Frame, after: Array, periodic: bool, judged: bool) -> "Comparison":
-        """Compare a frame with its result.
+    def of(
+        cls, channel: Channel, frame: Frame, after: Array | None, periodic: bool, judged: bool
+    ) -> "Comparison":
+        """Compare a frame with its result, which is solved for again if it is not given.
 
         It is prepared as it was for the run, so that the residuals are those of its `Fit`.
 
         The features of one that is `judged` are set against their error, if the prior has one.
         """
         camera = channel.camera
-        after = as_volume(np.asarray(after, np.float32))
-        before = as_volume(frame.pixels.astype(np.float32) - (camera.offset - camera.kept) - frame.background)
+        given = channel.filled(frame)
+        before = as_volume(given.pixels.astype(np.float32) - (camera.offset - camera.kept) - given.background)
         if channel.passes:
-            return cls(before, after, np.zeros_like(after), ~np.isfinite(after))
+            return cls(before, before, np.zeros_like(before), ~np.isfinite(before))
         work = Workspace(frame.pixels.shape, channel.psf, periodic, np.dtype(np.float32))
+        if after is None:
+            after = _solved_plainly(work, frame, channel, False)[0]
+        after = as_volume(np.asarray(after, np.float32))
         judged = judged and channel.backend.estimates_errors
         altered = channel.options.add_residuals or any(channel.whole_shift)
         plain = after
@@ -84,7 +89,7 @@ def _solved_plainly(
 ) -> tuple[Array, Array | None]:
     """The frame's result on the data's own pixels, with no residuals added; and its error, if wanted."""
     options = replace(channel.options, add_residuals=False, errors=errors, dtype=work.dtype)
-    plain = replace(channel, options=options, used=replace(channel.used, shift=()))
+    plain = replace(channel, options=options, used=replace(channel.used, shift=()), output_share=1.0)
     image = np.empty(frame.pixels.shape, work.dtype)
     error = restore_frame(work, frame, plain, image).error
     return as_volume(image), None if error is None else as_volume(error)
@@ -106,10 +111,11 @@ def compared(
 ) -> Iterator[Comparison]:
     """Compare these frames of an `image` and its result. Unless `whole`, only a large one's middle."""
     (pixels, mask), (after, _) = _pixels(image), _pixels(restored)
-    if (shape := after.shape) != pixels.shape:
-        raise ValueError(f"image must be the one that was restored, of shape {shape}, not {pixels.shape}")
-    source = calibration.guided(calibration.source(pixels, mask))
-    light = calibration.conversion.to_light(after, measured=False)
+    source = calibration.source(pixels, mask)
+    if source.pixels.shape != calibration.layout.shape:
+        raise ValueError(f"image must be the one that was restored, and one of shape {pixels.shape} is not")
+    source = calibration.guided(source)
+    light = calibration.conversion.result_to_light(after)
     shape = calibration.layout.frame
     window = middle_window(shape, shape if whole else _MOST[len(shape)])
     indices = calibration.frames()
@@ -120,7 +126,9 @@ def compared(
         frame = calibration.read(source, index)
         periodic = channel.options.periodic and frame.pixels.shape == shape
         with threads.context(calibration.options.threads):
-            comparison = Comparison.of(channel, frame, light[index], periodic, judged)
+            comparison = Comparison.of(
+                channel, frame, None if light is None else light[index], periodic, judged
+            )
         yield comparison
 
 
@@ -131,11 +139,12 @@ def _pixels(given: Any) -> tuple[Any, Array | None]:
 
 
 def map_of(name: str, calibration: Calibration, image: Any, restored: Any) -> Array:
-    """The ``"residuals"`` or the ``"significance"`` of every frame, on the user's pixels."""
+    """The ``"residuals"`` on the input's pixels, or the ``"significance"`` on the result's."""
     out = np.zeros(calibration.layout.shape, np.float32)
     frames = calibration.frames()
     comparisons = compared(calibration, image, restored, range(len(frames)), True, name == "significance")
     for (_, index), comparison in zip(frames, comparisons, strict=True):
         if (values := getattr(comparison, name)) is not None:
             out[index] = values.reshape(calibration.layout.frame)
-    return np.asarray(calibration.conversion.placed(out))
+    conversion = calibration.conversion
+    return np.asarray(conversion.on_input(out) if name == "residuals" else conversion.on_output(out))

@@ -13,6 +13,7 @@ from ..arrays import Array, Index, Shape, Window, within
 from ..calibrate import Calibration, Channel, for_frame
 from ..calibrate.frames import reader, windows_for
 from ..model import announce
+from ..model.lazy import OnDisk, as_dask
 from ..solvers import Frame, Haze, Source
 from .regions import Regions, name_of
 from .tiles import Tiling, halo_of, solve_tile, tiling_within
@@ -40,7 +41,11 @@ def restore_lazily(calibration: Calibration, source: Source) -> tuple[da.Array, 
     cut = [not whole and (periodic or m < n) for m, n in zip(tiling.core, tiling.frame, strict=True)]
     overlap = dict(zip(layout.axes, (np.minimum(tiling.halo, tiling.frame) * cut).tolist(), strict=True))
     present = [part is not None and not isinstance(part, float) for part in source]
-    parts = [da.asarray(part).rechunk(chunks) for part, there in zip(source, present, strict=True) if there]
+    parts = [
+        as_dask(part, chunks) if isinstance(part, OnDisk) else da.asarray(part).rechunk(chunks)
+        for part, there in zip(source, present, strict=True)
+        if there
+    ]
     level = source.background if isinstance(source.background, float) else 0.0
     tiles = _Tiles(calibration.for_tiles(), present, level)
 
@@ -166,7 +171,7 @@ class _Tiles:
         """Make a frame from Dask's blocks, and return it with the number of its channel."""
         layout = self.calibration.layout
         given = iter(blocks)
-        absent: Any = (0, None, self.background, None, None, None)
+        absent: Any = (0, None, self.background, None, None, None, None)
         pairs = zip(self.present, absent, strict=True)
         tile = Source(*(next(given) if there else old for there, old in pairs))
         index = tuple(slice(None) if axis in layout.axes else 0 for axis in range(blocks[0].ndim))
@@ -194,7 +199,7 @@ class _Tiles:
         if shared is None:  # The tile is a whole frame.
             alone = calibration.layout.frames_a_channel == 1
             read = reader(
-                Source(tile.pixels, tile.mask, uncorrected=tile.uncorrected),
+                Source(tile.pixels, tile.mask, uncorrected=tile.uncorrected, sites=tile.sites),
                 (slice(None),) * tile.pixels.ndim,
             )
             choices, haze = (

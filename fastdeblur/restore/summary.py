@@ -56,14 +56,14 @@ def summarise(
     method = calibration.options.method.name
     result = Result(
         image=calibration.conversion.from_light(image),
-        flaws=None if flaws is None else calibration.conversion.placed(flaws),
+        flaws=None if flaws is None else calibration.conversion.on_input(flaws),
         weight=each([channel.weight for channel in channels]),
         prior=each(
             ["none" if method == "richardson-lucy" else blend_name(channel.blend) for channel in channels]
         ),
-        gain=each([channel.camera.gain for channel in channels]),
+        gain=each([channel.own_camera.gain for channel in channels]),
         offset=each([channel.camera.offset for channel in channels]),
-        read_noise=each([math.sqrt(max(channel.camera.read_variance, 0)) for channel in channels]),
+        read_noise=each([math.sqrt(max(channel.own_camera.read_variance, 0)) for channel in channels]),
         method=method,
         iterations=len(history),
         converged=reason == "converged",

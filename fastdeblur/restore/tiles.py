@@ -12,10 +12,10 @@ from ..calibrate import Calibration, Channel
 from ..frames import Outcome, restore_frame
 from ..kernels import threads
 from ..model import describe
+from ..model.memory import RESERVE
 from ..solvers import Frame, Haze, backend_for
 from . import memory
 
-_RESERVE = 500 * 10**6  # Bytes for Python, Numba's compiler, Dask and the file libraries.
 _CHUNK = 512  # The longest side of a stored chunk.
 _MOTION = 16  # Pixels. A specimen that moves no farther is followed across the edge of a tile.
 _PRIOR_IN_PLANE = 24  # The reach of a prior in a 2D frame, in pixels.
@@ -82,7 +82,7 @@ class Tiling:
 
 def room_in(budget: int) -> int:
     """The part of a budget that is left for arrays."""
-    return max(budget - _RESERVE, budget // 4)
+    return max(budget - RESERVE, budget // 4)
 
 
 def tiling_within(calibration: Calibration, budget: int, largest: Shape | None = None) -> Tiling:
@@ -107,7 +107,7 @@ def tiling_within(calibration: Calibration, budget: int, largest: Shape | None =
             return Tiling(frame, core, halo)
         axis = int(np.argmax(np.divide(core, halo)))
         if core[axis] <= halo[axis]:
-            least = describe(min(needed + _RESERVE, 4 * needed))
+            least = describe(min(needed + RESERVE, 4 * needed))
             remedy = "raise --memory, or crop the PSF"
             raise MemoryError(f"with this PSF the smallest useful tile needs a budget of {least}: {remedy}")
         counts[axis] += max(counts[axis] // 16, 1)

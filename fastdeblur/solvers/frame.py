@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays import OPEN, Array, Bounds, Index, Sliceable
+from ..arrays import OPEN, Array, Bounds, Index, Sliceable, Window
 from ..kernels.bands import copy, each, mask
 from .problem import Photons
 
@@ -22,6 +22,7 @@ class Frame:
     guide: Array | None = None  # For a band of a colour image: the mean of all the bands, in photons.
     uncorrected: Array | None = None  # The pixels before a dark or a flat was applied, if one was.
     coverage: Array | None = None  # How many exposures each pixel is the mean of, if not one.
+    sites: Array | None = None  # On a new grid that is not yet filled in: where the camera's pixels lie.
     before: tuple["Frame", ...] = ()  # The neighbours in time that it may draw on, the nearest first.
     after: tuple["Frame", ...] = ()
 
@@ -40,6 +41,13 @@ class Frame:
             out = mask(lambda band, old: (band >= saturation) | old, self.recorded, out is not None and out)
         return out
 
+    def cut(self, window: Window) -> "Frame":
+        """The pixels in a window, as a frame of their own."""
+        maps = (self.pixels, self.mask, self.background, None, self.uncorrected, self.coverage)
+        parts: Any = [one[window] if isinstance(one, np.ndarray) else one for one in maps]
+        before, after = (tuple(one.cut(window) for one in side) for side in (self.before, self.after))
+        return replace(Frame(*parts), before=before, after=after)
+
     def floats(self) -> Array:
         """A copy of the pixels, with NaN where they are left out."""
         values = self.pixels.astype(float)
@@ -56,6 +64,7 @@ class Source(NamedTuple):
     guide: Sliceable | None = None
     uncorrected: Sliceable | None = None
     coverage: Sliceable | None = None
+    sites: Sliceable | None = None
 
     def cut(self, index: Index) -> list[Any]:
         """Each part at this index. One that is lazy stays so."""

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import SIGMA_PER_MAD, Array, sampling_step
 from ..solvers.surroundings import least_nearby
-from .placement import Placement
+from .placement import Placement, rotation, translation
 from .pyramid import blurred, filled
 
 _WHOLE = 0.85  # A smoothed pixel counts if this share of its filter had data.
@@ -22,7 +23,16 @@ _USUAL_STEP = 1.0  # Pixels. A longer one needs evidence, so a round planet is n
 _INTRUDER = 5.0  # Sigmas. What one frame has beyond the other by this much may be left out.
 _UNLIKE = 0.4  # The excess must also be this share of what both have nearby.
 _RIM = 0.1  # A pixel is left out too if it has this share of such pixels round it.
+_EXACT = 1e-5  # Frames that match exactly are taken to have this share of their light as noise.
 _FEWEST_PIXELS = 50
+
+
+class Freedom(IntEnum):
+    """The number of a placement's parameters that a fit may change."""
+
+    NONE = 0
+    RIGID = 3
+    PROJECTIVE = 8
 
 
 class Alignment(NamedTuple):
@@ -47,10 +57,12 @@ class Patches:
         values = [plane[0, y : y + shape[0], x : x + shape[1]] for y, x in corners]
         return cls(np.array(values), corners, binning)
 
-    def fitted(self, plane: Array, start: Alignment, sigma: float, moves: bool = True) -> Alignment:
+    def fitted(
+        self, plane: Array, start: Alignment, sigma: float, freedom: Freedom = Freedom.RIGID
+    ) -> Alignment:
         """Fit an exposure's `plane`, which is binned alike, with both smoothed by `sigma` of their pixels.
 
-        Unless it `moves`, the placement is kept, and the gain is improved from that of the `start`.
+        With no `freedom`, the placement is kept, and the gain is improved from that of the `start`.
         """
         fit = start
         moved = self._sampled(plane, fit)
@@ -58,13 +70,27 @@ class Patches:
             own, other, used = self._compared(moved, fit.blur / self.binning**2, sigma)
             if np.count_nonzero(used) < _FEWEST_PIXELS or not (own.any() and other.any()):
                 return fit._replace(correlation=0.0)
-            if moves and not step:
+            if freedom == Freedom.RIGID and not step:
                 fit = fit._replace(gain=_rough_gain(own[used], other[used]))
-            fit, change = self._stepped(fit, own, other * np.float32(fit.gain), used, sigma, moves)
+            fit, change = self._stepped(fit, own, other * np.float32(fit.gain), used, sigma, freedom)
             if change < _SETTLED:
                 break
-            moved = self._sampled(plane, fit) if moves else moved
+            moved = self._sampled(plane, fit) if freedom else moved
         return fit
+
+    def strain(self, plane: Array, fit: Alignment, sigma: float) -> float:
+        """The most pixels by which a first step of a projective fit would move any of the patches."""
+        own, other, used = self._compared(self._sampled(plane, fit), fit.blur / self.binning**2, sigma)
+        if np.count_nonzero(used) < _FEWEST_PIXELS:
+            return 0.0
+        stepped, _ = self._stepped(fit, own, other * np.float32(fit.gain), used, sigma, Freedom.PROJECTIVE)
+        middles = (self.corners + np.array(self.values.shape[1:]) / 2).T * self.binning
+        return float(np.hypot(*(stepped.placement.places(middles) - fit.placement.places(middles))).max())
+
+    def misfit(self, plane: Array, fit: Alignment, sigma: float) -> float:
+        """The mean size of what differs between the patches and the exposure."""
+        own, other, used = self._compared(self._sampled(plane, fit), fit.blur / self.binning**2, sigma)
+        return float(np.abs(own - other * np.float32(fit.gain)).mean(where=used)) if used.any() else math.inf
 
     def without_intruders(self, plane: Array, fit: Alignment, sigma: float) -> "Patches":
         """Cut gaps in and round whatever only one of the two frames shows, such as a trail."""
@@ -98,7 +124,7 @@ class Patches:
         return own - _levels(own, used), other - _levels(other, used), used
 
     def _stepped(
-        self, fit: Alignment, own: Array, other: Array, used: Array, sigma: float, moves: bool
+        self, fit: Alignment, own: Array, other: Array, used: Array, sigma: float, freedom: Freedom
     ) -> tuple[Alignment, float]:
         """Take one Gauss-Newton step, and return it with its size.
 
@@ -110,20 +136,29 @@ class Patches:
         arms = (pixels - centre[:, None, None, None]).astype(np.float32)
         reach = float(np.abs(arms).max())
         terms = [mean, -_laplacian(mean) * np.float32(sigma**2 / 2)]
-        if moves:
+        if freedom:
             down, across = np.gradient(mean, axis=(1, 2))
-            terms += [down, across, (down * arms[1] - across * arms[0]) / reach]
-        steps = np.zeros(5)
+            y, x = arms / reach
+            terms += [down, across, down * x - across * y]
+        if freedom == Freedom.PROJECTIVE:
+            outward = down * y + across * x
+            terms += [down * y, across * x, down * x + across * y, outward * y, outward * x]
+        steps = np.zeros(2 + Freedom.PROJECTIVE)
         steps[: len(terms)], weights = _regression(np.array(terms), own - other, mean, used)
-        gain, blur, *shift, turn = np.clip(steps, -1.5, 1.5).tolist()
+        steps = np.clip(steps, -1.5, 1.5)
+        gain, blur = steps[:2].tolist()
+        turn, taller, wider, skew, *tilt = steps[4:] / reach
+        change = translation(steps[2:4] * self.binning)
+        change[:2, :2] = rotation(turn) + np.array([[taller, skew], [skew, wider]])
+        change[2, :2] = np.divide(tilt, -reach * self.binning)
         middle = (centre + 0.5) * self.binning - 0.5
         improved = Alignment(
-            fit.placement.adjusted(np.array(shift) * self.binning, turn / reach, middle),
+            fit.placement.after(translation(middle) @ change @ translation(-middle)),
             fit.gain * math.exp(gain / max(abs(gain), 1)),
             fit.blur + blur * (sigma * self.binning) ** 2,
             _correlation(own, other, weights),
         )
-        return improved, max(abs(gain), abs(blur) / 3, *np.abs(shift), abs(turn))
+        return improved, max(abs(gain), abs(blur) / 3, *np.abs(steps[2:]))
 
 
 def _laplacian(values: Array) -> Array:
@@ -162,7 +197,7 @@ def _regression(terms: Array, difference: Array, light: Array, used: Array) -> t
     """
     residuals = difference - _levels(difference, used)
     for _ in range(2):
-        noise = _scatter(residuals[used])
+        noise = max(_scatter(residuals[used]), _EXACT * float(np.abs(light).max()))
         allowed = np.square(np.float32(_LIKE) * light) + np.float32((_OUTLIER * noise) ** 2 + 1e-30)
         weights = used / np.square(1 + np.square(residuals) / allowed)
         totals = weights.sum((1, 2), keepdims=True) + np.float32(1e-9)

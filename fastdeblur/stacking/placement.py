@@ -1,9 +1,10 @@
 """Where an exposure lies on the reference's pixels."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from ..arrays import Array, Shape
 from ..kernels.warp import warp
@@ -22,9 +23,14 @@ def rotation(angle: float) -> Array:
     return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
 
 
+def translation(shift: Array) -> Array:
+    """The projective map that moves (y, x, 1) by this shift."""
+    return np.array([[1, 0, shift[0]], [0, 1, shift[1]], [0, 0, 1.0]])
+
+
 @dataclass(frozen=True)
 class Placement:
-    """The reference's pixel p, as (y, x), lies at ``matrix @ p + offset`` in the exposure.
+    """The reference's pixel p, as (y, x), lies at ``(matrix @ p + offset) / (1 + tilt @ p)`` in the exposure.
 
     A `distortion` is added to that. It is given at the `block_centres` of the reference.
     """
@@ -32,6 +38,7 @@ class Placement:
     matrix: Array
     offset: Array
     distortion: Array | None = None
+    tilt: Array = field(default_factory=lambda: np.zeros(2))
 
     @classmethod
     def turned(cls, angle: float, shape: Shape, other: Shape) -> "Placement":
@@ -56,23 +63,28 @@ class Placement:
 
     def shift(self, shape: Shape, other: Shape) -> Array:
         """How far the middle of the reference lies from the middle of the exposure."""
-        return np.asarray(self.matrix @ _middle(shape) + self.offset - _middle(other))
+        return np.asarray(replace(self, distortion=None).places(_middle(shape)) - _middle(other))
 
-    def adjusted(self, shift: Array, angle: float, centre: Array) -> "Placement":
-        """This placement, after the reference's pixels have been turned about the `centre` and shifted."""
-        turn = rotation(angle)
-        offset = self.offset + self.matrix @ (centre - turn @ centre + shift)
-        return replace(self, matrix=self.matrix @ turn, offset=offset)
+    def after(self, change: Array) -> "Placement":
+        """This placement, after the reference's pixels have been moved by a projective map of (y, x, 1)."""
+        whole = np.block([[self.matrix, self.offset[:, None]], [self.tilt, 1]]) @ change
+        whole /= whole[2, 2]
+        return Placement(whole[:2, :2], whole[:2, 2], self.distortion, whole[2, :2])
+
+    def between(self, own: Array, other: Array) -> "Placement":
+        """This placement for planes whose pixels lie so far from the reference's and the exposure's."""
+        moved = self.after(translation(own))
+        return replace(moved, matrix=moved.matrix - np.outer(other, moved.tilt), offset=moved.offset - other)
 
     def places(self, pixels: Array) -> Array:
         """Where these pixels of the reference lie. The first axis of both is (y, x)."""
         places = np.tensordot(self.matrix, pixels, 1) + self.offset.reshape(2, *[1] * (pixels.ndim - 1))
+        places /= 1 + np.tensordot(self.tilt, pixels, 1)
         if self.distortion is not None:
-            counts = self.distortion.shape[1:]
-            nearest = [
-                np.clip(at // SIDE, 0, n - 1).astype(int) for at, n in zip(pixels, counts, strict=True)
+            blocks = (pixels + 0.5) / SIDE - 0.5
+            places += [
+                scipy.ndimage.map_coordinates(one, blocks, order=1, mode="nearest") for one in self.distortion
             ]
-            places += self.distortion[:, nearest[0], nearest[1]]
         return np.asarray(places)
 
     def sampled(

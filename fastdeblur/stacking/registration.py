@@ -15,8 +15,8 @@ import scipy
 from ..arrays import SIGMA_PER_MAD, Array, Shape, median, sampling_step
 from ..operators import FWHM_PER_SIGMA
 from ..solvers.surroundings import least_nearby
-from .patches import Alignment, Patches
-from .placement import Placement
+from .patches import Alignment, Freedom, Patches
+from .placement import Placement, translation
 from .pyramid import binned, filled
 
 _THUMBNAIL = 320  # The longest side on which shifts are sought.
@@ -40,6 +40,10 @@ _WANDERED = math.radians(3)
 _BY_CHANCE = 20.0  # Over the root of the number of pixels: a correlation that a search finds in noise.
 _LEAST_CORRELATION = 0.3  # Of the fitted patches.
 _FOR_THUMBNAILS = 0.5  # The sigma under which they are fitted.
+_FEWEST_PATCHES = 9  # For a projective fit.
+_STRAINED = 0.15  # It is tried if its first step would move a patch by this share of the PSF's sigma,
+_BETTER = 0.85  # and is taken if it leaves under this share of the misfit.
+_MANY_PEAKS = 12  # Frames show one scene too if they share so many peaks more than twice what chance gives.
 _CHANCE = 3.0  # Times the norm of a thumbnail: by how much noise alone may make one angle seem better.
 
 
@@ -178,13 +182,32 @@ class _Search:
         if not self._shows_the_scene(placement, overlaps):
             return None
         fit = scale.patches.fitted(self._plane, Alignment(placement), scale.sigma)
+        freedom = Freedom.RIGID
+        if (bent := self._projective(fit)) is not None:
+            fit, freedom = bent, Freedom.PROJECTIVE
         patches = scale.patches.without_intruders(self._plane, fit, scale.sigma)
-        fit = patches.fitted(self._plane, fit, scale.sigma)
+        fit = patches.fitted(self._plane, fit, scale.sigma, freedom)
         if fit.correlation < _LEAST_CORRELATION:
             return None
         # Light is compared under more smoothing, where the wings of the two PSFs matter less.
-        light = patches.fitted(self._plane, fit, FWHM_PER_SIGMA * scale.sigma, moves=False)
+        light = patches.fitted(self._plane, fit, FWHM_PER_SIGMA * scale.sigma, Freedom.NONE)
         return fit._replace(gain=light.gain) if light.correlation > _LEAST_CORRELATION else fit
+
+    def _projective(self, rigid: Alignment) -> Alignment | None:
+        """A projective fit, if that is clearly better. The sky moves so through a wide lens on a tripod."""
+        scale = self.scale
+        if len(scale.patches.corners) < _FEWEST_PATCHES:
+            return None
+        if scale.patches.strain(self._plane, rigid, scale.sigma) < _STRAINED * scale.sigma * scale.binning:
+            return None
+        rough = scale.whole.fitted(
+            self._thumbnail.detail, Alignment(rigid.placement), 1.0, Freedom.PROJECTIVE
+        )
+        fit = scale.patches.fitted(
+            self._plane, rigid._replace(placement=rough.placement), scale.sigma, Freedom.PROJECTIVE
+        )
+        before, after = (scale.patches.misfit(self._plane, one, scale.sigma) for one in (rigid, fit))
+        return fit if after < _BETTER * before else None
 
     def _shows_the_scene(self, placement: Placement, overlaps: bool) -> bool:
         """Either frame may show more than the other, as under cloud or with a trail."""
@@ -198,7 +221,11 @@ class _Search:
         other = np.where(both, other, np.float32(0))
         found = [b[_peaks(a)] > _FOUND for a, b in ((own, other), (other, own))]
         if all(map(len, found)):
-            return any(np.mean(peaks) > _SHARED for peaks in found)
+            by_chance = len(found[0]) * np.count_nonzero(other > _FOUND) / count
+            return (
+                any(np.mean(peaks) > _SHARED for peaks in found)
+                or found[0].sum() > _MANY_PEAKS + 2 * by_chance
+            )
         least = max(_ALIKE, _BY_CHANCE / math.sqrt(count + 1))
         return bool(np.vdot(own, other) > least * np.linalg.norm(own) * np.linalg.norm(other))
 
@@ -229,7 +256,7 @@ def _best_shifts(reference: Thumbnail, exposure: Thumbnail, placements: list[Pla
         moved = np.nan_to_num(placement.applied(exposure.detail, shape, exposure.binning)[0])
         alike = scipy.fft.irfft2(scipy.fft.rfft2(moved, padded) * spectrum, padded)
         shift = (np.unravel_index(alike.argmax(), alike.shape) + padded // 2) % padded - padded // 2
-        found.append(_Shifted(placement.adjusted(shift * exposure.binning, 0, np.zeros(2)), alike.max()))
+        found.append(_Shifted(placement.after(translation(shift * exposure.binning)), alike.max()))
     return found
 
 

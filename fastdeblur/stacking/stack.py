@@ -6,14 +6,14 @@ does not grow with their number.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .. import progress
 from ..arrays import SIGMA_PER_MAD, Array, Shape
-from ..kernels import merge
 from ..kernels.bands import each
 from ..operators import FWHM_PER_SIGMA
 from . import rejection
@@ -21,14 +21,15 @@ from .patches import Alignment
 from .placement import Placement
 from .pyramid import binned, filled, halved
 from .registration import Registrar
+from .sums import Added, Stack, Sums
 
 _SAMPLES = 5  # Exposures whose median shows what is to be rejected.
 _SHARPEST = 0.4  # No exposure is taken to have less than this share of the reference's width.
 _SKY_SIDE = 64  # The sky is compared on frames that are binned to about this side.
 _STRIPS = 32  # The noise is measured on so many strips of three rows.
 _UNDERSHOOT = 1.0  # Sigmas by which a resampled pixel may lie under all that it is made from.
-_LEAST_COVERAGE = 0.01  # Of the usual coverage.
-_UNDER_CLIPPING = 0.9  # The stack counts as clipped from this share of the lowest level of any exposure.
+_STRIPE = 25  # Rows. A camera's stripes are narrower than this.
+_STRAIGHT = 0.6  # The least correlation between the two ends of the rows that shows them.
 
 
 class Unusable(ValueError):
@@ -39,11 +40,18 @@ class Recorded(NamedTuple):
     """One exposure, free of its dark and flat."""
 
     planes: Array  # (channel, y, x), as float32. NaN is where it has no data.
+    sites: Array  # For each plane: where its pixels lie, as (y, x), if they are one site of a colour mosaic.
     clipped: Array | None = None  # Where it was saturated.
     by_wcs: Placement | None = None
-    lossy: bool = (
-        False  # Whether it was compressed with loss, so that its noise tells nothing of its coverage.
-    )
+    lossy: bool = False  # If it was compressed with loss, its noise tells nothing of its depth.
+
+
+class Grid(NamedTuple):
+    """The pixels of a stack."""
+
+    shape: Shape
+    factor: int  # So many of them lie along one of an exposure's planes.
+    channels: Sequence[int]  # The stack's channel for each of those planes.
 
 
 @dataclass(frozen=True)
@@ -75,25 +83,15 @@ class Measured:
         each(apply, planes, np.float32(level + down * rows[:, None]), np.float32(across * columns))
 
 
-class Stack(NamedTuple):
-    planes: Array  # NaN where no exposure has data.
-    coverage: Array  # For each pixel, over the usual coverage.
-    usual_depth: float  # In exposures like the reference.
-    saturation: list[float]  # For each channel; infinite if no exposure was clipped.
-
-
 class Stacker:
     """Stacks exposures on the grid of a reference, and in its units."""
 
-    def __init__(self, reference: Recorded, width: float, zeros: list[float], sites: Array) -> None:
-        """`width` is that of the reference's PSF, and `zeros` has each channel's value of no variance.
-
-        `sites` has the place of each channel's pixels, as (y, x), where they are those of a colour mosaic.
-        """
+    def __init__(self, reference: Recorded, width: float, zeros: list[float]) -> None:
+        """`width` is that of the reference's PSF, and `zeros` has each plane's value of no variance."""
         self._shape = reference.planes.shape[1:]
         self._width = width
         self._zeros = zeros
-        self._sites = sites
+        self._sites = reference.sites
         self._registrar = Registrar(_luminance(reference), width)
         self._sky_binning = 1 << max(round(math.log2(max(self._shape) / _SKY_SIDE)), 1)
         self._sky = binned(reference.planes, self._sky_binning)
@@ -117,35 +115,48 @@ class Stacker:
         variance = (self.reference.variance if exposure.lossy else _variance(exposure.planes)) * fit.gain**2
         measured = Measured(fit.placement, exposure.planes.shape[1:], fit.gain, sky, variance, width)
         if share_done >= len(self._samples) / _SAMPLES and len(self._samples) < _SAMPLES:
-            sample = self._placed(half, measured, self._samples[0][0].shape[1:], 2)
+            sample = self._placed(exposure, half, measured, self._samples[0][0].shape[1:], 2)
             self._samples.append((sample, width))
         return measured
 
-    def stacked(self, exposures: Sequence[tuple[Callable[[], Recorded], Measured]]) -> Stack:
+    def stacked(self, exposures: Sequence[tuple[Callable[[], Recorded], Measured]], grid: Grid) -> Stack:
         """The second pass, over these exposures and the way to read each."""
         samples, widths = zip(*self._samples, strict=True)
         rejector = rejection.Rejector(list(samples), float(np.median(widths)), self._zeros)
-        sums = np.zeros((merge.SUMS, len(self._zeros), *self._shape), np.float32)
-        saturation = [math.inf] * len(self._zeros)
+        sums = Sums(max(grid.channels) + 1, grid.shape, grid.factor)
+        saturation = [math.inf] * (max(grid.channels) + 1)
         heaviest = max(measured.weight for _, measured in exposures)
         for read, measured in exposures:
             with progress.stage(1 / len(exposures)):
                 exposure = read()
-                saturation = list(map(min, saturation, _clipping_levels(exposure, measured)))
-                planes = self._placed(exposure.planes, measured, self._shape)
-                weights = rejector.kept(halved(planes), measured.width)
-                weights *= measured.weight / heaviest
-                noise = np.float32(measured.variance / self.reference.variance)
-                merge.add(planes, merge.SAME, noise, weights, rejection.SIDE, sums)
-        return _finished(sums, saturation)
+                noise = measured.variance / self.reference.variance
+                if grid.factor == 1:  # Lanczos's kernel blurs it less than drizzling would.
+                    planes = self._placed(exposure, exposure.planes, measured, self._shape)
+                    kept = rejector.kept(halved(planes), measured.width)
+                    added = [(plane, self.reference.placement, np.array([1.0, 0, 0, 0])) for plane in planes]
+                else:
+                    half = self._placed(exposure, halved(exposure.planes), measured, samples[0].shape[1:], 2)
+                    kept = rejector.kept(half, measured.width)
+                    added = [
+                        (plane, measured.placement.between(np.zeros(2), site), np.r_[measured.gain, sky])
+                        for plane, site, sky in zip(
+                            exposure.planes, exposure.sites, measured.sky, strict=True
+                        )
+                    ]
+                levels = _clipping_levels(exposure, measured)
+                for channel, plane, blocks, level in zip(grid.channels, added, kept, levels, strict=True):
+                    sums.add(channel, Added(*plane, measured.weight / heaviest, noise, blocks))
+                    saturation[channel] = min(saturation[channel], level)
+        return sums.stack(rejector.spared(), saturation)
 
-    def _placed(self, planes: Array, measured: Measured, shape: Shape, binning: int = 1) -> Array:
-        """On the reference's grid, with its light."""
+    def _placed(
+        self, exposure: Recorded, planes: Array, measured: Measured, shape: Shape, binning: int = 1
+    ) -> Array:
+        """The `planes` of an exposure, which may be binned, on the reference's grid and with its light."""
         placement = measured.placement
         undershoot = _UNDERSHOOT * math.sqrt(measured.variance) / measured.gain
         if self._sites.any():
-            turned = self._sites @ placement.matrix.T - self._sites
-            own = [replace(placement, offset=placement.offset + shift) for shift in turned]
+            own = map(placement.between, self._sites, exposure.sites)
             out = np.concatenate(
                 [one.applied(planes[n : n + 1], shape, binning, undershoot) for n, one in enumerate(own)]
             )
@@ -156,14 +167,29 @@ class Stacker:
 
 
 def _luminance(exposure: Recorded) -> Array:
-    """The mean of the channels, without what was clipped."""
+    """The mean of the channels, without what was clipped, and without a camera's stripes."""
     planes = exposure.planes
     if exposure.clipped is not None:
         planes = np.where(exposure.clipped, np.float32(np.nan), planes)
     plane = planes if len(planes) == 1 else planes.mean(0, keepdims=True)
     if np.isnan(plane[:, ::4, ::4]).all():
         raise Unusable("it has no usable pixel")
-    return plane
+    if (stripes := _stripes(plane[0])) is not None:
+        plane = plane - stripes[:, None]
+    return plane if (stripes := _stripes(plane[0].T)) is None else plane - stripes
+
+
+def _stripes(plane: Array) -> Array | None:
+    """The offset of each row, if it is the same at both ends of the rows. No scene is so straight."""
+    count = plane.shape[1]
+    ends = (plane[:, :: max(count // 128, 1)][:, part] for part in (slice(16), slice(-16, None)))
+    profiles = np.nan_to_num([np.sort(end)[:, 8] for end in ends])
+    profiles -= scipy.ndimage.uniform_filter1d(profiles, _STRIPE)
+    if not np.vdot(*profiles) > _STRAIGHT * np.prod(np.linalg.norm(profiles, axis=1)):
+        return None
+    medians = np.nan_to_num(np.sort(plane[:, :: max(count // 128, 1)]))
+    medians = medians[:, medians.shape[1] // 2]
+    return np.asarray(medians - scipy.ndimage.gaussian_filter1d(medians, _STRIPE / 2))
 
 
 def _variance(planes: Array) -> float:
@@ -202,23 +228,3 @@ def _clipping_levels(exposure: Recorded, measured: Measured) -> list[float]:
         float(np.nanmedian(plane[clipped]) * measured.gain + sky) if clipped.any() else math.inf
         for plane, clipped, sky in channels
     ]
-
-
-def _finished(sums: Array, saturation: list[float]) -> Stack:
-    """Turn the weighted sums into the stack, with its coverage and its levels of saturation."""
-
-    def divide(values: Array, weights: Array, variances: Array) -> None:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            values /= weights
-            np.divide(weights * weights, variances, out=variances)
-
-    each(divide, *sums)
-    planes = sums[merge.VALUES].copy()
-    usual = float(np.nanmedian(sums[merge.VARIANCES, :, ::4, ::4]))
-    coverage = np.fmax(sums[merge.VARIANCES] / np.float32(usual), np.float32(_LEAST_COVERAGE))
-    levels = []
-    for plane, level in zip(planes, saturation, strict=True):
-        sky = float(np.nanmedian(plane[::8, ::8]))
-        levels.append(float(np.float32(sky + _UNDER_CLIPPING * (level - sky))))
-        np.minimum(plane, levels[-1], out=plane)
-    return Stack(planes, coverage, usual, levels)

@@ -150,6 +150,10 @@ def _described(root: Element, count: int, by_element: bool) -> Facts:
     for key, tag in (("wavelength", "EmissionWavelength"), ("excitation", "ExcitationWavelength")):
         instrument[key] = [round(_number(channel, tag) or 0, 3) for channel in channels]
     instrument |= {"pinhole": pinholes, "microscope": [kind_of(channel.findtext) for channel in channels]}
+    if (
+        root.findtext(".//Dimensions/Z/ZAxisShear") == "Skew60"
+    ):  # As Zeiss's warpaffine reads a lattice's stack.
+        instrument |= {"angle": 30.0, "microscope": ["lightsheet"] * count}
     distances = root.findall(".//Scaling/Items/Distance")
     spacing = {item.get("Id", ""): 1e6 * (_number(item, "Value") or 0) for item in distances}
     colours = [re.fullmatch("#(?:..)?(......)", channel.findtext("Color", "")) for channel in channels]
