@@ -5,6 +5,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
 
 def czi(path, blocks, xml="<ImageDocument><Metadata/></ImageDocument>"):
@@ -227,3 +228,30 @@ def avi(path, frames):
     movie = chunk(b"LIST", b"movi" + b"".join(chunk(b"00db", frame[::-1].tobytes()) for frame in frames))
     index = b"".join(b"00db" + struct.pack("<3I", 16, 4 + n * (size + 8), size) for n in range(count))
     Path(path).write_bytes(chunk(b"RIFF", b"AVI " + header + movie + chunk(b"idx1", index)))
+
+
+def czi_of(path, planes, *xml):
+    """A plain CZI of 16 bits. `planes` are pairs of a place, such as ``{"Z": 2}``, and pixels."""
+    blocks = []
+    for place, pixels in planes:
+        sides = {"X": (0, pixels.shape[1]), "Y": (0, pixels.shape[0])}
+        blocks.append((1, 0, sides | {axis: (at, 1) for axis, at in place.items()}, pixels.tobytes()))
+    czi(path, blocks, *xml)
+
+
+def dng(path, mosaic, pattern=(0, 1, 1, 2), black=512, white=4095):
+    """A RAW file by Adobe's DNG specification 1.4. The `pattern` counts red, green and blue from 0."""
+    side = int(len(pattern) ** 0.5)
+    tags = [
+        (271, "s", 0, "Test"),
+        (272, "s", 0, "Camera"),
+        (33421, "H", 2, (side, side)),
+        (33422, "B", len(pattern), pattern),
+        (33434, "2I", 1, (30, 1)),
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (50714, "H", 1, black),
+        (50717, "H", 1, white),
+    ]
+    tifffile.imwrite(
+        path, mosaic.astype("u2"), photometric="cfa", extratags=tags, metadata=None, subfiletype=0
+    )

@@ -11,7 +11,7 @@ from ..operators import soften
 _BLOCK = 16  # The side of the blocks in which the sites are compared.
 _SIGMAS = 12  # The standard errors by which a site must stand out.
 _ALIKE = 0.2  # The green sites differ by at most this share of the greatest difference.
-_UNLIKE = 0.5  # Two sites that differ by more than this share are not both green.
+_UNLIKE = 0.05  # Two sites are not both green if they differ by this share more than the others could.
 # A grey sensor's odd and even rows differ too, but by less than these.
 _OVER_NOISE = 1.0  # In sigmas of the noise.
 _OF_LIGHT = 0.01  # As a share of the light.
@@ -88,9 +88,9 @@ def _unlike_greens(pattern: str, levels: Array) -> float:
 
 def _as_pixels_show(pattern: str, levels: Array | None, by_user: bool) -> str:
     """Programs disagree on whether a file's pattern starts at its first row or its last. The pixels tell."""
-    if levels is None or _unlike_greens(pattern, levels) < _UNLIKE:
-        return pattern
     turned = pattern[2:] + pattern[:2]
+    if levels is None or _unlike_greens(pattern, levels) < _UNLIKE + 3 * _unlike_greens(turned, levels):
+        return pattern
     if by_user:
         raise ValueError(
             f"the pixels' green sites are not those of {pattern}: try {turned} or {turned[::-1]}"

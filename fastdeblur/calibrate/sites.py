@@ -61,4 +61,6 @@ def inspect_sites(frame: Frame, lattice: Lattice, inspect: Callable[[Frame], Ins
             own = np.where(clipped, np.uint8(Flaw.CLIPPED), own)
         lattice.put(own, window, marks)
     filled = lattice.filled(replace(frame, mask=mask))
-    return Inspection(filled, None, kinds, tuple(findings), None if marks is None else reached(marks))
+    return Inspection(
+        filled, None, kinds, tuple(findings), None if marks is None else reached(marks, lattice.step)
+    )

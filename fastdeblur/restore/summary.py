@@ -161,6 +161,8 @@ def _complaints(sums: Residuals, channel: Channel) -> list[Finding]:
     flaws = [] if channel.seeks_flaws else ["hot, clipped or blank pixels may need a mask (none were sought)"]
     # The core of a bright star between pixels is never fitted to its noise, and says little of the rest.
     allowed *= channel.backend.usual_misfit
+    if channel.lattice:  # What one frame aliases cannot be fitted, and stands out from its smoothed noise.
+        allowed /= channel.spectrum.pixel_share**0.5
     bad = sums.capped / pixels > allowed * leeway or chi_square > _BAD_ANYWHERE * max(allowed / 2, 1)
     large = bad or not (known or channel.estimated)
     if large and correlation > own + _STRUCTURE * (1 - own) + chance:

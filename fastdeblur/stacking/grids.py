@@ -14,13 +14,13 @@ import numpy as np
 from ..arrays import Array, Index, Shape, Window, as_volume
 from ..model.lazy import OnDisk, arranged, stacked
 from ..solvers import Frame
-from ..solvers.canvas import binomial, smoothed
+from ..solvers.canvas import smoothed
+from ..solvers.surroundings import widened
 
 # What a map of sites holds.
 REPEATED = 1  # A pixel that repeats the camera's pixel beside it.
 FIRST = 2  # The first pixel that a camera's pixel covers.
 TENT = 0.5  # The variance of the tent filter, in square pixels.
-_TAPS = (binomial(1), binomial(3), binomial(3))
 
 
 class Lattice(NamedTuple):
@@ -63,37 +63,40 @@ class Lattice(NamedTuple):
         def fill(values: Any) -> Any:
             if not isinstance(values, np.ndarray):
                 return values
-            return tent(np.where(own, values, 0) if self.span == 1 else values, 1 / self.density)
+            return tent(np.where(own, values, 0) if self.span == 1 else values, 1 / self.density, self.step)
 
         return Frame(
             fill(frame.pixels),
-            None if frame.mask is None else reached(frame.mask & own),
+            None if frame.mask is None else reached(frame.mask & own, self.step),
             fill(frame.background),
-            None if frame.guide is None else tent(frame.guide),
+            None if frame.guide is None else tent(frame.guide, step=self.step),
             fill(frame.uncorrected),
             before=tuple(map(self.filled, frame.before)),
             after=tuple(map(self.filled, frame.after)),
         )
 
 
-def tent(values: Array, scale: float = 1.0) -> Array:
-    """Filter each plane, in float32.
+def tent(values: Array, scale: float = 1.0, step: int = 2) -> Array:
+    """Filter each plane, in float32. Its edges are mirrored so that a pattern keeps its phase.
 
-    Its edges are mirrored about their pixels, which keeps a pattern's phase.
+    Pixels that were repeated `step` times are then interpolated linearly.
     """
-    padded = np.pad(as_volume(values.astype(np.float32, copy=False)), [(0, 0), (1, 1), (1, 1)], "reflect")
-    taps = (_TAPS[0] * scale, *_TAPS[1:])
-    return smoothed(padded, taps)[:, 1:-1, 1:-1].reshape(values.shape)
+    reach = step // 2
+    padded = np.pad(
+        as_volume(values.astype(np.float32, copy=False)), [(0, 0), *[(reach, reach)] * 2], "reflect"
+    )
+    filtered = smoothed(padded, (np.array([scale]), _taps(step), _taps(step)))
+    return filtered[:, reach:-reach, reach:-reach].reshape(values.shape)
 
 
-def reached(marks: Array) -> Array:
+def _taps(step: int) -> Array:
+    """A box that is `step` pixels wide."""
+    return np.asarray(np.minimum((step + 1) / 2 - np.abs(np.arange(-(step // 2), step // 2 + 1)), 1) / step)
+
+
+def reached(marks: Array, step: int) -> Array:
     """The highest of the marks that the tent filter draws on, at each pixel."""
-    out = marks.copy()
-    for view in (out, out.swapaxes(-1, -2)):
-        pairs = np.maximum(view[..., 1:], view[..., :-1])
-        view[..., 1:] = pairs
-        np.maximum(view[..., :-1], pairs, out=view[..., :-1])
-    return out
+    return widened(as_volume(marks), (0, step // 2, step // 2)).reshape(marks.shape)
 
 
 def bands_of(pattern: str) -> Array:
@@ -115,7 +118,8 @@ class Regridding:
     @property
     def fill(self) -> float:
         """The variance of all that spreads a camera's pixel over the grid, in square pixels of that."""
-        return TENT + (self.upsample**2 - 1) / 12
+        taps = _taps(self.lattice(0).step)
+        return float(taps @ np.square(np.arange(len(taps)) - len(taps) // 2) + (self.upsample**2 - 1) / 12)
 
     def lattice(self, channel: int) -> Lattice:
         return (

@@ -20,6 +20,7 @@ _SIGMAS = 4.5  # A block is rejected only if it is this many sigmas from the med
 _LIKE = 0.15  # It must also differ by this share of the contrast round it.
 _UNLIKE_SEEING = 0.25  # That share grows by this times the difference in the logarithm of the seeing.
 _ALIASED = (2.5, 0.5)  # Under a PSF narrower than so many pixels, that share is this much at least.
+_AT_AN_EDGE = 10  # That share is so many times as large where a source may be cut by a sample's edge.
 _NEARBY = (0, 4, 4)  # Blocks within which the rejections in other frames are counted.
 _SEVERAL = 3  # The fewest frames with such rejections that show a moving source.
 _CHANCE = 4.0  # They must exceed the usual count by so many of its sigmas too.
@@ -41,6 +42,10 @@ class Rejector:
         np.copyto(self._median, level, where=self._gaps)
         smooth = blurred(self._median, _SMOOTHING)
         self._contrast = -least_nearby(-smooth) - least_nearby(smooth)
+        absent = np.isnan(samples).sum(0, np.int8)
+        edges = (np.diff(absent, axis=1, prepend=-1) != 0) | (np.diff(absent, axis=2, prepend=-1) != 0)
+        edges[:, -1] = edges[:, :, -1] = True
+        self._contrast[widened(edges, (0, 2, 2))] *= _AT_AN_EDGE
         zero = np.array(zeros, np.float32)[:, None, None]
         usual = np.maximum(level - zero, 1e-3 * self._contrast.mean() + 1e-30)
         self._noise = np.sqrt(np.maximum((smooth - zero) / usual, 1))  # In units of that of the usual level.

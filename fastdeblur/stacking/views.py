@@ -17,7 +17,9 @@ from .stack import Unusable
 from .sums import Stack, finished
 
 _MARGIN = 16  # The most pixels by which the views are mirrored out.
-_TAPER = 0.25  # The share of each axis over which a view fades out, when it is registered.
+_ROUNDS = 4
+_SETTLED = 0.2  # Pixels.
+_TAPER = 0.15  # The share of each axis over which a view fades out, when it is registered.
 _SCALES = (0.7, 6.0)  # The sigmas between which detail counts for that.
 _CERTAIN = 5.0  # The sigmas by which the best shift must stand out from the others.
 _STEPS = np.linspace(-0.75, 0.75, 31)  # The fractions of a pixel that are tried round it.
@@ -51,8 +53,6 @@ class Fusion:
         self._waves = np.ix_(*map(np.fft.fftfreq, self._shape[:2]), np.fft.rfftfreq(self._shape[2]))
         squares = (-2 * np.pi**2 * sum(np.square(wave) for wave in self._waves)).astype(np.float32)
         self._band = np.exp(squares * _SCALES[0] ** 2) - np.exp(squares * _SCALES[1] ** 2)
-        windows = np.ix_(*(scipy.signal.windows.tukey(n + 2, _TAPER)[1:-1] for n in self._frame))
-        self._taper = reduce(np.multiply, windows).astype(np.float32)
         self._first = np.array([_without_gaps(volume) for volume in first])
         self._transfers = self._transfers_of(psfs)
         self._variances = np.array(list(map(_variance, first)))
@@ -76,23 +76,28 @@ class Fusion:
         if not (lit := (variances > 0) & (self._variances > 0)).any():
             raise Unusable("it is blank")
         # Each is blurred by the other's PSF, so that the two differ only by their shift and their light.
+        channels = np.flatnonzero(lit)
         pairs = [
-            (self._detail(self._first[n], transfers[n]), self._detail(volumes[n], self._transfers[n]))
-            for n in np.flatnonzero(lit)
+            (self._blurred(self._first[n], transfers[n]), self._blurred(volumes[n], self._transfers[n]))
+            for n in channels
         ]
-        noises = np.sqrt(variances * self._variances)[lit]
-        shift = self._shift(
-            sum(b * a.conj() / np.float32(noise) for (a, b), noise in zip(pairs, noises, strict=True))
-        )
+        noises = np.sqrt(variances * self._variances)[lit].astype(np.float32)
+        shift = np.zeros(3)
+        for _ in range(_ROUNDS):  # The taper draws a shift towards that for which it was made.
+            own, other = self._taper(shift), self._taper(-shift)
+            details = [(self._detail(first, own), self._detail(second, other)) for first, second in pairs]
+            cross = sum(b * a.conj() / noise for (a, b), noise in zip(details, noises, strict=True))
+            before, shift = shift, self._shift(np.asarray(cross))
+            if np.abs(shift - before).max() < _SETTLED:
+                break
         gains = np.ones(len(volumes))
-        for n, (own, other) in zip(np.flatnonzero(lit), pairs, strict=True):
-            signals = (
-                self._signal(own, self._variances[n], transfers[n]),
-                self._signal(other, variances[n], self._transfers[n]),
-            )
-            gains[n] = np.sqrt(signals[0] / signals[1])
+        pixels = float(np.square(own).sum())
+        for n, (first, second) in zip(channels, details, strict=True):
             if self._reach is not None and (level := np.nanmean(volumes[n])) > 0:
                 gains[n] = self._first[n].mean() / level
+            else:
+                ratio = self._signal(first, pixels * self._variances[n], transfers[n])
+                gains[n] = np.sqrt(ratio / self._signal(second, pixels * variances[n], self._transfers[n]))
         weights = np.divide(self._variances, gains**2 * variances, out=np.zeros(len(gains)), where=lit)
         view = View(shift, gains, weights)
         self._accumulate(volumes, transfers, view)
@@ -137,12 +142,22 @@ class Fusion:
             transfers.append(self._spectrum(grid / grid.sum()))
         return transfers or [np.ones((1, 1, 1), np.float32)] * len(self._first)
 
-    def _detail(self, volume: Array, transfer: Array) -> Array:
-        """The spectrum of a volume's detail, once it has been blurred by this `transfer`."""
+    def _blurred(self, volume: Array, transfer: Array) -> Array:
         volume = _without_gaps(volume)
-        if transfer.size > 1:
-            volume = self._image(self._mirrored(volume) * transfer)[self._window]
-        return np.asarray(self._spectrum((volume - volume.mean()) * self._taper) * self._band)
+        return volume if transfer.size == 1 else self._image(self._mirrored(volume) * transfer)[self._window]
+
+    def _taper(self, shift: Array) -> Array:
+        """A window that fades out towards the edges of the part that a view with this shift overlaps."""
+        windows = []
+        for n, step in zip(self._frame, shift, strict=True):
+            pixels = np.arange(n)
+            inside = np.minimum(pixels - max(-step, 0), n - 1 - max(step, 0) - pixels) + 1
+            windows.append(np.square(np.sin(np.pi / 2 * np.clip(inside / max(_TAPER * n, 1), 0, 1))))
+        return np.asarray(reduce(np.multiply, np.ix_(*windows)), np.float32)
+
+    def _detail(self, volume: Array, taper: Array) -> Array:
+        level = np.vdot(volume, taper) / (taper.sum() + 1e-30)
+        return np.asarray(self._spectrum((volume - np.float32(level)) * taper) * self._band)
 
     def _mirrored(self, volume: Array) -> Array:
         """The spectrum of a volume that is mirrored out to the whole grid."""
@@ -150,9 +165,9 @@ class Fusion:
         return self._spectrum(np.pad(volume, ends, "symmetric"))
 
     def _signal(self, detail: Array, variance: float, transfer: Array) -> float:
-        """The power of a view's detail, less that of its noise."""
+        """The power of a view's detail, less that of noise with this summed `variance`."""
         power = float(np.square(np.abs(detail)).sum(dtype=float))
-        noise = variance * np.square(self._taper).sum() * np.square(np.abs(transfer * self._band)).sum()
+        noise = variance * np.square(np.abs(transfer * self._band)).sum()
         return max(power - float(noise), _LEAST_SIGNAL * power, 1e-300)
 
     def _shift(self, cross: Array) -> Array:
@@ -160,7 +175,7 @@ class Fusion:
         likeness = self._image(cross)
         sides = np.array(self._shape)
         # Beyond the frame it is zero, which would flatter the peak.
-        noise = likeness.std() * np.sqrt(likeness.size / np.square(self._taper).sum())
+        noise = likeness.std() * np.sqrt(likeness.size / self._first[0].size)
         if self._reach is not None:
             shifts = np.ix_(*(np.fft.fftfreq(n, 1 / n) for n in sides))
             likeness[sum(map(np.square, shifts)) > self._reach**2] = -np.inf

@@ -6,7 +6,7 @@ import sky
 from astropy.io import fits
 
 import fastdeblur as fd
-from fastdeblur.calibrate.mosaic import shows_pattern
+from fastdeblur.calibrate.mosaic import site_levels
 from fastdeblur.operators.psf import Psf
 
 PSF = ("--psf", "moffat:3.5,3")
@@ -36,9 +36,9 @@ def test_a_mosaic_keeps_its_colour(cli, rng, cards, psf):
 
 def test_only_a_mosaic_shows_a_pattern(data, rng):
     for path in sorted((data / "real").glob("*.*[!d]")):
-        assert shows_pattern(fd.files.read(path)) == ("bayer" in path.name), path.name
+        assert (site_levels(fd.files.read(path)) is not None) == ("bayer" in path.name), path.name
     striped = rng.poisson(100, (128, 128)) + 20 * (np.arange(128) % 2)
-    assert not shows_pattern(fd.files.Image(striped, "YX"))
+    assert site_levels(fd.files.Image(striped, "YX")) is None
 
 
 def test_flags_are_used_and_any_image_can_be_named(cli, rng):

@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, optimize
 
 from fastdeblur.kernels import merge, motion, poisson, warp
+from fastdeblur.kernels.drizzle import Drop, drizzle
 from fastdeblur.operators import Psf, Workspace
 from fastdeblur.solvers import Photons, Problem, iterate
 from fastdeblur.solvers.richardson_lucy import Lucy
+from fastdeblur.stacking.placement import block_centres
 
 
 def spread(coarse, side, shape):
@@ -141,3 +143,26 @@ def test_the_data_are_weighed_by_the_root_of_their_depth(rng):
     best = optimize.minimize(cost, counts, bounds=[(0, None)] * 12, tol=1e-14).x
     assert best.min() == 0  # Otherwise the data would be fitted exactly, whatever their weights.
     assert_allclose(solver.image().ravel(), best, atol=0.01)
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_drizzling_shares_each_pixel_between_its_four_nearest(rng, factor):
+    plane = rng.random((9, 14), np.float32)
+    plane[4, 5] = np.nan
+    shift = np.array([0.3, -0.45])
+    shape = (9 * factor, 14 * factor)
+    expected = np.zeros((2, shape[0] + 8, shape[1] + 8))
+    for place in np.argwhere(~np.isnan(plane)):
+        at = (place - shift + 0.5) * factor - 0.5
+        for corner in np.floor(at).astype(int) + np.argwhere(np.ones((2, 2))):
+            expected[:, *corner + 4] += np.prod(1 - np.abs(at - corner)) * np.array(
+                [2 * plane[*place] + 1, 1]
+            )
+    places = ((block_centres(shape) + 0.5) / factor - 0.5 + shift[:, None, None]).astype("f4")
+    kept = np.full((2, 2), 0.75, np.float32)
+    one = np.float32(1)
+    drop = Drop(plane, places, 32, np.float32(factor), np.float32([2, 1, 0, 0]), one, one, kept, 32)
+    sums, rejected = np.zeros((2, 3, *shape), np.float32)
+    drizzle(drop, rejected, sums)
+    assert_allclose(sums[:2], 0.75 * expected[:, 4:-4, 4:-4], atol=1e-4)
+    assert_allclose(rejected, sums / 3, atol=1e-5)

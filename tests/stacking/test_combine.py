@@ -279,7 +279,7 @@ def test_a_result_pickles_and_shows_its_residuals():
         (np.ones((3, 64, 64)), {"best": 0}, "share of the frames"),
         (np.ones((3, 64, 64)), {"neighbours": 2}, "no neighbours"),
         (np.ones((3, 64, 64)), {}, "none of the frames can be used"),
-        (np.ones((3, 8, 64, 64)), {}, "must be a 2D image"),
+        (np.ones((3, 8, 64, 64)), {}, "under a 3D PSF"),
         (np.random.default_rng(0).poisson(50, (3, 64, 64)), {}, "no two frames could be registered"),
     ],
 )
