@@ -118,7 +118,7 @@ def deblur(
         its adaptive prior, the last step's share of all the movement so far; for the other methods, the
         relative change in one iteration. 0 runs exactly `max_iter` iterations.
     max_iter
-        By default 10000; 200 for the paper's solvers; 30 for Richardson-Lucy.
+        By default 10000; 200 for the paper's solvers, or 1000 if they are scaled; 30 for Richardson-Lucy.
     dtype
         float32 or float64, for the work and the result.
     threads
@@ -262,6 +262,7 @@ class Deblurrer:
     """
 
     __module__ = "fastdeblur"
+    _asked: Options | None  # Until it is pickled: the options that it was made with.
 
     def __init__(
         self, shape: Sequence[int], psf: PsfLike = "auto", *, warm_start: bool = False, **options: Any
@@ -282,7 +283,7 @@ class Deblurrer:
         """Initialise from a calibration. It is `settled` if its automatic choices have been made."""
         self._calibration = calibration
         self._settled = settled
-        self._asked: Options | None = None
+        self._asked = None
         self._deciding = threading.Lock()
         self._last: Warm = {} if warm_start else None
         self._pool: Pool | None = None

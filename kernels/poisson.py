@@ -41,7 +41,9 @@ def ratio(f: Array, b: Array, epsilon: Real, less: Real, v: Array, parts: int) -
 
 
 @piece
-def _secant_row(f: Array, b: Array, epsilon: Real, v: Array, last: Array, top: Array, bottom: Array) -> None:
+def _secant_row(
+    f: Array, b: Array, epsilon: Real, scaled: bool, v: Array, last: Array, top: Array, bottom: Array
+) -> None:
     """One row of `ratio_and_curvature`.
 
     It adds by column, because the sum feeds the image and a stored build of `summing` rounds unlike a fresh
@@ -53,14 +55,19 @@ def _secant_row(f: Array, b: Array, epsilon: Real, v: Array, last: Array, top: A
         moved = (new - old) * (new - old) if f[j] >= ZERO else ZERO
         scale = max(f[j], ZERO) / (new * old)
         top[j] += scale * moved
-        bottom[j] += moved
+        bottom[j] += moved / new if scaled else moved
         last[j] = new
         v[j] = scale * old
 
 
 @kernel
-def ratio_and_curvature(f: Array, b: Array, epsilon: Real, v: Array, last: Array, parts: int) -> float:
-    """As `ratio`; also return the Barzilai-Borwein curvature since `last`, and set ``last = v + b``."""
+def ratio_and_curvature(
+    f: Array, b: Array, epsilon: Real, scaled: bool, v: Array, last: Array, parts: int
+) -> float:
+    """As `ratio`; also return the Barzilai-Borwein curvature since `last`, and set ``last = v + b``.
+
+    If it is `scaled`, the curvature is in units of one over the light.
+    """
     nz, ny, nx = f.shape
     groups = -(-nz * ny // _GROUP)
     sums = np.empty((2, groups))
@@ -73,7 +80,7 @@ def ratio_and_curvature(f: Array, b: Array, epsilon: Real, v: Array, last: Array
             for row in range(group * _GROUP, min((group + 1) * _GROUP, nz * ny)):
                 z = row // ny
                 y = row % ny
-                _secant_row(f[z, y], b[place(b, z, y)], epsilon, v[z, y], last[z, y], top, bottom)
+                _secant_row(f[z, y], b[place(b, z, y)], epsilon, scaled, v[z, y], last[z, y], top, bottom)
             sums[0, group] = total(top)
             sums[1, group] = total(bottom)
     return total(sums[0]) / total(sums[1])

@@ -85,6 +85,32 @@ def linearised(f, psf, weight, alpha, steps, *, delta=None, step=None, rule=None
     return u
 
 
+def scaled_newton(f, psf, weight, alpha, steps, adapts):
+    """The scaled step of docs/paper.md, with dense matrices and periodic borders."""
+    blur = matrix(lambda u: convolve(u, psf), f.shape)
+    laplacian = matrix(lambda u: -divergence(gradient(u)), f.shape)
+    floor, seen, delta = 0.01 * f.mean(), convolve(f, psf, adjoint=True), 1
+    u, v = seen, None
+    b = last_b = 0 * gradient(u)
+
+    def light():
+        return np.minimum(seen, 4 * u + floor) + 0.1 * floor
+
+    for _ in range(steps):
+        old, v, s = v, np.maximum(convolve(u, psf), 1e-5 * min(f.mean(), 10)), light()
+        if adapts and old is not None:
+            delta = np.clip(np.sum((f / old - f / v) * (v - old)) / np.sum((v - old) ** 2 / v), 0.5, 2)
+        g = convolve(1 - f / v, psf, adjoint=True) - divergence(2 * b - last_b)
+        free = (u > 0.02 * s) | (g <= 0)
+        hessian = delta * blur.T @ blur + alpha * laplacian + 0.3 * np.eye(f.size)
+        r = np.linalg.solve(hessian, (free * s**0.5 * g).ravel()).reshape(f.shape)
+        u = np.maximum(u - np.where(free, s**0.5 * r, s * g), 0.3 * u)
+        most = np.max([light(), *(np.roll(light(), -1, axis) for axis in range(f.ndim))], 0)
+        last_b, b = b, b + alpha / most * gradient(u)
+        b = b / np.maximum(length(b) / weight, 1)
+    return u
+
+
 def minimiser(
     f, psf, weight, *, seen=True, background=0, bounds=(0, np.inf), spacing=None, wrap=True, steps=20000
 ):

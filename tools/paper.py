@@ -105,6 +105,26 @@ def mri() -> str:
     return table(["blur", "peak", *map(str.upper, METHODS), "our TV solver"], rows)
 
 
+def dark() -> str:
+    """IADMNDA with and without the scaled step, against the TV solver, on scenes with a black background."""
+    scenes = {
+        name: load(f"real/truth_{name}.tif")[:256, :256].astype(float) for name in ("nuclei", "satellite")
+    }
+    scenes = {name: (scene - np.quantile(scene, 0.3)).clip(0) for name, scene in scenes.items()}
+    scenes["head"] = load("real/truth_mri_stack.tif")[13]
+    rng = np.random.default_rng(0)
+    scenes["stars"] = rng.pareto(1.5, (256, 256)) * (rng.random((256, 256)) < 0.003)
+    psf = fd.psf.gaussian(1.5)
+    rows = []
+    for (name, scene), peak in itertools.product(scenes.items(), (20, 200, 5000)):
+        truth, counts = fd.simulate(scene, psf, peak=peak)
+        weight = fd.deblur(counts, psf, prior="tv", gain=1, offset=0).weight
+        methods = (fd.IADMNDA(scaled=False), "iadmnd", "iadmnda", "auto")
+        results = [fd.deblur(counts, psf, weight=weight, method=method) for method in methods]
+        rows.append([name, peak, *(cell(fd.snr(truth, result.image), result) for result in results)])
+    return table(["scene", "peak", "IADMNDA, unscaled", "IADMND", "IADMNDA", "our TV solver"], rows)
+
+
 def default_against_iadmnda() -> str:
     """Distance to the minimiser over its own error, and the time to get as near as IADMNDA stops."""
     rows = []
@@ -171,7 +191,7 @@ def curves() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fd.DeblurWarning)
-    for experiment in (comparison, delta_rules, mri, default_against_iadmnda):
+    for experiment in (comparison, delta_rules, mri, dark, default_against_iadmnda):
         publish("paper.md", experiment.__name__, experiment())
     stalled = solve("cameraman", "gaussian", 100, "iadmnda", {"omega": "feasible"})
     publish("paper.md", "feasible", f"On Cameraman (Gaussian, peak 100) it gives {cell(*stalled)}.")

@@ -75,5 +75,7 @@ def iteration_seconds(counts: Array, psf: Array, **options: Any) -> float:
     """The median over a run, which leaves out set-up and compilation."""
     steps = 4 if QUICK else int(np.clip(4e7 / counts.size, 10, 200))
     weight = {} if options.get("method") == "richardson-lucy" else {"weight": 0.02}
+    if options.get("method") in ("iadmnd", "iadmnda"):  # The paper's own step, however dark the scene is.
+        options["method"] = getattr(fd, options["method"].upper())(scaled=False)
     history = fd.deblur(counts, psf, tol=0, max_iter=steps, **weight, **options).history
     return float(np.median(np.diff([step.seconds for step in history])))

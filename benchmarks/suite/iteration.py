@@ -49,6 +49,22 @@ class AgainstTheFFT:
         return ours / seconds(lambda: (forward.execute(), back.execute()), repeats=20)[0]
 
 
+class Scaled:
+    """An iteration with the scaled step, over one without. The target is 1.3."""
+
+    param_names = ["method", "size"]
+    params = [cases("IADMNDA", "IADMND"), cases("512", "2048", "64x256x256")]
+    unit = "ratio"
+
+    def track_over_unscaled(self, method: str, size: str) -> float:
+        methods = [getattr(fd, method)(scaled=scaled) for scaled in (True, False)]
+        rounds = [
+            [iteration_seconds(*problem(size, 1.0)[1:], method=one) for one in methods] for _ in range(3)
+        ]
+        scaled, unscaled = np.min(rounds, axis=0)
+        return float(scaled / unscaled)
+
+
 class AgainstThePaper:
     """Our seconds an iteration over the paper's, which are another machine's: MATLAB 2009 on a Core i5."""
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,6 +26,7 @@ from . import aberration, sampling, shape
 from .bands import with_guide
 from .camera import Inspected, as_stated, decide, inspected, keeping_negatives
 from .choices import Calibration, Channel
+from .darkness import with_scaling
 from .detector import check_dark, require_no_offset
 from .frames import FEWEST, for_frames, survey
 from .outputs import deskewing_for
@@ -176,6 +178,7 @@ class _Chooser:
             channel = keeping_negatives(as_stated(channel), [crop.frame for crop in self.crops])
         else:
             channel = as_stated(channel)
+        channel = with_scaling(channel, self._spread)
         stated = self._given.used.optics is not None or not self._given.used.pending
         return replace(channel, given=self._given.psf if stated else None)
 
@@ -207,6 +210,12 @@ class _Chooser:
     @cached_property
     def crops(self) -> list[sampling.Crop]:
         return [crop._replace(frame=self._given.filled(crop.frame)) for crop in self._as_read]
+
+    def _spread(self) -> Iterator[Frame]:
+        return (
+            self._given.filled(crop.frame)
+            for crop in sampling.spread(self._source, self._indices, self._frame)
+        )
 
     def _read(self, index: Index) -> Frame:
         return self._given.filled(self._source.read(index))

@@ -29,6 +29,20 @@ def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape |
     With a shape for a `deep` crop, there is one of that, from the middle planes of a stack.
     """
     crop = deep or _crop_shape(shape)
+    crops = spread(source, indices, shape, deep)
+    count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
+    if len(crops) <= count:
+        return crops
+    contrast = np.array([_variance(one.frame.floats()) for one in crops])
+    order = np.argsort(contrast, kind="stable")
+    share = np.cumsum(contrast[order] + 1e-300)
+    chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])
+    return [crops[i] for i in np.unique(order[chosen])]
+
+
+def spread(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape | None = None) -> list[Crop]:
+    """A few dozen crops that are spread evenly over the frames at `indices`."""
+    crop = deep or _crop_shape(shape)
     starts = [
         np.linspace(0, n - m, round(n / m + 0.25)).astype(int) for n, m in zip(shape, crop, strict=True)
     ]
@@ -42,14 +56,7 @@ def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape |
     for number, place in (divmod(pick, len(places)) for pick in sorted({int(pick) for pick in picks})):
         window = window_at(places[place], crop)
         crops.append(Crop(source.read(within(indices[number], window)), number, window))
-    count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
-    if len(crops) <= count:
-        return crops
-    contrast = np.array([_variance(one.frame.floats()) for one in crops])
-    order = np.argsort(contrast, kind="stable")
-    share = np.cumsum(contrast[order] + 1e-300)
-    chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])
-    return [crops[i] for i in np.unique(order[chosen])]
+    return crops
 
 
 def _variance(values: Array) -> float:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model import Finding
 from ..operators import FWHM_PER_SIGMA, Psf
 from ..psf.grids import taps_of
 from ..psf.shapes import gaussian
@@ -31,7 +32,7 @@ def psf_on_sites(fwhm: np.ndarray, fill: float, lattice: Lattice, rank: int) -> 
     """A Gaussian as wide as the camera's pixels see a PSF, which has these widths once it is filled in."""
     sigmas = fwhm / FWHM_PER_SIGMA
     across = (math.sqrt(max(sigma**2 - fill, 0)) / lattice.step for sigma in sigmas[1:])
-    return Psf(gaussian(np.maximum([sigmas[0], *across][-rank:], _NARROWEST)))
+    return Psf(gaussian([max(sigma, _NARROWEST) for sigma in [sigmas[0], *across][-rank:]]))
 
 
 def noise_on_grid(noise: NoiseEstimate, depth: float, fill: float) -> NoiseEstimate:
@@ -45,7 +46,7 @@ def inspect_sites(frame: Frame, lattice: Lattice, inspect: Callable[[Frame], Ins
     """Find the flaws of each plane of sites, and fill the frame in."""
     assert frame.sites is not None
     mask = kinds = marks = None
-    findings = []
+    findings = list[Finding]()
     for window in lattice.windows(frame.sites):
         plane = frame.cut(window)
         found = inspect(plane)

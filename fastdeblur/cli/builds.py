@@ -22,7 +22,10 @@ def every_build() -> Iterator[Callable[[], object]]:
     """Small jobs that between them call every kernel in every form, for one thread and for several."""
     image = np.random.default_rng(0).poisson(30, (24, 24))
     settings: list[Keywords] = [{"psf": moffat(2)}, {}, {"prior": "smooth", "weight": 0.01}]
-    settings += [{"method": method, "weight": 0.01} for method in (*METHODS, IADMND(omega="feasible"))]
+    settings += [
+        {"method": method, "weight": 0.01}
+        for method in (*METHODS, IADMND(omega="feasible"), IADMND(scaled=True))
+    ]
     for dtype, count in itertools.product(("f4", "f8"), (2, 1)):
         for options in settings:
             yield partial(_quietly, image, dtype=dtype, threads=count, **{"psf": gaussian(1)} | options)

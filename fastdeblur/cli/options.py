@@ -12,7 +12,7 @@ from .common import CLEANING, Numbers, file_or_part, files_or_parts, level_or_fi
 
 # Flags whose value may be left out. They are then an empty string.
 _MAY_BE_BARE: Keywords = {"is_flag": False, "flag_value": ""}
-_SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule")
+_SOLVER_SETTINGS = ("alpha", "delta", "step", "omega", "rule", "scaled")
 
 psf = option_group(
     "PSF",
@@ -181,6 +181,11 @@ solver = option_group(
     option("--step", type=float, help="The step of plad."),
     option("--omega", metavar="RULE", help="The step rule of iadmnd and iadmnda: projected or feasible."),
     option("--rule", help="The curvature rule of iadmnda: barzilai-borwein or safeguarded."),
+    option(
+        "--scaled/--no-scaled",
+        default=None,
+        help="Scale the step of iadmnd and iadmnda by the local light. Default: on dark images.",
+    ),
 )
 resources = option_group(
     "Resources",

@@ -75,7 +75,9 @@ def planned(
     options = replace(
         options,
         **camera,
-        **{name: () for name in ("bias", "dark", "flat")},
+        bias=(),
+        dark=(),
+        flat=(),
         mask=None,
         channel_axis=None,
         spacing=None,

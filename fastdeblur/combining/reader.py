@@ -138,7 +138,7 @@ class Reader:
         shape = tuple(n // self.binning for n in calibration.layout.frame)
         planes = np.empty((len(self.channels), *shape), np.float32)
         clipped = None
-        sites = []
+        sites = list[Any]()
         for (number, index), response in zip(calibration.frames(), _responses(calibration), strict=True):
             frame = source.read(index)
             for window in _windows(frame, calibration.channels[number].lattice, shape):

@@ -11,7 +11,7 @@ from ..model.image import Image
 def images(path: Path) -> list[Image]:
     """The visible part of the sensor as it lies in the camera, with no white balance and no curve."""
     with path.open("rb") as file, rawpy.imread(file) as raw:
-        if raw.raw_type != rawpy.RawType.Flat:
+        if raw.raw_type != rawpy.RawType.Flat or raw.raw_pattern is None:
             raise LookupError("it holds colours that were already interpolated: convert it to a linear TIFF")
         side = len(raw.raw_pattern)
         colours = raw.raw_colors_visible[:side, :side]

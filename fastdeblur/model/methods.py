@@ -1,7 +1,7 @@
 """Settings of the solvers. Each is in photons, and is derived from the data when left as None."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import ClassVar, Literal
 
@@ -15,13 +15,20 @@ class Method:
 
     def __post_init__(self) -> None:
         choices = {"omega": ("projected", "feasible"), "rule": ("barzilai-borwein", "safeguarded")}
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.name in choices:
-                if value not in choices[field.name]:
-                    raise ValueError(f"{field.name} must be one of {choices[field.name]}, not {value!r}")
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if setting.name in choices:
+                if value not in choices[setting.name]:
+                    raise ValueError(f"{setting.name} must be one of {choices[setting.name]}, not {value!r}")
+            elif setting.name == "scaled":
+                if value not in (None, True, False):
+                    raise ValueError(f"scaled must be True, False or None, not {value!r}")
             elif value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise ValueError(f"{field.name} must be a positive number or None, not {value!r}")
+                raise ValueError(f"{setting.name} must be a positive number or None, not {value!r}")
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool(getattr(self, "scaled", False))
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,10 @@ class IADMND(Method):
     omega
         ``"projected"`` takes the whole step and clips it to the bounds. ``"feasible"`` is
         Algorithm 1's rule, which shortens the step and stalls once a pixel reaches a bound.
+    scaled
+        Scale the Hessian and the penalty by the local light, which dark images need. `alpha` and `delta` are
+        then those of a pixel with one photon, by default ``5 weight`` and 1. Unstated, it is chosen for a
+        dark image if all the other settings are left alone.
     """
 
     name = "iadmnd"
@@ -54,6 +65,12 @@ class IADMND(Method):
     alpha: float | None = None
     delta: float | None = None
     omega: Literal["projected", "feasible"] = "projected"
+    scaled: bool | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scaled and (self.omega == "feasible" or getattr(self, "rule", "") == "safeguarded"):
+            raise ValueError("the scaled step has its own omega and rule: leave those out")
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ def finer(given: Any, factor: int) -> Any:
         return replace(given, values=values, picture=picture)
     if isinstance(given, list | tuple) and any(isinstance(one, Spec) or np.ndim(one) > 1 for one in given):
         return [finer(one, factor) for one in given]
-    values = numeric("psf", given)
-    return resample(values, [1] * values.ndim, [1, 1 / factor, 1 / factor][-values.ndim :])
+    array = numeric("psf", given)
+    return resample(array, [1] * array.ndim, [1, 1 / factor, 1 / factor][-array.ndim :])
 
 
 def _scaled(name: str, value: Any, factor: int) -> Any:

@@ -27,6 +27,7 @@ _IMAGES_OF_FEATURE = {
     "colour": 11,
     "varying psf": 9,
     "fft": 2.2,
+    "scaled step": 2,
 }
 _IMAGES_OF_NEIGHBOUR = 2  # For each step in time.
 
@@ -75,6 +76,7 @@ def _bytes(calibration: Calibration, channel: Channel, tile: Shape | None) -> in
             "colour": calibration.layout.colour,
             "varying psf": channel.psf.field is not None,
             "fft": work.spectral,
+            "scaled step": channel.options.method.is_scaled,
         }
         images = sum(count for feature, count in _IMAGES_OF_FEATURE.items() if used[feature])
         images += _IMAGES_OF_METHOD[options.method.name]

@@ -12,6 +12,7 @@ from .loop import Run, Solver, iterate
 from .paper import Iadmnd, Iadmnda, Pidal, Plad
 from .problem import Problem
 from .richardson_lucy import Lucy
+from .scaled import Scaled
 from .task import Backend, Solution, Task
 
 PAPER: dict[str, Callable[..., Solver]] = dict(iadmnda=Iadmnda, iadmnd=Iadmnd, plad=Plad, pidal=Pidal)
@@ -47,7 +48,7 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
         weight /= task.haze.share**prior.power
         start = task.haze.scene_on(problem.grid, problem.work.empty())
     if (method := task.options.method).name in PAPER:
-        solver = PAPER[method.name](problem, weight, method)
+        solver = (Scaled if method.is_scaled else PAPER[method.name])(problem, weight, method)
     elif method.name == "auto":
         solver = AcceleratedEM(problem, weight, prior, start)
     else:

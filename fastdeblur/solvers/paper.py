@@ -155,7 +155,9 @@ class Iadmnda(Iadmnd):
         problem = self.problem
         v = self.scratch
         problem.work.blur.forward(self.u, v)
-        delta = poisson.ratio_and_curvature(problem.packed, problem.background, problem.epsilon, v, self.last)
+        delta = poisson.ratio_and_curvature(
+            problem.packed, problem.background, problem.epsilon, False, v, self.last
+        )
         problem.work.blur.adjoint(v, self.g)
         if self.started and delta > 0:
             if self.safeguarded:

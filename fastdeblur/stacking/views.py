@@ -51,7 +51,7 @@ class Fusion:
         )
         self._window = tuple(slice(m, m + n) for m, n in zip(margins, self._frame, strict=True))
         self._waves = np.ix_(*map(np.fft.fftfreq, self._shape[:2]), np.fft.rfftfreq(self._shape[2]))
-        squares = (-2 * np.pi**2 * sum(np.square(wave) for wave in self._waves)).astype(np.float32)
+        squares = np.asarray(-2 * np.pi**2 * sum(np.square(wave) for wave in self._waves), np.float32)
         self._band = np.exp(squares * _SCALES[0] ** 2) - np.exp(squares * _SCALES[1] ** 2)
         self._first = np.array([_without_gaps(volume) for volume in first])
         self._transfers = self._transfers_of(psfs)
@@ -102,7 +102,7 @@ class Fusion:
         view = View(shift, gains, weights)
         self._accumulate(volumes, transfers, view)
         if psfs is not None:
-            self._psf_sides = np.max([self._psf_sides, *(as_volume(psf).shape for psf in psfs)], 0)
+            self._psf_sides = np.maximum(self._psf_sides, np.max([as_volume(psf).shape for psf in psfs], 0))
         return view
 
     def result(self) -> tuple[Stack, list[Array] | None]:

@@ -86,10 +86,12 @@ def test_poisson_terms(rng):
     seen, b, (v, last) = f >= 0, np.full((1, 1, 11), 0.5), rng.uniform(1, 5, (2, *f.shape))
     poisson.ratio(f, b, 1e-9, 0.0, r := v.copy())
     assert_allclose(r, seen * f / (v + b))
-    curvature = poisson.ratio_and_curvature(f, b, 1e-9, again := v.copy(), kept := last.copy())
+    curvature = poisson.ratio_and_curvature(f, b, 1e-9, False, again := v.copy(), kept := last.copy())
     moved = (v + b - last)[seen]
     assert_allclose(curvature, ((f / last - r)[seen] * moved).sum() / (moved**2).sum())
     assert_allclose([again, kept], [r, v + b])
+    scaled = poisson.ratio_and_curvature(f, b, 1e-9, True, v.copy(), last.copy())
+    assert_allclose(scaled, curvature * (moved**2).sum() / (moved**2 / (v + b)[seen]).sum())
     sums = poisson.residual(f, b, np.ones_like(f), residual := v.copy())
     assert_allclose(residual, seen * (f - v - b) / np.sqrt(v + b + 1))
     pairs = residual[..., 1:] * residual[..., :-1]

@@ -48,7 +48,7 @@ def whole_model(small):
     return {"mask": mask, "background": background, "spacing": (2, 1)}, best[1:-1, 1:-2]
 
 
-@pytest.mark.parametrize("method", ["auto", "iadmnd", "plad", "pidal"])
+@pytest.mark.parametrize("method", ["auto", "iadmnd", "plad", "pidal", fd.IADMNDA(scaled=True)])
 def test_whole_model_against_an_independent_solver(small, whole_model, method):
     options, best = whole_model
     result = fd.deblur(
@@ -59,7 +59,7 @@ def test_whole_model_against_an_independent_solver(small, whole_model, method):
     )  # The FFT's grid is larger.
 
 
-@pytest.mark.parametrize("method", ["auto", *PAPER])
+@pytest.mark.parametrize("method", ["auto", *PAPER, fd.IADMND(scaled=True), fd.IADMNDA(scaled=True)])
 def test_every_solver_finds_the_minimiser(small, method):
     best = naive.minimiser(small, SKEW, 0.05, steps=4000)
     assert (
@@ -161,7 +161,7 @@ def test_divergence_is_reported_and_returns_the_data(pair, blur, method):
     assert_array_equal(result.image, pair[1])
 
 
-@pytest.mark.parametrize("method", ["iadmnda", "iadmnd", "plad"])
+@pytest.mark.parametrize("method", [fd.IADMNDA(scaled=False), fd.IADMND(scaled=False), "plad"])
 def test_paper_solvers_point_to_the_default_on_dark_data(rng, blur, method):
     counts = fd.simulate(rng.random((64, 64)) > 0.99, blur, peak=2000)[1]
     with pytest.warns(fd.DeblurWarning, match="method='auto'"):
@@ -186,14 +186,21 @@ def test_limit_and_callback(pair, blur):
         stopped.converged = True
 
 
-@pytest.mark.parametrize("options", [{}, {"weight": 0.02}, {"weight": 0.02, "method": "iadmnda"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight": 0.02},
+        *({"weight": 0.02, "method": fd.IADMNDA(scaled=scaled)} for scaled in (False, True)),
+    ],
+)
 def test_threads_and_schedule_do_not_change_the_result(pair, blur, monkeypatch, options):
     one = fd.deblur(pair[1], blur, threads=1, **options).image
     monkeypatch.setattr(wavefront, "_CACHED", 1000)
     assert_array_equal(fd.deblur(pair[1], blur, threads=2, **options).image, one)
 
 
-@pytest.mark.parametrize("method", ["auto", "richardson-lucy", *PAPER])
+@pytest.mark.parametrize("method", ["auto", "richardson-lucy", *PAPER, fd.IADMNDA(scaled=True)])
 def test_the_loop_allocates_no_image(rng, blur, method):
     counts, growth = rng.poisson(50, (512, 512)).astype("f4"), []
 

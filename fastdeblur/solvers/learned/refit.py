@@ -154,7 +154,7 @@ def _floor(problem: Problem, mix: Array, scales: _Scales, noise: float) -> Array
     reach = [len(taps) > 1 for taps in scales.squares]
     least = -widened(-mix, reach)
     usual = median_nearby(mix)
-    beside_point = widened(mix, np.multiply(reach, 2)) - usual > _STANDS_OUT * (usual - least)
+    beside_point = widened(mix, [2 * steps for steps in reach]) - usual > _STANDS_OUT * (usual - least)
     under_sky = least - np.sqrt(noise * (least.clip(0) + problem.least_background))
     return np.asarray(np.maximum(_FLOOR * least, under_sky * beside_point))
 
