@@ -13,7 +13,7 @@ from . import progress as bar
 from .arrays import Array, Keywords, Map, StrPath
 from .calibrate import Calibration, calibrate, for_channels, for_frames, plan
 from .calibrate.mosaic import may_be_mosaic
-from .inputs import as_image, like, options_from
+from .inputs import as_image, files_in_setup, like, options_from
 from .model import Clock, Method, Options, State, announce, is_nddata, pixels_of
 from .model.image import Image
 from .operators import Pool
@@ -62,6 +62,7 @@ def deblur(
     debayer: bool | str | None = None,
     upsample: int = 1,
     deskew: bool = False,
+    setup: StrPath | None = None,
 ) -> Result:
     """Remove the blur from an image with photon noise.
 
@@ -163,6 +164,9 @@ def deblur(
         and `psf` is still given in the data's pixels.
     deskew
         Stand a sheared stack upright once it is restored. The shear is that of the PSF.
+    setup
+        A file that ``--save-setup`` wrote, with the instrument's optics or PSF, its camera, darks and flats.
+        The other arguments overrule it.
 
     Returns
     -------
@@ -232,7 +236,9 @@ def combine(frames: Any, psf: PsfLike = "auto", best: float = 1.0, **options: An
     clock = Clock()
     checked = options_from(psf, options)
     with bar.shown(checked.progress):
-        stack = stacked(listed(frames, checked, [psf, *options.values()]), checked, best)
+        stack = stacked(
+            listed(frames, checked, [psf, *options.values(), *files_in_setup(options)]), checked, best
+        )
         result = stack.added_to(restore(calibrate(stack.plan, stack.image, clock), stack.image, clock))
     announce(result.findings)
     return result

@@ -26,4 +26,5 @@ contributions:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.fits", "*.fit", "*.fts", "*.fits.gz",
          "*.fit.gz", "*.fts.gz", "*.fz", "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.npy", "*.txt", "*.csv", "*.tsv",
          "*.dat", "*.asc", "*.nd2", "*.czi", "*.lif", "*.oib", "*.oif", "*.dv", "*.r3d", "*.ims", "*.xisf",
-         "*.ser", "*.avi"]
+         "*.ser", "*.avi", "*.cr2", "*.cr3", "*.nef", "*.arw", "*.dng", "*.raf", "*.orf", "*.rw2", "*.pef",
+         "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali"]

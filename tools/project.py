@@ -39,7 +39,7 @@ EXTRAS = {
     "widefield": "",
     "peers": "[peers]",
 }
-OF_USERS = ("scale", "instruments", "video", "raw")
+OF_USERS = ("scale", "instruments", "video", "raw", "nifti", "mrc")
 SHORT = ("project/test_promises.py", "default/test_sources.py", "files", "restore")
 
 

@@ -27,7 +27,7 @@ def jobs_for(names: Sequence[str], request: Request) -> list[tuple[Request, list
 
     Those of each filter get an output that is named for it.
     """
-    others = [request.psf, *request.keywords.values(), request.target]
+    others = [request.psf, *request.keywords.values(), *request.named_in_setup, request.target]
     exposures = listed(
         names, request.options, others, lambda name: request.as_asked(formats.open_image(name, request.hdu))
     )

@@ -63,6 +63,7 @@ class Identities:
         asked = records.asked(request)
         settings = asked["settings"] | {"psf": asked["psf"], "frames": len(request.frames)}
         given = request.keywords | {"psf": request.psf, "frames": request.frames}
+        given["setup"] = [given.get("setup"), *request.named_in_setup]
         stamped = {
             name: [value, _contents(given.get(name))]
             for name, value in settings.items()

@@ -41,7 +41,9 @@ def asked(request: Request) -> Json:
 
 def _without_folders(made: Json, request: Request) -> Json:
     """Cut each absolute path down to its last name. Outputs are shared, and folders are private."""
-    texts = _texts([request.name, request.frames, request.psf, *request.keywords.values()])
+    texts = _texts(
+        [request.name, request.frames, request.psf, *request.keywords.values(), *request.named_in_setup]
+    )
     paths = (Path(path) for text in texts for path in (text, text.partition(":")[2]))
     folders = {os.path.join(path.parent, "") for path in paths if path.is_absolute() and path.parent.name}
     longest_first = sorted(folders, key=len, reverse=True)

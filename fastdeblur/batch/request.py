@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..calibrate import metadata
 from ..files import formats, storing
 from ..files.formats import Pick
 from ..files.named import files_named
-from ..inputs import options_from
+from ..inputs import files_in_setup, options_from, with_saved
 from ..model import Options
 from ..model.image import Image, Quality, Storage
 from ..psf.sources import PsfLike
@@ -61,8 +62,17 @@ class Request:
     def input_files(self) -> list[Path]:
         """All that the run reads."""
         psfs = self.psf if isinstance(self.psf, list | tuple) else [self.psf]
-        named = [self.name, *self.frames, *psfs, *self.keywords.values()]
+        named = [self.name, *self.frames, *psfs, *self.keywords.values(), *self.named_in_setup]
         return [path for one in named for path in files_named(one)]
+
+    @cached_property
+    def all_keywords(self) -> Keywords:
+        """The keywords, with those that a set-up adds."""
+        return with_saved(self.keywords)[1]
+
+    @cached_property
+    def named_in_setup(self) -> list[Any]:
+        return files_in_setup(self.keywords)
 
     def side_files(self, number: int) -> list[Path]:
         """Those that go with the image of this number."""
@@ -73,7 +83,9 @@ class Request:
     def options(self) -> Options:
         """The keywords, checked, with the files that they name opened."""
         options = options_from(self.psf, self.keywords)
-        return replace(options, clean_psf=self.clean_psf, picked_channels=self.channels is not None)
+        setup = options.setup and replace(options.setup, subject=self.source.name)
+        cleans = self.clean_psf or options.clean_psf
+        return replace(options, setup=setup, clean_psf=cleans, picked_channels=self.channels is not None)
 
     def as_asked(self, image: Image) -> Image:
         """Apply the axes, pixel size and channels that the user gave."""
@@ -113,7 +125,7 @@ def suffixed(path: Path, suffix: str) -> Path:
     """A name with more text before its ending."""
     stem = path.stem
     ending = path.suffix
-    if stem.lower().endswith((".ome", ".fits", ".fit", ".report", ".flaws", ".errors", ".stack")):
+    if stem.lower().endswith((".ome", ".fits", ".fit", ".nii", ".report", ".flaws", ".errors", ".stack")):
         ending = Path(stem).suffix + ending
         stem = Path(stem).stem
     return path.with_name(f"{stem}{suffix}{ending}")

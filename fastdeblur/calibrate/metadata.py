@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Shape
-from ..model import Options, note
+from ..model import Finding, Options, note
 from ..model.image import (
     BY_CHANNEL,
     Image,
@@ -23,6 +23,7 @@ from ..model.image import (
 )
 from ..model.names import names_transmitted_light
 from ..model.options import checked_number
+from ..model.setup import Setup
 from ..psf.annotated import AnnotatedPsf
 from .layout import checked_channel_axis
 
@@ -33,7 +34,30 @@ _MOST_BANDS = 16
 
 def as_stated(image: Image, options: Options, axes: str | None = None) -> Image:
     """Apply what the user has said about an image's axes and pixel size."""
+    if options.setup is not None and options.spacing is None:
+        image = _with_saved_spacing(image, options.setup)
     return with_sweep(relabelled(image, axes, options.channel_axis, options.spacing))
+
+
+def _with_saved_spacing(image: Image, setup: Setup) -> Image:
+    """Fill in a set-up's pixel size. It changes with the zoom and the step, so a file's own comes first."""
+    saved = dict(zip("XYZ", setup.spacing[::-1], strict=False))
+    if not saved or (image.spacing and image.unit != "um"):
+        return image
+    if setup.spacing_overrules_file:
+        return replace(image, unit="um", spacing=image.spacing | saved)
+    image = replace(image, unit="um", spacing=saved | image.spacing)
+    if not (
+        axes := [
+            axis for axis, size in saved.items() if not math.isclose(size, image.spacing[axis], rel_tol=0.02)
+        ]
+    ):
+        return image
+    theirs, ours = (", ".join(f"{sizes[axis]:.4g}" for axis in axes) for sizes in (image.spacing, saved))
+    evidence = f"the pixels of {setup.subject} are {theirs} um along {', '.join(axes)}"
+    evidence += f", and not {ours} as in {setup.name}"
+    finding = Finding("setup-contradicted", evidence, "the file was believed, and --spacing overrules both")
+    return replace(image, findings=(*image.findings, finding))
 
 
 def relabelled(image: Image, axes: str | None, channel_axis: int | None, spacing: ArrayLike | None) -> Image:

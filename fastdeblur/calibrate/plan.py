@@ -19,6 +19,7 @@ from .choices import Calibration, Channel
 from .conversion import Conversion
 from .detector import detector_for
 from .layout import Layout
+from .setups import with_setup
 
 
 def plan(image: Image, options: Options, stacked: Regridding | Literal[False] | None = None) -> Calibration:
@@ -29,7 +30,7 @@ def plan(image: Image, options: Options, stacked: Regridding | Literal[False] | 
     with gathering() as findings, blas.on_one_thread():
         for finding in image.findings:
             say(finding)
-        conversion, options = _conversion(image, options, stacked)
+        conversion, options = _conversion(image, with_setup(image, options), stacked)
         grid = conversion.regridding
         light = _light_of(image, grid)
         psfs = _psfs(light, replace(options, psf=finer(options.psf, options.finer)))

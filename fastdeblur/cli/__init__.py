@@ -15,6 +15,7 @@ from .. import __version__
 from .combine import combine
 from .compile import compile_all
 from .demo import demo
+from .fiji import fiji
 from .info import info
 from .psf import psf
 from .run import run
@@ -28,7 +29,7 @@ def commands() -> None:
     """Remove the blur from images with photon noise."""
 
 
-for command in (run, combine, info, psf, demo, compile_all):
+for command in (run, combine, info, psf, fiji, demo, compile_all):
     commands.add_command(command)
 
 

@@ -11,7 +11,7 @@ import cloup
 from ..arrays import Json
 from ..model import announce
 from . import options
-from .common import FAILURES, explain, narrated, say
+from .common import FAILURES, explain, failing_cleanly, narrated, say
 from .compile import compile_ahead
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ Exit status: 0 done, 1 failed, 2 bad usage, 130 interrupted.
 )
 @options.output
 @options.psf
+@options.setup
 @options.axes
 @options.model
 @options.camera
@@ -62,6 +63,7 @@ def combine(
     output: str,
     best: float,
     save_stack: str | None,
+    save_setup: Path | None,
     as_json: bool,
     quiet: bool,
     **flags: Any,
@@ -71,6 +73,7 @@ def combine(
     The result lies on the first frame's pixels. --psf may be repeated to give one for each frame. Frames of
     several filters give an output for each, such as deep_Ha.fits.
     """
+    from ..batch import setups
     from ..batch.combine import jobs_for
     from ..batch.request import stack_beside
     from ..batch.run import request_for
@@ -84,9 +87,16 @@ def combine(
         try:
             request = request_for(frames[0], output=Path(output), **settings)
             jobs = jobs_for(frames, replace(request, best=best, save_stack=stack))
+            if save_setup:
+                first = replace(request, name=jobs[0][0].frames[0])
+                setups.check(save_setup, first)
         except Exception as error:  # Whatever it was, it gets one line and the exit status.
             return _report(frames, _failed(error), as_json, quiet)
-        return max([_report(frames, _done(*job), as_json, quiet) for job in jobs])
+        status = max([_report(frames, _done(*job), as_json, quiet) for job in jobs])
+    if save_setup and not status:
+        with failing_cleanly():
+            setups.save(save_setup, first, None)
+    return status
 
 
 def _done(request: "Request", exposures: "list[Listed]") -> Json:

@@ -14,6 +14,7 @@ from ..model import DeblurWarning, log
 # What bad input, or a full disk or memory, raises.
 FAILURES = (ValueError, TypeError, OSError, MemoryError, ImportError)
 PATH = click.Path(path_type=Path)
+FILE = click.Path(exists=True, dir_okay=False)
 CLEANING = "Take the pedestal off a PSF file, centre it and crop it."
 
 

@@ -8,7 +8,7 @@ from cloup import option, option_group
 
 from ..arrays import Keywords
 from ..model import MAPS, METHODS, Options, parse_size
-from .common import CLEANING, Numbers, file_or_part, files_or_parts, level_or_file
+from .common import CLEANING, FILE, PATH, Numbers, file_or_part, files_or_parts, level_or_file
 
 # Flags whose value may be left out. They are then an empty string.
 _MAY_BE_BARE: Keywords = {"is_flag": False, "flag_value": ""}
@@ -29,6 +29,21 @@ psf = option_group(
         default=None,
         help="Fit the PSF's width and shape to the image, or use it exactly as given. "
         "Default: fit only aberration that was not stated.",
+    ),
+)
+setup = option_group(
+    "Set-up",
+    option(
+        "--setup",
+        type=FILE,
+        metavar="TOML",
+        help="Take the instrument's settings from this file. Flags overrule it.",
+    ),
+    option(
+        "--save-setup",
+        type=PATH,
+        metavar="TOML",
+        help="Save the optics or the PSF, the camera's figures, and the darks and flats, for --setup.",
     ),
 )
 axes = option_group(
@@ -208,6 +223,7 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
     """
     from ..batch.request import FILE_SETTINGS
     from ..files.named import require_picture
+    from ..inputs import files_in_setup
     from ..psf import specs
 
     settings = {name: value for name, value in flags.items() if value is not None and value != ()}
@@ -239,7 +255,10 @@ def settings_from(flags: Keywords, quiet: bool) -> Keywords:
     for spec in psfs:
         require_picture(specs.parse(spec))
     files = [name for name, value in settings.items() if name in MAPS and isinstance(value, str | list)]
-    Options.checked(**{name: value for name, value in settings.items() if name not in FILE_SETTINGS + files})
+    Options.checked(
+        **{name: value for name, value in settings.items() if name not in [*FILE_SETTINGS, *files, "setup"]}
+    )
+    files_in_setup(settings)
     return settings | {"psf": psfs if len(psfs) > 1 else psfs[0]}
 
 

@@ -20,6 +20,8 @@ Examples:
   fastdeblur run stack.ome.tif -o sharp.ome.tif
   fastdeblur run cells.tif --psf gaussian:1.5 -o sharp.tif --report
   fastdeblur run stack.tif --psf widefield:na=1.4,wavelength=520,index=1.515 -o sharp.ome.tif
+  fastdeblur run first.tif --psf confocal:na=1.4,wavelength=520 --save-setup scope.toml -o sharp.tif
+  fastdeblur run others/ --setup scope.toml -o sharp/
   fastdeblur run 'scan_t{t}_z{z}_c{c}.tif' -o sharp.ome.tif --output-type uint16 --compress
   fastdeblur run 'plate/*_{well}_s{p}_w{c}*.TIF' -o plate.zarr
   fastdeblur run frames/ --psf stars -o sharp/ --dark dark.fits --flat flat.fits --skip-existing
@@ -34,6 +36,7 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
 @cloup.argument("inputs", metavar="IMAGES...", nargs=-1, required=True, type=PATH)
 @options.output
 @options.psf
+@options.setup
 @options.axes
 @cloup.option_group(
     "Series and sets",
@@ -66,16 +69,24 @@ Exit status: 0 done, 1 a file failed, 2 bad usage, 130 interrupted.
 @options.solver
 @options.resources
 @options.messages
-def run(inputs: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **flags: Any) -> int:
+def run(
+    inputs: tuple[Path, ...], output: str, save_setup: Path | None, as_json: bool, quiet: bool, **flags: Any
+) -> int:
     """Deblur IMAGES: files of a microscope or a telescope, or folders of them.
 
     FILE[NAME] is one image of a file. A name with {t}, {z}, {c}, {p} or {well} stands for a set of files.
     """
+    from ..batch import setups
+    from ..batch.run import request_for
+    from ..inputs import files_in_setup
     from . import batch
 
     try:
         settings = options.settings_from(flags, quiet)
-        pairs = batch.pairs(inputs, output, [settings.get(name) for name in ("psf", *MAPS, "align_channels")])
+        named = [settings.get(name) for name in ("psf", *MAPS, "align_channels")]
+        pairs = batch.pairs(inputs, output, [*named, *files_in_setup(settings)])
+        if save_setup:
+            setups.check(save_setup, request_for(pairs[0][0], output=pairs[0][1], **settings))
         if len(pairs) > 1:
             _refuse_named_side_files(flags)
     except FAILURES as error:
@@ -93,8 +104,9 @@ def run(inputs: tuple[Path, ...], output: str, as_json: bool, quiet: bool, **fla
     calls = []
     for number, (source, target) in enumerate(pairs, 1):
         title = f"{source}" if len(pairs) == 1 else f"[{number}/{len(pairs)}] {source}"
+        own = options.with_side_files(settings, target)
         calls.append(
-            partial(_run_one, source, target, options.with_side_files(settings, target), title, quiet)
+            partial(_run_one, source, target, own, title, quiet, save_setup if number == 1 else None)
         )
     failed = 0
     for line in batch.in_order(calls, workers):
@@ -117,8 +129,11 @@ def _weighted(settings: Keywords) -> bool:
     return settings.get("weight", "auto") != "auto"
 
 
-def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: bool) -> Json:
+def _run_one(
+    source: Path, target: Path, settings: Keywords, title: str, quiet: bool, save_setup: Path | None
+) -> Json:
     """Restore one input, and return its line for ``--json``."""
+    from ..batch import setups
     from ..batch.records import summary
     from ..batch.run import failure_of, merged, request_for, restore_file
     from ..files.record import plain
@@ -130,10 +145,13 @@ def _run_one(source: Path, target: Path, settings: Keywords, title: str, quiet: 
     with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
         try:
             started = time.perf_counter()
-            images = restore_file(request_for(source, output=target, **settings))
+            request = request_for(source, output=target, **settings)
+            images = restore_file(request)
             done = [(one, one.result) for one in images if not isinstance(one.result, ValueError)]
             if (failure := failure_of(images)) and not done:
                 raise ValueError(failure)
+            if save_setup:
+                setups.save(save_setup, request, done[0][1] if done else None)
             if not done:
                 return {**line, "ok": True, "skipped": True}
             result = merged([its for _, its in done], started)

@@ -11,6 +11,7 @@ import scipy
 
 from .. import progress
 from ..arrays import Array
+from ..calibrate.setups import with_setup
 from ..kernels import blas, threads
 from ..model import Exposure, Options, gathering, memory
 from ..operators import centred
@@ -46,6 +47,7 @@ def stacked(listed: list[Listed], options: Options, best: float, budget: int | N
     _check(listed, options, best)
     own_psfs = _one_a_frame(options.psf, listed)
     with threads.context(options.threads), blas.on_one_thread(), gathering() as said:
+        options = _with_setup(listed, options)
         if not are_views(listed, own_psfs, options):
             stack = _of_frames(listed, own_psfs, options, best, budget)
         elif best < 1:
@@ -54,6 +56,18 @@ def stacked(listed: list[Listed], options: Options, best: float, budget: int | N
             with progress.stage(_MEASURING):
                 stack = fused(listed, own_psfs, options, budget)
     return replace(stack, findings=[*said, *stack.findings])
+
+
+def _with_setup(listed: list[Listed], options: Options) -> Options:
+    """Apply any set-up to the first exposure that can be opened."""
+    for exposure in listed if options.setup else ():
+        try:
+            image = exposure.open()
+        except (ValueError, OSError):
+            continue
+        assert options.setup is not None
+        return with_setup(image, replace(options, setup=replace(options.setup, subject=exposure.name)))
+    return options
 
 
 def _of_frames(

@@ -22,7 +22,7 @@ from ..arrays import StrPath
 from ..model import announce, check_kind, gathering, memory
 from ..model.image import Image, Storage, channel_count, noted
 from ..model.lazy import Damaged
-from . import atomic, npy, numbered, record, storing
+from . import atomic, numbered, sidecar, storing
 
 Pick = int | str
 
@@ -31,12 +31,13 @@ class Format(NamedTuple):
     written: tuple[str, ...]  # Endings that are read and written.
     read_only: tuple[str, ...] = ()
     extra: str = "scale"  # What installs its library.
+    has_record: bool = True  # If it has no room for one, the record is kept in a `sidecar`.
 
 
-ENDINGS = ".tif, .ome.tif, .fits, .xisf, .zarr, .ims, .npy, .png or .jpg"  # For messages.
+ENDINGS = ".tif, .ome.tif, .fits, .xisf, .zarr, .ims, .nii, .mrc, .npy, .csv, .png or .jpg"  # For messages.
 _READ = (
     "TIFF, FITS, XISF, camera RAW, SER, AVI, PNG, JPEG, NPY, OME-Zarr, IMS, ND2, CZI, LIF, LSM, OIB, DV, "
-    ".txt or .csv"
+    "NIfTI, MRC, .txt or .csv"
 )
 _MOST_CHANNELS = 10**4  # No instrument records more channels in one image.
 _MOST_PLANES = 5 * 10**7  # None records more planes.
@@ -47,13 +48,15 @@ FORMATS = {
     "fits": Format((*_FITS, *(f"{end}.gz" for end in _FITS)), (".fz",)),
     "picture": Format((".png", ".jpg", ".jpeg")),
     "omezarr": Format((".zarr",)),
-    "npy": Format((".npy",)),
+    "npy": Format((".npy",), has_record=False),
     "imaris": Format((".ims",), extra="instruments"),
     "xisf": Format((".xisf",)),
     "ser": Format((), (".ser",)),
     "avi": Format((), (".avi",), "video"),
     "raw": Format((), (".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf", ".rw2", ".pef"), "raw"),
-    "table": Format((), (".txt", ".csv", ".tsv", ".dat", ".asc")),
+    "table": Format((".csv", ".tsv", ".txt", ".dat", ".asc"), has_record=False),
+    "nifti": Format((".nii", ".nii.gz"), extra="nifti"),
+    "mrc": Format((".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), extra="mrc", has_record=False),
     "vendors.nikon": Format((), (".nd2",), "instruments"),
     "vendors.zeiss": Format((), (".czi",), "instruments"),
     "vendors.leica": Format((), (".lif",), "instruments"),
@@ -245,8 +248,8 @@ def check_writable(path: Path, image: Image, overwrite: bool) -> None:
         raise ValueError(f"axes {image.axes!r} do not fit data of shape {image.data.shape}")
     if check := getattr(_module(format_of(path)), "check", None):
         check(image, path.name.lower())
-    if format_of(path) == "npy" and image.record:
-        npy.check_sidecar(path, overwrite)
+    if image.record and not FORMATS[str(format_of(path))].has_record:
+        sidecar.check(path, overwrite)
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
 
 
@@ -293,9 +296,8 @@ def store(path: Path, image: Image, overwrite: bool, like: Path | None = None) -
     atomic.check_target(path, overwrite, 4 * math.prod(image.data.shape))
     with atomic.drafted(path, overwrite) as draft:
         _module(kind).write(draft, image, path.name.lower())
-        if kind == "npy" and image.record:
-            with atomic.drafted(npy.sidecar(path), overwrite=True) as beside:
-                beside.write_text(record.encode(image.record))
+        if image.record and not FORMATS[str(kind)].has_record:
+            sidecar.write(path, image.record)
 
 
 def holds_several(path: Path, images: Sequence[Image]) -> bool:

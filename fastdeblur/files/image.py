@@ -45,7 +45,38 @@ class PictureExtras(NamedTuple):
     reaches_top: bool = False  # Whether the file has values at the top of its range.
 
 
-Extras = TypeVar("Extras", TiffExtras, FitsExtras, XisfExtras, ZarrExtras, PictureExtras)
+class NiftiExtras(NamedTuple):
+    header: bytes = b""  # With its extensions.
+    second: bool = False  # Whether it is NIfTI-2's.
+    spacing: Mapping[str, float] = {}  # That which it gives.
+
+
+class MrcExtras(NamedTuple):
+    header: bytes = b""
+    extended: bytes = b""
+
+
+class TableExtras(NamedTuple):
+    """A table's text, in which a result takes the place of the values."""
+
+    above: Sequence[str] = ()  # The lines before the first row of numbers.
+    rows: Sequence[Sequence[str]] = ()
+    columns: Sequence[int] = ()  # Those that hold the image.
+    separator: str = ""  # It is empty for spaces.
+    curves: bool = False  # Whether each of those columns is a channel.
+
+
+Extras = TypeVar(
+    "Extras",
+    TiffExtras,
+    FitsExtras,
+    XisfExtras,
+    ZarrExtras,
+    PictureExtras,
+    NiftiExtras,
+    MrcExtras,
+    TableExtras,
+)
 
 
 def extras_of(image: Image, kind: type[Extras]) -> Extras:

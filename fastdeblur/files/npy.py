@@ -1,30 +1,13 @@
 """NumPy's own format."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array, Index, Json, Sliceable
+from ..arrays import Array, Index, Sliceable
 from ..model.image import Image, unlabelled_axes
 from ..model.lazy import OnDisk, strips
-from . import atomic, record
-
-
-def sidecar(path: Path) -> Path:
-    """Where the record is kept, since the format has no room for one."""
-    return path.with_name(path.name + ".json")
-
-
-def record_of(path: Path) -> Json | None:
-    with suppress(OSError):
-        return record.decode(sidecar(path).read_bytes())
-    return None
-
-
-def check_sidecar(path: Path, overwrite: bool) -> None:
-    """Raise if the record would replace another file. One without its array was left by a killed run."""
-    atomic.check_target(sidecar(path), overwrite or record_of(path) is not None)
+from . import sidecar
 
 
 def _load(path: Path, index: Index) -> Array:
@@ -34,7 +17,7 @@ def _load(path: Path, index: Index) -> Array:
 def images(path: Path) -> list[Image]:
     mapped = np.load(path, mmap_mode="r")
     data = OnDisk(_load, path, mapped.shape, mapped.dtype)
-    return [Image(data, unlabelled_axes(mapped.ndim), record=record_of(path))]
+    return [Image(data, unlabelled_axes(mapped.ndim), record=sidecar.record_of(path))]
 
 
 def check(image: Image, name: str) -> None:

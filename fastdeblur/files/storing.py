@@ -88,5 +88,5 @@ def values_of(image: Image) -> OnDisk:
     """The pixels of an output that was read back, without the scale that they were stored with."""
     data = image.data
     scale = (image.record or {}).get("stored", {}).get("scale")
-    scaled = scale is not None and data.dtype.kind == "u"  # FITS readers undo it themselves.
+    scaled = scale is not None and data.dtype.kind == "u"  # The readers of FITS and NIfTI undo it themselves.
     return pointwise(partial(np.multiply, np.float32(1 / scale)), np.float32, data) if scaled else data

@@ -12,6 +12,7 @@ from ..calibrate import metadata
 from ..model import MAPS, Options, is_nddata, pixels_of
 from ..model.image import Image
 from ..model.options import EXPOSURES
+from ..model.setup import Setup
 from ..psf import specs
 from ..psf.sources import PsfLike
 from ..result import Result
@@ -26,6 +27,8 @@ def options_from(psf: PsfLike, keywords: Keywords, image: Any = None) -> Options
         from .xarrays import aligned
 
         keywords = {name: aligned(image, value) for name, value in keywords.items()}
+    setup, keywords = with_saved(keywords)
+    clean_psf = keywords.pop("clean_psf", False) if setup else False
     given = dict(keywords)
     frames: dict[str, list[Image]] = {}
     for name in (name for name in MAPS if is_named(keywords.get(name))):
@@ -38,10 +41,40 @@ def options_from(psf: PsfLike, keywords: Keywords, image: Any = None) -> Options
     return replace(
         Options.checked(**given),
         psf=_parsed(psf),
+        setup=setup and _with_psfs(setup),
+        clean_psf=clean_psf and isinstance(psf, str) and psf == "auto",
         beads=_parsed(f"beads:{os.fspath(align)}") if isinstance(align, str | os.PathLike) else None,
         dark_exposures=tuple(dark.exposure or 0 for dark in frames.get("dark", ())),
         flat_filters=tuple(flat.filter for flat in frames.get("flat", ())),
     )
+
+
+def with_saved(keywords: Keywords) -> tuple[Setup | None, Keywords]:
+    """Read any set-up that the keywords name, and let its darks, flats and beads fill their gaps."""
+    keywords = dict(keywords)
+    if (name := keywords.pop("setup", None)) is None:
+        return None, keywords
+    if not isinstance(name, str | os.PathLike):
+        raise TypeError(f"setup must be the path of a file that --save-setup wrote, not {name!r}")
+    from ..files import setups
+
+    setup, saved = setups.read(name)
+    unstated = (key for key in saved if keywords.get(key) is None or keywords[key] is False)
+    return setup, keywords | {key: saved[key] for key in unstated}
+
+
+def files_in_setup(keywords: Keywords) -> list[Any]:
+    """The paths and specs in any set-up that these keywords name."""
+    setup, saved = with_saved({"setup": keywords.get("setup")})
+    tables = (setup.shared, *setup.channels) if setup else ()
+    return [*saved.values(), *(table["psf"] for table in tables if "psf" in table)]
+
+
+def _with_psfs(setup: Setup) -> Setup:
+    shared, *channels = (
+        one | {"psf": _parsed(one["psf"])} if "psf" in one else one for one in (setup.shared, *setup.channels)
+    )
+    return replace(setup, shared=shared, channels=channels)
 
 
 def is_named(value: Any) -> bool:
@@ -82,6 +115,9 @@ def as_image(given: Any, options: Options) -> tuple[Image, Options]:
         if xarrays.letters_of(given):
             image, options = xarrays.as_image(given, pixels, options)
             return metadata.as_stated(image, options), options
+    if options.setup is not None and options.spacing is None:
+        spatial = pixels.ndim - (options.channel_axis is not None)
+        options = replace(options, spacing=options.setup.spacing[-spatial:] or None)
     return metadata.plain_image(pixels, mask, options), options
 
 

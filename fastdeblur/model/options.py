@@ -17,13 +17,14 @@ from .findings import State
 from .lazy import OnDisk
 from .methods import METHODS, Default, Method
 from .priors import ADAPTIVE, TV, Blend, parse_blend
+from .setup import Setup
 
 MAPS = ("mask", "background", "bias", "dark", "flat", "error_map", "weight_map")  # Each may be a file.
 PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
 EXPOSURES = ("bias", "dark", "flat")  # Each may be several frames.
 _NO_KEYWORDS = (
-    *("psf", "beads", "clean_psf", "picked_channels", "from_file"),
+    *("setup", "psf", "beads", "clean_psf", "picked_channels", "from_file"),
     *("dark_exposures", "flat_filters", "fill", "finer"),
 )
 BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -71,6 +72,7 @@ class Options:
     debayer: bool | str | None = None
     upsample: int = 1
     deskew: bool = False
+    setup: Setup | None = None  # With its PSFs parsed and read. Planning spends it.
     psf: Any = None  # With its specs parsed and its files read. Planning makes PSFs of it.
     dark: Sequence[ArrayLike] = ()  # Arrays that each hold one exposure or several.
     flat: Sequence[ArrayLike] = ()

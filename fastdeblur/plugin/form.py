@@ -9,12 +9,23 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLineEdit, QSlider, QSpinBox, QWidget
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QLineEdit,
+    QSlider,
+    QSpinBox,
+    QStyle,
+    QWidget,
+)
 from superqt import QCollapsible
 
 import fastdeblur as fd
 
 from ..arrays import Keywords, Window
+from ..inputs import with_saved
 from ..model.image import BY_CHANNEL, Image, of_channel
 from ..psf.specs import MICROSCOPES
 from . import layers
@@ -60,6 +71,12 @@ class Form(QWidget):
         self.microscope.addItems(_MICROSCOPES)
         self.refine.addItems(_REFINE)
         self.model = QLineEdit("gaussian:1.5")
+        self.setup = QLineEdit(placeholderText="none")
+        browse = self.setup.addAction(
+            self.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon),
+            QLineEdit.ActionPosition.TrailingPosition,
+        )
+        browse.triggered.connect(self._pick_setup)
         self.axes = QLineEdit()
         self.voxel = QLineEdit()
         self.parameters = {name: QLineEdit() for name in _PARAMETERS}
@@ -82,6 +99,7 @@ class Form(QWidget):
             self._rows,
             ("Image", self.layer, "The layer to restore. It follows the selection."),
             ("", self.all_channels, "Restore every fluorescence channel of this layer's file."),
+            ("Set-up", self.setup, "A file that --save-setup wrote. What you change here overrules it."),
             ("PSF", self.psf, "Automatic takes the file's optics, or else beads or stars in the image."),
             ("PSF layer", self.psf_layer, "The layer with the PSF or the beads."),
             ("Model", self.model, "Such as gaussian:1.5 (sigma in pixels), or moffat:3 (FWHM in pixels)."),
@@ -114,6 +132,11 @@ class Form(QWidget):
             names = ("editingFinished", "currentTextChanged", "toggled", "valueChanged")
             signal = next(getattr(part, name) for name in names if hasattr(part, name))
             signal.connect(lambda *_: self.changed.emit())
+
+    def _pick_setup(self) -> None:
+        if name := QFileDialog.getOpenFileName(self, "Set-up", self.setup.text(), "Set-ups (*.toml)")[0]:
+            self.setup.setText(name)
+            self.changed.emit()
 
     def _applies(self, parameter: str) -> bool:
         return _takes(_MICROSCOPES[self.microscope.currentText()] or "widefield", parameter)
@@ -212,10 +235,17 @@ class Form(QWidget):
         kind = texts["microscope"]
         if kind == self._filled["microscope"] and of_channel(image, "microscope", channel) in MICROSCOPES:
             kind = of_channel(image, "microscope", channel)
-        kind = kind or "widefield"
+        kind = kind or self._saved_microscope() or "widefield"
         names = [name for name in edited if _takes(kind, name) and (picked or name not in BY_CHANNEL)]
         values = (f"{name}={_number(_PARAMETERS[name][0], texts[name]):g}" for name in names)
         return f"{kind}:{','.join(values)}"
+
+    def _saved_microscope(self) -> str:
+        try:
+            setup = with_saved({"setup": self.setup.text().strip() or None})[0]
+        except OSError as error:
+            raise ValueError(str(error)) from error
+        return setup.shared.get("microscope", "") if setup else ""
 
     def _options(self) -> Keywords:
         """The options that differ from the defaults."""
@@ -228,6 +258,8 @@ class Form(QWidget):
             options["find_flaws"] = False
         if self.add_residuals.isChecked():
             options["add_residuals"] = True
+        if name := self.setup.text().strip():
+            options["setup"] = name
         if self.neighbour_count():
             options["neighbours"] = self.neighbour_count()
         return options

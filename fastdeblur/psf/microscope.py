@@ -14,6 +14,10 @@ from .optics import beam_of, whole_size, widefield_light
 from .specs import MICROSCOPES, Spec
 
 _EXAMPLE = {"na": 1.4, "wavelength": 520, "excitation": 920, "index": 1.515, "thickness": 2}
+_OIL = 1.515
+_ONLY_OIL = 1.35  # No lens for water, glycerol or silicone has a larger aperture.
+_DRY = 0.95  # No dry lens has. Few of so small an aperture are for liquids, but on the `_DIPPED` microscopes.
+_DIPPED = ("lightsheet", "twophoton")
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,18 @@ def known_parameters(model: str, image: Image, channel: int) -> dict[str, float]
     if model == "spinningdisc" and all(sizing):  # A disc lies in the image that the objective makes.
         diameter, magnification, na, wavelength = sizing
         known.setdefault("pinhole", round(diameter / magnification / (1.22e-3 * wavelength / na), 2))
+    if known.get("na", 0) >= known.get("index", np.inf):  # The lens was set up wrongly.
+        del known["index"]
     return known
+
+
+def immersion_for(model: str, values: Keywords) -> tuple[str, float] | None:
+    """The medium and its index, if `values` lack that but have an aperture that leaves no doubt of it."""
+    if "index" in values or not (na := values.get("na")):
+        return None
+    if _ONLY_OIL < na < _OIL:
+        return "oil", _OIL
+    return ("air", 1.0) if na <= _DRY and model not in _DIPPED else None
 
 
 def example(model: str, missing: list[str]) -> str:
@@ -133,6 +148,10 @@ def optics_for(spec: Spec, image: Image, channel: int, quietly: bool = False) ->
     """The spec's parameters, and the file's where it gives none."""
     taken = {k: v for k, v in known_parameters(spec.name, image, channel).items() if k not in spec.values}
     values: Keywords = taken | spec.values
+    if medium := immersion_for(spec.name, values):
+        values["index"] = medium[1]
+        assumed = f"assumed {medium[0]}, of index {medium[1]:g}, since the aperture is {values['na']:g}"
+        note("optics-assumed", assumed, "index in --psf says otherwise")
     if missing := lacking(spec.name, values):
         which = ""
         if "wavelength" in missing and "wavelength" in image.instrument and channel_count(image) > 1:

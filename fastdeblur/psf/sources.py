@@ -12,7 +12,7 @@ from ..model import checked_psf, numeric
 from ..model.image import Image, channel_axis_of, channel_count, of_channel, spacing_along
 from . import pictures, specs
 from .annotated import AnnotatedPsf, PendingPsf, Scaled, Varying
-from .microscope import Optics, blurred_letters, example, known_parameters, lacking, optics_for
+from .microscope import Optics, blurred_letters, example, immersion_for, known_parameters, lacking, optics_for
 from .shapes import gaussian
 from .specs import Spec
 from .transform import clean
@@ -131,9 +131,9 @@ def automatic(image: Image, channel: int) -> tuple[Optics | None, str]:
     if not parameters and not ("microscope" in image.instrument or image.origin == "microscopy"):
         return None, ""
     model = model if model in specs.MICROSCOPES else "widefield"
-    if parameters.get("na", 0) >= parameters.get("index", np.inf):  # The lens was set up wrongly.
-        del parameters["index"]
-    missing = lacking(model, parameters)
+    missing = [
+        name for name in lacking(model, parameters) if name != "index" or not immersion_for(model, parameters)
+    ]
     sized = image.unit == "um" and spacing_along(image, blurred_letters(image)) is not None
     if sized and not missing:
         return optics_for(Spec(model, {}), image, channel, quietly=True), ""

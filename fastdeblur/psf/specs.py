@@ -19,6 +19,16 @@ MICROSCOPES: dict[str, Model] = {
     model.__name__: model for model in (widefield, confocal, spinningdisc, sted, lightsheet, twophoton)
 }
 MEASURED = ("beads", "stars")
+
+
+def parameters_of(model: str) -> list[str]:
+    """Those of a microscope that describe the instrument, and not the pixels."""
+    return [
+        name for name in inspect.signature(MICROSCOPES[model]).parameters if name not in ("spacing", "size")
+    ]
+
+
+PARAMETERS = tuple(dict.fromkeys(name for model in MICROSCOPES for name in parameters_of(model)))
 EXAMPLES = (
     "gaussian:1.5, moffat:3,2.5, airy:2, disc:3, box:7, motion:9,30, "
     "widefield:na=1.4,wavelength=520,index=1.515, beads:FILE, stars or auto"
@@ -54,6 +64,21 @@ def parse(given: str | os.PathLike[str]) -> Spec:
         source = source[1:]
         return Spec(name, {"size": _number(text, size)} if size else {}, Path(source) if source else None)
     return _model(text, name, rest)
+
+
+def text_of(spec: Spec, path: str) -> str:
+    """The text of a spec that is no model, with this `path` in it."""
+    if spec.name == "file":
+        return path
+    size = f"size={_text(spec.values['size'])}" if spec.values else ""
+    rest = ",".join(filter(None, (path, size)))
+    return f"{spec.name}:{rest}" if rest else spec.name
+
+
+def with_path(text: str, changed: Callable[[str], str]) -> str:
+    """A spec's text, with any path in it `changed`."""
+    spec = parse(text)
+    return text if spec.path is None else text_of(spec, changed(os.fspath(spec.path)))
 
 
 def _model(text: str, name: str, rest: str) -> Spec:

@@ -84,5 +84,4 @@ def test_a_picture_of_intensities_that_would_clip_is_refused(cli, rng):
 
 def test_a_curve_with_its_positions_is_not_taken_for_an_image(tmp_path, rng):
     np.savetxt(tmp_path / "spectrum.csv", np.c_[400 + np.arange(50), rng.poisson(50, 50)], delimiter=",")
-    with pytest.raises(ValueError, match="first column"):
-        fd.files.read(tmp_path / "spectrum.csv")
+    assert fd.files.read(tmp_path / "spectrum.csv").data.shape == (50, 1)
