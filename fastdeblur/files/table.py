@@ -123,7 +123,7 @@ def check(image: Image, name: str) -> None:
 
 
 def write(path: Path, image: Image, name: str) -> None:
-    """Put the values in the place of the input's, among its titles and other columns; or else write them alone."""
+    """Put the values in the place of the input's, among its other columns; or else write them alone."""
     extras = extras_of(image, TableExtras)
     values = np.asarray(image.data, image.storage.dtype)
     values = values.reshape(-1, *values.shape[-2:])[..., 0].T if extras.curves else values.squeeze()

@@ -45,6 +45,7 @@ class Outcome:
     flaws: Array | None = None  # Their kinds, pixel by pixel.
     error: Array | None = None  # One standard deviation for each pixel, in the image's units.
     faults: tuple[check.Fault, ...] = ()  # What the check found, with places in the whole frame.
+    finishing: Array | None = None  # What the finishing solve changed, in units of a pixel's noise.
 
 
 def restore_frame(
@@ -131,7 +132,15 @@ def _outcome(prepared: PreparedFrame, solution: Solution, channel: Channel) -> O
         flaw_counts=tally(prepared.inspection.kinds),
         flaws=prepared.inspection.kinds,
         faults=_faults(prepared.problem, solution, channel),
+        finishing=_finishing(prepared.problem, solution),
     )
+
+
+def _finishing(problem: Problem, solution: Solution) -> Array | None:
+    if solution.finishing is None:
+        return None
+    variance = (np.maximum(solution.image + problem.background, 0) + 1) / problem.coverage
+    return np.asarray((solution.finishing / np.sqrt(variance))[problem.window])
 
 
 def _with_residuals(solution: Solution, prepared: PreparedFrame, frame: Frame, errors: bool) -> Solution:

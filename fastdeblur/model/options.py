@@ -24,7 +24,7 @@ PER_CHANNEL = ("weight", "prior", "gain", "offset", "read_noise", "saturation")
 
 EXPOSURES = ("bias", "dark", "flat")  # Each may be several frames.
 _NO_KEYWORDS = (
-    *("setup", "psf", "beads", "clean_psf", "picked_channels", "from_file"),
+    *("setup", "psf", "beads", "clean_psf", "shows_finishing", "picked_channels", "from_file"),
     *("dark_exposures", "flat_filters", "fill", "finer"),
 )
 BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
@@ -86,6 +86,7 @@ class Options:
     fill: float = 0.0  # The variance of the filter by which the data were put on a new grid, in its pixels.
     finer: int = 1  # How many times finer that grid is than the pixels that the PSF was given for.
     clean_psf: bool = False
+    shows_finishing: bool = False  # Whether to keep a map of what the finishing solve changed, for a report.
     picked_channels: bool = False  # Whether the user picked the channels, so that none is passed through.
     from_file: frozenset[str] = frozenset()  # The settings that metadata gave, which pixels may overrule.
 

@@ -9,7 +9,7 @@ import scipy
 
 from ..arrays import Array, as_volume, middle_window, within
 from ..calibrate import Calibration, Channel
-from ..frames import prepare_frame, restore_frame
+from ..frames import Outcome, prepare_frame, restore_frame
 from ..kernels import threads
 from ..model import pixels_of
 from ..model.image import Image
@@ -34,6 +34,7 @@ class Comparison:
     residuals: Array  # In units of the noise.
     left_out: Array
     significance: Array | None = None
+    finishing: Array | None = None  # What the finishing solve changed, in units of a pixel's noise.
 
     @classmethod
     def of(
@@ -57,12 +58,14 @@ class Comparison:
         judged = judged and channel.backend.estimates_errors
         altered = channel.options.add_residuals or any(channel.whole_shift)
         plain = after
-        sigmas = None
+        sigmas = finishing = None
         if judged or altered:
-            again, error = _solved_plainly(work, frame, channel, judged)
+            again, outcome = _solved_plainly(work, frame, channel, judged)
             plain = again if altered else after
-            if error is not None:
-                sigmas = channel.aligned(significance(_filled(plain), _filled(error), work.core, camera))
+            if outcome.error is not None and outcome.finishing is not None:
+                error = _filled(as_volume(outcome.error))
+                sigmas = channel.aligned(significance(_filled(plain), error, work.core, camera))
+                finishing = channel.aligned(outcome.finishing)
 
         problem, _, camera, *_ = prepare_frame(work, frame, channel)
         light = (_filled(plain) - camera.kept) * (camera.gain * channel.share)
@@ -74,7 +77,7 @@ class Comparison:
             (problem.observed / (sums.expected or 1)) ** 0.5
         )
         left_out = ~problem.valid()[problem.window]
-        return cls(before, after, np.where(left_out, np.nan, residuals), left_out, sigmas)
+        return cls(before, after, np.where(left_out, np.nan, residuals), left_out, sigmas, finishing)
 
 
 def _filled(values: Array) -> Array:
@@ -84,15 +87,17 @@ def _filled(values: Array) -> Array:
     return np.asarray(values[tuple(scipy.ndimage.distance_transform_edt(blank, None, False, True))])
 
 
-def _solved_plainly(
-    work: Workspace, frame: Frame, channel: Channel, errors: bool
-) -> tuple[Array, Array | None]:
-    """The frame's result on the data's own pixels, with no residuals added; and its error, if wanted."""
-    options = replace(channel.options, add_residuals=False, errors=errors, dtype=work.dtype)
+def _solved_plainly(work: Workspace, frame: Frame, channel: Channel, judged: bool) -> tuple[Array, Outcome]:
+    """The frame's result on the data's own pixels, with no residuals added.
+
+    Its outcome has maps if it is `judged`.
+    """
+    options = replace(
+        channel.options, add_residuals=False, errors=judged, shows_finishing=judged, dtype=work.dtype
+    )
     plain = replace(channel, options=options, used=replace(channel.used, shift=()), output_share=1.0)
     image = np.empty(frame.pixels.shape, work.dtype)
-    error = restore_frame(work, frame, plain, image).error
-    return as_volume(image), None if error is None else as_volume(error)
+    return as_volume(image), restore_frame(work, frame, plain, image)
 
 
 def _with_margin(problem: Problem, light: Array) -> AcceleratedLucy:

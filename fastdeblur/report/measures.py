@@ -48,6 +48,16 @@ def sky_of(view: Comparison, plane: int) -> Sky:
     return Sky(float(np.median(smooth[faint])), *(float(np.quantile(one, 0.68)) for one in ripples))
 
 
+def unexplained(view: Comparison, fwhm: Array) -> Array:
+    """The residuals as a filter that is matched to the PSF sees them, in units of the noise."""
+    matched = ndimage.gaussian_filter(np.nan_to_num(view.residuals), fwhm / FWHM_PER_SIGMA, mode="constant")
+    point = np.zeros(2 * np.ceil(2 * fwhm).astype(int) + 1)
+    point[tuple(np.array(point.shape) // 2)] = 1
+    white = np.linalg.norm(ndimage.gaussian_filter(point, fwhm / FWHM_PER_SIGMA))
+    # Noise that is correlated scatters more than white noise would.
+    return np.asarray(matched / max(white, 1.48 * np.median(np.abs(matched))))
+
+
 def prominent(view: Comparison, sigma: Array) -> Array:
     """The places of the peaks that stand out most at the PSF's `sigma`, the best first."""
     filled = np.where(view.left_out, view.after, view.before)

@@ -4,34 +4,27 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, cast
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm, PowerNorm, to_rgba_array
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..arrays import Array
-from ..calibrate import Calibration, Channel
+from ..calibrate import Calibration
 from ..model import Step
-from ..operators import Psf
-from . import measures, significance
-from .comparison import Comparison, compared
+from . import measures, panels, significance
+from .comparison import compared
 
 Ending = tuple[Sequence[Step], str, list[str]]  # The history, the reason, and what the result has to say.
 _ROW = 3.7  # The height of a row of panels, in inches.
 _FOOT = 2.4  # The least height of the footer.
 _LINE = 0.16  # The height of a line of text in it.
-_WIDTH = 18.5  # The width of the picture.
-_LETTERS = 185  # In a line of the footer.
+_WIDTH = 22  # The width of the picture.
+_LETTERS = 220  # In a line of the footer.
 _NOTES = 8  # The most notes that are shown.
-_ZOOM = 32  # Pixels, or so many times four widths of the PSF.
-_TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 
 
 def picture(calibration: Calibration, image: Any, restored: Any, title: str, ending: Ending) -> Figure:
     """Draw the report of a run, with the first frame of each channel."""
-    rows = 3 if len(calibration.layout.frame) == 3 else 2
+    rows = 4 if len(calibration.layout.frame) == 3 else 2
     count = len(calibration.channels)
     lines = _footnotes(ending[2], len(calibration.frames()) // count)
     below = max(_FOOT, _LINE * len(lines) + 0.6)
@@ -46,8 +39,10 @@ def picture(calibration: Calibration, image: Any, restored: Any, title: str, end
         name = f"channel {number} {' '.join(calibration.names[number : number + 1])}" if count > 1 else ""
         parts = [textwrap.shorten(part, 70, placeholder=part[-60:]) for part in (title, name) if part]
         band.suptitle(_drawable("   ".join(parts)), parse_math=False, weight="bold")
-        _Band(view, calibration.channels[number], calibration.unit).draw(band.subplots(rows, 5))
-    _footer(foot, *ending[:2], lines)
+        panels.Band(view, calibration.channels[number], calibration.unit).draw(band.subplots(rows, 6))
+    # The default takes a fixed number of steps, whose sizes say nothing.
+    iterates = not all(channel.backend.estimates_errors or channel.passes for channel in calibration.channels)
+    _footer(foot, ending[0] if iterates else (), ending[1], lines)
     return figure
 
 
@@ -55,205 +50,24 @@ def _drawable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-class _Band:
-    """Draws the panels of one channel."""
-
-    def __init__(self, view: Comparison, channel: Channel, unit: str) -> None:
-        self._view = view
-        self._channel = channel
-        self._unit = unit
-        self._spacing = np.array((1, 1, *(channel.options.spacing or (1, 1, 1)))[-3:], float)
-        self._fwhm = np.maximum(channel.psf.core.fwhm, 2) * (np.array(view.after.shape) > 1)
-        self._peaks = measures.prominent(view, self._fwhm / 2.355)
-        self._place = self._peaks[len(self._peaks) // 8]
-        sky = measures.sky_of(view, self._place[0])
-        self._sky = sky
-        # The stretch is set by the input's sky, so that noise or holes that a run has added stand out.
-        top = float(np.quantile(view.after, 0.999)) - sky.level
-        noise = max(sky.before, top / 1000, 1e-30)
-        norm = AsinhNorm(3 * noise, vmin=-4 * noise, vmax=max(top, 10 * noise))
-        self._style = {"cmap": "gray", "norm": norm}
-
-    def draw(self, panels: Array) -> None:
-        """Draw one channel's panels."""
-        view = self._view
-        z, y, x = self._place
-        dz, dy, dx = self._spacing
-        reach = max(_ZOOM, int(6 * self._fwhm.max()))
-        middle = np.minimum((y, x), np.subtract(view.after.shape[1:], reach))
-        zoom = z, *map(slice, np.maximum(middle - reach, 0), np.maximum((y, x), reach) + reach)
-        flat = dy / dx if view.after.shape[1] > 1 else "auto"
-        for column, (name, volume) in enumerate((("before", view.before), ("after", view.after))):
-            volume = volume - self._sky.level
-            plane = f", plane {z}" if len(volume) > 1 else ""
-            _show(panels[0, column], volume[z], name + plane, aspect=flat, **self._style)
-            _show(panels[0, column + 2], volume[zoom], f"{name}, zoom", aspect=flat, **self._style)
-            self._scale_bar(panels[0, column])
-            self._scale_bar(panels[0, column + 2])
-            if len(panels) == 3:
-                _show(panels[1, column], volume[:, y], f"{name}, XZ", aspect=dz / dx, **self._style)
-                _show(panels[1, column + 2], volume[:, :, x], f"{name}, YZ", aspect=dz / dy, **self._style)
-                self._scale_bar(panels[1, column])
-                self._scale_bar(panels[1, column + 2], 1)
-        self._features(panels[0, 4], zoom, "zoom", flat)
-        if len(panels) == 3:
-            self._features(panels[1, 4], np.s_[:, y], "XZ", dz / dx)
-        self._profile(panels[-1, 0])
-        self._features(panels[-1, 1], z, "all", flat)
-        self._residuals(panels[-1, 2], flat)
-        self._psfs(panels[-1, 3])
-        panels[-1, 4].axis("off")
-        panels[-1, 4].text(0, 1, self._figures(), va="top", family="monospace", size=10)
-
-    def _features(self, panel: Axes, index: Any, name: str, aspect: Any) -> None:
-        """The result, tinted where a feature is clear of its error and where one is not."""
-        if self._view.significance is None:
-            panel.axis("off")
-            panel.text(0.5, 0.5, "only the default prior\nestimates its errors", ha="center", color="0.4")
-            return
-        title = f"{name}: clear in blue, doubtful in orange"
-        _show(panel, self._view.after[index] - self._sky.level, title, aspect=aspect, **self._style)
-        verdicts = significance.verdicts(self._view.significance[index])
-        panel.imshow(_TINTS[verdicts], aspect=aspect)
-
-    def _step(self, axis: int) -> tuple[float, str]:
-        """A pixel's size, and its unit."""
-        if self._unit and self._channel.options.spacing:
-            return self._spacing[axis], self._unit.replace("um", "\u00b5m")
-        return 1, "pixels"
-
-    def _scale_bar(self, panel: Axes, axis: int = 2) -> None:
-        step, unit = self._step(axis)
-        length = _round_under(step * abs(np.diff(panel.get_xlim())[0]) / 4)
-        bar = AnchoredSizeBar(panel.transData, length / step, f"{length:g} {unit}", "lower right", color="w")
-        bar.patch.set(facecolor="black", edgecolor="none", alpha=0.5)
-        bar.size_bar.get_children()[0].set(linewidth=2)
-        panel.add_artist(bar)
-
-    def _profile(self, panel: Axes) -> None:
-        """Plot a row before and after, on a scale that shows both the sky and the peak."""
-        z, y, x = self._place
-        reach = max(_ZOOM, int(6 * self._fwhm[2]))
-        columns = np.arange(max(x - reach, 0), min(x + reach, self._view.after.shape[2]))
-        panel.plot(columns, self._view.before[z, y, columns], color="0.55", label="before")
-        panel.plot(columns, self._view.after[z, y, columns], color="C3", label="after")
-        knee = 10 * max(self._sky.before, 1e-30)
-        level = self._sky.level
-
-        def stretched(values: Array) -> Array:
-            return np.arcsinh((values - level) / knee)
-
-        def plain(values: Array) -> Array:
-            return level + knee * np.sinh(values)
-
-        panel.set_yscale("function", functions=(stretched, plain))
-        low, high = stretched(np.array(panel.get_ylim()))
-        even = plain(np.linspace(low, high, 7))
-        steps = [_round_under(gap) for gap in np.diff(even)]
-        ticks = sorted({steps[n] * round(tick / steps[n]) + 0.0 for n, tick in enumerate(even[1:-1])})
-        panel.set_yticks(ticks, [f"{tick:.7g}" for tick in ticks])
-        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-        panel.set(title=f"along row {y}", xlabel="column", box_aspect=0.9)
-        panel.legend(fontsize=8)
-
-    def _residuals(self, panel: Axes, aspect: Any) -> None:
-        z = self._place[0]
-        left_out = self._view.left_out[self._place[0]]
-        title = "residuals, to 4 sigma; left out in green"
-        _show(panel, self._view.residuals[z], title, cmap="RdBu_r", vmin=-4, vmax=4, aspect=aspect)
-        rows, columns = np.nonzero(left_out)
-        every = len(rows) // 20000 + 1
-        panel.scatter(columns[::every], rows[::every], s=2, color="#00a000", marker="s", linewidths=0)
-
-    def _psfs(self, panel: Axes) -> None:
-        """Show the PSF that was used, beside the one that was given."""
-        given = self._channel.given
-        used = self._channel.psf
-        reach = np.minimum(used.core.pixels(3.5, 2), 40)
-        cuts = [_cuts(psf, reach) for psf in (given or used, used)]
-        title = "PSF used; none was given"
-        shown = cuts[1]
-        if given:
-            title = "PSF given, and used"
-            shown = np.hstack([cuts[0], np.nan * cuts[0][:, :1], cuts[1]])
-        if reach[0]:
-            title += "; XY above XZ"
-        _show(panel, shown, title, cmap="magma", norm=PowerNorm(0.4, 0, 1))
-
-    def _figures(self) -> str:
-        """The table of figures before and after, as text."""
-        view = self._view
-        channel = self._channel
-        camera = self._channel.camera
-        angles = np.arange(4) * np.pi / 4 if view.after.shape[1] > 1 else np.zeros(1)
-        ways = {"FWHM": (np.c_[0 * angles, np.sin(angles), np.cos(angles)], 2)}
-        if len(view.after) > 1:
-            ways["  along z"] = (np.array([[1.0, 0, 0]]), 0)
-        lines = [f"{'':12}{'before':>9}{'after':>9}"]
-        for name, (directions, axis) in ways.items():
-            step, unit = self._step(axis)
-
-            pair = measures.resolution(view, self._fwhm, directions, axis)
-            widths = (_width_text(width, step) for width in pair)
-            lines.append(f"{name:12}" + "".join(f"{width:>9}" for width in widths) + f" {unit}")
-        lines += [f"{'sky noise':12}{self._sky.before:9.3g}", ""]
-        if self._sky.after > 1.2 * self._sky.before:
-            lines.insert(-1, f"THE SKY IS {self._sky.after / max(self._sky.before, 1e-30):.1f} TIMES NOISIER")
-        if channel.passes:
-            return "\n".join([*lines, "passed through untouched"])
-        sizes = " x ".join(f"{width:.1f}" for width in channel.psf.core.fwhm if width)
-        facts = {
-            "PSF": f"{channel.used.source}, varying" if channel.psf.field else channel.used.source,
-            "PSF width": f"{sizes} pixels",
-        }
-        facts |= {"weight": f"{channel.weight:.4g}", "gain": f"{camera.gain:.4g}"}
-        facts |= {"offset": f"{camera.offset:.4g}", "left out": f"{np.count_nonzero(view.left_out)} pixels"}
-        return "\n".join(lines + [f"{name:12}{value}" for name, value in facts.items()])
-
-
-def _width_text(pixels: float, step: float) -> str:
-    """Write a width in the unit of `step`. One that pixels cannot show is given as a limit."""
-    if np.isnan(pixels):
-        return "?"
-    if pixels < measures.FINEST:
-        return f"<{measures.FINEST * step:.2g}"
-    return f"{pixels * step:.2g}"
-
-
-def _round_under(value: float) -> float:
-    """Round down to 1, 2 or 5 times a power of ten."""
-    power = 10.0 ** np.floor(np.log10(max(value, 1e-300)))
-    return float(power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= value))
-
-
-def _cuts(psf: Psf, reach: Array) -> Array:
-    """A picture of a PSF: its focal plane and, under that, its XZ section."""
-    volume = psf.core.cut(reach)
-    volume /= volume.max()
-    side = [np.full((1, volume.shape[2]), np.nan), volume[:, reach[1]]] if reach[0] else []
-    return np.vstack([volume[reach[0]], *side])
-
-
-def _show(panel: Axes, values: Array, title: str, **style: Any) -> None:
-    panel.set(title=title, xticks=[], yticks=[])
-    panel.imshow(values, interpolation_stage="rgba", **style)
-
-
 def _footnotes(said: list[str], frames: int) -> list[str]:
     """The lines of the footer: the methods, and then the notes."""
     method, *notes = said
     if frames > 1:
         method += f" The first of {frames} frames is shown."
-    lines = [method, measures.METHOD, significance.METHOD, *notes[:_NOTES]]
+    lines = [method, measures.METHOD, significance.METHOD, panels.METHOD, *notes[:_NOTES]]
     if len(notes) > _NOTES:
         lines.append(f"And {len(notes) - _NOTES} more notes.")
     return [part for line in lines for part in textwrap.wrap(_drawable(line), _LETTERS)]
 
 
 def _footer(foot: SubFigure, steps: Sequence[Step], reason: str, lines: list[str]) -> None:
-    curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
-    curve.semilogy([s.iteration for s in steps], [max(s.change, 1e-9) for s in steps])
-    curve.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
-    curve.set(title=f"size of each step: {reason}", xlabel="iteration")
+    if steps:
+        curve, words = foot.subplots(1, 2, width_ratios=(1, 3))
+        curve.semilogy([s.iteration for s in steps], [max(s.change, 1e-9) for s in steps])
+        curve.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        curve.set(title=f"size of each step: {reason}", xlabel="iteration")
+    else:
+        words = foot.subplots()
     words.axis("off")
     words.text(0, 1.05, "\n".join(lines), va="top", size=8.5, parse_math=False, in_layout=False)

@@ -56,6 +56,7 @@ class Solution(NamedTuple):
     residual_map: Array | None = None  # In units of the noise.
     error: Array | None = None  # One standard deviation, in photons.
     scene: Array | None = None  # What the data were fitted with, if that is not the image itself.
+    finishing: Array | None = None  # If it was asked for: what the finishing solve changed, in photons.
 
 
 @dataclass(frozen=True)

@@ -111,3 +111,33 @@ def test_an_image_brings_its_metadata(tmp_path, pair):
     )
     (image,) = fd.files.browse(path).values()
     assert np.array_equal(fd.deblur(image).image, fd.deblur_file(path, "auto", tmp_path / "b.tif").image)
+
+
+def titles(figure):
+    return [panel.get_title() for panel in figure.get_axes()]
+
+
+def test_it_shows_where_the_finishing_solve_worked_and_what_is_left(rng, blur):
+    from fastdeblur.report import measures
+    from fastdeblur.report.comparison import compared
+
+    scene = np.full((96, 96), 100.0)
+    scene[24, 24] = 1e6
+    counts = fd.simulate(scene, blur)[1]
+    result = fd.deblur(counts, blur, gain=1, offset=0, find_flaws=False)
+    lacking = result.image.copy()
+    lacking[68:73, 68:73] = 0
+    (view,) = compared(result._calibration, counts, lacking, [0], True, True)
+    assert np.abs(view.finishing[0, 20:29, 20:29]).max() > 5 * np.abs(view.finishing[0, 50:, 50:]).max()
+    left = measures.unexplained(view, np.array([0, 3.5, 3.5]))[0]
+    assert left[70, 70] > 10 and np.abs(left[50:, :50]).max() < 4.5
+
+
+def test_a_stack_has_projections_and_only_an_iterating_method_has_a_curve(rng):
+    counts = rng.poisson(40, (8, 32, 32))
+    default, tv = (
+        titles(fd.deblur(counts, "gaussian:1,1,1", **more).report(counts)) for more in ({}, {"weight": 0.1})
+    )
+    assert {f"{when}, maximum along {axis}" for when in ("before", "after") for axis in "zyx"} <= set(default)
+    assert [any("each step" in title for title in one) for one in (default, tv)] == [False, True]
+    assert [any("finishing" in title for title in one) for one in (default, tv)] == [True, False]

@@ -41,6 +41,7 @@ def solve(task: Task) -> Solution:
     run, canvas, (residuals, *free, u), error = (
         _mix(task, noise) if binning is None else _mix_of_bins(task, binning, noise)
     )
+    mix = u.copy() if task.options.shows_finishing else None
     if run.reason == "diverged":
         problem.as_observed(u)
         sums = task.residuals(u, residuals)
@@ -52,7 +53,7 @@ def solve(task: Task) -> Solution:
         _to_photons(problem, smoothed, noise, error)
         if not problem.whole:
             _raise_error_in_gaps(problem, smoothed, error)
-    return Solution(smoothed, [run], sums, residuals, error, u)
+    return Solution(smoothed, [run], sums, residuals, error, u, None if mix is None else u - mix)
 
 
 def _mix(task: Task, noise: float) -> _Mix:
