@@ -10,8 +10,9 @@ from ..arrays import Array, as_volume, ceil_div
 from .threads import shared
 
 T = TypeVar("T")
-_BAND = 1 << 18  # Pixels. The bands do not depend on the threads, so neither does a sum over them.
-_FEWEST = 2  # Bands for each thread that is started.
+# The bands do not depend on the threads, so neither does a sum over them.
+_BANDS = 64  # An image has at least so many, unless they would be too small.
+_PIXELS = (1 << 16, 1 << 18)  # In a band. Fewer are not worth a call, and more would spill from the cache.
 
 
 def each(function: Callable[..., T], *images: Any) -> list[T]:
@@ -21,17 +22,18 @@ def each(function: Callable[..., T], *images: Any) -> list[T]:
     """
     volumes = [as_volume(a) if getattr(a, "ndim", 0) else a for a in images]
     shape = volumes[0].shape
-    if images[0].size <= _BAND or shape[:2] == (1, 1):
+    size = min(max(images[0].size // _BANDS, _PIXELS[0]), _PIXELS[1])
+    if images[0].size <= 2 * size or shape[:2] == (1, 1):
         return [function(*volumes)]
     volumes = [np.broadcast_to(a, shape) if np.ndim(a) and a.shape != shape else a for a in volumes]
-    planes = max(_BAND // (shape[1] * shape[2]), 1)
-    rows = ceil_div(shape[1], ceil_div(shape[1] * shape[2], _BAND))
+    planes = max(size // (shape[1] * shape[2]), 1)
+    rows = ceil_div(shape[1], ceil_div(shape[1] * shape[2], size))
     windows = [
         np.s_[z : z + planes, y : y + rows]
         for z in range(0, shape[0], planes)
         for y in range(0, shape[1], rows)
     ]
-    return shared(lambda at: function(*(a[at] if np.ndim(a) else a for a in volumes)), windows, _FEWEST)
+    return shared(lambda at: function(*(a[at] if np.ndim(a) else a for a in volumes)), windows)
 
 
 def mask(function: Callable[..., Array], *images: Any) -> Array:

@@ -9,6 +9,10 @@ from .jit import ONE, ZERO, Array, Real, band, banded, kernel, piece, summing
 from .poisson import place
 
 _KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
+# The most that a gated step adds, over a pixel's light. In a patchwork under a PSF that varies, the model of
+# a
+# pixel can fall to zero, and its ratio is then boundless.
+_MOST = np.float32(8)
 
 
 class LucyStep(NamedTuple):
@@ -103,7 +107,7 @@ def gated_step(state: Gated, gate: Array, constants: LucyStep, g: Array, part: i
         descent = g[z, y]
         for j in range(nx):
             start = onward[j] if shares[j] > ZERO else u[j]
-            new = start + shares[j] * lengths[j] * (start + b[j] + constants.epsilon) * descent[j]
+            new = start + shares[j] * min(lengths[j] * descent[j], _MOST) * (start + b[j] + constants.epsilon)
             new = min(max(new, floor[j]), constants.upper)
             push = constants.beta * (new - u[j]) + constants.omega * (new - start)
             onward[j] = min(max(new + push, floor[j]), constants.upper)

@@ -45,8 +45,17 @@ class Limits(NamedTuple):
 
 
 @inlined
+def _wrapped(index: int, length: int) -> int:
+    return index if 0 <= index < length else index % length
+
+
+@inlined
 def _at(shape: tuple[int, int, int], z: int, y: int, x: int, offset: Array) -> tuple[int, int, int]:
-    return (z + offset[0]) % shape[0], (y + offset[1]) % shape[1], (x + offset[2]) % shape[2]
+    return (
+        _wrapped(z + offset[0], shape[0]),
+        _wrapped(y + offset[1], shape[1]),
+        _wrapped(x + offset[2], shape[2]),
+    )
 
 
 @piece
@@ -94,6 +103,23 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
     return faint + max(min(ONE - falling, TWO - height / _DAZZLING, ONE), ZERO) * excess * held
 
 
+@piece
+def _mark_peaks(
+    here: Array, above: Array, below: Array, before: Array, behind: Array, has_rows: bool, out: Array
+) -> None:
+    """Put 1 at the peaks of a row, and 0 elsewhere. The views are shifted so that the loops vectorise."""
+    out[0] = out[-1] = ZERO
+    peaks = out[1:-1]
+    middle = here[1:]
+    right = here[2:]
+    for j in range(peaks.size):
+        peaks[j] = ONE if (middle[j] >= right[j]) & (middle[j] > here[j]) else ZERO
+    for k in range(8 if has_rows else 0):
+        other = above[k:] if k < 3 else below[k - 3 :] if k < 6 else before[1:] if k == 6 else behind[1:]
+        for j in range(peaks.size):
+            peaks[j] = peaks[j] if middle[j] >= other[j] else ZERO
+
+
 @banded
 def lacking_light(
     maps: Maps, point: Point, limits: Limits, window: Array, out: Array, part: int, parts: int
@@ -112,11 +138,7 @@ def lacking_light(
         before = smoothed[max(z - 1, front), y, left:right]
         behind = smoothed[min(z + 1, back - 1), y, left:right]
         peaks = out[z, y, left:right]
-        peaks[0] = peaks[-1] = ZERO
-        for j in range(1, here.size - 1):
-            rows = max(above[j - 1], above[j], above[j + 1], below[j - 1], below[j], below[j + 1])
-            others = max(rows, here[j + 1], before[j], behind[j]) if bottom - top > 1 else here[j + 1]
-            peaks[j] = ONE if (here[j] >= others) & (here[j] > here[j - 1]) else ZERO
+        _mark_peaks(here, above, below, before, behind, bottom - top > 1, peaks)
         for j in range(here.size):
             if peaks[j]:
                 peak = point.peak

@@ -106,13 +106,10 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "fastdeblur-bands")
 
 
-def shared(function: Callable[[Any], T], items: Iterable[Any], least: int = 1) -> list[T]:
-    """Call `function` on each item.
-
-    The caller's threads share the work, if each gets at `least` so many items.
-    """
+def shared(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Call `function` on each item. The caller's threads share the work."""
     items = list(items)
-    if (count := min(_caller.active if _caller.parts else 1, len(items) // least)) < 2:
+    if (count := min(_caller.active if _caller.parts else 1, len(items))) < 2:
         return list(map(function, items))
     results = dict[int, T]()
     waiting = iter(list(enumerate(items)))

@@ -1,6 +1,5 @@
 """Writes docs/api.md from the docstrings of the public names, so that it reads as plain Markdown too."""
 
-import dataclasses
 import inspect
 import re
 import textwrap
@@ -37,7 +36,7 @@ def call(name: str, thing: Any) -> str:
     if thing in (fd.Result, fd.DeblurWarning, fd.psf.Varying):
         return ""
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
-    if dataclasses.is_dataclass(thing):  # Its fields that can be given only by name are private.
+    if thing is fd.files.Image:  # Its fields that can be given only by name are private.
         parameters = [p for p in parameters if p.kind != p.KEYWORD_ONLY]
     text = re.sub(
         r"<class 'numpy.(\w+)'>|<factory>", lambda m: m[1] or "...", str(inspect.Signature(parameters))

@@ -1,22 +1,16 @@
 """The call with no settings at the sizes that cameras record: time, memory, and what threads do not share."""
 
-import sys
-import time
 import tracemalloc
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import tifffile
 
 import fastdeblur as fd
-from fastdeblur import api
-from fastdeblur.kernels import threads
-from fastdeblur.kernels.jit import banded, kernel
 
 from .common import OPTICS, QUICK, VOXEL, Array, cases, hazy_stack, problem, seconds
+from .cores import recorded
 from .process import InFolder, python
 
 WIDEFIELD = "widefield:{},{},{}".format(*OPTICS)
@@ -40,44 +34,6 @@ def case(name: str) -> tuple[Array, str, dict[str, Any]]:
     return counts.astype("u2"), "confocal:{},{},{}".format(*OPTICS), {"spacing": _FINE}
 
 
-def serial_share(call: Callable[[], Any], frames: bool) -> float:
-    """The share of a one-thread call that a second thread could not help with.
-
-    That is the time outside kernels, outside the lists that threads share, and outside shared `frames`.
-    """
-    inside = 0.0
-    depth = 0
-
-    def timed(function: Callable[..., Any], counts: Callable[..., bool] = lambda *_, **__: True) -> Any:
-        def wrapped(*arguments: Any, **keywords: Any) -> Any:
-            nonlocal inside, depth
-            if depth or not counts(*arguments, **keywords):
-                return function(*arguments, **keywords)
-            depth = 1
-            start = time.perf_counter()
-            try:
-                return function(*arguments, **keywords)
-            finally:
-                inside = inside + time.perf_counter() - start
-                depth = 0
-
-        return wrapped
-
-    shared = threads.shared
-    listed = timed(shared, lambda _, items, least=1: len(items) >= 2 * least)
-    patches = [(kind, "__call__", timed(kind.__call__)) for kind in (kernel, banded)]
-    if frames:
-        patches.append((api, "restore", timed(api.restore)))
-    for name, module in list(sys.modules.items()):
-        if name.startswith("fastdeblur.") and vars(module).get("shared") is shared:
-            patches.append((module, "shared", lambda f, items, least=1: listed(f, list(items), least)))
-    with ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
-        total = seconds(call, repeats=1)[0]
-    return 1 - inside / total
-
-
 class Camera:
     """The call with no settings, at the sizes that cameras record."""
 
@@ -97,9 +53,15 @@ class Camera:
         on(2)()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        share = serial_share(on(1), frames=name == "movie")
+        with recorded() as regions:
+            fd.deblur(image, psf, **options)
         times = {"seconds": two, "speed-up": one / two, "errors": with_errors / two}
-        return times | {"bytes": peak / image.size, "serial": share}
+        return times | {
+            "bytes": peak / image.size,
+            "serial": regions.serial_share,
+            "largest": regions.largest_parts,
+            "projected": regions.speed_up,
+        }
 
     def track_seconds_on_two_threads(self, measured: dict, case: str) -> float:
         return measured[case]["seconds"]
@@ -115,6 +77,12 @@ class Camera:
 
     def track_serial_share(self, measured: dict, case: str) -> float:
         return measured[case]["serial"]
+
+    def track_share_of_the_largest_parts_under_16_threads(self, measured: dict, case: str) -> float:
+        return measured[case]["largest"]
+
+    def track_projected_speed_up_on_16_cores(self, measured: dict, case: str) -> float:
+        return measured[case]["projected"]
 
 
 class Folder(InFolder):

@@ -117,7 +117,10 @@ def _best_line(edges: Array, rises: Array, rows: Array) -> Array | None:
     columns = strongest[which, rank]
     first, second = np.nonzero(which[:, None] + _FEWEST // 2 <= which)
     slopes = (columns[second] - columns[first]) / (places[second] - places[first])
-    first, slopes = (values[np.abs(slopes) <= _STEEPEST] for values in (first, slopes))
+    halfway = (which[first] + which[second]) // 2  # Few lines through two chance edges have one here too.
+    there = np.rint(columns[first] + slopes * (rows[halfway] - places[first])).astype(int)
+    tried = (np.abs(slopes) <= _STEEPEST) & _widened(edges, 1)[halfway, there]
+    first, slopes = first[tried], slopes[tried]
     if not len(slopes):
         return None
     near = np.abs(columns[first, None] + slopes[:, None] * (places - places[first, None]) - columns) <= 1

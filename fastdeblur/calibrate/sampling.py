@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Index, Shape, Window, as_volume, window_at, within
+from ..kernels.threads import shared
 from ..operators import Blocks, soften
 from ..solvers import Frame, Photons, Source
 
@@ -33,7 +34,7 @@ def sample(source: Source, indices: Sequence[Index], shape: Shape, deep: Shape |
     count = 1 if deep else min(max((1 << 17) // math.prod(crop), 1), 4)
     if len(crops) <= count:
         return crops
-    contrast = np.array([_variance(one.frame.floats()) for one in crops])
+    contrast = np.array(shared(lambda one: _variance(one.frame.floats()), crops))
     order = np.argsort(contrast, kind="stable")
     share = np.cumsum(contrast[order] + 1e-300)
     chosen = np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])

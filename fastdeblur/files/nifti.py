@@ -36,7 +36,8 @@ def images(path: Path) -> list[Image]:
     if not isinstance(volume, nibabel.Nifti1Pair) or not 1 < len(volume.shape) <= len(_AXES):
         raise LookupError(f"it holds no image of 2 to 5 axes, but data of shape {volume.shape}")
     length, time = header.get_xyzt_units()
-    scaled = (volume.dataobj.slope, volume.dataobj.inter) != (1, 0)
+    values: Any = volume.dataobj
+    scaled = (values.slope, values.inter) != (1, 0)
     dtype = np.dtype(np.float32) if scaled else header.get_data_dtype().newbyteorder("=")
     axes = _AXES[: len(volume.shape)].replace("T", "E" if time in _SPECTRAL else "T")
     steps = dict(zip(axes, (float(f"{step:.7g}") for step in header.get_zooms()), strict=True))

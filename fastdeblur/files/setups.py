@@ -98,11 +98,12 @@ def _table(name: str, table: Any, folder: Path) -> Json:
 def _value(key: str, value: Any, located: Callable[[str], str]) -> Any:
     """Check a value, and pass each path in it through `located`."""
     items = value if isinstance(value, list) and key in ("spacing", *EXPOSURES) else [value]
+    kinds: tuple[type, ...]
     kinds, wanted = (int, float), "a number, without quotes"
     if key in _SWITCHES:
-        kinds, wanted = (bool, bool), "true or false"
+        kinds, wanted = (bool,), "true or false"
     elif key in ("name", "microscope", "psf", "align_channels", *EXPOSURES):
-        kinds, wanted = (str, str), "a text in quotes"  # type: ignore[assignment]
+        kinds, wanted = (str,), "a text in quotes"
     if not items or any(type(item) not in kinds or item != item for item in items):
         raise ValueError(f"{key} must be {wanted}, not {value!r}")
     if key == "spacing":

@@ -12,9 +12,11 @@ from ..kernels import simd
 from ..kernels.fourier import GAIN, LANES, Data
 from ..kernels.poisson import ratio
 from ..kernels.rows import Steps
+from ..kernels.threads import shared
 from . import plans
 
 _Factors = tuple[float, float, float]
+_RESPONSE = 1 << 17  # The numbers of a response that one thread makes at a time.
 MOST_TAPS = 33  # A PSF with more planes is cheaper by a transform along z.
 
 
@@ -115,7 +117,11 @@ class Blocked(Fourier):
         rows = np.concatenate([rows.real, rows.imag], 2, dtype=self.dtype)
         parts = np.array([np.r_[down.real, -down.imag], np.r_[down.imag, down.real]][: 2 - even], self.dtype)
         parts = np.ascontiguousarray(np.moveaxis(parts.reshape(*parts.shape[:2], -1, LANES // 2), 2, 0))
-        return np.asarray(rows[:, None, None] @ parts)
+        out = np.empty((len(rows), *parts.shape[:2], len(psf), LANES // 2), self.dtype)
+        count = 1 + out.size // _RESPONSE
+        pairs = zip(np.array_split(rows[:, None, None], count), np.array_split(out, count), strict=True)
+        shared(lambda pair: np.matmul(pair[0], parts, out=pair[1]), pairs)
+        return out
 
     def _spectrum(self, grid: Array) -> Array:
         response = np.empty((len(self._scratch), 2 * self.shape[0] * self.shape[1]), self.dtype)

@@ -18,7 +18,7 @@ _ZOOM = 32  # Pixels, or so many times four widths of the PSF.
 _TINTS = to_rgba_array(significance.COLOURS, alpha=[0, 0.6, 0.6])
 _CHANGED = (0.5, 2)  # The finishing solve's tint fades in between changes of so many sigmas.
 _UNEXPLAINED = (4, 6)  # That of the matched residuals does between these.
-_MORE, _LESS = to_rgba_array(["#ff4030", "#30b0ff"])
+_LESS_AND_MORE = to_rgba_array(["#30b0ff", "#ff4030"])
 METHOD = (
     "The finishing solve is tinted where it changed the network's mix by about a sigma or more. What is "
     "unexplained is tinted where the residuals, smoothed by the PSF, pass 4 sigma. Red is light that was "
@@ -100,7 +100,7 @@ class Band:
     def _tinted(self, panel: Axes, sigmas: Array, ends: tuple[float, float], name: str, aspect: Any) -> None:
         """The result, tinted by the most extreme of the `sigmas` along z."""
         extreme = np.take_along_axis(sigmas, np.abs(sigmas).argmax(0)[None], 0)[0]
-        tint = np.where(extreme[..., None] > 0, _MORE, _LESS)
+        tint = _LESS_AND_MORE[(extreme > 0).astype(int)]
         tint[..., 3] = np.interp(np.abs(extreme), ends, (0, 0.9))
         title = f"{name}: {100 * np.mean(np.abs(sigmas) > np.mean(ends)):.2g}% of the pixels"
         light = np.fmax.reduce(self._view.after) - self._sky.level

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels import extremes
+from ..kernels.threads import shared
 from ..operators import FWHM_PER_SIGMA, Blocks, Split
 from .canvas import Canvas, binomial
 from .problem import Problem
@@ -101,16 +102,17 @@ def split_excess(split: Split, counts: Array) -> float:
     it out.
     """
     side = extremes.SIDE
-    counts = np.pad(
-        np.nan_to_num(counts, posinf=0).clip(0), [(0, 0), *((0, -n % side) for n in counts.shape[1:])], "edge"
-    )
-    level = Blocks(counts.shape, (1, side, side)).means(counts)
-    pairs = np.minimum(counts, np.roll(counts, (1, 1), (1, 2)))
-    single, paired = (
-        one.reshape(len(level), -1, side, one.shape[2]).max(2).reshape(*level.shape, side).max(3) - level
-        for one in (counts, pairs)
-    )
-    peaks = np.minimum(single, _ALONE * paired).clip(0)
+
+    def of_plane(part: Array) -> Array:
+        """The level and the peak of each block."""
+        part = np.pad(np.nan_to_num(part, posinf=0).clip(0), [(0, -n % side) for n in part.shape], "edge")
+        pairs = np.minimum(part, np.roll(part, (1, 1), (0, 1)))
+        part, pairs = (one.reshape(-1, side, one.shape[1]) for one in (part, pairs))
+        level = part.mean(1).reshape(len(part), -1, side).mean(2)
+        single, paired = (one.max(1).reshape(*level.shape, side).max(2) - level for one in (part, pairs))
+        return np.array([level, np.minimum(single, _ALONE * paired).clip(0)])
+
+    level, peaks = np.stack(shared(of_plane, counts), 1)
     allowed = _DEEP_SPLIT_SIGMAS if len(level) > 1 else _SPLIT_SIGMAS
     return float(split.error.in_sigmas(peaks, np.sqrt(least_nearby(level) + 1)).max()) / allowed
 

@@ -48,7 +48,8 @@ def _under(prior: Prior, task: Task) -> tuple[Array, Run, Array]:
         weight /= task.haze.share**prior.power
         start = task.haze.scene_on(problem.grid, problem.work.empty())
     if (method := task.options.method).name in PAPER:
-        solver = (Scaled if method.is_scaled else PAPER[method.name])(problem, weight, method)
+        kind: Callable[..., Solver] = Scaled if method.is_scaled else PAPER[method.name]
+        solver = kind(problem, weight, method)
     elif method.name == "auto":
         solver = AcceleratedEM(problem, weight, prior, start)
     else:

@@ -41,7 +41,7 @@ class Scaled(PaperSolver):
         self.delta = method.delta or 1.0
         self.system = problem.work.system(problem.h)
         self.limits = scaled.Limits(
-            *self.bounds, problem.real(_FLOOR * problem.mean + 1e-12), problem.real(_OWN[0])
+            self.bounds[0], self.bounds[1], problem.real(_FLOOR * problem.mean + 1e-12), problem.real(_OWN[0])
         )
         self.changes = list[float]()
         self.started = False

@@ -101,7 +101,7 @@ class Fusion:
         weights = np.divide(self._variances, gains**2 * variances, out=np.zeros(len(gains)), where=lit)
         view = View(shift, gains, weights)
         self._accumulate(volumes, transfers, view)
-        if psfs is not None:
+        if psfs is not None and self._psf_sides is not None:
             self._psf_sides = np.maximum(self._psf_sides, np.max([as_volume(psf).shape for psf in psfs], 0))
         return view
 

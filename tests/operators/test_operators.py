@@ -106,7 +106,7 @@ def test_wavefront_gives_each_pass_what_it_reads(monkeypatch, shape, passes):
 @pytest.mark.parametrize("kind", ["u2", "f4", ">f4", "f8"])
 @pytest.mark.parametrize("band", [50, 1 << 17])
 def test_a_copy_in_bands(rng, monkeypatch, kind, band):
-    monkeypatch.setattr(bands, "_BAND", band)
+    monkeypatch.setattr(bands, "_PIXELS", (band, band))
     u, whole = rng.uniform(0, 900, (3, 20, 31)).astype(kind)[1:, 2:17, 3:], np.full((2, 18, 40), -7, "f4")
     with threads.context(2):
         bands.copy(u, whole[:, 1:16, 5:33], (100, 0.5, 2), (0, 300))

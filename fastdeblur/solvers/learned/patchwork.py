@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from ...arrays import Array, Shape, Window, ceil_div, window_at
+from ...kernels.bands import each
 from ...kernels.smooth import BLOCK
 from ...operators.grid import fast_length
 from ..surroundings import widened
@@ -78,15 +79,16 @@ class Patchwork:
         """Lay out a map of the grid, with the value `between` the patches. A single row stays one."""
         if values.shape[:2] == (1, 1):
             return np.full((1, 1, self.shape[2]), values.flat[0])
-        out = np.full(self.shape, between, values.dtype)
+        out = np.empty(self.shape, values.dtype)
+        each(lambda band: band.fill(between), out)
         for source, target in (patch.pixels for patch in self.patches):
-            out[target] = values[source]
+            each(np.copyto, out[target], values[source])
         return out
 
     def add(self, change: Array, out: Array) -> None:
         """Add a map that is laid out to the grid's."""
         for source, target in (patch.pixels for patch in self.patches):
-            out[source] += change[target]
+            each(np.add, out[source], change[target], out[source])
 
     def cut_blocks(self, values: Array) -> Array:
         """Lay out each patch's own blocks of a map. Those at the frame's edge go on into the margin."""
@@ -94,7 +96,8 @@ class Patchwork:
         for patch in self.patches:
             sides = zip(patch.blocks.target, patch.whole, strict=True)
             margins = [(inner.start - outer.start, outer.stop - inner.stop) for inner, outer in sides]
-            out[patch.whole] = np.pad(values[patch.blocks.source] * patch.own, margins, "edge")
+            own = values[patch.blocks.source] * patch.own
+            out[patch.whole] = np.pad(own, margins, "edge") if any(map(any, margins)) else own
         return out
 
     def put_blocks(self, values: Array, out: Array) -> None:

@@ -26,7 +26,10 @@ from .view import widths_of
 # A misfit is the local chi-square, less 1.
 _BEGIN = 0.5  # The misfit above which a gate opens.
 _FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
-_PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
+_PROGRESS = (0.7, 0.85)  # It also closes as the share of the misfit that a round leaves rises through this.
+_SLIGHT = (
+    0.3  # A misfit that is added to both for that share, since a gain far under it is not worth a round.
+)
 _KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
 _TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
 _POINTED = 1.3  # A block holds a point as far as it exceeds so many times its neighbourhood.
@@ -34,7 +37,7 @@ _OF_SOURCE = 0.06  # A change counts if it is this share of the brightest point 
 _GRAIN = 16.0  # or if it is this many sigmas.
 _GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
-_AJAR = 0.05  # A gate that is open less is shut.
+_AJAR = 0.15  # A gate that is open less is shut.
 _STEPS = 4  # In a round.
 _ROUNDS = 10
 _OVERSHOOT = 0.5
@@ -65,6 +68,10 @@ class _Scales(NamedTuple):
     def spread(self, blocks: Array) -> Array:
         """Widen a map of blocks by about a neighbourhood, and soften its edge."""
         return smoothed(widened(blocks, list(map(self.reach, self.squares))), self.squares)
+
+    def around(self, misfit: Array) -> Array:
+        """The mean misfit in the surroundings of each neighbourhood."""
+        return smoothed(smoothed(misfit.clip(0), self.squares), self.squares)
 
     @staticmethod
     def reach(taps: Array) -> int:
@@ -139,10 +146,7 @@ def refit(
     may_cut = not problem.grid.periodic and u.shape[1] > 1
     _Rounds(scales, noise, _reach(psf), problem.real(problem.bounds[1]), may_cut).run(fit, gate, last, 0)
 
-    def around(misfit: Array) -> Array:
-        return smoothed(smoothed(misfit.clip(0), scales.squares), scales.squares)
-
-    kept = 1 - _ramp(around(last) / (around(first) + _TOLERATED), _KEPT)
+    kept = 1 - _ramp(scales.around(last) / (scales.around(first) + _TOLERATED), _KEPT)
     canvas.expand(kept, residuals)
     canvas.expand(_least_change(problem, canvas.coarse(u), scales, noise), state.onward)
     each(_keep, u, state.latest, residuals, state.onward)
@@ -198,17 +202,16 @@ class _Rounds(NamedTuple):
                 patchwork := Patchwork.around(gate > 0, self.reach, grid.shape, fit.canvas.origin)
             ):
                 part = fit.within(patchwork)
-                before = part.state.latest.copy()
+                start = part.state.latest.copy()
                 of_part = patchwork.cut_blocks(misfit)
                 self.run(part, patchwork.cut_blocks(gate), of_part, number)
-                patchwork.add(part.state.latest - before, fit.state.latest)
+                patchwork.add(part.state.latest - start, fit.state.latest)
                 patchwork.put_blocks(of_part, misfit)
                 return
             self._steps(fit, gate, number * _STEPS)
             new, judged = fit.misfit(self.scales, self.noise)
-            left = smoothed(new.clip(0), self.scales.squares) / (
-                smoothed(misfit.clip(0), self.scales.squares) + 1e-6
-            )
+            after, before = (self.scales.around(one) + _SLIGHT for one in (new, misfit))
+            left = after / before
             wanted = _ramp(new, _FITS) * (1 - _ramp(left, _PROGRESS) * (number > 0))
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
             misfit[...] = new

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Array, as_volume, halves_of
 from ...kernels import spots as kernel
 from ...kernels.bands import each, mask
+from ...kernels.threads import shared
 from ...operators import FWHM_PER_SIGMA
 from ..canvas import Canvas, binomial_of
 from ..problem import Problem
@@ -18,6 +19,7 @@ _CLEAR = (3.9, 4.5)  # Sigmas. A point gets its light as it rises through this r
 _BRIGHT = (9, 12)  # Beyond this range the mix has the point's shape, and is only scaled.
 _MATCHED = 0.8  # Peaks are sought in the data, smoothed by this share of the PSF's width.
 _FOOT = 0.02  # The share of its peak at which a point is taken to end.
+_GROUP = 1 << 15  # The pixels of the points that are drawn at a time.
 _RING = 1.6  # Its surroundings lie this many widths of the PSF away.
 
 
@@ -52,13 +54,22 @@ def take_up_spots(
     lacking = data[problem.window]
     kernel.lacking_light(maps, point, limits, problem.grid.ends, data)
 
-    found = np.argwhere(mask(lambda light: light != 0, lacking)).reshape(-1, 3)
-    light = lacking[tuple(found.T)][:, None]
-    centres = found + problem.grid.ends[:, 0] - point.peak
-    near = tuple(np.moveaxis((centres[:, None] + offsets) % u.shape, 2, 0))
-    np.add.at(model, near, light * shares)
-    sources = tuple((axis - peak) % n for axis, peak, n in zip(near, point.peak, u.shape, strict=True))
-    np.add.at(u, sources, light * _drawn(u[sources], light, shares))
+    found = np.array(np.unravel_index(np.flatnonzero(mask(lambda light: light != 0, lacking)), lacking.shape))
+    groups = np.array_split(found, 1 + found.shape[1] * len(shares) // _GROUP, 1)
+
+    def stamps(group: Array) -> tuple[Array, ...]:
+        """The flat indices of some points' images in the model and in the scene, and what is added there."""
+        light = lacking[tuple(group)][:, None]
+        near = (group.T + problem.grid.ends[:, 0] - point.peak).T[..., None] + offsets.T[:, None]
+        seen, sources = (
+            np.ravel_multi_index(tuple(at), u.shape, "wrap")
+            for at in (near, near - point.peak[:, None, None])
+        )
+        return seen, light * shares, sources, (light * _drawn(u.take(sources), light, shares)).astype(u.dtype)
+
+    for seen, image, sources, drawn in shared(stamps, groups):
+        np.add.at(model.reshape(-1), seen.ravel(), image.ravel())
+        np.add.at(u.reshape(-1), sources.ravel(), drawn.ravel())
 
 
 def _drawn(mix: Array, light: Array, shares: Array) -> Array:

@@ -6,10 +6,12 @@ seam shows.
 
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, as_volume, ceil_div
+from ...arrays import Array, Index, as_volume, ceil_div
+from ...kernels.bands import copy
 from ...kernels.threads import shared
 from ..problem import Problem
 from .view import shear_of, upright
@@ -25,8 +27,18 @@ _LEAST_TRANSFER = 0.02  # A pattern that the PSF passes less is the camera's.
 _LARGEST = 5.5
 _MISFIT = 1.6
 _DAZZLING = 100.0  # Sigmas. Round a source that stands so high, a pattern in the residuals is its misfit.
-_BAND = 1 << 18  # The pixels that are searched at a time.
+_BAND = 1 << 16  # The pixels that are searched at a time.
+_GROUP = 64  # The squares that are transformed at a time.
 _TAPER = np.sin(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE).astype(np.float32)
+
+
+class _Maps(NamedTuple):
+    """Volumes of the frame."""
+
+    residuals: Array
+    scene: Array
+    background: Array
+    coverage: Array
 
 
 def take_up_texture(
@@ -57,16 +69,44 @@ def take_up_texture(
                 wanted[key] = near | wanted.get(key, False)
     if not wanted:
         return False
+    inverse = (transfer.conj() / (np.square(np.abs(transfer)) + _MOST_GAIN**-2)).astype(np.complex64)
+    maps = _Maps(frame, *map(problem.in_window, (u, problem.background, problem.coverage)))
+    listed = list(wanted.items())
+    groups = [listed[start : start + _GROUP] for start in range(0, len(listed), _GROUP)]
+    changes = [
+        one for group in shared(lambda some: _changes(maps, some, inverse, noise), groups) for one in group
+    ]
+    for at, change in changes:
+        maps.scene[at] += change
+    copy(maps.scene, maps.scene, bounds=problem.bounds)
+    return bool(changes)
+
+
+def _changes(
+    maps: _Maps, squares: list[tuple[tuple[int, int, int], Array]], inverse: Array, noise: float
+) -> list[tuple[Index, Array]]:
+    """What to add to the scene, and where, for these squares' corners and frequencies."""
+    residuals = np.array([_cut(maps.residuals[z], y, x, _SIDE, _SIDE) for (z, y, x), _ in squares])
     taper = np.outer(_TAPER, _TAPER)
-    squares = np.array([_cut(frame[z], y, x, _SIDE, _SIDE) for z, y, x in wanted])
-    spectra = np.fft.rfft2(
-        squares * taper * (np.abs(squares).max((1, 2), keepdims=True) < _LARGEST * noise**0.5)
+    spectra = np.fft.rfft2(residuals * taper)
+    power = _softened(np.square(spectra.real) + np.square(spectra.imag)) / float(
+        noise * np.square(taper).sum()
     )
-    power = _softened(np.square(np.abs(spectra))) / (noise * np.square(taper).sum())
-    spectra *= (1 - _KEPT / np.maximum(power, _KEPT)) * np.array(list(wanted.values()))
-    inverse = transfer.conj() / (np.square(np.abs(transfer)) + _MOST_GAIN**-2)
-    _add(problem, u, list(wanted), np.fft.irfft2(spectra * inverse) * taper)
-    return True
+    spectra *= (1 - _KEPT / np.maximum(power, _KEPT)) * np.array([near for _, near in squares])
+    changes = np.fft.irfft2(spectra * inverse) * taper
+    found: list[tuple[Index, Array]] = []
+    for number in np.flatnonzero(np.abs(residuals).max((1, 2)) < _LARGEST * noise**0.5):
+        z, y, x = squares[number][0]
+        at = np.s_[z, max(y, 0) : max(y + _SIDE, 0), max(x, 0) : max(x + _SIDE, 0)]
+        if not (light := maps.scene[at]).size:
+            continue
+        sigma = np.sqrt(np.maximum(light + maps.background[at], 0) / maps.coverage[at])
+        usual = light.argpartition(light.size // 2, None)[light.size // 2]
+        if light.max() - light.flat[usual] <= _DAZZLING * sigma.flat[usual]:
+            found.append(
+                (at, sigma * changes[number, max(-y, 0) :, max(-x, 0) :][: len(light), : light.shape[1]])
+            )
+    return found
 
 
 def _transfer(psf: Array) -> Array:
@@ -107,17 +147,18 @@ def _peaks(
     power[:, 0] = power[..., 0] = _SIDE**2 * noise
     power = _softened(power.swapaxes(1, 2))
     clear = (power > _CLEAR * noise * _SIDE**2) & passed[:, :count]
-    peaks = []
-    for i, j in np.argwhere(clear.any((2, 3))).tolist():
-        square = band[i * _SIDE :, j * _SIDE :][:_SIDE, :_SIDE]
-        level = np.square(square).mean() / noise
-        if level < _MISFIT and np.abs(square).max() < _LARGEST * noise**0.5:
-            near = np.zeros(passed.shape)
-            near[:, :count] = clear[i, j] & (power[i, j] > _CLEAR * noise * _SIDE**2 * level)
-            for _ in range(_NEAR):
-                near = _softened(near)
-            peaks += [(top + i * _SIDE, left + j * _SIDE, (near > 0) & passed)] * bool(near.any())
-    return peaks
+    i, j = np.nonzero(clear.any((2, 3)))
+    if not len(i):
+        return []
+    squares = band.reshape(down, _SIDE, across, _SIDE)[i, :, j]
+    level = np.square(squares).mean((1, 2), keepdims=True) / noise
+    fits = (level < _MISFIT) & (np.abs(squares).max((1, 2), keepdims=True) < _LARGEST * noise**0.5)
+    near = np.zeros((len(i), *passed.shape), np.float32)
+    near[..., :count] = clear[i, j] & (power[i, j] > _CLEAR * noise * _SIDE**2 * level) & fits
+    for _ in range(_NEAR):
+        near = _softened(near)
+    found = np.flatnonzero(near.any((1, 2)))
+    return [(top + int(i[n]) * _SIDE, left + int(j[n]) * _SIDE, (near[n] > 0) & passed) for n in found]
 
 
 def _softened(power: Array) -> Array:
@@ -128,16 +169,3 @@ def _softened(power: Array) -> Array:
     power[..., 1:-1] = pairs[..., 1:] + pairs[..., :-1]
     power[..., [0, -1]] = 2 * pairs[..., [0, -1]]
     return power / 16
-
-
-def _add(problem: Problem, u: Array, corners: list[tuple[int, int, int]], changes: Array) -> None:
-    """Add squares, which are in units of the noise, to the scene."""
-    scene, background, coverage = map(problem.in_window, (u, problem.background, problem.coverage))
-    for (z, y, x), change in zip(corners, changes, strict=True):
-        at = np.s_[z, max(y, 0) : max(y + _SIDE, 0), max(x, 0) : max(x + _SIDE, 0)]
-        light = scene[at]
-        sigma = np.sqrt(np.maximum(light + background[at], 0) / coverage[at])
-        if not light.size or light.max() - np.median(light) > _DAZZLING * np.median(sigma):
-            continue
-        light += sigma * change[max(-y, 0) :, max(-x, 0) :][: len(light), : light.shape[1]]
-        light.clip(*problem.bounds, out=light)
