@@ -14,6 +14,7 @@ from .arrays import Array, Keywords, Map, StrPath
 from .calibrate import Calibration, calibrate, for_channels, for_frames, plan
 from .calibrate.mosaic import may_be_mosaic
 from .inputs import as_image, files_in_setup, like, options_from
+from .kernels import blas
 from .model import Clock, Method, Options, State, announce, is_nddata, pixels_of
 from .model.image import Image
 from .operators import Pool
@@ -189,7 +190,7 @@ def deblur(
     del keywords["image"], keywords["psf"]
     clock = Clock()
     given, options = as_image(image, options_from(psf, keywords, image))
-    with bar.shown(options.progress):
+    with bar.shown(options.progress), blas.on_one_thread():
         calibration = calibrate(plan(given, options), given, clock)
         result = like(image, restore(calibration, given, clock))
     announce(result.findings)

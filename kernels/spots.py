@@ -128,7 +128,9 @@ def lacking_light(
     front, top, left = window[0, 0], window[1, 0], window[2, 0]
     back, bottom, right = window[0, 1], window[1, 1], window[2, 1]
     smoothed = maps.smoothed
-    power = (point.shares * point.shares).sum()
+    power = ZERO * point.shares[0]
+    for k in range(point.shares.size):
+        power += point.shares[k] * point.shares[k]
     for row in range(*band(part, parts, (back - front) * (bottom - top))):
         z = front + row // (bottom - top)
         y = top + row % (bottom - top)

@@ -6,6 +6,7 @@ named by everything that went into it. It plugs into Numba's private classes, so
 """
 
 import hashlib
+import io
 import logging
 import os
 import pickle
@@ -13,6 +14,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+_log = logging.getLogger("fastdeblur.compile")
 _FORMAT = 1
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _EDITION = hashlib.sha256(_SOURCES + f"{_FORMAT} {numba.__version__}".encode()).hexdigest()[:12]
@@ -63,6 +66,19 @@ def has_builds(folder: Path) -> bool:
     return any(any(one.glob(f"*-{_EDITION}-*{_SUFFIX}")) for one in (folder, *_read_only_folders()))
 
 
+class _Loader(pickle.Unpickler):
+    """Loads a build without the parts of Numba that it was compiled from, which import much of SciPy.
+
+    A build names each one's module for the sake of its globals, which only code that handles objects reads.
+    """
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_rebuild_env":
+            return found
+        return lambda origin, *rest: found("numba" if origin.startswith("numba.") else origin, *rest)
+
+
 class _Store:
     """The builds of one kernel, each in a file of its own with a checksum."""
 
@@ -80,7 +96,7 @@ class _Store:
             with suppress(OSError):
                 stored = (folder / self._file_name(key)).read_bytes()
                 if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                    return pickle.loads(stored[32:])
+                    return _Loader(io.BytesIO(stored[32:])).load()
         return None
 
     def save(self, key: tuple[Any, ...], build: Any) -> None:
@@ -100,6 +116,12 @@ class _Store:
         """Nothing is held in memory."""
 
 
+@cache
+def _say_why() -> None:
+    """Say it once. As a warning, it reaches standard error unless the program has a log of its own."""
+    _log.warning("fastdeblur is compiling for this processor; later runs start at once")
+
+
 class Cache(FunctionCache):
     """Numba's cache of a function, with a `_Store` in place of its own index."""
 
@@ -115,7 +137,8 @@ class Cache(FunctionCache):
         rtsys.initialize(context)
         build = self._load_overload(signature, context)
         if build is None:
-            logging.getLogger("fastdeblur.compile").info("compiling %s", self._title)
+            _say_why()
+            _log.info("compiling %s", self._title)
         return build
 
     def save_overload(self, signature: Any, build: Any) -> None:

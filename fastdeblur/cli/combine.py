@@ -83,7 +83,7 @@ def combine(
     except FAILURES as error:
         raise click.UsageError(str(error)) from error
     stack = stack_beside(Path(output)) if save_stack == "" else Path(save_stack) if save_stack else None
-    with narrated(quiet), compile_ahead("adaptive"):
+    with narrated(quiet), compile_ahead("adaptive", settings.get("threads")):
         try:
             request = request_for(frames[0], output=Path(output), **settings)
             jobs = jobs_for(frames, replace(request, best=best, save_stack=stack))

@@ -41,15 +41,13 @@ class _Narrator(logging.Handler):
     def __init__(self, quiet: bool) -> None:
         super().__init__()
         self.quiet = quiet
-        self.compiling = False
         self.said: list[str] = []
 
     def emit(self, entry: logging.LogRecord) -> None:
         text = entry.getMessage()
         if entry.name == "fastdeblur.compile":
-            if not self.compiling and not self.quiet:
-                say("compiling for this processor; later runs start at once")
-            self.compiling = True
+            if entry.levelno > logging.INFO and not self.quiet:
+                say(text)
         elif text not in self.said:
             self.said.append(text)
             if not self.quiet:

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from subprocess import DEVNULL, Popen
 
 import cloup
 
 from .common import failing_cleanly, say
+
+_MOST_HELPERS = 3  # With more, the slowest kernel alone would set the time.
 
 
 @cloup.command("compile")
@@ -16,32 +18,30 @@ def compile_all() -> None:
 
     The code is for this kind of processor. It goes beside the package, or in NUMBA_CACHE_DIR.
     """
-    from .. import progress
-    from ..kernels import cache
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    from ..kernels import cache, threads
     from .builds import every_build
 
     with failing_cleanly():
         if (folder := cache.folder()) is None:
             raise OSError("there is nowhere to keep compiled code: set NUMBA_CACHE_DIR to a writable folder")
-        jobs = list(every_build())
-        with progress.shown(sys.stderr.isatty(), "compiling"):
-            for job in jobs:
-                with progress.stage(1 / len(jobs)):
-                    job()
+        # Most kernels serve any number of threads, so each type has one process.
+        with ProcessPoolExecutor(min(threads.available(), 2), get_context("spawn")) as pool:
+            for count in (2, 1):
+                list(pool.map(every_build, ("f4", "f8"), (count, count)))
         say(f"compiled code is in {folder}")
 
 
 @contextmanager
-def compile_ahead(prior: str) -> Iterator[None]:
-    """On a first run, let an idle core build the kernels that the block will want last."""
+def compile_ahead(prior: str, cores: int | None) -> Iterator[None]:
+    """On a first run, let the idle cores build the kernels that the block will want last."""
     from ..kernels import cache, threads
 
-    if threads.parts() == 1 or not cache.is_cold():
+    count = min((cores or threads.available()) - 1, _MOST_HELPERS) if cache.is_cold() else 0
+    with ExitStack() as helpers:
+        for number in range(count):
+            command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", prior, str(number), str(count)]
+            helpers.callback(helpers.enter_context(Popen(command, stdin=DEVNULL, stderr=DEVNULL)).kill)
         yield
-        return
-    command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", prior]
-    with Popen(command, stdin=DEVNULL, stderr=DEVNULL) as helper:
-        try:
-            yield
-        finally:
-            helper.kill()

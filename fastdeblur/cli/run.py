@@ -142,7 +142,7 @@ def _run_one(
         say(title)
     line: Json = {"version": 1, "input": str(source), "output": str(target), "ok": False}
     by_tv = settings["prior"] == "tv" if "prior" in settings else _weighted(settings)
-    with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive"):
+    with narrated(quiet) as said, compile_ahead("tv" if by_tv else "adaptive", settings.get("threads")):
         try:
             started = time.perf_counter()
             request = request_for(source, output=target, **settings)

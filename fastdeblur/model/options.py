@@ -135,7 +135,8 @@ class Options:
     @property
     def of_first_channel(self) -> "Options":
         listed = {name: getattr(self, name) for name in PER_CHANNEL}
-        return replace(self, **{name: v[0] for name, v in listed.items() if isinstance(v, tuple) and v})
+        first: Any = {name: v[0] for name, v in listed.items() if isinstance(v, tuple) and v}
+        return replace(self, **first) if first else self
 
     @property
     def blend(self) -> Blend | None:

@@ -1,8 +1,10 @@
 """Everything that frames of one shape and PSF can share: grid, plans, operators and buffers."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from .fourier import Fourier, fourier
 from .grid import Grid
 from .psf import Psf
 
+T = TypeVar("T")
 _STAGGER = 272  # Elements between buffers, so that their rows fall on different cache sets.
 
 
@@ -47,6 +50,7 @@ class Workspace:
         self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, margin)
         self._system: tuple[Steps, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
+        self._of_psf: dict[object, object] = {}
 
     @property
     def in_use(self) -> bool:
@@ -97,6 +101,15 @@ class Workspace:
         observed = np.zeros(self.grid.shape, self.dtype)
         observed[self.grid.window] = 1
         return self.sensitivity_of(observed)
+
+    def of_psf(self, function: Callable[[Array], T]) -> T:
+        """``function(psf)``, with the PSF as a volume.
+
+        It is kept for the next frame, and must not be changed.
+        """
+        if function not in self._of_psf:
+            self._of_psf[function] = function(as_volume(self.psf.values))
+        return cast(T, self._of_psf[function])
 
     def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""

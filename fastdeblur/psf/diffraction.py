@@ -13,8 +13,10 @@ import numpy as np
 import scipy
 
 from ..arrays import Array
+from ..kernels.threads import shared
 
 SAMPLES = 3  # Across a pixel.
+_BESSELS = 1 << 14  # The Bessel functions that one thread computes at a time.
 _ROWS = 16  # Rows of pixels that are computed together.
 _NEAR = 16.0  # Up to this argument, Bessel functions come from a table.
 _STEPS = 8192  # The entries in that table.
@@ -105,8 +107,8 @@ class Beam:
         if self.plate == "vortex":  # The light is polarised in the vortex's own sense.
             bessels = [scipy.special.jv(order, v) for order in (1, 2, 3)]
         else:
-            zeroth = bessel(0, v)
-            first = bessel(1, v)
+            parts = np.array_split(v, 1 + v.size // _BESSELS)
+            zeroth, first = np.concatenate(shared(lambda part: [bessel(0, part), bessel(1, part)], parts), 1)
             bessels = [zeroth, first, 2 * first / v - zeroth]
         waves = np.exp(1j * (phases + k * z[:, None] * np.cos(theta)))
         profiles = np.zeros((len(z), len(r)), np.float32)
@@ -131,7 +133,8 @@ class Beam:
         by_radius = np.ascontiguousarray(profiles.T)
         shifts = list(np.ndindex(SAMPLES, SAMPLES))
         light = np.empty((len(z), len(rows), len(columns)), np.float32)
-        for start in range(0, len(y), _ROWS):  # Whole, the temporaries would be several times the PSF.
+
+        def fill(start: int) -> None:
             total = np.zeros((len(y[start : start + _ROWS]), len(x), len(z)), np.float32)
             for down, across in shifts:
                 radii = np.hypot(y[start : start + _ROWS, down, None], x[:, across])
@@ -144,6 +147,8 @@ class Beam:
                 total += upper
             for row in np.flatnonzero(rows // _ROWS == start // _ROWS):
                 light[:, row] = total[rows.flat[row] - start, columns.ravel()].T
+
+        shared(fill, range(0, len(y), _ROWS))  # Whole, the temporaries would be several times the PSF.
         return light
 
 

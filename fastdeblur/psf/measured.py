@@ -117,13 +117,15 @@ class Survey:
 
         On a new grid, each of the camera's pixels has been spread to the width `filling`.
         """
-        found = []
+
+        def points_in(piece: Piece) -> list[_Point]:
+            places, snr = finder.find(piece.values)
+            return [
+                _Point(peak, piece, places) for peak in finder.fitted(piece.values, places, snr, len(pieces))
+            ]
+
         searched = [p for p in pieces if np.isfinite(p.values).any() and min(p.values.shape) >= 5]
-        for piece, (places, snr) in zip(
-            searched, shared(finder.find, [p.values for p in searched]), strict=True
-        ):
-            peaks = finder.fitted(piece.values, places, snr, len(pieces))
-            found += [_Point(peak, piece, places) for peak in peaks]
+        found = [point for points in shared(points_in, searched) for point in points]
         found.sort(key=lambda point: point.peak.error)
         if filling:
             found = [point for point in found if point.peak.least_width > np.hypot(_FLAW, filling)]
@@ -209,7 +211,7 @@ class Survey:
 
         inverse = np.linalg.inv(scale)
         warps = [(point, self.locus.scale_at(_place(point, self.frame)) @ inverse) for point in points]
-        found = (_stamp(point, np.tensordot(warp, grid, 1), fwhm) for point, warp in warps)
+        found = shared(lambda pair: _stamp(pair[0], np.tensordot(pair[1], grid, 1), fwhm), warps)
         stamps, noises = zip(*found, strict=True)
         return Mean(*_combined(np.array(stamps), np.array(noises)), scale)
 

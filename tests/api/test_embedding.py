@@ -135,7 +135,8 @@ def test_processes_fill_one_cache_and_survive_its_damage(tmp_path):
     first.write_bytes(first.read_bytes()[:1000])
     second.write_bytes(second.read_bytes().replace(b"\x48\x89", b"\x0f\x0b") + b"!")
     output = finish(start(tmp_path, body, **cache))
-    assert output.count("compiling") == 2 and output.endswith(SUMS)
+    assert output.count(":compiling") == 2 and output.count("later runs start at once") == 1
+    assert output.endswith(SUMS)
 
 
 def test_damaged_wisdom_in_the_host_does_no_harm(tmp_path):

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image as Pillow
 
 import fastdeblur as fd
-from fastdeblur.cli.builds import last_kernels
+from fastdeblur.cli.builds import ahead
 from fastdeblur.files import read
-from fastdeblur.kernels import blocks, em, misfit, network, poisson, smooth
+from fastdeblur.kernels import blocks, em, misfit, network, poisson, smooth, spots, threads
 
 ROOT = Path(__file__).parents[2]
 
@@ -161,12 +161,16 @@ def test_the_helper_builds_the_forms_that_a_run_uses(pair, blur):
     late = [
         build for one in (em.advance, em.ascend, poisson.residual) for build in (one.threaded, one.serial)
     ]
-    late += [one.build for one in (network.mix, misfit.block_means, blocks.interpolate, smooth.rank)]
+    late += [
+        one.build
+        for one in (network.mix, misfit.block_means, blocks.interpolate, smooth.rank, spots.lacking_light)
+    ]
     for options in ({}, {"weight": 0.01}):
         fd.deblur(pair[1], blur, **options)
     builds = [len(build.signatures) for build in late]
-    for prior in ("adaptive", "tv"):
-        last_kernels(prior)
+    for build in (*ahead("adaptive"), *ahead("tv")):
+        with threads.context():
+            build()
     assert builds == [len(build.signatures) for build in late]
 
 

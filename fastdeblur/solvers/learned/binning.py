@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, as_volume
+from ...arrays import Array
 from ...operators import Blocks, Psf, Workspace, expand
 from ..canvas import binomial_of, smoothed
 from ..problem import Photons, Problem
@@ -35,7 +35,7 @@ class Binning:
     def of(cls, problem: Problem, corner: Sequence[int]) -> "Binning | None":
         """The bins for a frame, or for a part of one that starts at `corner`. None if it needs none."""
         lengths = np.diff(problem.grid.ends).ravel()
-        widths = widths_of(as_volume(problem.work.psf.values))
+        widths = problem.work.of_psf(widths_of)
         too_wide = widths > (_WIDEST_IN_A_STACK if lengths[0] > 1 else _WIDEST_IN_A_FRAME)
         sides = np.where(
             too_wide, np.minimum(np.ceil(widths / _BINNED), lengths // _FEWEST).clip(1), 1

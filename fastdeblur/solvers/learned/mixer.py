@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, as_volume
+from ...arrays import Array
 from ...kernels import candidates, network
 from ...kernels.bands import copy
 from ..canvas import Canvas, binomial, smoothed
@@ -64,9 +64,8 @@ class Learned(Solver):
         block = max(one.in_plane.block for one in self.passes)
         halo = max(one.in_plane.halo for one in self.passes)
         self.canvas = Canvas(problem.grid, corner, block, halo)
-        psf = as_volume(problem.work.psf.values)
-        self.view = view_of(problem.grid, self.canvas, corner, shear_of(psf), self.passes[-1])
-        self.description = describe(psf)
+        self.view = view_of(problem.grid, self.canvas, corner, problem.work.of_psf(shear_of), self.passes[-1])
+        self.description = problem.work.of_psf(describe)
         self.images = tuple(problem.work.buffers(6)[:6])
         self.start = self.images[candidates.START]
         self.scratch = self.start  # The loop's name for a buffer that is free once the run has ended.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, as_volume, halves_of
+from ...arrays import Array, halves_of
 from ...kernels import lucy, poisson
 from ...kernels.bands import copy, each
 from ...kernels.fourier import Data
@@ -58,9 +58,9 @@ class _Scales(NamedTuple):
     pixels: float  # In one of the bins that would bring the PSF to its usual width.
 
     @classmethod
-    def of(cls, psf: Array, deep: bool) -> "_Scales":
+    def of(cls, widths: Array, deep: bool) -> "_Scales":
         """Under a wide PSF, a misfit is spread so thin that only the residuals' local means show it."""
-        binning = np.maximum(widths_of(psf) / _SAMPLED, 1)
+        binning = np.maximum(widths / _SAMPLED, 1)
         around = binning * (_AROUND_IN_DEPTH if deep else _AROUND_IN_PLANE) / SIDES
         residuals = list(map(binomial_of, 0.4 * np.sqrt(binning**2 - 1)))
         return cls(residuals, list(map(binomial_of, around)), float(binning.prod()))
@@ -118,8 +118,7 @@ def refit(
     `sky` is a floor for each block, and `noise` scales the variance that is allowed. `residuals` are the
     mix's, in units of the noise. If any work is done they are overwritten, and so are the four `free` images.
     """
-    psf = as_volume(problem.work.psf.values)
-    scales = _Scales.of(psf, len(canvas.planes) > 1)
+    scales = _Scales.of(problem.work.of_psf(widths_of), len(canvas.planes) > 1)
     first, _ = _misfit(canvas, problem.packed, residuals, problem.work.spare, scales, noise)
     if not (first > _BEGIN).any():
         return False
@@ -144,7 +143,9 @@ def refit(
     fit = _Solve(problem.work, canvas, data, problem.coverage, state, residuals)
     last = first.copy()
     may_cut = not problem.grid.periodic and u.shape[1] > 1
-    _Rounds(scales, noise, _reach(psf), problem.real(problem.bounds[1]), may_cut).run(fit, gate, last, 0)
+    _Rounds(scales, noise, problem.work.of_psf(_reach), problem.real(problem.bounds[1]), may_cut).run(
+        fit, gate, last, 0
+    )
 
     kept = 1 - _ramp(scales.around(last) / (scales.around(first) + _TOLERATED), _KEPT)
     canvas.expand(kept, residuals)

@@ -31,7 +31,7 @@ def take_up_spots(
     A point must stand higher by `caution` sigmas.
     """
     psf = as_volume(problem.work.psf.values)
-    widths = widths_of(psf)
+    widths = problem.work.of_psf(widths_of)
     places = np.argwhere(psf > _FOOT * psf.max())
     shares = psf[tuple(places.T)].astype(u.dtype)
     offsets = places - halves_of(psf)
@@ -47,7 +47,7 @@ def take_up_spots(
         problem.background,
         model,
     )
-    sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not shear_of(psf).any(), 1, 1)
+    sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not problem.work.of_psf(shear_of).any(), 1, 1)
     canvas.smooth(data, list(map(binomial_of, sigmas)), smooth)
     maps = kernel.Maps(problem.packed, problem.background, problem.coverage, u, model, smooth)
     limits = kernel.Limits(*map(problem.real, (noise, *np.add(_CLEAR, caution), *_BRIGHT)))

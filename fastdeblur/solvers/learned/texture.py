@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Index, as_volume, ceil_div
+from ...arrays import Array, Index, ceil_div
 from ...kernels.bands import copy
 from ...kernels.threads import shared
 from ..problem import Problem
@@ -51,7 +51,7 @@ def take_up_texture(
     frame = residuals[problem.window]
     if min(frame.shape[1:]) < _HALF:
         return False
-    transfer = _transfer(as_volume(problem.work.psf.values))
+    transfer = problem.work.of_psf(_transfer)
     passed = np.abs(transfer) > _LEAST_TRANSFER
     passed[0] = passed[:, 0] = False  # A camera's banding lies along the rows or the columns.
     if not passed.any():

@@ -17,7 +17,7 @@ _LEAST_SHEAR = 0.25  # Pixels a plane. A PSF that leans less is seen as it is.
 _WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
 _WIDEST_IN_A_STACK = 256
 _DEEPEST = 64  # Planes of a tile.
-_LEAST_ROWS = 64  # Of a tile. With fewer, most of its work would be its halo's.
+_LEAST_SIDE = 64  # Of a tile. With less, most of its work would be its halo's.
 
 
 def shear_of(psf: Array) -> Array:
@@ -82,8 +82,11 @@ def boxes_of(view: View, network: Pass) -> Array:
         bottom, right = view.frame[1:, 1] - shifts.min(0)
         across = ceil_div(right - left, _WIDEST_IN_A_STACK if view.shape[0] > 1 else _WIDEST)
         count = across * len(slabs)
-        down = parts // math.gcd(parts, count) if count < 8 * parts else 1
-        rows = _spans(top, bottom, max(min(down, (bottom - top) // _LEAST_ROWS), 1), block)
+        wanted = parts // math.gcd(parts, count) if count < 8 * parts else 1
+        down = max(min(wanted, (bottom - top) // _LEAST_SIDE), 1)
+        if down * count < parts:  # Many threads share the columns too.
+            across = max(min(parts // (down * len(slabs)), (right - left) // _LEAST_SIDE), across)
+        rows = _spans(top, bottom, down, block)
         boxes += [(slab, y, x) for y in rows for x in _spans(left, right, across, block)]
     return np.array(boxes, np.int64)
 
