@@ -13,7 +13,7 @@ nav:
   - Start:
       - microscopy.md
       - astronomy.md
-      - napari.md
+      - viewers.md
       - measuring.md
       - series.md
       - gallery.md
@@ -23,7 +23,6 @@ nav:
       - psf.md
       - files.md
       - experiments.md
-      - flaws.md
       - pipelines.md
       - messages.md
       - limits.md
@@ -32,11 +31,8 @@ nav:
       - upgrading.md
   - Understand:
       - default.md
-      - priors.md
       - method.md
       - paper.md
       - speed.md
-      - kernels.md
       - development.md
-      - data.md
       - references.md

@@ -3,7 +3,7 @@
 Arrays are C-contiguous, all float32 or all float64. An *image* has 2 or 3 axes; a *field* has shape
 ``(image.ndim, *image.shape)``, with component ``a`` along axis ``a``. Differences are forward and
 periodic. Each function fills `out` and returns it, releases the GIL, and runs on `threads` threads
-(default: the cores available). The modules of this package are private.
+(default: the cores available). Any other array raises `ValueError`. The modules of this package are private.
 """
 
 from collections.abc import Sequence

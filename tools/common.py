@@ -19,7 +19,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 def data_file(name: str) -> Path:
     path = Path(os.environ.get("FASTDEBLUR_DATA", "unset"), name)
     if not path.exists():
-        sys.exit(f"{name} is missing: set FASTDEBLUR_DATA to the sample data (see docs/data.md)")
+        sys.exit(f"{name} is missing: set FASTDEBLUR_DATA to the sample data (see docs/development.md)")
     return path
 
 

@@ -1,4 +1,4 @@
-"""Measures the automatic choices on real pictures, and writes docs/quality.md and docs/priors.md."""
+"""Measures the automatic choices on real pictures, for docs/quality.md, and draws the priors."""
 
 import warnings
 from collections.abc import Iterator

@@ -62,6 +62,8 @@ def described(thing: Any) -> str:
 def page() -> str:
     parts = [HEAD]
     for name, thing in public():
+        if thing is fd.kernels.chambolle:  # The first of them.
+            parts.append(f"## kernels\n\n{described(fd.kernels)}\n")
         parts.append(f"## {name}\n\n{call(name, thing)}{described(thing)}\n")
         for key, member in vars(thing).items() if inspect.isclass(thing) else ():
             if key[0] != "_" and (inspect.isfunction(member) or hasattr(member, "func")) and member.__doc__:

@@ -31,7 +31,14 @@ _WHOLE_CONE = (47, 257, 257)  # A PSF that is cut off sooner would not be that o
 def samples() -> Iterator[tuple[str, Image]]:
     """Yield each sample's name and image."""
     rng = np.random.default_rng(0)
-    for name, image in (*_microscope(rng), *_telescope(rng), _movie(rng)):
+    for name, image in (
+        *_microscope(rng),
+        *_telescope(rng),
+        _movie(rng),
+        _sheet(rng),
+        _elements(rng),
+        *_colour_camera(rng),
+    ):
         yield name, replace(image, storage=Storage("uint16")) if image.data.dtype == np.uint16 else image
 
 
@@ -68,6 +75,43 @@ def _movie(rng: np.random.Generator) -> tuple[str, Image]:
     light = fftconvolve(40 * cells(), psf.gaussian(1.5), "same") + 2
     frames = [0.97**t * light[100 + t // 2 :, 100 + t :][:rows, :columns] for t in range(count)]
     return "movie.ome.tif", Image(_exposed(rng, np.array(frames)), "TYX")
+
+
+def _sheet(rng: np.random.Generator) -> tuple[str, Image]:
+    """Beads in a gel that was moved through a light sheet."""
+    shape = (32, 64, 128)
+    beads = 4000 * rng.uniform(0.5, 1, shape) * (rng.random(shape) < 2e-4)
+    blur = psf.lightsheet(1.1, 520, 1.33, list(_VOXEL.values()), thickness=1.5, angle=31.8)
+    return "sheet.ome.tif", Image(_exposed(rng, fftconvolve(3 * beads, blur, "same") + 10), "ZYX", _VOXEL)
+
+
+def _elements(rng: np.random.Generator) -> tuple[str, Image]:
+    """The images of an array detector's middle element, and of the six round it."""
+    light = fftconvolve(60 * cells(), psf.gaussian(1.5), "same")[100:260, 100:260] + 2
+    shifts = [(0, 0), (0, 2), (0, -2), (2, 1), (2, -1), (-2, 1), (-2, -1)]
+    return "elements.tif", Image(
+        _exposed(rng, np.array([np.roll(light, one, (0, 1)) for one in shifts])), "QYX"
+    )
+
+
+def _colour_camera(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
+    """Raw frames of stars that are under two pixels wide, drawn on a grid that is twice as fine."""
+    stars = np.zeros((3, _SKY, _SKY))
+    y, x = rng.integers(12, _SKY - 12, (2, 120))
+    stars[:, y, x] = (
+        3000 * rng.uniform(0.02, 1, 120) ** -0.9 * rng.uniform(0.7, 1.3, 120) ** np.c_[[1, 0, -1]]
+    )
+    light = fftconvolve(stars, psf.moffat(3.6, 3)[None], "same") + np.reshape([30, 50, 25], (3, 1, 1))
+    half = _SKY // 2
+    bands = np.tile([[0, 1], [1, 2]], (half // 2, half // 2))
+    for number in range(12):
+        pixels = np.roll(light, rng.integers(-9, 10, 2), (1, 2)).reshape(3, half, 2, half, 2).sum((2, 4))
+        mosaic = _exposed(rng, np.take_along_axis(pixels, bands[None], 0)[0])
+        header = fits.Header(dict(BAYERPAT="RGGB", GAIN=0.5))
+        yield (
+            f"colour/light_{number:02}.fits",
+            with_extras(Image(mosaic, "YX", mosaic="RGGB"), FitsExtras(header)),
+        )
 
 
 def _telescope(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:

@@ -111,6 +111,9 @@ class Results:
             if window and not self._pairs:
                 looks["blending"] = "translucent_no_depth"
             index = (slice(None),) * image.axes.index("C") + (number,) if len(chosen) > 1 else ()
+            if result.image.ndim > image.data.ndim:  # A camera's RAW file comes out in colour.
+                place["rgb"] = True
+                del looks["colormap"]
             added = napari.layers.Image(
                 result.image[index], contrast_limits=_limits_of(layer), **place, **looks
             )
@@ -135,14 +138,15 @@ class Results:
         title = f"{place['name']}: {name}"
         flat = {k: v for k, v in place.items() if k not in ("rgb", "name")}
 
+        def grey(values: Any) -> Any:
+            return values.max(-1) if values.ndim > len(place["scale"]) else values
+
         def make() -> Any:
             if name == "PSF":
                 return np.asarray(result.psf[number] if isinstance(result.psf, tuple) else result.psf)
             if name == "Features":
-                values = result.significance(image)[index]
-                return significance.verdicts(values.max(-1) if place["rgb"] else values)
-            values = (result.residuals(image) if name == "Residuals" else result.flaws)[index]
-            return values.max(-1) if place["rgb"] else values
+                return significance.verdicts(grey(result.significance(image)[index]))
+            return grey((result.residuals(image) if name == "Residuals" else result.flaws)[index])
 
         def add(values: Any) -> str:
             if name == "PSF":

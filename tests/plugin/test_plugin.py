@@ -148,6 +148,25 @@ def neighbours():
     assert np.array_equal(viewer.layers[-1].data, fd.deblur(movie, "gaussian:1.5", neighbours=2).image)
 
 
+def a_setup_and_a_cameras_raw_file():
+    import forged
+
+    viewer, widget = opened()
+    light = fd.simulate(cells(128), fd.psf.gaussian(1.5), peak=900)[1]
+    forged.dng(Path("night.dng"), (512 + light * np.tile([[0.6, 1], [1, 0.4]], (64, 64))).astype("u2"))
+    Path("scope.toml").write_text('version = 1\n[optics]\npsf = "gaussian:1.5"\n')
+    viewer.open("night.dng", plugin="fastdeblur")
+    widget.form.setup.setText("scope.toml")
+    assert "scope.toml" in press(widget, widget.run_button)
+    result = viewer.layers[-1]
+    assert result.rgb and np.allclose(
+        result.data, fd.deblur(fd.files.read("night.dng"), "gaussian:1.5").image
+    )
+    for button in widget.extras.values():
+        assert press(widget, button).startswith("Added")
+    repeated(widget)
+
+
 def bad_psf_and_cancel():
     from fastdeblur.plugin import form
 
@@ -271,11 +290,15 @@ def files_and_kinds_of_layer():
         closing_mid_run,
         channels,
         neighbours,
+        a_setup_and_a_cameras_raw_file,
         files_and_kinds_of_layer,
     ],
 )
 def test_the_widget(story, tmp_path):
-    settings = {"NAPARI_CONFIG": str(tmp_path / "settings.yaml")}
+    settings = {
+        "NAPARI_CONFIG": str(tmp_path / "settings.yaml"),
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
     done = subprocess.run(
         [sys.executable, __file__, story.__name__],
         cwd=tmp_path,
