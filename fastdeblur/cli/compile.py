@@ -35,7 +35,7 @@ def compile_all() -> None:
 
 
 @contextmanager
-def compile_ahead(prior: str, cores: int | None) -> Iterator[None]:
+def compile_ahead(prior: str, cores: int | None = None) -> Iterator[None]:
     """On a first run, let the idle cores build the kernels that the block will want last."""
     from ..kernels import cache, threads
 

@@ -122,7 +122,8 @@ def test_nowhere_to_write(tmp_path):
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"), str(blocker / "no")
     )
     body = f"assert fd.kernels.__file__.startswith({str(tmp_path)!r}); print(filter_twice())"
-    assert finish(start(tmp_path, body, **nowhere)) == SUMS
+    said, sums = finish(start(tmp_path, body, **nowhere)).splitlines()
+    assert "is compiling" in said and sums == SUMS
     assert not list(tmp_path.rglob("*.kernel"))
 
 

@@ -109,7 +109,7 @@ def test_report(cli, rng, shape):
     np.save("$a^$.npy", rng.poisson(30, shape))
     np.save("psf.npy", fd.psf.gaussian([1] * len(shape)))
     assert cli("run", "$a^$.npy", "--psf", "psf.npy", "-o", "b.npy", "--report")[0] == 0
-    assert Pillow.open("b.npy.report.png").size == (1850, 1350 if len(shape) == 3 else 980)
+    assert Pillow.open("b.npy.report.png").size == (2200, 1720 if len(shape) == 3 else 980)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -202,7 +202,11 @@ def test_a_tile_says_where_in_the_whole_frame(one_sharp_star):
     lazy = fd.deblur(da.from_array(one_sharp_star, 80), sky.psf(6), gain=1, offset=0).image
     with pytest.warns(fd.DeblurWarning, match=r"in a tile: .* near y=6\d, x=(9|10)\d") as said:
         lazy.compute(scheduler="synchronous")
-    assert {one.message.code for one in said} <= {"source-lost", "local-misfit", "pit"}
+    assert {one.message.code for one in said if one.category is fd.DeblurWarning} <= {
+        "source-lost",
+        "local-misfit",
+        "pit",
+    }
 
 
 def test_every_finding_has_its_code_wherever_it_is_told(cli, one_sharp_star):

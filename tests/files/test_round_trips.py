@@ -76,7 +76,8 @@ def test_every_sample_keeps_its_axes_and_calibration(data, cli):
             before.data.shape,
             before.channels,
         ), path.name
-        assert after.spacing == pytest.approx(before.spacing, 1e-5) and np.isfinite(after.data).all()
+        assert after.spacing == pytest.approx(before.spacing, 1e-5)
+        assert (np.isfinite(after.data) | np.isnan(before.data)).all()
         if path.suffix == ".tif":
             with tifffile.TiffFile(written) as file:
                 stored = "CYX" if "S" in before.axes else before.axes

@@ -26,10 +26,8 @@ from .view import widths_of
 # A misfit is the local chi-square, less 1.
 _BEGIN = 0.5  # The misfit above which a gate opens.
 _FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
-_PROGRESS = (0.7, 0.85)  # It also closes as the share of the misfit that a round leaves rises through this.
-_SLIGHT = (
-    0.3  # A misfit that is added to both for that share, since a gain far under it is not worth a round.
-)
+_PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
+_SLIGHT = 0.3  # A misfit that is added for that share, since a gain far under it is not worth a round.
 _KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
 _TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
 _POINTED = 1.3  # A block holds a point as far as it exceeds so many times its neighbourhood.

@@ -34,7 +34,7 @@ def take_up_spots(
     widths = problem.work.of_psf(widths_of)
     places = np.argwhere(psf > _FOOT * psf.max())
     shares = psf[tuple(places.T)].astype(u.dtype)
-    offsets = places - halves_of(psf)
+    offsets = np.ascontiguousarray(places - halves_of(psf))
     turns = np.pi / 4 * np.arange(8)
     ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + problem.work.core.shift
     point = kernel.Point(offsets, shares, ring.round().astype(np.int64), problem.work.core.shift)
