@@ -8,9 +8,8 @@ from ..arrays import Array, as_volume
 from ..operators import soften
 from .choices import Channel
 
-_LIKE_WIDTHS = (
-    0.075  # Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
-)
+# Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
+_LIKE_WIDTHS = 0.075
 _LIKE_IN_MOSAIC = 0.2  # The few sites of one mosaic tell the widths of its bands less well.
 _FOLLOWS = 0.5  # The least correlation of a band's structure with that of the others.
 _FAINTEST = 0.1  # No band is taken to have less structure than this share of its noise's variance.

@@ -15,9 +15,8 @@ from ..stacking.views import Fusion, View
 from .planning import Stacked, findings_of, planned
 from .reader import Listed, Reader, opened
 
-_UNLIKE = (
-    1.5  # Frames are views if their PSFs, once brought to one size, differ by this factor in some direction.
-)
+# Frames are views if their PSFs, once brought to one size, differ by this factor in some direction.
+_UNLIKE = 1.5
 _FEWEST_ELEMENTS = 7  # Of an array detector. A file with fewer holds views of another kind.
 _REACH = 1.5  # The widths of the PSF within which their images lie.
 

@@ -18,10 +18,8 @@ from .placement import SIDE, Placement, block_centres
 _LEAST_COVERAGE = 0.01  # Of the usual coverage.
 _UNDER_CLIPPING = 0.9  # The stack counts as clipped from this share of the lowest level of any exposure.
 _DROP = 1 / 6  # The variance with which `drizzle` spreads a pixel.
-_EVEN = (
-    0.35,
-    0.7,
-)  # Weights are even if few are under this share of the usual one: as dropped, and once filled.
+# Weights are even if few are under this share of the usual one: as dropped, and once filled.
+_EVEN = (0.35, 0.7)
 _FEW = 0.02
 _IN_A_GAP = 0.01
 _MOST_FILLS = 12

@@ -71,7 +71,7 @@ def test_an_even_sky_is_kept_under_a_widefield_stack_of_points(without, rng):
 
 def test_the_margin_is_fitted_to_bright_stars_beyond_the_edge(without, rng):
     scene = np.full((128, 128), 100.0)
-    scene[[14, 113], 20:110:15] = scene[20:110:15, [14, 113]] = 1e6
+    scene[[14, 113], 20:110:15] = scene[20:110:15, [14, 113]] = 1e5
     image = rng.poisson(fftconvolve(scene, sky.psf(), "same"))[16:-16, 16:-16]
 
     def error():

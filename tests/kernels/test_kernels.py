@@ -17,6 +17,7 @@ from fastdeblur.kernels import (
     newton,
     poisson,
     rows,
+    scaled,
     splitting,
     threads,
 )
@@ -134,7 +135,9 @@ def test_hot_loops_vectorise():
     view = candidates.View(indices, window, indices, indices, window, (1, 1, 1))
     calls = {
         poisson.ratio_row: (row, row, one, one, row),
-        poisson._secant_row: (row, row, one, row, row, row, row),
+        poisson._secant_row: (row, row, one, True, row, row, row, row),
+        scaled._gradient_row: (row, row, row, row, scaled.Limits(*[one] * 4), row, row, row),
+        scaled._step_row: (row, row, row, scaled.Limits(*[one] * 4), row, row, row),
         newton._step_row: (row, one, one, one, row),
         rows.divergence_row: (field, 0, 0, h, row),
         rows.ascend_gradient_row: (volume, 0, 0, h, row, one, one, field, row),

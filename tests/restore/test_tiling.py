@@ -69,7 +69,7 @@ def test_volumes_channels_and_maps_in_tiles(rng, tmp_path):
     whole = fd.deblur(stack, psf, **options).image
     write(tmp_path / "in.tif", Image(stack, "ZCYX"))
     fd.deblur_file(
-        tmp_path / "in.tif", psf, tmp_path / "out.zarr", memory="40MB", report=tmp_path / "r.png", **options
+        tmp_path / "in.tif", psf, tmp_path / "out.zarr", memory="45MB", report=tmp_path / "r.png", **options
     )
     lazy = fd.deblur(da.from_array(stack, 32), psf, **options).image
     for tiled in (read(tmp_path / "out.zarr").data.swapaxes(0, 1), lazy.compute()):

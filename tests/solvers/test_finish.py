@@ -155,10 +155,12 @@ def test_where_the_psf_is_to_blame_it_digs_no_pit_and_the_run_warns(rng):
 
 def test_a_misfit_that_no_step_can_mend_leaves_the_mix(rng, steps, monkeypatch):
     image = rng.poisson(400, sky.ROWS.shape) + 35 * (-1) ** (sky.ROWS + sky.COLUMNS)
-    result = fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0)
+    result = fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False)
     assert 0 < len(steps) <= 8
     monkeypatch.setattr(refit, "_ROUNDS", 0)
-    assert_array_equal(result.image, fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0).image)
+    assert_array_equal(
+        result.image, fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False).image
+    )
 
 
 def test_spots_of_five_sigma_keep_their_light():

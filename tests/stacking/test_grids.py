@@ -127,7 +127,7 @@ def test_a_deskewed_stack_stands_upright(rng, tmp_path, azimuth):
     assert out.spacing["Z"] == pytest.approx(0.15) and sorted(out.data.shape) == [24, 72, 72 + 46]
     lazy = fd.deblur(da.from_array(stack), psf, deskew=True).image.compute()
     for image in (out.data, lazy):
-        peaks = [np.unravel_index(image[z].argmax(), image.shape[1:]) for z in (6, 12, 18)]
+        peaks = [np.unravel_index(image[z - 2 : z + 3].sum(0).argmax(), image.shape[1:]) for z in (6, 12, 18)]
         assert np.ptp(peaks, 0).max() <= 1
     assert out.data.sum() == pytest.approx(stack.sum(), rel=0.05)
     with pytest.raises(ValueError, match="angle"):

@@ -35,7 +35,7 @@ _OF_SOURCE = 0.06  # A change counts if it is this share of the brightest point 
 _GRAIN = 16.0  # or if it is this many sigmas.
 _GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
-_AJAR = 0.15  # A gate that is open less is shut.
+_AJAR = 0.05  # A gate that is open less is shut.
 _STEPS = 4  # In a round.
 _ROUNDS = 10
 _OVERSHOOT = 0.5
@@ -209,7 +209,8 @@ class _Rounds(NamedTuple):
                 return
             self._steps(fit, gate, number * _STEPS)
             new, judged = fit.misfit(self.scales, self.noise)
-            after, before = (self.scales.around(one) + _SLIGHT for one in (new, misfit))
+            slight = _SLIGHT / self.scales.pixels  # Under a wide PSF, a slight gain moves much light.
+            after, before = (self.scales.around(one) + slight for one in (new, misfit))
             left = after / before
             wanted = _ramp(new, _FITS) * (1 - _ramp(left, _PROGRESS) * (number > 0))
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
