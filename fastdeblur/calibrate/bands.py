@@ -11,6 +11,8 @@ from .choices import Channel
 # Bands whose widths differ by less may share a mix. Debayering alone sets them 5% apart.
 _LIKE_WIDTHS = 0.075
 _LIKE_IN_MOSAIC = 0.2  # The few sites of one mosaic tell the widths of its bands less well.
+# The noise of a mosaic's guide, which filled bands cannot show. It is a third, and more for what is aliased.
+_OF_MOSAIC = 0.5
 _FOLLOWS = 0.5  # The least correlation of a band's structure with that of the others.
 _FAINTEST = 0.1  # No band is taken to have less structure than this share of its noise's variance.
 _TYPICAL = 0.7  # The quantile of a band's fine detail that measures its noise.
@@ -29,7 +31,8 @@ def with_guide(bands: list[Channel], crops: list[Array]) -> list[Channel]:
     sharing = _showing_one_scene(counts)
     if not sharing:
         return bands
-    noise = _guide_noise(counts[sharing])
+    of_mosaic = bands[0].lattice is not None and bands[0].lattice.span == 1
+    noise = _OF_MOSAIC if of_mosaic else _guide_noise(counts[sharing])
     return [replace(band, guide_noise=noise) if n in sharing else band for n, band in enumerate(bands)]
 
 
