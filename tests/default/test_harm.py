@@ -37,9 +37,7 @@ def test_an_exact_psf_is_kept_on_a_bright_sharp_scene(kind):
     truth, counts = fd.simulate(cells(256) + 0.02, psf, peak=2e4, boundary="open")
     result = fd.deblur(counts, psf)
     assert distance(result.psf, psf) < 1e-9
-    # The streak leaves a pit near the frame's edge, and a warning of that is true.
-    has_pit = kind == "streak" and result.image.min() < truth.min() - 8 * np.sqrt(truth.min())
-    assert set(codes(result, warning=True)) <= ({"pit"} if has_pit else set())
+    assert not codes(result, warning=True)
     assert fd.snr(truth, result.image) > fd.snr(truth, counts) + 4
 
 

@@ -16,8 +16,6 @@ from .texture import take_up_texture
 
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
-# The steps of `refit` can add light. A 2D frame that is then off by more than this share is matched again.
-_SLIGHTLY_OFF = 0.003
 _MOST_ROUNDS = 8
 # A false point in one band of a colour image is garish, so there a point must stand higher by so many sigmas.
 _CAUTION_IN_A_BAND = 1.0
@@ -68,8 +66,8 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     textured = task.guide is None and take_up_texture(problem, u, model, noise, task.corner)
     if refit(problem, canvas, u, floor, noise, model, free) or textured:
         keep_highlights(problem, u)
-        sums = task.residuals(u, model)
-        if abs(sums.fit.flux - 1) > (_SLIGHTLY_OFF if len(planes) == 1 else _FAR_OFF):
+        # The first match was misled by what has now been fitted, and may have dimmed the sky round it.
+        if len(planes) == 1 or abs((sums := task.residuals(u, model)).fit.flux - 1) > _FAR_OFF:
             blur()
             match_light()
             sums = task.residuals(u, model)
