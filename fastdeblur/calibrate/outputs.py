@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Json, as_volume
 from ..model.image import Image, Quality
-from ..solvers.learned.view import shear_of
+from ..operators.shear import shear_of
 from ..stacking.deskewing import Deskewing
 from .choices import Calibration, Channel
 

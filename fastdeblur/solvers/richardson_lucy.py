@@ -10,6 +10,7 @@ from ..kernels import em, lucy, newton
 from ..kernels.bands import copy, each
 from ..kernels.threads import shared
 from ..operators import Blocks
+from ..operators.shear import shear_of
 from .canvas import binomial, indices, smoothed
 from .loop import Solver
 from .problem import Problem
@@ -140,8 +141,8 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
     problem.work.blur.adjoint(light, out)
 
 
-def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
-    """Fill the margin with the frame's reflection."""
+def mirror(problem: Problem, u: Array, axes: Sequence[int] = (2, 1, 0)) -> None:
+    """Fill the margin with the frame's reflection. The planes of a sheared stack go on sliding there."""
     for axis, side in ((axis, problem.window[axis]) for axis in axes):
         length = u.shape[axis]
         if side.stop - side.start == length:
@@ -155,6 +156,9 @@ def mirror(problem: Problem, u: Array, axes: Sequence[int] = (0, 1, 2)) -> None:
 
         parts = np.array_split(u, 1 + (u.size >> 21), 0 if axis else 1)
         shared(reflect, (part.swapaxes(0, axis) for part in parts))
+        if not axis and (shear := problem.work.of_psf(shear_of)).any():
+            for plane, source in zip(margin, index, strict=True):
+                u[plane] = np.roll(u[plane], np.rint((plane - source) * shear).astype(int), (0, 1))
 
 
 def filled_ratio(sums: Array, weights: Array) -> Array:

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fastdeblur.arrays import as_volume
 from fastdeblur.calibrate import noise_network
 from fastdeblur.operators import Psf, Workspace
+from fastdeblur.operators.shear import shear_of
 from fastdeblur.solvers import Learned, Photons, Problem, iterate
 from fastdeblur.solvers.learned.passes import load, save, shipped
-from fastdeblur.solvers.learned.view import shear_of, widths_of
+from fastdeblur.solvers.learned.view import widths_of
 
 torch = pytest.importorskip("torch", reason='training needs PyTorch: pip install ".[train]"')
 sys.path.append(str(Path(__file__).parents[2] / "tools"))

@@ -13,12 +13,13 @@ from fastdeblur.kernels import candidates
 from fastdeblur.kernels.smooth import BLOCK
 from fastdeblur.model.options import Options
 from fastdeblur.operators import ANY_ERROR, Core, SplitError, Workspace
+from fastdeblur.operators.shear import shear_of
 from fastdeblur.psf.annotated import AnnotatedPsf
 from fastdeblur.solvers.haze import binned, solve_haze
 from fastdeblur.solvers.learned.beam import beam_taps
 from fastdeblur.solvers.learned.mixer import Learned
 from fastdeblur.solvers.learned.passes import Passes
-from fastdeblur.solvers.learned.view import shear_of, upright
+from fastdeblur.solvers.learned.view import upright
 from fastdeblur.solvers.loop import iterate
 from fastdeblur.solvers.problem import Photons, Problem
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ...arrays import Array, as_volume
 from ...kernels.bands import copy
+from ...operators.shear import shear_of
 from ..canvas import Canvas
 from ..richardson_lucy import mirror
 from ..task import Residuals, Task
@@ -38,11 +39,15 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     model, free = buffers
     planes = as_volume(problem.work.psf.values).sum((1, 2))
     compact = task.haze is None and (len(planes) == 1 or planes[0] < _CONE * planes.max())
+    upright = not problem.work.of_psf(shear_of).any()
 
     def blur() -> None:
-        """Blur `u` into `model`. Under a compact PSF, mirrored end planes stand in for the margin."""
+        """Blur `u` into `model`.
+
+        Under a compact, upright PSF, mirrored end planes stand in for the margin.
+        """
         scene = u
-        if compact and len(planes) > 1:
+        if compact and upright and len(planes) > 1:
             copy(u, scene := free[0])
             mirror(problem, scene, (0,))
         problem.work.blur.forward(scene, model)

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...kernels import candidates, network
 from ...kernels.bands import copy
+from ...operators.shear import shear_of
 from ..canvas import Canvas, binomial, smoothed
 from ..haze import Haze
 from ..loop import Solver
@@ -17,7 +18,7 @@ from ..surroundings import least_nearby, median_nearby
 from .network import describe, program
 from .passes import Passes, shipped
 from .steps import WienerSteps
-from .view import boxes_of, shear_of, view_of
+from .view import boxes_of, view_of
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.

@@ -8,8 +8,9 @@ from ...arrays import Array, as_volume
 from ...kernels import network as kernel
 from ...kernels.candidates import CACHE_LINE
 from ...operators import Core
+from ...operators.shear import shear_of
 from .passes import Layer, Pass
-from .view import shear_of, upright
+from .view import upright
 
 # The frequencies, in cycles a pixel, at which a PSF is described.
 _ACROSS = np.array([1, 2, 4, 8, 12]) / 32

@@ -11,9 +11,10 @@ from ...kernels import spots as kernel
 from ...kernels.bands import each, mask
 from ...kernels.threads import shared
 from ...operators import FWHM_PER_SIGMA
+from ...operators.shear import shear_of
 from ..canvas import Canvas, binomial_of
 from ..problem import Problem
-from .view import shear_of, widths_of
+from .view import widths_of
 
 _CLEAR = (3.9, 4.5)  # Sigmas. A point gets its light as it rises through this range.
 _BRIGHT = (9, 12)  # Beyond this range the mix has the point's shape, and is only scaled.

@@ -13,8 +13,9 @@ import numpy as np
 from ...arrays import Array, Index, ceil_div
 from ...kernels.bands import copy
 from ...kernels.threads import shared
+from ...operators.shear import shear_of
 from ..problem import Problem
-from .view import shear_of, upright
+from .view import upright
 
 _SIDE = 32
 _HALF = _SIDE // 2

@@ -10,27 +10,14 @@ from ...arrays import Array, ceil_div, round_up
 from ...kernels import threads
 from ...kernels.candidates import View
 from ...operators import Core, Grid
+from ...operators.shear import shear_of
 from ..canvas import Canvas, indices
 from .passes import Pass
 
-_LEAST_SHEAR = 0.25  # Pixels a plane. A PSF that leans less is seen as it is.
 _WIDEST = 1024  # Columns of a tile. More would spill the rows of its layers from the cache.
 _WIDEST_IN_A_STACK = 256
 _DEEPEST = 64  # Planes of a tile.
 _LEAST_SIDE = 64  # Of a tile. With less, most of its work would be its halo's.
-
-
-def shear_of(psf: Array) -> Array:
-    """The pixels along y and x by which a PSF's bright core moves from one plane to the next."""
-    weights = np.square(psf)
-    depth = weights.sum((1, 2))
-    z = np.arange(len(psf)) - np.average(np.arange(len(psf)), weights=depth)
-    spread = depth @ np.square(z)
-    if not spread > 1e-3 * depth.sum():
-        return np.zeros(2)
-    shear = np.array([z @ lines @ np.arange(lines.shape[1]) for lines in (weights.sum(2), weights.sum(1))])
-    shear = (shear / spread).round(3)
-    return np.where(np.abs(shear) < _LEAST_SHEAR, 0, shear)
 
 
 def _offsets(planes: Array, shear: Array) -> Array:
