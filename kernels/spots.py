@@ -9,7 +9,7 @@ from .poisson import place
 
 _ANSCOMBE = np.float32(0.375)
 _ROUGH = np.float32(0.6)  # A peak is measured if at a glance it has this share of the height that is wanted.
-_SURE = np.float32(3)  # Sigmas by which a bright point's light must be off, to be corrected.
+_SURE = np.float32(2)  # Sigmas by which a bright point's light must be off, to be corrected.
 _DAZZLING = np.float32(120)  # Sigmas. From here on, errors of the PSF outweigh noise, and the scaling fades.
 _MOST = np.float32(0.25)  # The share by which it may be changed.
 

@@ -98,13 +98,11 @@ def _colour_camera(rng: np.random.Generator) -> Iterator[tuple[str, Image]]:
     """Raw frames of stars that are under two pixels wide, drawn on a grid that is twice as fine."""
     stars = np.zeros((3, _SKY, _SKY))
     y, x = rng.integers(12, _SKY - 12, (2, 120))
-    stars[:, y, x] = (
-        3000 * rng.uniform(0.02, 1, 120) ** -0.9 * rng.uniform(0.7, 1.3, 120) ** np.c_[[1, 0, -1]]
-    )
+    stars[:, y, x] = 600 * rng.uniform(0.05, 1, 120) ** -0.9 * rng.uniform(0.7, 1.3, 120) ** np.c_[[1, 0, -1]]
     light = fftconvolve(stars, psf.moffat(3.6, 3)[None], "same") + np.reshape([30, 50, 25], (3, 1, 1))
     half = _SKY // 2
     bands = np.tile([[0, 1], [1, 2]], (half // 2, half // 2))
-    for number in range(12):
+    for number in range(24):
         pixels = np.roll(light, rng.integers(-9, 10, 2), (1, 2)).reshape(3, half, 2, half, 2).sum((2, 4))
         mosaic = _exposed(rng, np.take_along_axis(pixels, bands[None], 0)[0])
         header = fits.Header(dict(BAYERPAT="RGGB", GAIN=0.5))

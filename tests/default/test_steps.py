@@ -14,7 +14,7 @@ from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import haze, richardson_lucy
-from fastdeblur.solvers.learned import finish, light, mixer
+from fastdeblur.solvers.learned import finish, mixer
 
 
 @pytest.fixture
@@ -46,15 +46,6 @@ def test_the_moat_round_a_clipped_star_is_filled(without, rng):
         return 1000 - fd.deblur(image, sky.psf(3)).image.min()
 
     assert without(finish, "fill_moats", lambda *_: False, error) < 0.5
-
-
-def test_stars_that_are_fitted_badly_get_no_glow(without, rng):
-    image = rng.poisson(sky.stars([1e6] * 16, fwhm=1.5) + 4000)
-
-    def error():
-        return rms(fd.deblur(image, sky.psf(2.5), gain=1, offset=0).image[sky.EMPTY] - 4000)
-
-    assert without(light, "glow_of", lambda *_: 0, error) < 0.8
 
 
 def test_an_even_sky_is_kept_under_a_widefield_stack_of_points(without, rng):

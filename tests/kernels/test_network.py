@@ -316,8 +316,7 @@ def test_the_sums_that_keep_the_light(rng, shape):
     f, b = problem.packed, problem.background
     misfit.block_means(f, b, model, frame.planes[0], frame.rows, frame.columns, out)
     r = np.where(f >= 0, f - model - b, np.maximum(-1 - f - model - b, 0))
-    w = ((f >= 0) | (r > 0)) / (model + b + 1)
-    for found, term in zip(out, (w, w * model, w * r, r, model), strict=True):
+    for found, term in zip(out, (r, model), strict=True):
         blocks = term[np.ix_(frame.planes, frame.rows, frame.columns)].reshape(*found.shape[:2], 4, -1, 4)
         assert_allclose(found, blocks.mean((2, 4)), atol=1e-5 * np.abs(term).max())
 

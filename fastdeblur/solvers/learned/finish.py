@@ -38,7 +38,8 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     problem = task.problem
     model, free = buffers
     planes = as_volume(problem.work.psf.values).sum((1, 2))
-    compact = task.haze is None and (len(planes) == 1 or planes[0] < _CONE * planes.max())
+    deep = len(planes) > 1
+    compact = task.haze is None and (not deep or planes[0] < _CONE * planes.max())
     upright = not problem.work.of_psf(shear_of).any()
 
     def blur() -> None:
@@ -47,14 +48,14 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
         Under a compact, upright PSF, mirrored end planes stand in for the margin.
         """
         scene = u
-        if compact and upright and len(planes) > 1:
+        if compact and upright and deep:
             copy(u, scene := free[0])
             mirror(problem, scene, (0,))
         problem.work.blur.forward(scene, model)
 
     def match_light() -> None:
         for _ in range(_MOST_ROUNDS):
-            if fit_total(problem, canvas, u, model, compact, free[:2]) < _FAR_OFF:
+            if fit_total(problem, canvas, u, model, compact, free[0]) < _FAR_OFF:
                 break
             blur()
 
@@ -64,16 +65,19 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
         blur()
     caution = 0 if task.guide is None else _CAUTION_IN_A_BAND
     take_up_spots(problem, canvas, u, model, noise, caution, free[:2])
-    match_light()
+    if deep:  # Its light can be far off, and would open all the gates.
+        match_light()
     keep_highlights(problem, u)
 
     sums = task.residuals(u, model)
     textured = task.guide is None and take_up_texture(problem, u, model, noise, task.corner)
-    if refit(problem, canvas, u, floor, noise, model, free) or textured:
+    if (refit(problem, canvas, u, floor, noise, model, free) or textured) and deep:
         keep_highlights(problem, u)
-        # The first match was misled by what has now been fitted, and may have dimmed the sky round it.
-        if len(planes) == 1 or abs((sums := task.residuals(u, model)).fit.flux - 1) > _FAR_OFF:
-            blur()
-            match_light()
-            sums = task.residuals(u, model)
-    return sums
+        sums = task.residuals(u, model)
+    if deep and abs(sums.fit.flux - 1) < _FAR_OFF:
+        return sums
+    # A frame's light is matched last, since a bright star that was not yet fitted would dim the sky round it.
+    blur()
+    match_light()
+    keep_highlights(problem, u)
+    return task.residuals(u, model)

@@ -1,7 +1,5 @@
 """The total light. A mix can be a few percent off over a wide area, which no test of single pixels shows."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ...arrays import Array
@@ -14,21 +12,18 @@ _NONE = binomial(1)
 _NEAR_PLANES = binomial(5)  # A sigma of one plane.
 _WIDE = binomial(17)  # It acts on blocks, so its sigma is 8 pixels.
 _MOST_SHARE = (-0.5, 1.0)  # The range of the relative change in a neighbourhood's light.
-_GLOW = 0.2  # Sigmas by which the change to the sky may exceed the sky's mean residual.
 
 
-def fit_total(
-    problem: Problem, canvas: Canvas, u: Array, model: Array, compact: bool, free: list[Array]
-) -> float:
+def fit_total(problem: Problem, canvas: Canvas, u: Array, model: Array, compact: bool, free: Array) -> float:
     """Add the light that each block lacks to its neighbours in `u`, in proportion to their own.
 
-    `model` is `u` blurred, and `free` is two images. Under a `compact` PSF, the neighbours are in the planes
+    `model` is `u` blurred, and `free` is spare. Under a `compact` PSF, the neighbours are in the planes
     nearby. Otherwise all planes get the same share. Returns the share of all the light that was lacking.
     """
     means = np.empty((misfit.SUMS, *canvas.blocks), u.dtype)
     place = canvas.planes[0], canvas.rows, canvas.columns
     misfit.block_means(problem.packed, problem.background, model, *place, means)
-    missing, held = means[misfit.R :].sum((1, 2, 3), float)
+    missing, held = means.sum((1, 2, 3), float)
     if compact and means.shape[1] > 1:
         wide = (_NEAR_PLANES, _WIDE, _WIDE)
     else:
@@ -37,22 +32,6 @@ def fit_total(
     level = problem.real(problem.least_background)
     light = np.maximum(smoothed(means[misfit.M], wide) + level, 0)
     share = np.clip(smoothed(means[misfit.R] / (light + problem.epsilon), wide), *_MOST_SHARE)
-    canvas.expand(share, free[0])
-    canvas.expand(share * level - glow_of(share, means, wide, level), free[1])
-    each(lambda out, by, more: (out + out * by + more).clip(*problem.bounds, out=out), u, *free)
+    canvas.expand(share, free)
+    each(lambda out, by: (out + (out + level) * by).clip(*problem.bounds, out=out), u, free)
     return float(abs(missing) / (abs(held) + 1e-30))
-
-
-def glow_of(share: Array, means: Array, filters: Sequence[Array], level: float) -> Array:
-    """Find how much too bright, or too dark, the sky would be if all the light grew by this `share`.
-
-    Round a bright star that is fitted badly, the share is the star's, and would draw a glow on the sky. The
-    sky's own means are weighted by the inverse variance, so the star counts little in them. `level` is the
-    background under the scene.
-    """
-    weight = smoothed(means[misfit.W], filters) + 1e-12
-    sky = np.maximum(smoothed(means[misfit.WM], filters) / weight + level, 0)
-    residual = smoothed(means[misfit.WR], filters) / weight
-    added = sky * share
-    leeway = _GLOW * np.sqrt(sky + 1)
-    return np.asarray(added - added.clip(np.minimum(residual, 0) - leeway, np.maximum(residual, 0) + leeway))
