@@ -10,8 +10,7 @@ from .poisson import place
 
 _KEEP = np.float32(0.3)  # Extrapolation leaves a pixel this much of its light, as its step is in proportion.
 # The most that a gated step adds, over a pixel's light. In a patchwork under a PSF that varies, the model of
-# a
-# pixel can fall to zero, and its ratio is then boundless.
+# a pixel can fall to zero, and its ratio is then boundless.
 _MOST = np.float32(8)
 
 

@@ -22,7 +22,8 @@ class Maps(NamedTuple):
     coverage: Array
     scene: Array
     model: Array  # The scene, blurred.
-    smoothed: Array  # The counts above the background, smoothed.
+    data: Array  # The counts above the background, or the model where they are not known.
+    smoothed: Array  # The data, smoothed.
 
 
 class Point(NamedTuple):
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     shares: Array  # The PSF at those offsets.
     ring: Array  # The offsets at which its surroundings are sampled.
     peak: Array  # The offset of its middle.
+    reach: Array  # No offset is larger, whether it is taken from the pixel or from the middle.
 
 
 class Limits(NamedTuple):
@@ -45,17 +47,11 @@ class Limits(NamedTuple):
 
 
 @inlined
-def _wrapped(index: int, length: int) -> int:
-    return index if 0 <= index < length else index % length
-
-
-@inlined
-def _at(shape: tuple[int, int, int], z: int, y: int, x: int, offset: Array) -> tuple[int, int, int]:
-    return (
-        _wrapped(z + offset[0], shape[0]),
-        _wrapped(y + offset[1], shape[1]),
-        _wrapped(x + offset[2], shape[2]),
-    )
+def _at(shape: tuple[int, int, int], inside: bool, z: int, y: int, x: int) -> int:
+    """A pixel's flat index. Unless it is known to be `inside` the grid, it wraps round."""
+    if not inside:
+        z, y, x = z % shape[0], y % shape[1], x % shape[2]
+    return np.uint64((z * shape[1] + y) * shape[2] + x)  # type: ignore[return-value]
 
 
 @piece
@@ -65,31 +61,34 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
     `power` is the sum of the point's squared shares.
     """
     shape = maps.scene.shape
+    offsets, shares, ring, peak, reach = point
+    inside = True
+    for axis, index in enumerate((z, y, x)):
+        inside &= reach[axis] <= index < shape[axis] - reach[axis]
     sky = ZERO * power
-    for k in range(len(point.ring)):
-        sky += maps.model[_at(shape, z, y, x, point.ring[k])]
-    sky /= len(point.ring)
-    at = _at(shape, z, y, x, point.peak)
-    level = max(sky + maps.background[place(maps.background, at[0], at[1])][at[2]], ZERO)
-    variance = limits.noise / maps.coverage[place(maps.coverage, at[0], at[1])][at[2]] * power
-    rough = maps.smoothed[at] - sky
+    for k in range(len(ring)):
+        sky += maps.model.flat[_at(shape, inside, z + ring[k, 0], y + ring[k, 1], x + ring[k, 2])]
+    sky /= len(ring)
+    middle = (z + peak[0], y + peak[1], x + peak[2])
+    level = max(sky + maps.background[place(maps.background, middle[0], middle[1])][middle[2]], ZERO)
+    variance = limits.noise / maps.coverage[place(maps.coverage, middle[0], middle[1])][middle[2]] * power
+    rough = maps.smoothed[middle] - sky
     if rough <= ZERO or not (_ROUGH * limits.doubtful) ** 2 < rough * rough / (variance * level):
         return ZERO
     shown = unexplained = held = total = matched = strength = ZERO * power
-    for k in range(point.shares.size):
-        at = _at(shape, z, y, x, point.offsets[k])
-        count = maps.counts[at]
-        residual = count - maps.background[place(maps.background, at[0], at[1])][at[2]] - maps.model[at]
-        residual = residual if count >= ZERO else ZERO
-        unexplained += point.shares[k] * residual
-        shown += point.shares[k] * (residual + maps.model[at] - sky)
-        total += point.shares[k]
-        own = maps.model[at] - sky if count >= ZERO else ZERO
+    for k in range(shares.size):
+        i, j, m = z + offsets[k, 0], y + offsets[k, 1], x + offsets[k, 2]
+        at = _at(shape, inside, i, j, m)
+        residual = maps.data.flat[at] - maps.model.flat[at]
+        own = maps.model.flat[at] - sky
+        unexplained += shares[k] * residual
+        shown += shares[k] * (residual + own)
+        total += shares[k]
+        own = own if maps.counts.flat[at] >= ZERO else ZERO
         weight = own / (level + max(own, ZERO) + ONE)
         matched += weight * residual
         strength += weight * own
-        source = _at(shape, z - point.peak[0], y - point.peak[1], x - point.peak[2], point.offsets[k])
-        held += max(maps.scene[source] - sky, ZERO)
+        held += max(maps.scene.flat[_at(shape, inside, i - peak[0], j - peak[1], m - peak[2])] - sky, ZERO)
     # The factor on the point's own image that fits best, less 1, and shrunk to 0 within its noise.
     doubt = _SURE**2 * variance / power * strength / max(matched * matched, TINY)
     excess = max(ONE - doubt, ZERO) * min(max(matched / max(strength, TINY), -_MOST), _MOST)

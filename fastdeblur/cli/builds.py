@@ -99,7 +99,7 @@ def ahead(prior: str) -> list[Callable[[], object]]:
     sources = candidates.Sources((u,) * 6, field, u, u, u, 0, one)
     view = candidates.View(rows, window, rows, rows, window, (1, 1, 1))
     program = network.Program(window, u[0, 0], 0, 0, 0)
-    point = spots.Point(window, u[0, 0], window, rows)
+    point = spots.Point(window, u[0, 0], window, rows, rows)
     return [
         partial(network.mix.compile, network.Blend(sources, sources, one), view, window[None], program, u, u),
         partial(extremes.block_extremes.compile, extremes.Solve(u, u, u, u, u), window, field),
@@ -107,7 +107,7 @@ def ahead(prior: str) -> list[Callable[[], object]]:
         partial(poisson.residual.compile, u, u, u, u),
         partial(misfit.block_means.compile, u, u, u, 0, rows, rows, field),
         partial(
-            spots.lacking_light.compile, spots.Maps(*[u] * 6), point, spots.Limits(*[one] * 5), window, u
+            spots.lacking_light.compile, spots.Maps(*[u] * 7), point, spots.Limits(*[one] * 5), window, u
         ),
         partial(blocks.interpolate.compile, u, rows, rows, u),
         partial(smooth.rank.compile, u, True, u),

@@ -20,9 +20,7 @@ _PENALTY = 5  # The default alpha, over the weight.
 _RIDGE = 0.3  # With less, the steps beside bright points on black never settle.
 _FLOOR = 0.01  # This share of the mean count is next to nothing.
 # The most light that a pixel's step may count on, over its own. A lone photon on black is curved more than
-# the
-# light around it says, and can swing for ever. So that factor falls whenever the steps have stopped
-# shrinking.
+# the light around it says, and can swing for ever. So that factor falls whenever the steps stop shrinking.
 _OWN = (4, 0.5)
 _PATIENCE = 40  # Iterations.
 _DELTAS = (0.5, 2)  # The limits of the curvature that IADMNDA finds.

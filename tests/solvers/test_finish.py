@@ -67,8 +67,10 @@ def test_the_light_that_points_lack(rng):
     model = ndimage.convolve(scene, psf[None])
     counts = rng.poisson(ndimage.convolve(truth, psf[None]) + 3).astype(float)
     smoothed = ndimage.gaussian_filter(counts - 3, (0, 1, 1))
-    maps = spots.Maps(counts, np.full((1, 1, 90), 3.0), np.ones((1, 1, 90)), scene, model, smoothed)
-    point = spots.Point(offsets, psf.ravel(), ring, np.zeros(3, np.int64))
+    maps = spots.Maps(
+        counts, np.full((1, 1, 90), 3.0), np.ones((1, 1, 90)), scene, model, counts - 3, smoothed
+    )
+    point = spots.Point(offsets, psf.ravel(), ring, np.zeros(3, np.int64), np.array([0, 20, 20]))
     window = np.array([(0, 1), (7, 83), (7, 83)])
     spots.lacking_light(maps, point, spots.Limits(1.0, 3.9, 4.5, 9.0, 12.0), window, out := 0 * counts)
 
@@ -86,7 +88,7 @@ def test_the_light_that_points_lack(rng):
         own = model[near] - level
         weights = own / (level + 4 + own.clip(0))
         matched, strength = (weights * (counts[near] - 3 - model[near])).sum(), (weights * own).sum()
-        excess = strength and max(1 - 9 * strength / matched**2, 0) * np.clip(matched / strength, -0.25, 0.25)
+        excess = strength and max(1 - 4 * strength / matched**2, 0) * np.clip(matched / strength, -0.25, 0.25)
         expected[0, y, x] += np.interp(height, (9, 12), (0, 1)) * excess * (scene[near] - level).clip(0).sum()
     assert_allclose(out, expected, atol=1e-4)
     assert 5 < np.count_nonzero(out) <= 16
@@ -156,8 +158,8 @@ def test_where_the_psf_is_to_blame_it_digs_no_pit_and_the_run_warns(rng):
 def test_a_misfit_that_no_step_can_mend_leaves_the_mix(rng, steps, monkeypatch):
     image = rng.poisson(400, sky.ROWS.shape) + 35 * (-1) ** (sky.ROWS + sky.COLUMNS)
     result = fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False)
-    assert 0 < len(steps) <= 8
-    monkeypatch.setattr(refit, "_ROUNDS", 0)
+    assert 0 < len(steps) <= 4
+    monkeypatch.setattr(refit, "_STEPS", ())
     assert_array_equal(
         result.image, fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False).image
     )

@@ -64,7 +64,7 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     if fill_moats(problem, canvas, u, model, floor, noise, free[0]):
         blur()
     caution = 0 if task.guide is None else _CAUTION_IN_A_BAND
-    take_up_spots(problem, canvas, u, model, noise, caution, free[:2])
+    take_up_spots(problem, canvas, u, model, noise, caution, free[:3])
     if deep:  # Its light can be far off, and would open all the gates.
         match_light()
     keep_highlights(problem, u)

@@ -36,8 +36,7 @@ _GRAIN = 16.0  # or if it is this many sigmas.
 _GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
 _AJAR = 0.05  # A gate that is open less is shut.
-_STEPS = 4  # In a round.
-_ROUNDS = 10
+_STEPS = (2, 2) + (4,) * 9  # In each round. The first are short, since a wrong PSF stops all progress early.
 _OVERSHOOT = 0.5
 _FLOOR = 0.8  # Of the mix's least value nearby. Without a floor, bright points get pits.
 _STANDS_OUT = 10.0  # A point stands so many times as far above its surroundings as they are uneven.
@@ -192,7 +191,7 @@ class _Rounds(NamedTuple):
 
     def run(self, fit: _Solve, gate: Array, misfit: Array, done: int) -> None:
         """Take the rounds after those that are `done`, and keep `misfit` up to date."""
-        for number in range(done, _ROUNDS):
+        for number in range(done, len(_STEPS)):
             gate[gate < _AJAR] = 0
             if not gate.any():
                 return
@@ -207,7 +206,7 @@ class _Rounds(NamedTuple):
                 patchwork.add(part.state.latest - start, fit.state.latest)
                 patchwork.put_blocks(of_part, misfit)
                 return
-            self._steps(fit, gate, number * _STEPS)
+            self._steps(fit, gate, number)
             new, judged = fit.misfit(self.scales, self.noise)
             slight = _SLIGHT / self.scales.pixels  # Under a wide PSF, a slight gain moves much light.
             after, before = (self.scales.around(one) + slight for one in (new, misfit))
@@ -216,9 +215,9 @@ class _Rounds(NamedTuple):
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
             misfit[...] = new
 
-    def _steps(self, fit: _Solve, gate: Array, taken: int) -> None:
+    def _steps(self, fit: _Solve, gate: Array, number: int) -> None:
         real = fit.work.dtype.type
-        for k in range(taken, taken + _STEPS):
+        for k in range(sum(_STEPS[:number]), sum(_STEPS[: number + 1])):
             fit.work.blur.back_project(fit.state.onward, fit.data, fit.work.spare, fit.scratch)
             fit.canvas.expand(gate, fit.work.spare)
             stride = lucy.LucyStep(real(k / (k + 3)), real(_OVERSHOOT), real(0), self.upper, fit.data.epsilon)

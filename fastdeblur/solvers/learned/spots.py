@@ -27,7 +27,7 @@ _RING = 1.6  # Its surroundings lie this many widths of the PSF away.
 def take_up_spots(
     problem: Problem, canvas: Canvas, u: Array, model: Array, noise: float, caution: float, free: list[Array]
 ) -> None:
-    """Add to `u`, and to `model`, which is `u` blurred. `free` is two images.
+    """Add to `u`, and to `model`, which is `u` blurred. `free` is three images.
 
     A point must stand higher by `caution` sigmas.
     """
@@ -38,9 +38,11 @@ def take_up_spots(
     offsets = np.ascontiguousarray(places - halves_of(psf))
     turns = np.pi / 4 * np.arange(8)
     ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + problem.work.core.shift
-    point = kernel.Point(offsets, shares, ring.round().astype(np.int64), problem.work.core.shift)
+    ring = ring.round().astype(np.int64)
+    peak = problem.work.core.shift
+    point = kernel.Point(offsets, shares, ring, peak, np.abs(np.r_[offsets, offsets - peak, ring]).max(0))
 
-    data, smooth = free
+    data, smooth, wanted = free
     each(
         lambda out, f, b, m: np.copyto(out, np.where(f < 0, m, f - b)),
         data,
@@ -50,10 +52,10 @@ def take_up_spots(
     )
     sigmas = _MATCHED * widths / FWHM_PER_SIGMA * (not problem.work.of_psf(shear_of).any(), 1, 1)
     canvas.smooth(data, list(map(binomial_of, sigmas)), smooth)
-    maps = kernel.Maps(problem.packed, problem.background, problem.coverage, u, model, smooth)
+    maps = kernel.Maps(problem.packed, problem.background, problem.coverage, u, model, data, smooth)
     limits = kernel.Limits(*map(problem.real, (noise, *np.add(_CLEAR, caution), *_BRIGHT)))
-    lacking = data[problem.window]
-    kernel.lacking_light(maps, point, limits, problem.grid.ends, data)
+    lacking = wanted[problem.window]
+    kernel.lacking_light(maps, point, limits, problem.grid.ends, wanted)
 
     found = np.array(np.unravel_index(np.flatnonzero(mask(lambda light: light != 0, lacking)), lacking.shape))
     groups = np.array_split(found, 1 + found.shape[1] * len(shares) // _GROUP, 1)
