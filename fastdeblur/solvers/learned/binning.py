@@ -19,7 +19,7 @@ _WIDEST_IN_A_FRAME = 16  # Pixels at half maximum, along any axis.
 _WIDEST_IN_A_STACK = 12.5
 _BINNED = 7.0  # The width to which a wider PSF is brought.
 _FEWEST = 8  # Bins along an axis.
-_BEAM = 0.55  # The sigma, in bins, by which the mix is smoothed. The finishing solve sharpens it again.
+_BEAM = 0.9  # The sigma, in bins, by which the mix is smoothed. The finishing solve sharpens it again.
 
 
 @dataclass(frozen=True)
