@@ -10,11 +10,13 @@ from scipy.signal import fftconvolve
 
 import fastdeblur as fd
 from fastdeblur.kernels import lucy, spots
-from fastdeblur.operators import Grid
+from fastdeblur.operators import Grid, Psf, Workspace
 from fastdeblur.simulation import cells
+from fastdeblur.solvers import Photons, Problem
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.learned import finish, patchwork, refit
 from fastdeblur.solvers.learned.patchwork import Patchwork
+from fastdeblur.solvers.learned.spots import take_up_spots
 from fastdeblur.solvers.surroundings import widened
 
 
@@ -200,3 +202,19 @@ def test_a_cameras_banding_is_not_taken_for_texture(rng, monkeypatch):
     monkeypatch.setattr(finish, "take_up_texture", lambda *given: found.append(search(*given)))
     fd.deblur(rng.poisson(500, sky.ROWS.shape) + rng.normal(0, 6, (160, 1)), "gaussian:1.6", gain=1, offset=0)
     assert found == [False]
+
+
+def test_the_peaks_along_a_ridge_share_one_correction(rng):
+    """The mix of an oblique filament is a fifth too bright, and each plane has a peak on it."""
+    psf = fd.psf.gaussian((3.5, 2.2, 2.2))
+    z, y, x = np.indices((40, 40, 64))
+    truth = 3 + 300 * np.exp(-(np.square(y - 20) + np.square(x - z - 12)) / 4)
+    counts = rng.poisson(fftconvolve(np.pad(truth, [(n // 2,) * 2 for n in psf.shape], "wrap"), psf, "valid"))
+    work = Workspace(truth.shape, Psf(psf), True, np.dtype("f4"))
+    problem = Problem(work, Photons(counts.astype("f4"), 0.0))
+    u, model, *free = work.buffers(5)[:5]
+    u[...] = 1.2 * truth
+    work.blur.forward(u, model)
+    take_up_spots(problem, Canvas(work.grid), u, model, 1.0, 0, free)
+    on_ridge = (u / truth)[truth > 300][8:-8]
+    assert 0.7 < on_ridge.min() < 1.15

@@ -60,17 +60,27 @@ def take_up_spots(
     found = np.array(np.unravel_index(np.flatnonzero(mask(lambda light: light != 0, lacking)), lacking.shape))
     groups = np.array_split(found, 1 + found.shape[1] * len(shares) // _GROUP, 1)
 
-    def stamps(group: Array) -> tuple[Array, ...]:
-        """The flat indices of some points' images in the model and in the scene, and what is added there."""
-        light = lacking[tuple(group)][:, None]
-        near = (group.T + problem.grid.ends[:, 0] - point.peak).T[..., None] + offsets.T[:, None]
-        seen, sources = (
-            np.ravel_multi_index(tuple(at), u.shape, "wrap")
-            for at in (near, near - point.peak[:, None, None])
-        )
+    def foot(group: Array, shift: Array | int = 0) -> Array:
+        """The flat indices of the pixels on which each of some points falls."""
+        near = (group.T + problem.grid.ends[:, 0] - point.peak - shift).T[..., None] + offsets.T[:, None]
+        return np.asarray(np.ravel_multi_index(tuple(near), u.shape, "wrap"))
+
+    # A ridge has a peak every few pixels. Each was measured alone, so those that overlap share the light.
+    feet = shared(foot, groups)
+    crowding = smooth.reshape(-1)
+    for seen in feet:
+        crowding[seen] = 0
+    for seen in feet:
+        np.add.at(crowding, seen.ravel(), crowding.dtype.type(1))
+
+    def stamps(number: int) -> tuple[Array, ...]:
+        """The flat indices of a group's images in the model and in the scene, and what is added there."""
+        group, seen = groups[number], feet[number]
+        light = (lacking[tuple(group)] * shares.sum() / (crowding[seen] * shares).sum(1))[:, None]
+        sources = foot(group, point.peak)
         return seen, light * shares, sources, (light * _drawn(u.take(sources), light, shares)).astype(u.dtype)
 
-    for seen, image, sources, drawn in shared(stamps, groups):
+    for seen, image, sources, drawn in shared(stamps, range(len(groups))):
         np.add.at(model.reshape(-1), seen.ravel(), image.ravel())
         np.add.at(u.reshape(-1), sources.ravel(), drawn.ravel())
 
