@@ -218,3 +218,11 @@ def test_the_peaks_along_a_ridge_share_one_correction(rng):
     take_up_spots(problem, Canvas(work.grid), u, model, 1.0, 0, free)
     on_ridge = (u / truth)[truth > 300][8:-8]
     assert 0.7 < on_ridge.min() < 1.15
+
+
+@pytest.mark.parametrize("radius", [44, 53, 61, 67])
+def test_a_bright_disc_gets_no_bumps_on_its_limb(rng, radius):
+    psf = fd.psf.moffat(5, 3)
+    distance = np.hypot(*np.indices((176, 176)) - np.c_[[85.3, 89.6]][..., None])
+    counts = fd.simulate(100 + 8000.0 * (distance < radius), psf)[1]
+    assert fd.deblur(counts, psf).image[distance > radius + 3].max() < 250

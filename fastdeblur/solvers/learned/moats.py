@@ -49,10 +49,14 @@ def _under_points(blurred: Array, mix: Array, sigma: Array) -> Array:
     above = blurred - sky
     points = above > _STANDS_OUT * sigma
     _, rows, columns = np.nonzero(points)
-    ring = np.pad(above[0], _POINT[1], "edge")[rows[:, None] + _RING[0], columns[:, None] + _RING[1]]
+    ring, skies = (
+        np.pad(one[0], _POINT[1], "edge")[rows[:, None] + _RING[0], columns[:, None] + _RING[1]]
+        for one in (above, sky)
+    )
     # A line goes on to both sides. A few of the blocks may hold other points.
     around = np.maximum(np.minimum(ring, ring[:, ::-1]).max(1), np.sort(ring)[:, -4])
-    points[0, rows, columns] = above[0, rows, columns] > _STANDS_OUT * around
+    # The opening also cuts bits off the curved edge of a bright body, where the sky is no slope but a cliff.
+    points[0, rows, columns] = above[0, rows, columns] > np.maximum(_STANDS_OUT * around, np.ptp(skies, 1))
     return np.asarray(widened(points, _POINT) * (np.minimum(sky, median_nearby(mix)) - sigma))
 
 
