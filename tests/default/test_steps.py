@@ -14,7 +14,7 @@ from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import haze, richardson_lucy
-from fastdeblur.solvers.learned import finish, mixer
+from fastdeblur.solvers.learned import finish, light, mixer
 
 
 @pytest.fixture
@@ -166,3 +166,14 @@ def test_a_stack_is_solved_on_a_thin_margin(without):
         return frame_bytes(planned(np.zeros((48, 240, 240)), psf))
 
     assert without(Psf, "lean", lambda psf, _: psf, memory) < 0.9
+
+
+def test_the_ends_of_a_stack_do_not_mislead_the_match_of_light(without, rng):
+    psf = fd.psf.gaussian((1.3, 1.2, 1.2))
+    scene = 3000 + 1500 * np.sin(np.arange(36) / 3)[:, None, None] * np.ones((64, 64))
+    image = rng.poisson(ndimage.convolve(scene, psf)[8:-8])
+
+    def error():
+        return rms(fd.deblur(image, psf, gain=1, offset=0).image - scene[8:-8])
+
+    assert without(light, "_DISTRUST", 0, error) < 0.9
