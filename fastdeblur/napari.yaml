@@ -27,4 +27,4 @@ contributions:
          "*.fit.gz", "*.fts.gz", "*.fz", "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.npy", "*.txt", "*.csv", "*.tsv",
          "*.dat", "*.asc", "*.nd2", "*.czi", "*.lif", "*.oib", "*.oif", "*.dv", "*.r3d", "*.ims", "*.xisf",
          "*.ser", "*.avi", "*.cr2", "*.cr3", "*.nef", "*.arw", "*.dng", "*.raf", "*.orf", "*.rw2", "*.pef",
-         "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali"]
+         "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.map", "*.map.gz", "*.mrc.gz", "*.rec", "*.st", "*.ali"]

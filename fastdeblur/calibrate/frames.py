@@ -30,7 +30,9 @@ _WINDOW = {1: (1 << 22,), 2: (2048, 2048), 3: (64, 512, 512)}  # By rank: the mo
 _MOST_WINDOWS = 16
 _MOST_LAZY_FRAMES = 8  # Of a Dask array, so many are searched for the brightest source.
 _SAME_WIDTH = 0.05  # PSFs whose widths differ by less than this share are alike.
-_NEGATIVE = 10.0  # Photons. The mean of 2 x 2 pixels cannot lie so far under zero, whatever the read noise.
+_NEGATIVE = 10.0  # Photons. A patch two pixels wide cannot lie so far under zero, whatever the read noise.
+_UNDER_OFFSET = 6.0  # Nor can it lie under the offset by more than that, and by so many of its own sigmas.
+_DEEPER = 3.0  # A dip in a signed image may get so many times as deep when it is restored.
 _BELOW_DARKEST = 0.15  # A lowered offset lies under the darkest patch by this share of the frame's contrast.
 _SAMPLED = 4  # The frame's usual level and noise are taken from every so many rows.
 _LOWERED = "part of the image lies under the estimated offset, so a lower one was used"
@@ -170,18 +172,27 @@ def _with_offset_under(channel: Channel, read: Reader, frame: Shape) -> Channel:
     Unless the gain was stated, the variance at the usual level is kept.
     """
     camera = channel.camera
-    limit = camera.zero - _NEGATIVE / camera.gain
-    darkest = 0.0
+    patch = (1, 1, *[2] * len(frame))[-3:]
+    sigma = (camera.read_variance / 2 ** len(frame)) ** 0.5
+    deepest = max(camera.read_variance - max(_UNDER_OFFSET * sigma, _NEGATIVE), -_NEGATIVE)
+    limit = camera.zero + deepest / camera.gain
+    darkest = deepest
     for part in map(read, _windows(frame)):
         if any(each(lambda band: bool((band < limit).any()), part.pixels)):
             counts = _counts(channel.inspected(part, channel.psf.core).frame, channel)
             rows = counts[:, ::_SAMPLED].copy()
-            each(lambda band: np.nan_to_num(band, copy=False), counts)
-            if (least := float(Blocks(counts.shape, (1, 2, 2)).means(counts).min())) < darkest:
+            each(lambda band: np.nan_to_num(band, copy=False, nan=camera.read_variance), counts)
+            if (least := float(Blocks(counts.shape, patch).means(counts).min())) < darkest:
                 darkest, sample = least, rows
-    if darkest > -_NEGATIVE or not np.isfinite(sample).any():
+    if darkest == deepest or not np.isfinite(sample).any():
         return channel
+    channel = channel.noting(Finding("offset-lowered", _LOWERED, routine=True))
     usual = max(float(np.nanmean(sample)), darkest + 1)
+    if darkest > -_NEGATIVE:
+        # The noise is as it was measured, and the image is signed, as a map of density is.
+        variance = max(usual - _DEEPER * (usual - darkest), 0)
+        offset = camera.offset - (camera.read_variance - variance) / camera.gain
+        return replace(channel, camera=replace(camera, offset=offset, kept=offset, read_variance=variance))
     zero = darkest - _BELOW_DARKEST * (usual - darkest)
     variance = usual
     if usual < 1:  # The camera's figures are those of another frame.
@@ -189,4 +200,4 @@ def _with_offset_under(channel: Channel, read: Reader, frame: Shape) -> Channel:
     gain = camera.gain if isinstance(channel.options.gain, float) else camera.gain * (usual - zero) / variance
     offset = camera.zero + zero / camera.gain
     camera = replace(camera, gain=gain, offset=offset, kept=offset, read_variance=0.0, pedestal=0.0)
-    return replace(channel, camera=camera).noting(Finding("offset-lowered", _LOWERED, routine=True))
+    return replace(channel, camera=camera)

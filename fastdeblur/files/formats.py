@@ -56,7 +56,9 @@ FORMATS = {
     "raw": Format((), (".cr2", ".cr3", ".nef", ".arw", ".dng", ".raf", ".orf", ".rw2", ".pef"), "raw"),
     "table": Format((".csv", ".tsv", ".txt", ".dat", ".asc"), has_record=False),
     "nifti": Format((".nii", ".nii.gz"), extra="nifti"),
-    "mrc": Format((".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), extra="mrc", has_record=False),
+    "mrc": Format(
+        (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), (".map.gz", ".mrc.gz"), "mrc", has_record=False
+    ),
     "vendors.nikon": Format((), (".nd2",), "instruments"),
     "vendors.zeiss": Format((), (".czi",), "instruments"),
     "vendors.leica": Format((), (".lif",), "instruments"),

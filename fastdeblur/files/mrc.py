@@ -24,10 +24,15 @@ _CARRIED = (
 )
 
 
+def _is_packed(path: Path) -> bool:
+    """Archives hand out their maps under gzip. Such a file can only be read whole."""
+    return path.suffix.lower() == ".gz"
+
+
 def _opened(path: Path) -> Any:
     """Programs that are older than the standard of 2014 leave out its marks, so those are not insisted on."""
     with quietly():
-        file = mrcfile.mmap(path, permissive=True)
+        file = (mrcfile.open if _is_packed(path) else mrcfile.mmap)(path, permissive=True)
     if file.data is None:
         file.close()
         raise ValueError("its header does not describe its data")
@@ -45,13 +50,15 @@ def images(path: Path) -> list[Image]:
         extended = b"" if file.extended_header is None else file.extended_header.tobytes()
         shape = file.data.shape
         dtype = np.dtype(np.uint8) if _has_unsigned_bytes(header) else file.data.dtype.newbyteorder("=")
+        dtype = np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype
+        data = file.data.astype(dtype) if _is_packed(path) else OnDisk(_load, path, shape, dtype)
     pictures = path.name.lower().endswith(_STACKS)
     # A space group of 0 means a stack of pictures, but IMOD long gave it to tomograms too.
     depth = "T" if pictures else "Q" if header.ispg == 0 else "Z"
     axes = f"T{depth}YX"[-len(shape) :]
     sizes = _voxel(header)
     image = Image(
-        OnDisk(_load, path, shape, np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype),
+        data,
         axes,
         {axis: size for axis, size in sizes.items() if axis in axes},
         record=sidecar.record_of(path),

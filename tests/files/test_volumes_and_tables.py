@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 import fastdeblur as fd
@@ -166,3 +167,21 @@ def test_an_image_in_a_table(rng):
     data = rng.random((6, 9)).astype("f4")
     write("a.csv", Image(data, "YX"))
     assert_array_equal(np.loadtxt("a.csv", "f4", delimiter=","), data)
+
+
+def test_a_map_under_gzip_is_read(volume):
+    mrcfile.write("emd.map.gz", volume, voxel_size=10)
+    assert Path("emd.map.gz").read_bytes()[:2] == b"\x1f\x8b"
+    assert_array_equal(read("emd.map.gz").data, volume)
+    assert fd.deblur_file("emd.map.gz", "gaussian:1.2,1.2,1.2", "out.mrc").image.shape == volume.shape
+
+
+@pytest.mark.parametrize("shape", [(128, 128), (24, 48, 48)])
+def test_the_small_dips_of_a_signed_map_are_kept(rng, shape):
+    truth = np.zeros(shape)
+    truth[(slice(12, None, 24),) * len(shape)] = -1
+    truth = ndimage.gaussian_filter(truth, 1.5)
+    truth /= -truth.min()
+    image = ndimage.gaussian_filter(truth, 1.2) + rng.normal(0, 0.03, shape)
+    result = fd.deblur(image, fd.psf.gaussian((1.2,) * len(shape))).image
+    assert -1.2 < result[truth == truth.min()].mean() < 1.2 * image[truth == truth.min()].mean()
