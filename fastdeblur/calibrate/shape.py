@@ -35,6 +35,10 @@ _USUAL = 1.8  # A guess is wider than this sigma only on evidence that the blur 
 _CLEAR = (-0.37, 2000.0)
 _NEEDED = 40.0  # That evidence: the rise in score under a narrower PSF.
 _NARROWER = 0.15  # The step, in the logarithm of the width, by which it is sought.
+# A scene has bodies if those of its pixels that have half of the greatest brightness are this share of all,
+# or this share of those that have a fifth. For a Gaussian spot that share is 0.43.
+_FILLED = 0.1
+_STEEP = 0.6
 _WINGED = 15.0  # The gain in score for which wings are believed.
 # These are logarithms of a stretch.
 _NARROWEST = -1.2  # The narrowest that is tried.
@@ -112,14 +116,18 @@ class Shaper:
         """Fit the width across the field, up to the scale `highest`."""
         return self._fit(self._across_field, _LATERAL, highest)
 
+    def usual_share(self) -> float:
+        """The share of the present width that a guess keeps with no evidence for more."""
+        power, clear = _CLEAR
+        usual = _USUAL * max(self._across_field.clarity / clear, 1) ** power
+        return float(min(usual * FWHM_PER_SIGMA / (self._core.fwhm[2] * self.stretch[2, 2]), 1))
+
     def share_needed(self, curve: Curve) -> float:
         """The share of the width that was just fitted on this `curve` which a guess should keep.
 
         A soft scene looks just like a wider blur, and sharpening it does more harm than leaving some blur.
         """
-        power, clear = _CLEAR
-        usual = _USUAL * max(self._across_field.clarity / clear, 1) ** power
-        least = min(usual * FWHM_PER_SIGMA / (self._core.fwhm[2] * self.stretch[2, 2]), 1)
+        least = self.usual_share()
         share = min(math.exp(curve.knee - curve.estimate), 1)
         while share > least:
             share *= math.exp(-_NARROWER)
@@ -191,12 +199,22 @@ def unaided(
             return pictures.described(psf, "beads" if len(frame) == 3 else "stars or beads")
     if (sample := evidence(stand_in(len(frame)))) is None:
         why = "it is too small to fit a shape to"
-    elif (fitted := _fitted(sample, len(frame), pending.sharp or options.refine is True)) is None:
+    elif (
+        fitted := _fitted(sample, len(frame), options.refine is True or _has_edges(sample, pending))
+    ) is None:
         why = "no detail in it is both sharp and clear of the noise"
     else:
         return fitted
     why = f"too few stars or beads agree on a shape, and {why}"
     raise UnknownPsf(f"the image cannot tell its PSF: {why}; {pending.lacks or pending.remedy}")
+
+
+def _has_edges(sample: Inspected, pending: PendingPsf) -> bool:
+    """Whether all the softness is blur. So it is in a photograph or on a planet, but not among galaxies."""
+    counts = np.concatenate([crop.counts[crop.valid] for crop in sample.photons()])
+    dark, bright = np.quantile(counts, (0.01, 0.999))
+    upper, lower = (float(np.mean(counts > dark + share * (bright - dark))) for share in (0.5, 0.2))
+    return pending.sharp and (upper > _FILLED or upper > _STEEP * lower)
 
 
 def _is_too_wide(psf: AnnotatedPsf, evidence: Evidence, rank: int) -> bool:
@@ -224,6 +242,7 @@ def _fitted(sample: Inspected, rank: int, freely: bool) -> AnnotatedPsf | None:
     if sharpest is not None:
         sigma = sharpest
         shaper = Shaper(sample, Psf(gaussian([_SIGMA, sigma, sigma][-rank:])))
+        share = 1.0 if freely else shaper.usual_share()  # The spots may have a size of their own.
     elif not across.bounded:
         return None
     elif not freely:

@@ -21,7 +21,7 @@ class PendingPsf(NamedTuple):
     lacks: str = ""  # What keeps the file's optics from giving it.
     remedy: str = "give --psf"  # If the image cannot tell it either.
     guessed: bool = False  # Whether the file did not name its kind of microscope.
-    sharp: bool = False  # Whether scenes of its kind have sharp edges, so that all their softness is blur.
+    sharp: bool = False  # Whether the bodies in a scene of its kind have sharp edges.
 
 
 @dataclass(frozen=True, eq=False)

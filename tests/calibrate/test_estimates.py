@@ -228,9 +228,10 @@ def test_choices_made_on_a_dark_frame_are_made_again(rng, pair, blur):
     assert np.array_equal(restore(lit).image, fd.deblur(lit, blur).image)
 
 
-def test_a_stacked_planet_needs_no_psf(rng, tmp_path):
+@pytest.mark.parametrize("radius", [18, 50])
+def test_a_stacked_planet_needs_no_psf(rng, tmp_path, radius):
     r = sky.radius((80, 80))
-    truth = 200 + 2e4 * (r < 50) * (
+    truth = 200 + 2e4 * (r < radius) * (
         1 + 0.3 * np.sign(ndimage.gaussian_filter(rng.normal(size=r.shape), (2, 5)))
     )
     image = FILTERS["registered"](fd.simulate(truth, fd.psf.gaussian(2.5))[1])
@@ -240,6 +241,12 @@ def test_a_stacked_planet_needs_no_psf(rng, tmp_path):
     assert psnr(truth, fd.deblur(image).image) > psnr(
         truth, image
     )  # As an array, it could be a soft nucleus.
+
+
+def test_a_galaxys_softness_is_not_taken_for_blur(tmp_path):
+    truth = 100 + 3000 * np.exp(-sky.radius((80, 80)) / 5)
+    fits.writeto(tmp_path / "galaxy.fits", image := fd.simulate(truth, fd.psf.gaussian(1.4))[1])
+    assert psnr(truth, fd.deblur(fd.files.read(tmp_path / "galaxy.fits")).image) > psnr(truth, image)
 
 
 def test_a_refusal_gives_its_reason_in_the_terms_of_the_field(rng, tmp_path):
