@@ -173,7 +173,7 @@ def _with_offset_under(channel: Channel, read: Reader, frame: Shape) -> Channel:
     """
     camera = channel.camera
     patch = (1, 1, *[2] * len(frame))[-3:]
-    sigma = (camera.read_variance / 2 ** len(frame)) ** 0.5
+    sigma = (max(camera.read_variance, 0) / 2 ** len(frame)) ** 0.5
     deepest = max(camera.read_variance - max(_UNDER_OFFSET * sigma, _NEGATIVE), -_NEGATIVE)
     limit = camera.zero + deepest / camera.gain
     darkest = deepest

@@ -14,7 +14,7 @@ from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import haze, richardson_lucy
-from fastdeblur.solvers.learned import finish, light, mixer
+from fastdeblur.solvers.learned import finish, mixer
 
 
 @pytest.fixture
@@ -108,19 +108,6 @@ def test_a_hazy_stack_starts_from_its_coarse_solution(without, rng):
     assert without(mixer.Learned, "__init__", plain, error) < 0.98
 
 
-def test_the_end_planes_of_a_stack_keep_their_light(without, rng):
-    psf = fd.psf.gaussian((2, 1.2, 1.2))
-    truth = 20 + 300 * (ndimage.gaussian_filter(rng.normal(size=(40, 64, 64)), 2) > 0.03)
-    truth, image = (
-        a[14:26] for a in (truth, rng.poisson(ndimage.gaussian_filter(1.0 * truth, (2, 1.2, 1.2))))
-    )
-
-    def error():
-        return abs(fd.deblur(image, psf).image.sum() / image.sum() - 1)
-
-    assert without(finish, "mirror", lambda *_: None, error) < 0.8
-
-
 def test_a_gap_is_filled_from_its_surroundings(without, rng, blur):
     mask = sky.radius((80, 80)) < 12
     image = rng.poisson(200, mask.shape)
@@ -168,12 +155,10 @@ def test_a_stack_is_solved_on_a_thin_margin(without):
     assert without(Psf, "lean", lambda psf, _: psf, memory) < 0.9
 
 
-def test_the_ends_of_a_stack_do_not_mislead_the_match_of_light(without, rng):
+def test_the_end_planes_of_a_stack_keep_their_light(rng):
     psf = fd.psf.gaussian((1.3, 1.2, 1.2))
     scene = 3000 + 1500 * np.sin(np.arange(36) / 3)[:, None, None] * np.ones((64, 64))
-    image = rng.poisson(ndimage.convolve(scene, psf)[8:-8])
-
-    def error():
-        return rms(fd.deblur(image, psf, gain=1, offset=0).image - scene[8:-8])
-
-    assert without(light, "_DISTRUST", 0, error) < 0.9
+    image, truth = rng.poisson(ndimage.convolve(scene, psf)[8:-8]), scene[8:-8]
+    u = fd.deblur(image, psf, gain=1, offset=0).image
+    assert u[[0, -1]].mean((1, 2)) == pytest.approx(truth[[0, -1], 0, 0], rel=0.02)
+    assert rms(u - truth) < 0.4 * rms(image - truth)
