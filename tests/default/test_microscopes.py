@@ -118,10 +118,11 @@ def test_under_a_psf_far_wider_than_any_that_was_taught_it_keeps_up_with_richard
     shape = (256, 256) if len(sigmas) == 2 else (96, 32, 32)
     truth = 5 + 60.0 * (ndimage.gaussian_filter(rng.normal(size=shape), np.multiply(sigmas, 1.2)) > 0)
     image, psf = rng.poisson(ndimage.gaussian_filter(truth, sigmas)), fd.psf.gaussian(sigmas)
+    truth = ndimage.gaussian_filter(truth, 0.76)  # Detail finer than two pixels is not asked for.
     scores = []
     watch = lambda state: scores.append(fd.snr(truth, state.image))  # noqa: E731
     fd.deblur(image, psf, method="richardson-lucy", max_iter=60, callback=watch)
     seen = []
     result = fd.deblur(image, psf, errors=True, callback=lambda state: seen.append(state.image.shape))
-    assert fd.snr(truth, result.image) > max(scores) - 0.3 and set(seen) == {shape}
+    assert fd.snr(truth, result.image) > max(scores) and set(seen) == {shape}
     assert 0.7 < np.mean(np.abs(result.image - truth) < 2 * result.error) < 0.999

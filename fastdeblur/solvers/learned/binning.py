@@ -19,8 +19,7 @@ _WIDEST_IN_A_FRAME = 16  # Pixels at half maximum, along any axis.
 _WIDEST_IN_A_STACK = 12.5
 _BINNED = 7.0  # The width to which a wider PSF is brought.
 _FEWEST = 8  # Bins along an axis.
-# The sigmas, in bins along z, y and x, by which the mix is smoothed. The finishing solve sharpens it again.
-_BEAM = (0.5, 0.9, 0.9)
+_BEAM = 0.9  # The sigma, in bins, by which the mix is smoothed. The finishing solve sharpens it again.
 
 
 @dataclass(frozen=True)
@@ -88,4 +87,4 @@ class Binning:
         """Spread light on the grid of the `coarse` problem smoothly over the fine one."""
         corner = coarse.grid.ends[:, 0] * self.sides + self.before - self.fine.grid.ends[:, 0]
         blocky = expand(values / self.pixels, self.sides, self.fine.work.spare, corner)
-        return smoothed(blocky, list(map(binomial_of, _BEAM * (self.sides - 1))), out)
+        return smoothed(blocky, [binomial_of(_BEAM * (side - 1)) for side in self.sides], out)
