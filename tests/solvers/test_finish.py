@@ -103,7 +103,7 @@ def test_a_patchwork_holds_each_wanted_block_once_with_its_surroundings(rng):
     values = rng.random((1, 410, 492))
     patches = Patchwork.around(wanted, np.array([0, 8, 8]), values.shape, origin)
     assert len(patches.patches) == 4 and np.prod(patches.shape) < 0.02 * values.size
-    blurred = ndimage.uniform_filter(patches.cut(values), (1, 9, 9))
+    blurred = ndimage.uniform_filter(patches.cut(values, patches.room_in(np.empty_like(values))), (1, 9, 9))
     own = patches.cut_blocks(1.0 * wanted)
     patches.add(blurred * np.kron(own, np.ones((4, 4))), out := 0 * values)
     on_grid = np.pad(np.kron(wanted, np.ones((4, 4))), [(0, 0), (5, 5), (6, 6)]) > 0

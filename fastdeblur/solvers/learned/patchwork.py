@@ -1,6 +1,7 @@
 """The few parts of a grid that need work, cut out and laid side by side on a small one."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ...operators.grid import fast_length
 from ..surroundings import widened
 
 SIDES = np.array([1, BLOCK, BLOCK])  # Of a block.
-_MOST = 0.3  # The share of a grid beyond which a patchwork saves too little to be worth its memory.
+_MOST = 0.3  # The share of a grid beyond which a patchwork saves too little. Three must fit in one image.
 
 
 class _Link(NamedTuple):
@@ -52,9 +53,9 @@ class Patchwork:
         The first block starts at the pixel `origin` of the `grid`. Returns None if the patches would cover
         much of the grid.
         """
-        if wanted.mean() > _MOST:
-            return None
         rim = ceil_div(reach, SIDES)
+        if np.count_nonzero(widened(wanted, rim)) * SIDES.prod() > _MOST * math.prod(grid):
+            return None
         labels, _ = scipy.ndimage.label(widened(wanted, rim // 2))
         boxes = scipy.ndimage.find_objects(labels * wanted)
         starts = np.array([[side.start for side in box] for box in boxes]) - rim
@@ -75,11 +76,16 @@ class Patchwork:
     def shape(self) -> Shape:
         return tuple(np.multiply(self.blocks, SIDES).tolist())
 
-    def cut(self, values: Array, between: float = 0) -> Array:
+    def room_in(self, *idle: Array) -> Iterator[Array]:
+        """Three arrays of the patchwork's shape from the memory of each `idle` image of the grid."""
+        for image in idle:
+            yield from image.reshape(-1)[: 3 * math.prod(self.shape)].reshape(3, *self.shape)
+
+    def cut(self, values: Array, room: Iterator[Array], between: float = 0) -> Array:
         """Lay out a map of the grid, with the value `between` the patches. A single row stays one."""
         if values.shape[:2] == (1, 1):
             return np.full((1, 1, self.shape[2]), values.flat[0])
-        out = np.empty(self.shape, values.dtype)
+        out = next(room)
         each(lambda band: band.fill(between), out)
         for source, target in (patch.pixels for patch in self.patches):
             each(np.copyto, out[target], values[source])

@@ -94,17 +94,21 @@ class _Solve:
         return _misfit(self.canvas, self.data.counts, self.scratch, self.work.spare, scales, noise)
 
     def within(self, patchwork: Patchwork) -> "_Solve":
-        """The same fit on a patchwork."""
-        cut = patchwork.cut
-        work = Workspace(patchwork.shape, Psf(self.work.psf.values), True, self.work.dtype)
-        state = lucy.Gated(*map(cut, self.state))
+        """The same fit on a patchwork. It takes over this one's memory, all but the latest estimate's."""
         self.work.blur.forward(self.state.latest, self.scratch)
         each(np.add, self.scratch, self.data.background, self.scratch)
-        scratch = work.empty()
+        # Each of these has been cut out by the time that its room is needed.
+        room = patchwork.room_in(self.work.spare, self.state.onward, self.state.floor)
+        state = lucy.Gated(*(patchwork.cut(values, room) for values in self.state))
+        counts = patchwork.cut(self.data.counts, room, -1)
+        coverage = patchwork.cut(self.coverage, room, 1)
+        outside = patchwork.cut(self.scratch, room, 1)
+        scratch = next(room)
+        work = Workspace(patchwork.shape, Psf(self.work.psf.values), True, self.work.dtype)
         work.blur.forward(state.latest, scratch)
-        outside = cut(self.scratch, 1) - scratch
-        data = self.data._replace(counts=cut(self.data.counts, -1), background=outside, window=work.grid.ends)
-        return _Solve(work, Canvas(work.grid), data, cut(self.coverage, 1), state, scratch)
+        each(np.subtract, outside, scratch, outside)
+        data = self.data._replace(counts=counts, background=outside, window=work.grid.ends)
+        return _Solve(work, Canvas(work.grid), data, coverage, state, scratch)
 
 
 def refit(
@@ -200,10 +204,11 @@ class _Rounds(NamedTuple):
                 patchwork := Patchwork.around(gate > 0, self.reach, grid.shape, fit.canvas.origin)
             ):
                 part = fit.within(patchwork)
-                start = part.state.latest.copy()
                 of_part = patchwork.cut_blocks(misfit)
                 self.run(part, patchwork.cut_blocks(gate), of_part, number)
-                patchwork.add(part.state.latest - start, fit.state.latest)
+                start = patchwork.cut(fit.state.latest, patchwork.room_in(fit.scratch))
+                each(np.subtract, part.state.latest, start, start)
+                patchwork.add(start, fit.state.latest)
                 patchwork.put_blocks(of_part, misfit)
                 return
             self._steps(fit, gate, number)
