@@ -126,3 +126,12 @@ def test_under_a_psf_far_wider_than_any_that_was_taught_it_keeps_up_with_richard
     result = fd.deblur(image, psf, errors=True, callback=lambda state: seen.append(state.image.shape))
     assert fd.snr(truth, result.image) > max(scores) and set(seen) == {shape}
     assert 0.7 < np.mean(np.abs(result.image - truth) < 2 * result.error) < 0.999
+
+
+def test_a_bead_in_a_steeply_sheared_stack_gets_no_ghosts(rng):
+    z, y, x = np.mgrid[-4:5, -5:6, -33:34]
+    psf = np.exp(-(z**2) / 3 - (y**2 + (x - 7 * z) ** 2) / 3)
+    bead = np.zeros((16, 32, 96))
+    bead[8, 16, 48] = 1e5
+    u = fd.deblur(rng.poisson(10 + ndimage.convolve(bead, psf / psf.sum())), psf).image
+    assert u[[7, 9], 16, 48].max() < 0.02 * u[8, 16, 48]

@@ -11,6 +11,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...operators import FWHM_PER_SIGMA, Core
+from ...operators.shear import shear_of
+from .view import widths_of
 
 # The beam's width is interpolated from the PSF's. All are at half maximum, in pixels.
 _PSF_WIDTHS = (0, 2.35, 4.8, 6.6)
@@ -20,6 +22,7 @@ _LEAST_IN_A_STACK = (0, 1.3, 1.45, 0)  # A narrower beam leaves ribs of period 2
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
 _FILLED = 1.0
+_SLIDES = (1.2, 2.0)  # Widths of the PSF in each plane. The beam along z fades through this range.
 _LEAST_TRANSFER = 0.01  # The widest beam passes nothing at the highest frequency, and nor does its PSF.
 
 
@@ -30,7 +33,18 @@ def beam_taps(core: Core, widths: Sequence[float] | Array | None = None) -> list
         widths = np.maximum(widths, _LEAST_IN_A_STACK) if core.fwhm[0] else widths
     sigmas = np.interp(core.fwhm, _PSF_WIDTHS, widths) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
+    sides[0] *= share_along_z(core.psf)
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
+
+
+def share_along_z(psf: Array) -> float:
+    """How much of the beam a stack gets along z.
+
+    Where a sheared one slides far in each plane, that would draw a ghost on each side of a point.
+    """
+    if len(psf) == 1 or not (shear := shear_of(psf)).any():
+        return 1.0
+    return float(np.interp(np.hypot(*shear) / widths_of(psf)[1:].min(), _SLIDES, (1, 0)))
 
 
 def _is_streak(core: Core) -> bool:

@@ -13,15 +13,16 @@ from ..canvas import Canvas, binomial, smoothed
 from ..haze import Haze
 from ..loop import Solver
 from ..problem import Problem
-from ..richardson_lucy import first_estimate
+from ..richardson_lucy import AcceleratedLucy, first_estimate
 from ..surroundings import least_nearby, median_nearby
 from .network import describe, program
 from .passes import Passes, shipped
 from .steps import WienerSteps
-from .view import boxes_of, view_of
+from .view import boxes_of, view_of, widths_of
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
+_THICK = 2.8  # Planes at half maximum. Under a thinner PSF, a plain first step gains nothing.
 _NONE = binomial(1)
 _THREE = binomial(3)
 _FIVE = binomial(5)
@@ -77,10 +78,21 @@ class Learned(Solver):
         self._anchor: Array | None = None  # The last pass's first result, if that pass is repeated.
         if haze is None:
             first_estimate(problem, self.start, self.images[-2:])
+            if problem.work.of_psf(widths_of)[0] > _THICK:
+                self._take_plain_step()
         else:
             haze.scene_on(problem.grid, self.start)
         copy(self.start, self.start, bounds=problem.bounds)
         self._steps.restart(self.start)
+
+    def _take_plain_step(self) -> None:
+        """Improve the start by a step of Richardson-Lucy.
+
+        The sharper steps would put the light of a body beyond the stack's ends into its last planes.
+        """
+        lucy = AcceleratedLucy(self._problem, [self.start, *(self.images[number] for number in _KEPT)])
+        lucy.restart(self.start)
+        lucy.step()
 
     def step(self) -> float:
         """Take the next step. If a pass has just ended, first mix its results into a new start."""
