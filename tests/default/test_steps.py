@@ -162,3 +162,16 @@ def test_the_end_planes_of_a_stack_keep_their_light(rng):
     u = fd.deblur(image, psf, gain=1, offset=0).image
     assert u[[0, -1]].mean((1, 2)) == pytest.approx(truth[[0, -1], 0, 0], rel=0.02)
     assert rms(u - truth) < 0.4 * rms(image - truth)
+
+
+def test_a_body_beyond_the_ends_is_not_drawn_into_a_thick_stack(without, rng):
+    z, y, x = np.mgrid[:64, -40:40, -40:40]
+    scene = 100 + 4000 * ndimage.gaussian_filter(1.0 * (np.hypot(z - 64, np.hypot(y, x)) < 20), 1)
+    psf = fd.psf.confocal(1.0, 520, 1.33, (0.14, 0.04, 0.04), size=(31, 31, 31))
+    view = np.s_[12:48, 12:-12, 12:-12]
+    image = rng.poisson(fftconvolve(scene, psf, "same"))[view]
+
+    def error():
+        return rms(fd.deblur(image, psf, gain=1, offset=0).image - scene[view])
+
+    assert without(mixer, "_THICK", np.inf, error) < 0.8
