@@ -44,7 +44,7 @@ def share_along_z(psf: Array) -> float:
     """
     if len(psf) == 1 or not (shear := shear_of(psf)).any():
         return 1.0
-    return float(np.interp(np.hypot(*shear) / widths_of(psf)[1:].min(), _SLIDES, (1, 0)))
+    return float(np.interp(np.hypot(*shear) / max(widths_of(psf)[1:].min(), 1), _SLIDES, (1, 0)))
 
 
 def _is_streak(core: Core) -> bool:
