@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from subprocess import DEVNULL, Popen
 
 import cloup
@@ -43,5 +43,6 @@ def compile_ahead(prior: str, cores: int | None = None) -> Iterator[None]:
     with ExitStack() as helpers:
         for number in range(count):
             command = [sys.executable, "-P", "-m", "fastdeblur.cli.builds", prior, str(number), str(count)]
-            helpers.callback(helpers.enter_context(Popen(command, stdin=DEVNULL, stderr=DEVNULL)).kill)
+            with suppress(OSError):  # Where no process can be started, the run builds them all itself.
+                helpers.callback(helpers.enter_context(Popen(command, stdin=DEVNULL, stderr=DEVNULL)).kill)
         yield

@@ -18,7 +18,7 @@ from PIL import Image as Pillow
 import fastdeblur as fd
 from fastdeblur.cli.builds import ahead
 from fastdeblur.files import read
-from fastdeblur.kernels import blocks, em, misfit, network, poisson, smooth, spots, threads
+from fastdeblur.kernels import blocks, cache, em, misfit, network, poisson, smooth, spots, threads
 
 ROOT = Path(__file__).parents[2]
 
@@ -194,3 +194,10 @@ def test_many_small_files_go_to_workers_and_come_out_as_they_would_alone(cli, tm
     assert said.index("[8/16]") < said.index("error: ") < said.index("[9/16]")
     alone = fd.deblur_file("in/11.tif", "gaussian:1.5", "alone.tif").image
     assert (tifffile.imread("out/11.tif") == alone).all()
+
+
+def test_a_first_run_needs_no_helper(cli, monkeypatch):
+    monkeypatch.setattr(cache, "is_cold", lambda: True)
+    monkeypatch.setattr(threads, "available", lambda: 2)
+    monkeypatch.setattr(sys, "executable", "no such program")
+    assert cli("demo")[0] == 0
