@@ -16,7 +16,7 @@ from fastdeblur.operators import ANY_ERROR, Core, SplitError, Workspace
 from fastdeblur.operators.shear import shear_of
 from fastdeblur.psf.annotated import AnnotatedPsf
 from fastdeblur.solvers.haze import binned, solve_haze
-from fastdeblur.solvers.learned.beam import beam_taps, share_along_z
+from fastdeblur.solvers.learned.beam import beam_taps
 from fastdeblur.solvers.learned.mixer import Learned
 from fastdeblur.solvers.learned.passes import Passes
 from fastdeblur.solvers.learned.view import upright
@@ -132,6 +132,5 @@ def of(shot: Exposure, passes: Passes) -> Example:
     psf = as_volume(work.psf.values)
     core = Core.of(upright(psf, shear_of(psf)))
     sides = [taps[0] * (len(taps) > 1) for taps in beam_taps(core, _BEAM_WIDTHS)]
-    sides[0] *= share_along_z(psf)
     description = solver.description.astype(np.float32)
     return Example(maps, description, np.float32(sides), np.float32(shot.rings), np.float32(shot.even))

@@ -83,7 +83,7 @@ def _sectioning(seed: int) -> Optics:
     size = _size(rng, widths, _LARGEST)
     shear = np.zeros(2)
     if kind == "sheared":
-        slide = spread(rng, 0.5, 9)
+        slide = spread(rng, 0.4, 4)
         angle = np.arctan(voxel[0] / voxel[2] / slide).clip(np.radians(10))
         azimuth = rng.choice([0, 90, 180, 270])
         lens |= {"angle": np.degrees(angle), "azimuth": azimuth}

@@ -33,11 +33,11 @@ def beam_taps(core: Core, widths: Sequence[float] | Array | None = None) -> list
         widths = np.maximum(widths, _LEAST_IN_A_STACK) if core.fwhm[0] else widths
     sigmas = np.interp(core.fwhm, _PSF_WIDTHS, widths) / FWHM_PER_SIGMA
     sides = [math.exp(-0.5 / sigma**2) if sigma else 0.0 for sigma in sigmas]
-    sides[0] *= share_along_z(core.psf)
+    sides[0] *= _share_along_z(core.psf)
     return [np.array([side, 1, side]) / (1 + 2 * side) if side else np.ones(1) for side in sides]
 
 
-def share_along_z(psf: Array) -> float:
+def _share_along_z(psf: Array) -> float:
     """How much of the beam a stack gets along z.
 
     Where a sheared one slides far in each plane, that would draw a ghost on each side of a point.

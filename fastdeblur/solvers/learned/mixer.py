@@ -22,7 +22,7 @@ from .view import boxes_of, view_of, widths_of
 
 _KEPT = (candidates.EARLY, candidates.MIDDLE, candidates.LAST)
 _GUIDED_KNEE = 1.5  # Sigmas. A band that is flat must not take on the corrections that suit its guide.
-_THICK = 2.8  # Planes at half maximum. Under a thinner PSF, a plain first step gains nothing.
+_THICK = 3.0  # Planes at half maximum. Under a thinner PSF, a plain first step gains nothing.
 _NONE = binomial(1)
 _THREE = binomial(3)
 _FIVE = binomial(5)
