@@ -128,6 +128,12 @@ def sensitivities(problem: Problem, least: float) -> list[Array]:
     return found
 
 
+def seen_in_planes(problem: Problem) -> Array:
+    """For each plane of the frame, its sensitivity along z over the greatest, as a volume of one column."""
+    deep = sensitivities(problem, 0)[0][problem.window[0], None, None]
+    return np.asarray(deep / deep.max())
+
+
 def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
     """Put a starting estimate in `out`: the data, with their gaps filled, spread back through the PSF."""
     light, known = scratch
@@ -141,9 +147,9 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
     problem.work.blur.adjoint(light, out)
 
 
-def mirror(problem: Problem, u: Array) -> None:
+def mirror(problem: Problem, u: Array, axes: Sequence[int] = (2, 1, 0)) -> None:
     """Fill the margin with the frame's reflection. The planes of a sheared stack go on sliding there."""
-    for axis, side in reversed(list(enumerate(problem.window))):
+    for axis, side in ((axis, problem.window[axis]) for axis in axes):
         length = u.shape[axis]
         if side.stop - side.start == length:
             continue

@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 from ...arrays import Array, as_volume
+from ...kernels.bands import copy
+from ...operators.shear import shear_of
 from ..canvas import Canvas
+from ..richardson_lucy import mirror
 from ..task import Residuals, Task
 from .highlights import keep_highlights
 from .light import fit_total
@@ -37,9 +40,18 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     planes = as_volume(problem.work.psf.values).sum((1, 2))
     deep = len(planes) > 1
     compact = task.haze is None and (not deep or planes[0] < _CONE * planes.max())
+    upright = not problem.work.of_psf(shear_of).any()
 
     def blur() -> None:
-        problem.work.blur.forward(u, model)
+        """Blur `u` into `model`.
+
+        Under a compact, upright PSF, mirrored end planes stand in for the margin.
+        """
+        scene = u
+        if compact and upright and deep:
+            copy(u, scene := free[0])
+            mirror(problem, scene, (0,))
+        problem.work.blur.forward(scene, model)
 
     def match_light() -> None:
         for _ in range(_MOST_ROUNDS):

@@ -7,11 +7,13 @@ from ...kernels import misfit
 from ...kernels.bands import each
 from ..canvas import Canvas, binomial, smoothed
 from ..problem import Problem
+from ..richardson_lucy import seen_in_planes
 
 _NONE = binomial(1)
 _NEAR_PLANES = binomial(5)  # A sigma of one plane.
 _WIDE = binomial(17)  # It acts on blocks, so its sigma is 8 pixels.
 _MOST_SHARE = (-0.5, 1.0)  # The range of the relative change in a neighbourhood's light.
+_DISTRUST = 8  # The power of a plane's sensitivity by which its residuals count.
 
 
 def fit_total(problem: Problem, canvas: Canvas, u: Array, model: Array, compact: bool, free: Array) -> float:
@@ -23,12 +25,14 @@ def fit_total(problem: Problem, canvas: Canvas, u: Array, model: Array, compact:
     means = np.empty((misfit.SUMS, *canvas.blocks), u.dtype)
     place = canvas.planes[0], canvas.rows, canvas.columns
     misfit.block_means(problem.packed, problem.background, model, *place, means)
-    missing, held = means.sum((1, 2, 3), float)
     if compact and means.shape[1] > 1:
         wide = (_NEAR_PLANES, _WIDE, _WIDE)
+        # Near the ends, a residual says more about the guess at what lies beyond them.
+        means[misfit.R] *= seen_in_planes(problem) ** _DISTRUST
     else:
         wide = (_NONE, _WIDE, _WIDE)
         means = means.mean(1, keepdims=True)
+    missing, held = means.sum((1, 2, 3), float)
     level = problem.real(problem.least_background)
     light = np.maximum(smoothed(means[misfit.M], wide) + level, 0)
     share = np.clip(smoothed(means[misfit.R] / (light + problem.epsilon), wide), *_MOST_SHARE)
