@@ -31,7 +31,8 @@ _MOST_WINDOWS = 16
 _MOST_LAZY_FRAMES = 8  # Of a Dask array, so many are searched for the brightest source.
 _SAME_WIDTH = 0.05  # PSFs whose widths differ by less than this share are alike.
 _NEGATIVE = 10.0  # Photons. A patch two pixels wide cannot lie so far under zero, whatever the read noise.
-_UNDER_OFFSET = 6.0  # Nor can it lie under the offset by more than that, and by so many of its own sigmas.
+# A patch is also too dark if it lies under the offset by both `_NEGATIVE` photons and so many sigmas.
+_UNDER_OFFSET = 6.0
 _DEEPER = 3.0  # A dip in a signed image may get so many times as deep when it is restored.
 _BELOW_DARKEST = 0.15  # A lowered offset lies under the darkest patch by this share of the frame's contrast.
 _SAMPLED = 4  # The frame's usual level and noise are taken from every so many rows.

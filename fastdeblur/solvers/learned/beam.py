@@ -22,7 +22,8 @@ _LEAST_IN_A_STACK = (0, 1.3, 1.45, 0)  # A narrower beam leaves ribs of period 2
 # A PSF is a streak if its effective area is under this share of the product of its widths. That share is 2.3
 # for a Gaussian.
 _FILLED = 1.0
-_SLIDES = (1.2, 2.0)  # Widths of the PSF in each plane. The beam along z fades through this range.
+# The beam along z fades out as the shear from one plane to the next, in PSF widths, rises through this range.
+_SLIDES = (1.2, 2.0)
 _LEAST_TRANSFER = 0.01  # The widest beam passes nothing at the highest frequency, and nor does its PSF.
 
 
@@ -40,7 +41,7 @@ def beam_taps(core: Core, widths: Sequence[float] | Array | None = None) -> list
 def _share_along_z(psf: Array) -> float:
     """How much of the beam a stack gets along z.
 
-    Where a sheared one slides far in each plane, that would draw a ghost on each side of a point.
+    In a steeply sheared stack, smoothing along z would draw a ghost on each side of a point.
     """
     if len(psf) == 1 or not (shear := shear_of(psf)).any():
         return 1.0

@@ -97,7 +97,7 @@ class _Solve:
         """The same fit on a patchwork. It takes over this one's memory, all but the latest estimate's."""
         self.work.blur.forward(self.state.latest, self.scratch)
         each(np.add, self.scratch, self.data.background, self.scratch)
-        # Each of these has been cut out by the time that its room is needed.
+        # Keep this order: `onward` and `floor` are cut out into `spare` before their own memory is reused.
         room = patchwork.room_in(self.work.spare, self.state.onward, self.state.floor)
         state = lucy.Gated(*(patchwork.cut(values, room) for values in self.state))
         counts = patchwork.cut(self.data.counts, room, -1)
@@ -206,9 +206,9 @@ class _Rounds(NamedTuple):
                 part = fit.within(patchwork)
                 of_part = patchwork.cut_blocks(misfit)
                 self.run(part, patchwork.cut_blocks(gate), of_part, number)
-                start = patchwork.cut(fit.state.latest, patchwork.room_in(fit.scratch))
-                each(np.subtract, part.state.latest, start, start)
-                patchwork.add(start, fit.state.latest)
+                change = patchwork.cut(fit.state.latest, patchwork.room_in(fit.scratch))
+                each(np.subtract, part.state.latest, change, change)
+                patchwork.add(change, fit.state.latest)
                 patchwork.put_blocks(of_part, misfit)
                 return
             self._steps(fit, gate, number)
