@@ -128,12 +128,6 @@ def sensitivities(problem: Problem, least: float) -> list[Array]:
     return found
 
 
-def seen_in_planes(problem: Problem) -> Array:
-    """For each plane of the frame, its sensitivity along z over the greatest, as a volume of one column."""
-    deep = sensitivities(problem, 0)[0][problem.window[0], None, None]
-    return np.asarray(deep / deep.max())
-
-
 def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> None:
     """Put a starting estimate in `out`: the data, with their gaps filled, spread back through the PSF."""
     light, known = scratch

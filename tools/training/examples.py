@@ -17,6 +17,7 @@ from fastdeblur.operators.shear import shear_of
 from fastdeblur.psf.annotated import AnnotatedPsf
 from fastdeblur.solvers.haze import binned, solve_haze
 from fastdeblur.solvers.learned.beam import beam_taps
+from fastdeblur.solvers.learned.ends import is_compact
 from fastdeblur.solvers.learned.mixer import Learned
 from fastdeblur.solvers.learned.passes import Passes
 from fastdeblur.solvers.learned.view import upright
@@ -121,9 +122,9 @@ def of(shot: Exposure, passes: Passes) -> Example:
     iterate(solver, 0, solver.least_iterations)
 
     truth = work.empty()
-    truth[problem.window] = (
-        _with_light_of(solver.image()[problem.window], shot.truth * share) if split else shot.truth
-    )
+    truth[problem.window] = shot.truth * share
+    if haze and not is_compact(problem, haze):
+        truth[problem.window] = _with_light_of(solver.image()[problem.window], shot.truth * share)
     view = solver.view
     count = candidates.DEEP if counts.ndim == 3 else candidates.FLAT
     maps = np.zeros((len(view.planes), 2 * count + 3, len(view.rows), len(view.columns)), np.float32)

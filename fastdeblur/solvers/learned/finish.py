@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-from ...arrays import Array, as_volume
-from ...kernels.bands import copy
-from ...operators.shear import shear_of
+from ...arrays import Array
 from ..canvas import Canvas
-from ..richardson_lucy import mirror
 from ..task import Residuals, Task
+from .ends import is_compact, temper_margin
 from .highlights import keep_highlights
 from .light import fit_total
 from .moats import fill_moats, sky_floor
@@ -15,7 +13,6 @@ from .refit import refit
 from .spots import take_up_spots
 from .texture import take_up_texture
 
-_CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 _FAR_OFF = 0.05  # If the total light is off by more than this share, it takes another round to correct.
 _MOST_ROUNDS = 8
 # A false point in one band of a colour image is garish, so there a point must stand higher by so many sigmas.
@@ -37,21 +34,11 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
     """
     problem = task.problem
     model, free = buffers
-    planes = as_volume(problem.work.psf.values).sum((1, 2))
-    deep = len(planes) > 1
-    compact = task.haze is None and (not deep or planes[0] < _CONE * planes.max())
-    upright = not problem.work.of_psf(shear_of).any()
+    deep = len(canvas.planes) > 1
+    compact = is_compact(problem, task.haze)
 
     def blur() -> None:
-        """Blur `u` into `model`.
-
-        Under a compact, upright PSF, mirrored end planes stand in for the margin.
-        """
-        scene = u
-        if compact and upright and deep:
-            copy(u, scene := free[0])
-            mirror(problem, scene, (0,))
-        problem.work.blur.forward(scene, model)
+        problem.work.blur.forward(u, model)
 
     def match_light() -> None:
         for _ in range(_MOST_ROUNDS):
@@ -59,6 +46,8 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
                 break
             blur()
 
+    if compact and deep:
+        temper_margin(problem, u, free[0])
     blur()
     floor = sky_floor(problem, canvas, u, model, noise)
     if fill_moats(problem, canvas, u, model, floor, noise, free[0]):

@@ -7,13 +7,11 @@ from ...kernels import misfit
 from ...kernels.bands import each
 from ..canvas import Canvas, binomial, smoothed
 from ..problem import Problem
-from ..richardson_lucy import seen_in_planes
 
 _NONE = binomial(1)
 _NEAR_PLANES = binomial(5)  # A sigma of one plane.
 _WIDE = binomial(17)  # It acts on blocks, so its sigma is 8 pixels.
 _MOST_SHARE = (-0.5, 1.0)  # The range of the relative change in a neighbourhood's light.
-_DISTRUST = 8  # The power of a plane's sensitivity by which its residuals count.
 
 
 def fit_total(problem: Problem, canvas: Canvas, u: Array, model: Array, compact: bool, free: Array) -> float:
@@ -27,8 +25,6 @@ def fit_total(problem: Problem, canvas: Canvas, u: Array, model: Array, compact:
     misfit.block_means(problem.packed, problem.background, model, *place, means)
     if compact and means.shape[1] > 1:
         wide = (_NEAR_PLANES, _WIDE, _WIDE)
-        # Near the ends, a residual says more about the guess at what lies beyond them.
-        means[misfit.R] *= seen_in_planes(problem) ** _DISTRUST
     else:
         wide = (_NONE, _WIDE, _WIDE)
         means = means.mean(1, keepdims=True)

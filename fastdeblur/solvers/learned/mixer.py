@@ -15,6 +15,7 @@ from ..loop import Solver
 from ..problem import Problem
 from ..richardson_lucy import AcceleratedLucy, first_estimate
 from ..surroundings import least_nearby, median_nearby
+from .ends import is_compact
 from .network import describe, program
 from .passes import Passes, shipped
 from .steps import WienerSteps
@@ -53,7 +54,7 @@ class Learned(Solver):
         guide: "Learned | None" = None,
         passes: Passes | None = None,
     ) -> None:
-        """`noise` scales the variance that is assumed. `haze` gives a start, and is in the background."""
+        """`noise` scales the variance that is assumed. `haze` is in the background, and may give a start."""
         self._problem = problem
         self._scale = np.float32(1 / noise)
         self._guide = guide
@@ -76,7 +77,8 @@ class Learned(Solver):
         self._pass = 0
         self._taken = 0  # Steps of this pass.
         self._anchor: Array | None = None  # The last pass's first result, if that pass is repeated.
-        if haze is None:
+        # Where there is little haze, its coarse scene would only bring noise.
+        if haze is None or is_compact(problem, haze):
             first_estimate(problem, self.start, self.images[-2:])
             if problem.work.of_psf(widths_of)[0] > _THICK:
                 self._take_plain_step()

@@ -35,7 +35,7 @@ class _Link(NamedTuple):
 class _Patch(NamedTuple):
     pixels: _Link
     blocks: _Link
-    whole: Window  # Its blocks in the patchwork, with those that lie in the grid's margin.
+    beyond: Array  # Along each axis, the blocks of the grid's margin that it may change, before and after.
     own: Array  # Which of its blocks belong to it. The others are only its surroundings.
 
 
@@ -58,8 +58,11 @@ class Patchwork:
             return None
         labels, _ = scipy.ndimage.label(widened(wanted, rim // 2))
         boxes = scipy.ndimage.find_objects(labels * wanted)
-        starts = np.array([[side.start for side in box] for box in boxes]) - rim
-        sizes = np.array([[side.stop for side in box] for box in boxes]) + rim - starts
+        ends = np.array([[(side.start, side.stop) for side in box] for box in boxes])
+        # The rim lies outside these too. Without it, a change in the margin would spill on the next patch.
+        beyond = (ends == np.c_[(0, 0, 0), wanted.shape]) * (rim // 2)[:, None]
+        starts = ends[..., 0] - beyond[..., 0] - rim
+        sizes = ends[..., 1] + beyond[..., 1] + rim - starts
         corners = _shelved(sizes)
         planes, *across = (corners + sizes).max(0).tolist()
         blocks = (planes, *(fast_length(n * BLOCK, 2 * BLOCK) // BLOCK for n in across))
@@ -69,7 +72,7 @@ class Patchwork:
         for number, (start, size, corner) in enumerate(zip(starts, sizes, corners, strict=True), 1):
             link = _Link.of(start, size, corner, wanted.shape)
             pixels = _Link.of(origin + start * SIDES, size * SIDES, corner * SIDES, grid)
-            patches.append(_Patch(pixels, link, window_at(corner, size), labels[link.source] == number))
+            patches.append(_Patch(pixels, link, beyond[number - 1], labels[link.source] == number))
         return cls(patches, blocks)
 
     @property
@@ -100,10 +103,11 @@ class Patchwork:
         """Lay out each patch's own blocks of a map. Those at the frame's edge go on into the margin."""
         out = np.zeros(self.blocks, values.dtype)
         for patch in self.patches:
-            sides = zip(patch.blocks.target, patch.whole, strict=True)
-            margins = [(inner.start - outer.start, outer.stop - inner.stop) for inner, outer in sides]
             own = values[patch.blocks.source] * patch.own
-            out[patch.whole] = np.pad(own, margins, "edge") if any(map(any, margins)) else own
+            if patch.beyond.any():
+                own = np.pad(own, patch.beyond, "edge")
+            corner = [side.start for side in patch.blocks.target] - patch.beyond[:, 0]
+            out[window_at(corner, own.shape)] = own
         return out
 
     def put_blocks(self, values: Array, out: Array) -> None:

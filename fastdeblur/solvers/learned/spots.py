@@ -14,14 +14,12 @@ from ...operators import FWHM_PER_SIGMA
 from ...operators.shear import shear_of
 from ..canvas import Canvas, binomial_of
 from ..problem import Problem
-from ..richardson_lucy import seen_in_planes
 from .view import widths_of
 
 _CLEAR = (3.9, 4.5)  # Sigmas. A point gets its light as it rises through this range.
 _BRIGHT = (9, 12)  # Beyond this range the mix has the point's shape, and is only scaled.
 _MATCHED = 0.8  # Peaks are sought in the data, smoothed by this share of the PSF's width.
 _FOOT = 0.02  # The share of its peak at which a point is taken to end.
-_DISTRUST = 3  # A peak near an end may be the flank of a body. It counts by this power of its sensitivity.
 _GROUP = 1 << 15  # The pixels of the points that are drawn at a time.
 _RING = 1.6  # Its surroundings lie this many widths of the PSF away.
 
@@ -75,12 +73,10 @@ def take_up_spots(
     for seen in feet:
         np.add.at(crowding, seen.ravel(), crowding.dtype.type(1))
 
-    trust = seen_in_planes(problem).ravel() ** _DISTRUST
-
     def stamps(number: int) -> tuple[Array, ...]:
         """The flat indices of a group's images in the model and in the scene, and what is added there."""
         group, seen = groups[number], feet[number]
-        part = trust[group[0]] * shares.sum() / (crowding[seen] * shares).sum(1)
+        part = shares.sum() / (crowding[seen] * shares).sum(1)
         light = (part * lacking[tuple(group)])[:, None]
         sources = foot(group, point.peak)
         return seen, light * shares, sources, (light * _drawn(u.take(sources), light, shares)).astype(u.dtype)
