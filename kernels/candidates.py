@@ -12,7 +12,7 @@ import numpy as np
 from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
 from .poisson import place
 from .rows import fill
-from .simd import prefetch
+from .simd import prefetch, transpose
 from .smooth import BLOCK
 
 # The candidates. The first six are images on the grid.
@@ -38,6 +38,8 @@ EPSILON = np.float32(0.05)
 BRIGHTEST = np.float32(2048)  # The level tells no more beyond this.
 REACH = np.float32(0.1)  # The correction's unit grows by this share of a pixel's height over the lowest map.
 CACHE_LINE = 16  # The float32 numbers in a line of the processor's cache.
+CHUNK = 64  # The pixels that are mixed at a time, so that their choices stay in the nearest cache.
+_PREFETCHED = 128  # Numbers of the next row. From there on, the processor foresees the rest.
 _ONE_BITS = np.int32(127 << 23)
 _PER_BIT = np.float32(2.0**-23)
 _LOG2_E = np.float32(1 / np.log(2))
@@ -70,6 +72,12 @@ class View(NamedTuple):
 
 
 @inlined
+def _greater(a: Real, b: Real) -> Real:
+    """The maximum in one instruction. It is `a` if either is NaN."""
+    return b if b > a else a
+
+
+@inlined
 def _compress(x: Real) -> Real:
     """``sign(x) log2(1 + |x|)``, with the logarithm straight between powers of two."""
     size = np.float32(np.int32(np.float32(ONE + abs(x)).view(np.int32) - _ONE_BITS)) * _PER_BIT
@@ -79,29 +87,67 @@ def _compress(x: Real) -> Real:
 @inlined
 def _exp(x: Real) -> Real:
     """The exponential of an x up to 0, to five digits. NumPy's would not vectorise."""
-    power = max(x * _LOG2_E, _FAINTEST)
+    power = _greater(x * _LOG2_E, _FAINTEST)
     whole = np.floor(power)
     r = power - whole
     scale = np.int32(np.int32(np.int32(whole) << 23) + _ONE_BITS).view(np.float32)
     return scale * (_EXP2[0] + r * (_EXP2[1] + r * (_EXP2[2] + r * (_EXP2[3] + r * _EXP2[4]))))
 
 
+@inlined
+def _inside(view: View, first: int, count: int) -> tuple[int, int]:
+    """Which of so many columns of the canvas, from `first` on, lie in the frame."""
+    start = min(max(view.frame[2, 0] - first, 0), count)
+    return start, min(max(view.frame[2, 1] - first, start), count)
+
+
+@inlined
+def _column(view: View, column: int) -> int:
+    """The grid's column for one of the canvas, whose ends repeat."""
+    return int(view.columns[min(max(column, 0), view.columns.size - 1)])
+
+
 @piece
 def _gather(row: Array, view: View, first: int, out: Array) -> None:
-    """Copy a row of the grid, from the column `first` of the canvas on. The canvas's ends repeat."""
-    columns = view.columns
-    start = min(max(view.frame[2, 0] - first, 0), out.size)
-    stop = min(max(view.frame[2, 1] - first, start), out.size)
-    inner = row[columns[min(max(first + start, 0), columns.size - 1)] :]
+    """Copy a row of the grid, from the column `first` of the canvas on."""
+    start, stop = _inside(view, first, out.size)
+    inner = row[_column(view, first + start) :]
     target = out[start:stop]
-    for j in range(0, target.size, CACHE_LINE):  # The next row is wanted soon.
-        prefetch(inner, row.size + j)
     for j in range(target.size):
         target[j] = inner[j]
     for j in range(start):
-        out[j] = row[columns[max(first + j, 0)]]
+        out[j] = row[_column(view, first + j)]
     for j in range(stop, out.size):
-        out[j] = row[columns[min(first + j, columns.size - 1)]]
+        out[j] = row[_column(view, first + j)]
+
+
+@inlined
+def _root(light: Real, b: Real, scale: Real) -> Real:
+    return TWO * np.sqrt(_greater(np.float32(light) + b, ZERO) * scale + EPSILON)
+
+
+@piece
+def _roots(b: Array, scales: Array, t: Array) -> None:
+    for j in range(t.size):
+        t[j] = _root(t[j], b[j], scales[j])
+
+
+@piece
+def _gather_roots(row: Array, view: View, first: int, b: Array, scales: Array, out: Array) -> None:
+    """`_gather` and `_roots` in one, so that the square roots fill the wait for memory."""
+    start, stop = _inside(view, first, out.size)
+    inner = row[_column(view, first + start) :]
+    target = out[start:stop]
+    under = b[start:]
+    factors = scales[start:]
+    for j in range(0, min(target.size, _PREFETCHED), CACHE_LINE):
+        prefetch(inner, row.size + j)
+    for j in range(target.size):
+        target[j] = _root(inner[j], under[j], factors[j])
+    for j in range(start):
+        out[j] = _root(row[_column(view, first + j)], b[j], scales[j])
+    for j in range(stop, out.size):
+        out[j] = _root(row[_column(view, first + j)], b[j], scales[j])
 
 
 @piece
@@ -113,11 +159,14 @@ def _expand(coarse: Array, y: int, x: int, line: Array, out: Array) -> None:
     share = np.float32((y + 0.5) / BLOCK - 0.5 - above)
     a = coarse[max(above, 0)]
     b = coarse[min(above + 1, ny - 1)]
-    for j in range(count + 2):
-        k = min(max(x // BLOCK + j - 1, 0), nx - 1)
-        line[j] = a[k] + share * (b[k] - a[k])
     here = line[1:]
     after = line[2:]
+    for end, k in ((0, max(x // BLOCK - 1, 0)), (count + 1, min(x // BLOCK + count, nx - 1))):
+        line[end] = a[k] + share * (b[k] - a[k])
+    a = a[x // BLOCK :]
+    b = b[x // BLOCK :]
+    for j in range(count):
+        here[j] = a[j] + share * (b[j] - a[j])
     eighth = np.float32(0.125)
     for j in range(count):
         left = eighth * (line[j] - here[j])
@@ -126,12 +175,6 @@ def _expand(coarse: Array, y: int, x: int, line: Array, out: Array) -> None:
         out[4 * j + 1] = here[j] + left
         out[4 * j + 2] = here[j] + right
         out[4 * j + 3] = here[j] + (right + right + right)
-
-
-@piece
-def _root(b: Array, scales: Array, t: Array) -> None:
-    for j in range(t.size):
-        t[j] = TWO * np.sqrt(max(t[j] + b[j], ZERO) * scales[j] + EPSILON)
 
 
 @piece
@@ -152,30 +195,32 @@ def candidates_row(
     missing = t[count]
     b = t[count + 1, :n]
     data = t[DATA, :n]
-    start = t[START]
+    scales = t[count + 2, :n]
     latest = t[LAST]
     _gather(background[place(background, z, y)], view, column, b)
     _gather(counts[z, y], view, column, data)
-    for k in range(count):
-        if k <= LAST:
-            _gather(images[k][z, y], view, column, t[k, :n])
-        elif k <= LOWEST:
-            _expand(coarse[k - WIDE, z - first], row, column, t[count + 2], t[k, :n])
-        elif k >= FLAT:
-            other = min(plane + 1, view.shape[0] - 1) if (k - FLAT) % 2 else max(plane - 1, 0)
-            down = min(max(row + view.shifts[other, 0] - view.shifts[plane, 0], 0), view.rows.size - 1)
-            source = images[START if k < FLAT + 2 else MIDDLE][view.planes[other], view.rows[down]]
-            _gather(source, view, column + view.shifts[other, 1] - view.shifts[plane, 1], t[k, :n])
-    for j in range(n):
-        missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
-        data[j] = data[j] - b[j] if data[j] >= ZERO else max(start[j], -ONE - data[j] - b[j])
-    scales = t[count + 2, :n]
     _gather(coverage[place(coverage, z, y)], view, column, scales)
     for j in range(n):
         scales[j] *= scale
     for k in range(count):
-        if k != BEYOND:
-            _root(b, scales, t[k, :n])
+        if k <= LAST:
+            _gather_roots(images[k][z, y], view, column, b, scales, t[k, :n])
+        elif k <= LOWEST:
+            _expand(coarse[k - WIDE, z - first], row, column, missing, t[k, :n])
+            _roots(b, scales, t[k, :n])
+        elif k >= FLAT:
+            other = min(plane + 1, view.shape[0] - 1) if (k - FLAT) % 2 else max(plane - 1, 0)
+            down = min(max(row + view.shifts[other, 0] - view.shifts[plane, 0], 0), view.rows.size - 1)
+            source = images[START if k < FLAT + 2 else MIDDLE][view.planes[other], view.rows[down]]
+            moved = column + view.shifts[other, 1] - view.shifts[plane, 1]
+            _gather_roots(source, view, moved, b, scales, t[k, :n])
+    start = t[START]
+    for j in range(n):
+        missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
+    for j in range(n):  # Where there are no data, it is the start, or the level of saturation if that is more.
+        least = start[j] if data[j] < ZERO else ZERO
+        light = data[j] if data[j] >= ZERO else -ONE - data[j]
+        data[j] = _greater(_root(light, ZERO, scales[j]), least)
     beyond = t[BEYOND]
     middle = t[MIDDLE]
     for j in range(n):
@@ -221,29 +266,8 @@ def features_row(
 
 
 @inlined
-def _by_channel(pixels: Array, channels: int, n: int, out: Array) -> None:
-    """Transpose `n` pixels, each with its channels, into a row for each channel."""
-    for k in range(channels):
-        source = pixels[k:]
-        row = out[k]
-        for j in range(n):
-            row[j] = source[j * channels]
-
-
-@piece
-def mix_row(t: Array, start: int, choices: Array, knee: Real, work: Array, out: Array) -> None:
-    """Fill `out` with a mix of the candidates from the column `start` of `t` on.
-
-    `choices` has each pixel's logits, and then its correction.
-
-    The correction fades where a pixel stands less than `knee` above its surroundings.
-    """
-    count = len(t) - 3
-    n = out.size
-    if count == FLAT:  # With a constant stride, the loop vectorises.
-        _by_channel(choices, FLAT + 1, n, work)
-    else:
-        _by_channel(choices, DEEP + 1, n, work)
+def _mix_chunk(t: Array, start: int, count: int, knee: Real, work: Array, out: Array) -> None:
+    """As `mix_row`, for a few pixels whose choices lie in the rows of `work`."""
     correction = work[count]
     top = work[count + 1]
     total = work[count + 2]
@@ -251,23 +275,41 @@ def mix_row(t: Array, start: int, choices: Array, knee: Real, work: Array, out: 
     lowest = t[LOWEST, start:]
     b = t[count + 1, start:]
     scales = t[count + 2, start:]
-    for j in range(n):
+    for j in range(CHUNK):
         top[j] = work[0, j]
         total[j] = ZERO
         mixed[j] = ZERO
     for k in range(1, count):
         logits = work[k]
-        for j in range(n):
-            top[j] = max(top[j], logits[j])
+        for j in range(CHUNK):
+            top[j] = _greater(top[j], logits[j])
     for k in range(count):
         logits = work[k]
         candidate = t[k, start:]
-        for j in range(n):
+        for j in range(CHUNK):
             share = _exp(logits[j] - top[j])
             total[j] += share
             mixed[j] += share * (candidate[j] - lowest[j])
-    for j in range(n):
+    for j in range(out.size):
         height = mixed[j] / total[j]
         unit = REACH * abs(height) + abs(height) / (abs(height) + knee)
         root = max(lowest[j] + height + correction[j] * unit, ZERO)
         out[j] = (_QUARTER * root * root - EPSILON) / scales[j] - b[j]
+
+
+@piece
+def mix_row(t: Array, start: int, choices: Array, knee: Real, work: Array, out: Array) -> None:
+    """Fill `out` with a mix of the candidates from the column `start` of `t` on.
+
+    `choices` has each pixel's logits, and then its correction. It is read in whole groups of 8 pixels, and
+    `t` in whole chunks. The rows of `work` are a chunk long.
+
+    The correction fades where a pixel stands less than `knee` above its surroundings.
+    """
+    count = len(t) - 3
+    for first in range(0, out.size, CHUNK):
+        target = out[first : first + CHUNK]
+        for j in range(0, target.size, 8):
+            for k in range(0, count + 1, 4):
+                transpose(choices, (first + j) * (count + 1) + k, count + 1, work, k * CHUNK + j, CHUNK)
+        _mix_chunk(t, start + first, count, knee, work, target)

@@ -119,6 +119,27 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
     return apply
 
 
+@intrinsic
+def transpose(typing: Any, source: Any, start: Any, step: Any, out: Any, to: Any, pitch: Any) -> Any:
+    """Turn 8 runs of 4 numbers, `step` apart from `start`, into 4 runs of 8, `pitch` apart from `to`."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def run(kind: Any, where: Any, index: int, count: int) -> Any:
+            array, at, gap = where
+            position = builder.add(at, builder.mul(gap, gap.type(index)))
+            return vector_at(context, builder, kind, array, position, count)
+
+        runs = [builder.load(run(source, values[:3], index, 4), align=4) for index in range(8)]
+        rows = [shuffle(builder, runs[index], runs[index + 4], list(range(8))) for index in range(4)]
+        halves = [[half + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)] for half in (0, 2)]
+        for _ in range(2):
+            rows = [shuffle(builder, rows[i], rows[i + 2], lanes) for i in (0, 1) for lanes in halves]
+        for index, row in enumerate(rows):
+            builder.store(row, run(out, values[3:], index, 8), align=4)
+
+    return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
+
+
 def weighted_sum(lanes: int) -> Any:
     """Make ``f(source, starts, weights, add, j, out)``, which keeps `lanes` sums in registers.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .candidates import Sources, View, candidates_row, features_row, mix_row
+from .candidates import CHUNK, Sources, View, candidates_row, features_row, mix_row
 from .jit import Array, Real, band, banded, inlined, piece
 from .rows import fill
 from .simd import WIDE, dense, dense_pairs, pair_terms
@@ -297,13 +297,15 @@ def mix(
     table = program.table
     features = table[0, CHANNELS]
     pitch = table[0, PITCH] // features
+    memory = np.empty((features + 2) * pitch + (features + 3) * CHUNK, np.float32)
     scratch = _Scratch(
         np.empty(table[-1, BASE] + table[-1, RING] * table[-1, PLANES] * table[-1, PITCH], np.float32),
         np.empty(8, np.int64),
-        np.empty((features + 2, pitch), np.float32),
-        np.empty((features + 3, pitch), np.float32),
+        memory[: (features + 2) * pitch].reshape(features + 2, pitch),
+        memory[-(features + 3) * CHUNK :].reshape(features + 3, CHUNK),
     )
     fill(scratch.space, np.float32(0))
+    fill(memory, np.float32(0))
     for item in range(first, last):
         box = boxes[item]
         left = max(box[2, 0] - program.halo, 0)

@@ -6,6 +6,7 @@ Fourier filters have no such twin, and run as whole-array plans unless `AVAILABL
 from typing import Any
 
 import numba
+import numpy as np
 
 from .dense import dense, dense_pairs, pair_terms
 from .intrinsics import (
@@ -17,6 +18,7 @@ from .intrinsics import (
     patch_sum,
     prefetch,
     sliding_sums,
+    transpose,
     weighted_sum,
 )
 from .jit import Array
@@ -34,6 +36,7 @@ __all__ = [
     "patch_sum",
     "prefetch",
     "sliding_sums",
+    "transpose",
     "weighted_sum",
 ]
 
@@ -103,6 +106,13 @@ def _plain_pair_terms(space: Array, source: int, pairs: int, channels: int, out:
                 space[out + (4 * pair + k) * channels + channel] = term
 
 
+@numba.njit
+def _plain_transpose(source: Array, start: int, step: int, out: Array, to: int, pitch: int) -> None:
+    """`intrinsics.transpose` as a plain loop."""
+    for i, j in np.ndindex(4, 8):
+        out.flat[to + i * pitch + j] = source.flat[start + j * step + i]
+
+
 def _plain_patch_sum(rows: int, lanes: int) -> Any:
     """`intrinsics.patch_sum` as a plain loop."""
 
@@ -139,6 +149,7 @@ if not AVAILABLE:
     pair_terms = _plain_pair_terms
     patch_sum = _plain_patch_sum
     patch_least = _plain_patch_least
+    transpose = _plain_transpose
     call = None
     prefetch = numba.njit(lambda array, position: None)
     claim = numba.njit(inline="always")(lambda counter, last, parts: last + parts)
