@@ -11,7 +11,7 @@ import numpy as np
 
 from .jit import ONE, TWO, ZERO, Array, Real, inlined, piece
 from .poisson import place
-from .rows import fill
+from .rows import fill, greater
 from .simd import prefetch, transpose
 from .smooth import BLOCK
 
@@ -72,12 +72,6 @@ class View(NamedTuple):
 
 
 @inlined
-def _greater(a: Real, b: Real) -> Real:
-    """The maximum in one instruction. It is `a` if either is NaN."""
-    return b if b > a else a
-
-
-@inlined
 def _compress(x: Real) -> Real:
     """``sign(x) log2(1 + |x|)``, with the logarithm straight between powers of two."""
     size = np.float32(np.int32(np.float32(ONE + abs(x)).view(np.int32) - _ONE_BITS)) * _PER_BIT
@@ -87,7 +81,7 @@ def _compress(x: Real) -> Real:
 @inlined
 def _exp(x: Real) -> Real:
     """The exponential of an x up to 0, to five digits. NumPy's would not vectorise."""
-    power = _greater(x * _LOG2_E, _FAINTEST)
+    power = greater(x * _LOG2_E, _FAINTEST)
     whole = np.floor(power)
     r = power - whole
     scale = np.int32(np.int32(np.int32(whole) << 23) + _ONE_BITS).view(np.float32)
@@ -123,7 +117,7 @@ def _gather(row: Array, view: View, first: int, out: Array) -> None:
 
 @inlined
 def _root(light: Real, b: Real, scale: Real) -> Real:
-    return TWO * np.sqrt(_greater(np.float32(light) + b, ZERO) * scale + EPSILON)
+    return TWO * np.sqrt(greater(np.float32(light) + b, ZERO) * scale + EPSILON)
 
 
 @piece
@@ -217,10 +211,12 @@ def candidates_row(
     start = t[START]
     for j in range(n):
         missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
-    for j in range(n):  # Where there are no data, it is the start, or the level of saturation if that is more.
+    for j in range(
+        n
+    ):  # Where there are no data, it is the start, or the level of saturation if that is more.
         least = start[j] if data[j] < ZERO else ZERO
         light = data[j] if data[j] >= ZERO else -ONE - data[j]
-        data[j] = _greater(_root(light, ZERO, scales[j]), least)
+        data[j] = greater(_root(light, ZERO, scales[j]), least)
     beyond = t[BEYOND]
     middle = t[MIDDLE]
     for j in range(n):
@@ -282,7 +278,7 @@ def _mix_chunk(t: Array, start: int, count: int, knee: Real, work: Array, out: A
     for k in range(1, count):
         logits = work[k]
         for j in range(CHUNK):
-            top[j] = _greater(top[j], logits[j])
+            top[j] = greater(top[j], logits[j])
     for k in range(count):
         logits = work[k]
         candidate = t[k, start:]

@@ -32,6 +32,17 @@ def copy(source: Array, out: Array) -> None:
 
 
 @inlined
+def greater(a: Real, b: Real) -> Real:
+    """The maximum, in one instruction where `max` takes three. It is `a` if either is NaN."""
+    return b if b > a else a
+
+
+@inlined
+def lesser(a: Real, b: Real) -> Real:
+    return b if b < a else a
+
+
+@inlined
 def after(i: int, n: int) -> int:
     return i + 1 if i + 1 < n else 0
 

@@ -33,7 +33,9 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
     right = _at(line, last + 1)
     far_left = _at(line, first - 2)
     far_right = _at(line, last + 2)
-    if np.isnan(a + b + left + right + far_left + far_right):
+    allowed = least_shoulders * abs(a + b - left - right)
+    least = min(abs(left - far_left) + abs(right - far_left), abs(left - far_right) + abs(right - far_right))
+    if not least < allowed or np.isnan(far_left + far_right):
         return np.nan
     if _root(min(a, b)) - _root(max(left, right)) > _SIGMAS:
         level = min(far_left, far_right)
@@ -43,7 +45,7 @@ def _level_under(line: Array, first: int, last: int, least_shoulders: float) -> 
         if not beside - max(a, b) > _SIGMAS * np.sqrt(max(beside, 1.0)):
             return np.nan
     shoulders = abs(left - level) + abs(right - level) + _DOUBT * np.sqrt(max(left, right, 1.0))
-    if not shoulders < least_shoulders * abs(a + b - left - right):
+    if not shoulders < allowed:
         return np.nan
     return level if a > left else (left + right) / 2
 

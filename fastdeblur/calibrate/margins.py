@@ -4,11 +4,10 @@ Its edge is a straight line, which slants if the frames were turned. The light s
 more abruptly than anything that came through the lens.
 """
 
-import math
-
 import numpy as np
 
 from ..arrays import SIGMA_PER_MAD, Array, median
+from ..kernels import lines
 from ..operators import Core
 
 _ROWS = 64  # Along each side, so many rows are looked at.
@@ -19,7 +18,6 @@ _CLEAR = 3.5  # The height of a step, in sigmas of the differences between pixel
 _ABRUPT = 0.15  # The most that the light may change just before and after a step, as a share of the step.
 _FEWEST = 12  # The rows that must show a line.
 _MOST_ROWS = 0.7  # And their least share of the rows in which the line lies inside the frame.
-_CHAIN = 5  # A line is sought only if so many rows in succession have an edge near the same column.
 _STEEPEST = 1.0  # The slope of a line. One that is steeper is found from another side.
 _TRIED = 3  # The edges of each row through which lines are tried.
 _MOST_LINES = 4  # On each side.
@@ -58,7 +56,7 @@ def _margin_ends(strip: Array, rows: Array) -> Array | None:
     beside = steps[:, :-3] + steps[:, 3:]
     noise = SIGMA_PER_MAD * median(np.abs(steps).ravel())
     edges = (rises > _CLEAR * noise) & (beside < _ABRUPT * rises + 2 * noise)
-    if not noise or _longest_chain(edges, math.ceil(_STEEPEST * rows[1]) + 2) < _CHAIN:
+    if not noise or np.count_nonzero(edges.any(1)) < _FEWEST:
         return None
 
     ends = None
@@ -90,41 +88,7 @@ def _is_alone(steps: Array, rows: Array, columns: Array) -> bool:
     return bool(np.abs(profile[[0, 1, 6, 7]]).sum() < 2 * _ABRUPT * profile[2:6].sum())
 
 
-def _longest_chain(edges: Array, reach: int) -> int:
-    """The most rows in succession, up to `_CHAIN`, whose edges lie within `reach` of those in the next."""
-    ends = edges
-    for length in range(_CHAIN):
-        if not ends.any():
-            return length
-        ends = _widened(ends[:-1], reach) & edges[length + 1 :]
-    return _CHAIN
-
-
-def _widened(marks: Array, reach: int) -> Array:
-    """True within `reach` of a mark in the same row."""
-    totals = np.zeros((len(marks), marks.shape[1] + 2 * reach + 1), np.int16)
-    totals[:, reach + 1 : -reach] = marks
-    totals = totals.cumsum(1)
-    return totals[:, 2 * reach + 1 :] > totals[:, : marks.shape[1]]
-
-
 def _best_line(edges: Array, rises: Array, rows: Array) -> Array | None:
     """The slope and intercept of the line through the most edges, among those that join two strong ones."""
-    heights = np.where(edges, rises, 0)
-    strongest = np.argsort(-heights, 1)[:, :_TRIED]
-    which, rank = np.nonzero(np.take_along_axis(heights, strongest, 1))
-    places = rows[which]
-    columns = strongest[which, rank]
-    first, second = np.nonzero(which[:, None] + _FEWEST // 2 <= which)
-    slopes = (columns[second] - columns[first]) / (places[second] - places[first])
-    halfway = (which[first] + which[second]) // 2  # Few lines through two chance edges have one here too.
-    there = np.rint(columns[first] + slopes * (rows[halfway] - places[first])).astype(int)
-    tried = (np.abs(slopes) <= _STEEPEST) & _widened(edges, 1)[halfway, there]
-    first, slopes = first[tried], slopes[tried]
-    if not len(slopes):
-        return None
-    near = np.abs(columns[first, None] + slopes[:, None] * (places - places[first, None]) - columns) <= 1
-    members = near[near.sum(1).argmax()]
-    if len(np.unique(places[members])) < _FEWEST:
-        return None
-    return np.polyfit(places[members], columns[members], 1)
+    points = lines.on_best_line(edges, rises, rows, _TRIED, _FEWEST // 2, _STEEPEST)
+    return np.polyfit(*points, 1) if len(set(points[0].tolist())) >= _FEWEST else None

@@ -15,6 +15,7 @@ from ..kernels import (
     candidates,
     em,
     extremes,
+    lines,
     misfit,
     network,
     poisson,
@@ -43,6 +44,7 @@ def every_build(dtype: str, count: int) -> None:
     _with_misfit(dtype=dtype, threads=count)
     _series(dtype=dtype, threads=count)
     volume = np.ones((1, 1, 8), np.float32)
+    lines.on_best_line(image > 0, 1.0 * image, np.arange(len(image)), 1, 1, 1.0)
     widths.rough_widths.compile(volume, np.zeros((2, 3), np.int64), np.zeros((2, 3)))
 
 
@@ -99,7 +101,7 @@ def ahead(prior: str) -> list[Callable[[], object]]:
     sources = candidates.Sources((u,) * 6, field, u, u, u, 0, one)
     view = candidates.View(rows, window, rows, rows, window, (1, 1, 1))
     program = network.Program(window, u[0, 0], 0, 0, 0)
-    point = spots.Point(window, u[0, 0], window, rows, rows)
+    point = spots.Point(window, rows, u[0, 0], window, rows, rows)
     return [
         partial(network.mix.compile, network.Blend(sources, sources, one), view, window[None], program, u, u),
         partial(extremes.block_extremes.compile, extremes.Solve(u, u, u, u, u), window, field),

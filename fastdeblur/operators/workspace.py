@@ -50,7 +50,7 @@ class Workspace:
         self.grid = Grid.around(frame, psf.values.shape, periodic, self.spectral, margin)
         self._system: tuple[Steps, Array] | None = None
         self._pool: Array = np.empty(0, dtype)
-        self._of_psf: dict[object, object] = {}
+        self._kept: dict[object, object] = {}
 
     @property
     def in_use(self) -> bool:
@@ -107,9 +107,15 @@ class Workspace:
 
         It is kept for the next frame, and must not be changed.
         """
-        if function not in self._of_psf:
-            self._of_psf[function] = function(as_volume(self.psf.values))
-        return cast(T, self._of_psf[function])
+        if function not in self._kept:
+            self._kept[function] = function(as_volume(self.psf.values))
+        return cast(T, self._kept[function])
+
+    def made(self, function: Callable[["Workspace"], T]) -> T:
+        """``function(self)``, which is kept in the same way."""
+        if function not in self._kept:
+            self._kept[function] = function(self)
+        return cast(T, self._kept[function])
 
     def system(self, h: Steps) -> Array:
         """The circulant solve's eigenvalues, kept for the next frame with the same spacing."""

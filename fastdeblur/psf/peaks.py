@@ -57,13 +57,21 @@ def find(image: Array) -> tuple[Array, Array]:
         smooth = scipy.ndimage.gaussian_filter(filled, scale, truncate=3)
         bulge = smooth - scipy.ndimage.uniform_filter(smooth, 2 * round(3 * scale) + 1)
         noise = SIGMA_PER_MAD * np.median(np.abs(bulge[..., ::3, ::3])) + 1e-5 * bulge.max()
-        found = np.argwhere((bulge > _LEAST_SNR * noise) & (bulge == scipy.ndimage.maximum_filter(bulge, 3)))
+        found = _highest_nearby(bulge, np.argwhere(bulge > _LEAST_SNR * noise))
         snr = bulge[tuple(found.T)] / noise
         order = np.argsort(-snr, kind="stable")[:3000]
         places = np.r_[places, found[order]]
         heights = np.r_[heights, snr[order]]
     order = np.argsort(-heights, kind="stable")
     return places[order], heights[order]
+
+
+def _highest_nearby(image: Array, places: Array) -> Array:
+    """Those of the `places` that no neighbouring pixel exceeds."""
+    for step in np.ndindex((3,) * image.ndim):
+        beside = np.ravel_multi_index(tuple((places + step - 1).T), image.shape, "clip")
+        places = places[image[tuple(places.T)] >= image.take(beside)]
+    return places
 
 
 def fitted(image: Array, places: Array, snr: Array, pieces: int = 1) -> list[Peak]:

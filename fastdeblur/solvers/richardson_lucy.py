@@ -9,7 +9,7 @@ from ..arrays import Array, as_volume
 from ..kernels import em, lucy, newton
 from ..kernels.bands import copy, each
 from ..kernels.threads import shared
-from ..operators import Blocks
+from ..operators import Blocks, Workspace
 from ..operators.shear import shear_of
 from .canvas import binomial, indices, smoothed
 from .loop import Solver
@@ -118,13 +118,16 @@ def sensitivities(problem: Problem, least: float) -> list[Array]:
 
     It is never under the share `least` of the greatest.
     """
-    psf = as_volume(problem.work.psf.values)
+    return [np.maximum(seen, least * seen.max()) for seen in problem.work.made(_seen_along_axes)]
+
+
+def _seen_along_axes(work: Workspace) -> list[Array]:
+    psf = as_volume(work.psf.values)
     found = []
-    for axis, (n, (start, stop)) in enumerate(zip(problem.grid.shape, problem.grid.ends, strict=True)):
+    for axis, (n, (start, stop)) in enumerate(zip(work.grid.shape, work.grid.ends, strict=True)):
         profile = psf.sum(tuple({0, 1, 2} - {axis}))
         lands = (np.arange(n)[:, None] + np.arange(len(profile)) - len(profile) // 2) % n
-        in_frame = ((lands >= start) & (lands < stop)) @ profile
-        found.append(np.maximum(in_frame, least * in_frame.max()).astype(problem.real))
+        found.append((((lands >= start) & (lands < stop)) @ profile).astype(work.dtype))
     return found
 
 

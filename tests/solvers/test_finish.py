@@ -72,7 +72,9 @@ def test_the_light_that_points_lack(rng):
     maps = spots.Maps(
         counts, np.full((1, 1, 90), 3.0), np.ones((1, 1, 90)), scene, model, counts - 3, smoothed
     )
-    point = spots.Point(offsets, psf.ravel(), ring, np.zeros(3, np.int64), np.array([0, 20, 20]))
+    point = spots.Point(
+        offsets, offsets @ (0, 90, 1), psf.ravel(), ring, np.zeros(3, np.int64), np.array([0, 20, 20])
+    )
     window = np.array([(0, 1), (7, 83), (7, 83)])
     spots.lacking_light(maps, point, spots.Limits(1.0, 3.9, 4.5, 9.0, 12.0), window, out := 0 * counts)
 
@@ -133,6 +135,21 @@ def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
     mix = fd.deblur(image, psf, gain=1, offset=0)
     assert result.fit.chi_square - 1 < 0.2 * (mix.fit.chi_square - 1)
     assert_allclose(result.image[200:], mix.image[200:], rtol=0.01)  # Only its total light is matched again.
+
+
+def test_a_patch_at_the_edge_changes_nothing_within_reach_of_the_next():
+    wanted = np.zeros((1, 100, 120), bool)
+    wanted[0, [99, 99, 50, 0, 40], [30, 119, 0, 70, 40]] = True
+    patches = Patchwork.around(wanted, np.array([0, 16, 16]), (1, 480, 560), np.array([0, 40, 40]))
+    changed = patches.cut_blocks(1.0 * wanted) > 0
+    assert changed.sum() > wanted.sum()  # The margin is fitted too.
+    owner = np.zeros(patches.shape, int)
+    for number, patch in enumerate(patches.patches, 1):
+        owner[patch.pixels.target] = number
+    owner = owner[:, ::4, ::4]
+    for number in range(1, 6):
+        reached = ndimage.maximum_filter(changed & (owner == number), (1, 9, 9), mode="wrap")
+        assert (owner[reached] == number).all()
 
 
 def test_tiles_get_it_too(crowded_corner):

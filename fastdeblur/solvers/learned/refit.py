@@ -55,9 +55,10 @@ class _Scales(NamedTuple):
     pixels: float  # In one of the bins that would bring the PSF to its usual width.
 
     @classmethod
-    def of(cls, widths: Array, deep: bool) -> "_Scales":
+    def of(cls, work: Workspace) -> "_Scales":
         """Under a wide PSF, a misfit is spread so thin that only the residuals' local means show it."""
-        binning = np.maximum(widths / _SAMPLED, 1)
+        deep = np.ptp(work.grid.ends[0]) > 1
+        binning = np.maximum(work.of_psf(widths_of) / _SAMPLED, 1)
         around = binning * (_AROUND_IN_DEPTH if deep else _AROUND_IN_PLANE) / SIDES
         residuals = list(map(binomial_of, 0.4 * np.sqrt(binning**2 - 1)))
         return cls(residuals, list(map(binomial_of, around)), float(binning.prod()))
@@ -119,7 +120,7 @@ def refit(
     `sky` is a floor for each block, and `noise` scales the variance that is allowed. `residuals` are the
     mix's, in units of the noise. If any work is done they are overwritten, and so are the four `free` images.
     """
-    scales = _Scales.of(problem.work.of_psf(widths_of), len(canvas.planes) > 1)
+    scales = problem.work.made(_Scales.of)
     first, _ = _misfit(canvas, problem.packed, residuals, problem.work.spare, scales, noise)
     if not (first > _BEGIN).any():
         return False

@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...kernels.bands import each
 from ...kernels.smooth import BLOCK
 from ...model import ADAPTIVE, Step
+from ...operators import Workspace
 from ..canvas import Canvas
 from ..loop import Run, iterate
 from ..problem import Problem
@@ -48,12 +49,16 @@ def solve(task: Task) -> Solution:
     else:
         sums = finish(task, canvas, u, noise, Buffers(residuals, free))
     smoothed = free[0]
-    canvas.smooth(u, beam_taps(problem.work.core), smoothed)
+    canvas.smooth(u, problem.work.made(_beam_of), smoothed)
     if error is not None:
         _to_photons(problem, smoothed, noise, error)
         if not problem.whole:
             _raise_error_in_gaps(problem, smoothed, error)
     return Solution(smoothed, [run], sums, residuals, error, u, None if mix is None else u - mix)
+
+
+def _beam_of(work: Workspace) -> list[Array]:
+    return beam_taps(work.core)
 
 
 def _mix(task: Task, noise: float) -> _Mix:

@@ -10,7 +10,7 @@ from ...arrays import Array, as_volume, halves_of
 from ...kernels import spots as kernel
 from ...kernels.bands import each, mask
 from ...kernels.threads import shared
-from ...operators import FWHM_PER_SIGMA
+from ...operators import FWHM_PER_SIGMA, Workspace
 from ...operators.shear import shear_of
 from ..canvas import Canvas, binomial_of
 from ..problem import Problem
@@ -31,17 +31,10 @@ def take_up_spots(
 
     A point must stand higher by `caution` sigmas.
     """
-    psf = as_volume(problem.work.psf.values)
+    point = problem.work.made(_point_on)
+    offsets = point.offsets
+    shares = point.shares
     widths = problem.work.of_psf(widths_of)
-    places = np.argwhere(psf > _FOOT * psf.max())
-    shares = psf[tuple(places.T)].astype(u.dtype)
-    offsets = np.ascontiguousarray(places - halves_of(psf))
-    turns = np.pi / 4 * np.arange(8)
-    ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + problem.work.core.shift
-    ring = ring.round().astype(np.int64)
-    peak = problem.work.core.shift
-    point = kernel.Point(offsets, shares, ring, peak, np.abs(np.r_[offsets, offsets - peak, ring]).max(0))
-
     data, smooth, wanted = free
     each(
         lambda out, f, b, m: np.copyto(out, np.where(f < 0, m, f - b)),
@@ -84,6 +77,21 @@ def take_up_spots(
     for seen, image, sources, drawn in shared(stamps, range(len(groups))):
         np.add.at(model.reshape(-1), seen.ravel(), image.ravel())
         np.add.at(u.reshape(-1), sources.ravel(), drawn.ravel())
+
+
+def _point_on(work: Workspace) -> kernel.Point:
+    psf = as_volume(work.psf.values)
+    widths = work.of_psf(widths_of)
+    places = np.argwhere(psf > _FOOT * psf.max())
+    shares = psf[tuple(places.T)].astype(work.dtype)
+    offsets = np.ascontiguousarray(places - halves_of(psf))
+    turns = np.pi / 4 * np.arange(8)
+    ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + work.core.shift
+    ring = ring.round().astype(np.int64)
+    peak = work.core.shift
+    _, ny, nx = work.grid.shape
+    reach = np.abs(np.r_[offsets, offsets - peak, ring]).max(0)
+    return kernel.Point(offsets, offsets @ (ny * nx, nx, 1), shares, ring, peak, reach)
 
 
 def _drawn(mix: Array, light: Array, shares: Array) -> Array:

@@ -30,7 +30,7 @@ class WienerSteps:
         self._onward = onward
         self._correction = correction
         deep, down, across = sensitivities(problem, _LEAST_SENSITIVITY)
-        self._sensitivity = sharpen.Sensitivity(np.minimum.outer(deep, down), across)
+        self._lengths = sharpen.Lengths(1 / np.minimum.outer(deep, down), 1 / across)
         self._sums = np.empty(onward.shape[:2])
         self._travelled = 0.0
         self.restart(onward)
@@ -47,7 +47,7 @@ class WienerSteps:
         images = sharpen.Images(self._origin, self._correction, self.latest, self._onward, problem.background)
         numbers = (stride.length, stride.momentum, *problem.bounds, problem.epsilon)
         constants = sharpen.SharpStep(*map(problem.real, numbers))
-        sharpen.step(images, self._sensitivity, constants, problem.grid.ends, self._sums, out)
+        sharpen.step(images, self._lengths, constants, problem.grid.ends, self._sums, out)
         self._origin = self._onward
         self.latest = out
         moved = math.sqrt(self._sums[problem.window[:2]].sum())

@@ -126,11 +126,24 @@ def _cut(plane: Array, top: int, left: int, rows: int, columns: int) -> Array:
     return out
 
 
-@cache
-def _waves(count: int) -> tuple[Array, Array]:
-    """The transforms of a square along y, and along x for so many frequencies, as real numbers."""
-    waves = np.exp(-2j * np.pi / _SIDE * np.outer(*[np.arange(_SIDE)] * 2)).astype(np.complex64)
-    return waves, np.ascontiguousarray(waves[:, :count]).view(np.float32)
+class _Search(NamedTuple):
+    """The matrices that give the softened power of a square. On such short rows they beat NumPy's FFT."""
+
+    along_y: Array
+    along_x: Array  # Its result is complex numbers, as pairs of reals.
+    soft_y: Array
+    soft_x: Array  # It also adds the squares of each pair.
+    of_axes: Array  # What the frequencies on the axes add, if they have a power of 1. They are left out.
+
+    @classmethod
+    @cache
+    def of(cls, count: int) -> "_Search":
+        """For so many frequencies along x."""
+        waves = np.exp(-2j * np.pi / _SIDE * np.outer(*[np.arange(_SIDE)] * 2)).astype(np.complex64)
+        soft_y, soft_x = _softeners(count)
+        soft_y, soft_x = soft_y * (np.arange(_SIDE) > 0), soft_x * (np.arange(count) > 0)[:, None]
+        of_axes = 1 - np.outer(soft_y.sum(1), soft_x.sum(0))
+        return cls(waves, waves[:, :count].copy().view(np.float32), soft_y, soft_x.repeat(2, 0), of_axes)
 
 
 def _peaks(
@@ -141,12 +154,14 @@ def _peaks(
     across = ceil_div(plane.shape[1] - left, _SIDE)
     band = _cut(plane, top, left, down * _SIDE, across * _SIDE)
     count = min(int(np.flatnonzero(passed.any(0))[-1]) + 2, passed.shape[1])
-    along_y, along_x = _waves(count)
-    # On such short rows, products of matrices are several times as quick as NumPy's transforms.
-    spectra = along_y @ (band.reshape(-1, _SIDE) @ along_x).view(np.complex64).reshape(down, _SIDE, -1)
-    power = (np.square(spectra.real) + np.square(spectra.imag)).reshape(down, _SIDE, across, count)
-    power[:, 0] = power[..., 0] = _SIDE**2 * noise
-    power = _softened(power.swapaxes(1, 2))
+    search = _Search.of(count)
+    parts = (band.reshape(-1, _SIDE) @ search.along_x).view(np.complex64).reshape(down, _SIDE, -1)
+    parts = (search.along_y @ parts).view(np.float32).reshape(-1, 2 * count)
+    power = search.soft_y @ (np.square(parts, out=parts) @ search.soft_x).reshape(down, _SIDE, -1)
+    power += np.tile(search.of_axes * np.float32(_SIDE**2 * noise), across)
+    if not power.max() > _CLEAR * noise * _SIDE**2:
+        return []
+    power = power.reshape(down, _SIDE, across, count).swapaxes(1, 2)
     clear = (power > _CLEAR * noise * _SIDE**2) & passed[:, :count]
     i, j = np.nonzero(clear.any((2, 3)))
     if not len(i):
@@ -162,11 +177,18 @@ def _peaks(
     return [(top + int(i[n]) * _SIDE, left + int(j[n]) * _SIDE, (near[n] > 0) & passed) for n in found]
 
 
+@cache
+def _softeners(count: int) -> tuple[Array, Array]:
+    """The matrices that average neighbouring frequencies: along y, where they wrap round, and along x."""
+    down, across = (np.eye(n, dtype=np.float32) for n in (_SIDE, count))
+    beside = np.pad(np.arange(count), 1, "edge")
+    return (
+        (np.roll(down, 1, 0) + 2 * down + np.roll(down, -1, 0)) / 4,
+        (across[:, beside[:-2]] + 2 * across + across[:, beside[2:]]) / 4,
+    )
+
+
 def _softened(power: Array) -> Array:
-    """Average spectra over neighbouring frequencies. They wrap round along y."""
-    power = power + np.roll(power, 1, -2)
-    power += np.roll(power, -1, -2)
-    pairs = power[..., 1:] + power[..., :-1]
-    power[..., 1:-1] = pairs[..., 1:] + pairs[..., :-1]
-    power[..., [0, -1]] = 2 * pairs[..., [0, -1]]
-    return power / 16
+    """Average spectra over neighbouring frequencies."""
+    down, across = _softeners(power.shape[-1])
+    return np.asarray(down @ power @ across)
