@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Index, Shape, Sliceable, as_volume
+from ..arrays import Array, Index, Shape, Sliceable
 from ..model import ADAPTIVE, TV, Blend, Finding, Options, is_lazy
 from ..model.lazy import OnDisk, as_dask
 from ..operators import ANY_ERROR, MOST_TAPS, Core, Psf, Split, SplitError
-from ..operators.shear import shear_of
-from ..operators.split import COMPACT
 from ..psf.annotated import AnnotatedPsf
 from ..psf.grids import on_grid
 from ..psf.transform import moved
@@ -127,13 +125,10 @@ class Channel:
         # The paper's solvers, and TV with a tolerance of its own, get the model exactly as stated.
         exact = options.tol is not None and options.weight != "auto" and options.blend == ((1.0, TV),)
         whole = exact or options.method.name != "auto" or options.periodic
-        split = None if whole or psf.pending else Split.of(applied, frame, tolerance)
-        if split and backend_for(options.blend).refines_split:
-            # The coarse grid would get the ends of a slanting PSF, which are as sharp as its middle.
-            slants = split.share > COMPACT and shear_of(as_volume(applied.values)).any()
-            split = None if slants else split.for_points()
-        if split is None:
+        if whole or psf.pending or (split := Split.of(applied, frame, tolerance)) is None:
             return cls(options, psf, _applied(applied, options, _TAIL), None)
+        if backend_for(options.blend).refines_split:
+            split = split.for_points()
         if psf.optics is not None:  # It may be larger than the stack, and can be computed again.
             psf = replace(psf, values=split.core.values, field=split.core.field)
         return cls(options, psf, _applied(split.core, options, _HAZY_TAIL), split)

@@ -15,7 +15,6 @@ _SAVING = 1.5  # A PSF is split only if that shrinks the grid by this factor.
 # The share of a full margin that a core needs. The taper leaves little light in its outer third.
 _MARGIN = 2 / 3
 _HAZY = 0.65  # A stack whose core holds less than this gains from the coarse start, whatever the saving.
-COMPACT = 0.72  # A PSF whose core holds more than this has little haze.
 _WIDTHS = (0.4, 1.2, 1.2)  # The sides of a coarse pixel, in widths of the PSF.
 _FLAT = 0.4  # The share of a core's radius that is not tapered.
 

@@ -14,7 +14,7 @@ from fastdeblur.operators.psf import Psf
 from fastdeblur.restore.memory import frame_bytes
 from fastdeblur.simulation import cells
 from fastdeblur.solvers import haze, richardson_lucy
-from fastdeblur.solvers.learned import finish, light, mixer
+from fastdeblur.solvers.learned import finish, mixer
 
 
 @pytest.fixture
@@ -177,18 +177,18 @@ def test_a_body_beyond_the_ends_is_not_drawn_into_a_thick_stack(without, rng):
     assert without(mixer, "_THICK", np.inf, error) < 0.8
 
 
-def test_the_ends_of_a_stack_do_not_mislead_the_match_of_light(without, rng):
-    psf = fd.psf.gaussian((1.3, 1.2, 1.2))
-    scene = 3000 + 1500 * np.sin(np.arange(36) / 3)[:, None, None] * np.ones((64, 64))
-    image = rng.poisson(ndimage.convolve(scene, psf)[8:-8])
+def test_a_stack_with_little_haze_starts_from_its_data(without, rng):
+    psf = fd.psf.twophoton(1.0, 920, 1.33, (0.4, 0.13, 0.13), size=(41, 49, 49))
+    scene = 3 + 500 * (rng.random((40, 64, 64)) < 1e-3)
+    image, truth = rng.poisson(fftconvolve(scene, psf, "same")), ndimage.gaussian_filter(1.0 * scene, 0.6)
 
     def error():
-        return rms(fd.deblur(image, psf, gain=1, offset=0).image - scene[8:-8])
+        return rms(np.sqrt(fd.deblur(image, psf, gain=1, offset=0).image.clip(0)) - np.sqrt(truth))
 
-    assert without(light, "_DISTRUST", 0, error) < 0.9
+    assert without(mixer, "is_compact", lambda *_: False, error) < 0.9
 
 
-def test_a_stack_on_black_loses_less_light_to_its_mirrored_margin(without, rng):
+def test_a_stack_on_black_loses_less_light_to_its_tempered_margin(without, rng):
     psf = fd.psf.gaussian(np.full(3, 0.8))
     clouds = ndimage.gaussian_filter(rng.normal(size=(40, 64, 64)), 3)
     image = rng.poisson(ndimage.convolve(0.3 + 150 * (abs(clouds) < 0.08 * clouds.std()), psf))[12:28]
@@ -196,4 +196,4 @@ def test_a_stack_on_black_loses_less_light_to_its_mirrored_margin(without, rng):
     def error():
         return abs(fd.deblur(image, psf).image.sum() / image.sum() - 1)
 
-    assert without(finish, "mirror", lambda *_: None, error) < 0.9
+    assert without(finish, "temper_margin", lambda *_: None, error) < 0.9

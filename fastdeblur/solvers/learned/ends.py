@@ -4,18 +4,18 @@ import numpy as np
 
 from ...arrays import Array, as_volume
 from ...kernels.bands import each
-from ...operators.split import COMPACT
 from ..haze import Haze
 from ..problem import Problem
 from ..richardson_lucy import mirror
 
+_COMPACT = 0.72  # A PSF whose core holds more of its light than this has little haze.
 _CONE = 0.2  # A PSF whose first plane has this share of the light of its brightest is a widefield one.
 
 
 def is_compact(problem: Problem, haze: Haze | None) -> bool:
     """Whether the PSF keeps most of a point's light near it."""
     planes = as_volume(problem.work.psf.values).sum((1, 2))
-    return (haze is None or haze.share > COMPACT) and (len(planes) == 1 or planes[0] < _CONE * planes.max())
+    return (haze is None or haze.share > _COMPACT) and (len(planes) == 1 or planes[0] < _CONE * planes.max())
 
 
 def temper_margin(problem: Problem, u: Array, scratch: Array) -> None:

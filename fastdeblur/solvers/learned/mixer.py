@@ -77,7 +77,7 @@ class Learned(Solver):
         self._pass = 0
         self._taken = 0  # Steps of this pass.
         self._anchor: Array | None = None  # The last pass's first result, if that pass is repeated.
-        # Where there is little haze, its coarse scene would only bring noise.
+        # With little haze, the coarse scene is a worse start than the data: it has lost their detail.
         if haze is None or is_compact(problem, haze):
             first_estimate(problem, self.start, self.images[-2:])
             if problem.work.of_psf(widths_of)[0] > _THICK:
