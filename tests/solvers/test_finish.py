@@ -137,6 +137,24 @@ def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
     assert_allclose(result.image[200:], mix.image[200:], rtol=0.01)  # Only its total light is matched again.
 
 
+def test_a_source_that_cannot_be_fitted_does_not_stop_its_region(crowded_corner, monkeypatch):
+    image, psf = crowded_corner
+    image[115, 315] += 30_000_000
+
+    def cluster():
+        return fd.deblur(image, psf, gain=1, offset=0, find_flaws=False).image[96:134, 246:284]
+
+    in_region = cluster()
+    monkeypatch.setattr(refit, "_TRIAL", 0)
+    assert np.abs(cluster() - in_region).max() < 0.02 * in_region.max()
+
+
+def test_it_gives_up_early_under_a_wrong_psf(rng, steps):
+    scene = 50 + 3e5 * (rng.random((200, 200)) < 0.01)
+    fd.deblur(rng.poisson(ndimage.gaussian_filter(scene, 1.2)), "gaussian:1.8", gain=1, offset=0)
+    assert 0 < len(steps) <= 4
+
+
 def test_a_patch_at_the_edge_changes_nothing_within_reach_of_the_next():
     wanted = np.zeros((1, 100, 120), bool)
     wanted[0, [99, 99, 50, 0, 40], [30, 119, 0, 70, 40]] = True

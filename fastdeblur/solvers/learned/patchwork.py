@@ -1,7 +1,7 @@
 """The few parts of a grid that need work, cut out and laid side by side on a small one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -114,6 +114,15 @@ class Patchwork:
         """Copy each patch's own blocks back."""
         for patch in self.patches:
             np.copyto(out[patch.blocks.source], values[patch.blocks.target], where=patch.own)
+
+    def in_place(self, function: Callable[..., Array], around: Array) -> Callable[..., Array]:
+        """Make a function of maps of blocks work on laid-out ones, as if they lay in the map `around`."""
+
+        def placed(values: Array) -> Array:
+            self.put_blocks(values, whole := around.copy())
+            return whole
+
+        return lambda *maps: self.cut_blocks(function(*map(placed, maps)))
 
 
 def _shelved(sizes: Array) -> Array:

@@ -1,11 +1,12 @@
 """Richardson-Lucy goes on from the mix, wherever that fits the data worse than the noise allows.
 
 Each place has a *gate*, from 0 to 1, which scales its steps. The gate closes once the place fits, or stops
-getting better. Every choice is local, so a tile gets what the whole frame would. Once few gates are open,
-the steps go on in a patchwork of just those places.
+getting better. No choice depends on the whole frame, so a tile gets much the same. Once few
+gates are open, the steps go on in a patchwork of just those places.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,13 @@ _BEGIN = 0.5  # The misfit above which a gate opens.
 _FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
 _PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
 _SLIGHT = 0.3  # A misfit that is added for that share, since a gain far under it is not worth a round.
+# A wrong PSF soon stops all progress, but for a few places that would keep the steps going on the whole grid.
+# So in the first rounds, a place is judged by its region.
+_TRIAL = 2  # Those rounds.
+_REGION = 8  # The sigma of a region, in neighbourhoods.
+_IN_REGION = (0.75, 0.85)  # As `_PROGRESS`.
+_SLIGHT_IN_REGION = 0.015
+_HEAVIEST = 10.0  # No place counts in its region for more than this misfit, so one bad source stops no other.
 _KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
 _TOLERATED = 0.3  # A misfit that is added to the first one, for that share.
 _POINTED = 1.3  # A block holds a point as far as it exceeds so many times its neighbourhood.
@@ -35,7 +43,7 @@ _OF_SOURCE = 0.06  # A change counts if it is this share of the brightest point 
 _GRAIN = 16.0  # or if it is this many sigmas.
 _GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
-_AJAR = 0.05  # A gate that is open less is shut.
+_AJAR = 0.2  # A gate that is open less is shut.
 _STEPS = (2, 2) + (4,) * 9  # In each round. The first are short, since a wrong PSF stops all progress early.
 _OVERSHOOT = 0.5
 _FLOOR = 0.8  # Of the mix's least value nearby. Without a floor, bright points get pits.
@@ -70,6 +78,21 @@ class _Scales(NamedTuple):
     def around(self, misfit: Array) -> Array:
         """The mean misfit in the surroundings of each neighbourhood."""
         return smoothed(smoothed(misfit.clip(0), self.squares), self.squares)
+
+    def stalled(self, after: Array, before: Array) -> Array:
+        """For each block, how far a round has failed to lessen the misfit round it, from 0 to 1."""
+        slight = _SLIGHT / self.pixels  # Under a wide PSF, a slight gain moves much light.
+        return _ramp((self.around(after) + slight) / (self.around(before) + slight), _PROGRESS)
+
+    def stalled_in_region(self, after: Array, before: Array) -> Array:
+        """As `stalled`, for the misfit of the whole region."""
+        weights = 1 / (1 + np.maximum(after, before).clip(0) / _HEAVIEST)
+        sums = [one.clip(0) * weights for one in (after, before)]
+        for axis, taps in enumerate(self.squares):
+            filters = [binomial_of(_REGION * math.sqrt(len(taps) - 1) / 2 * (k == axis)) for k in range(3)]
+            sums = [smoothed(one, filters) for one in sums] if len(taps) > 1 else sums
+        slight = _SLIGHT_IN_REGION / self.pixels
+        return _ramp((sums[0] + slight) / (sums[1] + slight), _IN_REGION)
 
     @staticmethod
     def reach(taps: Array) -> int:
@@ -146,7 +169,7 @@ def refit(
     last = first.copy()
     may_cut = not problem.grid.periodic and u.shape[1] > 1
     _Rounds(scales, noise, problem.work.of_psf(_reach), problem.real(problem.bounds[1]), may_cut).run(
-        fit, gate, last, 0
+        fit, gate, last, 0, scales.stalled_in_region
     )
 
     kept = 1 - _ramp(scales.around(last) / (scales.around(first) + _TOLERATED), _KEPT)
@@ -185,6 +208,9 @@ def _keep(mix: Array, new: Array, share: Array, least: Array) -> None:
     mix += share * _ramp(np.abs(change) / least, (0.5, 1)) * change
 
 
+_Judge = Callable[[Array, Array], Array]  # As `_Scales.stalled_in_region`.
+
+
 class _Rounds(NamedTuple):
     """What all the rounds of steps share."""
 
@@ -194,7 +220,7 @@ class _Rounds(NamedTuple):
     upper: np.floating
     may_cut: bool  # A line gains nothing from a patchwork, and the patches of a periodic frame would wrap.
 
-    def run(self, fit: _Solve, gate: Array, misfit: Array, done: int) -> None:
+    def run(self, fit: _Solve, gate: Array, misfit: Array, done: int, in_region: _Judge) -> None:
         """Take the rounds after those that are `done`, and keep `misfit` up to date."""
         for number in range(done, len(_STEPS)):
             gate[gate < _AJAR] = 0
@@ -206,7 +232,9 @@ class _Rounds(NamedTuple):
             ):
                 part = fit.within(patchwork)
                 of_part = patchwork.cut_blocks(misfit)
-                self.run(part, patchwork.cut_blocks(gate), of_part, number)
+                self.run(
+                    part, patchwork.cut_blocks(gate), of_part, number, patchwork.in_place(in_region, misfit)
+                )
                 change = patchwork.cut(fit.state.latest, patchwork.room_in(fit.scratch))
                 each(np.subtract, part.state.latest, change, change)
                 patchwork.add(change, fit.state.latest)
@@ -214,10 +242,8 @@ class _Rounds(NamedTuple):
                 return
             self._steps(fit, gate, number)
             new, judged = fit.misfit(self.scales, self.noise)
-            slight = _SLIGHT / self.scales.pixels  # Under a wide PSF, a slight gain moves much light.
-            after, before = (self.scales.around(one) + slight for one in (new, misfit))
-            left = after / before
-            wanted = _ramp(new, _FITS) * (1 - _ramp(left, _PROGRESS) * (number > 0))
+            stalled = in_region if number < _TRIAL else self.scales.stalled
+            wanted = _ramp(new, _FITS) * (1 - stalled(new, misfit))
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
             misfit[...] = new
 
