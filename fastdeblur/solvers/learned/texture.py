@@ -22,6 +22,7 @@ _HALF = _SIDE // 2
 _CLEAR = 4.0  # The power, over that of the noise, at which a peak is texture.
 _KEPT = 1.3  # Round such a peak, the power that is put down to noise.
 _NEAR = 2  # The frequencies on each side of a peak that belong to it.
+_BROAD = 2  # Up to so many cycles in a square, a peak is a broad misfit and no texture.
 _MOST_GAIN = 8
 _LEAST_TRANSFER = 0.02  # A pattern that the PSF passes less is the camera's.
 # A square with a larger residual, or a larger mean square, has a misfit that is no texture.
@@ -55,6 +56,7 @@ def take_up_texture(
     transfer = problem.work.of_psf(_transfer)
     passed = np.abs(transfer) > _LEAST_TRANSFER
     passed[0] = passed[:, 0] = False  # A camera's banding lies along the rows or the columns.
+    passed[np.r_[-_BROAD : _BROAD + 1], : _BROAD + 1] = False
     if not passed.any():
         return False
     top, left = (start % _SIDE for start in (0, *corner)[-2:])
