@@ -137,22 +137,21 @@ def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
     assert_allclose(result.image[200:], mix.image[200:], rtol=0.01)  # Only its total light is matched again.
 
 
-def test_a_source_that_cannot_be_fitted_does_not_stop_its_region(crowded_corner, monkeypatch):
-    image, psf = crowded_corner
-    image[115, 315] += 30_000_000
-
-    def cluster():
-        return fd.deblur(image, psf, gain=1, offset=0, find_flaws=False).image[96:134, 246:284]
-
-    in_region = cluster()
-    monkeypatch.setattr(refit, "_TRIAL", 0)
-    assert np.abs(cluster() - in_region).max() < 0.02 * in_region.max()
+def test_a_source_that_cannot_be_fitted_does_not_stop_its_region():
+    work = Workspace((400, 400), Psf(fd.psf.gaussian(1.2)), False, np.dtype("f4"))
+    stalled = refit._Scales.of(work).stalled_in_region
+    before = np.zeros((1, 100, 100), "f4")
+    before[0, 20:30, 20:30] = 20
+    assert stalled(0.95 * before, before)[0, 25, 25] == 1
+    after = 0.5 * before
+    before[0, 40:43, 40:43] = after[0, 40:43, 40:43] = 1e6
+    assert stalled(after, before)[0, 25, 25] == 0
 
 
 def test_it_gives_up_early_under_a_wrong_psf(rng, steps):
     scene = 50 + 3e5 * (rng.random((200, 200)) < 0.01)
     fd.deblur(rng.poisson(ndimage.gaussian_filter(scene, 1.2)), "gaussian:1.8", gain=1, offset=0)
-    assert 0 < len(steps) <= 4
+    assert 0 < len(steps) <= 5
 
 
 def test_a_patch_at_the_edge_changes_nothing_within_reach_of_the_next():
@@ -195,7 +194,7 @@ def test_where_the_psf_is_to_blame_it_digs_no_pit_and_the_run_warns(rng):
 def test_a_misfit_that_no_step_can_mend_leaves_the_mix(rng, steps, monkeypatch):
     image = rng.poisson(400, sky.ROWS.shape) + 35 * (-1) ** (sky.ROWS + sky.COLUMNS)
     result = fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False)
-    assert 0 < len(steps) <= 4
+    assert 0 < len(steps) <= 5
     monkeypatch.setattr(refit, "_STEPS", ())
     assert_array_equal(
         result.image, fd.deblur(image, sky.psf(), gain=1, offset=0, read_noise=0, find_flaws=False).image

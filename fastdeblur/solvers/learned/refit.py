@@ -30,10 +30,9 @@ _FITS = (0.1, 0.3)  # A gate closes as the misfit falls through this range.
 _PROGRESS = (0.75, 0.9)  # It also closes as the share of the misfit that a round leaves rises through this.
 _SLIGHT = 0.3  # A misfit that is added for that share, since a gain far under it is not worth a round.
 # A wrong PSF soon stops all progress, but for a few places that would keep the steps going on the whole grid.
-# So in the first rounds, a place is judged by its region.
-_TRIAL = 2  # Those rounds.
-_REGION = 8  # The sigma of a region, in neighbourhoods.
-_IN_REGION = (0.75, 0.85)  # As `_PROGRESS`.
+# So the second round is judged by regions. Under an exact PSF, it leaves at most 0.81 of their misfit.
+_IN_REGION = (0.8, 0.87)  # As `_PROGRESS`.
+_REGION = 20  # The sigma of a region, in neighbourhoods.
 _SLIGHT_IN_REGION = 0.015
 _HEAVIEST = 10.0  # No place counts in its region for more than this misfit, so one bad source stops no other.
 _KEPT = (0.3, 0.6)  # A place loses its steps as the share that all of them leave rises through this.
@@ -44,7 +43,7 @@ _GRAIN = 16.0  # or if it is this many sigmas.
 _GRAIN_ON_SKY = 8.0  # Where the mix is even, it must be this many, or as high as that point.
 _SOURCE_REACH = 8  # Neighbourhoods within which that point is sought.
 _AJAR = 0.2  # A gate that is open less is shut.
-_STEPS = (2, 2) + (4,) * 9  # In each round. The first are short, since a wrong PSF stops all progress early.
+_STEPS = (2, 3) + (4,) * 9  # In each round. The first has little momentum, and its progress is not judged.
 _OVERSHOOT = 0.5
 _FLOOR = 0.8  # Of the mix's least value nearby. Without a floor, bright points get pits.
 _STANDS_OUT = 10.0  # A point stands so many times as far above its surroundings as they are uneven.
@@ -242,8 +241,8 @@ class _Rounds(NamedTuple):
                 return
             self._steps(fit, gate, number)
             new, judged = fit.misfit(self.scales, self.noise)
-            stalled = in_region if number < _TRIAL else self.scales.stalled
-            wanted = _ramp(new, _FITS) * (1 - stalled(new, misfit))
+            stalled = in_region if number == 1 else self.scales.stalled
+            wanted = _ramp(new, _FITS) * (1 - stalled(new, misfit) if number else 1)
             np.minimum(gate, self.scales.spread(wanted * judged * (gate > 0)), out=gate)
             misfit[...] = new
 
