@@ -40,12 +40,12 @@ def test_a_single_count_keeps_its_light():
 
 
 def test_the_moat_round_a_clipped_star_is_filled(without, rng):
-    image = np.minimum(rng.poisson(sky.stars([3e6] * 16, fwhm=3) + 1000), 30000)
+    image = np.minimum(rng.poisson(sky.stars([1e7] * 16, fwhm=3) + 1000), 30000)
 
     def error():
         return 1000 - fd.deblur(image, sky.psf(3)).image.min()
 
-    assert without(finish, "fill_moats", lambda *_: False, error) < 0.5
+    assert without(finish, "fill_moats", lambda *_: False, error) < 0.2
 
 
 def test_an_even_sky_is_kept_under_a_widefield_stack_of_points(without, rng):

@@ -15,6 +15,7 @@ from fastdeblur.simulation import cells
 from fastdeblur.solvers import Photons, Problem
 from fastdeblur.solvers.canvas import Canvas
 from fastdeblur.solvers.learned import finish, patchwork, refit
+from fastdeblur.solvers.learned.misfit import Scales
 from fastdeblur.solvers.learned.patchwork import Patchwork
 from fastdeblur.solvers.learned.spots import take_up_spots
 from fastdeblur.solvers.surroundings import widened
@@ -139,11 +140,11 @@ def test_it_works_only_where_it_is_needed(crowded_corner, steps, monkeypatch):
 
 def test_a_source_that_cannot_be_fitted_does_not_stop_its_region():
     work = Workspace((400, 400), Psf(fd.psf.gaussian(1.2)), False, np.dtype("f4"))
-    stalled = refit._Scales.of(work).stalled_in_region
-    before = np.zeros((1, 100, 100), "f4")
+    stalled = Scales.of(work).stalled_in_region
+    before = np.full((1, 100, 100), 0.4, "f4")
     before[0, 20:30, 20:30] = 20
     assert stalled(0.95 * before, before)[0, 25, 25] == 1
-    after = 0.5 * before
+    after = np.where(before > 1, before / 2, before)
     before[0, 40:43, 40:43] = after[0, 40:43, 40:43] = 1e6
     assert stalled(after, before)[0, 25, 25] == 0
 
