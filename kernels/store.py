@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import parse_assembly
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
@@ -79,6 +80,18 @@ class _Loader(pickle.Unpickler):
         return lambda origin, *rest: found("numba" if origin.startswith("numba.") else origin, *rest)
 
 
+def _without_bitcode(build: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Keep a build's machine code, but of its LLVM bitcode only the names of its two entries.
+
+    The rest serves to link it into other compiled code, which never calls a kernel. Reading it would take a
+    tenth of a short command.
+    """
+    (title, kind, (machine_code, _)), function, *rest = build
+    names = (function.llvm_func_name, function.llvm_cpython_wrapper_name)
+    outline = parse_assembly("\n".join(f'define void @"{name}"() {{ ret void }}' for name in names))
+    return (title, kind, (machine_code, outline.as_bitcode())), function, *rest
+
+
 class _Store:
     """The builds of one kernel, each in a file of its own with a checksum."""
 
@@ -101,7 +114,7 @@ class _Store:
 
     def save(self, key: tuple[Any, ...], build: Any) -> None:
         """Write a build whole or not at all, and delete those of other editions of the code."""
-        body = numba.core.serialize.dumps(build)
+        body = numba.core.serialize.dumps(_without_bitcode(build))
         draft = self.folder / f"{uuid.uuid4().hex}.tmp"
         try:
             draft.write_bytes(hashlib.sha256(body).digest() + body)
