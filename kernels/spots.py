@@ -6,7 +6,6 @@ import numpy as np
 
 from .jit import ONE, TINY, TWO, ZERO, Array, Real, band, banded, inlined, piece
 from .poisson import place
-from .rows import greater
 
 _ANSCOMBE = np.float32(0.375)
 _ROUGH = np.float32(0.6)  # A peak is measured if at a glance it has this share of the height that is wanted.
@@ -31,7 +30,6 @@ class Point(NamedTuple):
     """The image of a point. Offsets are along z, y and x, from the pixel of the scene that it comes from."""
 
     offsets: Array
-    steps: Array  # The same, as differences of flat indices on the grid.
     shares: Array  # The PSF at those offsets.
     ring: Array  # The offsets at which its surroundings are sampled.
     peak: Array  # The offset of its middle.
@@ -56,14 +54,14 @@ def _at(shape: tuple[int, int, int], inside: bool, z: int, y: int, x: int) -> in
     return np.uint64((z * shape[1] + y) * shape[2] + x)  # type: ignore[return-value]
 
 
-@inlined
+@piece
 def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: int, x: int) -> Real:
     """The light that the scene lacks for a point at this pixel, or minus that which it has too much of.
 
     `power` is the sum of the point's squared shares.
     """
     shape = maps.scene.shape
-    offsets, steps, shares, ring, peak, reach = point
+    offsets, shares, ring, peak, reach = point
     inside = True
     for axis, index in enumerate((z, y, x)):
         inside &= reach[axis] <= index < shape[axis] - reach[axis]
@@ -78,25 +76,19 @@ def _lacking(maps: Maps, point: Point, limits: Limits, power: Real, z: int, y: i
     if rough <= ZERO or not (_ROUGH * limits.doubtful) ** 2 < rough * rough / (variance * level):
         return ZERO
     shown = unexplained = held = total = matched = strength = ZERO * power
-    centre = (z * shape[1] + y) * shape[2] + x
-    shift = (peak[0] * shape[1] + peak[1]) * shape[2] + peak[2]
     for k in range(shares.size):
-        at = np.uint64(centre + steps[k])
-        source = np.uint64(centre + steps[k] - shift)
-        if not inside:
-            i, j, m = z + offsets[k, 0], y + offsets[k, 1], x + offsets[k, 2]
-            at = _at(shape, inside, i, j, m)
-            source = _at(shape, inside, i - peak[0], j - peak[1], m - peak[2])
+        i, j, m = z + offsets[k, 0], y + offsets[k, 1], x + offsets[k, 2]
+        at = _at(shape, inside, i, j, m)
         residual = maps.data.flat[at] - maps.model.flat[at]
         own = maps.model.flat[at] - sky
         unexplained += shares[k] * residual
         shown += shares[k] * (residual + own)
         total += shares[k]
         own = own if maps.counts.flat[at] >= ZERO else ZERO
-        weight = own / (level + greater(own, ZERO) + ONE)
+        weight = own / (level + max(own, ZERO) + ONE)
         matched += weight * residual
         strength += weight * own
-        held += greater(maps.scene.flat[source] - sky, ZERO)
+        held += max(maps.scene.flat[_at(shape, inside, i - peak[0], j - peak[1], m - peak[2])] - sky, ZERO)
     # The factor on the point's own image that fits best, less 1, and shrunk to 0 within its noise.
     doubt = _SURE**2 * variance / power * strength / max(matched * matched, TINY)
     excess = max(ONE - doubt, ZERO) * min(max(matched / max(strength, TINY), -_MOST), _MOST)
@@ -127,17 +119,18 @@ def _mark_peaks(
             peaks[j] = peaks[j] if middle[j] >= other[j] else ZERO
 
 
-@piece
-def _lacking_rows(
-    maps: Maps, point: Point, limits: Limits, window: Array, span: tuple[int, int], out: Array
+@banded
+def lacking_light(
+    maps: Maps, point: Point, limits: Limits, window: Array, out: Array, part: int, parts: int
 ) -> None:
+    """Fill the window of `out` with the light that is lacking at each peak of the data, and 0 elsewhere."""
     front, top, left = window[0, 0], window[1, 0], window[2, 0]
     back, bottom, right = window[0, 1], window[1, 1], window[2, 1]
     smoothed = maps.smoothed
     power = ZERO * point.shares[0]
     for k in range(point.shares.size):
         power += point.shares[k] * point.shares[k]
-    for row in range(*span):
+    for row in range(*band(part, parts, (back - front) * (bottom - top))):
         z = front + row // (bottom - top)
         y = top + row % (bottom - top)
         here = smoothed[z, y, left:right]
@@ -151,12 +144,3 @@ def _lacking_rows(
             if peaks[j]:
                 peak = point.peak
                 peaks[j] = _lacking(maps, point, limits, power, z - peak[0], y - peak[1], left + j - peak[2])
-
-
-@banded
-def lacking_light(
-    maps: Maps, point: Point, limits: Limits, window: Array, out: Array, part: int, parts: int
-) -> None:
-    """Fill the window of `out` with the light that is lacking at each peak of the data, and 0 elsewhere."""
-    rows = (window[0, 1] - window[0, 0]) * (window[1, 1] - window[1, 0])
-    _lacking_rows(maps, point, limits, window, band(part, parts, rows), out)

@@ -101,7 +101,7 @@ def ahead(prior: str) -> list[Callable[[], object]]:
     sources = candidates.Sources((u,) * 6, field, u, u, u, 0, one)
     view = candidates.View(rows, window, rows, rows, window, (1, 1, 1))
     program = network.Program(window, u[0, 0], 0, 0, 0)
-    point = spots.Point(window, rows, u[0, 0], window, rows, rows)
+    point = spots.Point(window, u[0, 0], window, rows, rows)
     return [
         partial(network.mix.compile, network.Blend(sources, sources, one), view, window[None], program, u, u),
         partial(extremes.block_extremes.compile, extremes.Solve(u, u, u, u, u), window, field),

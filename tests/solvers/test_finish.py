@@ -73,9 +73,7 @@ def test_the_light_that_points_lack(rng):
     maps = spots.Maps(
         counts, np.full((1, 1, 90), 3.0), np.ones((1, 1, 90)), scene, model, counts - 3, smoothed
     )
-    point = spots.Point(
-        offsets, offsets @ (0, 90, 1), psf.ravel(), ring, np.zeros(3, np.int64), np.array([0, 20, 20])
-    )
+    point = spots.Point(offsets, psf.ravel(), ring, np.zeros(3, np.int64), np.array([0, 20, 20]))
     window = np.array([(0, 1), (7, 83), (7, 83)])
     spots.lacking_light(maps, point, spots.Limits(1.0, 3.9, 4.5, 9.0, 12.0), window, out := 0 * counts)
 

@@ -89,9 +89,8 @@ def _point_on(work: Workspace) -> kernel.Point:
     ring = np.c_[0 * turns, np.sin(turns), np.cos(turns)] * np.ceil(_RING * widths) + work.core.shift
     ring = ring.round().astype(np.int64)
     peak = work.core.shift
-    _, ny, nx = work.grid.shape
     reach = np.abs(np.r_[offsets, offsets - peak, ring]).max(0)
-    return kernel.Point(offsets, offsets @ (ny * nx, nx, 1), shares, ring, peak, reach)
+    return kernel.Point(offsets, shares, ring, peak, reach)
 
 
 def _drawn(mix: Array, light: Array, shares: Array) -> Array:
