@@ -19,7 +19,7 @@ def is_compact(problem: Problem, haze: Haze | None) -> bool:
 
 
 def temper_margin(problem: Problem, u: Array, scratch: Array) -> None:
-    """Move the planes beyond the ends halfway to the reflection of the stack.
+    """Where the planes beyond the ends are brighter than the stack's reflection, move them halfway to it.
 
     The data say little of them, so the steps overshoot there, and take that light from the end planes.
     """
@@ -28,4 +28,4 @@ def temper_margin(problem: Problem, u: Array, scratch: Array) -> None:
         each(np.copyto, scratch[part], u[part])
     mirror(problem, u, (0,))
     for part in ends:
-        each(lambda out, fitted: np.multiply(out + fitted, 0.5, out=out), u[part], scratch[part])
+        each(lambda out, fitted: np.minimum(fitted, (out + fitted) / 2, out=out), u[part], scratch[part])

@@ -60,8 +60,10 @@ def finish(task: Task, canvas: Canvas, u: Array, noise: float, buffers: Buffers)
 
     sums = task.residuals(u, model)
     textured = task.guide is None and take_up_texture(problem, u, model, noise, task.corner)
-    refitted = refit(problem, canvas, u, floor, noise, model, free)
-    if deep and not (refitted or textured) and abs(sums.fit.flux - 1) < _FAR_OFF:
+    if (refit(problem, canvas, u, floor, noise, model, free) or textured) and deep:
+        keep_highlights(problem, u)
+        sums = task.residuals(u, model)
+    if deep and abs(sums.fit.flux - 1) < _FAR_OFF:
         return sums
     # A frame's light is matched last, since a bright star that was not yet fitted would dim the sky round it.
     blur()
