@@ -33,7 +33,7 @@ def slanted_margins(pixels: Array, left_out: Array | None, core: Core) -> Array 
         side = _from_side(pixels, turns)
         width = int(_WIDEST * side.shape[1])
         rows = np.arange(_ROWS) * (len(side) - 1) // (_ROWS - 1)
-        strip = side[rows, :width].astype(float)
+        strip = side[rows, :width].astype(float, order="C")
         if left_out is not None:
             strip[_from_side(left_out, turns)[rows, :width]] = np.nan
         if (ends := _margin_ends(strip, rows)) is not None:
