@@ -90,5 +90,5 @@ def _is_alone(steps: Array, rows: Array, columns: Array) -> bool:
 
 def _best_line(edges: Array, rises: Array, rows: Array) -> Array | None:
     """The slope and intercept of the line through the most edges, among those that join two strong ones."""
-    points = lines.on_best_line(edges, rises, rows, _TRIED, _FEWEST // 2, _STEEPEST)
-    return np.polyfit(*points, 1) if len(set(points[0].tolist())) >= _FEWEST else None
+    places, columns = lines.on_best_line(edges, rises, rows, _TRIED, _FEWEST // 2, _STEEPEST)
+    return np.polyfit(places, columns, 1) if len(set(places.tolist())) >= _FEWEST else None

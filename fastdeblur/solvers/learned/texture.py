@@ -157,8 +157,8 @@ def _peaks(
     band = _cut(plane, top, left, down * _SIDE, across * _SIDE)
     count = min(int(np.flatnonzero(passed.any(0))[-1]) + 2, passed.shape[1])
     search = _Search.of(count)
-    parts = (band.reshape(-1, _SIDE) @ search.along_x).view(np.complex64).reshape(down, _SIDE, -1)
-    parts = (search.along_y @ parts).view(np.float32).reshape(-1, 2 * count)
+    rowwise = (band.reshape(-1, _SIDE) @ search.along_x).view(np.complex64).reshape(down, _SIDE, -1)
+    parts = (search.along_y @ rowwise).view(np.float32).reshape(-1, 2 * count)
     power = search.soft_y @ (np.square(parts, out=parts) @ search.soft_x).reshape(down, _SIDE, -1)
     power += np.tile(search.of_axes * np.float32(_SIDE**2 * noise), across)
     if not power.max() > _CLEAR * noise * _SIDE**2:
