@@ -153,7 +153,7 @@ def test_the_bands_of_a_colour_image_share_their_choices():
         return tint(shared), tint(np.moveaxis(apart, 0, -1)), tint(image)
 
     shared, apart, data = np.mean([tints(exposed_white_stars(seed)) for seed in range(8)], 0)
-    assert shared < min(data, apart)
+    assert shared < min(data, 0.8 * apart)
 
 
 def test_colours_do_not_bleed(blur):
