@@ -199,7 +199,7 @@ def candidates_row(
     for k in range(count):
         if k <= LAST:
             _gather_roots(images[k][z, y], view, column, b, scales, t[k, :n])
-        elif k <= LOWEST:
+        elif k <= LOWEST:  # `missing` is not filled yet, and serves as scratch.
             _expand(coarse[k - WIDE, z - first], row, column, missing, t[k, :n])
             _roots(b, scales, t[k, :n])
         elif k >= FLAT:
@@ -211,9 +211,8 @@ def candidates_row(
     start = t[START]
     for j in range(n):
         missing[j] = ZERO if data[j] >= ZERO else (ONE if data[j] < -ONE else -ONE)
-    for j in range(
-        n
-    ):  # Where there are no data, it is the start, or the level of saturation if that is more.
+    # Where there are no data, the start stands in for them, or the level of saturation if that is more.
+    for j in range(n):
         least = start[j] if data[j] < ZERO else ZERO
         light = data[j] if data[j] >= ZERO else -ONE - data[j]
         data[j] = greater(_root(light, ZERO, scales[j]), least)

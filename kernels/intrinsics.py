@@ -3,6 +3,7 @@
 Positions are flat indices into C-contiguous arrays.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -33,6 +34,13 @@ def vector_at(context: Any, builder: Any, kind: Any, array: Any, position: Any, 
     data = context.make_array(kind)(context, builder, array).data
     vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
     return builder.bitcast(builder.gep(data, [position]), vector.as_pointer())
+
+
+def _run_at(context: Any, builder: Any, kind: Any, where: Any, index: int, lanes: int) -> Any:
+    """As `vector_at`, for one of several evenly spaced runs. `where` is their array, start and spacing."""
+    array, start, spacing = where
+    position = builder.add(start, builder.mul(spacing, spacing.type(index)))
+    return vector_at(context, builder, kind, array, position, lanes)
 
 
 def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
@@ -92,12 +100,10 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
         typing: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
     ) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            def part(kind: Any, where: Any, index: int, count: int) -> Any:
-                array, at, gap = where
-                position = builder.add(at, builder.mul(gap, gap.type(index)))
-                return vector_at(context, builder, kind, array, position, len(lanes) // count)
-
-            v = [builder.load(part(source, values[:3], i, reads), align=4) for i in range(reads)]
+            part = partial(_run_at, context, builder)
+            v = [
+                builder.load(part(source, values[:3], i, len(lanes) // reads), align=4) for i in range(reads)
+            ]
             while len(v) > 2:
                 v = [
                     shuffle(builder, a, b, list(range(2 * a.type.count)))
@@ -112,7 +118,7 @@ def butterfly(reads: int, lanes: list[tuple[int, int, int]], writes: int) -> Any
             width = len(lanes) // writes
             for i in range(writes):
                 chunk = shuffle(builder, result, result, list(range(i * width, (i + 1) * width)))
-                builder.store(chunk, part(out, values[3:], i, writes), align=4)
+                builder.store(chunk, part(out, values[3:], i, width), align=4)
 
         return types.void(source, types.intp, types.intp, out, types.intp, types.intp), build
 
@@ -124,11 +130,7 @@ def transpose(typing: Any, source: Any, start: Any, step: Any, out: Any, to: Any
     """Turn 8 runs of 4 numbers, `step` apart from `start`, into 4 runs of 8, `pitch` apart from `to`."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def run(kind: Any, where: Any, index: int, count: int) -> Any:
-            array, at, gap = where
-            position = builder.add(at, builder.mul(gap, gap.type(index)))
-            return vector_at(context, builder, kind, array, position, count)
-
+        run = partial(_run_at, context, builder)
         runs = [builder.load(run(source, values[:3], index, 4), align=4) for index in range(8)]
         rows = [shuffle(builder, runs[index], runs[index + 4], list(range(8))) for index in range(4)]
         halves = [[half + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)] for half in (0, 2)]

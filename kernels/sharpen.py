@@ -29,7 +29,7 @@ class Images(NamedTuple):
 
 
 class Lengths(NamedTuple):
-    """One over the share of a pixel's light that is seen is at least the greater of these."""
+    """Factors that lengthen the step where little of a pixel's light is seen. A pixel takes the greater."""
 
     of_rows: Array
     of_columns: Array

@@ -67,7 +67,7 @@ def find(image: Array) -> tuple[Array, Array]:
 
 
 def _highest_nearby(image: Array, places: Array) -> Array:
-    """Those of the `places` that no neighbouring pixel exceeds."""
+    """Those of the `places` that no neighbouring pixel exceeds. It is quicker than filtering the image."""
     for step in np.ndindex((3,) * image.ndim):
         beside = np.ravel_multi_index(tuple((places + step - 1).T), image.shape, "clip")
         places = places[image[tuple(places.T)] >= image.take(beside)]

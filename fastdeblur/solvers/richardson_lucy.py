@@ -146,7 +146,8 @@ def first_estimate(problem: Problem, out: Array, scratch: Sequence[Array]) -> No
 
 def mirror(problem: Problem, u: Array, axes: Sequence[int] = (2, 1, 0)) -> None:
     """Fill the margin with the frame's reflection. The planes of a sheared stack go on sliding there."""
-    for axis, side in ((axis, problem.window[axis]) for axis in axes):
+    for axis in axes:
+        side = problem.window[axis]
         length = u.shape[axis]
         if side.stop - side.start == length:
             continue

@@ -55,7 +55,7 @@ class Scales(NamedTuple):
         return ramp((self.around(after) + slight) / (self.around(before) + slight), _PROGRESS)
 
     def stalled_in_region(self, after: Array, before: Array) -> Array:
-        """As `stalled`, for all the places in its region that misfit."""
+        """As `stalled`, but over the block's whole region. Only places with a misfit above `BEGIN` count."""
         weights = (before > BEGIN) / (1 + np.maximum(after, before).clip(0) / _HEAVIEST)
         sums = [one.clip(0) * weights for one in (after, before)]
         for axis, taps in enumerate(self.squares):

@@ -59,7 +59,8 @@ class Patchwork:
         labels, _ = scipy.ndimage.label(widened(wanted, rim // 2))
         boxes = scipy.ndimage.find_objects(labels * wanted)
         ends = np.array([[(side.start, side.stop) for side in box] for box in boxes])
-        # The rim lies outside these too. Without it, a change in the margin would spill on the next patch.
+        # A patch at the frame's edge also changes blocks of the margin. Its rim lies beyond those, so that
+        # their light does not fall on the next patch.
         beyond = (ends == np.c_[(0, 0, 0), wanted.shape]) * (rim // 2)[:, None]
         starts = ends[..., 0] - beyond[..., 0] - rim
         sizes = ends[..., 1] + beyond[..., 1] + rim - starts
@@ -115,8 +116,11 @@ class Patchwork:
         for patch in self.patches:
             np.copyto(out[patch.blocks.source], values[patch.blocks.target], where=patch.own)
 
-    def in_place(self, function: Callable[..., Array], around: Array) -> Callable[..., Array]:
-        """Make a function of maps of blocks work on laid-out ones, as if they lay in the map `around`."""
+    def on_whole_grid(self, function: Callable[..., Array], around: Array) -> Callable[..., Array]:
+        """Wrap a function of the grid's maps of blocks, so that it takes and returns the patchwork's.
+
+        The blocks outside the patches come from the map `around`.
+        """
 
         def placed(values: Array) -> Array:
             self.put_blocks(values, whole := around.copy())

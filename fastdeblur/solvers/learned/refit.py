@@ -161,7 +161,10 @@ class _Rounds(NamedTuple):
     may_cut: bool  # A line gains nothing from a patchwork, and the patches of a periodic frame would wrap.
 
     def run(self, fit: _Solve, gate: Array, misfit: Array, done: int, in_region: _Judge) -> None:
-        """Take the rounds after those that are `done`, and keep `misfit` up to date."""
+        """Take the rounds after those that are `done`, and keep `misfit` up to date.
+
+        `in_region` judges regions on the frame's own grid, since a patchwork joins distant places.
+        """
         for number in range(done, len(_STEPS)):
             gate[gate < _AJAR] = 0
             if not gate.any():
@@ -172,9 +175,8 @@ class _Rounds(NamedTuple):
             ):
                 part = fit.within(patchwork)
                 of_part = patchwork.cut_blocks(misfit)
-                self.run(
-                    part, patchwork.cut_blocks(gate), of_part, number, patchwork.in_place(in_region, misfit)
-                )
+                judge = patchwork.on_whole_grid(in_region, misfit)
+                self.run(part, patchwork.cut_blocks(gate), of_part, number, judge)
                 change = patchwork.cut(fit.state.latest, patchwork.room_in(fit.scratch))
                 each(np.subtract, part.state.latest, change, change)
                 patchwork.add(change, fit.state.latest)
